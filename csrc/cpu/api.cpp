@@ -1,0 +1,73 @@
+// The C interface on the CPU: checks arguments and picks the instruction set.
+#include <new>
+
+#include "../common/arguments.h"
+#include "runtime.h"
+
+namespace nlm {
+
+namespace baseline { extern const Kernels single, twice; }
+namespace avx2 { extern const Kernels single, twice; }
+namespace avx512 { extern const Kernels single, twice; }
+
+namespace {
+
+const Kernels& kernels_for(const nlm_context& c) {
+#ifdef NLM_X86_KERNELS
+  if (c.instruction_set == 2) return c.is_double ? avx512::twice : avx512::single;
+  if (c.instruction_set == 1) return c.is_double ? avx2::twice : avx2::single;
+#endif
+  return c.is_double ? baseline::twice : baseline::single;
+}
+
+template <class Problem>
+int run(const nlm_context& context, const Problem& problem, bool ok,
+        void (*Kernels::*kernel)(const nlm_context&, const Problem&)) {
+  if (!ok || context.threads < 1 || !nlm_instruction_set(context.instruction_set)) return NLM_BAD_ARGUMENT;
+  try {
+    (kernels_for(context).*kernel)(context, problem);
+    return NLM_OK;
+  } catch (const std::bad_alloc&) {
+    return NLM_OUT_OF_MEMORY;
+  } catch (...) {
+    return NLM_FAILED;
+  }
+}
+
+}  // namespace
+}  // namespace nlm
+
+using namespace nlm;
+
+int64_t nlm_interface_version() { return NLM_INTERFACE_VERSION; }
+const char* nlm_error(int status) { return status_text(status); }
+
+const char* nlm_instruction_set(int64_t index) {
+#ifdef NLM_X86_KERNELS
+  const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (index == 1 && has_avx2) return "avx2";
+  if (index == 2 && has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))
+    return "avx512";
+#endif
+  return index == 0 ? "baseline" : nullptr;
+}
+
+int nlm_window_forward(const nlm_context* c, const nlm_window* p) {
+  return run(*c, *p, forward_ok(*p), &Kernels::window_forward);
+}
+int nlm_window_backward(const nlm_context* c, const nlm_window* p) {
+  return run(*c, *p, backward_ok(*p), &Kernels::window_backward);
+}
+int nlm_project(const nlm_context* c, const nlm_projection* p) {
+  return run(*c, *p, projection_ok(*p), &Kernels::project);
+}
+int nlm_pruned_search(const nlm_context* c, const nlm_search* p) {
+  return run(*c, *p, search_ok(*p), &Kernels::pruned_search);
+}
+int nlm_match_patches(const nlm_context* c, const nlm_groups* p) {
+  return run(*c, *p, match_ok(*p), &Kernels::match_patches);
+}
+int nlm_filter_groups(const nlm_context* c, const nlm_groups* p) {
+  return run(*c, *p, groups_ok(*p) && p->noisy && p->total && p->weight, &Kernels::filter_groups);
+}

@@ -1,0 +1,18 @@
+// Compiled once per instruction set, with NLM_ISA and NLM_VECTOR_BYTES defined.
+#include "filter_groups.h"
+#include "match_patches.h"
+#include "project.h"
+#include "pruned_search.h"
+#include "window_backward.h"
+#include "window_forward.h"
+
+namespace nlm::NLM_ISA {
+
+template <class T> constexpr Kernels table() {
+  return {window_forward<T>, window_backward<T>, project<T>, pruned_search<T>, match_patches<T>, filter_groups<T>};
+}
+
+extern const Kernels single = table<float>();
+extern const Kernels twice = table<double>();
+
+}  // namespace nlm::NLM_ISA

@@ -1,0 +1,50 @@
+// What the kernels need from code compiled for the baseline: threads, memory and dispatch.
+//
+// Kernels use no standard containers or algorithms. The linker keeps one copy of each such
+// template, and could hand the AVX-512 one to a processor that lacks it.
+#pragma once
+
+#include <stddef.h>
+
+#include "../nlm.h"
+
+namespace nlm {
+
+struct Kernels {
+  void (*window_forward)(const nlm_context&, const nlm_window&);
+  void (*window_backward)(const nlm_context&, const nlm_window&);
+  void (*project)(const nlm_context&, const nlm_projection&);
+  void (*pruned_search)(const nlm_context&, const nlm_search&);
+  void (*match_patches)(const nlm_context&, const nlm_groups&);
+  void (*filter_groups)(const nlm_context&, const nlm_groups&);
+};
+
+// Zeroed memory on a cache-line boundary. Throws std::bad_alloc.
+class Memory {
+ public:
+  explicit Memory(size_t bytes);
+  Memory(const Memory&) = delete;
+  Memory& operator=(const Memory&) = delete;
+  ~Memory();
+  void* const data;
+};
+
+// Hands out task numbers until they run out, then -1.
+class TaskQueue {
+ public:
+  explicit TaskQueue(int64_t count) : count(count) {}
+  int64_t next();
+  const int64_t count;
+
+ private:
+  int64_t taken_ = 0;
+};
+
+// Runs worker(queue, closure) on each of the context's threads, with denormals flushed to zero.
+void run_workers(const nlm_context&, int64_t tasks, void (*worker)(TaskQueue&, void*), void* closure);
+
+template <class Worker> void in_parallel(const nlm_context& context, int64_t tasks, Worker worker) {
+  run_workers(context, tasks, [](TaskQueue& queue, void* w) { (*static_cast<Worker*>(w))(queue); }, &worker);
+}
+
+}  // namespace nlm

@@ -1,0 +1,121 @@
+// Vectors of NLM_VECTOR_BYTES bytes, in the namespace of the instruction set being compiled.
+#pragma once
+
+#include <cstring>
+#include <initializer_list>
+#include <type_traits>
+
+#include "../common/geometry.h"
+
+#define NLM_LAMBDA __attribute__((always_inline))
+#define NLM_UNROLL _Pragma("GCC unroll 16")
+// An unrolled loop over a Count.
+#define NLM_EACH(i, count) NLM_UNROLL for (int i = 0; i < decltype(count)::value; ++i)
+
+namespace nlm::NLM_ISA {
+
+template <class T> struct VectorOf {
+  typedef T type __attribute__((vector_size(NLM_VECTOR_BYTES)));
+  typedef T unaligned __attribute__((vector_size(NLM_VECTOR_BYTES), aligned(alignof(T))));
+};
+template <class T> using Vec = typename VectorOf<T>::type;
+template <class T> using Signed = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
+template <class T> constexpr int kLanes = NLM_VECTOR_BYTES / sizeof(T);
+template <int N> using Count = std::integral_constant<int, N>;
+
+template <class T> NLM_INLINE Vec<T> load(const T* p) {
+  return *reinterpret_cast<const typename VectorOf<T>::unaligned*>(p);
+}
+template <class T> NLM_INLINE void store(T* p, Vec<T> v) {
+  *reinterpret_cast<typename VectorOf<T>::unaligned*>(p) = v;
+}
+template <class T> NLM_INLINE void add_to(T* p, Vec<T> v) { store(p, load(p) + v); }
+template <class T> NLM_INLINE Vec<T> splat(T value) { return value - Vec<T>{}; }
+
+// Hides a value from the optimiser, which then keeps it in a register: it neither loads it
+// twice nor, for a constant, replaces one max instruction by a compare and a blend.
+template <class T> NLM_INLINE Vec<T> in_register(Vec<T> v) {
+#if defined(__x86_64__) && !defined(NLM_EMULATED)
+  asm("" : "+v"(v));
+#endif
+  return v;
+}
+
+// Keeps the steps that produce such values in the order in which they are written.
+template <class T> NLM_INLINE Vec<T> settled(Vec<T> v) {
+#if defined(__x86_64__) && !defined(NLM_EMULATED)
+  asm volatile("" : "+v"(v));
+#endif
+  return v;
+}
+
+template <class T, int N> NLM_INLINE void store_all(T* p, const Vec<T> (&v)[N]) {
+  NLM_UNROLL for (int u = 0; u < N; ++u) store(p + u * kLanes<T>, v[u]);
+}
+
+template <class T, int N> NLM_INLINE void scale_all(Vec<T> (&v)[N], Vec<T> factor) {
+  NLM_UNROLL for (int u = 0; u < N; ++u) v[u] *= factor;
+}
+
+// Writes the first `count` lanes only.
+template <class T> NLM_INLINE void store_first(T* p, Vec<T> v, int count) {
+  if (count >= kLanes<T>) return store(p, v);
+  for (int i = 0; i < count; ++i) p[i] = v[i];
+}
+
+template <class T> NLM_INLINE T sum_lanes(Vec<T> v) {
+  T total = 0;
+  NLM_UNROLL for (int i = 0; i < kLanes<T>; ++i) total += v[i];
+  return total;
+}
+
+template <class T> NLM_INLINE int round_down(int x) { return x & -kLanes<T>; }
+template <class T> NLM_INLINE int round_up(int x) { return round_down<T>(x + kLanes<T> - 1); }
+
+// Calls body(x, Count<n>) on runs of n vectors that cover [lo, hi): U at a time, then singly.
+template <class T, int U, class Body> NLM_INLINE void for_vectors(int lo, int hi, Body body) {
+  int x = lo;
+  if constexpr (U > 1)
+    for (; x + (U - 1) * kLanes<T> < hi; x += U * kLanes<T>) body(x, Count<U>{});
+  for (; x < hi; x += kLanes<T>) body(x, Count<1>{});
+}
+
+constexpr double kLog2E = 1.4426950408889634;
+
+// Of x^k in the Taylor series of 2^x.
+NLM_INLINE constexpr double exp2_coefficient(int k) {
+  double c = 1;
+  for (int i = 1; i <= k; ++i) c /= kLog2E * i;
+  return c;
+}
+
+// Replaces each x <= 0 by 2^x: exactly 1 at 0, and exactly 0 below the normal range or for NaN.
+// The relative error is under 3e-6 for float and 1e-14 for double. Each step is taken on all the
+// vectors before the next, which hides the latency of the chain.
+template <class T, int N> NLM_INLINE void exp2_negative(Vec<T> (&x)[N]) {
+  constexpr bool single = sizeof(T) == 4;
+  constexpr int mantissa = single ? 23 : 52;
+  constexpr T bias = single ? 127 : 1023;
+  // Adding this rounds x to an integer and leaves the biased exponent in the low bits.
+  constexpr T shifter = T(int64_t(3) << (mantissa - 1)) + bias;
+  using Bits = Vec<std::make_unsigned_t<Signed<T>>>;
+  const Count<N> n;
+  const Vec<T> floor = in_register<T>(splat(-bias));
+  Vec<T> power[N], series[N];
+  NLM_EACH(u, n) x[u] = settled<T>(x[u] > floor ? x[u] : floor);
+  NLM_EACH(u, n) power[u] = settled<T>(x[u] + shifter);
+  NLM_EACH(u, n) x[u] = settled<T>(x[u] - (power[u] - shifter));
+  if constexpr (single) {
+    NLM_EACH(u, n) series[u] = settled<T>(0.009582853f * x[u] + 0.055906425f);
+    NLM_EACH(u, n) series[u] = settled<T>(series[u] * x[u] + 0.240240986f);
+    NLM_EACH(u, n) series[u] = settled<T>(series[u] * x[u] + 0.693124193f);
+    NLM_EACH(u, n) series[u] = settled<T>(series[u] * x[u] + 1.0f);
+  } else {
+    NLM_EACH(u, n) series[u] = splat(exp2_coefficient(11));
+    NLM_UNROLL for (int k = 10; k >= 0; --k)
+      NLM_EACH(u, n) series[u] = series[u] * x[u] + exp2_coefficient(k);
+  }
+  NLM_EACH(u, n) x[u] = series[u] * reinterpret_cast<Vec<T>>(reinterpret_cast<Bits>(power[u]) << mantissa);
+}
+
+}  // namespace nlm::NLM_ISA

@@ -1,0 +1,137 @@
+/* The C interface of the CPU and CUDA libraries. torch_nlm/backends/interface.py mirrors it.
+ *
+ * The caller allocates every array, dense and row-major. Axes are depth, height, width; a picture
+ * has depth 1. "real" is float, or double when the context says so. Functions return 0, or a status
+ * that nlm_error explains.
+ */
+#ifndef NLM_H
+#define NLM_H
+
+#include <stdint.h>
+
+#define NLM_INTERFACE_VERSION 1
+#define NLM_MAX_PATCH 63
+#define NLM_MAX_MEMBERS 8
+#define NLM_MAX_STAGES 64
+#define NLM_EXPORT __attribute__((visibility("default")))
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+enum { NLM_OK = 0, NLM_BAD_ARGUMENT = -1, NLM_OUT_OF_MEMORY = -2, NLM_FAILED = -3 };
+
+/* The signature of torch_parallel_for. */
+typedef int32_t (*nlm_parallel_for)(int64_t begin, int64_t end, int64_t grain,
+                                    void (*body)(int64_t, int64_t, void*), void* closure);
+
+typedef struct {
+  int64_t is_double;
+  int64_t threads;         /* CPU */
+  int64_t instruction_set; /* CPU: an index that nlm_instruction_set accepts */
+  nlm_parallel_for pool;   /* CPU: null starts threads for the call */
+  int64_t device;          /* CUDA */
+  void* stream;            /* CUDA */
+} nlm_context;
+
+/* Weighted sums over each pixel l's search window, leaving l itself out:
+ *
+ *   w(k, l) = exp(-decay(l) * sum over guides g and patch positions b of
+ *                 taps(b) * (guide_g(k + b) - guide_g(l + b))^2)
+ *
+ * then averaged over the `aggregate` box of pairs (k + b, l + b). A pair with a pixel that is
+ * outside the image or not valid weighs zero. Members share distances, and differ in decay and search.
+ */
+typedef struct {
+  int64_t batch, channels, guides, members;
+  int64_t size[3], patch[3], aggregate[3];
+  int64_t footprint[3];   /* sides of the patch that a pixel's features depend on */
+  int64_t decay_is_map;
+  int64_t search[NLM_MAX_MEMBERS][3];
+  double taps[3][NLM_MAX_PATCH];
+
+  const void* values; /* (batch, channels, size) */
+  const void* guide;  /* (batch, guides, size + patch - 1) */
+  const void* decay;  /* (batch, members), or (batch, members, size) for a map */
+  const void* valid;  /* (batch, size) of 0 or 1; optional */
+
+  void* pull;    /* (batch, members, channels, size): sum of w * (values(k) - values(l)) */
+  void* weight;  /* (batch, members, size): sum of w */
+  void* largest; /* (batch, members, size): the largest w; optional */
+  void* nearest; /* (batch, members, size): its offset_code; with `largest` */
+
+  /* Divergence terms, optional. t = -1/2 d distance(k, l) / d values(l); see common/divergence.h. */
+  const void* own;    /* (batch, channels, size): the features times their slope in the centre pixel */
+  const void* basis;  /* (batch, guides, channels, footprint), or null when the guide is the values */
+  void* pull_slope;   /* (batch, members, channels, size): sum of w * t * (values(k) - values(l)) */
+  void* weight_slope; /* (batch, members, channels, size): sum of w * t */
+
+  /* Backward, one member at a time. Each has the shape of what it is the gradient of. */
+  const void* grad_pull;
+  const void* grad_weight;
+  const void* grad_largest; /* optional; reads `nearest` */
+  void* grad_values;        /* through values(k) only; the caller subtracts grad_pull * weight */
+  void* grad_guide;
+  void* grad_decay; /* (batch, size); optional */
+} nlm_window;
+
+/* features(n, l) = sum over channels c and patch positions b of basis(n, c, b) * image_c(l + b) */
+typedef struct {
+  int64_t batch, channels, components;
+  int64_t size[3], patch[3];
+  const void* image; /* (batch, channels, size + patch - 1) */
+  const void* basis; /* (batch, components, channels, patch) */
+  void* features;    /* (batch, components, size) */
+} nlm_projection;
+
+/* Search among the `points` of each image, which are sorted on their first feature. A query starts
+ * from the keep[0] others nearest to it in that feature. After feature s is added to the distances,
+ * the keep[s] closest stay; features past the last stage are added without dropping any. Ties go
+ * to the lower index, and matches come out in index order. */
+typedef struct {
+  int64_t batch, features, points, first, queries, stages;
+  int64_t keep[NLM_MAX_STAGES];
+  const void* coordinates; /* (batch, features, points) */
+  const int64_t* start;    /* (batch, queries): where the keep[0] + 1 starting points begin */
+  int64_t* matches;        /* (batch, queries, keep[stages - 1]) */
+  void* distances;         /* the same shape: sums of squares */
+  void* workspace;         /* CUDA: nlm_search_workspace bytes */
+} nlm_search;
+
+/* Groups of similar patches. A patch is named by the flat index of its first pixel. */
+typedef struct {
+  int64_t batch, channels, groups, count;
+  int64_t size[3], patch[3];
+  int64_t search[3];         /* moved inward at borders, so that it keeps its size */
+  const void* pilot;         /* (batch, channels, size) */
+  const int64_t* references; /* (groups) */
+  int64_t* matches;          /* (batch, groups, count): in index order, the reference among them */
+  void* workspace;           /* CUDA: nlm_match_workspace bytes */
+
+  /* The Wiener filter of each group and channel, for noise of variance one. */
+  const void* noisy; /* (batch, channels, size) */
+  void* total;       /* (batch, channels, size): weighted corrections are added to it */
+  void* weight;      /* (batch, channels, size): and their weights to this */
+} nlm_groups;
+
+NLM_EXPORT int64_t nlm_interface_version(void);
+NLM_EXPORT const char* nlm_error(int status);
+NLM_EXPORT int nlm_window_forward(const nlm_context*, const nlm_window*);
+NLM_EXPORT int nlm_window_backward(const nlm_context*, const nlm_window*);
+NLM_EXPORT int nlm_project(const nlm_context*, const nlm_projection*);
+NLM_EXPORT int nlm_pruned_search(const nlm_context*, const nlm_search*);
+NLM_EXPORT int nlm_match_patches(const nlm_context*, const nlm_groups*);
+
+/* CPU only. Instruction sets are numbered from the baseline up; null for one that can't run here. */
+NLM_EXPORT const char* nlm_instruction_set(int64_t index);
+NLM_EXPORT int nlm_filter_groups(const nlm_context*, const nlm_groups*);
+
+/* CUDA only. nlm_check_device says whether the kernels can run on the context's device. */
+NLM_EXPORT int nlm_check_device(const nlm_context*);
+NLM_EXPORT int64_t nlm_search_workspace(const nlm_context*, const nlm_search*);
+NLM_EXPORT int64_t nlm_match_workspace(const nlm_context*, const nlm_groups*);
+
+#ifdef __cplusplus
+}
+#endif
+#endif
