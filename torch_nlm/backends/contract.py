@@ -1,0 +1,92 @@
+"""What every backend computes. csrc/nlm.h has the definitions and the shapes.
+
+Tensors here have the axes (batch, channel, depth, height, width).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+MAX_PATCH = 63
+MAX_MEMBERS = 8
+MAX_STAGES = 64
+MAX_WINDOW = 2**22
+MAX_AXIS = 2**29
+
+Sides = Sequence[int]
+
+
+class Window(NamedTuple):
+    """The inputs of the windowed op."""
+
+    values: Tensor
+    guide: Tensor
+    decay: Tensor
+    valid: Tensor | None
+    patch: Sides
+    taps: Sequence[Sequence[float]]
+    searches: Sequence[Sides]
+    aggregate: Sides
+
+
+class Sums(NamedTuple):
+    """Its outputs, with axes (batch, member, channel or 1, ...). Unwanted ones have no channel."""
+
+    pull: Tensor
+    weight: Tensor
+    largest: Tensor
+    nearest: Tensor
+    pull_slope: Tensor
+    weight_slope: Tensor
+
+
+class SumGradients(NamedTuple):
+    """The gradients of one member's sums, and where its largest weights lie."""
+
+    pull: Tensor
+    weight: Tensor
+    largest: Tensor | None
+    nearest: Tensor | None
+
+
+class WindowGradients(NamedTuple):
+    """The gradients of the inputs. `decay` is per pixel, and has no channel when unwanted."""
+
+    values: Tensor
+    guide: Tensor
+    decay: Tensor
+
+
+class Backend(Protocol):
+    """Fills outputs that the op has allocated."""
+
+    def window_forward(self, window: Window, basis: Tensor | None, out: Sums) -> None: ...
+
+    def window_backward(self, window: Window, grad: SumGradients, out: WindowGradients) -> None: ...
+
+    def project(self, image: Tensor, basis: Tensor, out: Tensor) -> None: ...
+
+    def pruned_search(
+        self,
+        coordinates: Tensor,
+        start: Tensor,
+        first: int,
+        keep: Sequence[int],
+        matches: Tensor,
+        distances: Tensor,
+    ) -> None: ...
+
+    def match_patches(
+        self, pilot: Tensor, references: Tensor, patch: Sides, search: Sides, matches: Tensor
+    ) -> None: ...
+
+    def filter_groups(
+        self,
+        noisy: Tensor,
+        pilot: Tensor,
+        matches: Tensor,
+        patch: Sides,
+        total: Tensor,
+        weight: Tensor,
+    ) -> None: ...

@@ -1,0 +1,15 @@
+"""Every kernel as tensor code in bounded memory. Runs on any device and needs no compiler."""
+
+from .groups import filter_groups, match_patches
+from .project import project
+from .search import pruned_search
+from .window import window_backward, window_forward
+
+__all__ = [
+    "filter_groups",
+    "match_patches",
+    "project",
+    "pruned_search",
+    "window_backward",
+    "window_forward",
+]

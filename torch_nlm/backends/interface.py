@@ -1,0 +1,58 @@
+"""The structures of csrc/nlm.h, for ctypes."""
+
+from ctypes import Structure, c_double, c_int64, c_void_p
+
+from .contract import MAX_MEMBERS, MAX_PATCH, MAX_STAGES
+
+VERSION = 1
+OUT_OF_MEMORY = -2
+
+
+def _fields(kind: type, names: str) -> list[tuple[str, type]]:
+    return [(name, kind) for name in names.split()]
+
+
+class Context(Structure):
+    _fields_ = (
+        *_fields(c_int64, "is_double threads instruction_set"),
+        ("pool", c_void_p),
+        ("device", c_int64),
+        ("stream", c_void_p),
+    )
+
+
+class Window(Structure):
+    _fields_ = (
+        *_fields(c_int64, "batch channels guides members"),
+        *_fields(c_int64 * 3, "size patch aggregate footprint"),
+        ("decay_is_map", c_int64),
+        ("search", c_int64 * 3 * MAX_MEMBERS),
+        ("taps", c_double * MAX_PATCH * 3),
+        *_fields(c_void_p, "values guide decay valid pull weight largest nearest"),
+        *_fields(c_void_p, "own basis pull_slope weight_slope"),
+        *_fields(c_void_p, "grad_pull grad_weight grad_largest grad_values grad_guide grad_decay"),
+    )
+
+
+class Projection(Structure):
+    _fields_ = (
+        *_fields(c_int64, "batch channels components"),
+        *_fields(c_int64 * 3, "size patch"),
+        *_fields(c_void_p, "image basis features"),
+    )
+
+
+class Search(Structure):
+    _fields_ = (
+        *_fields(c_int64, "batch features points first queries stages"),
+        ("keep", c_int64 * MAX_STAGES),
+        *_fields(c_void_p, "coordinates start matches distances workspace"),
+    )
+
+
+class Groups(Structure):
+    _fields_ = (
+        *_fields(c_int64, "batch channels groups count"),
+        *_fields(c_int64 * 3, "size patch search"),
+        *_fields(c_void_p, "pilot references matches workspace noisy total weight"),
+    )

@@ -1,0 +1,43 @@
+"""Finding and loading the native libraries."""
+
+import ctypes
+import sys
+from pathlib import Path
+
+from . import interface
+
+PACKAGE = Path(__file__).resolve().parent.parent
+
+
+class Unavailable(Exception):
+    """A backend can't run here; the message says why."""
+
+
+def find(kind: str) -> ctypes.CDLL:
+    """Load the library beside this package, or else that of an installed copy.
+
+    A checkout hides the installed package from Python started inside it, but not its kernels.
+    """
+    folders = [PACKAGE, *(Path(entry, PACKAGE.name) for entry in sys.path if entry)]
+    for folder in folders:
+        library, note = folder / f"libnlm_{kind}.so", folder / f"libnlm_{kind}.txt"
+        if library.is_file():
+            return load(library)
+        if note.is_file():
+            raise Unavailable(f"{note.read_text(encoding='utf-8').splitlines()[0]} (see {note})")
+    raise Unavailable(f"libnlm_{kind}.so has not been built; run `pip install .` in the checkout")
+
+
+def load(path: Path) -> ctypes.CDLL:
+    """Open a library and check that it speaks this version of the interface."""
+    try:
+        library = ctypes.CDLL(str(path))
+        library.nlm_interface_version.restype = ctypes.c_int64
+    except (OSError, AttributeError) as error:
+        raise Unavailable(f"{path} could not be loaded: {error}") from None
+    if (version := library.nlm_interface_version()) != interface.VERSION:
+        raise Unavailable(
+            f"{path} has interface version {version}, not {interface.VERSION}; install again"
+        )
+    library.nlm_error.restype = ctypes.c_char_p
+    return library

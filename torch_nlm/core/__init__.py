@@ -1,0 +1,1 @@
+"""The maths under the modules, on tensors of axes (batch, channel, depth, height, width)."""

@@ -1,0 +1,203 @@
+"""A user's tensor in the form that the maths works on, and the way back."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from . import checks
+from .sliding import IMAGE, SPACE, box_sum
+
+Region = tuple[slice, slice, slice, slice, slice]
+
+_FILL_SIDE = 5
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A batch as (B, C, D, H, W) floats near one, with what is known about its noise.
+
+    Attributes:
+        image: The input divided by `unit`. Invalid pixels hold a mean of their valid neighbours.
+        unit: A power of two per image, so that dividing is exact and squares can't overflow.
+        valid: (B, 1, D, H, W), zero where a pixel is masked or not finite; None if none is.
+        dims: The number of spatial axes.
+        dtype: The input's type.
+        sigma: The noise level in units of `image`, in a shape that broadcasts against it.
+        repeats: Per image, the channel count if the channels are all the same, else one.
+        region: Where this frame lies in the one that it was cropped from.
+    """
+
+    image: Tensor
+    unit: Tensor
+    valid: Tensor | None
+    dims: int
+    dtype: torch.dtype
+    sigma: Tensor | None = None
+    repeats: Tensor | None = None
+    region: Region | None = None
+
+    @property
+    def noise(self) -> Tensor:
+        assert self.sigma is not None
+        return self.sigma
+
+    def with_image(self, image: Tensor) -> "Frame":
+        return replace(self, image=image)
+
+    def with_sigma(self, sigma: Tensor) -> "Frame":
+        image, repeats = self.image, None
+        if image.shape[1] > 1:
+            same = (image[:, 1:] == image[:, :1]).all(IMAGE, keepdim=True)
+            repeats = 1 + (image.shape[1] - 1) * same.to(image.dtype)
+        return replace(self, sigma=sigma, repeats=repeats)
+
+    def level(self, name: str, value: checks.Level) -> Tensor:
+        """A sigma or an h in this frame's units and axes."""
+        value, image = checks.level(name, value), self.image
+        if not isinstance(value, Tensor):
+            return value / self.unit
+        given = value.abs().to(image.device, image.dtype) if value.is_signed() else value.to(image)
+        if value.ndim <= 1:
+            shaped = given.reshape(-1, 1, 1, 1, 1)
+        elif self.dims <= value.ndim <= self.dims + 2:
+            shaped = five_axes(given, self.dims)
+        else:
+            shaped = None
+        if shaped is None or any(n != 1 and n != m for n, m in zip(shaped.shape, image.shape, strict=True)):
+            raise ValueError(
+                f"{name} must be a number, hold one value for each of the {image.shape[0]} images, "
+                f"or have x's axes and broadcast against {tuple(self.batched(image).shape)}, "
+                f"got shape {tuple(value.shape)}"
+            )
+        return shaped / self.unit
+
+    def companion(self, name: str, other: Tensor) -> Tensor:
+        """Another picture of the same scene, in this frame's units and axes."""
+        checks.image(name, other, self.dims)
+        image, planes = self.image, five_axes(other, self.dims)
+        if planes.shape != image.shape or planes.device != image.device:
+            raise ValueError(
+                f"{name} must have the input's shape and device, {tuple(self.batched(image).shape)} "
+                f"on {image.device}, got {tuple(other.shape)} on {other.device}"
+            )
+        planes = planes.to(image.dtype) / self.unit
+        usable = planes.isfinite() if self.valid is None else planes.isfinite() & (self.valid > 0)
+        return torch.where(usable, planes, image)
+
+    def batched(self, x: Tensor) -> Tensor:
+        """Drop the depth axis of pictures."""
+        return x[:, :, 0] if self.dims == 2 else x
+
+    def local(self, x: Tensor) -> Tensor:
+        """This crop's part of a tensor that broadcasts against the whole frame."""
+        return x if self.region is None else _cropped(x, self.region)
+
+    def crop(self, region: Region) -> "Frame":
+        """A part of the frame. `region` has explicit starts and stops."""
+        outer = self.region or (slice(0, 0),) * 5
+        b, c, z, y, x = (
+            slice(o.start + r.start, o.start + r.stop) for o, r in zip(outer, region, strict=True)
+        )
+        optional = (self.valid, self.sigma, self.repeats)
+        valid, sigma, repeats = (None if t is None else _cropped(t, region) for t in optional)
+        image, unit = self.image[region], _cropped(self.unit, region)
+        return Frame(image, unit, valid, self.dims, self.dtype, sigma, repeats, (b, c, z, y, x))
+
+    def total(self, x: Tensor) -> Tensor:
+        """Per image, the float64 sum over valid pixels and all channels."""
+        x = x.expand_as(self.image) if self.valid is None else x.expand_as(self.image) * self.valid
+        return x.sum(-1).sum((1, 2, 3), dtype=torch.float64)
+
+    def count(self) -> Tensor:
+        """Per image, how many values `total` adds up; at least one."""
+        if self.valid is None:
+            return self.unit.new_full((len(self.unit),), self.image[:1].numel(), dtype=torch.float64)
+        return (self.valid.sum(IMAGE, dtype=torch.float64) * self.image.shape[1]).clamp_min(1)
+
+    def restore(self, output: Tensor, x: Tensor) -> Tensor:
+        """`output` in the units, shape and type of the input `x`, whose invalid pixels it keeps."""
+        output = output * self.unit
+        if self.valid is not None:
+            output = torch.where(self.valid > 0, output, five_axes(x, self.dims).to(output.dtype))
+        if not x.is_floating_point():
+            limits = torch.iinfo(x.dtype)
+            # The largest int64 is not a float64, and would round up and overflow.
+            output = output.round().clamp(limits.min, min(limits.max, 2**63 - 1024))
+        return output.to(x.dtype).reshape(x.shape)
+
+
+def _cropped(x: Tensor, region: Region) -> Tensor:
+    return x[tuple(r if n > 1 else slice(None) for r, n in zip(region, x.shape, strict=True))]
+
+
+def five_axes(x: Tensor, dims: int) -> Tensor:
+    """View any accepted layout as (B, C, D, H, W)."""
+    x = x[(None,) * (dims + 2 - x.ndim)]
+    return x[:, :, None] if dims == 2 else x
+
+
+def working_type(dtype: torch.dtype) -> torch.dtype:
+    wide = dtype in (torch.float64, torch.int32, torch.uint32, torch.int64)
+    return torch.float64 if wide else torch.float32
+
+
+def nominal_range(dtype: torch.dtype) -> float:
+    """From black to white: one for floats, the type's range for integers."""
+    return 1.0 if dtype.is_floating_point else float(torch.iinfo(dtype).max - torch.iinfo(dtype).min)
+
+
+def can_branch_on(x: Tensor) -> bool:
+    """Whether reading values is free: it neither waits for a GPU nor breaks a traced graph."""
+    return x.device.type == "cpu" and not torch.compiler.is_compiling()
+
+
+def prepare(x: Tensor, dims: int, mask: Tensor | None = None, name: str = "x") -> Frame:
+    """Check a user's tensor and put it in a frame."""
+    checks.choice("spatial_dims", dims, (2, 3))
+    checks.image(name, x, dims)
+    if type(x) is not Tensor and not torch.compiler.is_compiling():
+        x = x.as_subclass(Tensor)
+    image = five_axes(x, dims).to(working_type(x.dtype)).contiguous()
+    good = None if mask is None else ~_checked_mask(mask, image, dims)
+    peak = _peak(image)
+    if x.is_floating_point() and not (can_branch_on(x) and bool(peak.isfinite().all())):
+        finite = image.isfinite().all(1, keepdim=True)
+        good = finite if good is None else good & finite
+    if good is not None:
+        image = torch.where(good, image, 0)
+        peak = _peak(image)
+    tiny = torch.finfo(image.dtype).tiny
+    unit = torch.where(peak > 0, peak.clamp_min(tiny), 1).log2().floor().clamp_max(_top(image)).exp2()
+    if good is None:
+        return Frame(image / unit, unit, None, dims, x.dtype)
+    valid = good.to(image.dtype)
+    return Frame(_fill(image / unit, valid, dims, x.dtype), unit, valid, dims, x.dtype)
+
+
+def _top(image: Tensor) -> int:
+    return 1023 if image.dtype == torch.float64 else 127
+
+
+def _peak(image: Tensor) -> Tensor:
+    image = image.detach()
+    return torch.maximum(image.amax(IMAGE, keepdim=True), -image.amin(IMAGE, keepdim=True))
+
+
+def _checked_mask(mask: Tensor, image: Tensor, dims: int) -> Tensor:
+    checks.tensor("mask", mask)
+    if mask.dtype != torch.bool:
+        raise TypeError(f"mask must be bool, True where pixels are left alone, got {mask.dtype}")
+    shaped = five_axes(mask, dims) if dims <= mask.ndim <= dims + 2 else None
+    if shaped is None or any(n != 1 and n != m for n, m in zip(shaped.shape, image.shape, strict=True)):
+        raise ValueError(f"mask must broadcast against x, got shape {tuple(mask.shape)}")
+    return shaped.to(image.device).any(1, keepdim=True).expand_as(image[:, :1])
+
+
+def _fill(image: Tensor, valid: Tensor, dims: int) -> Tensor:
+    """Give invalid pixels, now zero, values that don't disturb the patches around them."""
+    sides = (_FILL_SIDE if dims == 3 else 1, _FILL_SIDE, _FILL_SIDE)
+    near = box_sum(valid, sides)
+    mean = image.sum(SPACE, keepdim=True) / valid.sum(SPACE, keepdim=True).clamp_min(1)
+    filler = torch.where(near > 0, box_sum(image, sides) / near.clamp_min(1), mean)
+    return torch.where(valid > 0, image, filler)

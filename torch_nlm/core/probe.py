@@ -1,0 +1,50 @@
+"""Monte-Carlo divergence (Ramani, Blu and Unser, 2008) with a probe that is always the same."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .frame import Frame
+
+# The probe's size as a share of sigma: small enough to be linear, large enough for float32.
+STEP = 0.03
+_SMALLEST_STEP = {torch.float32: 1e-6, torch.float64: 1e-12}
+
+
+def scramble(x: Tensor) -> Tensor:
+    """Hash int64 counters to 32 pseudo-random bits, alike on every device, with no generator."""
+    for factor in (0x2C1B3C6D, 0x297A2D39):
+        x = ((x ^ (x >> 15)) * factor) & 0xFFFFFFFF
+    return x ^ (x >> 15)
+
+
+def signs(frame: Frame) -> Tensor:
+    """Plus or minus one at each value. It depends on the position in the image alone."""
+    image = frame.image
+    code = image.new_zeros((), dtype=torch.int64)
+    for axis in range(1, 5):
+        start = 0 if frame.region is None else frame.region[axis].start
+        position = torch.arange(start, start + image.shape[axis], device=image.device)
+        key = scramble(position + axis * 0x1234567)
+        code = scramble(code)[..., None] ^ key if axis < 4 else scramble(code)[..., None] * (key >> 2 | 1)
+    probe = ((code >> 30 & 2) - 1).to(image.dtype)[None]
+    if frame.repeats is not None:
+        probe = torch.where(frame.repeats > 1, probe[:, :1], probe)
+    return probe if frame.valid is None else probe * frame.valid
+
+
+def nudged(frame: Frame) -> tuple[Frame, Tensor]:
+    """The frame moved by the probe, and the factor that turns a change of output into slopes."""
+    probe = signs(frame)
+    step = (STEP * frame.noise.detach()).clamp_min(_SMALLEST_STEP[probe.dtype])
+    return frame.with_image(frame.image.detach() + step * probe), probe / step
+
+
+def probe_slopes(
+    run: Callable[[Frame], list[Tensor]], frame: Frame, outputs: list[Tensor]
+) -> list[Tensor]:
+    """For each of `outputs = run(frame)`, an unbiased draw of each value's slope."""
+    with torch.no_grad():
+        moved, factor = nudged(frame)
+        return [(after - before) * factor for after, before in zip(run(moved), outputs, strict=True)]

@@ -1,0 +1,130 @@
+"""The level of white noise, per image and channel."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from .checks import Size3
+from .frame import Frame
+from .sliding import SPACE, covariance, sample_patches
+
+METHODS = ("eigen", "wavelet")
+
+_HIGH_PASS = {
+    1: [1.0],
+    2: [0.5**0.5, -(0.5**0.5)],
+    4: [-0.4829629131445341, 0.8365163037378079, -0.2241438680420134, -0.1294095225512604],
+}
+_MEDIAN_OF_NORMAL = 0.6744897501960817
+# How many patch values are held at once, over all images and channels.
+_SAMPLE_VALUES = 2**23
+
+
+def estimate(frame: Frame, method: str = "eigen") -> Tensor:
+    """(B, C, 1, 1, 1) in the frame's units."""
+    image, valid = frame.image.detach(), frame.valid
+    estimator = _eigen if method == "eigen" else _wavelet
+    per_image = image.shape[1] * 64 * min(math.prod(image.shape[2:]), 8192)
+    step = max(1, _SAMPLE_VALUES // per_image)
+    parts = [
+        estimator(image[i : i + step], None if valid is None else valid[i : i + step])
+        for i in range(0, image.shape[0], step)
+    ]
+    return torch.cat(parts).to(image.dtype)[..., None, None, None]
+
+
+def dct_matrix(n: int, like: Tensor) -> Tensor:
+    """The orthonormal DCT-II, one frequency per row."""
+    k = torch.arange(n, device=like.device, dtype=torch.float64)
+    rows = torch.cos(math.pi / n * k[:, None] * (k + 0.5))
+    return (rows / rows.norm(dim=1, keepdim=True)).to(like.dtype)
+
+
+def patch_dct(patch: Size3, like: Tensor) -> Tensor:
+    """The DCT of a flattened patch."""
+    z, y, x = (dct_matrix(side, like) for side in patch)
+    return torch.kron(torch.kron(z, y), x)
+
+
+def noisy_patches(
+    image: Tensor, valid: Tensor | None, patch: Size3, count: int
+) -> tuple[Tensor, Tensor]:
+    """Sampled patches, (B, C, values, n), and which can show the noise, (B, C, n).
+
+    Those can't that are constant or hold an invalid pixel. Nor can those that are partly at the
+    channel's extreme, as a background or clipping makes them, unless few others are left.
+    """
+    patches = sample_patches(image, patch, count)
+    low, high = patches.amin(2), patches.amax(2)
+    usable = low < high
+    if valid is not None:
+        usable = usable & (sample_patches(valid, patch, count).amin(2) > 0)
+    black, white = (bound(image, SPACE).unsqueeze(-1) for bound in (torch.amin, torch.amax))
+    span = (patches - black[..., None]).mul_(white[..., None] - patches)
+    clear = usable & (span.sign_().sum(2) >= 0.9 * math.prod(patch) - 1)
+    enough = clear.sum(-1, keepdim=True) * 20 > usable.sum(-1, keepdim=True)
+    return patches, torch.where(enough, clear, usable)
+
+
+def _wavelet(image: Tensor, valid: Tensor | None) -> Tensor:
+    """The median size of the finest diagonal Daubechies-2 detail (Donoho and Johnstone, 1994)."""
+    patch = tuple(max(side for side in _HIGH_PASS if side <= n) for n in image.shape[2:])
+    patches, usable = noisy_patches(image, valid, patch, 2**15)
+    both_ways = [[_HIGH_PASS[side], _HIGH_PASS[side][::-1]][: 1 + (side > 2)] for side in patch]
+    rows = [[math.prod(t) for t in itertools.product(*f)] for f in itertools.product(*both_ways)]
+    filters = torch.stack([torch.stack([image.new_full((), tap) for tap in row]) for row in rows])
+    details = (filters @ (patches - patches[:, :, :1])).abs()
+    details = details.masked_fill(~usable[:, :, None], math.nan).flatten(2)
+    return details.nanmedian(-1).values.nan_to_num(0) / _MEDIAN_OF_NORMAL
+
+
+def _eigen_patch(size: Size3) -> Size3 | None:
+    """The largest patch, of 9 to 64 values, that the image holds many times over."""
+    for side in (32, 16, 7, 5, 4, 3):
+        patch = tuple(side if n >= 2 * side else 1 for n in size)
+        positions = math.prod([n - p + 1 for n, p in zip(size, patch, strict=True)])
+        long_axes = sum(n >= 8 for n in size)
+        values = math.prod(patch)
+        if 9 <= values <= 64 and positions >= 16 * values and sum(p > 1 for p in patch) >= long_axes:
+            return patch
+    return None
+
+
+def _eigen(image: Tensor, valid: Tensor | None) -> Tensor:
+    """The mean of those eigenvalues of the patch covariance that noise alone can explain.
+
+    Only the flattest quarter of the patches is used. Flatness is judged on low DCT frequencies
+    and the covariance taken of the others, where white noise is independent of the choice.
+    """
+    patch = _eigen_patch(tuple(image.shape[2:]))
+    if patch is None:
+        return _wavelet(image, valid)
+    patches, usable = noisy_patches(image, valid, patch, 8192)
+    orders = [sum(f) for f in itertools.product(*map(range, patch))]
+    low = sum(order < max(2, 0.7 * max(patch) * (0.4 if max(patch) > 7 else 1)) for order in orders)
+    frequencies = sum(
+        torch.arange(side, device=image.device).view([-1 if a == axis else 1 for a in range(3)])
+        for axis, side in enumerate(patch)
+    )
+    dct = patch_dct(patch, image)[torch.as_tensor(frequencies).flatten().argsort(stable=True)]
+    patches = patches - patches[:, :, :1]
+    roughness = (dct[1:low] @ patches).square().sum(2).masked_fill(~usable, math.inf)
+
+    dimension, total = len(orders) - low, roughness.shape[-1]
+    room = min(total, max(total // 4, 24 * dimension))
+    chosen = roughness.topk(room, largest=False).indices
+    known = usable.sum(-1, keepdim=True)
+    count = torch.minimum(known, (known // 4).clamp_min(24 * dimension))
+    flattest = patches.gather(3, chosen[:, :, None].expand(-1, -1, len(orders), -1))
+    weights = torch.arange(room, device=image.device) < count
+    variances = torch.linalg.eigvalsh(covariance(dct[low:] @ flattest, weights[:, :, None]))
+
+    # Noise spreads its eigenvalues up to the Marchenko-Pastur edge, (1 + sqrt(n / count))^2 times
+    # their mean; overlapping patches spread them a little further.
+    rank = torch.arange(1, dimension + 1, device=image.device)
+    means = variances.cumsum(-1) / rank
+    edge = (1 + 1.15 * (rank / count.clamp_min(1)).sqrt()).square()
+    last = ((variances <= means * edge) * (rank - 1)).amax(-1, keepdim=True)
+    return means.gather(-1, last)[..., 0].clamp_min(0).sqrt()

@@ -1,0 +1,109 @@
+"""Padding, box sums and patch sampling."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..backends.fallback.sliding import fold, separable_sum, zero_pad
+from .checks import Size3
+
+SPACE = (2, 3, 4)
+IMAGE = (1, 2, 3, 4)
+
+
+def radii(sides: Size3) -> Size3:
+    return tuple(side // 2 for side in sides)
+
+
+def added(*sizes: Size3) -> Size3:
+    return tuple(sum(size[axis] for size in sizes) for axis in range(3))
+
+
+def mirror(x: Tensor, margins: Size3) -> Tensor:
+    """Pad as ``numpy.pad(mode="reflect")`` does, also by more than the image's size."""
+    if not any(margins):
+        return x
+    # The gradient of torch's own padding adds with atomics on a GPU, in no fixed order.
+    fits = all(margin < n for margin, n in zip(margins, x.shape[2:], strict=True))
+    if fits and not (x.is_cuda and x.requires_grad):
+        return pad(x, [m for m in reversed(margins) for _ in range(2)], mode="reflect")
+    for axis, margin in zip(SPACE, margins, strict=True):
+        positions = torch.arange(-margin, x.shape[axis] + margin, device=x.device)
+        x = x[(slice(None),) * axis + (fold(positions, x.shape[axis]),)]
+    return x
+
+
+def box_sum(x: Tensor, sides: Size3) -> Tensor:
+    """Sums over the box around each pixel, cut at the border. For small boxes."""
+    return separable_sum(zero_pad(x, radii(sides)), [[1.0] * side for side in sides])
+
+
+def running_box_sum(x: Tensor, sides: Size3) -> Tensor:
+    """`box_sum` at a constant cost per pixel, by differences of float64 running sums."""
+    total = x
+    for axis, side in zip(SPACE, sides, strict=True):
+        length = x.shape[axis]
+        if reach := min(side // 2, length - 1):
+            # Running sums are fast only along the last axis.
+            padded = pad(total.transpose(axis, -1), (reach + 1, reach))
+            running = padded.cumsum(-1, dtype=torch.float64)
+            total = (running[..., -length:] - running[..., :length]).to(x.dtype).transpose(axis, -1)
+    return total.contiguous()
+
+
+def box_count(like: Tensor, sides: Size3) -> Tensor:
+    """How many pixels each box holds."""
+    count = like.new_ones((1, 1, 1, 1, 1))
+    for axis, side in zip(SPACE, sides, strict=True):
+        position = torch.arange(like.shape[axis], device=like.device)
+        line = position.clamp_max(side // 2) + position.flip(0).clamp_max(side // 2) + 1
+        count = count * line.view([-1 if a == axis else 1 for a in range(5)])
+    return count
+
+
+def _spread(positions: int, count: int, device: torch.device) -> Tensor:
+    """About `count` of range(positions): even but unperiodic, and the same when reversed."""
+    if count >= positions:
+        return torch.arange(positions, device=device)
+    half = (count + 1) // 2
+    steps = torch.arange(half, device=device, dtype=torch.float64)
+    jitter = (steps * 0.6180339887498949 + 0.5) % 1
+    first = ((steps + jitter) * (positions / (2 * half))).long()
+    return torch.cat([first, positions - 1 - first.flip(0)])
+
+
+def sample_patches(x: Tensor, patch: Size3, count: int) -> Tensor:
+    """About `count` of the patches that fit, as (B, C, patch values, patches).
+
+    They lie on a grid that flips and transposes with the image, so what is learnt from them does.
+    """
+    positions = [n - side + 1 for n, side in zip(x.shape[2:], patch, strict=True)]
+    share, wanted = float(count), math.inf
+    for done, n in enumerate(sorted(positions)):
+        wanted = share ** (1 / (3 - done))
+        if n > wanted:
+            break
+        share /= n
+    for axis, side, n in zip(SPACE, patch, positions, strict=True):
+        if x.shape[axis] > 1:
+            starts = _spread(n, max(1, round(wanted)), x.device)
+            index = (torch.arange(side, device=x.device)[:, None] + starts).flatten()
+            shape = [-1 if a == axis else 1 for a in range(5)]
+            sizes = [-1 if a == axis else x.shape[a] for a in range(5)]
+            x = x.gather(axis, index.view(shape).expand(sizes))
+    x = x.unflatten(4, (patch[2], -1)).unflatten(3, (patch[1], -1)).unflatten(2, (patch[0], -1))
+    return x.permute(0, 1, 2, 4, 6, 3, 5, 7).flatten(5).flatten(2, 4)
+
+
+def covariance(samples: Tensor, weights: Tensor | None = None) -> Tensor:
+    """The float64 covariance of (..., values, samples), with weights of 0 or 1."""
+    centred = samples.to(torch.float64, copy=True)
+    if weights is None:
+        centred -= centred.mean(-1, keepdim=True)
+        return centred @ centred.mT / samples.shape[-1]
+    weights = weights.double()
+    count = weights.sum(-1, keepdim=True).clamp_min(1)
+    centred = centred.sub_(centred @ weights.mT / count).mul_(weights)
+    return centred @ centred.mT / count

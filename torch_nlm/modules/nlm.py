@@ -1,0 +1,179 @@
+"""Non-local means on whole patches."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from ..core import checks, corners, recipe
+from ..core.call import Analysis
+from ..core.checks import Level, Size
+from ..core.frame import Frame
+from ..core.plan import Plan
+from ..core.recipe import Planner, Recipe, Smoothing
+from .base import Denoiser
+from .center import JSCenterWeight, center_rule
+
+
+class WindowedDenoiser(Denoiser):
+    """The settings of filters that average over a search window. See `NLM`."""
+
+    h: Smoothing
+    strength: Level | None
+
+    def __init__(
+        self,
+        patch_size: Size = 7,
+        search_size: Size = 21,
+        *,
+        h: Smoothing = None,
+        strength: Level | None = None,
+        center: str | JSCenterWeight = "one",
+        patch_weights: str = "uniform",
+        aggregation: str = "pixel",
+        aggregation_size: Size | None = None,
+        spatial_dims: int = 2,
+    ) -> None:
+        super().__init__(spatial_dims)
+        self.patch_size, self.search_size = patch_size, search_size
+        self._keep("h", h)
+        self._keep("strength", strength)
+        self.center, self.patch_weights = center, patch_weights
+        self.aggregation, self.aggregation_size = aggregation, aggregation_size
+        WindowedDenoiser._ingredient(self)
+
+    def _ingredient(self) -> Recipe:
+        return recipe.checked(
+            self.spatial_dims,
+            self.patch_size,
+            self.search_size,
+            self.h,
+            self.strength,
+            center_rule(self.center, self.spatial_dims),
+            self.patch_weights,
+            self.aggregation,
+            self.aggregation_size,
+        )
+
+    def _needs_sigma(self) -> bool:
+        return self._ingredient().needs_sigma
+
+    def _plan(self, frame: Frame) -> Plan:
+        return Planner(frame).plan([self._ingredient()])
+
+    def extra_repr(self) -> str:
+        return self._settings(
+            "patch_size",
+            "search_size",
+            h=None,
+            strength=None,
+            center="one",
+            patch_weights="uniform",
+            aggregation="pixel",
+            aggregation_size=None,
+            spatial_dims=2,
+        )
+
+
+class NLM(WindowedDenoiser):
+    r"""Non-local means (Buades, Coll and Morel, 2005).
+
+    .. math:: w(k, l) = \exp(-\|p_k - p_l\|^2 / (d h^2)), \quad
+              \hat x_l = \sum_k w(k, l) y_k / \sum_k w(k, l)
+
+    where p holds the d values of a patch over all channels. `h` is OpenCV's `h`.
+
+    Args:
+        patch_size: The side of the patches that are compared: odd, and one number or one per axis.
+        search_size: The side of the window that is averaged over, likewise.
+        h: How much to smooth, in the input's units: a number, a tensor shaped like `sigma`, an
+            ``nn.Parameter`` to learn it, or an `HRule`.
+        strength: ``h / sigma``, in place of `h`. With neither, a fitted default is used.
+        center: The weight of the pixel itself: ``"one"``, ``"zero"``, ``"max"``, ``"stein"``, an
+            `LJSCenterWeight` or a `JSCenterWeight`.
+        patch_weights: ``"uniform"``, or ``"gaussian"`` to stress the middle of the patch.
+        aggregation: ``"patch"`` gives a pixel pair the mean weight of the patch pairs covering it.
+        aggregation_size: The side of that cover, if not the patch's.
+        spatial_dims: 2 for pictures, 3 for volumes and video.
+
+    Example:
+        >>> import torch
+        >>> NLM(7, 21, h=0.1)(torch.rand(2, 3, 32, 32)).shape
+        torch.Size([2, 3, 32, 32])
+    """
+
+    def forward(
+        self,
+        x: Tensor,
+        sigma: Level | None = None,
+        *,
+        mask: Tensor | None = None,
+        guide: Tensor | None = None,
+    ) -> Tensor:
+        """Denoise `x`. With a `guide` of its size and any channels, compare that one's patches."""
+        return recipe.method(self._ingredient(), self.spatial_dims, guide).denoise(x, sigma, mask)
+
+    def analyze(
+        self,
+        x: Tensor,
+        sigma: Level | None = None,
+        *,
+        mask: Tensor | None = None,
+        guide: Tensor | None = None,
+    ) -> Analysis:
+        """As `Denoiser.analyze`. The divergence takes a guide to be independent of the noise."""
+        return recipe.method(self._ingredient(), self.spatial_dims, guide).analyze(x, sigma, mask)
+
+
+class CornerNLM(WindowedDenoiser):
+    r"""NLM that also compares Harris corner maps c (Avanaki, Diyanat and Sodagari, 2008).
+
+    .. math:: w(k, l) = \exp(-(\operatorname{mean} (p_k - p_l)^2
+              + \gamma \operatorname{mean} (c_k - c_l)^2) / h^2)
+
+    Takes `NLM`'s arguments, for pictures only.
+
+    Args:
+        corner_weight: The factor gamma. Zero gives `NLM`.
+    """
+
+    def __init__(
+        self,
+        patch_size: Size = 7,
+        search_size: Size = 21,
+        corner_weight: float = 1.0,
+        *,
+        h: Smoothing = None,
+        strength: Level | None = None,
+        center: str | JSCenterWeight = "one",
+        patch_weights: str = "uniform",
+        aggregation: str = "pixel",
+        aggregation_size: Size | None = None,
+    ) -> None:
+        super().__init__(
+            patch_size,
+            search_size,
+            h=h,
+            strength=strength,
+            center=center,
+            patch_weights=patch_weights,
+            aggregation=aggregation,
+            aggregation_size=aggregation_size,
+        )
+        self.corner_weight = checks.number("corner_weight", corner_weight)
+
+    @classmethod
+    def small(cls, corner_weight: float = 1.0, *, h: Smoothing = None, strength: Level | None = None) -> "CornerNLM":
+        """The paper's windows: 3x3 patches in a 5x5 search."""
+        return cls(3, 5, corner_weight, h=h, strength=strength)
+
+    def _ingredient(self) -> Recipe:
+        plain, weight = super()._ingredient(), self.corner_weight
+        if weight == 0:
+            return plain
+        return replace(plain, describe=lambda frame, patches: corners.with_corners(frame, patches, weight))
+
+    def _needs_sigma(self) -> bool:
+        return self.corner_weight > 0 or super()._needs_sigma()
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, corner_weight={self.corner_weight}"

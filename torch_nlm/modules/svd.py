@@ -1,0 +1,83 @@
+"""Non-local means over the whole image."""
+
+from ..core import recipe, rules, search
+from ..core.checks import Level, Size
+from ..core.frame import Frame
+from ..core.plan import Plan
+from ..core.recipe import Smoothing
+from ..core.window import channel_gain
+from .base import Denoiser
+from .center import JSCenterWeight, center_rule
+
+
+class SVDNLM(Denoiser):
+    """NLM that searches the whole image (Orchard, Ebrahimi and Wong, 2008).
+
+    Each pixel starts from the patches nearest to its own in the first singular coefficient, and
+    drops the worst of them as each further coefficient is added.
+
+    Args:
+        patch_size: The side of the patches.
+        budget: The squared differences to spend on each pixel, which sets how many candidates it
+            starts from. None turns pruning off and averages every pixel of the image.
+        matches: Dropping stops at this many candidates.
+        components: How many coefficients distances are taken over; None for all.
+        drop: The share of candidates dropped at each coefficient. The paper has 0.2.
+        selection: ``"svd"``, or ``"mean-gradient"`` for Mahmoudi and Sapiro's preselection. That
+            spends the budget on whole patches, and ignores the three arguments above.
+        h, strength, center, spatial_dims: As for `NLM`.
+    """
+
+    h: Smoothing
+    strength: Level | None
+
+    def __init__(
+        self,
+        patch_size: Size = 7,
+        budget: int | None = 1024,
+        *,
+        matches: int = 16,
+        components: int | None = 20,
+        drop: float = 0.5,
+        selection: str = "svd",
+        h: Smoothing = None,
+        strength: Level | None = None,
+        center: str | JSCenterWeight = "one",
+        spatial_dims: int = 2,
+    ) -> None:
+        super().__init__(spatial_dims)
+        self.patch_size, self.budget, self.matches = patch_size, budget, matches
+        self.components, self.drop, self.selection = components, drop, selection
+        self._keep("h", h)
+        self._keep("strength", strength)
+        self.center = center
+        self._search()
+        recipe.check_smoothing(h, strength)
+        recipe.check_center(center_rule(center, spatial_dims))
+
+    def _search(self) -> search.Search:
+        sizes = (self.patch_size, self.budget, self.matches, self.components)
+        return search.Search.checked(self.spatial_dims, *sizes, self.drop, self.selection)
+
+    def _plan(self, frame: Frame) -> Plan:
+        h = recipe.given_h(frame, self.h, self.strength)
+        if h is None:
+            h = rules.fitted_strength(self.selection) * frame.noise
+        if self.h is None and self.selection == "svd" and frame.repeats is not None:
+            h = h * frame.repeats.sqrt()
+        searcher = search.Searcher(frame, self._search(), channel_gain(h))
+        return search.plan(frame, searcher, h, recipe.check_center(center_rule(self.center, self.spatial_dims)))
+
+    def extra_repr(self) -> str:
+        return self._settings(
+            "patch_size",
+            "budget",
+            "matches",
+            "components",
+            "drop",
+            selection="svd",
+            h=None,
+            strength=None,
+            center="one",
+            spatial_dims=2,
+        )

@@ -1,0 +1,99 @@
+"""Groups of similar patches and their Wiener filter. See nlm_groups in csrc/nlm.h."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import backends
+from ..backends.contract import MAX_PATCH, MAX_WINDOW, Sides
+from ..backends.fallback.groups import filter_groups_backward
+from .registry import LIBRARY, define, expect, expect_real, expect_sides
+
+
+def match_patches(
+    pilot: Tensor, references: Tensor, patch: Sides, search: Sides, count: int
+) -> Tensor:
+    """For each reference, the `count` nearest patches of its window: (B, references, count)."""
+    return _match(pilot.detach(), references, list(patch), list(search), count)
+
+
+def filter_groups(
+    noisy: Tensor, pilot: Tensor, matches: Tensor, patch: Sides
+) -> tuple[Tensor, Tensor]:
+    """Per pixel, the weighted sum of the groups' corrections to `noisy`, and of their weights."""
+    return _filter(noisy, pilot, matches, list(patch))
+
+
+def _check_patch(pilot: Tensor, patch: Sides) -> None:
+    expect_real("pilot", pilot, 5)
+    expect_sides("patch", patch, MAX_PATCH, odd=False)
+    if any(side > n for side, n in zip(patch, pilot.shape[2:], strict=True)):
+        raise ValueError(f"patch must fit in {tuple(pilot.shape[2:])}, got {tuple(patch)}")
+
+
+def _allocate_matches(
+    pilot: Tensor, references: Tensor, patch: Sides, search: Sides, count: int
+) -> Tensor:
+    _check_patch(pilot, patch)
+    expect_sides("search", search, MAX_WINDOW, odd=False)
+    expect("references", references, (references.numel(),), pilot, torch.int64)
+    sides = zip(search, pilot.shape[2:], patch, strict=True)
+    candidates = math.prod(min(s, n - p + 1) for s, n, p in sides)
+    if not 1 <= count <= candidates:
+        raise ValueError(f"count must be from 1 to {candidates}, got {count}")
+    return references.new_empty(pilot.shape[0], references.shape[0], count)
+
+
+def _compute_matches(
+    pilot: Tensor, references: Tensor, patch: Sides, search: Sides, count: int
+) -> Tensor:
+    out = _allocate_matches(pilot, references, patch, search, count)
+    if out.numel():
+        backends.select(pilot.device).match_patches(pilot, references, patch, search, out)
+    return out
+
+
+def _allocate_sums(
+    noisy: Tensor, pilot: Tensor, matches: Tensor, patch: Sides
+) -> tuple[Tensor, Tensor]:
+    _check_patch(pilot, patch)
+    expect("noisy", noisy, pilot.shape, pilot)
+    expect("matches", matches, (pilot.shape[0], *matches.shape[-2:]), pilot, torch.int64)
+    return noisy.new_zeros(noisy.shape), noisy.new_zeros(noisy.shape)
+
+
+def _compute_sums(
+    noisy: Tensor, pilot: Tensor, matches: Tensor, patch: Sides
+) -> tuple[Tensor, Tensor]:
+    out = _allocate_sums(noisy, pilot, matches, patch)
+    if matches.numel():
+        backends.select(pilot.device).filter_groups(noisy, pilot, matches, patch, *out)
+    return out
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    ctx.save_for_backward(*inputs[:3])
+    ctx.patch = inputs[3]
+
+
+@torch.autograd.function.once_differentiable
+def _differentiate(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+    return *_filter_backward(*ctx.saved_tensors, ctx.patch, *grads), None, None
+
+
+_match = define(
+    "match_patches(Tensor pilot, Tensor references, int[] patch, int[] search, int count)"
+    " -> Tensor",
+    _allocate_matches,
+    _compute_matches,
+)
+_GROUPS = "Tensor noisy, Tensor pilot, Tensor matches, int[] patch"
+_filter = define(f"filter_groups({_GROUPS}) -> (Tensor, Tensor)", _allocate_sums, _compute_sums)
+_filter_backward = define(
+    f"filter_groups_backward({_GROUPS}, Tensor grad_total, Tensor grad_weight) -> (Tensor, Tensor)",
+    lambda *arguments: _allocate_sums(*arguments[:4]),
+    filter_groups_backward,
+)
+torch.library.register_autograd(_filter, _differentiate, setup_context=_save, lib=LIBRARY)

@@ -1,0 +1,153 @@
+"""The windowed op: weighted sums over each pixel's search window. See csrc/nlm.h."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import backends
+from ..backends.contract import (
+    MAX_MEMBERS,
+    MAX_PATCH,
+    MAX_WINDOW,
+    SumGradients,
+    Sums,
+    Window,
+    WindowGradients,
+)
+from .registry import LIBRARY, define, expect, expect_real, expect_sides
+
+_INPUTS = (
+    "Tensor values, Tensor guide, Tensor decay, Tensor? valid, "
+    "int[] patch, float[] taps, int[] searches, int[] aggregate"
+)
+
+
+def window_sums(
+    window: Window, *, largest: bool = False, slopes: bool = False, basis: Tensor | None = None
+) -> Sums:
+    """Run the op. `slopes` adds the divergence terms, of a guide that is the values themselves
+    or else their projection on `basis`. Those terms carry no gradient."""
+    taps = [float(tap) for axis in window.taps for tap in axis]
+    searches = [side for search in window.searches for side in search]
+    sizes = (list(window.patch), taps, searches, list(window.aggregate))
+    return Sums(*_forward(*window[:4], *sizes, largest, slopes, basis))
+
+
+def _window(arguments: Sequence[Any]) -> Window:
+    """Check the op's flat arguments and put them back together."""
+    values, guide, decay, valid, patch, taps, searches, aggregate = arguments
+    expect_real("values", values, 5)
+    expect_real("guide", guide, 5)
+    expect_sides("patch", patch, MAX_PATCH, odd=True)
+    expect_sides("aggregate", aggregate, MAX_PATCH, odd=True)
+    members = [searches[i : i + 3] for i in range(0, len(searches), 3)]
+    if not 1 <= len(members) <= MAX_MEMBERS:
+        raise ValueError(f"searches must hold 1 to {MAX_MEMBERS} windows, got {len(members)}")
+    for search in members:
+        expect_sides("search", search, MAX_WINDOW, odd=True)
+        if math.prod(search) > MAX_WINDOW:
+            raise ValueError(f"search must hold at most {MAX_WINDOW} pixels, got {search}")
+    ends = list(itertools.accumulate(patch, initial=0))
+    axes = [taps[lo:hi] for lo, hi in itertools.pairwise(ends)]
+    if len(taps) != ends[-1] or any(a != a[::-1] or a[len(a) // 2] != 1 for a in axes):
+        raise ValueError(f"taps must be symmetric about a 1 on each axis of {patch}, got {taps}")
+    batch, size = values.shape[0], values.shape[2:]
+    padded = [n + side - 1 for n, side in zip(size, patch, strict=True)]
+    expect("guide", guide, (batch, guide.shape[1], *padded), values)
+    extent = (1, 1, 1) if decay.shape[2:] == (1, 1, 1) else size
+    expect("decay", decay, (batch, len(members), *extent), values)
+    expect("valid", valid, (batch, 1, *size), values)
+    return Window(values, guide, decay, valid, patch, axes, members, aggregate)
+
+
+def _allocate_sums(*arguments: Any) -> tuple[Tensor, ...]:
+    window = _window(arguments[:8])
+    largest, slopes, basis = arguments[8:]
+    batch, channels, *size = window.values.shape
+    guides = window.guide.shape[1]
+    if slopes and basis is not None:
+        expect_sides("the basis's patch", basis.shape[3:], MAX_PATCH, odd=True)
+        expect("basis", basis, (batch, guides, channels, *basis.shape[3:]), window.values)
+    if slopes and (
+        math.prod(window.aggregate) > 1
+        or (guides != channels if basis is None else math.prod(window.patch) > 1)
+    ):
+        raise ValueError("slopes need pixel aggregation, and the values or a projection as guide")
+    planes = (channels, 1, int(largest), int(largest), channels * slopes, channels * slopes)
+    return tuple(window.values.new_empty(batch, len(window.searches), n, *size) for n in planes)
+
+
+def _compute_sums(*arguments: Any) -> tuple[Tensor, ...]:
+    out = _allocate_sums(*arguments)
+    if out[0].numel():
+        backend = backends.select(out[0].device)
+        backend.window_forward(_window(arguments[:8]), arguments[10], Sums(*out))
+    return out
+
+
+def _allocate_gradients(*arguments: Any) -> tuple[Tensor, ...]:
+    values, guide, _, _, _, _, searches, _ = _window(arguments[:8])
+    plane = (values.shape[0], 1, *values.shape[2:])
+    if len(searches) != 1:
+        raise ValueError(f"the backward op takes one member, got {len(searches)}")
+    for name, tensor in zip(SumGradients._fields, arguments[8:12], strict=True):
+        expect(name, tensor, values.shape if name == "pull" else plane, values)
+    decay = values.new_empty(plane[0], int(arguments[12]), *plane[2:])
+    return values.new_empty(values.shape), guide.new_empty(guide.shape), decay
+
+
+def _compute_gradients(*arguments: Any) -> tuple[Tensor, ...]:
+    out = _allocate_gradients(*arguments)
+    if out[0].numel():
+        grad = SumGradients(*arguments[8:12])
+        backend = backends.select(out[0].device)
+        backend.window_backward(_window(arguments[:8]), grad, WindowGradients(*out))
+    return out
+
+
+_forward = define(
+    f"window_sums({_INPUTS}, bool largest, bool slopes, Tensor? basis) "
+    "-> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
+    _allocate_sums,
+    _compute_sums,
+)
+_backward = define(
+    f"window_sums_backward({_INPUTS}, Tensor grad_pull, Tensor grad_weight, Tensor? grad_largest, "
+    "Tensor? nearest, bool want_decay) -> (Tensor, Tensor, Tensor)",
+    _allocate_gradients,
+    _compute_gradients,
+)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    sums = Sums(*output)
+    ctx.save_for_backward(*inputs[:4], sums.weight, sums.nearest)
+    ctx.mark_non_differentiable(sums.nearest, sums.pull_slope, sums.weight_slope)
+    ctx.settings, ctx.backend = inputs[4:9], backends.forced.get()
+
+
+@torch.autograd.function.once_differentiable
+def _differentiate(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+    values, guide, decay, valid, weight, nearest = ctx.saved_tensors
+    patch, taps, searches, aggregate, largest = ctx.settings
+    grad, want_decay = Sums(*grads), ctx.needs_input_grad[2]
+    grad_values, grad_guide, grad_decays = -(grad.pull * weight).sum(1), None, []
+    for m in range(decay.shape[1]):
+        rate, search = decay[:, m : m + 1], searches[3 * m : 3 * m + 3]
+        peak = (grad.largest[:, m], nearest[:, m]) if largest else (None, None)
+        window = (values, guide, rate, valid, patch, taps, search, aggregate)
+        with backends.forcing(ctx.backend):
+            part = _backward(*window, grad.pull[:, m], grad.weight[:, m], *peak, want_decay)
+        grad_values = grad_values + part[0]
+        grad_guide = part[1] if grad_guide is None else grad_guide + part[1]
+        if want_decay:
+            grad_decays.append(part[2].sum_to_size(rate.shape))
+    grad_decay = torch.cat(grad_decays, 1) if want_decay else None
+    return grad_values, grad_guide, grad_decay, *[None] * 8
+
+
+torch.library.register_autograd(_forward, _differentiate, setup_context=_save, lib=LIBRARY)
