@@ -23,6 +23,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# Bytes of shared memory that lead the CUDA kernels down each of their paths.
+SHIM_MEMORY = {"shim-staged": 2**16, "shim-separable": 14_000, "shim-direct": 0}
+
 # Another build of the CPU library to test in place of the installed one.
 if other := os.environ.get("TORCH_NLM_TEST_LIBRARY"):
     backends._loaded["cpu"] = CpuBackend(library.load(other))
@@ -49,16 +52,16 @@ def device(request):
         yield device
 
 
-@pytest.fixture(params=["baseline", "avx2", "avx512", "shim", "shim-global", "torch", "cuda"])
+@pytest.fixture(params=["baseline", "avx2", "avx512", *SHIM_MEMORY, "torch", "cuda"])
 def kernel(request):
-    """Each instruction set, the CUDA source on the host on both memory paths, torch and CUDA."""
+    """Each instruction set, the CUDA source on the host on each memory path, torch and CUDA."""
     name = request.param
     if name in ("torch", "cuda"):
         context = on_backend(name)
     elif name.startswith("shim"):
         from native.shim import ShimBackend
 
-        context = in_place_of_cpu(ShimBackend(shared_memory=0 if name == "shim-global" else 2**16))
+        context = in_place_of_cpu(ShimBackend(SHIM_MEMORY[name]))
     else:
         cpu = backends.select(torch.device("cpu"))
         if name not in cpu.instruction_sets:

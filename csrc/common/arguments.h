@@ -64,7 +64,7 @@ inline bool groups_ok(const nlm_groups& p) {
 
 inline bool match_ok(const nlm_groups& p) {
   return groups_ok(p) && p.references && window_ok(p.search, false) &&
-         p.count <= MatchWindow({0, 0, 0}, extent(p.size), extent(p.patch), extent(p.search)).size.volume();
+         p.count <= MatchWindow(p, 0).size.volume();
 }
 
 inline const char* status_text(int status) {

@@ -58,12 +58,26 @@ NLM_INLINE Int3 search_reach(const nlm_window& p) {
 
 // The patch positions that a reference patch is compared with.
 struct MatchWindow {
-  Int3 lo, size;
-  NLM_INLINE MatchWindow(Int3 reference, Int3 image, Int3 patch, Int3 search) {
-    const Int3 positions = image - patch + Int3{1, 1, 1};
-    size = lower(search, positions);
-    lo = lower(upper(reference - Int3{size.z / 2, size.y / 2, size.x / 2}, {0, 0, 0}), positions - size);
+  Int3 reference, lo, size;
+  NLM_INLINE MatchWindow(const nlm_groups& p, int64_t index) {
+    const Int3 one{1, 1, 1}, zero{0, 0, 0}, positions = extent(p.size) - extent(p.patch) + one;
+    reference = lower(upper(unflatten(index, extent(p.size)), zero), positions - one);
+    size = lower(extent(p.search), positions);
+    lo = lower(upper(reference - Int3{size.z / 2, size.y / 2, size.x / 2}, zero), positions - size);
   }
+};
+
+// Distances to other patches start from this, so that the reference is always the nearest.
+constexpr double kOtherPatch = 1e-30;
+
+// A query's first candidates: a run of sorted points, less the query itself.
+struct FirstCut {
+  int start, own;
+  NLM_INLINE FirstCut(const nlm_search& p, int64_t row, int64_t query) {
+    start = int(greater<int64_t>(0, lesser(p.start[row], p.points - p.keep[0] - 1)));
+    own = int(greater<int64_t>(0, lesser(query - start, p.keep[0])));
+  }
+  NLM_INLINE int label(int i) const { return start + i + (i >= own); }
 };
 
 }  // namespace nlm

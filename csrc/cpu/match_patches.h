@@ -10,7 +10,7 @@ template <class T> class Matcher {
  public:
   explicit Matcher(const nlm_groups& p)
       : p_(p), size_(extent(p.size)), patch_(extent(p.patch)),
-        window_(MatchWindow({0, 0, 0}, size_, patch_, extent(p.search)).size), length_(p.channels * patch_.volume()),
+        window_(MatchWindow(p, 0).size), length_(p.channels * patch_.volume()),
         room_(window_ + patch_ - Int3{1, 1, 1} + Int3{0, 0, kSlack}), pilot_(p.channels, room_), places_(length_),
         reference_(length_), distances_(window_.volume() + 2 * kLanes<T>), labels_(window_.volume()), offsets_(window_.volume()) {
     for (int64_t i = 0; i < length_; ++i) {
@@ -21,8 +21,8 @@ template <class T> class Matcher {
   }
 
   void match(int64_t image, int64_t group) {
-    const Int3 l = lower(upper(unflatten(p_.references[group], size_), {0, 0, 0}), size_ - patch_);
-    const Int3 lo = MatchWindow(l, size_, patch_, extent(p_.search)).lo;
+    const MatchWindow window(p_, p_.references[group]);
+    const Int3 l = window.reference, lo = window.lo;
     // References come in rows, so one copy serves the next few too.
     if (image != image_ || lo.z != held_.z || lo.y != held_.y || lo.x < held_.x || lo.x > held_.x + kSlack) {
       pilot_.read(static_cast<const T*>(p_.pilot) + image * p_.channels * size_.volume(), {{0, 0, 0}, size_}, {lo, lo + room_});
@@ -45,14 +45,14 @@ template <class T> class Matcher {
  private:
   static constexpr int kSlack = 128, kRows = 8;
 
-  // Distances to N rows of candidates. They start above zero, so the reference is always nearest.
+  // Distances to N rows of candidates.
   template <int N> void measure(Int3 lo, int z, int y) {
     const int64_t pitch = pilot_.pitch, length = length_;
     const int64_t* places = places_.data();
     const T* reference = reference_.data();
     for (int x = 0; x < window_.x; x += kLanes<T>) {
       Vec<T> sum[N];
-      NLM_UNROLL for (int u = 0; u < N; ++u) sum[u] = splat(T(1e-30));
+      NLM_UNROLL for (int u = 0; u < N; ++u) sum[u] = splat(T(kOtherPatch));
       const T* corner = pilot_.at(0, lo + Int3{z, y, x});
       for (int64_t i = 0; i < length; ++i) {
         const T* k = corner + places[i];

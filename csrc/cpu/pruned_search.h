@@ -21,9 +21,10 @@ template <class T> void pruned_search(const nlm_context& context, const nlm_sear
       const T* coordinates = static_cast<const T*>(p.coordinates) + b * p.features * p.points;
       for (int64_t q = from; q < lesser(from + run, p.queries); ++q) {
         const int64_t query = p.first + q, row = b * p.queries + q;
-        const int64_t start = greater<int64_t>(0, lesser(p.start[row], p.points - first_cut - 1));
-        const int own = int(greater<int64_t>(0, lesser<int64_t>(query - start, first_cut)));
-        for (int i = 0; i < first_cut; ++i) labels[i] = int32_t(start) + i + (i >= own), distances[i] = 0;
+        const FirstCut cut(p, row, query);
+        const int64_t start = cut.start;
+        const int own = cut.own;
+        for (int i = 0; i < first_cut; ++i) labels[i] = cut.label(i), distances[i] = 0;
         int count = first_cut;
         for (int64_t f = 0; f < p.features; ++f) {
           const T* __restrict feature = coordinates + f * p.points;

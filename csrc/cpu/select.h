@@ -1,20 +1,14 @@
 // Keeping the smallest of a list of distances, without sorting and almost without branches.
 #pragma once
 
+#include "../common/order.h"
 #include "simd.h"
 
 namespace nlm::NLM_ISA {
 
-// Non-negative floats order as their bit patterns do. NaN, of either sign, comes last.
-template <class T> NLM_INLINE Signed<T> order_key(T distance) {
-  std::make_unsigned_t<Signed<T>> bits;
-  std::memcpy(&bits, &distance, sizeof bits);
-  return Signed<T>((bits << 1) >> 1);
-}
-
 template <class T> class Selection {
  public:
-  using Key = Signed<T>;
+  using Key = OrderKey<T>;
 
   // Moves the `keep` smallest of `count` distances, and their labels, to the front, in their order.
   // Ties go to the earlier one. `distances` has a vector of spare room, and holds no negative value.

@@ -35,7 +35,7 @@ def _usable(name: str, index: int | None = None) -> Backend | str:
     if name == "torch":
         return fallback
     native = _native(name)
-    if isinstance(native, CudaBackend):
+    if name == "cuda" and isinstance(native, CudaBackend):
         has_gpu = torch.cuda.is_available()
         if index is None:
             index = torch.cuda.current_device() if has_gpu else 0

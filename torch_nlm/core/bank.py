@@ -1,6 +1,7 @@
 """Many filters on one frame: combining them by SURE, or picking one."""
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import TypeVar
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from ..backends.contract import MAX_MEMBERS
 from . import sure
-from .frame import Frame
+from .frame import Frame, Region
 from .plan import Estimate, Plan, widest_reach
 from .recipe import Planner, Recipe
 
@@ -55,12 +56,15 @@ class Bank:
 
 def combine(frame: Frame, bank: Bank, *, include_input: bool) -> Plan:
     """The linear expansion with the lowest SURE (Van De Ville's 13)."""
+
+    def measure(part: Frame, inner: Region) -> list[Tensor]:
+        return list(sure.normal_equations(*_inside(part, bank.estimates(part), inner)))
+
     estimates = bank.estimates(frame) if sure.fits_at_once(frame) else None
     if estimates is not None:
         equations = sure.normal_equations(frame, estimates)
     else:
-        measure = lambda part, found: list(sure.normal_equations(part, found))  # noqa: E731
-        equations = sure.NormalEquations(*sure.accumulate(frame, bank.estimates, bank.reach, measure))
+        equations = sure.NormalEquations(*sure.accumulate(frame, bank.reach, measure))
     weights = sure.let_weights(equations, include_input=include_input)
     factors = weights.to(frame.image.dtype).view(*weights.shape, 1, 1, 1)
 
@@ -81,7 +85,7 @@ def combine(frame: Frame, bank: Bank, *, include_input: bool) -> Plan:
         bank.reach,
         lambda part: [mixed(part, bank.estimates(part))],
         {"weights": weights},
-        None if estimates is None else mixed(frame, estimates),
+        *([] if estimates is None else mixed(frame, estimates)),
     )
 
 
@@ -92,11 +96,10 @@ def pick(frame: Frame, ingredients: Sequence[Ingredient]) -> Plan:
     made = {}
     for plan, indices in bank.groups:
         made[indices[0]] = plan
-        if plan.known is not None:
-            risks[:, indices[0]] = sure.total_risk(frame, plan.known).detach()
+        if plan.known_slope is not None:
+            risks[:, indices[0]] = sure.total_risk(frame, plan.estimate(frame)).detach()
             continue
-        measure = lambda part, found: [torch.stack([sure.total_risk(part, e) for e in found], 1)]  # noqa: E731
-        risks[:, indices] = sure.accumulate(frame, plan.estimates, plan.reach, measure)[0]
+        risks[:, indices] = sure.accumulate(frame, plan.reach, partial(_risks, plan))[0]
     choice = risks.nan_to_num(torch.inf).argmin(1)
     winners = {}
     for index in choice.unique().tolist():
@@ -117,6 +120,15 @@ def pick(frame: Frame, ingredients: Sequence[Ingredient]) -> Plan:
         lambda part: [Estimate(*select(part, lambda plan: list(plan.estimates(part)[0])))],
         {**_common_choices(choice, winners), "choice": choice},
     )
+
+
+def _inside(part: Frame, found: list[Estimate], inner: Region) -> tuple[Frame, list[Estimate]]:
+    return part.crop(inner), [Estimate(e.output[inner], e.slope[inner]) for e in found]
+
+
+def _risks(plan: Plan, part: Frame, inner: Region) -> list[Tensor]:
+    part, found = _inside(part, plan.estimates(part), inner)
+    return [torch.stack([sure.total_risk(part, estimate) for estimate in found], 1)]
 
 
 def _common_choices(choice: Tensor, winners: dict[int, Plan]) -> dict[str, Tensor]:

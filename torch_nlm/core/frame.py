@@ -93,6 +93,10 @@ class Frame:
         """This crop's part of a tensor that broadcasts against the whole frame."""
         return x if self.region is None else _cropped(x, self.region)
 
+    def local_images(self, x: Tensor) -> Tensor:
+        """This crop's rows of a tensor that has one for each image."""
+        return x if self.region is None else x[self.region[0]]
+
     def crop(self, region: Region) -> "Frame":
         """A part of the frame. `region` has explicit starts and stops."""
         outer = self.region or (slice(0, 0),) * 5

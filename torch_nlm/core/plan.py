@@ -36,7 +36,8 @@ class Plan:
         reach: How far an output pixel looks. None means anywhere, which rules out tiling.
         exact: `run` with closed-form slopes, where there are any.
         chosen: What to report of the choices.
-        known: The estimate on the whole frame, if making the choices already produced it.
+        known: The output on the whole frame, if making the choices already produced it.
+        known_slope: Its slopes, likewise.
         noise: What a noise model found.
     """
 
@@ -44,7 +45,8 @@ class Plan:
     reach: Size3 | None
     exact: Callable[[Frame], list[Estimate]] | None = None
     chosen: dict[str, Tensor] = field(default_factory=dict)
-    known: Estimate | None = None
+    known: Tensor | None = None
+    known_slope: Tensor | None = None
     noise: "tuple[NoiseProfile, ...] | None" = None
 
     def estimates(self, frame: Frame) -> list[Estimate]:
@@ -57,13 +59,13 @@ class Plan:
     def output(self, frame: Frame) -> Tensor:
         """The first filter's output, in bounded memory."""
         if self.known is not None:
-            return self.known.output
+            return self.known
         return tiled(lambda tile: self.run(tile)[:1], frame, self.reach)[0]
 
     def estimate(self, frame: Frame) -> Estimate:
         """`output` with its slopes."""
-        if self.known is not None:
-            return self.known
+        if self.known is not None and self.known_slope is not None:
+            return Estimate(self.known, self.known_slope)
         return Estimate(*tiled(lambda tile: list(self.estimates(tile)[0]), frame, self.reach))
 
 

@@ -88,6 +88,11 @@ def fitted_strength(name: str) -> float:
     return float(_DEFAULTS["single"][name])
 
 
+def fitted_weights(name: str) -> list[list[float]]:
+    """The weights of a quality level's members, per class of structure."""
+    return list(_DEFAULTS["levels"][name])
+
+
 def pnd_h(side: int, dimension: Tensor, sigma: Tensor, white: Tensor) -> Tensor:
     """Tasdizen's 6, interpolated in the dimension, in our notation. `white` is 255 on his scale."""
     table = PND_TABLES[side]

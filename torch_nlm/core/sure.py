@@ -11,9 +11,9 @@ from .checks import Size3
 from .frame import Frame, Region
 from .plan import Estimate, fits_one_tile, tiles
 
-# Weights are fitted on about this many pixels of a larger image, in crops of this side.
-_SAMPLE_PIXELS = 2**20
-_CROP_SIDE = {2: 256, 3: 56}
+# Weights are fitted on crops of this side, half this many pixels in all, of any larger image.
+_SAMPLE_PIXELS = 2**19
+_CROP_SIDE = {2: 181, 3: 40}
 
 
 def total_risk(frame: Frame, estimate: Estimate) -> Tensor:
@@ -51,12 +51,17 @@ def let_weights(equations: NormalEquations, *, include_input: bool) -> Tensor:
     ones = torch.ones_like(target)
     sides = torch.stack([target, ridge / members * ones, ones], -1)
     fitted, prior, spread = torch.linalg.solve(system, sides).unbind(-1)
-    # A fit can't remove more error than there is noise. If it claims to, sigma is too high.
-    claimed = (fitted * target).sum(-1)
-    weights = fitted * (noise / claimed.clamp_min(1e-300)).clamp_max(1)[:, None] + prior
+    weights = within_noise(fitted, target, noise) + prior
     if include_input:
         return weights
     return weights + spread * ((1 - weights.sum(-1)) / spread.sum(-1))[:, None]
+
+
+def within_noise(weights: Tensor, target: Tensor, noise: Tensor) -> Tensor:
+    """A fit can't remove more error than there is noise. If it claims to, sigma is too high,
+    and the weights are scaled down to those of the highest sigma that is possible."""
+    claimed = (weights * target).sum(-1)
+    return weights * (noise / claimed.clamp_min(1e-300)).clamp_max(1)[..., None]
 
 
 def is_sampled(frame: Frame) -> bool:
@@ -65,18 +70,16 @@ def is_sampled(frame: Frame) -> bool:
 
 
 def accumulate(
-    frame: Frame,
-    estimates: Callable[[Frame], list[Estimate]],
-    reach: Size3 | None,
-    measure: Callable[[Frame, list[Estimate]], list[Tensor]],
+    frame: Frame, reach: Size3 | None, measure: Callable[[Frame, Region], list[Tensor]]
 ) -> list[Tensor]:
-    """Add up per-image sums over the tiles of a frame, or over a sample of a large one."""
+    """Add up per-image sums over the tiles of a frame, or over a sample of a large one.
+
+    `measure` gets a crop, and the part of it that lies far enough from the cut edges.
+    """
     totals: list[Tensor] = []
     with torch.no_grad():
         for outer, inner in _fitting_parts(frame, reach):
-            part = frame.crop(outer)
-            found = [Estimate(e.output[inner], e.slope[inner]) for e in estimates(part)]
-            sums = measure(part.crop(inner), found)
+            sums = measure(frame.crop(outer), inner)
             totals = totals or [s.new_zeros(frame.image.shape[0], *s.shape[1:]) for s in sums]
             for total, addend in zip(totals, sums, strict=True):
                 total[outer[0]] += addend
@@ -84,7 +87,6 @@ def accumulate(
 
 
 def _fitting_parts(frame: Frame, reach: Size3 | None) -> Iterator[tuple[Region, Region]]:
-    """Crops to fit on, each with its part that lies far enough from the cut edges."""
     if reach is None or not is_sampled(frame):
         for tile in tiles(frame, reach):
             yield tile.outer, tile.inner

@@ -97,7 +97,7 @@ def projected_patches(basis: Tensor, dimension: Tensor | float, gain: Tensor | N
     reach = radii(tuple(basis.shape[3:]))
 
     def guide(part: Frame) -> Tensor:
-        return ops.project(mirror(_scaled(part, gain), reach), _local_basis(part, basis))
+        return ops.project(mirror(_scaled(part, gain), reach), part.local_images(basis))
 
     return Description(guide, POINT, [[1.0]] * 3, dimension, reach, True, gain, basis)
 
@@ -123,10 +123,6 @@ def guided(frame: Frame, description: Description, guide: Frame) -> Description:
 
 def _scaled(frame: Frame, gain: Tensor | None) -> Tensor:
     return frame.image if gain is None else frame.image * frame.local(gain)
-
-
-def _local_basis(frame: Frame, basis: Tensor) -> Tensor:
-    return basis if frame.region is None else basis[frame.region[0]]
 
 
 def decay_of(h: Tensor, dimension: Tensor | float) -> Tensor:
@@ -176,7 +172,7 @@ class WindowFilter:
             window,
             largest=any(isinstance(m.center, str) and m.center == "max" for m in self.members),
             slopes=slopes,
-            basis=None if basis is None else _local_basis(frame, basis),
+            basis=None if basis is None else frame.local_images(basis),
         )
 
     def run(self, frame: Frame) -> list[Tensor]:

@@ -108,7 +108,7 @@ class SureLET(Denoiser):
 
     def _plan(self, frame: Frame) -> Plan:
         if len(self.members) == 0:
-            return levels.balanced(frame, include_input=self.include_input)
+            return levels.plan(frame, "balanced", include_input=self.include_input)
         return self._combine(list(self.members), frame)
 
     def _combine(self, members: list[nn.Module], frame: Frame) -> Plan:

@@ -1,0 +1,132 @@
+"""The members of the fast and balanced levels, and the classes of structure that weigh them."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .channels import leading
+from .frame import Frame
+from .recipe import Planner, Recipe
+from .sliding import added, box_count, box_sum
+from .window import POINT, Description, Member, WindowFilter, projected_patches, whole_patches
+
+
+class Pass(NamedTuple):
+    """One run of the windowed op. `components` is for one channel, then for several."""
+
+    patch: int
+    components: tuple[int, int]
+    aggregate: int
+    members: tuple[tuple[int, float], ...]  # search size and h / sigma
+
+
+class Design(NamedTuple):
+    """The passes on the noisy image, and a last one guided by the mean of their outputs."""
+
+    passes: tuple[Pass, ...]
+    guided: tuple[int, int, float] | None = None  # patch size, search size and h / sigma
+    block: int = 0  # of a James-Stein blend of that mean with the noisy image
+
+
+DESIGNS = {
+    ("fast", 2): Design((Pass(5, (6, 8), 3, ((15, 0.85), (7, 1.25))),)),
+    ("balanced", 2): Design(
+        (
+            Pass(3, (5, 6), 3, ((7, 1.1), (15, 0.8))),
+            Pass(5, (6, 9), 3, ((15, 1.1), (15, 0.7))),
+            Pass(9, (14, 16), 5, ((17, 1.0), (7, 1.1))),
+        ),
+        (3, 21, 0.35),
+    ),
+    ("fast", 3): Design((Pass(3, (7, 8), 3, ((7, 0.85), (3, 1.25))),)),
+    ("balanced", 3): Design(
+        (Pass(3, (7, 8), 3, ((7, 0.8), (5, 1.2))), Pass(5, (10, 12), 1, ((7, 1.2), (3, 1.5)))),
+        (3, 7, 0.35),
+    ),
+}
+
+# Logarithms of the pilot's local variance, in noise variances, at the middle of each class.
+CLASSES = (-4.0, -1.0, 2.0)
+
+
+class Terms(NamedTuple):
+    """`steps`, (B, C, members, ...), lead from `base` to each member's output. `classes`,
+    (B, C, classes, ...), add up to one."""
+
+    base: Tensor
+    steps: Tensor
+    classes: Tensor
+
+    def combined(self, weights: Tensor) -> Tensor:
+        """With (B, C, classes, members) weights."""
+        per_class = (weights @ self.steps.flatten(3)).view(self.classes.shape)
+        return self.base + (per_class * self.classes).sum(2)
+
+
+class Expansion:
+    """A design with its bases learnt on a frame of decorrelated channels and one sigma."""
+
+    def __init__(self, frame: Frame, design: Design, *, include_input: bool = True) -> None:
+        self.dims, self.design, self.include_input = frame.dims, design, include_input
+        self.sigma = frame.noise
+        planner = Planner(leading(frame))
+        self.filters = [self._filter(planner, spec) for spec in design.passes]
+        reaches = [f.plan().reach or POINT for f in self.filters]
+        pilot_reach = tuple(max(reach[axis] for reach in reaches) for axis in range(3))
+        last = max(2, design.guided[0] // 2 + design.guided[1] // 2) if design.guided else 2
+        last = max(last, design.block // 2)
+        self.reach = added(pilot_reach, (last * (self.dims == 3), last, last))
+
+    def __call__(self, frame: Frame) -> Terms:
+        image = frame.image
+        outputs = [output for window in self.filters for output in window.run(frame)]
+        pilot = torch.stack(outputs).mean(0)
+        if self.design.guided:
+            outputs += self._guided(frame, pilot, *self.design.guided)
+        if self.design.block:
+            outputs.append(self._shrunk(frame, pilot))
+        # Linear blurs take out the noise that NLM leaves where it finds few matches.
+        blurred = self._blur(pilot)
+        outputs += [self._blur(image), blurred]
+        base = image if self.include_input else pilot
+        return Terms(base, torch.stack(outputs, 2) - base[:, :, None], self._classes(frame, pilot, blurred))
+
+    def _sides(self, side: int) -> tuple[int, ...]:
+        return (side if self.dims == 3 else 1, side, side)
+
+    def _filter(self, planner: Planner, spec: Pass) -> WindowFilter:
+        channels = planner.frame.image.shape[1]
+        count = spec.components[channels > 1]
+        filters = planner.projection(Recipe(self._sides(spec.patch), POINT, components=count), None).filters
+        projected = projected_patches(filters, float(count), None)
+        description = replace(projected, guide=lambda part: projected.guide(leading(part)), is_linear=False)
+        members = [Member(strength * self.sigma, self._sides(search)) for search, strength in spec.members]
+        return WindowFilter(description, members, self._sides(spec.aggregate))
+
+    def _guided(self, frame: Frame, pilot: Tensor, patch: int, search: int, strength: float) -> list[Tensor]:
+        guide = leading(frame.with_image(pilot))
+        patches: Description = whole_patches(guide, self._sides(patch), "uniform", None)
+        description = replace(patches, guide=lambda _: patches.guide(guide))
+        h = strength / math.sqrt(guide.image.shape[1]) ** 0.5 * self.sigma
+        return WindowFilter(description, [Member(h, self._sides(search))]).run(frame)
+
+    def _shrunk(self, frame: Frame, pilot: Tensor) -> Tensor:
+        """Local James-Stein, for each channel by itself."""
+        residual, sides = frame.image - pilot, self._sides(self.design.block)
+        ratio = (residual / frame.noise.clamp_min(1e-12)).square().clamp_max(1e8)
+        share = 1 - box_count(ratio, sides) / box_sum(ratio, sides).clamp_min(1e-6)
+        return pilot + share.clamp_min(0) * residual
+
+    def _blur(self, x: Tensor) -> Tensor:
+        return box_sum(x, self._sides(3)) / box_count(x, self._sides(3))
+
+    def _classes(self, frame: Frame, pilot: Tensor, blurred: Tensor) -> Tensor:
+        """Soft classes from flat to busy, by the pilot's energy about its local mean."""
+        detail = (pilot - blurred) / frame.noise.clamp_min(1e-12)
+        energy = self._blur(detail.square().clamp_max(1e8)).clamp_min(1e-6).log()
+        knots = zip(CLASSES, CLASSES[1:], strict=False)
+        above = [((energy - lo) / (hi - lo)).clamp(0, 1) for lo, hi in knots]
+        return torch.stack([a - b for a, b in zip([1, *above], [*above, 0], strict=True)], 2)
