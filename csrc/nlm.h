@@ -108,10 +108,11 @@ typedef struct {
   int64_t* matches;          /* (batch, groups, count): in index order, the reference among them */
   void* workspace;           /* CUDA: nlm_match_workspace bytes */
 
-  /* The Wiener filter of each group and channel, for noise of variance one. */
-  const void* noisy; /* (batch, channels, size) */
-  void* total;       /* (batch, channels, size): weighted corrections are added to it */
-  void* weight;      /* (batch, channels, size): and their weights to this */
+  /* The Wiener filter of each group, over all channels jointly. */
+  const void* noisy;    /* (batch, channels, size) */
+  const void* variance; /* (batch, size): of the noise */
+  void* total;          /* (batch, channels, size): weighted corrections to the pilot are added to it */
+  void* weight;         /* (batch, size): and their weights to this */
 } nlm_groups;
 
 NLM_EXPORT int64_t nlm_interface_version(void);

@@ -7,6 +7,7 @@ namespace nlm {
 
 constexpr int64_t kMaxAxis = int64_t(1) << 29;    // sums of a few coordinates still fit in an int
 constexpr int64_t kMaxWindow = int64_t(1) << 22;  // offset codes are exact in a float
+constexpr int64_t kMaxGroup = 1024, kMaxGroupValues = int64_t(1) << 20;
 
 inline bool sides_ok(const int64_t* sides, int64_t limit, bool odd) {
   for (int a = 0; a < 3; ++a)
@@ -59,6 +60,7 @@ inline bool groups_ok(const nlm_groups& p) {
   if (p.batch < 1 || p.channels < 1 || p.groups < 1 || p.count < 1 || !p.pilot || !p.matches ||
       !sides_ok(p.size, kMaxAxis, false) || !sides_ok(p.patch, NLM_MAX_PATCH, false))
     return false;
+  if (p.count > kMaxGroup || p.channels > kMaxGroupValues / extent(p.patch).volume()) return false;
   return p.patch[0] <= p.size[0] && p.patch[1] <= p.size[1] && p.patch[2] <= p.size[2];
 }
 

@@ -40,8 +40,9 @@ NLM_INLINE Int3 radius(const int64_t* s) { return {int(s[0] / 2), int(s[1] / 2),
 NLM_INLINE Int3 lower(Int3 a, Int3 b) { return {lesser(a.z, b.z), lesser(a.y, b.y), lesser(a.x, b.x)}; }
 NLM_INLINE Int3 upper(Int3 a, Int3 b) { return {greater(a.z, b.z), greater(a.y, b.y), greater(a.x, b.x)}; }
 NLM_INLINE int64_t flatten(Int3 p, Int3 size) { return (int64_t(p.z) * size.y + p.y) * size.x + p.x; }
-NLM_INLINE Int3 unflatten(int64_t i, Int3 size) {
-  return {int(i / size.x / size.y), int(i / size.x % size.y), int(i % size.x)};
+template <class I> NLM_INLINE Int3 unflatten(I i, Int3 size) {
+  const I row = i / I(size.x);
+  return {int(row / I(size.y)), int(row % I(size.y)), int(i % I(size.x))};
 }
 
 // An offset's row-major rank in a search window of the given radius. It is exact in a float.

@@ -1,5 +1,6 @@
 // The C interface on the CPU: checks arguments and picks the instruction set.
 #include <new>
+#include <stdexcept>
 
 #include "../common/arguments.h"
 #include "runtime.h"
@@ -29,6 +30,8 @@ int run(const nlm_context& context, const Problem& problem, bool ok,
     return NLM_OK;
   } catch (const std::bad_alloc&) {
     return NLM_OUT_OF_MEMORY;
+  } catch (const std::invalid_argument&) {
+    return NLM_BAD_ARGUMENT;
   } catch (...) {
     return NLM_FAILED;
   }
@@ -69,5 +72,5 @@ int nlm_match_patches(const nlm_context* c, const nlm_groups* p) {
   return run(*c, *p, match_ok(*p), &Kernels::match_patches);
 }
 int nlm_filter_groups(const nlm_context* c, const nlm_groups* p) {
-  return run(*c, *p, groups_ok(*p) && p->noisy && p->total && p->weight, &Kernels::filter_groups);
+  return run(*c, *p, groups_ok(*p) && p->noisy && p->variance && p->total && p->weight, &Kernels::filter_groups);
 }

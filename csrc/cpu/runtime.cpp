@@ -49,6 +49,8 @@ void work(int64_t, int64_t, void* pointer) {
 
 }  // namespace
 
+void reject() { throw std::invalid_argument("an index is out of range"); }
+
 Memory::Memory(size_t bytes) : data(::operator new(bytes, kCacheLine)) { std::memset(data, 0, bytes); }
 Memory::~Memory() { ::operator delete(data, kCacheLine); }
 

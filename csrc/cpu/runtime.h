@@ -19,6 +19,9 @@ struct Kernels {
   void (*filter_groups)(const nlm_context&, const nlm_groups&);
 };
 
+// Ends the call with NLM_BAD_ARGUMENT.
+[[noreturn]] void reject();
+
 // Zeroed memory on a cache-line boundary. Throws std::bad_alloc.
 class Memory {
  public:

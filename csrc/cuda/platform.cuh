@@ -9,6 +9,7 @@
 
 #define NLM_DEVICE __device__ __forceinline__
 #define NLM_UNROLL _Pragma("unroll")
+#define NLM_ROLLED _Pragma("unroll 1")  // unrolling outer loops only costs registers
 
 namespace nlm::cuda {
 

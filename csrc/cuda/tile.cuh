@@ -31,10 +31,10 @@ struct Task {
 
 // Calls body(y, x) on a rectangle, spread over the block in row-major order.
 template <class Body> NLM_DEVICE void for_cells(int height, int width, Body body) {
-  const int rows = kThreads / width, columns = kThreads % width;
-  for (int y = int(threadIdx.x) / width, x = int(threadIdx.x) % width; y < height; y += rows, x += columns) {
-    if (x >= width && (x -= width, ++y >= height)) break;
-    body(y, x);
+  const unsigned reciprocal = ~0u / unsigned(width) + 1;  // exact for anything that fits in shared memory
+  NLM_ROLLED for (unsigned i = threadIdx.x; i < unsigned(height * width); i += kThreads) {
+    const int y = int(uint64_t(i) * reciprocal >> 32);
+    body(y, int(i) - y * width);
   }
 }
 
@@ -62,8 +62,8 @@ template <bool Staged, class T> NLM_DEVICE auto view(GlobalPlanes<T> source, int
     const Int3 sides = with_halo(halo);
     const int slice = sides.y * sides.x, stride = sides.z * slice;
     T* const cells = room;
-    for (int plane = 0; plane < count; ++plane)
-      for (int z = 0; z < sides.z; ++z)
+    NLM_ROLLED for (int plane = 0; plane < count; ++plane)
+      NLM_ROLLED for (int z = 0; z < sides.z; ++z)
         for_cells(sides.y, sides.x, [&](int y, int x) {
           cells[plane * stride + z * slice + y * sides.x + x] = source(plane, Int3{z, y, x} - halo);
         });

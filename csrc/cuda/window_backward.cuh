@@ -9,7 +9,9 @@
 
 namespace nlm::cuda {
 
-constexpr int kBackwardChannels = 3, kBackwardGuides = 8;
+// What one block takes. Addresses in global memory leave fewer registers for sums.
+template <Path P> constexpr int kBackwardChannels = P == kStaged ? 3 : 1;
+template <Path P> constexpr int kBackwardGuides = P == kStaged ? 8 : 2;
 
 // The shared values of the nested sums: distances and averages with a patch's margin, the gradient of
 // the squares, and the averaged weights.
@@ -18,11 +20,11 @@ NLM_INLINE int64_t backward_room(Int3 patch, Int3 aggregate) {
   return box_room(patch, patch) + box_room(aggregate, patch) + box_room(patch, none) + box_room(patch, aggregate) + box_room(aggregate, none);
 }
 
-template <class T, Path P> NLM_DEVICE void backward_tile(const WindowArguments<T>& a, const Task& task) {
-  constexpr int C = kBackwardChannels, G = kBackwardGuides;
+template <class T, Path P, bool Aggregates> NLM_DEVICE void backward_tile(const WindowArguments<T>& a, const Task& task) {
+  constexpr int C = kBackwardChannels<P>, G = kBackwardGuides<P>;
   const int c0 = task.part * C, g0 = task.part * G;
   const Int3 none{0, 0, 0}, corner = task.corner - a.patch.r, halo = a.reach + a.patch.r + a.aggregate.r;
-  const bool aggregates = !a.aggregate.r.is_zero(), patches = !a.patch.r.is_zero();
+  const bool patches = !a.patch.r.is_zero();
   // With one decay, a pair weighs the same from both ends, so one pass takes both gradients.
   const bool symmetric = !a.decay_is_map;
 
@@ -39,7 +41,7 @@ template <class T, Path P> NLM_DEVICE void backward_tile(const WindowArguments<T
   // d loss / d w(k, l), for a pair that exists.
   const auto grad_of_weight = [&](Int3 l, Int3 k) {
     T sum = grad_weight(0, l);
-    for (int c = 0; c < a.channels; ++c) sum += grad_pull(c, l) * (values(c, k) - values(c, l));
+    NLM_ROLLED for (int c = 0; c < a.channels; ++c) sum += grad_pull(c, l) * (values(c, k) - values(c, l));
     if (!a.grad_largest) return sum;
     const int64_t at = task.image * a.size.volume() + flatten(corner + l, a.size);
     return a.nearest[at] == T(offset_code(k - l, a.search[0])) ? sum + a.grad_largest[at] : sum;
@@ -47,7 +49,7 @@ template <class T, Path P> NLM_DEVICE void backward_tile(const WindowArguments<T
 
   T grad_values[kRows][C] = {}, grad_guide[kRows][G] = {}, grad_decay[kRows] = {};
   for_offsets(a.reach, [&](Int3 o) {
-    for (int far = 0; far <= int(!symmetric); ++far) {
+    NLM_ROLLED for (int far = 0; far <= int(!symmetric); ++far) {
       // The pairs (p + from, p + to), weighed with the decay at p + from.
       const Int3 from = far ? o : none, to = far ? none : o;
       const auto squared = squares<T>(guide, a.guides, none, o);
@@ -57,11 +59,15 @@ template <class T, Path P> NLM_DEVICE void backward_tile(const WindowArguments<T
         if (!exists(p)) return T(0);
         return grad_of_weight(p + from, p + to) + (symmetric ? grad_of_weight(p + to, p + from) : T(0));
       };
-      const auto ready = [&](int z) { distance.prepare(z, squared), grad_average.prepare(z, grad_of_pair); };
+      const auto ready = [&](int z) {
+        distance.prepare(z, squared);
+        if (Aggregates) grad_average.prepare(z, grad_of_pair);
+      };
+      const auto grad_of_patches = [&](Int3 p) { return Aggregates ? grad_average.at(p, grad_of_pair) : grad_of_pair(p); };
       // -d loss / d distance
       const auto grad_of_distance = [&](Int3 p) {
         if (!exists(p)) return T(0);
-        return decay(p) * weight_of(distance.at(p, squared) * decay(p)) * grad_average.at(p, grad_of_pair);
+        return decay(p) * weight_of(distance.at(p, squared) * decay(p)) * grad_of_patches(p);
       };
 
       T pushed[kRows], weight[kRows];
@@ -78,12 +84,12 @@ template <class T, Path P> NLM_DEVICE void backward_tile(const WindowArguments<T
         const T d = distance.at(p, squared);
         weight[i] = weight_of(d * decay(p));
         if (weight[i] == 0 || (patches && !a.grad_decay)) continue;
-        const T grad = weight[i] * grad_average.at(p, grad_of_pair);
+        const T grad = weight[i] * grad_of_patches(p);
         if (!patches) pushed[i] = grad * decay(p);
         if (!far) grad_decay[i] -= (symmetric ? T(0.5) : T(1)) * grad * d;
       }
       const bool feeds_values = symmetric || far;
-      if (aggregates && feeds_values) {
+      if (Aggregates && feeds_values) {
         const auto of_patches = [&](Int3 p) { return exists(p) ? weight_of(wide_distance.at(p, squared) * decay(p)) : T(0); };
         average.prepare_nested(0, [&](int z) { wide_distance.prepare(z, squared); }, of_patches);
         average.nested_at_own(weight, of_patches);
@@ -111,10 +117,10 @@ template <class T, Path P> NLM_DEVICE void backward_tile(const WindowArguments<T
   }
 }
 
-template <class T, Path P>
+template <class T, Path P, bool Aggregates>
 __global__ void __launch_bounds__(kThreads, 1) window_backward(const __grid_constant__ WindowArguments<T> a) {
-  for (int64_t index = blockIdx.x; index < a.tasks; index += gridDim.x) {
-    backward_tile<T, P>(a, Task(index, a.padded(), a.parts));
+  NLM_ROLLED for (int64_t index = blockIdx.x; index < a.tasks; index += gridDim.x) {
+    backward_tile<T, P, Aggregates>(a, Task(index, a.padded(), a.parts));
     __syncthreads();  // before the next task overwrites shared memory
   }
 }
@@ -126,19 +132,20 @@ template <class T> int64_t backward_bytes(const WindowArguments<T>& a, Path path
   return cells * int64_t(sizeof(T));
 }
 
-template <class T, Path P> bool try_backward(Launcher& launcher, const WindowArguments<T>& a) {
+template <class T, Path P> bool try_backward(Launcher& launcher, WindowArguments<T> a, int64_t batch) {
+  a.parts = greater(ceil_div(a.channels, kBackwardChannels<P>), ceil_div(a.guides, kBackwardGuides<P>));
+  a.tasks = batch * a.parts * tile_counts(a.padded()).volume();
   const int64_t bytes = backward_bytes(a, P);
-  if (bytes <= launcher.shared_limit) launcher.launch(window_backward<T, P>, a.tasks, kThreads, bytes, a);
+  const auto kernel = a.aggregate.r.is_zero() ? window_backward<T, P, false> : window_backward<T, P, true>;
+  if (bytes <= launcher.shared_limit) launcher.launch(kernel, a.tasks, kThreads, bytes, a);
   return bytes <= launcher.shared_limit;
 }
 
 template <class T> void launch_window_backward(Launcher& launcher, const nlm_window& p) {
-  WindowArguments<T> a(p);
-  a.parts = greater(ceil_div(a.channels, kBackwardChannels), ceil_div(a.guides, kBackwardGuides));
-  a.tasks = p.batch * a.parts * tile_counts(a.padded()).volume();
+  const WindowArguments<T> a(p);
   if constexpr (sizeof(T) == 4)
-    if (try_backward<T, kStaged>(launcher, a)) return;
-  if (!try_backward<T, kSeparable>(launcher, a)) try_backward<T, kDirect>(launcher, a);
+    if (try_backward<T, kStaged>(launcher, a, p.batch)) return;
+  if (!try_backward<T, kSeparable>(launcher, a, p.batch)) try_backward<T, kDirect>(launcher, a, p.batch);
 }
 
 }  // namespace nlm::cuda

@@ -54,7 +54,7 @@ template <class T> struct WindowArguments {
 template <class T, class Guide> NLM_DEVICE auto squares(const Guide& guide, int guides, Int3 a, Int3 b) {
   return [&guide, guides, a, b](Int3 p) {
     T sum = 0;
-    for (int g = 0; g < guides; ++g) {
+    NLM_ROLLED for (int g = 0; g < guides; ++g) {
       const T d = guide(g, p + a) - guide(g, p + b);
       sum += d * d;
     }
@@ -64,9 +64,9 @@ template <class T, class Guide> NLM_DEVICE auto squares(const Guide& guide, int 
 
 // Calls body(o) for each offset but zero, in row-major order.
 template <class Body> NLM_DEVICE void for_offsets(Int3 reach, Body body) {
-  for (int z = -reach.z; z <= reach.z; ++z)
-    for (int y = -reach.y; y <= reach.y; ++y)
-      for (int x = -reach.x; x <= reach.x; ++x)
+  NLM_ROLLED for (int z = -reach.z; z <= reach.z; ++z)
+    NLM_ROLLED for (int y = -reach.y; y <= reach.y; ++y)
+      NLM_ROLLED for (int x = -reach.x; x <= reach.x; ++x)
         if (z | y | x) body(Int3{z, y, x});
 }
 

@@ -10,19 +10,21 @@
 
 namespace nlm::cuda {
 
-template <class T, Path P, int M, int C, bool WithSlopes>
+enum Mode { kPlain, kWithSlopes, kAggregated };
+
+template <class T, Path P, int M, int C, Mode How>
 NLM_DEVICE void forward_tile(const WindowArguments<T>& a, const Task& task) {
   const int m0 = task.part / a.channel_parts * M, c0 = task.part % a.channel_parts * C;
   const int members = lesser(M, a.members - m0), channels = lesser(C, a.channels - c0);
   const Int3 none{0, 0, 0}, corner = task.corner;
-  const bool aggregates = !WithSlopes && !a.aggregate.r.is_zero();
+  constexpr bool aggregates = How == kAggregated, with_slopes = How == kWithSlopes;
 
   T* room = reinterpret_cast<T*>(shared_memory());
-  const Summed<P, T> distance(a.patch, a.aggregate.r, room), average(a.aggregate, none, room);
+  const Summed<P, T> distance(a.patch, aggregates ? a.aggregate.r : none, room), average(a.aggregate, none, room);
   const auto guide = view<P == kStaged>(a.guide_planes(task.image, corner), a.guides, a.reach + a.patch.r + a.aggregate.r, room);
   const auto values = view<P == kStaged>(a.planes(a.values, a.channels, c0, task.image, corner), channels, a.reach, room);
-  const auto own = view<P == kStaged>(a.planes(WithSlopes ? a.own : a.values, a.channels, c0, task.image, corner),
-                                      WithSlopes ? channels : 0, a.reach, room);
+  const auto own = view<P == kStaged>(a.planes(with_slopes ? a.own : a.values, a.channels, c0, task.image, corner),
+                                      with_slopes ? channels : 0, a.reach, room);
   const Presence<T> present = a.presence(task.image, corner);
   const Slopes<T, decltype(guide)> slopes{a, guide, task.image, corner};
   __syncthreads();
@@ -32,12 +34,12 @@ NLM_DEVICE void forward_tile(const WindowArguments<T>& a, const Task& task) {
   bool here[kRows], at_border[kRows];
   NLM_UNROLL for (int i = 0; i < kRows; ++i) {
     const Int3 p{0, first_row() + i, lane()};
-    here[i] = present(p), at_border[i] = WithSlopes && slopes.near_border(p);
+    here[i] = present(p), at_border[i] = with_slopes && slopes.near_border(p);
     NLM_UNROLL for (int m = 0; m < M; ++m) decay[i][m] = here[i] && m < members ? a.decay_at(task.image, m0 + m, corner + p) : T(0);
     NLM_UNROLL for (int c = 0; c < C; ++c) centre[i][c] = c < channels ? values(c, p) : T(0);
   }
   Int3 reach = none;
-  for (int m = 0; m < members; ++m) reach = upper(reach, lower(a.search[m0 + m], a.reach));
+  NLM_ROLLED for (int m = 0; m < members; ++m) reach = upper(reach, lower(a.search[m0 + m], a.reach));
 
   for_offsets(reach, [&](Int3 o) {
     if (unsigned(corner.z + o.z) >= unsigned(a.size.z)) return;
@@ -70,10 +72,10 @@ NLM_DEVICE void forward_tile(const WindowArguments<T>& a, const Task& task) {
         if (c >= channels) continue;
         const T step = values(c, p + o) - centre[i][c];
         T t = 0;
-        if constexpr (WithSlopes) t = slopes(c0 + c, p, o, own(c, p + o) - own(c, p), at_border[i]);
+        if constexpr (with_slopes) t = slopes(c0 + c, p, o, own(c, p + o) - own(c, p), at_border[i]);
         NLM_UNROLL for (int m = 0; m < M; ++m) {
           pull[i][m][c] += weight[m][i] * step;
-          if constexpr (WithSlopes) weight_slope[i][m][c] += weight[m][i] * t, pull_slope[i][m][c] += weight[m][i] * t * step;
+          if constexpr (with_slopes) weight_slope[i][m][c] += weight[m][i] * t, pull_slope[i][m][c] += weight[m][i] * t * step;
         }
       }
     }
@@ -90,16 +92,16 @@ NLM_DEVICE void forward_tile(const WindowArguments<T>& a, const Task& task) {
         if (c >= channels) continue;
         const int64_t index = (member * a.channels + c0 + c) * pixels + at;
         a.pull[index] = pull[i][m][c];
-        if constexpr (WithSlopes) a.pull_slope[index] = pull_slope[i][m][c], a.weight_slope[index] = weight_slope[i][m][c];
+        if constexpr (with_slopes) a.pull_slope[index] = pull_slope[i][m][c], a.weight_slope[index] = weight_slope[i][m][c];
       }
     }
   }
 }
 
-template <class T, Path P, int M, int C, bool WithSlopes>
-__global__ void __launch_bounds__(kThreads, 1) window_forward(const __grid_constant__ WindowArguments<T> a) {
-  for (int64_t index = blockIdx.x; index < a.tasks; index += gridDim.x) {
-    forward_tile<T, P, M, C, WithSlopes>(a, Task(index, a.size, a.parts));
+template <class T, Path P, int M, int C, Mode How>
+__global__ void __launch_bounds__(kThreads, sizeof(T) == 4 && M * C <= (How == kWithSlopes ? 1 : 4) && P == kStaged ? 2 : 1) window_forward(const __grid_constant__ WindowArguments<T> a) {
+  NLM_ROLLED for (int64_t index = blockIdx.x; index < a.tasks; index += gridDim.x) {
+    forward_tile<T, P, M, C, How>(a, Task(index, a.size, a.parts));
     __syncthreads();  // before the next task overwrites shared memory
   }
 }
@@ -118,7 +120,9 @@ template <class T, Path P, int M, int C> bool try_forward(Launcher& launcher, Wi
   if (bytes > launcher.shared_limit) return false;
   a.channel_parts = ceil_div(a.channels, C), a.parts = a.channel_parts * ceil_div(a.members, M);
   a.tasks = batch * a.parts * tile_counts(a.size).volume();
-  launcher.launch(a.pull_slope ? window_forward<T, P, M, C, true> : window_forward<T, P, M, C, false>, a.tasks, kThreads, bytes, a);
+  auto kernel = a.aggregate.r.is_zero() ? window_forward<T, P, M, C, kPlain> : window_forward<T, P, M, C, kAggregated>;
+  if (a.pull_slope) kernel = window_forward<T, P, M, C, kWithSlopes>;
+  launcher.launch(kernel, a.tasks, kThreads, bytes, a);
   return true;
 }
 

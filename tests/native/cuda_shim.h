@@ -22,6 +22,7 @@
 #define __launch_bounds__(...)
 #define NLM_DEVICE inline
 #define NLM_UNROLL
+#define NLM_ROLLED
 
 struct dim3 {
   unsigned x;

@@ -12,6 +12,7 @@ MAX_PATCH = 63
 MAX_MEMBERS = 8
 MAX_STAGES = 64
 MAX_WINDOW = 2**22
+MAX_GROUP = 1024
 MAX_AXIS = 2**29
 
 Sides = Sequence[int]
@@ -58,6 +59,16 @@ class WindowGradients(NamedTuple):
     decay: Tensor
 
 
+class Groups(NamedTuple):
+    """The inputs of the group filter."""
+
+    noisy: Tensor
+    pilot: Tensor
+    variance: Tensor
+    matches: Tensor
+    patch: Sides
+
+
 class Backend(Protocol):
     """Fills outputs that the op has allocated."""
 
@@ -81,12 +92,4 @@ class Backend(Protocol):
         self, pilot: Tensor, references: Tensor, patch: Sides, search: Sides, matches: Tensor
     ) -> None: ...
 
-    def filter_groups(
-        self,
-        noisy: Tensor,
-        pilot: Tensor,
-        matches: Tensor,
-        patch: Sides,
-        total: Tensor,
-        weight: Tensor,
-    ) -> None: ...
+    def filter_groups(self, groups: Groups, total: Tensor, weight: Tensor) -> None: ...

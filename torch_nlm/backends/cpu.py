@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from . import interface
-from .contract import Sides
+from .contract import Groups
 from .library import Unavailable
 from .native import NativeBackend, describe_groups
 
@@ -37,21 +37,10 @@ class CpuBackend(NativeBackend):
         index = self.instruction_sets.index(self.instruction_set)
         return interface.Context(0, torch.get_num_threads(), index, _torch_pool())
 
-    def filter_groups(
-        self,
-        noisy: Tensor,
-        pilot: Tensor,
-        matches: Tensor,
-        patch: Sides,
-        total: Tensor,
-        weight: Tensor,
-    ) -> None:
-        self.call(
-            "nlm_filter_groups",
-            describe_groups(pilot, matches, patch),
-            {"noisy": noisy, "pilot": pilot, "matches": matches},
-            {"total": total, "weight": weight},
-        )
+    def filter_groups(self, groups: Groups, total: Tensor, weight: Tensor) -> None:
+        problem, inputs = describe_groups(groups.pilot, groups.matches, groups.patch), groups._asdict()
+        del inputs["patch"]
+        self.call("nlm_filter_groups", problem, inputs, {"total": total, "weight": weight})
 
 
 @functools.cache

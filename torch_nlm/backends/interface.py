@@ -54,5 +54,5 @@ class Groups(Structure):
     _fields_ = (
         *_fields(c_int64, "batch channels groups count"),
         *_fields(c_int64 * 3, "size patch search"),
-        *_fields(c_void_p, "pilot references matches workspace noisy total weight"),
+        *_fields(c_void_p, "pilot references matches workspace noisy variance total weight"),
     )

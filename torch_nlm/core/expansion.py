@@ -31,25 +31,27 @@ class Design(NamedTuple):
     block: int = 0  # of a James-Stein blend of that mean with the noisy image
 
 
+# From a coordinate search on the training images for PSNR at a given cost.
 DESIGNS = {
-    ("fast", 2): Design((Pass(5, (6, 8), 3, ((15, 0.85), (7, 1.25))),)),
+    ("fast", 2): Design((Pass(5, (8, 12), 3, ((15, 0.98), (7, 1.44))),)),
     ("balanced", 2): Design(
         (
-            Pass(3, (5, 6), 3, ((7, 1.1), (15, 0.8))),
-            Pass(5, (6, 9), 3, ((15, 1.1), (15, 0.7))),
-            Pass(9, (14, 16), 5, ((17, 1.0), (7, 1.1))),
+            Pass(3, (6, 8), 3, ((7, 1.26), (15, 1.0))),
+            Pass(5, (4, 12), 3, ((15, 1.35), (15, 0.8))),
+            Pass(9, (13, 16), 7, ((15, 1.25), (9, 1.35))),
         ),
-        (3, 21, 0.35),
+        guided=(3, 25, 0.35),
+        block=5,
     ),
-    ("fast", 3): Design((Pass(3, (7, 8), 3, ((7, 0.85), (3, 1.25))),)),
+    ("fast", 3): Design((Pass(3, (4, 8), 3, ((5, 0.98), (3, 1.44))),)),
     ("balanced", 3): Design(
-        (Pass(3, (7, 8), 3, ((7, 0.8), (5, 1.2))), Pass(5, (10, 12), 1, ((7, 1.2), (3, 1.5)))),
-        (3, 7, 0.35),
+        (Pass(3, (4, 8), 3, ((7, 0.92), (5, 1.38))), Pass(3, (10, 12), 3, ((5, 1.38), (3, 1.72)))),
+        guided=(3, 5, 0.44),
     ),
 }
 
 # Logarithms of the pilot's local variance, in noise variances, at the middle of each class.
-CLASSES = (-4.0, -1.0, 2.0)
+CLASSES = (-5.0, -2.0, 1.0)
 
 
 class Terms(NamedTuple):

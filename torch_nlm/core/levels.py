@@ -15,7 +15,7 @@ from .plan import Plan
 
 # The pull toward the fitted weights, in noise variances: a constant, and a part per pixel that
 # stands for the error of the noise model.
-PRIOR, PRIOR_PER_PIXEL = 200.0, 1e-3
+PRIOR, PRIOR_PER_PIXEL = 80.0, 5e-4
 
 _ALL = (slice(None),) * 5
 

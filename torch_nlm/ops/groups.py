@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import backends
-from ..backends.contract import MAX_PATCH, MAX_WINDOW, Sides
+from ..backends.contract import MAX_GROUP, MAX_PATCH, MAX_WINDOW, Groups, Sides
 from ..backends.fallback.groups import filter_groups_backward
 from .registry import LIBRARY, define, expect, expect_real, expect_sides
 
@@ -19,11 +19,9 @@ def match_patches(
     return _match(pilot.detach(), references, list(patch), list(search), count)
 
 
-def filter_groups(
-    noisy: Tensor, pilot: Tensor, matches: Tensor, patch: Sides
-) -> tuple[Tensor, Tensor]:
-    """Per pixel, the weighted sum of the groups' corrections to `noisy`, and of their weights."""
-    return _filter(noisy, pilot, matches, list(patch))
+def filter_groups(groups: Groups) -> tuple[Tensor, Tensor]:
+    """Per pixel, the weighted sum of the groups' corrections to the pilot, and of their weights."""
+    return _filter(*groups[:4], list(groups.patch))
 
 
 def _check_patch(pilot: Tensor, patch: Sides) -> None:
@@ -40,7 +38,7 @@ def _allocate_matches(
     expect_sides("search", search, MAX_WINDOW, odd=False)
     expect("references", references, (references.numel(),), pilot, torch.int64)
     sides = zip(search, pilot.shape[2:], patch, strict=True)
-    candidates = math.prod(min(s, n - p + 1) for s, n, p in sides)
+    candidates = min(math.prod(min(s, n - p + 1) for s, n, p in sides), MAX_GROUP)
     if not 1 <= count <= candidates:
         raise ValueError(f"count must be from 1 to {candidates}, got {count}")
     return references.new_empty(pilot.shape[0], references.shape[0], count)
@@ -55,32 +53,41 @@ def _compute_matches(
     return out
 
 
-def _allocate_sums(
-    noisy: Tensor, pilot: Tensor, matches: Tensor, patch: Sides
-) -> tuple[Tensor, Tensor]:
+def _allocate_sums(*arguments: Any) -> tuple[Tensor, Tensor]:
+    noisy, pilot, variance, matches, patch = arguments
     _check_patch(pilot, patch)
     expect("noisy", noisy, pilot.shape, pilot)
+    expect("variance", variance, pilot[:, :1].shape, pilot)
     expect("matches", matches, (pilot.shape[0], *matches.shape[-2:]), pilot, torch.int64)
-    return noisy.new_zeros(noisy.shape), noisy.new_zeros(noisy.shape)
+    return noisy.new_zeros(noisy.shape), noisy.new_zeros(variance.shape)
 
 
-def _compute_sums(
-    noisy: Tensor, pilot: Tensor, matches: Tensor, patch: Sides
-) -> tuple[Tensor, Tensor]:
-    out = _allocate_sums(noisy, pilot, matches, patch)
-    if matches.numel():
-        backends.select(pilot.device).filter_groups(noisy, pilot, matches, patch, *out)
+def _compute_sums(*arguments: Any) -> tuple[Tensor, Tensor]:
+    out, groups = _allocate_sums(*arguments), Groups(*arguments)
+    if groups.matches.numel():
+        backends.select(groups.pilot.device).filter_groups(groups, *out)
+    return out
+
+
+def _allocate_gradients(grad: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
+    return grad.new_zeros(grad.shape), grad.new_zeros(grad.shape)
+
+
+def _compute_gradients(grad: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
+    out = _allocate_gradients(grad)
+    filter_groups_backward(Groups(*arguments), grad, *out)
     return out
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.save_for_backward(*inputs[:3])
-    ctx.patch = inputs[3]
+    ctx.save_for_backward(*inputs[:4])
+    ctx.mark_non_differentiable(output[1])
+    ctx.patch = inputs[4]
 
 
 @torch.autograd.function.once_differentiable
-def _differentiate(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-    return *_filter_backward(*ctx.saved_tensors, ctx.patch, *grads), None, None
+def _differentiate(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+    return *_filter_backward(grad, *ctx.saved_tensors, ctx.patch), None, None, None
 
 
 _match = define(
@@ -89,11 +96,11 @@ _match = define(
     _allocate_matches,
     _compute_matches,
 )
-_GROUPS = "Tensor noisy, Tensor pilot, Tensor matches, int[] patch"
+_GROUPS = "Tensor noisy, Tensor pilot, Tensor variance, Tensor matches, int[] patch"
 _filter = define(f"filter_groups({_GROUPS}) -> (Tensor, Tensor)", _allocate_sums, _compute_sums)
 _filter_backward = define(
-    f"filter_groups_backward({_GROUPS}, Tensor grad_total, Tensor grad_weight) -> (Tensor, Tensor)",
-    lambda *arguments: _allocate_sums(*arguments[:4]),
-    filter_groups_backward,
+    f"filter_groups_backward(Tensor grad, {_GROUPS}) -> (Tensor, Tensor)",
+    _allocate_gradients,
+    _compute_gradients,
 )
 torch.library.register_autograd(_filter, _differentiate, setup_context=_save, lib=LIBRARY)

@@ -1,3 +1,128 @@
-def filter_groups(*a): ...
-def match_patches(*a): ...
-def filter_groups_backward(*a): ...
+"""Matching patches, and the Wiener filter of each group as batched algebra (docs/maths.md)."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..contract import Groups, Sides
+from .search import smallest
+from .sliding import budget
+
+_RIDGE = {torch.float32: 1e-6, torch.float64: 1e-12}
+
+
+def _flat(axes: list[Tensor], size: Sides) -> Tensor:
+    """The flat indices of a grid, given its (..., n) positions along each axis."""
+    z, y, x = axes
+    return ((z[..., None, None] * size[1] + y[..., None, :, None]) * size[2] + x[..., None, None, :]).flatten(-3)
+
+
+def match_patches(
+    pilot: Tensor, references: Tensor, patch: Sides, search: Sides, matches: Tensor
+) -> None:
+    size, planes = pilot.shape[2:], pilot.flatten(2)
+    window = [min(s, n - p + 1) for s, n, p in zip(search, size, patch, strict=True)]
+    region = [w + p - 1 for w, p in zip(window, patch, strict=True)]
+    ranges = [[torch.arange(n, device=pilot.device) for n in sides] for sides in (patch, window, region)]
+    run = max(1, budget(pilot) // (planes.shape[:2].numel() * math.prod(region)))
+    for lo in range(0, len(references), run):
+        own = references[lo : lo + run, None]
+        at = (own // (size[1] * size[2]), own // size[2] % size[1], own % size[2])
+        corner = [(a - w // 2).clamp(0, n - r) for a, w, n, r in zip(at, window, size, region, strict=True)]
+        candidates, around = (_flat([c + r for c, r in zip(corner, each, strict=True)], size) for each in ranges[1:])
+        others = planes[:, :, around].unflatten(-1, region)
+        for axis, side in enumerate(window, start=3):
+            others = others.unfold(axis, side, 1)
+        mine = planes[:, :, own + _flat(ranges[0], size)]
+        distances = planes.new_zeros(len(planes), len(own), *window)
+        for i in range(math.prod(patch)):
+            b = (i // (patch[1] * patch[2]), i // patch[2] % patch[1], i % patch[2])
+            distances += (others[:, :, :, b[0], b[1], b[2]] - mine[..., i, None, None, None]).square_().sum(1)
+        ranked = distances.flatten(2).masked_fill_(candidates == own, -1)
+        chosen = smallest(ranked, matches.shape[-1])
+        matches[:, lo : lo + run] = candidates.expand_as(ranked).gather(-1, chosen)
+
+
+class _Solved(NamedTuple):
+    """A run of groups, each a (patches, values) matrix, on the way to their corrections."""
+
+    index: Tensor
+    centred: Tensor
+    residual: Tensor
+    shift: Tensor
+    factor: Tensor
+    solved: Tensor
+    mixing: Tensor
+
+
+def _solve(groups: Groups) -> Iterator[_Solved]:
+    noisy, pilot, variance, matches, patch = groups
+    batch, channels, *size = pilot.shape
+    count, pixels, device = matches.shape[-1], math.prod(size), pilot.device
+    inside = _flat([torch.arange(side, device=device) for side in patch], size)
+    places = (torch.arange(channels, device=device)[:, None] * pixels + inside).flatten()
+    middle = (patch[0] // 2 * size[1] + patch[1] // 2) * size[2] + patch[2] // 2
+    images = torch.arange(batch, device=device).view(-1, 1, 1) * pixels
+    identity = torch.eye(count, device=device, dtype=pilot.dtype)
+    noisy, pilot, variance = (t.flatten() for t in (noisy, pilot, variance))
+    for run in matches.split(max(1, budget(pilot) // (batch * count * len(places))), 1):
+        index = (images * channels + run)[..., None] + places
+        patches = pilot[index]
+        residual = noisy[index] - patches
+        shift = residual.mean(2, keepdim=True) / 2
+        residual -= shift
+        centred = patches - patches[:, :, :1]
+        centred -= centred.mean(2, keepdim=True)
+        mu = variance[images + run + middle].sum(-1)[..., None, None]
+        ridge = mu + _RIDGE[pilot.dtype] * centred.square().sum((2, 3), keepdim=True) + 1e-30
+        factor = torch.linalg.cholesky_ex(centred @ centred.mT + ridge * identity).L
+        solved = torch.cholesky_solve(centred, factor)
+        yield _Solved(index, centred, residual, shift, factor, solved, residual @ centred.mT - mu * identity)
+
+
+def _window(groups: Groups) -> Tensor:
+    """Patches count a little more at their middle when they are put back."""
+    pilot = groups.pilot
+    window = pilot.new_ones(pilot.shape[1])
+    for side in groups.patch:
+        t = (2 * torch.arange(side, device=pilot.device).to(pilot.dtype) - (side - 1)) / max(side - 1, 1)
+        window = torch.outer(window, 1 - 0.55 * t * t).flatten()
+    return window
+
+
+def _add(target: Tensor, index: Tensor, values: Tensor) -> None:
+    # On a GPU index_put_ sorts, and so adds in a fixed order; on a CPU index_add_ does.
+    flat, index, values = target.view(-1), index.flatten(), values.expand(index.shape).flatten()
+    if target.device.type == "cpu":
+        flat.index_add_(0, index, values)
+    else:
+        flat.index_put_((index,), values, accumulate=True)
+
+
+def filter_groups(groups: Groups, total: Tensor, weight: Tensor) -> None:
+    window, area = _window(groups), math.prod(groups.patch)
+    pixels = weight[0].numel()
+    for run in _solve(groups):
+        _add(total, run.index, (run.shift + run.mixing @ run.solved) * window)
+        first = run.index[..., :area]
+        _add(weight, first // (pixels * total.shape[1]) * pixels + first % pixels, window[:area])
+
+
+def filter_groups_backward(groups: Groups, grad: Tensor, noisy: Tensor, pilot: Tensor) -> None:
+    """Add the gradients of `total` to `noisy` and `pilot`. Matches and variances are constants."""
+    window, grad = _window(groups), grad.flatten()
+    for run in _solve(groups):
+        outer = grad[run.index] * window
+        of_mixing = outer @ run.solved.mT
+        pulled = torch.cholesky_solve(run.mixing.mT @ outer, run.factor)
+        of_gram = -pulled @ run.solved.mT
+        of_ridge = 2 * _RIDGE[grad.dtype] * of_gram.diagonal(dim1=2, dim2=3).sum(-1)[..., None, None]
+        of_centred = of_mixing.mT @ run.residual + pulled + (of_gram + of_gram.mT) @ run.centred
+        of_centred += of_ridge * run.centred
+        of_residual = of_mixing @ run.centred
+        of_residual += (outer - of_residual).mean(2, keepdim=True) / 2
+        _add(noisy, run.index, of_residual)
+        _add(pilot, run.index, of_centred - of_centred.mean(2, keepdim=True) - of_residual)
