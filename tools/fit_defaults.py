@@ -79,7 +79,7 @@ def fit_levels(folder):
     for quality in ("fast", "balanced"):
         cases = {}
         for clean in (training_data.grey(folder), training_data.colour(), training_data.volumes()):
-            for sigma in (5, 15, 25, 50):
+            for sigma in (3, 8, 15, 25, 50):
                 for c, sums in enumerate(_oracle_sums(clean, sigma, quality)):
                     cases.setdefault(levels.role(clean.ndim - 2, clean.shape[1], c), []).append(sums)
         for role, found in cases.items():

@@ -1,14 +1,52 @@
 """Fast non-local means denoising for PyTorch that chooses its own parameters."""
 
-from . import functional
+import importlib
+from types import ModuleType
+
+from . import functional, noise
 from .backends import backend, backend_info
 from .core.call import Analysis
 from .core.rules import HRule
 from .fitting import fit_h_rule
 from .functional import estimate_sigma
 from .modules.center import JSCenterWeight, LJSCenterWeight
+from .modules.denoise import Denoise, WithNoise, denoise
 from .modules.nlm import NLM, CornerNLM
 from .modules.pca import PCANLM
 from .modules.sure import SureLET, SureSearch
 from .modules.svd import SVDNLM
+from .modules.wiener import GroupWiener
+from .noise.map import estimate_noise_map
 from .version import __version__
+
+__all__ = [
+    "NLM",
+    "PCANLM",
+    "SVDNLM",
+    "Analysis",
+    "CornerNLM",
+    "Denoise",
+    "GroupWiener",
+    "HRule",
+    "JSCenterWeight",
+    "LJSCenterWeight",
+    "SureLET",
+    "SureSearch",
+    "WithNoise",
+    "__version__",
+    "backend",
+    "backend_info",
+    "denoise",
+    "estimate_noise_map",
+    "estimate_sigma",
+    "fit_h_rule",
+    "functional",
+    "noise",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These import torchvision, image codecs or matplotlib, so they load on first use.
+    if name in ("transforms", "files", "plot"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

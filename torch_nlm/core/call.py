@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,10 +12,8 @@ from torch import Tensor
 from . import checks, sigma, sure
 from .frame import Frame, nominal_range, prepare, working_type
 from .plan import Plan
+from .profile import NoiseProfile
 from .window import pooled
-
-if TYPE_CHECKING:
-    from ..noise.profile import NoiseProfile
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class Analysis:
     components: Tensor | None = None
     weights: Tensor | None = None
     choice: Tensor | None = None
-    noise: "tuple[NoiseProfile, ...] | None" = None
+    noise: tuple[NoiseProfile, ...] | None = None
 
     def psnr(self, data_range: float | None = None) -> Tensor:
         """The estimated PSNR in dB. The range defaults to 1, or to an integer type's range."""
@@ -94,19 +92,33 @@ class Method(NamedTuple):
                 return Analysis(x.clone(), nothing, nothing, nothing)
             plan = self.plan(frame)
             estimate = plan.estimate(frame)
-            risk = sure.total_risk(frame, estimate) / frame.count() * frame.unit.flatten().double() ** 2
-            real, chosen = working_type(x.dtype), plan.chosen
-            return Analysis(
-                frame.restore(estimate.output, x),
-                reported(frame, frame.noise),
-                frame.total(estimate.slope).to(real),
-                risk.detach().to(real),
-                reported(frame, chosen["h"]) if "h" in chosen else None,
-                chosen.get("components"),
-                chosen["weights"].to(real) if "weights" in chosen else None,
-                chosen.get("choice"),
-                plan.noise,
-            )
+            sums = frame.total(estimate.slope), sure.total_risk(frame, estimate)
+            return analysis(frame, x, estimate.output, frame.noise, *sums, plan.chosen)
+
+
+def analysis(
+    frame: Frame,
+    x: Tensor,
+    output: Tensor,
+    level: Tensor,
+    divergence: Tensor,
+    risk: Tensor,
+    chosen: dict[str, Tensor],
+    noise: tuple[NoiseProfile, ...] | None = None,
+) -> Analysis:
+    """Results in the frame's units, with `risk` summed over the image, as the user sees them."""
+    real = working_type(x.dtype)
+    return Analysis(
+        frame.restore(output, x),
+        reported(frame, level),
+        divergence.to(real),
+        (risk.detach() / frame.count() * frame.unit.flatten().double().square()).to(real),
+        reported(frame, chosen["h"]) if "h" in chosen else None,
+        chosen.get("components"),
+        chosen["weights"].to(real) if "weights" in chosen else None,
+        chosen.get("choice"),
+        noise,
+    )
 
 
 def reported(frame: Frame, level: Tensor) -> Tensor:

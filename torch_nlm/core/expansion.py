@@ -33,7 +33,7 @@ class Design(NamedTuple):
 
 # From a coordinate search on the training images for PSNR at a given cost.
 DESIGNS = {
-    ("fast", 2): Design((Pass(5, (8, 12), 3, ((15, 0.98), (7, 1.44))),)),
+    ("fast", 2): Design((Pass(5, (8, 12), 3, ((13, 0.98), (5, 1.6))),)),
     ("balanced", 2): Design(
         (
             Pass(3, (6, 8), 3, ((7, 1.26), (15, 1.0))),
@@ -52,6 +52,7 @@ DESIGNS = {
 
 # Logarithms of the pilot's local variance, in noise variances, at the middle of each class.
 CLASSES = (-5.0, -2.0, 1.0)
+_FADE = 1.0
 
 
 class Terms(NamedTuple):
@@ -90,11 +91,14 @@ class Expansion:
             outputs += self._guided(frame, pilot, *self.design.guided)
         if self.design.block:
             outputs.append(self._shrunk(frame, pilot))
-        # Linear blurs take out the noise that NLM leaves where it finds few matches.
         blurred = self._blur(pilot)
-        outputs += [self._blur(image), blurred]
+        energy = self._blur(((pilot - blurred) / frame.noise.clamp_min(1e-12)).square().clamp_max(1e8))
+        # Blurs take out the noise that NLM leaves where it finds few matches. They fade where the
+        # detail is far above the noise, so that their error stays of the noise's size.
+        fade = _FADE / (_FADE + energy)
+        outputs += [torch.lerp(pilot, self._blur(image), fade), torch.lerp(pilot, blurred, fade)]
         base = image if self.include_input else pilot
-        return Terms(base, torch.stack(outputs, 2) - base[:, :, None], self._classes(frame, pilot, blurred))
+        return Terms(base, torch.stack(outputs, 2) - base[:, :, None], _classes(energy))
 
     def _sides(self, side: int) -> tuple[int, ...]:
         return (side if self.dims == 3 else 1, side, side)
@@ -125,10 +129,9 @@ class Expansion:
     def _blur(self, x: Tensor) -> Tensor:
         return box_sum(x, self._sides(3)) / box_count(x, self._sides(3))
 
-    def _classes(self, frame: Frame, pilot: Tensor, blurred: Tensor) -> Tensor:
-        """Soft classes from flat to busy, by the pilot's energy about its local mean."""
-        detail = (pilot - blurred) / frame.noise.clamp_min(1e-12)
-        energy = self._blur(detail.square().clamp_max(1e8)).clamp_min(1e-6).log()
-        knots = zip(CLASSES, CLASSES[1:], strict=False)
-        above = [((energy - lo) / (hi - lo)).clamp(0, 1) for lo, hi in knots]
-        return torch.stack([a - b for a, b in zip([1, *above], [*above, 0], strict=True)], 2)
+
+def _classes(energy: Tensor) -> Tensor:
+    """Soft classes from flat to busy, by the pilot's energy about its local mean."""
+    level = energy.clamp_min(1e-6).log()
+    above = [((level - lo) / (hi - lo)).clamp(0, 1) for lo, hi in zip(CLASSES, CLASSES[1:], strict=False)]
+    return torch.stack([a - b for a, b in zip([1, *above], [*above, 0], strict=True)], 2)

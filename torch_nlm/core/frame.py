@@ -25,6 +25,9 @@ class Frame:
         dtype: The input's type.
         sigma: The noise level in units of `image`, in a shape that broadcasts against it.
         repeats: Per image, the channel count if the channels are all the same, else one.
+        blur: If the noise is correlated: the deviation of the Gaussian blur that makes it so from
+            white noise of level `sigma`.
+        exact_noise: Whether that describes the noise well enough for SURE to fine-tune by.
         region: Where this frame lies in the one that it was cropped from.
     """
 
@@ -35,6 +38,8 @@ class Frame:
     dtype: torch.dtype
     sigma: Tensor | None = None
     repeats: Tensor | None = None
+    blur: float | None = None
+    exact_noise: bool = True
     region: Region | None = None
 
     @property
@@ -106,7 +111,7 @@ class Frame:
         optional = (self.valid, self.sigma, self.repeats)
         valid, sigma, repeats = (None if t is None else _cropped(t, region) for t in optional)
         image, unit = self.image[region], _cropped(self.unit, region)
-        return Frame(image, unit, valid, self.dims, self.dtype, sigma, repeats, (b, c, z, y, x))
+        return replace(self, image=image, unit=unit, valid=valid, sigma=sigma, repeats=repeats, region=(b, c, z, y, x))
 
     def total(self, x: Tensor) -> Tensor:
         """Per image, the float64 sum over valid pixels and all channels."""
@@ -176,7 +181,7 @@ def prepare(x: Tensor, dims: int, mask: Tensor | None = None, name: str = "x") -
     if good is None:
         return Frame(image / unit, unit, None, dims, x.dtype)
     valid = good.to(image.dtype)
-    return Frame(_fill(image / unit, valid, dims, x.dtype), unit, valid, dims, x.dtype)
+    return Frame(_fill(image / unit, valid, dims), unit, valid, dims, x.dtype)
 
 
 def _top(image: Tensor) -> int:

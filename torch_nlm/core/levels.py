@@ -32,7 +32,7 @@ def decorrelated_plan(frame: Frame, quality: str, include_input: bool = True) ->
     expand = Expansion(frame, DESIGNS[quality, frame.dims], include_input=include_input)
     weights, terms = _prior(frame, quality), None
     shares = weights.new_full(weights.shape[:3], 1 / weights.shape[2])
-    if quality == "balanced":
+    if quality == "balanced" and frame.exact_noise:
         if sure.fits_at_once(frame):
             terms = expand(frame)
             sums = _moments(frame, expand, terms, _ALL)

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,9 +12,6 @@ from torch import Tensor
 from .checks import Size3
 from .frame import Frame, Region
 from .probe import probe_slopes
-
-if TYPE_CHECKING:
-    from ..noise.profile import NoiseProfile
 
 # How many input values one tile holds. A plan's temporaries are some tens of times this.
 TILE_VALUES = {"cpu": 2**21, "other": 2**25}
@@ -38,7 +35,6 @@ class Plan:
         chosen: What to report of the choices.
         known: The output on the whole frame, if making the choices already produced it.
         known_slope: Its slopes, likewise.
-        noise: What a noise model found.
     """
 
     run: Callable[[Frame], list[Tensor]]
@@ -47,10 +43,9 @@ class Plan:
     chosen: dict[str, Tensor] = field(default_factory=dict)
     known: Tensor | None = None
     known_slope: Tensor | None = None
-    noise: "tuple[NoiseProfile, ...] | None" = None
 
     def estimates(self, frame: Frame) -> list[Estimate]:
-        if self.exact is not None:
+        if self.exact is not None and frame.blur is None:
             return self.exact(frame)
         outputs = self.run(frame)
         slopes = probe_slopes(self.run, frame, outputs)

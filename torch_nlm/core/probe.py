@@ -1,11 +1,13 @@
 """Monte-Carlo divergence (Ramani, Blu and Unser, 2008) with a probe that is always the same."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .frame import Frame
+from .sliding import mirror, separable_sum
 
 # The probe's size as a share of sigma: small enough to be linear, large enough for float32.
 STEP = 0.03
@@ -20,7 +22,7 @@ def scramble(x: Tensor) -> Tensor:
 
 
 def signs(frame: Frame) -> Tensor:
-    """Plus or minus one at each value. It depends on the position in the image alone."""
+    """Plus or minus one at each value, blurred as the noise is. It depends on the position in the image alone."""
     image = frame.image
     code = image.new_zeros((), dtype=torch.int64)
     for axis in range(1, 5):
@@ -29,6 +31,11 @@ def signs(frame: Frame) -> Tensor:
         key = scramble(position + axis * 0x1234567)
         code = scramble(code)[..., None] ^ key if axis < 4 else scramble(code)[..., None] * (key >> 2 | 1)
     probe = ((code >> 30 & 2) - 1).to(image.dtype)[None]
+    if frame.blur:
+        reach = math.ceil(2.5 * frame.blur)
+        bell = [math.exp(-0.5 * (i / frame.blur) ** 2) for i in range(-reach, reach + 1)]
+        taps = [[tap / sum(bell) for tap in bell] if n > 1 else [1.0] for n in image.shape[2:]]
+        probe = separable_sum(mirror(probe, tuple(len(axis) // 2 for axis in taps)), taps)
     if frame.repeats is not None:
         probe = torch.where(frame.repeats > 1, probe[:, :1], probe)
     return probe if frame.valid is None else probe * frame.valid
@@ -47,4 +54,6 @@ def probe_slopes(
     """For each of `outputs = run(frame)`, an unbiased draw of each value's slope."""
     with torch.no_grad():
         moved, factor = nudged(frame)
-        return [(after - before) * factor for after, before in zip(run(moved), outputs, strict=True)]
+        # Taken as one plus the slope of the change, which stays right for a blurred probe.
+        nudge = moved.image - frame.image
+        return [1 + (after - before - nudge) * factor for after, before in zip(run(moved), outputs, strict=True)]

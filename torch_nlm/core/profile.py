@@ -1,0 +1,28 @@
+"""What a noise model found in one image."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class NoiseProfile:
+    """Levels are in the input's units, one for each channel.
+
+    Attributes:
+        kind: ``"gaussian"``, ``"poisson-gaussian"``, ``"correlated"``,
+            ``"poisson-gaussian+correlated"`` or ``"rician"``.
+        sigma: The noise's standard deviation, as a root mean square over the image. For Rician
+            noise, that of the real and imaginary parts.
+        gain, offset: For signal-dependent noise, whose variance is ``gain * signal + offset``.
+            The offset is the read noise's variance, less the gain times any black level.
+        scales: For correlated noise, at full and at half resolution, the white noise of equal
+            power in each decorrelated channel, brightness first. With a gain they are relative to
+            the local standard deviation.
+        clipped: Whether values pile up at black or white.
+    """
+
+    kind: str
+    sigma: tuple[float, ...]
+    gain: tuple[float, ...] | None = None
+    offset: tuple[float, ...] | None = None
+    scales: tuple[tuple[float, ...], ...] | None = None
+    clipped: bool = False

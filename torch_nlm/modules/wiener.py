@@ -1,0 +1,88 @@
+"""The Wiener filter on groups of similar patches."""
+
+from torch import Tensor, nn
+
+from ..backends.contract import MAX_GROUP
+from ..core import checks, wiener
+from ..core.call import Method
+from ..core.checks import Level, Size
+from ..core.frame import Frame
+from ..core.plan import Plan
+from .base import Denoiser, common_dims, plan_of
+from .sure import SureLET
+
+
+class GroupWiener(Denoiser):
+    r"""Refines a pilot estimate, as the second step of NL-Bayes does (Lebrun et al., 2013).
+
+    Patches that are alike in the pilot form a group, with covariance C and mean m there:
+
+    .. math:: \hat x = m + C (C + \sigma^2 I)^{-1} (y - m)
+
+    Args:
+        pilot: Any module that makes the first estimate; `SureLET()` if None.
+        patch_size: The patches' side, odd or even. If None, the results of two tuned sizes are
+            averaged and the next three arguments are not used.
+        search_size: The side of the window that a group is drawn from.
+        group_size: The patches in a group.
+        stride: The distance between the patches that get a group of their own.
+        spatial_dims: Taken from `pilot` if None.
+
+    Example:
+        >>> import torch
+        >>> noisy = torch.rand(1, 1, 32, 32)
+        >>> blurred = torch.nn.functional.avg_pool2d(noisy, 3, 1, 1)
+        >>> GroupWiener()(noisy, 0.1, pilot=blurred).shape
+        torch.Size([1, 1, 32, 32])
+    """
+
+    def __init__(
+        self,
+        pilot: nn.Module | None = None,
+        *,
+        patch_size: Size | None = None,
+        search_size: Size = 39,
+        group_size: int = 32,
+        stride: Size = 3,
+        spatial_dims: int | None = None,
+    ) -> None:
+        super().__init__(common_dims("pilot", [] if pilot is None else [pilot], spatial_dims))
+        self.pilot = SureLET(spatial_dims=self.spatial_dims) if pilot is None else pilot
+        self.patch_size, self.search_size = patch_size, search_size
+        self.group_size, self.stride = group_size, stride
+        self._stages(1)
+
+    def forward(
+        self,
+        x: Tensor,
+        sigma: Level | None = None,
+        *,
+        mask: Tensor | None = None,
+        pilot: Tensor | None = None,
+    ) -> Tensor:
+        """Denoise `x`. A `pilot` of its shape is used in place of the pilot module's output."""
+        if pilot is None:
+            return super().forward(x, sigma, mask=mask)
+
+        def plan(frame: Frame) -> Plan:
+            first = frame.companion("pilot", pilot)
+            given = Plan(lambda part: [part.local(first)], (0, 0, 0), known=first)
+            return wiener.refine(frame, given, self._stages(frame.image.shape[1]))
+
+        return Method(plan, self.spatial_dims).denoise(x, sigma, mask)
+
+    def _stages(self, channels: int) -> list[wiener.Stage]:
+        dims = self.spatial_dims
+        search = checks.sides("search_size", self.search_size, dims, checks.MAX_SEARCH)
+        group = checks.integer("group_size", self.group_size, least=2, most=MAX_GROUP)
+        stride = checks.sides("stride", self.stride, dims, odd=False)
+        if self.patch_size is None:
+            return wiener.default_stages(dims, channels)
+        return [wiener.Stage(checks.sides("patch_size", self.patch_size, dims, odd=False), search, group, stride)]
+
+    def _plan(self, frame: Frame) -> Plan:
+        return wiener.refine(frame, plan_of(self.pilot, frame), self._stages(frame.image.shape[1]))
+
+    def extra_repr(self) -> str:
+        sizes = () if self.patch_size is None else ("patch_size", "search_size", "group_size", "stride")
+        return self._settings(*sizes, spatial_dims=2)

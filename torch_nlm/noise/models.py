@@ -1,0 +1,184 @@
+"""The noise models. Each says, per image, how to turn its noise into white noise of a known level."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core import checks
+from ..core import sigma as white
+from ..core.frame import Frame
+from ..core.window import root_mean_square
+from . import correlation, poisson, rician
+
+
+class Finding(NamedTuple):
+    """The noise of one image, in its frame's units.
+
+    Attributes:
+        sigma: The white noise to denoise for, after `transform` if there is one.
+        line: The gain and offset of signal-dependent noise, each (1, C).
+        blur, scales: Of correlated noise; see `correlation.Correlation`.
+    """
+
+    sigma: Tensor
+    transform: poisson.Anscombe | rician.RicianTransform | None = None
+    line: tuple[Tensor, Tensor] | None = None
+    blur: float | None = None
+    scales: Tensor | None = None
+
+    @property
+    def is_white(self) -> bool:
+        return self.transform is None and self.blur is None
+
+
+def one_image(frame: Frame, index: int) -> Frame:
+    """An image of the batch as a frame of its own."""
+    b, c, z, y, x = slice(index, index + 1), *(slice(0, n) for n in frame.image.shape[1:])
+    return replace(frame.crop((b, c, z, y, x)), region=None)
+
+
+class NoiseModel:
+    """The base of the models."""
+
+    def find(self, frame: Frame) -> list[Finding]:
+        """With `frame.sigma` given, the noise is white and of that level."""
+        if frame.sigma is None:
+            return self._estimate(frame)
+        return [Finding(sigma[None]) for sigma in frame.sigma.expand(len(frame.image), -1, -1, -1, -1)]
+
+    def settings(self) -> dict[str, object]:
+        """The model as resume state records it."""
+        given = {name: float(value) for name, value in vars(self).items() if value is not None}
+        return {"model": type(self).__name__, **given}
+
+    def _estimate(self, frame: Frame) -> list[Finding]:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Gaussian(NoiseModel):
+    """White noise, of one level for all channels unless their estimates clearly differ."""
+
+    def _estimate(self, frame: Frame) -> list[Finding]:
+        each = white.estimate(frame)
+        top = each.amax(1, keepdim=True)
+        alike = (top <= 1.25 * each.amin(1, keepdim=True)).flatten().tolist()
+        together = root_mean_square(each, 1) * (top > 0)
+        # A channel that seems free of noise mustn't take over the matching of the others.
+        apart = torch.maximum(each, top / 8) * (each > 0)
+        return [Finding((together if same else apart)[i : i + 1]) for i, same in enumerate(alike)]
+
+
+@dataclass(frozen=True)
+class PoissonGaussian(NoiseModel):
+    """Noise of variance ``gain * signal + read_noise**2``, from counting photons.
+
+    Args:
+        gain: The value of one photon, in the input's units. Estimated per channel if None.
+        read_noise: The deviation of the noise at a signal of zero, likewise.
+    """
+
+    gain: float | None = None
+    read_noise: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("gain", "read_noise"):
+            if getattr(self, name) is not None:
+                checks.number(name, getattr(self, name))
+
+    def _estimate(self, frame: Frame) -> list[Finding]:
+        unit = frame.unit.view(-1, 1).expand(-1, frame.image.shape[1])
+        gain = None if self.gain is None else self.gain / unit
+        offset = None if self.read_noise is None else (self.read_noise / unit).square()
+        if gain is None or offset is None:
+            line = poisson.fit(frame, gain, offset)
+            if line is None:
+                return Gaussian().find(frame)
+            gain, offset = line.gain, line.offset
+        return [_stabilised(frame, i, gain, offset) for i in range(len(unit))]
+
+
+def _stabilised(frame: Frame, i: int, gain: Tensor, offset: Tensor) -> Finding:
+    line = gain[i : i + 1], offset[i : i + 1]
+    if not bool(line[0].any() | line[1].any()):
+        return Finding(torch.zeros_like(frame.unit[:1]))
+    return Finding(torch.ones_like(frame.unit[:1]), poisson.Anscombe(one_image(frame, i), *line), line)
+
+
+def _correlated(found: correlation.Correlation, i: int) -> Finding:
+    return Finding(found.level[i].view(1, 1, 1, 1, 1), blur=float(found.blur[i]), scales=found.scales[i])
+
+
+@dataclass(frozen=True)
+class Correlated(NoiseModel):
+    """Noise that neighbouring pixels share, as demosaicing, resampling and compression leave it."""
+
+    def _estimate(self, frame: Frame) -> list[Finding]:
+        found = correlation.measure(frame, only_if_found=False)
+        if found is None:
+            return Gaussian().find(frame)
+        return [_correlated(found, i) for i in range(len(frame.image))]
+
+
+@dataclass(frozen=True)
+class Rician(NoiseModel):
+    """The noise of magnitude MRI. A given `sigma` is that of the real and imaginary parts."""
+
+    def find(self, frame: Frame) -> list[Finding]:
+        sigma = rician.estimate(frame) if frame.sigma is None else frame.sigma
+        return [
+            Finding(torch.ones_like(frame.unit[:1]), rician.RicianTransform(each[None]))
+            if bool(each.any())
+            else Finding(each[None])
+            for each in sigma.expand(len(frame.image), -1, -1, -1, -1)
+        ]
+
+
+@dataclass(frozen=True)
+class Auto(NoiseModel):
+    """Per image: white noise, unless it is clearly signal-dependent, correlated or both."""
+
+    def _estimate(self, frame: Frame) -> list[Finding]:
+        findings = Gaussian().find(frame)
+        line, colour = poisson.fit(frame), correlation.measure(frame, only_if_found=True)
+        for i in [] if colour is None else _where(colour.found):
+            assert colour is not None
+            findings[i] = _correlated(colour, i)
+        for i in [] if line is None else _where(line.found):
+            assert line is not None
+            findings[i] = self._signal_dependent(frame, i, line, findings[i])
+        return findings
+
+    @staticmethod
+    def _signal_dependent(frame: Frame, i: int, line: poisson.Line, otherwise: Finding) -> Finding:
+        finding = _stabilised(frame, i, line.gain, line.offset)
+        if otherwise.blur is None or finding.transform is None:
+            return finding
+        # The line has the right shape but, being fitted at high frequencies, not the right level.
+        alone = one_image(frame, i)
+        colour = correlation.measure(alone.with_image(finding.transform.forward(alone.image.detach())), only_if_found=False)
+        assert colour is not None
+        return _correlated(colour, 0)._replace(transform=finding.transform, line=finding.line)
+
+
+def _where(flags: Tensor) -> Sequence[int]:
+    return flags.nonzero().flatten().tolist()
+
+
+NAMED = {
+    "auto": Auto(),
+    "gaussian": Gaussian(),
+    "poisson-gaussian": PoissonGaussian(),
+    "correlated": Correlated(),
+    "rician": Rician(),
+}
+
+
+def model_of(noise: str | NoiseModel) -> NoiseModel:
+    if isinstance(noise, NoiseModel):
+        return noise
+    checks.choice("noise", noise, list(NAMED))
+    return NAMED[noise]
