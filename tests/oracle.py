@@ -133,3 +133,21 @@ def match_patches(pilot, reference, patch, search, count):
         return corner != reference, distance, corner
 
     return sorted(sorted(corners, key=rank)[:count])
+
+
+def filter_groups(noisy, pilot, variance, matches, patch):
+    """The mean, under a taper, of each group's Wiener estimates of each pixel, less the pilot."""
+    total, weight = torch.zeros_like(pilot), torch.zeros_like(pilot[:1])
+    ramps = [torch.linspace(-1, 1, n, dtype=torch.float64) * (n > 1) for n in patch]
+    taper = math.prod(1 - 0.55 * t**2 for t in torch.meshgrid(*ramps, indexing="ij"))
+    for group in matches:
+        places = [_patch_at(pilot, corner, patch) for corner in group]
+        y, z = (torch.stack([image[at].flatten() for at in places]) for image in (noisy, pilot))
+        level = torch.stack([variance[at][(0, *(n // 2 for n in patch))] for at in places]).mean()
+        covariance = (z - z.mean(0)).T @ (z - z.mean(0)) / len(z)
+        gain = covariance @ torch.linalg.inv(covariance + level * torch.eye(len(covariance)))
+        mean = (y.mean(0) + z.mean(0)) / 2
+        for at, estimate in zip(places, mean + (y - mean) @ gain, strict=True):
+            total[at] += taper * (estimate.view(-1, *patch) - pilot[at])
+            weight[at] += taper
+    return total, weight

@@ -1,0 +1,88 @@
+"""Data, scores, side-by-side timing and tables for the benchmarks."""
+
+import argparse
+import platform
+import statistics
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+
+import torch_nlm as nlm
+
+SET12 = {"cameraman": 0, "house": 1, "peppers": 2, "lena": 7, "barbara": 8, "boat": 9}
+
+
+def run_parts(doc, parts, *, data=True, configure=None):
+    """Parse the command line and run the parts that it names, or all."""
+    parser = argparse.ArgumentParser(description=doc, formatter_class=argparse.RawTextHelpFormatter)
+    if data:
+        parser.add_argument("data", type=Path, help="the folder of image sets; see docs/benchmarks.md")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of: {', '.join(parts)}")
+    if configure:
+        configure(parser)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"unknown parts: {', '.join(unknown)}")
+    info = nlm.backend_info()
+    print(f"{platform.machine()}, {info['instruction_set']}, {info['threads']} threads, torch {torch.__version__}")
+    for name in arguments.parts or parts:
+        print(f"\n## {name}\n")
+        parts[name](arguments)
+
+
+def load(path):
+    """(C, H, W), from 0 to 255."""
+    return torch.tensor(np.atleast_3d(Image.open(path))).permute(2, 0, 1).float().contiguous()
+
+
+def image_set(folder, pattern="*"):
+    paths = sorted(p for p in Path(folder).glob(pattern) if p.suffix in (".png", ".tif"))
+    if not paths:
+        raise SystemExit(f"no images match {Path(folder) / pattern}")
+    return [load(path) for path in paths]
+
+
+def noisy(clean, sigma, index=0):
+    """Unclipped noise, seeded by the image's place in its set."""
+    return clean + torch.tensor(np.random.default_rng(index).normal(0, sigma, clean.shape)).float()
+
+
+def psnr(x, clean):
+    return float(10 * torch.log10(255**2 / (x.double() - clean).square().mean()))
+
+
+def ssim(x, clean):
+    from kornia.metrics import ssim as ssim_map
+
+    return float(ssim_map(x[None].float(), clean[None], 11, max_val=255.0, padding="valid").mean())
+
+
+def race(contenders, rounds=9):
+    """Seconds for each call in each round. The calls alternate, so they share the machine's moods."""
+    times = {name: [] for name in contenders}
+    for _ in range(rounds + 1):
+        for name, call in contenders.items():
+            start = time.perf_counter()
+            call()
+            if torch.cuda.is_initialized():
+                torch.cuda.synchronize()
+            times[name].append(time.perf_counter() - start)
+    return {name: seconds[1:] for name, seconds in times.items()}
+
+
+def ratio(times, slow, fast):
+    """The median over rounds."""
+    return statistics.median(a / b for a, b in zip(times[slow], times[fast], strict=True))
+
+
+def table(header, rows):
+    def line(cells):
+        return "| " + " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells) + " |"
+
+    print(line(header), "|---" * len(header) + "|", sep="\n")
+    for row in rows:
+        print(line(row), flush=True)
+    print()

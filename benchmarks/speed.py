@@ -1,0 +1,121 @@
+"""Speed beside OpenCV, scikit-image, bm3d and nlm_ispc, and peak memory. Needs no data.
+
+Every figure is a ratio of whole calls that alternate in one run, at equal thread counts.
+"""
+
+import statistics
+
+import memory
+import peers
+import skimage.data
+import torch
+from common import noisy, race, ratio, run_parts, table
+
+import torch_nlm as nlm
+
+GREY = noisy(torch.tensor(skimage.data.camera())[None].float(), 25)
+RGB = noisy(torch.tensor(skimage.data.astronaut()).permute(2, 0, 1).float().contiguous(), 25)
+SMALL = RGB.unfold(1, 32, 32).unfold(2, 32, 32).permute(1, 2, 0, 3, 4).reshape(256, 3, 32, 32)
+PLAIN, PROJECTED = nlm.NLM(7, 21, h=25.0), nlm.PCANLM(7, 21, 6, h=30.0)
+
+
+def against_opencv(arguments):
+    small = [peers.opencv_call(x, 25) for x in SMALL]
+    theirs = {
+        "grey": peers.opencv_call(GREY, 25),
+        "rgb": peers.opencv_call(RGB, 25),
+        "small": lambda: [call() for call in small],
+    }
+    cases = {
+        "NLM(7, 21, h), 512x512 grey": ("grey", PLAIN, GREY),
+        "NLM(7, 21), sigma estimated": ("grey", nlm.NLM(7, 21), GREY),
+        "NLM(7, 21, h), 512x512 RGB": ("rgb", PLAIN, RGB),
+        "NLM(7, 21, h), 256 RGB 32x32": ("small", PLAIN, SMALL),
+        "PCANLM(7, 21, 6, h), basis included": ("grey", PROJECTED, GREY),
+        'denoise(quality="fast")': ("grey", nlm.Denoise("fast"), GREY),
+    }
+    columns = []
+    for threads in arguments.threads:
+        peers.set_threads(threads)
+        calls = theirs | {name: lambda m=m, x=x: m(x) for name, (_, m, x) in cases.items()}
+        times = race(calls, arguments.rounds)
+        columns.append([ratio(times, peer, name) for name, (peer, _, _) in cases.items()])
+    table(["Times as fast as OpenCV", *(f"{n} threads" for n in arguments.threads)], zip(cases, *columns, strict=True))
+
+
+def against_others(arguments):
+    rows = []
+    for threads in arguments.threads:
+        peers.set_threads(threads)
+        calls = {"NLM": lambda: PLAIN(GREY)}
+        if threads == 1:  # it has no threads
+            calls["scikit-image"] = lambda: peers.scikit_image(GREY, 25)
+        if arguments.ispc_python:
+            calls["nlm_ispc"] = peers.Ispc(arguments.ispc_python, threads)
+        times = race(calls, arguments.rounds)
+        if ispc := calls.get("nlm_ispc"):
+            ispc.close()
+            times["nlm_ispc"] = [seconds / threads for seconds in times["nlm_ispc"]]
+        rows += [[f"NLM(7, 21) against {p}, {threads} threads", ratio(times, p, "NLM")] for p in calls if p != "NLM"]
+    table(["512x512 grey", "Times as fast"], rows)
+
+
+def against_bm3d(arguments):
+    peers.set_threads(max(arguments.threads))
+    calls = {q: lambda q=q: nlm.denoise(GREY, quality=q) for q in ("fast", "balanced", "best")}
+    times = race(calls | {"bm3d": lambda: peers.bm3d(GREY, 25)}, 3)
+    table(["512x512 grey, all cores", "Times as fast as bm3d"], [[q, ratio(times, "bm3d", q)] for q in calls])
+
+
+def costs(arguments):
+    """What each feature costs, as a multiple of the plain call."""
+    peers.set_threads(max(arguments.threads))
+    learnt, tracked = nlm.NLM(7, 21, h=torch.nn.Parameter(torch.tensor(25.0))), GREY.clone().requires_grad_()
+    quarter, bank = GREY[:, :256, :256], nlm.SureLET.heuristic()
+    local = nlm.NLM(7, 21, h=25.0, center=nlm.LJSCenterWeight())
+    tall, tall_quarter = GREY.repeat(1, 5, 2), quarter.repeat(1, 5, 2)
+    tall_quarter = noisy(tall_quarter, 1)
+    pairs = {
+        "NLM.analyze / NLM": (lambda: PLAIN.analyze(GREY, 25), lambda: PLAIN(GREY)),
+        "PCANLM.analyze / PCANLM": (lambda: PROJECTED.analyze(GREY, 25), lambda: PROJECTED(GREY)),
+        "12-member bank with SURE / PCANLM": (lambda: bank.analyze(GREY, 25), lambda: PROJECTED(GREY)),
+        "NLM with LJS / NLM": (lambda: local(GREY, 25), lambda: PLAIN(GREY)),
+        "Forward and backward in x / forward": (lambda: PLAIN(tracked).sum().backward(), lambda: PLAIN(GREY)),
+        "The same in x and h / forward": (lambda: learnt(tracked).sum().backward(), lambda: PLAIN(GREY)),
+        "21x21 patch / 7x7 patch": (lambda: nlm.NLM(21, 21, h=25.0)(GREY), lambda: PLAIN(GREY)),
+        "NLM, ten times the pixels": (lambda: PLAIN(tall), lambda: PLAIN(GREY)),
+        "SVDNLM / NLM, 256x256": (lambda: nlm.SVDNLM()(quarter, 25), lambda: PLAIN(quarter)),
+        "SVDNLM, ten times the pixels": (lambda: nlm.SVDNLM()(tall_quarter, 25), lambda: nlm.SVDNLM()(quarter, 25)),
+        'noise="auto" / "gaussian", balanced': (lambda: nlm.denoise(GREY), lambda: nlm.denoise(GREY, noise="gaussian")),
+        "1 thread / 2 threads, NLM": tuple(lambda n=n: (peers.set_threads(n), PLAIN(GREY)) for n in (1, 2)),
+    }
+    rows = ([name, ratio(race(dict(enumerate(pair)), 2 * arguments.rounds), 0, 1)] for name, pair in pairs.items())
+    table(["512x512 grey unless said", "Ratio of times"], rows)
+
+
+def on_cuda(arguments):
+    if reason := nlm.backend_info()["unavailable"].get("cuda"):
+        print(f"skipped: {reason}")
+        return
+    batch = GREY.repeat(16, 1, 1, 1).cuda()
+
+    def fallback(module):
+        with nlm.backend("torch"):
+            module(batch)
+
+    rows = []
+    for module in (PLAIN, PROJECTED, nlm.Denoise()):
+        times = race({"cuda": lambda m=module: m(batch), "torch": lambda m=module: fallback(m)}, 3)
+        rows.append([module, 1000 * statistics.median(times["cuda"]) / len(batch), ratio(times, "torch", "cuda")])
+    table([f"16 x 512x512, {torch.cuda.get_device_name()}", "ms per image", "Times the torch backend"], rows)
+
+
+def configure(parser):
+    parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--ispc-python", help="a Python that has vapoursynth-nlm-ispc")
+
+
+if __name__ == "__main__":
+    parts = {"opencv": against_opencv, "others": against_others, "bm3d": against_bm3d, "costs": costs, "cuda": on_cuda}
+    run_parts(__doc__, parts | {"memory": memory.report}, data=False, configure=configure)

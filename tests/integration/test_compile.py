@@ -1,0 +1,57 @@
+"""torch.compile and torch.export."""
+
+import pytest
+import torch
+from support import DENOISERS, assert_close, noisy, photo
+
+import torch_nlm as nlm
+
+
+@pytest.fixture(autouse=True)
+def fresh():
+    torch.compiler.reset()
+
+
+@pytest.fixture(scope="module")
+def x():
+    return noisy(photo("astronaut", 32).expand(2, -1, -1, -1), 0.1)
+
+
+@pytest.mark.parametrize("name", DENOISERS)
+def test_every_module_compiles(name, x):
+    module = DENOISERS[name]()
+    assert_close(torch.compile(module, backend="eager")(x.double()), module(x.double()), 1e-7)
+
+
+@pytest.mark.parametrize(
+    "module",
+    [nlm.NLM(3, 7), nlm.PCANLM(3, 7, 4), nlm.SureLET.heuristic(2), nlm.SureLET()],
+    ids=["NLM", "PCANLM", "SureLET", "default"],
+)
+def test_one_graph_forward_and_backward(module, x):
+    x = x.double().requires_grad_()
+    outputs = [run(x) for run in (torch.compile(module, fullgraph=True, backend="aot_eager"), module)]
+    assert_close(*outputs, 1e-7)
+    assert_close(*(torch.autograd.grad(output.square().sum(), x)[0] for output in outputs), 1e-6)
+
+
+def test_inductor_with_a_learnable_h_a_bad_pixel_and_another_size(x):
+    module = nlm.NLM(3, 7, h=torch.nn.Parameter(torch.tensor(0.1)))
+    compiled = torch.compile(module, fullgraph=True)
+    for batch in (x.clone(), x[..., :20, :27].clone()):
+        batch[0, 0, 3, 3] = torch.nan
+        outputs = [run(batch).nan_to_num() for run in (compiled, module)]
+        assert_close(*outputs, 1e-5)
+        torch.testing.assert_close(*(torch.autograd.grad(y.square().mean(), module.h)[0] for y in outputs), rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("module", [nlm.NLM(3, 7, h=0.1), nlm.NLM(3, 7)], ids=["fixed", "estimated"])
+def test_export_saves_and_loads(module, x, tmp_path):
+    torch.export.save(torch.export.export(module, (x,)), tmp_path / "nlm.pt2")
+    assert_close(torch.export.load(tmp_path / "nlm.pt2").module()(x.flip(2)), module(x.flip(2)), 1e-5)
+
+
+def test_export_with_any_batch_size(x):
+    module = nlm.NLM(3, 7, h=0.1)
+    program = torch.export.export(module, (x,), dynamic_shapes=({0: torch.export.Dim("batch")},))
+    assert_close(program.module()(x.repeat(3, 1, 1, 1)), module(x.repeat(3, 1, 1, 1)), 1e-5)

@@ -1,0 +1,67 @@
+"""Patch matching and the group filter against the oracle."""
+
+import numpy as np
+import oracle
+import pytest
+import torch
+from support import assert_close, rand
+
+from torch_nlm import ops
+from torch_nlm.backends.contract import Groups
+
+CASES = [
+    ((1, 20, 150), (1, 4, 4), (1, 9, 19), 1, 12),
+    ((1, 9, 11), (1, 3, 5), (1, 21, 21), 3, 33),
+    ((5, 6, 7), (2, 3, 2), (3, 3, 5), 2, 5),
+    ((1, 3, 3), (1, 3, 3), (1, 5, 5), 1, 1),
+]
+
+
+def corners(size, patch):
+    fitting = oracle.positions([n - side + 1 for n, side in zip(size, patch, strict=True)])
+    flat = torch.tensor(np.ravel_multi_index(fitting.T.numpy(), size))
+    return torch.cat([flat[:: max(1, len(flat) // 12)], flat[-1:]])
+
+
+def expected_matches(pilot, patch, search, count):
+    references = corners(pilot.shape[2:], patch).tolist()
+    return torch.tensor([[oracle.match_patches(x, r, patch, search, count) for r in references] for x in pilot])
+
+
+@pytest.mark.parametrize(("size", "patch", "search", "channels", "count"), CASES)
+@pytest.mark.parametrize("levels", [1, 256], ids=["constant", "varied"])
+def test_matches(kernel, dtype, size, patch, search, channels, count, levels):
+    pilot = (rand(2, channels, *size) * levels).floor()
+    actual = ops.match_patches(pilot.to(kernel, dtype), corners(size, patch).to(kernel), patch, search, count)
+    assert torch.equal(actual.cpu(), expected_matches(pilot, patch, search, count))
+
+
+@pytest.mark.parametrize(("size", "patch", "search", "channels", "count"), CASES)
+def test_filter(kernel, dtype, size, patch, search, channels, count):
+    pilot, noisy = rand(2, channels, *size), rand(2, channels, *size, seed=1)
+    variance = 0.05 + 0.1 * rand(2, 1, *size, seed=2)
+    matches = expected_matches(pilot, patch, search, count)
+    tensors = [t.to(kernel, dtype) for t in (noisy, pilot, variance)]
+    actual = ops.filter_groups(Groups(*tensors, matches.to(kernel), patch))
+    for image in range(2):
+        expected = oracle.filter_groups(noisy[image], pilot[image], variance[image], matches[image], patch)
+        for got, want in zip(actual, expected, strict=True):
+            assert_close(got[image], want, 1e-3 if dtype == torch.float32 else 1e-8)
+
+
+def test_gradcheck_and_opcheck(device):
+    pilot, noisy = (rand(2, 2, 1, 6, 7, seed=s).to(device).requires_grad_() for s in (0, 1))
+    patch, references = [1, 2, 3], torch.tensor([0, 9, 25], device=device)
+    matching = (pilot.detach(), references, patch, [1, 5, 5], 6)
+    rest = (torch.full_like(pilot[:, :1], 0.1).detach(), ops.match_patches(*matching), patch)
+    assert torch.autograd.gradcheck(lambda *x: ops.filter_groups(Groups(*x, *rest))[0], (noisy, pilot), fast_mode=True)
+    checks = torch.library.opcheck(torch.ops.torch_nlm.filter_groups.default, (noisy, pilot, *rest))
+    checks |= torch.library.opcheck(torch.ops.torch_nlm.match_patches.default, matching)
+    assert set(checks.values()) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize("corner", [-1, 4, 25])
+def test_a_match_outside_the_image_is_refused(corner):
+    x = rand(1, 1, 1, 5, 5)
+    with pytest.raises(RuntimeError, match="out of range"):
+        ops.filter_groups(Groups(x, x, x, torch.tensor([[[0, corner]]]), (1, 2, 2)))

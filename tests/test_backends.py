@@ -1,0 +1,114 @@
+"""Choosing a backend, and saying why one is missing."""
+
+import shutil
+import subprocess
+import sys
+import warnings
+
+import pytest
+import torch
+from support import ROOT, assert_close, native_build, rand
+
+import torch_nlm as nlm
+from torch_nlm import backends
+from torch_nlm.backends import interface, library
+
+
+@pytest.fixture
+def unloaded(monkeypatch, tmp_path):
+    """As in a new process whose only package folder is `tmp_path`."""
+    monkeypatch.setattr(backends, "_loaded", {})
+    monkeypatch.setattr(backends, "_warned", set())
+    monkeypatch.setattr(library, "PACKAGE", tmp_path / "another_name")
+    return library.PACKAGE
+
+
+def test_without_a_compiler_it_warns_once_and_says_why(unloaded, monkeypatch):
+    monkeypatch.setenv("CXX", "/no/such/compiler")
+    monkeypatch.delenv("TORCH_NLM_BUILD_CPU", raising=False)
+    native_build.build_or_explain("cpu", unloaded)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        outputs = [nlm.NLM(3, 5, h=0.3)(rand(9, 9)) for _ in range(2)]
+    assert ["'/no/such/compiler' could not be run" in str(w.message) for w in caught] == [True]
+    assert nlm.backend_info()["available"] == ["torch"]
+    with pytest.raises(RuntimeError, match="'cpu' is not available"), nlm.backend("cpu"):
+        pass
+    monkeypatch.undo()
+    assert_close(outputs[0], nlm.NLM(3, 5, h=0.3)(rand(9, 9)), 1e-9)
+
+
+def test_the_build_variable_skips_or_insists(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCH_NLM_BUILD_CUDA", "0")
+    native_build.build_or_explain("cuda", tmp_path)
+    assert "TORCH_NLM_BUILD_CUDA=0" in (tmp_path / "libnlm_cuda.txt").read_text()
+    monkeypatch.setenv("TORCH_NLM_BUILD_CUDA", "1")
+    monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", "0.1")
+    with pytest.raises(native_build.BuildError):
+        native_build.build_or_explain("cuda", tmp_path)
+
+
+def test_the_architecture_list_is_torchs(monkeypatch):
+    monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", "7.5;Hopper")
+    assert native_build.gencode(native_build.architectures("nvcc")) == [
+        "-gencode=arch=compute_75,code=sm_75",
+        "-gencode=arch=compute_90,code=sm_90",
+        "-gencode=arch=compute_90,code=compute_90",
+    ]
+
+
+def test_a_checkout_finds_the_installed_kernels(tmp_path, monkeypatch):
+    installed = tmp_path / "site/torch_nlm"
+    installed.mkdir(parents=True)
+    shutil.copy(library.find("cpu")._name, installed)
+    monkeypatch.setattr(library, "PACKAGE", tmp_path / "checkout/torch_nlm")
+    monkeypatch.setattr(sys, "path", [str(installed.parent)])
+    assert library.find("cpu")._name.startswith(str(installed))
+
+
+def test_a_stale_or_broken_library_is_refused(tmp_path, monkeypatch):
+    (tmp_path / "broken.so").write_text("not a library")
+    with pytest.raises(library.Unavailable, match="could not be loaded"):
+        library.load(tmp_path / "broken.so")
+    monkeypatch.setattr(interface, "VERSION", -1)
+    with pytest.raises(library.Unavailable, match="interface version"):
+        library.find("cpu")
+
+
+def test_forcing_nests_and_ends():
+    cpu = torch.device("cpu")
+    with nlm.backend("torch"):
+        with nlm.backend("cpu"):
+            assert backends.select(cpu) is not backends.fallback
+        assert backends.select(cpu) is backends.fallback
+    assert backends.select(cpu) is not backends.fallback
+    with pytest.raises(ValueError, match="name must be one of"), nlm.backend("tpu"):
+        pass
+
+
+@pytest.mark.parametrize("module", [nlm.NLM(h=0.3), nlm.NLM(3, 9, h=0.3, aggregation="patch")], ids=["pixel", "patch"])
+def test_threads_change_nothing(module):
+    x, threads, outputs = rand(1, 150, 70).float(), torch.get_num_threads(), []
+    try:
+        for count in (1, 2, 5):
+            torch.set_num_threads(count)
+            outputs.append(module(x))
+    finally:
+        torch.set_num_threads(threads)
+    assert_close(torch.stack(outputs), outputs[0].expand(3, -1, -1, -1), 1e-6)
+
+
+def test_importing_loads_only_torch_and_a_fork_survives():
+    script = """
+import multiprocessing, sys, torch, torch_nlm
+x = torch.rand(1, 200, 200)
+expected = torch_nlm.NLM(h=0.3)(x)
+assert not {"torchvision", "kornia", "PIL", "skimage", "torch._dynamo"} & set(sys.modules)
+def child():
+    assert torch.allclose(torch_nlm.NLM(h=0.3)(x), expected, atol=1e-6)
+process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
+process.start()
+process.join(60)
+sys.exit(process.exitcode != 0)
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=ROOT, timeout=200).returncode == 0
