@@ -19,7 +19,9 @@ def run_parts(doc, parts, *, data=True, configure=None):
     """Parse the command line and run the parts that it names, or all."""
     parser = argparse.ArgumentParser(description=doc, formatter_class=argparse.RawTextHelpFormatter)
     if data:
-        parser.add_argument("data", type=Path, help="the folder of image sets; see docs/benchmarks.md")
+        parser.add_argument(
+            "data", type=Path, help="the folder of image sets; see docs/benchmarks.md"
+        )
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of: {', '.join(parts)}")
     if configure:
         configure(parser)
@@ -27,7 +29,10 @@ def run_parts(doc, parts, *, data=True, configure=None):
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown parts: {', '.join(unknown)}")
     info = nlm.backend_info()
-    print(f"{platform.machine()}, {info['instruction_set']}, {info['threads']} threads, torch {torch.__version__}")
+    print(
+        f"{platform.machine()}, {info['instruction_set']}, {info['threads']} threads, "
+        f"torch {torch.__version__}"
+    )
     for name in arguments.parts or parts:
         print(f"\n## {name}\n")
         parts[name](arguments)
@@ -61,7 +66,7 @@ def ssim(x, clean):
 
 
 def race(contenders, rounds=9):
-    """Seconds for each call in each round. The calls alternate, so they share the machine's moods."""
+    """Seconds for each call in each round. The calls alternate, so they see the same load."""
     times = {name: [] for name in contenders}
     for _ in range(rounds + 1):
         for name, call in contenders.items():
@@ -80,7 +85,9 @@ def ratio(times, slow, fast):
 
 def table(header, rows):
     def line(cells):
-        return "| " + " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells) + " |"
+        return (
+            "| " + " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells) + " |"
+        )
 
     print(line(header), "|---" * len(header) + "|", sep="\n")
     for row in rows:

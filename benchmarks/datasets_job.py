@@ -22,7 +22,10 @@ PHOTO = torch.tensor(skimage.data.astronaut()).permute(2, 0, 1).float()
 
 def make_folder(folder, count, side):
     folder.mkdir()
-    images = [noisy(PHOTO.roll((7 * i, 31 * i), (1, 2))[:, :side, :side], 20, i).clamp(0, 255).byte() for i in range(count)]
+    images = [
+        noisy(PHOTO.roll((7 * i, 31 * i), (1, 2))[:, :side, :side], 20, i).clamp(0, 255).byte()
+        for i in range(count)
+    ]
     for i, x in enumerate(images):
         Image.fromarray(x.permute(1, 2, 0).numpy()).save(folder / f"{i:04}.png")
     return torch.stack(images)
@@ -39,14 +42,18 @@ def throughput(arguments):
                     main(["denoise", f"{root}/in", "-o", tempfile.mkdtemp(dir=root), "--quiet"])
 
             batches = images.split(2 if side == 512 else 16)
-            times = race({"library": lambda b=batches: [nlm.denoise(x) for x in b], "command": command}, 3)
+            times = race(
+                {"library": lambda b=batches: [nlm.denoise(x) for x in b], "command": command}, 3
+            )
             rows.append([f"{count} RGB {side}x{side}", f"{ratio(times, 'library', 'command'):.0%}"])
     table(["Folder", "Throughput, of the library's on tensors (start-up aside)"], rows)
 
 
 def run(source, target, kill_after=None):
     """The command's peak memory in MiB."""
-    process = subprocess.Popen([sys.executable, "-m", "torch_nlm", "denoise", source, "-o", target, "--quiet"])
+    process = subprocess.Popen(
+        [sys.executable, "-m", "torch_nlm", "denoise", source, "-o", target, "--quiet"]
+    )
     if kill_after:
         while len(list(target.glob("*.png"))) < kill_after:
             time.sleep(0.01)
@@ -59,11 +66,20 @@ def resume(arguments):
         root = Path(name)
         for count in (100, 1000):
             make_folder(root / str(count), count, 64)
-        rows = [[f"MiB for {count} files", run(root / str(count), root / f"out{count}")] for count in (100, 1000)]
+        rows = [
+            [f"MiB for {count} files", run(root / str(count), root / f"out{count}")]
+            for count in (100, 1000)
+        ]
         run(root / "1000", root / "broken", kill_after=500)
         rows.append(["MiB for the resumed half", run(root / "1000", root / "broken")])
-        files = [{p.name: p.read_bytes() for p in (root / out).iterdir()} for out in ("out1000", "broken")]
-        table(["", "Result"], [*rows, ["Killed and resumed equals unbroken, byte for byte", files[0] == files[1]]])
+        files = [
+            {p.name: p.read_bytes() for p in (root / out).iterdir()}
+            for out in ("out1000", "broken")
+        ]
+        table(
+            ["", "Result"],
+            [*rows, ["Killed and resumed equals unbroken, byte for byte", files[0] == files[1]]],
+        )
 
 
 if __name__ == "__main__":

@@ -30,7 +30,10 @@ CASES = {
     "The same on the torch backend": (on_torch, (1, 4096, 4096)),
     "OpenCV, 4096x4096": (peer("opencv"), (1, 4096, 4096)),
     "scikit-image, 4096x4096": (peer("scikit_image"), (1, 4096, 4096)),
-    "100 calls of NLM(7, 21), 512x512": (lambda x: [nlm.NLM(7, 21)(x).sum().item() for _ in range(100)], (1, 512, 512)),
+    "100 calls of NLM(7, 21), 512x512": (
+        lambda x: [nlm.NLM(7, 21)(x).sum().item() for _ in range(100)],
+        (1, 512, 512),
+    ),
     "SVDNLM, 256x256": (nlm.SVDNLM(), (1, 256, 256)),
     "SVDNLM, 810x810": (nlm.SVDNLM(), (1, 810, 810)),
     "denoise, 24-megapixel RGB": (nlm.denoise, (3, 4000, 6000)),
@@ -44,7 +47,11 @@ def status(field):
 
 def measure(name):
     call, shape = CASES[name]
-    x = torch.randn(shape, generator=torch.Generator().manual_seed(0)).mul_(25).add_(torch.linspace(50, 200, shape[-1]))
+    x = (
+        torch.randn(shape, generator=torch.Generator().manual_seed(0))
+        .mul_(25)
+        .add_(torch.linspace(50, 200, shape[-1]))
+    )
     call(x[(slice(None), *[slice(24)] * (x.ndim - 1))])  # loads the libraries
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = status("VmRSS")

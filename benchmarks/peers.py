@@ -34,7 +34,12 @@ def bm3d(x, sigma):
 
     if len(x) == 1:
         return torch.tensor(package.bm3d(x[0].numpy() / 255, sigma / 255))[None] * 255
-    return torch.tensor(package.bm3d_rgb(x.permute(1, 2, 0).numpy() / 255, sigma / 255)).permute(2, 0, 1) * 255
+    return (
+        torch.tensor(package.bm3d_rgb(x.permute(1, 2, 0).numpy() / 255, sigma / 255)).permute(
+            2, 0, 1
+        )
+        * 255
+    )
 
 
 def set_threads(count):
@@ -48,7 +53,9 @@ class Ispc:
     def __init__(self, python, threads):
         self.threads = threads
         command = [python, str(Path(__file__).with_name("ispc_worker.py")), str(threads)]
-        self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+        self.process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        )
 
     def __call__(self):
         """It threads over frames only, so this denoises one 512x512 frame on each thread."""

@@ -39,10 +39,16 @@ def equal_work(arguments):
 
     def row(name, clean):
         x = noisy(clean, SIGMA)
-        cells = [[psnr(at_h(m, h, x, SIGMA), clean) for h in (ORCHARD_H, best_h(m, x, clean, SIGMA))] for m in methods.values()]
+        cells = [
+            [psnr(at_h(m, h, x, SIGMA), clean) for h in (ORCHARD_H, best_h(m, x, clean, SIGMA))]
+            for m in methods.values()
+        ]
         return [name, *("{:.2f} / {:.2f}".format(*cell) for cell in cells)]
 
-    table(["PSNR at his h / the best h", *methods], (row(*item) for item in pictures(arguments.data).items()))
+    table(
+        ["PSNR at his h / the best h", *methods],
+        (row(*item) for item in pictures(arguments.data).items()),
+    )
 
 
 def chosen_patches(arguments):
@@ -51,7 +57,9 @@ def chosen_patches(arguments):
         height, width = x.shape[1:]
         patches = unfold(pad(x[None], [PATCH // 2] * 4, "reflect"), PATCH)[0].T
         # Pixels whose whole search window is inside, thinned.
-        rows, columns = torch.meshgrid(torch.arange(10, height - 10, 5), torch.arange(10, width - 10, 5), indexing="ij")
+        rows, columns = torch.meshgrid(
+            torch.arange(10, height - 10, 5), torch.arange(10, width - 10, 5), indexing="ij"
+        )
         pixels = (rows * width + columns).flatten()
         offsets = (torch.arange(-10, 11)[:, None] * width + torch.arange(-10, 11)).flatten()
         picks = [(pixels[:, None] + offsets[offsets != 0], None)]
@@ -61,12 +69,23 @@ def chosen_patches(arguments):
         cells = []
         for indices, rejected in picks:
             norms = (patches[indices] - patches[pixels, None]).norm(dim=-1)
-            norms = norms if rejected is None else norms.masked_fill(rejected, math.nan)[~rejected.all(1)]
-            parts = norms.nan_to_num(math.inf).amin(1), norms.nanmean(1), norms.nan_to_num(0).amax(1)
+            norms = (
+                norms
+                if rejected is None
+                else norms.masked_fill(rejected, math.nan)[~rejected.all(1)]
+            )
+            parts = (
+                norms.nan_to_num(math.inf).amin(1),
+                norms.nanmean(1),
+                norms.nan_to_num(0).amax(1),
+            )
             cells.append(" / ".join(f"{part.mean():.0f}" for part in parts))
         return [name, *cells]
 
-    table(["Patch distance: least / mean / most", "limited range", "preselection", "SVD"], (row(*item) for item in pictures(arguments.data).items()))
+    table(
+        ["Patch distance: least / mean / most", "limited range", "preselection", "SVD"],
+        (row(*item) for item in pictures(arguments.data).items()),
+    )
 
 
 AVANAKI_SIGMA = 255 * math.sqrt(0.004)
@@ -83,29 +102,61 @@ def window_sizes(arguments):
     def row(search, module):
         both = (255 * AVANAKI_ROOT_H[search], best_h(module, x, clean, AVANAKI_SIGMA))
         outputs = [at_h(module, h, x, AVANAKI_SIGMA) for h in both]
-        cells = [f"{h / 255:.4f} | {psnr(y, clean):.2f} / {ssim(y, clean):.3f}" for h, y in zip(both, outputs, strict=True)]
+        cells = [
+            f"{h / 255:.4f} | {psnr(y, clean):.2f} / {ssim(y, clean):.3f}"
+            for h, y in zip(both, outputs, strict=True)
+        ]
         return [search, *cells, ratio(times, search, 3)]
 
-    table(["Search", "His h", "PSNR / SSIM", "Best h", "PSNR / SSIM", "Time"], (row(*item) for item in modules.items()))
+    table(
+        ["Search", "His h", "PSNR / SSIM", "Best h", "PSNR / SSIM", "Time"],
+        (row(*item) for item in modules.items()),
+    )
     train = image_set(arguments.data / "train")[::4]
-    rules = {search: nlm.fit_h_rule(nlm.NLM(3, search), train, (5, 15, 25, 35)) for search in (3, 5)}
-    table(["Search", "Refitted rule, 0 to 255"], [[s, f"h = {r.slope:.2f} sigma {r.intercept:+.1f}"] for s, r in rules.items()])
+    rules = {
+        search: nlm.fit_h_rule(nlm.NLM(3, search), train, (5, 15, 25, 35)) for search in (3, 5)
+    }
+    table(
+        ["Search", "Refitted rule, 0 to 255"],
+        [[s, f"h = {r.slope:.2f} sigma {r.intercept:+.1f}"] for s, r in rules.items()],
+    )
 
 
 def corners(arguments):
     """Table 4, which doesn't name its three images."""
     set12 = image_set(arguments.data / "set12")
-    modules = [nlm.CornerNLM(*sizes, weight) for sizes in ((3, 5), (7, 21)) for weight in (0.0, 1.0)]
+    modules = [
+        nlm.CornerNLM(*sizes, weight) for sizes in ((3, 5), (7, 21)) for weight in (0.0, 1.0)
+    ]
 
     def row(name):
         clean = set12[SET12[name]]
         x = noisy(clean, AVANAKI_SIGMA, SET12[name])
         his = [psnr(at_h(m, 255 * AVANAKI_ROOT_H[5], x, AVANAKI_SIGMA), clean) for m in modules[:2]]
-        best = [psnr(at_h(m, best_h(m, x, clean, AVANAKI_SIGMA), x, AVANAKI_SIGMA), clean) for m in modules]
+        best = [
+            psnr(at_h(m, best_h(m, x, clean, AVANAKI_SIGMA), x, AVANAKI_SIGMA), clean)
+            for m in modules
+        ]
         return [name, *("{:.2f} / {:.2f}".format(*pair) for pair in (his, best[:2], best[2:]))]
 
-    table(["PSNR without / with corners", "3x3, 5x5, his h", "3x3, 5x5, best h", "7x7, 21x21, best h"], map(row, ("cameraman", "house", "peppers")))
+    table(
+        [
+            "PSNR without / with corners",
+            "3x3, 5x5, his h",
+            "3x3, 5x5, best h",
+            "7x7, 21x21, best h",
+        ],
+        map(row, ("cameraman", "house", "peppers")),
+    )
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"equal-work": equal_work, "chosen-patches": chosen_patches, "window-sizes": window_sizes, "corners": corners})
+    run_parts(
+        __doc__,
+        {
+            "equal-work": equal_work,
+            "chosen-patches": chosen_patches,
+            "window-sizes": window_sizes,
+            "corners": corners,
+        },
+    )

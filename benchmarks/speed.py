@@ -40,7 +40,10 @@ def against_opencv(arguments):
         calls = theirs | {name: lambda m=m, x=x: m(x) for name, (_, m, x) in cases.items()}
         times = race(calls, arguments.rounds)
         columns.append([ratio(times, peer, name) for name, (peer, _, _) in cases.items()])
-    table(["Times as fast as OpenCV", *(f"{n} threads" for n in arguments.threads)], zip(cases, *columns, strict=True))
+    table(
+        ["Times as fast as OpenCV", *(f"{n} threads" for n in arguments.threads)],
+        zip(cases, *columns, strict=True),
+    )
 
 
 def against_others(arguments):
@@ -56,7 +59,11 @@ def against_others(arguments):
         if ispc := calls.get("nlm_ispc"):
             ispc.close()
             times["nlm_ispc"] = [seconds / threads for seconds in times["nlm_ispc"]]
-        rows += [[f"NLM(7, 21) against {p}, {threads} threads", ratio(times, p, "NLM")] for p in calls if p != "NLM"]
+        rows += [
+            [f"NLM(7, 21) against {p}, {threads} threads", ratio(times, p, "NLM")]
+            for p in calls
+            if p != "NLM"
+        ]
     table(["512x512 grey", "Times as fast"], rows)
 
 
@@ -64,13 +71,19 @@ def against_bm3d(arguments):
     peers.set_threads(max(arguments.threads))
     calls = {q: lambda q=q: nlm.denoise(GREY, quality=q) for q in ("fast", "balanced", "best")}
     times = race(calls | {"bm3d": lambda: peers.bm3d(GREY, 25)}, 3)
-    table(["512x512 grey, all cores", "Times as fast as bm3d"], [[q, ratio(times, "bm3d", q)] for q in calls])
+    table(
+        ["512x512 grey, all cores", "Times as fast as bm3d"],
+        [[q, ratio(times, "bm3d", q)] for q in calls],
+    )
 
 
 def costs(arguments):
     """What each feature costs, as a multiple of the plain call."""
     peers.set_threads(max(arguments.threads))
-    learnt, tracked = nlm.NLM(7, 21, h=torch.nn.Parameter(torch.tensor(25.0))), GREY.clone().requires_grad_()
+    learnt, tracked = (
+        nlm.NLM(7, 21, h=torch.nn.Parameter(torch.tensor(25.0))),
+        GREY.clone().requires_grad_(),
+    )
     quarter, bank = GREY[:, :256, :256], nlm.SureLET.heuristic()
     local = nlm.NLM(7, 21, h=25.0, center=nlm.LJSCenterWeight())
     tall, tall_quarter = GREY.repeat(1, 5, 2), quarter.repeat(1, 5, 2)
@@ -78,18 +91,38 @@ def costs(arguments):
     pairs = {
         "NLM.analyze / NLM": (lambda: PLAIN.analyze(GREY, 25), lambda: PLAIN(GREY)),
         "PCANLM.analyze / PCANLM": (lambda: PROJECTED.analyze(GREY, 25), lambda: PROJECTED(GREY)),
-        "12-member bank with SURE / PCANLM": (lambda: bank.analyze(GREY, 25), lambda: PROJECTED(GREY)),
+        "12-member bank with SURE / PCANLM": (
+            lambda: bank.analyze(GREY, 25),
+            lambda: PROJECTED(GREY),
+        ),
         "NLM with LJS / NLM": (lambda: local(GREY, 25), lambda: PLAIN(GREY)),
-        "Forward and backward in x / forward": (lambda: PLAIN(tracked).sum().backward(), lambda: PLAIN(GREY)),
-        "The same in x and h / forward": (lambda: learnt(tracked).sum().backward(), lambda: PLAIN(GREY)),
+        "Forward and backward in x / forward": (
+            lambda: PLAIN(tracked).sum().backward(),
+            lambda: PLAIN(GREY),
+        ),
+        "The same in x and h / forward": (
+            lambda: learnt(tracked).sum().backward(),
+            lambda: PLAIN(GREY),
+        ),
         "21x21 patch / 7x7 patch": (lambda: nlm.NLM(21, 21, h=25.0)(GREY), lambda: PLAIN(GREY)),
         "NLM, ten times the pixels": (lambda: PLAIN(tall), lambda: PLAIN(GREY)),
         "SVDNLM / NLM, 256x256": (lambda: nlm.SVDNLM()(quarter, 25), lambda: PLAIN(quarter)),
-        "SVDNLM, ten times the pixels": (lambda: nlm.SVDNLM()(tall_quarter, 25), lambda: nlm.SVDNLM()(quarter, 25)),
-        'noise="auto" / "gaussian", balanced': (lambda: nlm.denoise(GREY), lambda: nlm.denoise(GREY, noise="gaussian")),
-        "1 thread / 2 threads, NLM": tuple(lambda n=n: (peers.set_threads(n), PLAIN(GREY)) for n in (1, 2)),
+        "SVDNLM, ten times the pixels": (
+            lambda: nlm.SVDNLM()(tall_quarter, 25),
+            lambda: nlm.SVDNLM()(quarter, 25),
+        ),
+        'noise="auto" / "gaussian", balanced': (
+            lambda: nlm.denoise(GREY),
+            lambda: nlm.denoise(GREY, noise="gaussian"),
+        ),
+        "1 thread / 2 threads, NLM": tuple(
+            lambda n=n: (peers.set_threads(n), PLAIN(GREY)) for n in (1, 2)
+        ),
     }
-    rows = ([name, ratio(race(dict(enumerate(pair)), 2 * arguments.rounds), 0, 1)] for name, pair in pairs.items())
+    rows = (
+        [name, ratio(race(dict(enumerate(pair)), 2 * arguments.rounds), 0, 1)]
+        for name, pair in pairs.items()
+    )
     table(["512x512 grey unless said", "Ratio of times"], rows)
 
 
@@ -106,8 +139,21 @@ def on_cuda(arguments):
     rows = []
     for module in (PLAIN, PROJECTED, nlm.Denoise()):
         times = race({"cuda": lambda m=module: m(batch), "torch": lambda m=module: fallback(m)}, 3)
-        rows.append([module, 1000 * statistics.median(times["cuda"]) / len(batch), ratio(times, "torch", "cuda")])
-    table([f"16 x 512x512, {torch.cuda.get_device_name()}", "ms per image", "Times the torch backend"], rows)
+        rows.append(
+            [
+                module,
+                1000 * statistics.median(times["cuda"]) / len(batch),
+                ratio(times, "torch", "cuda"),
+            ]
+        )
+    table(
+        [
+            f"16 x 512x512, {torch.cuda.get_device_name()}",
+            "ms per image",
+            "Times the torch backend",
+        ],
+        rows,
+    )
 
 
 def configure(parser):
@@ -117,5 +163,11 @@ def configure(parser):
 
 
 if __name__ == "__main__":
-    parts = {"opencv": against_opencv, "others": against_others, "bm3d": against_bm3d, "costs": costs, "cuda": on_cuda}
+    parts = {
+        "opencv": against_opencv,
+        "others": against_others,
+        "bm3d": against_bm3d,
+        "costs": costs,
+        "cuda": on_cuda,
+    }
     run_parts(__doc__, parts | {"memory": memory.report}, data=False, configure=configure)

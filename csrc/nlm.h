@@ -40,12 +40,13 @@ typedef struct {
  *                 taps(b) * (guide_g(k + b) - guide_g(l + b))^2)
  *
  * then averaged over the `aggregate` box of pairs (k + b, l + b). A pair with a pixel that is
- * outside the image or not valid weighs zero. Members share distances, and differ in decay and search.
+ * outside the image or not valid weighs zero. Members share distances, and differ in decay and
+ * search.
  */
 typedef struct {
   int64_t batch, channels, guides, members;
   int64_t size[3], patch[3], aggregate[3];
-  int64_t footprint[3];   /* sides of the patch that a pixel's features depend on */
+  int64_t footprint[3]; /* sides of the patch that a pixel's features depend on */
   int64_t decay_is_map;
   int64_t search[NLM_MAX_MEMBERS][3];
   double taps[3][NLM_MAX_PATCH];
@@ -60,10 +61,12 @@ typedef struct {
   void* largest; /* (batch, members, size): the largest w; optional */
   void* nearest; /* (batch, members, size): its offset_code; with `largest` */
 
-  /* Divergence terms, optional. t = -1/2 d distance(k, l) / d values(l); see common/divergence.h. */
-  const void* own;    /* (batch, channels, size): the features times their slope in the centre pixel */
-  const void* basis;  /* (batch, guides, channels, footprint), or null when the guide is the values */
-  void* pull_slope;   /* (batch, members, channels, size): sum of w * t * (values(k) - values(l)) */
+  /* Divergence terms, optional. t = -1/2 d distance(k, l) / d values(l); see common/divergence.h.
+   */
+  const void* own; /* (batch, channels, size): the features times their slope in the centre pixel */
+  const void*
+      basis;        /* (batch, guides, channels, footprint), or null when the guide is the values */
+  void* pull_slope; /* (batch, members, channels, size): sum of w * t * (values(k) - values(l)) */
   void* weight_slope; /* (batch, members, channels, size): sum of w * t */
 
   /* Backward, one member at a time. Each has the shape of what it is the gradient of. */
@@ -111,8 +114,8 @@ typedef struct {
   /* The Wiener filter of each group, over all channels jointly. */
   const void* noisy;    /* (batch, channels, size) */
   const void* variance; /* (batch, size): of the noise */
-  void* total;          /* (batch, channels, size): weighted corrections to the pilot are added to it */
-  void* weight;         /* (batch, size): and their weights to this */
+  void* total;  /* (batch, channels, size): weighted corrections to the pilot are added to it */
+  void* weight; /* (batch, size): and their weights to this */
 } nlm_groups;
 
 NLM_EXPORT int64_t nlm_interface_version(void);
@@ -123,7 +126,8 @@ NLM_EXPORT int nlm_project(const nlm_context*, const nlm_projection*);
 NLM_EXPORT int nlm_pruned_search(const nlm_context*, const nlm_search*);
 NLM_EXPORT int nlm_match_patches(const nlm_context*, const nlm_groups*);
 
-/* CPU only. Instruction sets are numbered from the baseline up; null for one that can't run here. */
+/* CPU only. Instruction sets are numbered from the baseline up; null for one that can't run here.
+ */
 NLM_EXPORT const char* nlm_instruction_set(int64_t index);
 NLM_EXPORT int nlm_filter_groups(const nlm_context*, const nlm_groups*);
 

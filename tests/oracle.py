@@ -69,13 +69,28 @@ def james_stein(noisy, estimate, sigma, block=None, cap=1.0):
         energy, count = energy.sum(), torch.tensor(noisy.numel())
     else:
         index, inside = neighbours(size, box(per_axis(block, len(size))))
-        energy, count = (energy[index] * inside).sum(1).view(size), len(noisy) * inside.sum(1).view(size)
+        energy, count = (
+            (energy[index] * inside).sum(1).view(size),
+            len(noisy) * inside.sum(1).view(size),
+        )
     share = (1 - (count - 2).clamp_min(0) / energy.clamp_min(1e-300)).clamp(0, cap)
     return (1 - share) * estimate + share * noisy
 
 
-def nlm(image, patch, search, h, *, center="one", sigma=None, basis=None, guide=None,
-        gaussian=False, aggregate=1, valid=None):
+def nlm(
+    image,
+    patch,
+    search,
+    h,
+    *,
+    center="one",
+    sigma=None,
+    basis=None,
+    guide=None,
+    gaussian=False,
+    aggregate=1,
+    valid=None,
+):
     """`h` is a number or a map of the image's size."""
     size = image.shape[1:]
     features = patches(image if guide is None else guide, patch)
@@ -83,7 +98,9 @@ def nlm(image, patch, search, h, *, center="one", sigma=None, basis=None, guide=
         features = features * gaussian_taps(per_axis(patch, len(size))).sqrt()
     features = features.flatten(1) if basis is None else features.flatten(1) @ basis.double().T
     h = torch.as_tensor(h, dtype=torch.float64).flatten()
-    weights, index = pair_weights(features, size, search, 1 / (features.shape[1] * h**2), valid, aggregate)
+    weights, index = pair_weights(
+        features, size, search, 1 / (features.shape[1] * h**2), valid, aggregate
+    )
     if center == "stein":
         own = torch.exp(-2 * sigma**2 / h**2)
     else:
@@ -121,7 +138,9 @@ def _patch_at(image, flat, patch):
 def match_patches(pilot, reference, patch, search, count):
     """The flat corners of the patches nearest to one reference, in a window kept inside."""
     size, axes = pilot.shape[1:], []
-    for at, n, side, window in zip(np.unravel_index(reference, size), size, patch, search, strict=True):
+    for at, n, side, window in zip(
+        np.unravel_index(reference, size), size, patch, search, strict=True
+    ):
         window = min(window, n - side + 1)
         start = min(max(at - window // 2, 0), n - side + 1 - window)
         axes.append(range(start, start + window))

@@ -28,7 +28,9 @@ DENOISERS = {
     "SVDNLM": lambda: nlm.SVDNLM(3, 256),
     "SureLET": lambda: nlm.SureLET([nlm.NLM(3, 7), nlm.PCANLM(3, 5, 4), nlm.PCANLM(3, 7, 4)]),
     "SureSearch": lambda: nlm.SureSearch([nlm.NLM(3, 7, strength=s) for s in (0.3, 1.0, 4.0)]),
-    "GroupWiener": lambda: nlm.GroupWiener(nlm.NLM(3, 7), patch_size=4, search_size=11, group_size=16),
+    "GroupWiener": lambda: nlm.GroupWiener(
+        nlm.NLM(3, 7), patch_size=4, search_size=11, group_size=16
+    ),
     "fast": lambda: nlm.Denoise("fast"),
     "balanced": lambda: nlm.Denoise("balanced"),
     "best": lambda: nlm.Denoise("best"),

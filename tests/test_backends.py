@@ -86,7 +86,9 @@ def test_forcing_nests_and_ends():
         pass
 
 
-@pytest.mark.parametrize("module", [nlm.NLM(h=0.3), nlm.NLM(3, 9, h=0.3, aggregation="patch")], ids=["pixel", "patch"])
+@pytest.mark.parametrize(
+    "module", [nlm.NLM(h=0.3), nlm.NLM(3, 9, h=0.3, aggregation="patch")], ids=["pixel", "patch"]
+)
 def test_threads_change_nothing(module):
     x, threads, outputs = rand(1, 150, 70).float(), torch.get_num_threads(), []
     try:

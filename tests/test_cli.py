@@ -27,6 +27,8 @@ def test_info_explains_and_checks(capsys):
 
 
 def test_the_check_catches_a_wrong_kernel(monkeypatch, capsys):
-    monkeypatch.setattr(backends.select(torch.device("cpu")), "project", lambda image, basis, out: out.zero_())
+    monkeypatch.setattr(
+        backends.select(torch.device("cpu")), "project", lambda image, basis, out: out.zero_()
+    )
     assert main(["info", "--check"]) == 1
     assert re.search(r"check cpu: PCANLM.*FAILED", capsys.readouterr().out)

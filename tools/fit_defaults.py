@@ -1,6 +1,6 @@
 """Fit torch_nlm/defaults.json on a folder of clean grey PNGs and scikit-image's samples.
 
-    python tools/fit_defaults.py DATA/train [strength single pnd levels]
+python tools/fit_defaults.py DATA/train [strength single pnd levels]
 """
 
 import argparse
@@ -42,15 +42,22 @@ def fit_strength(folder):
             search = draw([5, 11, 15, 21, 21, 31] if dims == 2 else [5, 7, 9])
             length, aggregate = channels * patch**dims, draw([1, 1, 1, 3, patch])
             dimension = min(draw([4, 6, 10, 16, length, length, length]), length)
-            options = {"center": center, "spatial_dims": dims, "aggregation": "patch", "aggregation_size": aggregate}
+            options = {
+                "center": center,
+                "spatial_dims": dims,
+                "aggregation": "patch",
+                "aggregation_size": aggregate,
+            }
             module = nlm.NLM(patch, search, **options)
             if dimension < length:
                 module = nlm.PCANLM(patch, search, dimension, **options)
-            rows.append(rules.strength_terms(dimension, length, search**dims, aggregate**dims, channels))
+            rows.append(
+                rules.strength_terms(dimension, length, search**dims, aggregate**dims, channels)
+            )
             targets.append([math.log(slope(module, images))])
         terms, best = torch.tensor(rows).double(), torch.tensor(targets).double()
         weights = torch.linalg.lstsq(terms, best).solution
-        print(f"{family}: the model misses the best strength by {float((terms @ weights - best).std()):.0%}")
+        print(f"{family}: off the best strength by {float((terms @ weights - best).std()):.0%}")
         fitted[family] = weights.flatten().tolist()
     return fitted
 
@@ -70,7 +77,9 @@ def pnd_row(patch, dimension, images):
 
 def fit_pnd(folder):
     images = training_data.grey(folder, every=2)
-    return {str(patch): [pnd_row(patch, d, images) for d in ds] for patch, ds in PND_DIMENSIONS.items()}
+    return {
+        str(patch): [pnd_row(patch, d, images) for d in ds] for patch, ds in PND_DIMENSIONS.items()
+    }
 
 
 def fit_levels(folder):
@@ -81,12 +90,19 @@ def fit_levels(folder):
         for clean in (training_data.grey(folder), training_data.colour(), training_data.volumes()):
             for sigma in (3, 8, 15, 25, 50):
                 for c, sums in enumerate(_oracle_sums(clean, sigma, quality)):
-                    cases.setdefault(levels.role(clean.ndim - 2, clean.shape[1], c), []).append(sums)
+                    cases.setdefault(levels.role(clean.ndim - 2, clean.shape[1], c), []).append(
+                        sums
+                    )
         for role, found in cases.items():
             gram, target, energy = (torch.cat(part) for part in zip(*found, strict=True))
-            explained = (torch.linalg.solve(gram + torch.eye(gram.shape[-1]), target) * target).sum(-1)
+            explained = (torch.linalg.solve(gram + torch.eye(gram.shape[-1]), target) * target).sum(
+                -1
+            )
             importance = 1 / (energy - explained)
-            gram, target = (importance[:, None, None] * gram).mean(0), (importance[:, None] * target).mean(0)
+            gram, target = (
+                (importance[:, None, None] * gram).mean(0),
+                (importance[:, None] * target).mean(0),
+            )
             weights = torch.linalg.solve(gram + 1e-3 * torch.eye(len(gram)), target)
             fitted[f"{quality} {role}"] = weights.view(3, -1).tolist()
     return fitted
@@ -117,9 +133,13 @@ def main():
     for name in arguments.parts:
         fitted = parts[name](arguments.folder)
         defaults = json.loads(TARGET.read_text(encoding="utf-8"))
-        defaults[name] = json.loads(json.dumps(fitted), parse_float=lambda text: round(float(text), 4))
+        defaults[name] = json.loads(
+            json.dumps(fitted), parse_float=lambda text: round(float(text), 4)
+        )
         sections = [
-            f' "{section}": {{\n' + ",\n".join(f'  "{k}": {json.dumps(v)}' for k, v in rows.items()) + "\n }"
+            f' "{section}": {{\n'
+            + ",\n".join(f'  "{k}": {json.dumps(v)}' for k, v in rows.items())
+            + "\n }"
             for section, rows in defaults.items()
         ]
         TARGET.write_text("{\n" + ",\n".join(sections) + "\n}\n", encoding="utf-8")

@@ -35,9 +35,13 @@ def grey(folder, every=1):
     paths = sorted(Path(folder).glob("*.png"))[::every]
     if not paths:
         raise SystemExit(f"no PNG files in {folder}")
-    pictures = [torch.tensor(np.array(Image.open(path).convert("L")))[None].float() for path in paths]
+    pictures = [
+        torch.tensor(np.array(Image.open(path).convert("L")))[None].float() for path in paths
+    ]
     pictures += [_sample("camera"), avg_pool2d(_sample("camera"), 2), _sample("brick")]
-    return torch.cat([torch.stack([_middle(x) for x in pictures]), colour()[::every].mean(1, keepdim=True)])
+    return torch.cat(
+        [torch.stack([_middle(x) for x in pictures]), colour()[::every].mean(1, keepdim=True)]
+    )
 
 
 def volumes(count=4, side=40):

@@ -71,7 +71,9 @@ def fit_h_rule(
     """
     levels = [checks.number("sigmas", sigma) for sigma in sigmas]
     if len(set(levels)) < 1 + intercept or min(levels) == 0:
-        raise ValueError(f"sigmas must hold at least {1 + intercept} distinct levels above zero, got {levels}")
+        raise ValueError(
+            f"sigmas must hold at least {1 + intercept} distinct levels above zero, got {levels}"
+        )
     generator, points = torch.Generator().manual_seed(seed), []
     dims = getattr(module, "spatial_dims", 2)
     for image in [images] if isinstance(images, Tensor) and images.ndim < dims + 2 else images:

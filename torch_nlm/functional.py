@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .core import checks, corners, pca, recipe, search, sigma as sigmas
-from .core.call import Method, full_precision, one_sigma_per_image
+from .core import checks, corners, pca, recipe, search
+from .core import sigma as sigmas
+from .core.call import Method, one_sigma_per_image
 from .core.center import JamesStein
 from .core.checks import Level, Size
 from .core.frame import Frame, five_axes, prepare
@@ -16,6 +17,7 @@ from .core.plan import Plan
 from .core.recipe import Planner, Smoothing
 from .core.sliding import covariance
 from .core.window import POINT, projected_patches
+from .ops import full_precision
 
 __all__ = [
     "corner_map",
@@ -131,7 +133,9 @@ def patch_basis(x: Tensor, patch_size: Size = 7, *, spatial_dims: int = 2) -> Pa
         return PatchBasis(basis.to(real), variances.to(real) * frame.unit.view(-1, 1).square())
 
 
-def parallel_analysis(x: Tensor, patch_size: Size = 7, *, spatial_dims: int = 2) -> tuple[Tensor, Tensor]:
+def parallel_analysis(
+    x: Tensor, patch_size: Size = 7, *, spatial_dims: int = 2
+) -> tuple[Tensor, Tensor]:
     """Per image, the number of significant components and the chance variances that they beat."""
     with full_precision(x):
         frame = _some_images(x, spatial_dims)
@@ -141,7 +145,9 @@ def parallel_analysis(x: Tensor, patch_size: Size = 7, *, spatial_dims: int = 2)
         return components, chance * frame.unit.view(-1, 1).square()
 
 
-def project_patches(x: Tensor, basis: Tensor, patch_size: Size = 7, *, spatial_dims: int = 2) -> Tensor:
+def project_patches(
+    x: Tensor, basis: Tensor, patch_size: Size = 7, *, spatial_dims: int = 2
+) -> Tensor:
     """Each mirrored patch's coordinates in a (d, C * patch pixels) basis, as (B, d, *size)."""
     recipe.check_projection("auto", basis)
     frame = prepare(x, spatial_dims)
@@ -205,7 +211,7 @@ def svd_matches(
     sigma: Level | None = None,
     *,
     patch_size: Size = 7,
-    budget: int | None = 1024,
+    budget: int | None = 900,
     matches: int = 16,
     components: int | None = 20,
     drop: float = 0.5,
@@ -213,7 +219,9 @@ def svd_matches(
     spatial_dims: int = 2,
 ) -> Matches:
     """The other pixels that `SVDNLM` with these arguments would average each pixel with."""
-    settings = search.Search.checked(spatial_dims, patch_size, budget, matches, components, drop, selection)
+    settings = search.Search.checked(
+        spatial_dims, patch_size, budget, matches, components, drop, selection
+    )
     with full_precision(x):
         frame = _with_sigma(_some_images(x, spatial_dims), sigma)
         size = x.shape[-spatial_dims:]
@@ -228,7 +236,9 @@ def _some_images(x: Tensor, dims: int) -> Frame:
 
 
 def _with_sigma(frame: Frame, sigma: Level | None) -> Frame:
-    return frame.with_sigma(one_sigma_per_image(frame) if sigma is None else frame.level("sigma", sigma))
+    return frame.with_sigma(
+        one_sigma_per_image(frame) if sigma is None else frame.level("sigma", sigma)
+    )
 
 
 def _residual(noisy: Tensor, estimate: Tensor, sigma: Level, dims: int) -> tuple[Frame, Tensor]:

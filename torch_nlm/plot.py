@@ -29,7 +29,13 @@ def _panels(images: Mapping[str, Tensor], columns: int, size: float) -> Figure:
     """Each image from 0 to 1: the first of a batch, and its first channel unless it has three."""
     columns = min(columns, len(images))
     rows = math.ceil(len(images) / columns)
-    figure, grid = pyplot.subplots(rows, columns, figsize=(size * columns, (size + 0.3) * rows), squeeze=False, layout="constrained")
+    figure, grid = pyplot.subplots(
+        rows,
+        columns,
+        figsize=(size * columns, (size + 0.3) * rows),
+        squeeze=False,
+        layout="constrained",
+    )
     axes: Any
     for axes in grid.flat:
         axes.set_axis_off()
@@ -41,22 +47,38 @@ def _panels(images: Mapping[str, Tensor], columns: int, size: float) -> Figure:
     return figure
 
 
-def compare(images: Mapping[str, Tensor], clean: Tensor | None = None, *, data_range: float | None = None, columns: int = 4) -> Figure:
+def compare(
+    images: Mapping[str, Tensor],
+    clean: Tensor | None = None,
+    *,
+    data_range: float | None = None,
+    columns: int = 4,
+) -> Figure:
     """Images side by side under their names, each with its PSNR if `clean` is given."""
     panels = {}
     for name, image in images.items():
-        title = name if clean is None or image is clean else f"{name}: {psnr(image, clean, data_range):.2f} dB"
+        title = (
+            name
+            if clean is None or image is clean
+            else f"{name}: {psnr(image, clean, data_range):.2f} dB"
+        )
         panels[title] = image.double() / (data_range or nominal_range(image.dtype))
     return _panels(panels, columns, 3.2)
 
 
-def method_noise(noisy: Tensor, outputs: Mapping[str, Tensor], sigma: float, *, columns: int = 5) -> Figure:
+def method_noise(
+    noisy: Tensor, outputs: Mapping[str, Tensor], sigma: float, *, columns: int = 5
+) -> Figure:
     """What each method removed, over three sigmas either way. Ideally it shows no structure."""
-    removed = {name: 0.5 + (noisy.double() - x.double()) / (6 * sigma) for name, x in outputs.items()}
+    removed = {
+        name: 0.5 + (noisy.double() - x.double()) / (6 * sigma) for name, x in outputs.items()
+    }
     return _panels(removed, columns, 2.6)
 
 
 def principal_patches(basis: Tensor, patch_size: int, count: int = 12) -> Figure:
     """The first rows of one image's (d, C * patch_size**2) basis."""
     patches = basis[:count].unflatten(1, (-1, patch_size, patch_size))
-    return _panels({str(i + 1): 0.5 + p / (2 * p.abs().max()) for i, p in enumerate(patches)}, 12, 1.0)
+    return _panels(
+        {str(i + 1): 0.5 + p / (2 * p.abs().max()) for i, p in enumerate(patches)}, 12, 1.0
+    )

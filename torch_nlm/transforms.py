@@ -17,7 +17,9 @@ __all__ = ["Denoise"]
 
 
 def _is_plain_image(value: Any) -> bool:
-    return isinstance(value, Tensor) and not isinstance(value, tv_tensors.TVTensor) and value.ndim > 1
+    return (
+        isinstance(value, Tensor) and not isinstance(value, tv_tensors.TVTensor) and value.ndim > 1
+    )
 
 
 class Denoise(v2.Transform):
@@ -56,16 +58,24 @@ class Denoise(v2.Transform):
             return self._pil(inpt)
         x = inpt.as_subclass(Tensor)
         output = self._tensor(x.flatten(0, -4) if x.ndim > 4 else x).reshape(x.shape)
-        return tv_tensors.wrap(output, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else output
+        return (
+            tv_tensors.wrap(output, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else output
+        )
 
     def _tensor(self, x: Tensor) -> Tensor:
         return self.denoiser(x) if self.sigma is None else self.denoiser(x, self.sigma)
 
     def _pil(self, image: PIL.Image.Image) -> PIL.Image.Image:
         if image.mode in ("1", "P", "PA"):  # these can't hold the result
-            image = image.convert("RGBA" if image.has_transparency_data else "L" if image.mode == "1" else "RGB")
+            image = image.convert(
+                "RGBA" if image.has_transparency_data else "L" if image.mode == "1" else "RGB"
+            )
         stored = np.atleast_3d(np.array(image))
-        colours = stored[..., :-1] if image.getbands()[-1] in "AaX" and len(image.getbands()) > 1 else stored
+        colours = (
+            stored[..., :-1]
+            if image.getbands()[-1] in "AaX" and len(image.getbands()) > 1
+            else stored
+        )
         planes = torch.from_numpy(colours.astype(stored.dtype.newbyteorder("="))).movedim(-1, 0)
         colours[...] = self._tensor(planes[None])[0].detach().movedim(0, -1).numpy()
         output = PIL.Image.frombytes(image.mode, image.size, stored.tobytes())

@@ -71,10 +71,14 @@ inline bool match_ok(const nlm_groups& p) {
 
 inline const char* status_text(int status) {
   switch (status) {
-    case NLM_OK: return "no error";
-    case NLM_BAD_ARGUMENT: return "a size is out of range or an array is missing";
-    case NLM_OUT_OF_MEMORY: return "out of memory";
-    default: return "the kernel could not be run";
+    case NLM_OK:
+      return "no error";
+    case NLM_BAD_ARGUMENT:
+      return "a size is out of range or an array is missing";
+    case NLM_OUT_OF_MEMORY:
+      return "out of memory";
+    default:
+      return "the kernel could not be run";
   }
 }
 

@@ -46,6 +46,8 @@ NLM_INLINE int take_copy(uint64_t& bits, int r) {
 }
 
 // Whether any patch of radius r shows a mirrored copy of this pixel.
-NLM_INLINE bool is_mirrored(int pixel, int r, int n) { return r > 0 && (pixel <= r || pixel >= n - 1 - r); }
+NLM_INLINE bool is_mirrored(int pixel, int r, int n) {
+  return r > 0 && (pixel <= r || pixel >= n - 1 - r);
+}
 
 }  // namespace nlm

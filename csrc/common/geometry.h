@@ -37,9 +37,15 @@ struct Int3 {
 
 NLM_INLINE Int3 extent(const int64_t* s) { return {int(s[0]), int(s[1]), int(s[2])}; }
 NLM_INLINE Int3 radius(const int64_t* s) { return {int(s[0] / 2), int(s[1] / 2), int(s[2] / 2)}; }
-NLM_INLINE Int3 lower(Int3 a, Int3 b) { return {lesser(a.z, b.z), lesser(a.y, b.y), lesser(a.x, b.x)}; }
-NLM_INLINE Int3 upper(Int3 a, Int3 b) { return {greater(a.z, b.z), greater(a.y, b.y), greater(a.x, b.x)}; }
-NLM_INLINE int64_t flatten(Int3 p, Int3 size) { return (int64_t(p.z) * size.y + p.y) * size.x + p.x; }
+NLM_INLINE Int3 lower(Int3 a, Int3 b) {
+  return {lesser(a.z, b.z), lesser(a.y, b.y), lesser(a.x, b.x)};
+}
+NLM_INLINE Int3 upper(Int3 a, Int3 b) {
+  return {greater(a.z, b.z), greater(a.y, b.y), greater(a.x, b.x)};
+}
+NLM_INLINE int64_t flatten(Int3 p, Int3 size) {
+  return (int64_t(p.z) * size.y + p.y) * size.x + p.x;
+}
 template <class I> NLM_INLINE Int3 unflatten(I i, Int3 size) {
   const I row = i / I(size.x);
   return {int(row / I(size.y)), int(row % I(size.y)), int(i % I(size.x))};

@@ -7,9 +7,15 @@
 
 namespace nlm {
 
-namespace baseline { extern const Kernels single, twice; }
-namespace avx2 { extern const Kernels single, twice; }
-namespace avx512 { extern const Kernels single, twice; }
+namespace baseline {
+extern const Kernels single, twice;
+}
+namespace avx2 {
+extern const Kernels single, twice;
+}
+namespace avx512 {
+extern const Kernels single, twice;
+}
 
 namespace {
 
@@ -24,7 +30,8 @@ const Kernels& kernels_for(const nlm_context& c) {
 template <class Problem>
 int run(const nlm_context& context, const Problem& problem, bool ok,
         void (*Kernels::*kernel)(const nlm_context&, const Problem&)) {
-  if (!ok || context.threads < 1 || !nlm_instruction_set(context.instruction_set)) return NLM_BAD_ARGUMENT;
+  if (!ok || context.threads < 1 || !nlm_instruction_set(context.instruction_set))
+    return NLM_BAD_ARGUMENT;
   try {
     (kernels_for(context).*kernel)(context, problem);
     return NLM_OK;
@@ -49,8 +56,9 @@ const char* nlm_instruction_set(int64_t index) {
 #ifdef NLM_X86_KERNELS
   const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
   if (index == 1 && has_avx2) return "avx2";
-  if (index == 2 && has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))
+  if (index == 2 && has_avx2 && __builtin_cpu_supports("avx512f") &&
+      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
+      __builtin_cpu_supports("avx512bw"))
     return "avx512";
 #endif
   return index == 0 ? "baseline" : nullptr;
@@ -72,5 +80,6 @@ int nlm_match_patches(const nlm_context* c, const nlm_groups* p) {
   return run(*c, *p, match_ok(*p), &Kernels::match_patches);
 }
 int nlm_filter_groups(const nlm_context* c, const nlm_groups* p) {
-  return run(*c, *p, groups_ok(*p) && p->noisy && p->variance && p->total && p->weight, &Kernels::filter_groups);
+  return run(*c, *p, groups_ok(*p) && p->noisy && p->variance && p->total && p->weight,
+             &Kernels::filter_groups);
 }

@@ -10,7 +10,9 @@ struct Box {
   Int3 lo, hi;
   NLM_INLINE Int3 size() const { return hi - lo; }
   NLM_INLINE bool has_rows() const { return lo.z < hi.z && lo.y < hi.y; }
-  NLM_INLINE bool has_row(int z, int y) const { return lo.z <= z && z < hi.z && lo.y <= y && y < hi.y; }
+  NLM_INLINE bool has_row(int z, int y) const {
+    return lo.z <= z && z < hi.z && lo.y <= y && y < hi.y;
+  }
   NLM_INLINE Box grown(Int3 r) const { return {lo - r, hi + r}; }
   NLM_INLINE Box moved(Int3 o) const { return {lo + o, hi + o}; }
   NLM_INLINE Box operator&(const Box& o) const { return {upper(lo, o.lo), lower(hi, o.hi)}; }
@@ -45,7 +47,9 @@ template <class T> class Block {
         planes_(planes),
         cells_(planes * plane) {}
 
-  NLM_INLINE void place(Int3 lo) { origin_ = kMargin - (lo.z * slice + lo.y * pitch + round_down<T>(lo.x)); }
+  NLM_INLINE void place(Int3 lo) {
+    origin_ = kMargin - (lo.z * slice + lo.y * pitch + round_down<T>(lo.x));
+  }
   NLM_INLINE T* at(int64_t p, int z, int y, int x) const {
     return cells_.data() + (origin_ + p * plane + z * slice + y * pitch + x);
   }
@@ -59,7 +63,8 @@ template <class T> class Block {
     const Box real = box & domain;
     for (int64_t p = 0; p < planes_; ++p)
       for_rows(real, [&](int z, int y) {
-        const T* from = source + p * domain.size().volume() + flatten(Int3{z, y, real.lo.x} - domain.lo, domain.size());
+        const T* from = source + p * domain.size().volume() +
+                        flatten(Int3{z, y, real.lo.x} - domain.lo, domain.size());
         std::memset(at(p, z, y, box.lo.x), 0, size_t(real.lo.x - box.lo.x) * sizeof(T));
         std::memcpy(at(p, z, y, real.lo.x), from, size_t(real.size().x) * sizeof(T));
         std::memset(at(p, z, y, real.hi.x), 0, size_t(box.hi.x - real.hi.x) * sizeof(T));
@@ -71,7 +76,8 @@ template <class T> class Block {
     if (real.size().x <= 0) return;
     for (int64_t p = 0; p < planes_; ++p)
       for_rows(real, [&](int z, int y) {
-        T* to = target + p * domain.size().volume() + flatten(Int3{z, y, real.lo.x} - domain.lo, domain.size());
+        T* to = target + p * domain.size().volume() +
+                flatten(Int3{z, y, real.lo.x} - domain.lo, domain.size());
         std::memcpy(to, at(p, z, y, real.lo.x), size_t(real.size().x) * sizeof(T));
       });
   }

@@ -11,7 +11,8 @@ template <class T> struct Taps {
   T z[NLM_MAX_PATCH], y[NLM_MAX_PATCH], x[NLM_MAX_PATCH];
 
   // Null weights are all one.
-  Taps(const int64_t* sides, const double (*weights)[NLM_MAX_PATCH]) : side(extent(sides)), r(radius(sides)) {
+  Taps(const int64_t* sides, const double (*weights)[NLM_MAX_PATCH])
+      : side(extent(sides)), r(radius(sides)) {
     T* axes[3] = {z, y, x};
     for (int a = 0; a < 3; ++a)
       for (int i = 0; i < sides[a]; ++i) {
@@ -25,15 +26,23 @@ template <class T> struct Taps {
 // Calls body(Count<side>) for the unrolled uniform sides, and body(Count<0>) for anything else.
 template <class Body> NLM_INLINE void with_side(int side, bool uniform, Body body) {
   switch (uniform ? side : 0) {
-    case 3: return body(Count<3>{});
-    case 5: return body(Count<5>{});
-    case 7: return body(Count<7>{});
-    case 9: return body(Count<9>{});
-    default: return body(Count<0>{});
+    case 3:
+      return body(Count<3>{});
+    case 5:
+      return body(Count<5>{});
+    case 7:
+      return body(Count<7>{});
+    case 9:
+      return body(Count<9>{});
+    case 11:
+      return body(Count<11>{});
+    default:
+      return body(Count<0>{});
   }
 }
 
-template <int N, class T> NLM_INLINE Vec<T> sum_strided(const T* p, int64_t stride, const T* taps, int side) {
+template <int N, class T>
+NLM_INLINE Vec<T> sum_strided(const T* p, int64_t stride, const T* taps, int side) {
   if constexpr (N == 0) {
     Vec<T> sum = taps[0] * load(p);
     for (int i = 1; i < side; ++i) sum += taps[i] * load(p + i * stride);
@@ -41,7 +50,8 @@ template <int N, class T> NLM_INLINE Vec<T> sum_strided(const T* p, int64_t stri
   } else if constexpr (N == 1) {
     return load(p);
   } else {
-    return sum_strided<N / 2>(p, stride, taps, side) + sum_strided<N - N / 2>(p + N / 2 * stride, stride, taps, side);
+    return sum_strided<N / 2>(p, stride, taps, side) +
+           sum_strided<N - N / 2>(p + N / 2 * stride, stride, taps, side);
   }
 }
 
@@ -53,11 +63,13 @@ template <class T> class BoxFilter {
   // Sums `source` around each pixel of `box`, and gives each row to `sink`. source(z, y, x) returns
   // a function that yields the vectors from there downward; sink(z, y) returns one that takes
   // (x, vectors). Both may refer to the same memory.
-  template <class Source, class Sink> void run(const Box box, const Source source, const Sink sink) {
+  template <class Source, class Sink>
+  void run(const Box box, const Source source, const Sink sink) {
     const Box wide = box.grown(taps.r);
     // Column x - r.x is kept at x, so that the stores of both passes are aligned.
     columns_.place({wide.lo.z, box.lo.y, box.lo.x});
-    with_side(taps.side.y, taps.uniform, [&](auto n) NLM_LAMBDA { sum_columns<n>(box, wide, source); });
+    with_side(taps.side.y, taps.uniform,
+              [&](auto n) NLM_LAMBDA { sum_columns<n>(box, wide, source); });
     const int x0 = box.lo.x, x1 = box.hi.x;
     for_rows(box, [&](int z, int y) NLM_LAMBDA {
       T* row = columns_.at(0, z - taps.r.z, y, x0);
@@ -79,22 +91,27 @@ template <class T> class BoxFilter {
   // Replaces `box` of one plane by `factor` times its sums.
   void in_place(const Block<T>& block, int plane, const Box& box, T factor) {
     const int64_t pitch = block.pitch;
-    run(box,
+    run(
+        box,
         [&](int z, int y, int x) NLM_LAMBDA {
-          return [p = block.at(plane, z, y, x) - pitch, pitch]() mutable NLM_LAMBDA { return load(p += pitch); };
+          return [p = block.at(plane, z, y, x) - pitch, pitch]() mutable NLM_LAMBDA {
+            return load(p += pitch);
+          };
         },
         [&](int z, int y) NLM_LAMBDA {
-          return [p = block.at(plane, z, y, box.lo.x), x0 = box.lo.x, factor](int x, auto& v) NLM_LAMBDA {
-            scale_all<T>(v, splat(factor));
-            store_all(p + (x - x0), v);
-          };
+          return [p = block.at(plane, z, y, box.lo.x), x0 = box.lo.x, factor](int x, auto& v)
+                     NLM_LAMBDA {
+                       scale_all<T>(v, splat(factor));
+                       store_all(p + (x - x0), v);
+                     };
         });
   }
 
   const Taps<T> taps;
 
  private:
-  template <int N, class Source> __attribute__((noinline)) void sum_columns(const Box& box, const Box& wide, Source source) {
+  template <int N, class Source>
+  __attribute__((noinline)) void sum_columns(const Box& box, const Box& wide, Source source) {
     const int rows = box.size().y, side = taps.side.y;
     const int64_t pitch = columns_.pitch;
     for (int z = wide.lo.z; z < wide.hi.z; ++z)
@@ -103,20 +120,30 @@ template <class T> class BoxFilter {
         T* out = columns_.at(0, z, box.lo.y, x + taps.r.x);
         if constexpr (N == 0) {
           for (int y = 0; y < rows + side - 1; ++y) store(out + y * pitch, next());
-          for (int y = 0; y < rows; ++y, out += pitch) store(out, sum_strided<0>(out, pitch, taps.y, side));
+          for (int y = 0; y < rows; ++y, out += pitch)
+            store(out, sum_strided<0>(out, pitch, taps.y, side));
         } else {
-          // open[i] holds the rows seen so far of the sum that ends i + 1 rows further down.
-          Vec<T> open[N - 1] = {};
-          // Multiplying by one moves half the additions to the otherwise idle multiply-add units.
-          const Vec<T> one = in_register<T>(splat(T(1)));
-          const auto advance = [&]() NLM_LAMBDA {
-            const Vec<T> v = next(), sum = open[0] + v;
-            NLM_UNROLL for (int i = 0; i < N - 2; ++i) open[i] = i % 2 ? open[i + 1] + v : open[i + 1] * one + v;
-            open[N - 2] = v;
-            return sum;
+          // Two sums that follow each other share all rows but one each. Those shared are added
+          // in pairs, and the pairs are kept for the sums to come.
+          constexpr int half = N / 2;
+          Vec<T> pairs[half] = {}, tops[half] = {}, top = next();
+          const auto advance = [&](Vec<T> first) NLM_LAMBDA {
+            NLM_UNROLL for (int i = 0; i < half - 1; ++i) pairs[i] = pairs[i + 1],
+                                                          tops[i] = tops[i + 1];
+            tops[half - 1] = top, top = next(), pairs[half - 1] = first + top;
           };
-          NLM_UNROLL for (int y = 0; y < N - 1; ++y) advance();
-          _Pragma("GCC unroll 2") for (int y = 0; y < rows; ++y, out += pitch) store(out, advance());
+          NLM_UNROLL for (int i = 0; i < half - 1; ++i) advance(next());
+          Vec<T> first = next();
+          _Pragma("GCC unroll 3") for (int left = rows; left > 0; left -= 2, out += 2 * pitch) {
+            advance(first);
+            Vec<T> shared = pairs[0];
+            NLM_UNROLL for (int i = 1; i < half; ++i) shared += pairs[i];
+            store(out, tops[0] + shared);
+            if (left == 1) break;
+            first = next();
+            store(out + pitch, shared + first);
+            if (left == 2) break;
+          }
         }
       }
   }

@@ -9,7 +9,8 @@
 namespace nlm::NLM_ISA {
 
 template <class T> constexpr Kernels table() {
-  return {window_forward<T>, window_backward<T>, project<T>, pruned_search<T>, match_patches<T>, filter_groups<T>};
+  return {window_forward<T>, window_backward<T>, project<T>,
+          pruned_search<T>,  match_patches<T>,   filter_groups<T>};
 }
 
 extern const Kernels single = table<float>();

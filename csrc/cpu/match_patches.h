@@ -9,23 +9,35 @@ namespace nlm::NLM_ISA {
 template <class T> class Matcher {
  public:
   explicit Matcher(const nlm_groups& p)
-      : p_(p), size_(extent(p.size)), patch_(extent(p.patch)),
-        window_(MatchWindow(p, 0).size), length_(p.channels * patch_.volume()),
-        room_(window_ + patch_ - Int3{1, 1, 1} + Int3{0, 0, kSlack}), pilot_(p.channels, room_), places_(length_),
-        reference_(length_), distances_(window_.volume() + 2 * kLanes<T>), labels_(window_.volume()), offsets_(window_.volume()) {
+      : p_(p),
+        size_(extent(p.size)),
+        patch_(extent(p.patch)),
+        window_(MatchWindow(p, 0).size),
+        length_(p.channels * patch_.volume()),
+        room_(window_ + patch_ - Int3{1, 1, 1} + Int3{0, 0, kSlack}),
+        pilot_(p.channels, room_),
+        places_(length_),
+        reference_(length_),
+        distances_(window_.volume() + 2 * kLanes<T>),
+        labels_(window_.volume()),
+        offsets_(window_.volume()) {
     for (int64_t i = 0; i < length_; ++i) {
       const Int3 b = unflatten(i % patch_.volume(), patch_);
-      places_[i] = i / patch_.volume() * pilot_.plane + b.z * pilot_.slice + b.y * pilot_.pitch + b.x;
+      places_[i] =
+          i / patch_.volume() * pilot_.plane + b.z * pilot_.slice + b.y * pilot_.pitch + b.x;
     }
-    for (int64_t i = 0; i < window_.volume(); ++i) offsets_[i] = flatten(unflatten(i, window_), size_);
+    for (int64_t i = 0; i < window_.volume(); ++i)
+      offsets_[i] = flatten(unflatten(i, window_), size_);
   }
 
   void match(int64_t image, int64_t group) {
     const MatchWindow window(p_, p_.references[group]);
     const Int3 l = window.reference, lo = window.lo;
     // References come in rows, so one copy serves the next few too.
-    if (image != image_ || lo.z != held_.z || lo.y != held_.y || lo.x < held_.x || lo.x > held_.x + kSlack) {
-      pilot_.read(static_cast<const T*>(p_.pilot) + image * p_.channels * size_.volume(), {{0, 0, 0}, size_}, {lo, lo + room_});
+    if (image != image_ || lo.z != held_.z || lo.y != held_.y || lo.x < held_.x ||
+        lo.x > held_.x + kSlack) {
+      pilot_.read(static_cast<const T*>(p_.pilot) + image * p_.channels * size_.volume(),
+                  {{0, 0, 0}, size_}, {lo, lo + room_});
       image_ = image, held_ = lo;
     }
     for (int64_t i = 0; i < length_; ++i) reference_[i] = pilot_.at(0, l)[places_[i]];
@@ -61,7 +73,8 @@ template <class T> class Matcher {
           sum[u] += d * d;
         }
       }
-      NLM_UNROLL for (int u = 0; u < N; ++u) store_first(&distances_[flatten({z, y + u, x}, window_)], sum[u], window_.x - x);
+      NLM_UNROLL for (int u = 0; u < N; ++u)
+          store_first(&distances_[flatten({z, y + u, x}, window_)], sum[u], window_.x - x);
     }
   }
 
@@ -85,7 +98,8 @@ template <class T> void match_patches(const nlm_context& context, const nlm_grou
   in_parallel(context, p.batch * runs, [&](TaskQueue& queue) {
     Matcher<T> matcher(p);
     for (int64_t task; (task = queue.next()) >= 0;)
-      for (int64_t g = task % runs * run; g < lesser((task % runs + 1) * run, p.groups); ++g) matcher.match(task / runs, g);
+      for (int64_t g = task % runs * run; g < lesser((task % runs + 1) * run, p.groups); ++g)
+        matcher.match(task / runs, g);
   });
 }
 

@@ -7,7 +7,8 @@ namespace nlm::NLM_ISA {
 
 // N components of one row. `image` is at the first pixel of the row's first patch.
 template <int N, class T>
-void project_row(const nlm_projection& p, const T* image, const int64_t* places, const T* basis, T* out) {
+void project_row(const nlm_projection& p, const T* image, const int64_t* places, const T* basis,
+                 T* out) {
   const int width = int(p.size[2]);
   const int64_t length = p.channels * extent(p.patch).volume(), pixels = extent(p.size).volume();
   for_vectors<T, N <= 3 ? 4 : 2>(0, width, [&](int x, auto n) NLM_LAMBDA {
@@ -15,11 +16,10 @@ void project_row(const nlm_projection& p, const T* image, const int64_t* places,
     for (int64_t i = 0; i < length; ++i) {
       Vec<T> v[n];
       NLM_EACH(u, n) v[u] = in_register<T>(load(image + places[i] + x + u * kLanes<T>));
-      NLM_UNROLL for (int c = 0; c < N; ++c)
-        NLM_EACH(u, n) sum[c][u] += basis[c * length + i] * v[u];
+      NLM_UNROLL for (int c = 0; c < N; ++c) NLM_EACH(u, n) sum[c][u] +=
+          basis[c * length + i] * v[u];
     }
-    NLM_UNROLL for (int c = 0; c < N; ++c)
-      NLM_EACH(u, n)
+    NLM_UNROLL for (int c = 0; c < N; ++c) NLM_EACH(u, n)
         store_first(out + c * pixels + x + u * kLanes<T>, sum[c][u], width - x - u * kLanes<T>);
   });
 }
@@ -40,21 +40,29 @@ template <class T> void project(const nlm_context& context, const nlm_projection
       const int64_t b = task / bands / size.z;
       const Int3 lo{int(task / bands % size.z), int(task % bands) * band, 0};
       const Box rows{lo, lower(lo + Int3{1, band, size.x}, size)};
-      image.read(static_cast<const T*>(p.image) + b * p.channels * padded.hi.volume(), padded, {lo, rows.hi + more});
+      image.read(static_cast<const T*>(p.image) + b * p.channels * padded.hi.volume(), padded,
+                 {lo, rows.hi + more});
       for_rows(rows, [&](int z, int y) {
         for (int64_t c = 0; c < p.components;) {
           const auto take = [&](auto n) {
             const int64_t first = b * p.components + c;
-            project_row<n>(p, image.at(0, z, y, 0), places.data(), static_cast<const T*>(p.basis) + first * length,
-                           static_cast<T*>(p.features) + first * size.volume() + flatten({z, y, 0}, size));
+            project_row<n>(
+                p, image.at(0, z, y, 0), places.data(),
+                static_cast<const T*>(p.basis) + first * length,
+                static_cast<T*>(p.features) + first * size.volume() + flatten({z, y, 0}, size));
             c += n;
           };
           const int64_t left = p.components - c;
-          if (left >= 6 && left != 7 && left != 8) take(Count<6>{});
-          else if (left >= 4) take(Count<4>{});
-          else if (left == 3) take(Count<3>{});
-          else if (left == 2) take(Count<2>{});
-          else take(Count<1>{});
+          if (left >= 6 && left != 7 && left != 8)
+            take(Count<6>{});
+          else if (left >= 4)
+            take(Count<4>{});
+          else if (left == 3)
+            take(Count<3>{});
+          else if (left == 2)
+            take(Count<2>{});
+          else
+            take(Count<1>{});
         }
       });
     }

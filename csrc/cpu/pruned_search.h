@@ -29,7 +29,8 @@ template <class T> void pruned_search(const nlm_context& context, const nlm_sear
         for (int64_t f = 0; f < p.features; ++f) {
           const T* __restrict feature = coordinates + f * p.points;
           const T centre = feature[query];
-          const auto add = [&](int i, T value) NLM_LAMBDA { distances[i] += (value - centre) * (value - centre); };
+          const auto add = [&](int i, T value)
+                               NLM_LAMBDA { distances[i] += (value - centre) * (value - centre); };
           if (count == first_cut) {
             for (int i = 0; i < own; ++i) add(i, feature[start + i]);
             for (int i = own; i < count; ++i) add(i, feature[start + i + 1]);

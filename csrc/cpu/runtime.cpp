@@ -51,7 +51,9 @@ void work(int64_t, int64_t, void* pointer) {
 
 void reject() { throw std::invalid_argument("an index is out of range"); }
 
-Memory::Memory(size_t bytes) : data(::operator new(bytes, kCacheLine)) { std::memset(data, 0, bytes); }
+Memory::Memory(size_t bytes) : data(::operator new(bytes, kCacheLine)) {
+  std::memset(data, 0, bytes);
+}
 Memory::~Memory() { ::operator delete(data, kCacheLine); }
 
 int64_t TaskQueue::next() {
@@ -59,7 +61,8 @@ int64_t TaskQueue::next() {
   return task < count ? task : -1;
 }
 
-void run_workers(const nlm_context& context, int64_t tasks, void (*worker)(TaskQueue&, void*), void* closure) {
+void run_workers(const nlm_context& context, int64_t tasks, void (*worker)(TaskQueue&, void*),
+                 void* closure) {
   Job job{TaskQueue(tasks), worker, closure};
   const int64_t workers = std::min(context.threads, tasks);
   if (workers > 1 && context.pool) {

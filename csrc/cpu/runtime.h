@@ -44,10 +44,13 @@ class TaskQueue {
 };
 
 // Runs worker(queue, closure) on each of the context's threads, with denormals flushed to zero.
-void run_workers(const nlm_context&, int64_t tasks, void (*worker)(TaskQueue&, void*), void* closure);
+void run_workers(const nlm_context&, int64_t tasks, void (*worker)(TaskQueue&, void*),
+                 void* closure);
 
 template <class Worker> void in_parallel(const nlm_context& context, int64_t tasks, Worker worker) {
-  run_workers(context, tasks, [](TaskQueue& queue, void* w) { (*static_cast<Worker*>(w))(queue); }, &worker);
+  run_workers(
+      context, tasks, [](TaskQueue& queue, void* w) { (*static_cast<Worker*>(w))(queue); },
+      &worker);
 }
 
 }  // namespace nlm

@@ -1,17 +1,50 @@
 // Keeping the smallest of a list of distances, without sorting and almost without branches.
 #pragma once
 
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
 #include "../common/order.h"
 #include "simd.h"
 
 namespace nlm::NLM_ISA {
+
+#ifdef __AVX2__
+// For each set of eight lanes, its members in order, four bits each.
+constexpr struct Packings {
+  uint32_t lanes[256] = {};
+  constexpr Packings() {
+    for (int set = 0; set < 256; ++set)
+      for (int lane = 7; lane >= 0; --lane)
+        if (set >> lane & 1) lanes[set] = lanes[set] << 4 | uint32_t(lane);
+  }
+} kPackings;
+
+// Copies those of eight candidates whose key is below the limit, and returns how many they are.
+NLM_INLINE int pack(const float* distances, const int32_t* labels, int32_t limit, float* to,
+                    int32_t* to_labels) {
+  const __m256 d = _mm256_loadu_ps(distances);
+  const __m256i keys = _mm256_and_si256(_mm256_castps_si256(d), _mm256_set1_epi32(INT32_MAX));
+  const int set =
+      _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_cmpgt_epi32(_mm256_set1_epi32(limit), keys)));
+  const __m256i order = _mm256_srlv_epi32(_mm256_set1_epi32(int(kPackings.lanes[set])),
+                                          _mm256_setr_epi32(0, 4, 8, 12, 16, 20, 24, 28));
+  const __m256i names = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(labels));
+  _mm256_storeu_ps(to, _mm256_permutevar8x32_ps(d, order));
+  _mm256_storeu_si256(reinterpret_cast<__m256i*>(to_labels),
+                      _mm256_permutevar8x32_epi32(names, order));
+  return __builtin_popcount(unsigned(set));
+}
+#endif
 
 template <class T> class Selection {
  public:
   using Key = OrderKey<T>;
 
   // Moves the `keep` smallest of `count` distances, and their labels, to the front, in their order.
-  // Ties go to the earlier one. `distances` has a vector of spare room, and holds no negative value.
+  // Ties go to the earlier one. `distances` has a vector of spare room, and holds no negative
+  // value.
   void keep_smallest(T* distances, int32_t* labels, int count, int keep) {
     if (keep >= count) return;
     constexpr Key last = Key(~std::make_unsigned_t<Key>(0) >> 1);
@@ -21,20 +54,33 @@ template <class T> class Selection {
     Key lo = 0, hi = last, limit = guess_, stride = octave / 2;
     int below_lo = 0, below_hi = -1, below;
     for (int round = 0; (below = count_below(distances, count, limit)) != keep; ++round) {
-      if (below < keep) lo = limit, below_lo = below;
-      else hi = limit, below_hi = below;
+      if (below < keep)
+        lo = limit, below_lo = below;
+      else
+        hi = limit, below_hi = below;
       const Key span = hi - lo;
       if (span <= 1) break;
       Key step = span / 2;
-      if (below_hi < 0) step = lesser(step, stride);
-      else if (lo == 0) step = span - lesser(step, stride);
-      else if (round % 4 != 3) step = greater<Key>(1, lesser<Key>(span - 1, Key(float(span) * (float(keep - below_lo) / float(below_hi - below_lo)))));
+      if (below_hi < 0)
+        step = lesser(step, stride);
+      else if (lo == 0)
+        step = span - lesser(step, stride);
+      else if (round % 4 != 3)
+        step = greater<Key>(
+            1, lesser<Key>(span - 1, Key(float(span) *
+                                         (float(keep - below_lo) / float(below_hi - below_lo)))));
       stride = lesser(stride, last / 4) * 2;
       limit = lo + step;
     }
     int kept = 0;
     if (below == keep) {
-      for (int i = 0; i < count; ++i) {
+      int i = 0;
+#ifdef __AVX2__
+      if constexpr (sizeof(T) == 4)
+        for (; i + 8 <= count; i += 8)
+          kept += pack(distances + i, labels + i, limit, distances + kept, labels + kept);
+#endif
+      for (; i < count; ++i) {
         const T d = distances[i];
         distances[kept] = d, labels[kept] = labels[i];
         kept += order_key(d) < limit;
@@ -55,7 +101,8 @@ template <class T> class Selection {
     Vec<Key> below[4] = {};
     for_vectors<T, 4>(0, count, [&](int i, auto n) NLM_LAMBDA {
       NLM_EACH(u, n)
-        below[u] -= (reinterpret_cast<Vec<Key>>(load(distances + i + u * kLanes<T>)) & magnitude_bits) < limit;
+        below[u] -= (reinterpret_cast<Vec<Key>>(load(distances + i + u * kLanes<T>)) &
+                     magnitude_bits) < limit;
     });
     return int(sum_lanes<Key>(below[0] + below[1] + below[2] + below[3]));
   }

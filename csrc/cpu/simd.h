@@ -32,8 +32,7 @@ template <class T> NLM_INLINE void store(T* p, Vec<T> v) {
 template <class T> NLM_INLINE void add_to(T* p, Vec<T> v) { store(p, load(p) + v); }
 template <class T> NLM_INLINE Vec<T> splat(T value) { return value - Vec<T>{}; }
 
-// Hides a value from the optimiser, which then keeps it in a register: it neither loads it
-// twice nor, for a constant, replaces one max instruction by a compare and a blend.
+// Hides a value from the optimiser, which then neither loads it twice nor folds it away.
 template <class T> NLM_INLINE Vec<T> in_register(Vec<T> v) {
 #if defined(__x86_64__) && !defined(NLM_EMULATED)
   asm("" : "+v"(v));
@@ -89,22 +88,31 @@ NLM_INLINE constexpr double exp2_coefficient(int k) {
   return c;
 }
 
-// Replaces each x <= 0 by 2^x: exactly 1 at 0, and exactly 0 below the normal range or for NaN.
-// The relative error is under 3e-6 for float and 1e-14 for double. Each step is taken on all the
-// vectors before the next, which hides the latency of the chain.
-template <class T, int N> NLM_INLINE void exp2_negative(Vec<T> (&x)[N]) {
+// The decay of a weight: as a factor in the exponent of two, and the distance from which it is
+// zero.
+template <class T> struct Decay {
+  static constexpr T kBias = sizeof(T) == 4 ? 127 : 1023;
+  Vec<T> rate, cap;
+  NLM_INLINE explicit Decay(Vec<T> decay) : rate(decay * T(-kLog2E)) {
+    const Vec<T> least = splat(T(sizeof(T) == 4 ? -1e-36 : -1e-300));
+    cap = -kBias / (rate < least ? rate : least);
+  }
+};
+
+// Replaces each distance x by exp(-decay * x): exactly 1 at 0, and exactly 0 below the normal range
+// or for NaN. The relative error is under 3e-6 for float and 1e-14 for double. Each step is taken
+// on all the vectors before the next, which hides the latency of the chain.
+template <class T, int N> NLM_INLINE void to_weights(Vec<T> (&x)[N], const Decay<T>& decay) {
   constexpr bool single = sizeof(T) == 4;
   constexpr int mantissa = single ? 23 : 52;
-  constexpr T bias = single ? 127 : 1023;
-  // Adding this rounds x to an integer and leaves the biased exponent in the low bits.
-  constexpr T shifter = T(int64_t(3) << (mantissa - 1)) + bias;
+  // Adding this rounds to an integer and leaves the biased exponent in the low bits.
+  constexpr T shifter = T(int64_t(3) << (mantissa - 1)) + Decay<T>::kBias;
   using Bits = Vec<std::make_unsigned_t<Signed<T>>>;
   const Count<N> n;
-  const Vec<T> floor = in_register<T>(splat(-bias));
   Vec<T> power[N], series[N];
-  NLM_EACH(u, n) x[u] = settled<T>(x[u] > floor ? x[u] : floor);
-  NLM_EACH(u, n) power[u] = settled<T>(x[u] + shifter);
-  NLM_EACH(u, n) x[u] = settled<T>(x[u] - (power[u] - shifter));
+  NLM_EACH(u, n) x[u] = settled<T>(x[u] < decay.cap ? x[u] : decay.cap);
+  NLM_EACH(u, n) power[u] = settled<T>(x[u] * decay.rate + shifter);
+  NLM_EACH(u, n) x[u] = settled<T>(x[u] * decay.rate - (power[u] - shifter));
   if constexpr (single) {
     NLM_EACH(u, n) series[u] = settled<T>(0.009582853f * x[u] + 0.055906425f);
     NLM_EACH(u, n) series[u] = settled<T>(series[u] * x[u] + 0.240240986f);
@@ -112,10 +120,11 @@ template <class T, int N> NLM_INLINE void exp2_negative(Vec<T> (&x)[N]) {
     NLM_EACH(u, n) series[u] = settled<T>(series[u] * x[u] + 1.0f);
   } else {
     NLM_EACH(u, n) series[u] = splat(exp2_coefficient(11));
-    NLM_UNROLL for (int k = 10; k >= 0; --k)
-      NLM_EACH(u, n) series[u] = series[u] * x[u] + exp2_coefficient(k);
+    NLM_UNROLL for (int k = 10; k >= 0; --k) NLM_EACH(u, n) series[u] =
+        series[u] * x[u] + exp2_coefficient(k);
   }
-  NLM_EACH(u, n) x[u] = series[u] * reinterpret_cast<Vec<T>>(reinterpret_cast<Bits>(power[u]) << mantissa);
+  NLM_EACH(u, n)
+    x[u] = series[u] * reinterpret_cast<Vec<T>>(reinterpret_cast<Bits>(power[u]) << mantissa);
 }
 
 }  // namespace nlm::NLM_ISA

@@ -8,29 +8,46 @@ namespace nlm::NLM_ISA {
 template <class T> class Backward {
  public:
   Backward(const nlm_window& p, const Schedule<T>& s)
-      : p_(p), s_(s), patch_(radius(p.patch)), halo_(patch_ + radius(p.aggregate)),
-        fused_(!p.grad_decay && !p.decay_is_map), weights_(p, s, halo_),
-        values_(p.channels, s.tile_room(halo_)), grad_pull_(p.channels, s.tile_room(halo_)),
-        grad_weight_(1, s.tile_room(halo_)), grad_largest_(p.grad_largest != nullptr, s.tile_room(halo_)),
-        nearest_(p.grad_largest != nullptr, s.tile_room(halo_)), distance_(fused_ ? 0 : s.fan_size, s.band_room(halo_)),
-        weight_(s.fan_size, s.band_room(halo_)), grad_(s.fan_size, s.band_room(halo_)),
-        grad_values_(p.channels, s.tile), grad_guide_(p.guides, s.tile), grad_decay_(p.grad_decay != nullptr, s.tile) {}
+      : p_(p),
+        s_(s),
+        patch_(radius(p.patch)),
+        halo_(patch_ + radius(p.aggregate)),
+        fused_(!p.grad_decay && !p.decay_is_map),
+        weights_(p, s, halo_),
+        values_(p.channels, s.tile_room(halo_)),
+        grad_pull_(p.channels, s.tile_room(halo_)),
+        grad_weight_(1, s.tile_room(halo_)),
+        grad_largest_(p.grad_largest != nullptr, s.tile_room(halo_)),
+        nearest_(p.grad_largest != nullptr, s.tile_room(halo_)),
+        distance_(fused_ ? 0 : s.fan_size, s.band_room(halo_)),
+        weight_(s.fan_size, s.band_room(halo_)),
+        grad_(s.fan_size, s.band_room(halo_)),
+        grad_values_(p.channels, s.tile),
+        grad_guide_(p.guides, s.tile),
+        grad_decay_(p.grad_decay != nullptr, s.tile) {}
 
   void run(int64_t image, const Box& tile) {
     const int64_t pixels = s_.image.size().volume();
     const auto read = [&](Block<T>& block, const void* source, int64_t planes) {
-      block.read(static_cast<const T*>(source) + image * planes * pixels, s_.image, tile.grown(s_.reach + halo_));
+      block.read(static_cast<const T*>(source) + image * planes * pixels, s_.image,
+                 tile.grown(s_.reach + halo_));
     };
     weights_.read(image, tile);
-    read(values_, p_.values, p_.channels), read(grad_pull_, p_.grad_pull, p_.channels), read(grad_weight_, p_.grad_weight, 1);
+    read(values_, p_.values, p_.channels), read(grad_pull_, p_.grad_pull, p_.channels),
+        read(grad_weight_, p_.grad_weight, 1);
     if (p_.grad_largest) read(grad_largest_, p_.grad_largest, 1), read(nearest_, p_.nearest, 1);
-    for (Block<T>* sums : {&grad_values_, &grad_guide_, &grad_decay_}) sums->clear(), sums->place(tile.lo);
+    for (Block<T>* sums : {&grad_values_, &grad_guide_, &grad_decay_})
+      sums->clear(), sums->place(tile.lo);
 
     s_.for_fans(tile, [&](const Box& band, const Fan& fan) { add_fan(tile, band, fan); });
 
-    grad_values_.write(static_cast<T*>(p_.grad_values) + image * p_.channels * pixels, s_.image, tile);
-    grad_guide_.write(static_cast<T*>(p_.grad_guide) + image * p_.guides * s_.domain.size().volume(), s_.domain, tile);
-    if (p_.grad_decay) grad_decay_.write(static_cast<T*>(p_.grad_decay) + image * pixels, s_.image, tile);
+    grad_values_.write(static_cast<T*>(p_.grad_values) + image * p_.channels * pixels, s_.image,
+                       tile);
+    grad_guide_.write(
+        static_cast<T*>(p_.grad_guide) + image * p_.guides * s_.domain.size().volume(), s_.domain,
+        tile);
+    if (p_.grad_decay)
+      grad_decay_.write(static_cast<T*>(p_.grad_decay) + image * pixels, s_.image, tile);
   }
 
  private:
@@ -39,12 +56,15 @@ template <class T> class Backward {
     Box rows = band & pairs.grown(patch_);
     rows.lo.x = band.lo.x, rows.hi.x = band.hi.x;
     const Int3 box = halo_ - patch_;
-    const Need need{tile, rows, true, {0, 0, 0}}, patches = need.grown(patch_), raw = need.grown(upper(patch_, box));
+    const Need need{tile, rows, true, {0, 0, 0}}, patches = need.grown(patch_),
+                                                  raw = need.grown(upper(patch_, box));
     rows = need(fan.first);
     if (!rows.has_rows()) return;
     for (Block<T>* block : {&distance_, &weight_, &grad_}) block->place(band.lo - halo_);
-    if (fused_) weights_.fused(weight_, fan, raw);
-    else weights_.distances(distance_, fan, raw);
+    if (fused_)
+      weights_.fused(weight_, fan, raw);
+    else
+      weights_.distances(distance_, fan, raw);
 
     for (int j = 0; j < fan.count; ++j) {
       const Int3 o = fan[j];
@@ -63,9 +83,10 @@ template <class T> class Backward {
       if (p_.grad_decay) add_grad_decay(j, tile & rows_of(rows, tile) & s_.pairs(o));
       to_grad_of_squares(j, o, need);
     }
-    for_ends(weight_, 0, fan, rows & rows_of(pairs, rows), tile, s_.symmetric ? kBoth : kFar, [&](const Row<T>& row) {
-      gather<false, T>(row, grad_pull_, p_.channels, grad_values_, 0, nullptr);
-    });
+    for_ends(weight_, 0, fan, rows & rows_of(pairs, rows), tile, s_.symmetric ? kBoth : kFar,
+             [&](const Row<T>& row) {
+               gather<false, T>(row, grad_pull_, p_.channels, grad_values_, 0, nullptr);
+             });
     for_ends(grad_, 0, fan, rows, tile, kBoth, [&](const Row<T>& row) {
       gather<true, T>(row, weights_.guide, p_.guides, grad_guide_, 0, nullptr);
     });
@@ -79,21 +100,24 @@ template <class T> class Backward {
   template <bool Weighted> void grad_of_weights(int j, Int3 o, const Need& need) const {
     const Box box = weights_.real(need, o);
     const Int3 search = radius(p_.search[0]);
-    const int64_t shift = o.z * values_.slice + o.y * values_.pitch + o.x, plane = values_.plane, channels = p_.channels;
+    const int64_t shift = o.z * values_.slice + o.y * values_.pitch + o.x, plane = values_.plane,
+                  channels = p_.channels;
     const bool symmetric = s_.symmetric, largest = p_.grad_largest;
     const T forth = T(offset_code(o, search)), back = T(offset_code(-o, search));
     for_rows(box, [&](int z, int y) {
       const Int3 l{z, y, box.lo.x};
-      const T *v = values_.at(0, l), *gp = grad_pull_.at(0, l), *gw = grad_weight_.at(0, l), *w = weight_.at(j, l);
+      const T *v = values_.at(0, l), *gp = grad_pull_.at(0, l), *gw = grad_weight_.at(0, l),
+              *w = weight_.at(j, l);
       T* out = grad_.at(j, l);
       for_vectors<T, 4>(0, box.size().x, [&](int x0, auto n) NLM_LAMBDA {
         Vec<T> sum[n];
         NLM_UNROLL for (int u = 0, x = x0; u < int(decltype(n)::value); ++u, x += kLanes<T>)
-          sum[u] = symmetric ? load(gw + x) + load(gw + x + shift) : load(gw + x);
+            sum[u] = symmetric ? load(gw + x) + load(gw + x + shift) : load(gw + x);
         for (int64_t c = 0; c < channels; ++c)
           NLM_EACH(u, n) {
             const int64_t x = c * plane + x0 + u * kLanes<T>;
-            sum[u] += (symmetric ? load(gp + x) - load(gp + x + shift) : load(gp + x)) * (load(v + x + shift) - load(v + x));
+            sum[u] += (symmetric ? load(gp + x) - load(gp + x + shift) : load(gp + x)) *
+                      (load(v + x + shift) - load(v + x));
           }
         NLM_UNROLL for (int u = 0, x = x0; u < int(decltype(n)::value); ++u, x += kLanes<T>) {
           if (largest) {
@@ -109,7 +133,9 @@ template <class T> class Backward {
 
   void times_weights(int j, Int3 o, const Need& need) const {
     const Box box = weights_.real(need, o);
-    for_rows(box, [&](int z, int y) { multiply(grad_.at(j, z, y, box.lo.x), weight_.at(j, z, y, box.lo.x), box.size().x); });
+    for_rows(box, [&](int z, int y) {
+      multiply(grad_.at(j, z, y, box.lo.x), weight_.at(j, z, y, box.lo.x), box.size().x);
+    });
   }
 
   static NLM_INLINE void multiply(T* row, const T* factors, int width) {
@@ -135,7 +161,9 @@ template <class T> class Backward {
     if (p_.decay_is_map) {
       const Box box = need.grown(patch_)(o) & s_.pairs(o);
       if (box.size().x > 0)
-        for_rows(box, [&](int z, int y) { multiply(grad_.at(j, z, y, box.lo.x), weights_.decay.at(0, z, y, box.lo.x), box.size().x); });
+        for_rows(box, [&](int z, int y) {
+          multiply(grad_.at(j, z, y, box.lo.x), weights_.decay.at(0, z, y, box.lo.x), box.size().x);
+        });
       weights_.cut(grad_, j, o, need.grown(patch_));
     }
     const T factor = p_.decay_is_map ? T(2) : 2 * weights_.decays[0];

@@ -8,14 +8,25 @@ namespace nlm::NLM_ISA {
 
 template <class T> class Divergence {
  public:
-  Divergence(const nlm_window& p, const Schedule<T>& s, const Weights<T>& weights, const Block<T>& values)
-      : p_(p), s_(s), guide_(weights.guide), values_(values), taps_(weights.patch.taps), r_(radius(p.footprint)),
-        planes_(p.pull_slope ? p.members * p.channels : 0), own_(planes_ ? p.channels : 0, s.tile_room({0, 0, 0})),
-        pull_slope_(planes_, s.tile), weight_slope_(planes_, s.tile) {}
+  Divergence(const nlm_window& p, const Schedule<T>& s, const Weights<T>& weights,
+             const Block<T>& values)
+      : p_(p),
+        s_(s),
+        guide_(weights.guide),
+        values_(values),
+        taps_(weights.patch.taps),
+        r_(radius(p.footprint)),
+        planes_(p.pull_slope ? p.members * p.channels : 0),
+        own_(planes_ ? p.channels : 0, s.tile_room({0, 0, 0})),
+        pull_slope_(planes_, s.tile),
+        weight_slope_(planes_, s.tile) {}
 
   void read(int64_t image, const Box& tile) {
-    own_.read(static_cast<const T*>(p_.own) + image * p_.channels * s_.image.size().volume(), s_.image, tile.grown(s_.reach));
-    if (p_.basis) basis_ = static_cast<const T*>(p_.basis) + image * p_.guides * p_.channels * extent(p_.footprint).volume();
+    own_.read(static_cast<const T*>(p_.own) + image * p_.channels * s_.image.size().volume(),
+              s_.image, tile.grown(s_.reach));
+    if (p_.basis)
+      basis_ = static_cast<const T*>(p_.basis) +
+               image * p_.guides * p_.channels * extent(p_.footprint).volume();
     for (Block<T>* sums : {&pull_slope_, &weight_slope_}) sums->clear(), sums->place(tile.lo);
   }
 
@@ -28,20 +39,28 @@ template <class T> class Divergence {
   void gather(const Row<T>& row, int member, const Block<T>& pull, T* total) const {
     const Int3 l = row.start, size = s_.image.hi;
     const Copies mine{copies(l.z, l.z, r_.z, size.z), copies(l.y, l.y, r_.y, size.y)};
-    const Copies theirs{copies(l.z, l.z + row.first.z, r_.z, size.z), copies(l.y, l.y + row.first.y, r_.y, size.y)};
+    const Copies theirs{copies(l.z, l.z + row.first.z, r_.z, size.z),
+                        copies(l.y, l.y + row.first.y, r_.y, size.y)};
     for (int c = 0; c < p_.channels; ++c) {
       const int64_t plane = member * p_.channels + c;
       const Sums sums{c, pull_slope_.at(plane, l), weight_slope_.at(plane, l)};
-      if (c == 0) add_centres<true>(row, sums, pull.at(plane, l), total);
-      else add_centres<false>(row, sums, pull.at(plane, l), total);
+      if (c == 0)
+        add_centres<true>(row, sums, pull.at(plane, l), total);
+      else
+        add_centres<false>(row, sums, pull.at(plane, l), total);
       for_copies(mine, [&](int bz, int by) { add_copies(row, sums, bz, by, true); });
       for_copies(theirs, [&](int bz, int by) { add_copies(row, sums, bz, by, false); });
     }
   }
 
  private:
-  struct Copies { uint64_t z, y; };
-  struct Sums { int channel; T *pull, *weight; };
+  struct Copies {
+    uint64_t z, y;
+  };
+  struct Sums {
+    int channel;
+    T *pull, *weight;
+  };
 
   template <class Body> NLM_INLINE void for_copies(Copies all, Body body) const {
     while (all.z) {
@@ -51,19 +70,25 @@ template <class T> class Divergence {
   }
 
   // The plain sums, and the term of each pixel's place at the centre of its own patch.
-  template <bool Total> __attribute__((noinline)) void add_centres(const Row<T>& row, const Sums& sums, T* pull, T* total) const {
+  template <bool Total>
+  __attribute__((noinline)) void add_centres(const Row<T>& row, const Sums& sums, T* pull,
+                                             T* total) const {
     const int count = row.count, step = row.step;
     const int64_t weight_step = row.weight_step;
-    const T *weights = row.weights, *v_here = values_.at(sums.channel, row.start), *q_here = own_.at(sums.channel, row.start);
-    const T *v_there = values_.at(sums.channel, row.start + row.first), *q_there = own_.at(sums.channel, row.start + row.first);
+    const T *weights = row.weights, *v_here = values_.at(sums.channel, row.start),
+            *q_here = own_.at(sums.channel, row.start);
+    const T *v_there = values_.at(sums.channel, row.start + row.first),
+            *q_there = own_.at(sums.channel, row.start + row.first);
     for_vectors<T, 2>(0, row.width, [&](int x, auto n) NLM_LAMBDA {
       Vec<T> v0[n], q0[n], mass[n] = {}, sum[n] = {}, a[n] = {}, b[n] = {};
-      NLM_EACH(u, n) v0[u] = load(v_here + x + u * kLanes<T>), q0[u] = load(q_here + x + u * kLanes<T>);
+      NLM_EACH(u, n)
+        v0[u] = load(v_here + x + u * kLanes<T>), q0[u] = load(q_here + x + u * kLanes<T>);
       const T *w = weights + x, *v = v_there + x, *q = q_there + x;
       for (int j = 0; j < count; ++j, w += weight_step, v += step, q += step)
         NLM_EACH(u, n) {
           const Vec<T> weight = in_register<T>(load(w + u * kLanes<T>));
-          const Vec<T> t = q0[u] - load(q + u * kLanes<T>), pulled = weight * (v0[u] - load(v + u * kLanes<T>));
+          const Vec<T> t = q0[u] - load(q + u * kLanes<T>),
+                       pulled = weight * (v0[u] - load(v + u * kLanes<T>));
           if constexpr (Total) mass[u] += weight;
           sum[u] -= pulled;
           a[u] += pulled * t;
@@ -89,28 +114,33 @@ template <class T> class Divergence {
     const T sign = mine ? 1 : -1;
     if (!basis_) return {guide_.at(channel, row.start + b), &one, 1, 0, sign * taps_.at(b)};
     const int64_t area = extent(p_.footprint).volume();
-    return {guide_.at(0, row.start), basis_ + channel * area + offset_code(b, r_), p_.guides, p_.channels * area, sign};
+    return {guide_.at(0, row.start), basis_ + channel * area + offset_code(b, r_), p_.guides,
+            p_.channels * area, sign};
   }
 
-  // The terms of the copies at (bz, by, any x), in the pixel's own patch or else in its neighbours'.
+  // The terms of the copies at (bz, by, any x), in the pixel's own patch or else in its
+  // neighbours'.
   void add_copies(const Row<T>& row, const Sums& sums, int bz, int by, bool mine) const {
     for (int j = 0; j < row.count && !(mine && !bz && !by); ++j) {
       const int bx = mine ? 0 : -row.offset(j).x;
       if (magnitude(bx) <= r_.x) add_row(row, sums, j, term(row, sums.channel, {bz, by, bx}, mine));
     }
     // Columns near the sides have further, mirrored copies.
-    const int n = s_.image.hi.x, lo = row.start.x, hi = lo + row.width, inner = lesser(hi, r_.x + 1);
+    const int n = s_.image.hi.x, lo = row.start.x, hi = lo + row.width,
+              inner = lesser(hi, r_.x + 1);
     const auto column = [&](int x) {
       if (mine) {
         for (uint64_t bits = copies(x, x, r_.x, n) & ~(uint64_t(1) << r_.x); bits;)
-          add_pixel(row, sums, x - lo, 0, row.count, term(row, sums.channel, {bz, by, take_copy(bits, r_.x)}, true));
+          add_pixel(row, sums, x - lo, 0, row.count,
+                    term(row, sums.channel, {bz, by, take_copy(bits, r_.x)}, true));
         return;
       }
       for (int j = 0; j < row.count; ++j) {
         const int dx = row.offset(j).x;
         if (magnitude(dx) > r_.x || x + dx < 0 || x + dx >= n) continue;
         for (uint64_t bits = copies(x, x + dx, r_.x, n) & ~(uint64_t(1) << (r_.x - dx)); bits;)
-          add_pixel(row, sums, x - lo, j, j + 1, term(row, sums.channel, {bz, by, take_copy(bits, r_.x)}, false));
+          add_pixel(row, sums, x - lo, j, j + 1,
+                    term(row, sums.channel, {bz, by, take_copy(bits, r_.x)}, false));
       }
     };
     const int depth = mine ? r_.x / 2 : r_.x;
@@ -122,7 +152,8 @@ template <class T> class Divergence {
   void add_row(const Row<T>& row, const Sums& sums, int j, const Term& term) const {
     const Int3 o = row.offset(j);
     const int64_t shift = o.z * guide_.slice + o.y * guide_.pitch + o.x, plane = guide_.plane;
-    const T *w = row.weight(j), *v_here = values_.at(sums.channel, row.start), *v_there = values_.at(sums.channel, row.start + o);
+    const T *w = row.weight(j), *v_here = values_.at(sums.channel, row.start),
+            *v_there = values_.at(sums.channel, row.start + o);
     const Term t = term;
     T *pull = sums.pull, *weight = sums.weight;
     for_vectors<T, 4>(0, row.width, [&](int x, auto n) NLM_LAMBDA {
@@ -130,7 +161,8 @@ template <class T> class Divergence {
       const T* l = t.here + x;
       for (int64_t g = 0; g < t.count; ++g, l += plane) {
         const T coefficient = t.factor * t.coefficients[g * t.stride];
-        NLM_EACH(u, n) slope[u] += coefficient * (load(l + shift + u * kLanes<T>) - load(l + u * kLanes<T>));
+        NLM_EACH(u, n)
+          slope[u] += coefficient * (load(l + shift + u * kLanes<T>) - load(l + u * kLanes<T>));
       }
       NLM_EACH(u, n) {
         const int at = x + u * kLanes<T>;
@@ -140,16 +172,19 @@ template <class T> class Divergence {
     });
   }
 
-  NLM_INLINE void add_pixel(const Row<T>& row, const Sums& sums, int x, int from, int to, const Term& t) const {
+  NLM_INLINE void add_pixel(const Row<T>& row, const Sums& sums, int x, int from, int to,
+                            const Term& t) const {
     const int64_t shift = row.first.z * guide_.slice + row.first.y * guide_.pitch + row.first.x;
-    const T *v_there = values_.at(sums.channel, row.start + row.first) + x, v = values_.at(sums.channel, row.start)[x];
+    const T *v_there = values_.at(sums.channel, row.start + row.first) + x,
+            v = values_.at(sums.channel, row.start)[x];
     T a = 0, b = 0;
     for (int j = from; j < to; ++j) {
       const T w = row.weight(j)[x];
       if (w == 0) continue;
       T slope = 0;
       const T* l = t.here + x;
-      for (int64_t g = 0; g < t.count; ++g, l += guide_.plane) slope += t.coefficients[g * t.stride] * (l[shift + j * row.step] - *l);
+      for (int64_t g = 0; g < t.count; ++g, l += guide_.plane)
+        slope += t.coefficients[g * t.stride] * (l[shift + j * row.step] - *l);
       b += w * slope, a += w * slope * (v_there[j * row.step] - v);
     }
     sums.pull[x] += t.factor * a, sums.weight[x] += t.factor * b;

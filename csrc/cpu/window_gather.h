@@ -22,30 +22,38 @@ enum Ends { kNear = 1, kFar = 2, kBoth = 3 };
 
 // Calls body(row) for each row of the tile that pairs stored in `box` begin or end in.
 template <class T, class Body>
-NLM_INLINE void for_ends(const Block<T>& weights, int plane, const Fan& fan, const Box& box, const Box& tile, int ends, Body body) {
+NLM_INLINE void for_ends(const Block<T>& weights, int plane, const Fan& fan, const Box& box,
+                         const Box& tile, int ends, Body body) {
   const Int3 o = fan.first;
   const int x = tile.lo.x, width = tile.size().x;
   for_rows(box, [&](int z, int y) NLM_LAMBDA {
     if ((ends & kNear) && tile.has_row(z, y))
       body(Row<T>{{z, y, x}, width, fan.count, o, 1, weights.at(plane, z, y, x), weights.plane});
     if ((ends & kFar) && tile.has_row(z + o.z, y + o.y))
-      body(Row<T>{{z + o.z, y + o.y, x}, width, fan.count, -o, -1, weights.at(plane, z, y, x - o.x), weights.plane - 1});
+      body(Row<T>{{z + o.z, y + o.y, x},
+                  width,
+                  fan.count,
+                  -o,
+                  -1,
+                  weights.at(plane, z, y, x - o.x),
+                  weights.plane - 1});
   });
 }
 
 // Adds w * (source(k) - source(l)), or w * source(k) if not Centred, to C planes of `sums`, and w
 // to `total` if Total.
 template <int C, bool Centred, bool Total, class T>
-__attribute__((noinline)) void gather_planes(const Row<T>& row, const T* here, const T* there, int64_t source_plane,
-                                             T* sums, int64_t sum_plane, T* total) {
+__attribute__((noinline)) void gather_planes(const Row<T>& row, const T* here, const T* there,
+                                             int64_t source_plane, T* sums, int64_t sum_plane,
+                                             T* total) {
   const int count = row.count, step = row.step;
   const int64_t weight_step = row.weight_step;
   const T* weights = row.weights;
   for_vectors<T, C == 1 ? 4 : 2>(0, row.width, [&](int x, auto n) NLM_LAMBDA {
     Vec<T> centre[n][C], sum[n][C] = {}, mass[n] = {};
     NLM_EACH(u, n)
-      NLM_UNROLL for (int c = 0; c < C; ++c)
-        centre[u][c] = Centred ? load(here + c * source_plane + x + u * kLanes<T>) : Vec<T>{};
+      NLM_UNROLL for (int c = 0; c < C; ++c) centre[u][c] =
+          Centred ? load(here + c * source_plane + x + u * kLanes<T>) : Vec<T>{};
     const T *w = weights + x, *k = there + x;
     for (int j = 0; j < count; ++j, w += weight_step, k += step)
       NLM_EACH(u, n) {
@@ -53,30 +61,38 @@ __attribute__((noinline)) void gather_planes(const Row<T>& row, const T* here, c
         if constexpr (Total) mass[u] += weight;
         NLM_UNROLL for (int c = 0; c < C; ++c) {
           const Vec<T> v = load(k + c * source_plane + u * kLanes<T>);
-          if constexpr (Centred) sum[u][c] -= weight * (centre[u][c] - v);
-          else sum[u][c] += weight * v;
+          if constexpr (Centred)
+            sum[u][c] -= weight * (centre[u][c] - v);
+          else
+            sum[u][c] += weight * v;
         }
       }
     NLM_EACH(u, n) {
       if constexpr (Total) add_to(total + x + u * kLanes<T>, mass[u]);
-      NLM_UNROLL for (int c = 0; c < C; ++c) add_to(sums + c * sum_plane + x + u * kLanes<T>, sum[u][c]);
+      NLM_UNROLL for (int c = 0; c < C; ++c)
+          add_to(sums + c * sum_plane + x + u * kLanes<T>, sum[u][c]);
     }
   });
 }
 
 // gather_planes over any number of planes. `total` may be null.
 template <bool Centred, class T>
-NLM_INLINE void gather(const Row<T>& row, const Block<T>& source, int64_t planes, const Block<T>& sums, int64_t first_sum, T* total) {
+NLM_INLINE void gather(const Row<T>& row, const Block<T>& source, int64_t planes,
+                       const Block<T>& sums, int64_t first_sum, T* total) {
   for (int64_t c = 0; c < planes; total = nullptr) {
     const auto take = [&](auto n) NLM_LAMBDA {
       const T *here = source.at(c, row.start), *there = source.at(c, row.start + row.first);
       T* out = sums.at(first_sum + c, row.start);
-      if (total) gather_planes<n, Centred, true>(row, here, there, source.plane, out, sums.plane, total);
-      else gather_planes<n, Centred, false>(row, here, there, source.plane, out, sums.plane, total);
+      if (total)
+        gather_planes<n, Centred, true>(row, here, there, source.plane, out, sums.plane, total);
+      else
+        gather_planes<n, Centred, false>(row, here, there, source.plane, out, sums.plane, total);
       c += n;
     };
-    if (planes - c >= 3) take(Count<3>{});
-    else take(Count<1>{});
+    if (planes - c >= 3)
+      take(Count<3>{});
+    else
+      take(Count<1>{});
   }
 }
 

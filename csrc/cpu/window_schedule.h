@@ -9,12 +9,6 @@
 
 namespace nlm::NLM_ISA {
 
-#ifdef NLM_TUNE
-inline int tuned(const char* name, int value) { const char* s = getenv(name); return s ? atoi(s) : value; }
-#else
-#define tuned(name, value) (value)
-#endif
-
 struct Fan {
   Int3 first;
   int count;
@@ -22,6 +16,10 @@ struct Fan {
 };
 
 template <class T> struct Schedule {
+  // Measured: arithmetic, not cache, is the limit, so wide fans and tiles win by their smaller
+  // overheads.
+  static constexpr int kWidestFan = 25, kWidestTile = 2176 / sizeof(T);
+
   Box image, domain;  // tiles cover the domain
   Int3 reach, tile, tiles, band;
   int fan_size;
@@ -29,36 +27,49 @@ template <class T> struct Schedule {
 
   // `halo` is how far around a band each band's work extends.
   Schedule(const nlm_window& p, Int3 border, Int3 halo, int64_t threads)
-      : image{{0, 0, 0}, extent(p.size)}, domain(image.grown(border)), reach(search_reach(p)), symmetric(!p.decay_is_map) {
+      : image{{0, 0, 0}, extent(p.size)},
+        domain(image.grown(border)),
+        reach(search_reach(p)),
+        symmetric(!p.decay_is_map) {
     const Int3 size = domain.size();
-    const bool deep = size.z > 1 && (reach.z > 0 || halo.z > 0), by_row = halo.z == 0 && halo.y == 0;
-    band = {halo.z ? greater(tuned("BZ", 8), 2 * halo.z) : 1,
-            by_row ? 1 : greater(tuned("BY", halo.z ? 16 : 32), 4 * halo.y), 0};
-    fan_size = by_row ? tuned("FAN1", 32) : tuned("FAN", 11);
-    fan_size = ceil_div(2 * reach.x + 1, ceil_div(2 * reach.x + 1, fan_size));
-    const int widest = tuned("TX", 2176) / int(sizeof(T));
-    tiles = {deep ? ceil_div(size.z, 32) : size.z, ceil_div(size.y, deep ? 64 : tuned("TY", 272)), ceil_div(size.x, widest)};
+    const bool deep = size.z > 1 && (reach.z > 0 || halo.z > 0),
+               by_row = halo.z == 0 && halo.y == 0;
+    band = {halo.z ? greater(8, 2 * halo.z) : 1, by_row ? 1 : greater(halo.z ? 16 : 32, 4 * halo.y),
+            0};
+    fan_size = ceil_div(2 * reach.x + 1, ceil_div(2 * reach.x + 1, kWidestFan));
+    tiles = {deep ? ceil_div(size.z, 32) : size.z,
+             ceil_div(size.y, deep           ? 64
+                              : p.guides > 3 ? 136
+                                             : 272),
+             ceil_div(size.x, kWidestTile)};
     // Split further until the threads are evenly loaded, while tiles still dwarf their halos.
     for (;;) {
       const int64_t count = p.batch * tiles.volume();
       if (ceil_div(count, threads) * threads * 7 <= count * 8) break;
-      if (deep && size.z / tiles.z > 4 * reach.z + 8 && size.z / tiles.z >= size.y / tiles.y) ++tiles.z;
-      else if (size.y / tiles.y > 2 * reach.y + 8) ++tiles.y;
-      else break;
+      if (deep && size.z / tiles.z > 4 * reach.z + 8 && size.z / tiles.z >= size.y / tiles.y)
+        ++tiles.z;
+      else if (size.y / tiles.y > 2 * reach.y + 8)
+        ++tiles.y;
+      else
+        break;
     }
-    tile = {ceil_div(size.z, tiles.z), ceil_div(size.y, tiles.y), round_up<T>(ceil_div(size.x, tiles.x))};
+    tile = {ceil_div(size.z, tiles.z), ceil_div(size.y, tiles.y),
+            round_up<T>(ceil_div(size.x, tiles.x))};
     tiles = {ceil_div(size.z, tile.z), ceil_div(size.y, tile.y), ceil_div(size.x, tile.x)};
     band.z = lesser(band.z, size.z), band.y = lesser(band.y, size.y);
   }
 
   Box tile_at(int64_t index) const {
-    const Int3 i = unflatten(index, tiles), lo = domain.lo + Int3{i.z * tile.z, i.y * tile.y, i.x * tile.x};
+    const Int3 i = unflatten(index, tiles),
+               lo = domain.lo + Int3{i.z * tile.z, i.y * tile.y, i.x * tile.x};
     return Box{lo, lo + tile} & domain;
   }
 
   // Room for a tile's inputs, and for a band's weights, with `halo` on every side.
   Int3 tile_room(Int3 halo) const { return tile + reach + reach + halo + halo; }
-  Int3 band_room(Int3 halo) const { return Int3{band.z, band.y, tile.x + 2 * reach.x} + halo + halo; }
+  Int3 band_room(Int3 halo) const {
+    return Int3{band.z, band.y, tile.x + 2 * reach.x} + halo + halo;
+  }
 
   // The pixels l for which l and l + o are both in the image.
   NLM_INLINE Box pairs(Int3 o) const { return image & image.moved(-o); }
@@ -73,7 +84,8 @@ template <class T> struct Schedule {
         for (int dz = symmetric ? 0 : -reach.z; dz <= reach.z; ++dz)
           for (int dy = symmetric && !dz ? 0 : -reach.y; dy <= reach.y; ++dy) {
             const auto span = [&](int lo, int hi) {
-              for (int dx = lo; dx <= hi; dx += fan_size) body(rows, Fan{{dz, dy, dx}, lesser(fan_size, hi - dx + 1)});
+              for (int dx = lo; dx <= hi; dx += fan_size)
+                body(rows, Fan{{dz, dy, dx}, lesser(fan_size, hi - dx + 1)});
             };
             if (dz || dy) {
               span(-reach.x, reach.x);
@@ -86,11 +98,13 @@ template <class T> struct Schedule {
   }
 };
 
-template <class Worker, class T> void run_tiles(const nlm_context& context, const nlm_window& p, const Schedule<T>& s) {
+template <class Worker, class T>
+void run_tiles(const nlm_context& context, const nlm_window& p, const Schedule<T>& s) {
   const int64_t tiles = s.tiles.volume();
   in_parallel(context, p.batch * tiles, [&](TaskQueue& queue) {
     Worker worker(p, s);
-    for (int64_t task; (task = queue.next()) >= 0;) worker.run(task / tiles, s.tile_at(task % tiles));
+    for (int64_t task; (task = queue.next()) >= 0;)
+      worker.run(task / tiles, s.tile_at(task % tiles));
   });
 }
 

@@ -14,7 +14,8 @@ namespace {
 template <class Problem> using Launch = void (*)(Launcher&, const Problem&);
 
 template <class Problem>
-int run(const nlm_context& context, const Problem& problem, bool ok, Launch<Problem> single, Launch<Problem> twice) {
+int run(const nlm_context& context, const Problem& problem, bool ok, Launch<Problem> single,
+        Launch<Problem> twice) {
   if (!ok) return NLM_BAD_ARGUMENT;
   Launcher launcher(context);
   if (!launcher.status) (context.is_double ? twice : single)(launcher, problem);
@@ -26,7 +27,8 @@ int run(const nlm_context& context, const Problem& problem, bool ok, Launch<Prob
 int64_t nlm_interface_version() { return NLM_INTERFACE_VERSION; }
 
 const char* nlm_error(int status) {
-  if (status == int(cudaErrorInsufficientDriver)) return "there is no NVIDIA driver, or it is too old for the CUDA version of this build";
+  if (status == int(cudaErrorInsufficientDriver))
+    return "there is no NVIDIA driver, or it is too old for the CUDA version of this build";
   return status > 0 ? cudaGetErrorString(cudaError_t(status)) : status_text(status);
 }
 
@@ -42,7 +44,8 @@ int nlm_window_forward(const nlm_context* c, const nlm_window* p) {
   return run(*c, *p, forward_ok(*p), launch_window_forward<float>, launch_window_forward<double>);
 }
 int nlm_window_backward(const nlm_context* c, const nlm_window* p) {
-  return run(*c, *p, backward_ok(*p), launch_window_backward<float>, launch_window_backward<double>);
+  return run(*c, *p, backward_ok(*p), launch_window_backward<float>,
+             launch_window_backward<double>);
 }
 int nlm_project(const nlm_context* c, const nlm_projection* p) {
   return run(*c, *p, projection_ok(*p), launch_project<float>, launch_project<double>);

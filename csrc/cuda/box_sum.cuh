@@ -11,11 +11,13 @@ template <class T> struct Taps {
 };
 
 // Null weights give the mean.
-template <class T> inline Taps<T> make_taps(const int64_t* sides, const double (*weights)[NLM_MAX_PATCH]) {
+template <class T>
+inline Taps<T> make_taps(const int64_t* sides, const double (*weights)[NLM_MAX_PATCH]) {
   Taps<T> taps{radius(sides), {}, {}, {}};
   T* axes[3] = {taps.z, taps.y, taps.x};
   for (int a = 0; a < 3; ++a)
-    for (int i = 0; i < sides[a]; ++i) axes[a][i] = T(weights ? weights[a][i] : 1.0 / double(sides[a]));
+    for (int i = 0; i < sides[a]; ++i)
+      axes[a][i] = T(weights ? weights[a][i] : 1.0 / double(sides[a]));
   return taps;
 }
 
@@ -27,21 +29,27 @@ NLM_INLINE int64_t box_room(Int3 r, Int3 margin) {
 }
 
 // The sum at p, term by term: for a box of one pixel, and where shared memory is short.
-template <class T, class Source> NLM_DEVICE T direct_sum(const Taps<T>& taps, Int3 p, Source source) {
+template <class T, class Source>
+NLM_DEVICE T direct_sum(const Taps<T>& taps, Int3 p, Source source) {
   const Int3 r = taps.r;
   T sum = 0;
-  NLM_ROLLED for (int z = 0; z <= 2 * r.z; ++z)
-    NLM_ROLLED for (int y = 0; y <= 2 * r.y; ++y)
-      NLM_ROLLED for (int x = 0; x <= 2 * r.x; ++x) sum += taps.z[z] * taps.y[y] * taps.x[x] * source(p + Int3{z, y, x} - r);
+  NLM_ROLLED for (int z = 0; z <= 2 * r.z; ++z) NLM_ROLLED for (int y = 0; y <= 2 * r.y; ++y)
+      NLM_ROLLED for (int x = 0; x <= 2 * r.x; ++x) sum +=
+      taps.z[z] * taps.y[y] * taps.x[x] * source(p + Int3{z, y, x} - r);
   return sum;
 }
 
-// The sums of one slice of a tile with a margin. Every thread of the block must make the same calls.
+// The sums of one slice of a tile with a margin. Every thread of the block must make the same
+// calls.
 template <class T> class BoxSum {
  public:
   NLM_DEVICE BoxSum(const Taps<T>& taps, Int3 margin, T*& room)
-      : taps_(taps), margin_(margin), width_(kWidth + 2 * margin.x), height_(kHeight + 2 * (margin.y + taps.r.y)),
-        cells_(room), rows_(room + height_ * (width_ + 2 * taps.r.x)) {
+      : taps_(taps),
+        margin_(margin),
+        width_(kWidth + 2 * margin.x),
+        height_(kHeight + 2 * (margin.y + taps.r.y)),
+        cells_(room),
+        rows_(room + height_ * (width_ + 2 * taps.r.x)) {
     room += box_room(taps.r, margin);
   }
 
@@ -97,7 +105,8 @@ template <class T> class BoxSum {
 
   template <class Source> NLM_DEVICE T depth_sum(Int3 p, Source source) const {
     T sum = 0;
-    NLM_ROLLED for (int i = 0; i <= 2 * taps_.r.z; ++i) sum += taps_.z[i] * source(Int3{p.z + i - taps_.r.z, p.y, p.x});
+    NLM_ROLLED for (int i = 0; i <= 2 * taps_.r.z; ++i) sum +=
+        taps_.z[i] * source(Int3{p.z + i - taps_.r.z, p.y, p.x});
     return sum;
   }
 
@@ -115,7 +124,8 @@ enum Path { kStaged, kSeparable, kDirect };
 // the margin.
 template <Path P, class T> class Summed {
  public:
-  NLM_DEVICE Summed(const Taps<T>& taps, Int3 margin, T*& room) : taps_(taps), box_(taps, margin, room) {}
+  NLM_DEVICE Summed(const Taps<T>& taps, Int3 margin, T*& room)
+      : taps_(taps), box_(taps, margin, room) {}
 
   template <class Source> NLM_DEVICE void prepare(int z, Source source) const {
     if (P == kDirect || box_.is_point()) return;
@@ -124,29 +134,37 @@ template <Path P, class T> class Summed {
   }
 
   template <class Source> NLM_DEVICE T at(Int3 p, Source source) const {
-    if constexpr (P == kDirect) return direct_sum(taps_, p, source);
-    else return box_.is_point() ? source(p) : box_.at(p);
+    if constexpr (P == kDirect)
+      return direct_sum(taps_, p, source);
+    else
+      return box_.is_point() ? source(p) : box_.at(p);
   }
 
   template <class Source> NLM_DEVICE void at_own(T (&sums)[kRows], Source source) const {
     if (P != kDirect && !box_.is_point()) return box_.at_own(sums);
-    NLM_UNROLL for (int i = 0; i < kRows; ++i) sums[i] = at(Int3{0, first_row() + i, lane()}, source);
+    NLM_UNROLL for (int i = 0; i < kRows; ++i) sums[i] =
+        at(Int3{0, first_row() + i, lane()}, source);
   }
 
   // The same for a source that is itself made of sums: ready(z) prepares its slice z.
-  template <class Ready, class Source> NLM_DEVICE void prepare_nested(int z, Ready ready, Source source) const {
+  template <class Ready, class Source>
+  NLM_DEVICE void prepare_nested(int z, Ready ready, Source source) const {
     if constexpr (P != kDirect) {
       NLM_ROLLED for (int i = 0; i <= 2 * taps_.r.z; ++i) {
         ready(z + i - taps_.r.z);
-        box_.for_positions(z + i - taps_.r.z, [&](Int3 p, T& cell) { cell = (i ? cell : T(0)) + taps_.z[i] * source(p); });
+        box_.for_positions(z + i - taps_.r.z, [&](Int3 p, T& cell) {
+          cell = (i ? cell : T(0)) + taps_.z[i] * source(p);
+        });
       }
       box_.sum_rows();
     }
   }
 
   template <class Source> NLM_DEVICE void nested_at_own(T (&sums)[kRows], Source source) const {
-    if constexpr (P == kDirect) at_own(sums, source);
-    else box_.at_own(sums);
+    if constexpr (P == kDirect)
+      at_own(sums, source);
+    else
+      box_.at_own(sums);
   }
 
  private:

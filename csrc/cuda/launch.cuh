@@ -24,11 +24,13 @@ class Launcher {
 
   // Kernels loop over their tasks in strides of the grid, so any number of tasks fits.
   template <class Arguments>
-  void launch(void (*kernel)(Arguments), int64_t tasks, int threads, int64_t shared, Arguments arguments) {
+  void launch(void (*kernel)(Arguments), int64_t tasks, int threads, int64_t shared,
+              Arguments arguments) {
     constexpr int64_t without_asking = 48 * 1024;
     if (status) return;
     if (shared > without_asking &&
-        !ok(cudaFuncSetAttribute(kernel, cudaFuncAttributeMaxDynamicSharedMemorySize, int(shared_limit))))
+        !ok(cudaFuncSetAttribute(kernel, cudaFuncAttributeMaxDynamicSharedMemorySize,
+                                 int(shared_limit))))
       return;
     void* pointers[] = {&arguments};
     const dim3 grid(unsigned(lesser<int64_t>(tasks, most_blocks_)));

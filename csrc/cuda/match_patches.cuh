@@ -11,7 +11,9 @@ struct MatchArguments {
   int64_t list_bytes;
 };
 
-template <class T> __global__ void __launch_bounds__(kSearchThreads) match_patches(const __grid_constant__ MatchArguments a) {
+template <class T>
+__global__ void __launch_bounds__(kSearchThreads)
+    match_patches(const __grid_constant__ MatchArguments a) {
   const nlm_groups& p = a.p;
   const Int3 size = extent(p.size), patch = extent(p.patch);
   const int t = int(threadIdx.x), count = int(MatchWindow(p, 0).size.volume());
@@ -36,7 +38,8 @@ template <class T> __global__ void __launch_bounds__(kSearchThreads) match_patch
     }
     list.keep_smallest(count, int(p.count));
     for (int i = t; i < p.count; i += kSearchThreads)
-      p.matches[row * p.count + i] = flatten(window.lo + unflatten(list.labels[i], window.size), size);
+      p.matches[row * p.count + i] =
+          flatten(window.lo + unflatten(list.labels[i], window.size), size);
   }
 }
 
@@ -47,9 +50,12 @@ inline ListLayout match_layout(const Launcher& launcher, const nlm_groups& p, in
 template <class T> void launch_match_patches(Launcher& launcher, const nlm_groups& p) {
   const ListLayout layout = match_layout(launcher, p, sizeof(T));
   MatchArguments a{p, layout.bytes};
-  if (layout.shared) a.p.workspace = nullptr;
-  else if (!p.workspace) launcher.status = NLM_BAD_ARGUMENT;
-  launcher.launch(match_patches<T>, layout.blocks, kSearchThreads, layout.shared ? layout.bytes : 0, a);
+  if (layout.shared)
+    a.p.workspace = nullptr;
+  else if (!p.workspace)
+    launcher.status = NLM_BAD_ARGUMENT;
+  launcher.launch(match_patches<T>, layout.blocks, kSearchThreads, layout.shared ? layout.bytes : 0,
+                  a);
 }
 
 }  // namespace nlm::cuda

@@ -1,7 +1,7 @@
 // A warp-sized block's list of candidates, and keeping the smallest of them.
 //
-// The limit is found a bit at a time by counting, which needs no sort and no atomics. The list is in
-// shared memory if it fits, else in the block's part of a workspace.
+// The limit is found a bit at a time by counting, which needs no sort and no atomics. The list is
+// in shared memory if it fits, else in the block's part of a workspace.
 #pragma once
 
 #include "../common/order.h"
@@ -16,7 +16,9 @@ struct ListLayout {
   int64_t bytes, blocks;
   bool shared;
   ListLayout(const Launcher& launcher, int64_t capacity, int64_t real_bytes, int64_t tasks)
-      : bytes(ceil_div<int64_t>(capacity * (real_bytes + 4), 16) * 16), blocks(tasks), shared(bytes <= launcher.shared_limit) {
+      : bytes(ceil_div<int64_t>(capacity * (real_bytes + 4), 16) * 16),
+        blocks(tasks),
+        shared(bytes <= launcher.shared_limit) {
     if (!shared) blocks = lesser(tasks, kWorkspaceBlocks);
   }
   int64_t workspace() const { return shared ? 0 : blocks * bytes; }
@@ -27,7 +29,8 @@ template <class T> struct Candidates {
   int32_t* labels;
 
   NLM_DEVICE Candidates(unsigned char* workspace, int64_t bytes, int capacity)
-      : distances(reinterpret_cast<T*>(workspace ? workspace + blockIdx.x * bytes : shared_memory())),
+      : distances(
+            reinterpret_cast<T*>(workspace ? workspace + blockIdx.x * bytes : shared_memory())),
         labels(reinterpret_cast<int32_t*>(distances + capacity)) {}
 
   // Thread t owns candidates t, t + 32, ... Those that are kept move to the front, in their order;
@@ -40,8 +43,10 @@ template <class T> struct Candidates {
     int below = 0;
     for (Key bit = Key(1) << (8 * sizeof(T) - 2); bit && below != keep; bit >>= 1) {
       int mine = 0;
-      for (int i = t; i < count; i += kSearchThreads) mine += order_key(distances[i]) < (limit | bit);
-      for (int apart = kSearchThreads / 2; apart; apart /= 2) mine += __shfl_xor_sync(~0u, mine, apart);
+      for (int i = t; i < count; i += kSearchThreads)
+        mine += order_key(distances[i]) < (limit | bit);
+      for (int apart = kSearchThreads / 2; apart; apart /= 2)
+        mine += __shfl_xor_sync(~0u, mine, apart);
       if (mine <= keep) limit |= bit, below = mine;
     }
     const unsigned earlier = (1u << t) - 1;
@@ -51,10 +56,13 @@ template <class T> struct Candidates {
       const int32_t label = real ? labels[first + t] : 0;
       const bool tie = real && order_key(distance) == limit;
       const unsigned tied = __ballot_sync(~0u, tie);
-      const bool stays = real && (order_key(distance) < limit || (tie && __popc(tied & earlier) < ties));
+      const bool stays =
+          real && (order_key(distance) < limit || (tie && __popc(tied & earlier) < ties));
       const unsigned staying = __ballot_sync(~0u, stays);
       __syncthreads();  // all have read their slots
-      if (stays) distances[kept + __popc(staying & earlier)] = distance, labels[kept + __popc(staying & earlier)] = label;
+      if (stays)
+        distances[kept + __popc(staying & earlier)] = distance,
+                                          labels[kept + __popc(staying & earlier)] = label;
       kept += __popc(staying), ties -= __popc(tied);
     }
     __syncthreads();

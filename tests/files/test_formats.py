@@ -21,14 +21,18 @@ ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
 def pixels(dtype="uint8", channels=3, alpha=False):
     values = np.concatenate([NOISY[..., :channels], *[ALPHA] * alpha], -1).squeeze()
-    return (values * (1 if np.dtype(dtype).kind == "f" else np.iinfo(dtype).max)).astype(dtype, order="C")
+    return (values * (1 if np.dtype(dtype).kind == "f" else np.iinfo(dtype).max)).astype(
+        dtype, order="C"
+    )
 
 
 def assert_denoised(before, after, channels=3):
     assert (after.shape, after.dtype) == (before.shape, before.dtype)
     peak = 1 if before.dtype.kind == "f" else np.iinfo(before.dtype).max
     clean = CLEAN.numpy()[:, 4:, :channels]
-    errors = [np.mean((np.atleast_3d(x)[:, 4:, :channels] / peak - clean) ** 2) for x in (before, after)]
+    errors = [
+        np.mean((np.atleast_3d(x)[:, 4:, :channels] / peak - clean) ** 2) for x in (before, after)
+    ]
     assert errors[1] < 0.6 * errors[0]
 
 
@@ -58,13 +62,24 @@ def test_png(tmp_path, dtype, channels, alpha):
         assert np.array_equal(after[:, :4], before[:, :4])
 
 
-@pytest.mark.parametrize(("mode", "options"), [("P", {}), ("P", {"bits": 2}), ("P", {"transparency": 1}), ("1", {}), ("L", {"transparency": 9})])
+@pytest.mark.parametrize(
+    ("mode", "options"),
+    [
+        ("P", {}),
+        ("P", {"bits": 2}),
+        ("P", {"transparency": 1}),
+        ("1", {}),
+        ("L", {"transparency": 9}),
+    ],
+)
 @pytest.mark.parametrize("size", [(1, 1), (48, 40), (3, 40)], ids=str)
 def test_indexed_and_keyed_png_is_read_right(tmp_path, mode, options, size):
     image = Image.fromarray(pixels()).resize(size)
     (image.quantize(4) if mode == "P" else image.convert(mode)).save(tmp_path / "a.png", **options)
     after = Image.open(through(tmp_path / "a.png", sigma=0))
-    assert after.convert("RGBA").tobytes() == Image.open(tmp_path / "a.png").convert("RGBA").tobytes()
+    assert (
+        after.convert("RGBA").tobytes() == Image.open(tmp_path / "a.png").convert("RGBA").tobytes()
+    )
 
 
 @pytest.mark.parametrize("source", ["png", "jpg", "webp", "tif"])
@@ -76,7 +91,9 @@ def test_orientation_profile_and_resolution_survive(tmp_path, source, target):
         tags = {"resolution": (300, 150), "resolutionunit": 2, "extratags": [(274, 3, 1, 6)]}
         tifffile.imwrite(tmp_path / "a.tif", pixels(), iccprofile=ICC, **tags)
     else:
-        Image.fromarray(pixels()).save(tmp_path / f"a.{source}", exif=exif, icc_profile=ICC, dpi=(300, 150))
+        Image.fromarray(pixels()).save(
+            tmp_path / f"a.{source}", exif=exif, icc_profile=ICC, dpi=(300, 150)
+        )
     path = through(tmp_path / f"a.{source}", f"a.{target}", sigma=15)
     with Image.open(path) as after:
         assert after.getexif()[274] == 6
@@ -88,7 +105,9 @@ def test_orientation_profile_and_resolution_survive(tmp_path, source, target):
 
 @pytest.mark.parametrize("mode", ["L", "RGB", "CMYK"])
 def test_progressive_jpeg_keeps_its_mode(tmp_path, mode):
-    Image.fromarray(pixels()).convert(mode).save(tmp_path / "a.jpg", progressive=True, quality=100, subsampling=0)
+    Image.fromarray(pixels()).convert(mode).save(
+        tmp_path / "a.jpg", progressive=True, quality=100, subsampling=0
+    )
     before, after = Image.open(tmp_path / "a.jpg"), Image.open(through(tmp_path / "a.jpg"))
     assert after.mode == mode
     assert 2 < np.abs(np.array(after) - np.array(before).astype(int)).mean() < 15
@@ -115,8 +134,18 @@ def test_webp_keeps_its_alpha(tmp_path):
 def test_tiff(tmp_path, dtype, options):
     before, planar = pixels(dtype), "planarconfig" in options
     tags = [(33550, 12, 3, (0.5, 0.25, 0.0))]
-    tifffile.imwrite(tmp_path / "a.tif", np.moveaxis(before, -1, 0) if planar else before, photometric="rgb", metadata=None, extratags=tags, **options)
-    with tifffile.TiffFile(tmp_path / "a.tif") as old, tifffile.TiffFile(through(tmp_path / "a.tif")) as new:
+    tifffile.imwrite(
+        tmp_path / "a.tif",
+        np.moveaxis(before, -1, 0) if planar else before,
+        photometric="rgb",
+        metadata=None,
+        extratags=tags,
+        **options,
+    )
+    with (
+        tifffile.TiffFile(tmp_path / "a.tif") as old,
+        tifffile.TiffFile(through(tmp_path / "a.tif")) as new,
+    ):
         assert_denoised(before, np.moveaxis(new.asarray(), 0, -1) if planar else new.asarray())
         assert new.byteorder == old.byteorder
         assert new.pages[0].tags[33550].value == (0.5, 0.25, 0.0)
@@ -124,10 +153,18 @@ def test_tiff(tmp_path, dtype, options):
             assert getattr(new.pages[0], name) == getattr(old.pages[0], name)
 
 
-@pytest.mark.parametrize(("mode", "options"), [("P", {}), ("1", {}), ("RGBA", {}), ("CMYK", {}), ("RGB", {"compression": "jpeg"})])
+@pytest.mark.parametrize(
+    ("mode", "options"),
+    [("P", {}), ("1", {}), ("RGBA", {}), ("CMYK", {}), ("RGB", {"compression": "jpeg"})],
+)
 def test_other_tiff_kinds_display_as_they_did(tmp_path, mode, options):
-    Image.fromarray(pixels(alpha=True)).convert("RGBA" if mode == "RGBA" else "RGB").convert(mode).save(tmp_path / "a.tif", **options)
-    before, after = (np.array(Image.open(p).convert("RGBA"), int) for p in (tmp_path / "a.tif", through(tmp_path / "a.tif", sigma=0)))
+    Image.fromarray(pixels(alpha=True)).convert("RGBA" if mode == "RGBA" else "RGB").convert(
+        mode
+    ).save(tmp_path / "a.tif", **options)
+    before, after = (
+        np.array(Image.open(p).convert("RGBA"), int)
+        for p in (tmp_path / "a.tif", through(tmp_path / "a.tif", sigma=0))
+    )
     assert np.abs(after - before).max() <= 1
 
 
@@ -144,7 +181,13 @@ def test_every_page_of_unequal_pages(tmp_path):
 @pytest.mark.parametrize("dims", [None, 3])
 def test_an_imagej_stack_keeps_its_spacing(tmp_path, dims):
     stack = noisy(phantom(16), 0.1).numpy()
-    tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, resolution=(4, 4), metadata={"axes": "ZYX", "spacing": 2.5})
+    tifffile.imwrite(
+        tmp_path / "a.tif",
+        stack,
+        imagej=True,
+        resolution=(4, 4),
+        metadata={"axes": "ZYX", "spacing": 2.5},
+    )
     with tifffile.TiffFile(through(tmp_path / "a.tif", spatial_dims=dims, sigma=0.1)) as new:
         assert new.imagej_metadata["spacing"] == 2.5
         assert new.series[0].axes == "ZYX"
@@ -155,25 +198,35 @@ def test_an_imagej_stack_keeps_its_spacing(tmp_path, dims):
 def test_npy_layouts(tmp_path, layout):
     image = pixels(">f4", 3 if "C" in layout else 1)
     stored = np.moveaxis(image, -1, 0) if "CH" in layout else image
-    stored = np.stack([stored] * 5) if "N" in layout else stored
+    stored = np.stack([stored] * 5, dtype=image.dtype) if "N" in layout else stored
     np.save(tmp_path / "a.npy", stored)
     after = np.load(through(tmp_path / "a.npy"))
     assert after.shape == stored.shape
     after = after[4] if "N" in layout else after
-    assert_denoised(image, np.moveaxis(after, 0, -1) if "CH" in layout else after, 3 if "C" in layout else 1)
+    assert_denoised(
+        image, np.moveaxis(after, 0, -1) if "CH" in layout else after, 3 if "C" in layout else 1
+    )
 
 
 @pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
-@pytest.mark.parametrize(("kind", "series", "scaled"), [(nibabel.Nifti1Image, False, False), (nibabel.Nifti2Image, True, True)])
+@pytest.mark.parametrize(
+    ("kind", "series", "scaled"),
+    [(nibabel.Nifti1Image, False, False), (nibabel.Nifti2Image, True, True)],
+)
 def test_nifti(tmp_path, name, kind, series, scaled):
     clean = 1000 * phantom(20)[:, 1:, 3:]
-    clean = (clean[..., None] * clean.new_tensor([1, 2]) if series else clean)
+    clean = clean[..., None] * clean.new_tensor([1, 2]) if series else clean
     values = noisy(clean, 100).numpy()
     affine = np.array([[0, -2, 0, 9], [1.5, 0, 0, -4], [0, 0, 3, 7], [0, 0, 0, 1]])
-    nibabel.save(kind(values if scaled else values.astype("int16"), affine, dtype="int16"), tmp_path / name)
+    nibabel.save(
+        kind(values if scaled else values.astype("int16"), affine, dtype="int16"), tmp_path / name
+    )
     before, after = nibabel.load(tmp_path / name), nibabel.load(through(tmp_path / name, sigma=100))
     assert after.header == before.header
-    assert (after.dataobj.slope, after.dataobj.inter) == (before.dataobj.slope, before.dataobj.inter)
+    assert (after.dataobj.slope, after.dataobj.inter) == (
+        before.dataobj.slope,
+        before.dataobj.inter,
+    )
     assert np.array_equal(after.affine, affine)
     assert (after.get_fdata() - clean.numpy()).std() < 50
 
@@ -184,7 +237,9 @@ def save(path):
     elif ".nii" in path.name:
         nibabel.save(nibabel.Nifti1Image(pixels()[..., :1], np.eye(4)), path)
     elif path.suffix == ".tif":
-        Image.fromarray(pixels()).save(path, save_all=True, append_images=[Image.fromarray(pixels())])
+        Image.fromarray(pixels()).save(
+            path, save_all=True, append_images=[Image.fromarray(pixels())]
+        )
     else:
         Image.fromarray(pixels()).save(path)
     return path
@@ -219,7 +274,9 @@ def test_what_would_be_lost_is_refused(tmp_path):
     imagecodecs.imwrite(tmp_path / "clear.png", pixels(alpha=True))
     np.save(tmp_path / "objects.npy", np.array([[None]]))
     for name in ("moving.png", "moving.webp"):
-        Image.fromarray(pixels()).save(tmp_path / name, save_all=True, append_images=[Image.fromarray(255 - pixels())])
+        Image.fromarray(pixels()).save(
+            tmp_path / name, save_all=True, append_images=[Image.fromarray(255 - pixels())]
+        )
         assert "animated" in error_of(tmp_path / name)
     assert "JPEG can't hold uint16" in error_of(tmp_path / "deep.png", "a.jpg")
     assert "JPEG can't hold transparency" in error_of(tmp_path / "clear.png", "a.jpg")

@@ -33,7 +33,11 @@ def folder(path, count):
 
 
 def contents(path):
-    return {file.relative_to(path).as_posix(): file.read_bytes() for file in path.rglob("*") if file.is_file()}
+    return {
+        file.relative_to(path).as_posix(): file.read_bytes()
+        for file in path.rglob("*")
+        if file.is_file()
+    }
 
 
 def visible(path):
@@ -70,8 +74,16 @@ def test_a_tree_is_mirrored_and_other_files_are_skipped(tmp_path):
 def test_names_that_would_collide_stay_apart(tmp_path):
     for name in ("x/img/a.png", "y/img/a.png", "y/img/a.jpg", "y/img/b.jpg"):
         picture(tmp_path / name)
-    assert command(tmp_path / "x/img", tmp_path / "y/img", "-o", tmp_path / "out", "--format", "png") == 0
-    assert visible(tmp_path / "out") == {"x/img/a.png", "y/img/a.png", "y/img/a.jpg.png", "y/img/b.png"}
+    assert (
+        command(tmp_path / "x/img", tmp_path / "y/img", "-o", tmp_path / "out", "--format", "png")
+        == 0
+    )
+    assert visible(tmp_path / "out") == {
+        "x/img/a.png",
+        "y/img/a.png",
+        "y/img/a.jpg.png",
+        "y/img/b.png",
+    }
 
 
 def test_an_input_is_overwritten_only_if_asked_and_only_once(tmp_path, capsys):
@@ -101,7 +113,8 @@ def test_version_one_state_is_read_past_damaged_lines(tmp_path):
     record = (
         '{"version": 1, "output": "a.png", "settings": {"quality": "fast", "sigma": null, '
         '"noise": {"model": "Auto"}, "spatial_dims": null}, "details": {"seconds": 2.0}, '
-        '"source": "41cf6794ba4200b839c53531555f0f39", "result": "f6a214f7a5fcda0c2cee9660b7fc29f5"}'
+        '"source": "41cf6794ba4200b839c53531555f0f39", '
+        '"result": "f6a214f7a5fcda0c2cee9660b7fc29f5"}'
     )
     (tmp_path / "out/.torch-nlm-state.jsonl").write_text(f'[]\n{record}\r\n{{"version": 1, "outp')
     (result,) = denoise_files(tmp_path / "in", tmp_path / "out", quality="fast")
@@ -151,10 +164,16 @@ def test_the_report(tmp_path):
     picture(tmp_path / "in/a.png", size=128)
     (tmp_path / "in/b.png").touch()
     for status in ("done", "resumed"):
-        assert command(tmp_path / "in", "-o", tmp_path / "out", "--report", tmp_path / "r.jsonl") == 1
+        assert (
+            command(tmp_path / "in", "-o", tmp_path / "out", "--report", tmp_path / "r.jsonl") == 1
+        )
         good, bad = map(json.loads, (tmp_path / "r.jsonl").read_text().splitlines())
         output = torch.tensor(np.array(Image.open(good["output"]))) / 255
-        assert (good["version"], good["status"], good["noise"][0]["kind"]) == (1, status, "gaussian")
+        assert (good["version"], good["status"], good["noise"][0]["kind"]) == (
+            1,
+            status,
+            "gaussian",
+        )
         assert good["noise"][0]["sigma"][0] == pytest.approx(0.08 * 255, rel=0.1)
         assert good["estimated_psnr"] == pytest.approx(psnr(output, photo(size=128)), abs=2)
         assert good["seconds"] > 0
@@ -183,7 +202,19 @@ def test_wrong_usage_is_refused_before_any_work(tmp_path, monkeypatch, capsys, w
 
 def test_a_killed_run_resumes_to_the_same_files(tmp_path):
     source, out = folder(tmp_path / "in", 150), tmp_path / "out"
-    words = [sys.executable, "-m", "torch_nlm", "denoise", source, "-o", out, "--quality", "fast", "--batch-size", "4"]
+    words = [
+        sys.executable,
+        "-m",
+        "torch_nlm",
+        "denoise",
+        source,
+        "-o",
+        out,
+        "--quality",
+        "fast",
+        "--batch-size",
+        "4",
+    ]
     with subprocess.Popen([*words, "-q"]) as process:
         while process.poll() is None and len(list(out.glob("*/*.png"))) < 10:
             time.sleep(0.005)
@@ -197,9 +228,29 @@ def test_two_ranks_share_the_files_and_one_report(tmp_path):
     source, out = folder(tmp_path / "in", 7), tmp_path / "out"
     shutil.copy(__file__, source / "bad.png")
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    launcher += ["--master-addr=127.0.0.1", f"--master-port={free_port()}", "--local-addr=127.0.0.1"]
-    job = ["-m", "torch_nlm", "denoise", source, "-o", out, "--quality", "fast", "--report", tmp_path / "r.jsonl"]
-    done = subprocess.run([*launcher, *job], env={**os.environ, "GLOO_SOCKET_IFNAME": "lo"}, capture_output=True, timeout=200)
+    launcher += [
+        "--master-addr=127.0.0.1",
+        f"--master-port={free_port()}",
+        "--local-addr=127.0.0.1",
+    ]
+    job = [
+        "-m",
+        "torch_nlm",
+        "denoise",
+        source,
+        "-o",
+        out,
+        "--quality",
+        "fast",
+        "--report",
+        tmp_path / "r.jsonl",
+    ]
+    done = subprocess.run(
+        [*launcher, *job],
+        env={**os.environ, "GLOO_SOCKET_IFNAME": "lo"},
+        capture_output=True,
+        timeout=200,
+    )
     assert done.returncode != 0
     records = [json.loads(line) for line in (tmp_path / "r.jsonl").read_text().splitlines()]
     assert sorted(r["input"] for r in records) == sorted(map(str, source.rglob("*.png")))

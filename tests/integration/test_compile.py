@@ -30,7 +30,9 @@ def test_every_module_compiles(name, x):
 )
 def test_one_graph_forward_and_backward(module, x):
     x = x.double().requires_grad_()
-    outputs = [run(x) for run in (torch.compile(module, fullgraph=True, backend="aot_eager"), module)]
+    outputs = [
+        run(x) for run in (torch.compile(module, fullgraph=True, backend="aot_eager"), module)
+    ]
     assert_close(*outputs, 1e-7)
     assert_close(*(torch.autograd.grad(output.square().sum(), x)[0] for output in outputs), 1e-6)
 
@@ -42,13 +44,21 @@ def test_inductor_with_a_learnable_h_a_bad_pixel_and_another_size(x):
         batch[0, 0, 3, 3] = torch.nan
         outputs = [run(batch).nan_to_num() for run in (compiled, module)]
         assert_close(*outputs, 1e-5)
-        torch.testing.assert_close(*(torch.autograd.grad(y.square().mean(), module.h)[0] for y in outputs), rtol=1e-3, atol=0)
+        torch.testing.assert_close(
+            *(torch.autograd.grad(y.square().mean(), module.h)[0] for y in outputs),
+            rtol=1e-3,
+            atol=0,
+        )
 
 
-@pytest.mark.parametrize("module", [nlm.NLM(3, 7, h=0.1), nlm.NLM(3, 7)], ids=["fixed", "estimated"])
+@pytest.mark.parametrize(
+    "module", [nlm.NLM(3, 7, h=0.1), nlm.NLM(3, 7)], ids=["fixed", "estimated"]
+)
 def test_export_saves_and_loads(module, x, tmp_path):
     torch.export.save(torch.export.export(module, (x,)), tmp_path / "nlm.pt2")
-    assert_close(torch.export.load(tmp_path / "nlm.pt2").module()(x.flip(2)), module(x.flip(2)), 1e-5)
+    assert_close(
+        torch.export.load(tmp_path / "nlm.pt2").module()(x.flip(2)), module(x.flip(2)), 1e-5
+    )
 
 
 def test_export_with_any_batch_size(x):

@@ -57,7 +57,9 @@ def test_every_module_in_torchvision_and_kornia(x, name):
     module, batch = DENOISERS[name](), x[None]
     assert torch.equal(v2.Compose([Denoise(denoiser=module)])(tv_tensors.Image(x)), module(x))
     flip = kornia.augmentation.RandomHorizontalFlip(p=1)
-    assert torch.equal(kornia.augmentation.ImageSequential(module, flip)(batch), module(batch).flip(-1))
+    assert torch.equal(
+        kornia.augmentation.ImageSequential(module, flip)(batch), module(batch).flip(-1)
+    )
     both = kornia.augmentation.AugmentationSequential(module, flip, data_keys=["input", "mask"])
     image, mask = both(batch, batch[:, :1].round())
     assert torch.equal(image, module(batch).flip(-1))
@@ -69,7 +71,9 @@ def test_every_module_as_a_plug_and_play_prior(name):
     import deepinv
 
     clean = photo(size=40)[None]
-    physics = deepinv.physics.Inpainting((1, 40, 40), mask=(noisy(0 * clean, 1, seed=1) < 2).float())
+    physics = deepinv.physics.Inpainting(
+        (1, 40, 40), mask=(noisy(0 * clean, 1, seed=1) < 2).float()
+    )
     measured = physics.A(noisy(clean, 0.1))
     solver = deepinv.optim.optim_builder(
         "PGD",
@@ -84,16 +88,26 @@ def test_every_module_as_a_plug_and_play_prior(name):
 @pytest.mark.parametrize("name", ["camera", "astronaut"])
 def test_opencvs_h_is_ours(name):
     picture = (255 * noisy(photo(name, 64), 0.08)).clamp(0, 255).byte()
-    theirs = np.atleast_3d(cv2.fastNlMeansDenoising(picture.permute(1, 2, 0).contiguous().numpy(), None, 20, 7, 21))
+    theirs = np.atleast_3d(
+        cv2.fastNlMeansDenoising(picture.permute(1, 2, 0).contiguous().numpy(), None, 20, 7, 21)
+    )
     ours = nlm.NLM(7, 21, h=20)(picture).permute(1, 2, 0).numpy()
     difference = np.abs(theirs.astype(int) - ours)[10:-10, 10:-10]
     assert difference.mean() < 0.3
-    assert difference.max() <= 2
+    assert difference.max() <= 5  # OpenCV drops weights under a thousandth
 
 
 @pytest.mark.parametrize("side", [5, 7])
-def test_scikit_images_parameters_convert(side):
+@pytest.mark.parametrize("fast_mode", [True, False])
+def test_scikit_images_parameters_convert(side, fast_mode):
     picture = noisy(photo(size=64), 0.08).double()[0]
-    theirs = skimage.restoration.denoise_nl_means(picture.numpy(), side, 6, h=0.08, fast_mode=True)
-    ours = nlm.NLM(side, 13, h=0.08 * side / (side - 1))(picture)
-    assert (ours - theirs)[8:-8, 8:-8].square().mean().sqrt() < 0.01
+    theirs = skimage.restoration.denoise_nl_means(
+        picture.numpy(), side, 6, h=0.1, fast_mode=fast_mode
+    )
+    h, weights = (0.1 * side / (side - 1), "uniform") if fast_mode else (0.1, "gaussian")
+
+    def distance(factor):
+        ours = nlm.NLM(side, 13, h=factor * h, patch_weights=weights)(picture)
+        return (ours - torch.tensor(theirs))[8:-8, 8:-8].square().mean().sqrt()
+
+    assert distance(1) < min(distance(0.85), distance(1.15), 0.012)

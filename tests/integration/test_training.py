@@ -27,7 +27,11 @@ def x():
 
 def test_modes_change_nothing(module, x):
     expected = module(x)
-    for mode in (torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu", torch.bfloat16)):
+    for mode in (
+        torch.no_grad,
+        torch.inference_mode,
+        lambda: torch.autocast("cpu", torch.bfloat16),
+    ):
         with mode():
             assert torch.equal(nn.Sequential(nn.Identity(), module)(x), expected)
     assert module(x.clone().requires_grad_()).requires_grad
@@ -45,7 +49,11 @@ def test_copies_behave_alike(module, x):
     expected, stored = module(x), io.BytesIO()
     torch.save(module.state_dict(), stored)
     stored.seek(0)
-    for other in (copy.deepcopy(module), pickle.loads(pickle.dumps(module)), module.to("cpu", torch.float64)):
+    for other in (
+        copy.deepcopy(module),
+        pickle.loads(pickle.dumps(module)),
+        module.to("cpu", torch.float64),
+    ):
         other.load_state_dict(torch.load(io.BytesIO(stored.getvalue()), weights_only=True))
         assert torch.equal(other(x), expected)
     assert "=" in repr(module)
@@ -54,7 +62,9 @@ def test_copies_behave_alike(module, x):
 def test_state_dict_keys_and_repr():
     def make(value):
         first = nlm.NLM(3, 5, h=nn.Parameter(torch.tensor(value)))
-        return nlm.SureLET([first, nlm.PCANLM(3, 5, basis=torch.eye(9)[:4], strength=torch.tensor(value))])
+        return nlm.SureLET(
+            [first, nlm.PCANLM(3, 5, basis=torch.eye(9)[:4], strength=torch.tensor(value))]
+        )
 
     bank = make(0.5)
     assert set(bank.state_dict()) == {"members.0.h", "members.1.strength", "members.1.basis"}
@@ -79,7 +89,9 @@ def test_dataloader_workers_after_the_parent_has_run(x, start, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "tests")
     data = Denoised([make() for make in DENOISERS.values()], x.double())
     expected = torch.stack([data[i] for i in range(len(data))])
-    loader = torch.utils.data.DataLoader(data, num_workers=2, multiprocessing_context=start, timeout=120)
+    loader = torch.utils.data.DataLoader(
+        data, num_workers=2, multiprocessing_context=start, timeout=120
+    )
     assert_close(torch.cat(list(loader)), expected, 1e-7)
 
 

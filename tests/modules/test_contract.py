@@ -52,7 +52,9 @@ def test_layouts_and_strides(module, x):
     expected = module(x[None], SIGMA)
     assert torch.equal(module(x, SIGMA), expected[0])
     assert torch.equal(module(x[0], SIGMA), module(x[None, :1], SIGMA)[0, 0])
-    assert torch.equal(module(x[None].contiguous(memory_format=torch.channels_last), SIGMA), expected)
+    assert torch.equal(
+        module(x[None].contiguous(memory_format=torch.channels_last), SIGMA), expected
+    )
     assert torch.equal(module(x.repeat_interleave(2, -1)[None, ..., ::2], SIGMA), expected)
     assert_alike(module(x.expand(2, -1, -1, -1), SIGMA), expected)
 
@@ -185,7 +187,11 @@ def test_gradients_are_finite_and_descend(module, clean, x):
 
 
 def test_tiles_give_the_untiled_result(module, device, monkeypatch):
-    x = noisy(photo("astronaut", 400, 0, 0)[None, :2, :12].repeat(2, 1, 1, 1), SIGMA).double().to(device)
+    x = (
+        noisy(photo("astronaut", 400, 0, 0)[None, :2, :12].repeat(2, 1, 1, 1), SIGMA)
+        .double()
+        .to(device)
+    )
     x[0, :, 5, 200] = torch.nan
     whole = module.analyze(x, SIGMA)
     monkeypatch.setattr(plan, "TILE_VALUES", {"other": 5000})
@@ -210,7 +216,12 @@ def test_tiles_give_the_untiled_result(module, device, monkeypatch):
         (torch.zeros(8, 8), float("nan"), ValueError, "sigma must be finite"),
         (torch.zeros(8, 8), torch.tensor([-2.0]), ValueError, "sigma must be finite.*-2"),
         (torch.zeros(8, 8), "high", TypeError, "sigma must be a number or a tensor, got str"),
-        (torch.zeros(3, 8, 8), torch.ones(3), ValueError, r"each of the 1 images.*got shape \(3,\)"),
+        (
+            torch.zeros(3, 8, 8),
+            torch.ones(3),
+            ValueError,
+            r"each of the 1 images.*got shape \(3,\)",
+        ),
     ],
 )
 def test_bad_input_is_named(module, x, sigma, error, message):
@@ -247,7 +258,10 @@ def test_bad_input_is_named(module, x, sigma, error, message):
         (lambda: nlm.Denoise(noise="pink"), "noise must be one of"),
         (lambda: nlm.NLM()(rand(9, 9), mask=rand(9, 9)), "mask must be bool"),
         (lambda: nlm.NLM()(rand(9, 9), guide=rand(9, 8)), "guide must match"),
-        (lambda: nlm.GroupWiener()(rand(9, 9), pilot=rand(9, 8)), "pilot must have the input's shape"),
+        (
+            lambda: nlm.GroupWiener()(rand(9, 9), pilot=rand(9, 8)),
+            "pilot must have the input's shape",
+        ),
     ],
 )
 def test_bad_settings_are_named(make, message):

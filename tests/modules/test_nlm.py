@@ -21,12 +21,18 @@ ODD = st.sampled_from([1, 3, 5, 7, 9])
     gaussian=st.booleans(),
     aggregation=st.sampled_from(["pixel", "patch"]),
 )
-def test_any_setting_matches_the_oracle(device, dtype, shape, patch, search, center, gaussian, aggregation):
+def test_any_setting_matches_the_oracle(
+    device, dtype, shape, patch, search, center, gaussian, aggregation
+):
     x = rand(*shape)
     weights = "gaussian" if gaussian else "uniform"
-    module = nlm.NLM(patch, search, h=0.3, center=center, patch_weights=weights, aggregation=aggregation)
+    module = nlm.NLM(
+        patch, search, h=0.3, center=center, patch_weights=weights, aggregation=aggregation
+    )
     cover = patch if aggregation == "patch" else 1
-    expected = oracle.nlm(x, patch, search, 0.3, center=center, sigma=0.1, gaussian=gaussian, aggregate=cover)
+    expected = oracle.nlm(
+        x, patch, search, 0.3, center=center, sigma=0.1, gaussian=gaussian, aggregate=cover
+    )
     assert_close(module(x.to(device, dtype), 0.1), expected, TOLERANCE[dtype])
 
 
@@ -58,7 +64,9 @@ def test_the_far_end_of_a_long_image_is_as_accurate(device, tall):
 def test_guide_map_and_mask(device):
     x, guide, h = rand(2, 9, 11), 5 * rand(3, 9, 11, seed=1), 1 + rand(1, 9, 11, seed=2)
     mask = rand(9, 11, seed=3) < 0.2
-    actual = functional.nlm(x.to(device), patch_size=3, search_size=5, h=h, guide=guide.to(device), mask=mask)
+    actual = functional.nlm(
+        x.to(device), patch_size=3, search_size=5, h=h, guide=guide.to(device), mask=mask
+    )
     assert_close(actual, oracle.nlm(x, 3, 5, h, guide=guide, valid=~mask), 1e-9)
 
 
@@ -91,7 +99,13 @@ def test_james_stein(device, block, cap):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"center": "max"}, {"center": "stein"}, {"center": nlm.LJSCenterWeight(3)}, {"aggregation": "patch"}],
+    [
+        {},
+        {"center": "max"},
+        {"center": "stein"},
+        {"center": nlm.LJSCenterWeight(3)},
+        {"aggregation": "patch"},
+    ],
     ids=str,
 )
 @pytest.mark.parametrize("h_shape", [(), (2, 1, 1), (1, 5, 6)], ids=str)
@@ -100,7 +114,9 @@ def test_gradcheck_in_x_and_h(device, options, h_shape):
     basis = rand(4, 18, seed=4) - 0.5
 
     def both(x, h):
-        return nlm.NLM(3, 5, h=h, **options)(x, 0.2), nlm.PCANLM(3, 3, basis=basis, h=h, **options)(x, 0.2)
+        return nlm.NLM(3, 5, h=h, **options)(x, 0.2), nlm.PCANLM(3, 3, basis=basis, h=h, **options)(
+            x, 0.2
+        )
 
     assert torch.autograd.gradcheck(both, (x, h), fast_mode=True)
 
@@ -108,8 +124,12 @@ def test_gradcheck_in_x_and_h(device, options, h_shape):
 def test_a_given_basis_has_unfolds_order(device, dtype):
     x, basis = rand(2, 9, 10), rand(5, 18, seed=1) - 0.5
     columns = torch.nn.functional.unfold(torch.nn.functional.pad(x[None], (1,) * 4, "reflect"), 3)
-    assert_close(functional.project_patches(x.to(device, dtype), basis, 3).flatten(2), basis @ columns, 1e-5)
-    actual = functional.pca_nlm(x.to(device, dtype), basis=basis, patch_size=3, search_size=5, h=0.3)
+    assert_close(
+        functional.project_patches(x.to(device, dtype), basis, 3).flatten(2), basis @ columns, 1e-5
+    )
+    actual = functional.pca_nlm(
+        x.to(device, dtype), basis=basis, patch_size=3, search_size=5, h=0.3
+    )
     assert_close(actual, oracle.nlm(x, 3, 5, 0.3, basis=basis), TOLERANCE[dtype])
 
 
@@ -122,7 +142,9 @@ def test_all_components_give_plain_nlm(device, weights):
 
 def test_the_learnt_basis_is_the_pca_of_the_patches(device):
     x = noisy(photo(size=24), 0.05).double()
-    variances, vectors = torch.linalg.eigh(oracle.patches(x, (3, 3), padded=True).flatten(1).T.cov(correction=0))
+    variances, vectors = torch.linalg.eigh(
+        oracle.patches(x, (3, 3), padded=True).flatten(1).T.cov(correction=0)
+    )
     assert_close(functional.patch_basis(x, 3).variances[0], variances.flip(0), 1e-12)
     expected = oracle.nlm(x, 3, 5, 0.1, basis=vectors[:, -4:].T)
     assert_close(nlm.PCANLM(3, 5, 4, h=0.1)(x.to(device)), expected, 1e-9)
@@ -145,8 +167,12 @@ def test_pnd_follows_table_one_in_any_units():
     part = (d - 6) / 4
     expected = (2.84 + 0.31 * part) * sigma + 13.81 + 8.74 * part
     assert result.h.item() * d**0.5 == pytest.approx(expected, rel=1e-5)
-    assert sigma == pytest.approx(functional.patch_basis(x).variances[0, -1].sqrt().item(), rel=1e-5)
-    assert nlm.PCANLM.pnd().analyze(x / 255).h.item() * 255 == pytest.approx(result.h.item(), rel=1e-4)
+    assert sigma == pytest.approx(
+        functional.patch_basis(x).variances[0, -1].sqrt().item(), rel=1e-5
+    )
+    assert nlm.PCANLM.pnd().analyze(x / 255).h.item() * 255 == pytest.approx(
+        result.h.item(), rel=1e-4
+    )
 
 
 def test_a_basis_fitted_on_a_dataset_is_kept_in_the_state_dict():

@@ -11,7 +11,9 @@ from torch_nlm.core.search import Search
 
 
 @pytest.mark.parametrize("selection", ["svd", "mean-gradient"])
-@pytest.mark.parametrize(("shape", "center"), [((1, 9, 8), "one"), ((2, 5, 6), "max"), ((1, 3, 4, 5), "stein")])
+@pytest.mark.parametrize(
+    ("shape", "center"), [((1, 9, 8), "one"), ((2, 5, 6), "max"), ((1, 3, 4, 5), "stein")]
+)
 def test_without_pruning_it_is_whole_image_nlm(kernel, dtype, shape, center, selection):
     x = rand(*shape)
     options = {"components": None, "selection": selection, "spatial_dims": len(shape) - 1}
@@ -22,7 +24,9 @@ def test_without_pruning_it_is_whole_image_nlm(kernel, dtype, shape, center, sel
 def test_matches_are_those_of_the_papers_pruning(device):
     x = rand(1, 14, 15)
     coefficients = functional.patch_basis(x, 3).basis[0, :6] @ oracle.patches(x, 3).flatten(1).T
-    found = functional.svd_matches(x.to(device), patch_size=3, budget=178, matches=8, components=6, drop=0.2)
+    found = functional.svd_matches(
+        x.to(device), patch_size=3, budget=178, matches=8, components=6, drop=0.2
+    )
     expected, distances = oracle.pruned_search(coefficients, [40, 32, 26, 21, 17, 14])
     assert torch.equal(found.indices.flatten(0, 2).sort().values.cpu(), expected)
     assert_close(found.distances.flatten(0, 2), distances.sort().values / 6, 1e-9)
@@ -58,7 +62,9 @@ def test_gradcheck_in_h(device):
 def test_the_gradient_in_x_is_the_oracles(device):
     x = rand(1, 6, 6).requires_grad_()
     actual = nlm.SVDNLM(3, None, components=None, h=0.3)(x.to(device), 0.1)
-    gradients = [torch.autograd.grad(y.square().sum(), x)[0] for y in (actual, oracle.nlm(x, 3, 11, 0.3))]
+    gradients = [
+        torch.autograd.grad(y.square().sum(), x)[0] for y in (actual, oracle.nlm(x, 3, 11, 0.3))
+    ]
     assert_close(*gradients, 1e-9)
 
 
@@ -73,18 +79,24 @@ def test_the_corner_map_marks_corners_and_not_noise(square):
     corners = functional.corner_map(square, 0.05)[0, 0]
     assert corners[[10, 10, 21, 21], [10, 21, 10, 21]].min() > 0.1
     assert corners[:5].max() == corners[14:18, 14:18].max() == 0
-    assert (functional.corner_map(noisy(torch.zeros(200, 200), 1.0), 1.0) > 0).float().mean() < 0.002
+    assert (
+        functional.corner_map(noisy(torch.zeros(200, 200), 1.0), 1.0) > 0
+    ).float().mean() < 0.002
 
 
 def test_corner_nlm_adds_the_corner_distance(device, square):
     guide = torch.cat([square, 3**0.5 * functional.corner_map(square, 0.05)[0]])
     expected = oracle.nlm(square, 3, 5, 0.2 / 2**0.5, guide=guide)
     assert_close(nlm.CornerNLM.small(3.0, h=0.2)(square.to(device), 0.05), expected, 1e-9)
-    assert torch.equal(nlm.CornerNLM(5, 7, 0.0)(square.to(device)), nlm.NLM(5, 7)(square.to(device)))
+    assert torch.equal(
+        nlm.CornerNLM(5, 7, 0.0)(square.to(device)), nlm.NLM(5, 7)(square.to(device))
+    )
 
 
 def test_golden_section():
-    assert fitting.golden_section(lambda t: abs(t - 1.234), 0, 10, 1e-6) == pytest.approx(1.234, abs=1e-6)
+    assert fitting.golden_section(lambda t: abs(t - 1.234), 0, 10, 1e-6) == pytest.approx(
+        1.234, abs=1e-6
+    )
 
 
 def test_a_fitted_rule_gives_the_best_h(tmp_path):
@@ -111,7 +123,12 @@ def test_a_version_one_rule_opens(tmp_path, encoding):
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
-    [("1,", "2,", "expected version 1"), ('"slope"', '"m"', "'slope' is missing"), ("0.9", '"0,9"', "slope must be"), ("{", "", "does not hold a rule")],
+    [
+        ("1,", "2,", "expected version 1"),
+        ('"slope"', '"m"', "'slope' is missing"),
+        ("0.9", '"0,9"', "slope must be"),
+        ("{", "", "does not hold a rule"),
+    ],
 )
 def test_a_damaged_rule_is_named(tmp_path, old, new, message):
     (tmp_path / "rule.json").write_text(RULE.replace(old, new))

@@ -1,6 +1,6 @@
-// Runs every kernel through the C interface alone, on exactly sized arrays, and prints what comes out.
-// It is linked with either library: under sanitizers, with the CUDA shim, or for another processor.
-// Its tests compare the numbers with those of the library that the oracle has checked.
+// Runs every kernel through the C interface alone, on exactly sized arrays, and prints what comes
+// out. It is linked with either library: under sanitizers, with the CUDA shim, or for another
+// processor. Its tests compare the numbers with those of the library that the oracle has checked.
 #include <cstdio>
 #include <cstdlib>
 #include <vector>
@@ -38,42 +38,56 @@ template <class T> struct Check {
     if (status) std::fprintf(stderr, "%s\n", nlm_error(status)), std::exit(1);
   }
 
-  void window(int depth, int channels, int patch, int aggregate, int members, bool map, bool projected) {
+  void window(int depth, int channels, int patch, int aggregate, int members, bool map,
+              bool projected) {
     nlm_window p{};
     const int deep = depth > 1 ? 3 : 1;
-    p.batch = 1, p.channels = channels, p.guides = projected ? 4 : channels, p.members = members, p.decay_is_map = map;
+    p.batch = 1, p.channels = channels, p.guides = projected ? 4 : channels, p.members = members,
+    p.decay_is_map = map;
     const int64_t size[3] = {depth, depth > 1 ? 3 : 18, 35};
     int64_t pixels = 1, padded = 1, area = 1;
     for (int a = 0; a < 3; ++a) {
-      p.size[a] = size[a], p.footprint[a] = a ? patch : deep, p.patch[a] = projected ? 1 : p.footprint[a];
+      p.size[a] = size[a], p.footprint[a] = a ? patch : deep,
+      p.patch[a] = projected ? 1 : p.footprint[a];
       p.aggregate[a] = a || depth > 1 ? aggregate : 1;
       for (int m = 0; m < members; ++m) p.search[m][a] = a == 2 ? 5 - 2 * m : a ? 3 : deep;
       for (int i = 0; i < p.patch[a]; ++i) p.taps[a][i] = 1;
       pixels *= size[a], padded *= size[a] + p.patch[a] - 1, area *= p.footprint[a];
     }
-    const auto values = random(channels * pixels), guide = random(p.guides * padded), own = random(channels * pixels);
-    const auto decay = random(members * (map ? pixels : 1), 0.3), basis = random(p.guides * channels * area);
+    const auto values = random(channels * pixels), guide = random(p.guides * padded),
+               own = random(channels * pixels);
+    const auto decay = random(members * (map ? pixels : 1), 0.3),
+               basis = random(p.guides * channels * area);
     auto valid = random(pixels);
     for (T& v : valid) v = v > 0.1;
-    std::vector<T> pull(members * channels * pixels), weight(members * pixels), largest(weight), nearest(weight), a(pull), b(pull);
-    p.values = values.data(), p.guide = guide.data(), p.decay = decay.data(), p.valid = map ? valid.data() : nullptr;
-    p.pull = pull.data(), p.weight = weight.data(), p.largest = largest.data(), p.nearest = nearest.data();
-    if (aggregate == 1) p.own = own.data(), p.basis = projected ? basis.data() : nullptr, p.pull_slope = a.data(), p.weight_slope = b.data();
+    std::vector<T> pull(members * channels * pixels), weight(members * pixels), largest(weight),
+        nearest(weight), a(pull), b(pull);
+    p.values = values.data(), p.guide = guide.data(), p.decay = decay.data(),
+    p.valid = map ? valid.data() : nullptr;
+    p.pull = pull.data(), p.weight = weight.data(), p.largest = largest.data(),
+    p.nearest = nearest.data();
+    if (aggregate == 1)
+      p.own = own.data(), p.basis = projected ? basis.data() : nullptr, p.pull_slope = a.data(),
+      p.weight_slope = b.data();
     require(nlm_window_forward(&context, &p));
-    print("pull", pull), print("weight", weight), print("largest", largest), print("pull_slope", a), print("weight_slope", b);
+    print("pull", pull), print("weight", weight), print("largest", largest), print("pull_slope", a),
+        print("weight_slope", b);
 
     const auto grad_weight = random(pixels);
     std::vector<T> grad_values(values.size()), grad_guide(guide.size()), grad_decay(pixels);
     p.members = 1, p.grad_pull = own.data(), p.grad_weight = grad_weight.data();
-    p.grad_values = grad_values.data(), p.grad_guide = grad_guide.data(), p.grad_decay = map ? grad_decay.data() : nullptr;
+    p.grad_values = grad_values.data(), p.grad_guide = grad_guide.data(),
+    p.grad_decay = map ? grad_decay.data() : nullptr;
     require(nlm_window_backward(&context, &p));
-    print("grad_values", grad_values), print("grad_guide", grad_guide), print("grad_decay", grad_decay);
+    print("grad_values", grad_values), print("grad_guide", grad_guide),
+        print("grad_decay", grad_decay);
   }
 
   void project() {
     const auto image = random(2 * 2 * 21 * 37), basis = random(2 * 9 * 2 * 15);
     std::vector<T> features(2 * 9 * 19 * 33);
-    const nlm_projection p{2, 2, 9, {1, 19, 33}, {1, 3, 5}, image.data(), basis.data(), features.data()};
+    const nlm_projection p{
+        2, 2, 9, {1, 19, 33}, {1, 3, 5}, image.data(), basis.data(), features.data()};
     require(nlm_project(&context, &p));
     print("features", features);
   }
@@ -83,7 +97,18 @@ template <class T> struct Check {
     const std::vector<int64_t> start(6, 3);
     std::vector<int64_t> matches(6 * 5);
     std::vector<T> distances(matches.size()), workspace(4096);
-    const nlm_search p{1, 4, 80, 20, 6, 3, {70, 35, 5}, coordinates.data(), start.data(), matches.data(), distances.data(), workspace.data()};
+    const nlm_search p{1,
+                       4,
+                       80,
+                       20,
+                       6,
+                       3,
+                       {70, 35, 5},
+                       coordinates.data(),
+                       start.data(),
+                       matches.data(),
+                       distances.data(),
+                       workspace.data()};
     require(nlm_pruned_search(&context, &p));
     print("found", matches), print("distances", distances);
   }
@@ -92,9 +117,23 @@ template <class T> struct Check {
     const auto pilot = random(2 * 30 * 41), noisy = random(pilot.size());
     const std::vector<int64_t> references{0, 20, 37, 15 * 41 + 9, 27 * 41, 27 * 41 + 37};
     std::vector<int64_t> matches(references.size() * 9);
-    std::vector<T> variance(30 * 41, T(0.1)), total(pilot.size()), weight(variance.size()), workspace(4096);
-    const nlm_groups p{1, 2, 6, 9, {1, 30, 41}, {1, 3, 4}, {1, 9, 7}, pilot.data(), references.data(), matches.data(),
-                       workspace.data(), noisy.data(), variance.data(), total.data(), weight.data()};
+    std::vector<T> variance(30 * 41, T(0.1)), total(pilot.size()), weight(variance.size()),
+        workspace(4096);
+    const nlm_groups p{1,
+                       2,
+                       6,
+                       9,
+                       {1, 30, 41},
+                       {1, 3, 4},
+                       {1, 9, 7},
+                       pilot.data(),
+                       references.data(),
+                       matches.data(),
+                       workspace.data(),
+                       noisy.data(),
+                       variance.data(),
+                       total.data(),
+                       weight.data()};
     require(nlm_match_patches(&context, &p));
     print("matches", matches);
 #ifndef NLM_CHECK_CUDA

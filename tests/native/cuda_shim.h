@@ -1,9 +1,10 @@
 // Enough of CUDA, on the host, to run csrc/cuda/ with its real launch geometry.
 //
-// Blocks run one after another. Shared memory is exactly as large as the launch asked for, and starts
-// as NaN. With NLM_SHIM_THREADS each CUDA thread is a host thread, for the sanitizers. Otherwise they
-// are fibers that run in turn from barrier to barrier, which is far quicker; blocks alternate the
-// order, so that a missing barrier reads stale data. This tests logic, not code generation or speed.
+// Blocks run one after another. Shared memory is exactly as large as the launch asked for, and
+// starts as NaN. With NLM_SHIM_THREADS each CUDA thread is a host thread, for the sanitizers.
+// Otherwise they are fibers that run in turn from barrier to barrier, which is far quicker; blocks
+// alternate the order, so that a missing barrier reads stale data. This tests logic, not code
+// generation or speed.
 #pragma once
 
 #include <pthread.h>
@@ -31,7 +32,13 @@ struct dim3 {
 
 using cudaStream_t = void*;
 struct cudaFuncAttributes {};
-enum cudaError_t { cudaSuccess = 0, cudaErrorInvalidValue = 1, cudaErrorInsufficientDriver = 35, cudaErrorInvalidDevice = 101, cudaErrorNoKernelImageForDevice = 209 };
+enum cudaError_t {
+  cudaSuccess = 0,
+  cudaErrorInvalidValue = 1,
+  cudaErrorInsufficientDriver = 35,
+  cudaErrorInvalidDevice = 101,
+  cudaErrorNoKernelImageForDevice = 209
+};
 enum cudaDeviceAttr { cudaDevAttrMaxSharedMemoryPerBlockOptin, cudaDevAttrMaxGridDimX };
 enum cudaFuncAttribute { cudaFuncAttributeMaxDynamicSharedMemorySize };
 
@@ -93,7 +100,8 @@ __attribute__((noinline)) inline void resume(unsigned t) {
   fibers[threadIdx.x].started = true;
   getcontext(&context);
   context.uc_stack = {stacks.get() + threadIdx.x * stack_bytes, 0, stack_bytes};
-  makecontext(&context, [] { (*running)(), fibers[threadIdx.x].finished = true, jump(scheduler); }, 0);
+  makecontext(
+      &context, [] { (*running)(), fibers[threadIdx.x].finished = true, jump(scheduler); }, 0);
   setcontext(&context);
 }
 
@@ -120,7 +128,9 @@ inline const int* exchange(int value) {
 
 inline void __syncthreads() { shim::wait(); }
 inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
-inline int __shfl_xor_sync(unsigned, int value, int apart) { return shim::exchange(value)[threadIdx.x ^ unsigned(apart)]; }
+inline int __shfl_xor_sync(unsigned, int value, int apart) {
+  return shim::exchange(value)[threadIdx.x ^ unsigned(apart)];
+}
 inline unsigned __ballot_sync(unsigned, bool vote) {
   const int* all = shim::exchange(vote);
   unsigned bits = 0;
@@ -130,29 +140,41 @@ inline unsigned __ballot_sync(unsigned, bool vote) {
 
 inline cudaError_t cudaGetLastError() { return cudaSuccess; }
 inline const char* cudaGetErrorString(cudaError_t error) {
-  return error == cudaErrorNoKernelImageForDevice ? "no kernel image is available for execution on the device" : "invalid argument";
+  return error == cudaErrorNoKernelImageForDevice
+             ? "no kernel image is available for execution on the device"
+             : "invalid argument";
 }
-inline cudaError_t cudaGetDevice(int* device) { return *device = int(shim_device.current), cudaSuccess; }
+inline cudaError_t cudaGetDevice(int* device) {
+  return *device = int(shim_device.current), cudaSuccess;
+}
 inline cudaError_t cudaSetDevice(int device) {
-  return device < 0 || device >= shim::kDevices ? cudaErrorInvalidDevice : (shim_device.current = device, cudaSuccess);
+  return device < 0 || device >= shim::kDevices ? cudaErrorInvalidDevice
+                                                : (shim_device.current = device, cudaSuccess);
 }
 inline cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int) {
-  *value = int(attribute == cudaDevAttrMaxGridDimX ? shim_device.most_blocks : shim_device.shared_limit);
+  *value =
+      int(attribute == cudaDevAttrMaxGridDimX ? shim_device.most_blocks : shim_device.shared_limit);
   return cudaSuccess;
 }
-template <class Kernel> cudaError_t cudaFuncGetAttributes(cudaFuncAttributes*, Kernel*) { return cudaError_t(shim_device.fault); }
-template <class Kernel> cudaError_t cudaFuncSetAttribute(Kernel* kernel, cudaFuncAttribute, int bytes) {
+template <class Kernel> cudaError_t cudaFuncGetAttributes(cudaFuncAttributes*, Kernel*) {
+  return cudaError_t(shim_device.fault);
+}
+template <class Kernel>
+cudaError_t cudaFuncSetAttribute(Kernel* kernel, cudaFuncAttribute, int bytes) {
   shim::opted_in = reinterpret_cast<const void*>(kernel);
   return bytes <= shim_device.shared_limit ? cudaSuccess : cudaErrorInvalidValue;
 }
 
 template <class Arguments>
-cudaError_t cudaLaunchKernel(void (*kernel)(Arguments), dim3 grid, dim3 block, void** arguments, size_t shared, cudaStream_t stream) {
+cudaError_t cudaLaunchKernel(void (*kernel)(Arguments), dim3 grid, dim3 block, void** arguments,
+                             size_t shared, cudaStream_t stream) {
   static_assert(sizeof(Arguments) <= 4096, "CUDA's limit on a kernel's parameters");
   ShimDevice& device = shim_device;
   if (device.fault) return cudaError_t(device.fault);
-  const bool allowed = shared <= 48 * 1024 || shim::opted_in == reinterpret_cast<const void*>(kernel);
-  if (!grid.x || grid.x > device.most_blocks || block.x > 1024 || int64_t(shared) > device.shared_limit || !allowed)
+  const bool allowed =
+      shared <= 48 * 1024 || shim::opted_in == reinterpret_cast<const void*>(kernel);
+  if (!grid.x || grid.x > device.most_blocks || block.x > 1024 ||
+      int64_t(shared) > device.shared_limit || !allowed)
     return cudaErrorInvalidValue;
   ++device.launches, device.shared_bytes = int64_t(shared), device.device = device.current;
   device.stream = reinterpret_cast<int64_t>(stream);

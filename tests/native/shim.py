@@ -18,7 +18,16 @@ HERE = Path(__file__).parent
 class ShimDevice(ctypes.Structure):
     _fields_ = tuple(
         (name, ctypes.c_int64)
-        for name in "shared_limit most_blocks fault launches shared_bytes stream device current".split()
+        for name in [
+            "shared_limit",
+            "most_blocks",
+            "fault",
+            "launches",
+            "shared_bytes",
+            "stream",
+            "device",
+            "current",
+        ]
     )
 
 

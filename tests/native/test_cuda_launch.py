@@ -33,11 +33,14 @@ def test_each_size_of_shared_memory_takes_its_own_path():
 def test_more_than_48_kib_is_asked_for():
     with in_place_of_cpu(shim := ShimBackend()):
         nlm.NLM(7, 21, h=0.3)(rand(1, 3, 11, 11).float())
-    assert shim.state.shared_bytes == 57_872  # as tools/cuda_resources.py computes it
+    assert shim.state.shared_bytes == 57_856  # as tools/cuda_resources.py computes it
 
 
 def test_a_failed_launch_raises():
-    with in_place_of_cpu(ShimBackend(fault=209)), pytest.raises(RuntimeError, match="no kernel image"):
+    with (
+        in_place_of_cpu(ShimBackend(fault=209)),
+        pytest.raises(RuntimeError, match="no kernel image"),
+    ):
         nlm.NLM(3, 5, h=0.3)(X)
 
 
@@ -54,7 +57,10 @@ def test_fixed_parameters_never_read_a_value():
     """Meta tensors have none, so any read, which on a GPU would wait for it, raises."""
     x = torch.empty(2, 3, 20, 20, device="meta", requires_grad=True)
     basis = torch.empty(4, 27, device="meta")
-    for module in (nlm.NLM(h=0.1), nlm.PCANLM(3, basis=basis, strength=1.0, center=nlm.LJSCenterWeight())):
+    for module in (
+        nlm.NLM(h=0.1),
+        nlm.PCANLM(3, basis=basis, strength=1.0, center=nlm.LJSCenterWeight()),
+    ):
         assert torch.autograd.grad(module(x, 0.1).sum(), x)[0].shape == x.shape
 
 

@@ -23,47 +23,85 @@ TSAN = ["-O1", "-g1", "-fsanitize=thread"]
 
 def run(*command):
     # The sanitizers of older compilers can't cope with a kernel's widest address randomisation.
-    fixed = ["setarch", "-R"] if subprocess.run(["sh", "-c", "setarch -R true"]).returncode == 0 else []
+    fixed = (
+        ["setarch", "-R"] if subprocess.run(["sh", "-c", "setarch -R true"]).returncode == 0 else []
+    )
     environment = {**os.environ, "TSAN_OPTIONS": "halt_on_error=1"}
-    return subprocess.run([*fixed, *map(str, command)], capture_output=True, text=True, env=environment)
+    return subprocess.run(
+        [*fixed, *map(str, command)], capture_output=True, text=True, env=environment
+    )
 
 
 def numbers(done):
     assert done.returncode == 0, done.stderr[-3000:]
-    return [(name, np.array(values, float)) for name, *values in map(str.split, done.stdout.splitlines())]
+    return [
+        (name, np.array(values, float))
+        for name, *values in map(str.split, done.stdout.splitlines())
+    ]
 
 
 @pytest.fixture(scope="module")
 def expected(tmp_path_factory):
     """From the installed library, which the other tests hold to the oracle."""
     program = tmp_path_factory.mktemp("check") / "check"
-    native_build.run([*native_build.cxx(), "-std=c++17", CHECK, library.find("cpu")._name, "-o", program])
+    native_build.run(
+        [*native_build.cxx(), "-std=c++17", CHECK, library.find("cpu")._name, "-o", program]
+    )
     return numbers(run(program))
 
 
 def assert_matches(done, expected, *, cuda=False):
-    wanted = [(name, values) for name, values in expected if not (cuda and name.startswith("filter"))]
+    wanted = [
+        (name, values) for name, values in expected if not (cuda and name.startswith("filter"))
+    ]
     for (name, got), (_, want) in zip(numbers(done), wanted, strict=True):
-        np.testing.assert_allclose(got, want, atol=(1e-9 if name[-1] == "8" else 1e-4) * (1 + abs(want).max()), err_msg=name)
+        np.testing.assert_allclose(
+            got,
+            want,
+            atol=(1e-9 if name[-1] == "8" else 1e-4) * (1 + abs(want).max()),
+            err_msg=name,
+        )
 
 
 def pytest_on(variables, selection):
     """The ops' own tests, on another build of the library."""
-    words = [sys.executable, "-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "tests/ops", "-k", selection]
-    done = subprocess.run(words, cwd=ROOT, env={**os.environ, **variables}, capture_output=True, text=True)
+    words = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-x",
+        "-p",
+        "no:cacheprovider",
+        "tests/ops",
+        "-k",
+        selection,
+    ]
+    done = subprocess.run(
+        words, cwd=ROOT, env={**os.environ, **variables}, capture_output=True, text=True
+    )
     return done.returncode, done.stdout[-3000:] + done.stderr[-3000:]
 
 
 def test_the_kernels_tests_under_address_sanitizer(tmp_path):
     native_build.build_cpu(tmp_path / "asan.so", ["-O1", "-g1", "-fsanitize=address"])
-    runtimes = [native_build.run([*native_build.cxx(), f"-print-file-name={name}"]).strip() for name in ("libasan.so", "libstdc++.so")]
-    variables = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0", "TORCH_NLM_TEST_LIBRARY": str(tmp_path / "asan.so")}
+    runtimes = [
+        native_build.run([*native_build.cxx(), f"-print-file-name={name}"]).strip()
+        for name in ("libasan.so", "libstdc++.so")
+    ]
+    variables = {
+        "LD_PRELOAD": " ".join(runtimes),
+        "ASAN_OPTIONS": "detect_leaks=0",
+        "TORCH_NLM_TEST_LIBRARY": str(tmp_path / "asan.so"),
+    }
     status, printed = pytest_on(variables, "baseline or avx or outside")
     assert status == 0, printed
 
 
 def test_the_kernels_tests_at_the_width_of_avx512(tmp_path):
-    native_build.build_cpu(tmp_path / "wide.so", ["-O1", *native_build.WARNINGS], only_vector_bytes=64)
+    native_build.build_cpu(
+        tmp_path / "wide.so", ["-O1", *native_build.WARNINGS], only_vector_bytes=64
+    )
     status, printed = pytest_on({"TORCH_NLM_TEST_LIBRARY": str(tmp_path / "wide.so")}, "baseline")
     assert status == 0, printed
 
@@ -78,7 +116,9 @@ def test_neon_under_qemu(tmp_path, expected):
     if not (shutil.which("aarch64-linux-gnu-g++") and shutil.which("qemu-aarch64")):
         pytest.skip("needs g++-aarch64-linux-gnu and qemu-user")
     flags = ["-static", *native_build.WARNINGS]
-    native_build.build_cpu(tmp_path / "check", flags, compiler=["aarch64-linux-gnu-g++"], main=CHECK)
+    native_build.build_cpu(
+        tmp_path / "check", flags, compiler=["aarch64-linux-gnu-g++"], main=CHECK
+    )
     assert_matches(run("qemu-aarch64", tmp_path / "check"), expected)
 
 
@@ -113,7 +153,9 @@ def test_removing_any_barrier_is_caught(tmp_path):
     for path in sorted(source.glob("cuda/*.cuh")):
         first, *rest = path.read_text().split("__syncthreads();")
         for part in rest:
-            first += f'if (std::atoi(std::getenv("NLM_REMOVED")) != {count}) __syncthreads(); {part}'
+            first += (
+                f'if (std::atoi(std::getenv("NLM_REMOVED")) != {count}) __syncthreads(); {part}'
+            )
             count += 1
         path.write_text(first)
     program = build_cuda_check(tmp_path / "check", TSAN, source)

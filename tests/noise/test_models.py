@@ -44,11 +44,16 @@ def test_poisson_gaussian_is_found_and_measured(clean, device):
     assert found.kind == "poisson-gaussian"
     assert found.gain[0] == pytest.approx(0.02, rel=0.15)
     assert found.offset[0] == pytest.approx(0.02**2, abs=4e-4)
-    assert psnr(result.output, clean) > psnr(nlm.denoise(x, quality="fast", noise="gaussian"), clean) + 0.5
+    assert (
+        psnr(result.output, clean)
+        > psnr(nlm.denoise(x, quality="fast", noise="gaussian"), clean) + 0.5
+    )
     assert result.psnr().item() == pytest.approx(psnr(result.output, clean), abs=1.5)
 
 
-@pytest.mark.parametrize("model", [PoissonGaussian(0.02), PoissonGaussian(read_noise=0.02), PoissonGaussian(0.02, 0.02)])
+@pytest.mark.parametrize(
+    "model", [PoissonGaussian(0.02), PoissonGaussian(read_noise=0.02), PoissonGaussian(0.02, 0.02)]
+)
 def test_known_parameters_are_used(clean, model):
     (found,) = nlm.Denoise("fast", noise=model).analyze(photons(clean, 0.02, 0.02)).noise
     assert found.gain[0] == pytest.approx(0.02, rel=1e-6 if model.gain else 0.1)
@@ -58,7 +63,9 @@ def test_known_parameters_are_used(clean, model):
 @pytest.mark.parametrize("count", [0.5, 2.0, 20.0])
 def test_the_inverse_is_unbiased_at_low_counts(count):
     x = photons(torch.full((128, 128), count), 1.0)
-    assert nlm.denoise(x, noise=PoissonGaussian(1.0, 0.0)).mean().item() == pytest.approx(count, rel=0.04)
+    assert nlm.denoise(x, noise=PoissonGaussian(1.0, 0.0)).mean().item() == pytest.approx(
+        count, rel=0.04
+    )
 
 
 @pytest.mark.parametrize("blur", [0.6, 1.0])
@@ -85,10 +92,17 @@ def test_both_kinds_at_once(clean):
 
 
 def test_each_image_of_a_batch_gets_its_own_model(clean):
-    batch = torch.stack([photons(clean, 0.02), noisy(clean, 0.05), clean + 0.04 * blurred_noise(clean.shape, 0.7)])
+    batch = torch.stack(
+        [photons(clean, 0.02), noisy(clean, 0.05), clean + 0.04 * blurred_noise(clean.shape, 0.7)]
+    )
     module = nlm.Denoise("fast")
     result = module.analyze(batch[[1, 0, 2, 1]])
-    assert [found.kind for found in result.noise] == ["gaussian", "poisson-gaussian", "correlated", "gaussian"]
+    assert [found.kind for found in result.noise] == [
+        "gaussian",
+        "poisson-gaussian",
+        "correlated",
+        "gaussian",
+    ]
     assert_close(result.output, torch.stack([module(batch[i]) for i in (1, 0, 2, 1)]), 1e-4)
 
 
@@ -102,7 +116,9 @@ def test_clipping_leaves_no_grey_blacks_or_whites():
     clean[:32], clean[64:] = 0.03, 0.97
     result = nlm.Denoise().analyze(noisy(clean, 0.1).clamp(0, 1))
     assert result.noise[0].clipped
-    assert result.output[4:28].mean().item() == pytest.approx(0.03, abs=0.008)  # clipped, it is 0.057
+    assert result.output[4:28].mean().item() == pytest.approx(
+        0.03, abs=0.008
+    )  # clipped, it is 0.057
     assert result.output[68:92].mean().item() == pytest.approx(0.97, abs=0.008)
 
 
@@ -114,11 +130,15 @@ def test_rician_bias_is_removed(device, given):
     assert result.noise[0].kind == "rician"
     assert result.sigma.item() == pytest.approx(0.1, rel=0.06)
     assert result.output.cpu()[clean == 0].mean() < 0.04  # the magnitude's mean there is 0.125
-    assert psnr(result.output, clean) > psnr(nlm.denoise(x, quality="fast", spatial_dims=3), clean) + 5
+    assert (
+        psnr(result.output, clean) > psnr(nlm.denoise(x, quality="fast", spatial_dims=3), clean) + 5
+    )
 
 
 @pytest.mark.parametrize(
-    "module", [nlm.PCANLM(5, 11, 6), nlm.SureLET.heuristic(3), torch.nn.AvgPool2d(3, 1, 1)], ids=["PCANLM", "SureLET", "blur"]
+    "module",
+    [nlm.PCANLM(5, 11, 6), nlm.SureLET.heuristic(3), torch.nn.AvgPool2d(3, 1, 1)],
+    ids=["PCANLM", "SureLET", "blur"],
 )
 def test_any_module_works_with_any_model(clean, module):
     cases = {
@@ -136,5 +156,10 @@ def test_any_module_works_with_any_model(clean, module):
 @pytest.mark.parametrize("model", ["auto", "poisson-gaussian", "correlated", "rician"])
 def test_constant_tiny_and_masked_images(model):
     module = nlm.Denoise("fast", noise=model)
-    for x in (torch.full((64, 64), 0.3), torch.zeros(3, 64, 64), torch.ones(1, 1), torch.full((64, 64), torch.nan)):
+    for x in (
+        torch.full((64, 64), 0.3),
+        torch.zeros(3, 64, 64),
+        torch.ones(1, 1),
+        torch.full((64, 64), torch.nan),
+    ):
         torch.testing.assert_close(module.analyze(x).output, x, equal_nan=True)

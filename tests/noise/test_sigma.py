@@ -32,7 +32,9 @@ def test_a_background_is_left_out(estimate, background):
 def test_a_masked_region_is_left_out(estimate):
     x = noisy(photo(size=128), 0.05)
     x[:, :80] *= 0.01
-    assert estimate(x, mask=(torch.arange(128) < 80)[:, None]).item() == pytest.approx(0.05, rel=0.1)
+    assert estimate(x, mask=(torch.arange(128) < 80)[:, None]).item() == pytest.approx(
+        0.05, rel=0.1
+    )
 
 
 def test_no_noise_gives_zero(estimate):
@@ -53,7 +55,9 @@ def test_small_and_thin_images(estimate, shape):
 
 
 def test_volumes(estimate):
-    assert estimate(noisy(phantom(40), 0.05), spatial_dims=3).item() == pytest.approx(0.05, rel=0.08)
+    assert estimate(noisy(phantom(96), 0.05), spatial_dims=3).item() == pytest.approx(
+        0.05, rel=0.08
+    )
 
 
 def test_a_noise_map_follows_the_level_and_pays():
@@ -62,5 +66,7 @@ def test_a_noise_map_follows_the_level_and_pays():
     x = clean + sigma * randn(1, 192, 192)
     found = nlm.estimate_noise_map(x)
     assert (found / sigma).log().abs().mean() < 0.1
-    errors = [(nlm.denoise(x, given, noise="gaussian") - clean).square().mean() for given in (found, None)]
+    errors = [
+        (nlm.denoise(x, given, noise="gaussian") - clean).square().mean() for given in (found, None)
+    ]
     assert errors[0] < 0.8 * errors[1]

@@ -25,14 +25,18 @@ def corners(size, patch):
 
 def expected_matches(pilot, patch, search, count):
     references = corners(pilot.shape[2:], patch).tolist()
-    return torch.tensor([[oracle.match_patches(x, r, patch, search, count) for r in references] for x in pilot])
+    return torch.tensor(
+        [[oracle.match_patches(x, r, patch, search, count) for r in references] for x in pilot]
+    )
 
 
 @pytest.mark.parametrize(("size", "patch", "search", "channels", "count"), CASES)
 @pytest.mark.parametrize("levels", [1, 256], ids=["constant", "varied"])
 def test_matches(kernel, dtype, size, patch, search, channels, count, levels):
     pilot = (rand(2, channels, *size) * levels).floor()
-    actual = ops.match_patches(pilot.to(kernel, dtype), corners(size, patch).to(kernel), patch, search, count)
+    actual = ops.match_patches(
+        pilot.to(kernel, dtype), corners(size, patch).to(kernel), patch, search, count
+    )
     assert torch.equal(actual.cpu(), expected_matches(pilot, patch, search, count))
 
 
@@ -44,7 +48,9 @@ def test_filter(kernel, dtype, size, patch, search, channels, count):
     tensors = [t.to(kernel, dtype) for t in (noisy, pilot, variance)]
     actual = ops.filter_groups(Groups(*tensors, matches.to(kernel), patch))
     for image in range(2):
-        expected = oracle.filter_groups(noisy[image], pilot[image], variance[image], matches[image], patch)
+        expected = oracle.filter_groups(
+            noisy[image], pilot[image], variance[image], matches[image], patch
+        )
         for got, want in zip(actual, expected, strict=True):
             assert_close(got[image], want, 1e-3 if dtype == torch.float32 else 1e-8)
 
@@ -54,7 +60,9 @@ def test_gradcheck_and_opcheck(device):
     patch, references = [1, 2, 3], torch.tensor([0, 9, 25], device=device)
     matching = (pilot.detach(), references, patch, [1, 5, 5], 6)
     rest = (torch.full_like(pilot[:, :1], 0.1).detach(), ops.match_patches(*matching), patch)
-    assert torch.autograd.gradcheck(lambda *x: ops.filter_groups(Groups(*x, *rest))[0], (noisy, pilot), fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda *x: ops.filter_groups(Groups(*x, *rest))[0], (noisy, pilot), fast_mode=True
+    )
     checks = torch.library.opcheck(torch.ops.torch_nlm.filter_groups.default, (noisy, pilot, *rest))
     checks |= torch.library.opcheck(torch.ops.torch_nlm.match_patches.default, matching)
     assert set(checks.values()) == {"SUCCESS"}

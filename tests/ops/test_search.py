@@ -20,7 +20,9 @@ def test_matches_and_distances(kernel, dtype, keep, ties):
     points = (rand(2, 5, 70) * (3 if ties else 1024)).floor() / 1024
     points[:, 0] = (torch.arange(70) * 5 + (rand(2, 70, seed=1) * 5).floor()) / 1024
     start = torch.stack([starts(each, keep[0]) for each in points])
-    matches, distances = ops.pruned_search(points.to(kernel, dtype), start[:, 3:].to(kernel), 3, keep)
+    matches, distances = ops.pruned_search(
+        points.to(kernel, dtype), start[:, 3:].to(kernel), 3, keep
+    )
     for image, each in enumerate(points):
         expected = oracle.pruned_search(each, keep)
         assert torch.equal(matches[image].cpu(), expected[0][3:])
@@ -37,5 +39,12 @@ def test_infinite_and_nan_distances_come_last(kernel):
 
 
 def test_opcheck(device):
-    arguments = rand(1, 3, 9).to(device), torch.zeros(1, 9, dtype=torch.int64, device=device), 0, [8, 4]
-    assert set(torch.library.opcheck(torch.ops.torch_nlm.pruned_search.default, arguments).values()) == {"SUCCESS"}
+    arguments = (
+        rand(1, 3, 9).to(device),
+        torch.zeros(1, 9, dtype=torch.int64, device=device),
+        0,
+        [8, 4],
+    )
+    assert set(
+        torch.library.opcheck(torch.ops.torch_nlm.pruned_search.default, arguments).values()
+    ) == {"SUCCESS"}

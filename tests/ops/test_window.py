@@ -13,8 +13,20 @@ from torch_nlm import ops
 from torch_nlm.backends.contract import Window
 
 
-def make_window(size, *, batch=1, channels=1, guides=1, patch=(1, 3, 3), searches=((1, 5, 5),),
-                aggregate=(1, 1, 1), gaussian=False, decay_map=False, masked=False, seed=0):
+def make_window(
+    size,
+    *,
+    batch=1,
+    channels=1,
+    guides=1,
+    patch=(1, 3, 3),
+    searches=((1, 5, 5),),
+    aggregate=(1, 1, 1),
+    gaussian=False,
+    decay_map=False,
+    masked=False,
+    seed=0,
+):
     padded = [n + side - 1 for n, side in zip(size, patch, strict=True)]
     taps = [[0.8 ** abs(i - side // 2) if gaussian else 1.0 for i in range(side)] for side in patch]
     decay = rand(batch, len(searches), *(size if decay_map else (1, 1, 1)), seed=seed + 2) + 0.5
@@ -75,7 +87,11 @@ def windows(draw):
         return (draw(odd(3)) if deep else 1, draw(odd(3 if deep else most)), draw(odd(most)))
 
     return make_window(
-        (draw(st.integers(1, 4 if deep else 1)), draw(st.integers(1, 6 if deep else 20)), draw(st.integers(1, 40))),
+        (
+            draw(st.integers(1, 4 if deep else 1)),
+            draw(st.integers(1, 6 if deep else 20)),
+            draw(st.integers(1, 40)),
+        ),
         batch=draw(st.integers(1, 2)),
         channels=draw(st.integers(1, 5)),
         guides=draw(st.integers(1, 4)),
@@ -131,7 +147,9 @@ def test_one_huge_guide_value_leaves_no_residue(kernel):
 
 
 def test_gradcheck(device):
-    window = moved(make_window((1, 4, 5), channels=2, searches=[(1, 3, 3), (1, 5, 3)]), device, torch.float64)
+    window = moved(
+        make_window((1, 4, 5), channels=2, searches=[(1, 3, 3), (1, 5, 3)]), device, torch.float64
+    )
     inputs = [t.requires_grad_() for t in window[:3]]
 
     def sums(*tensors):

@@ -38,7 +38,10 @@ class CpuBackend(NativeBackend):
         return interface.Context(0, torch.get_num_threads(), index, _torch_pool())
 
     def filter_groups(self, groups: Groups, total: Tensor, weight: Tensor) -> None:
-        problem, inputs = describe_groups(groups.pilot, groups.matches, groups.patch), groups._asdict()
+        problem, inputs = (
+            describe_groups(groups.pilot, groups.matches, groups.patch),
+            groups._asdict(),
+        )
         del inputs["patch"]
         self.call("nlm_filter_groups", problem, inputs, {"total": total, "weight": weight})
 

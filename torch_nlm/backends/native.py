@@ -84,7 +84,9 @@ class NativeBackend:
         problem = interface.Search(*sizes)
         scratch = self.workspace("nlm_search_workspace", problem, coordinates)
         outputs = {"matches": matches, "distances": distances, "workspace": scratch}
-        self.call("nlm_pruned_search", problem, {"coordinates": coordinates, "start": start}, outputs)
+        self.call(
+            "nlm_pruned_search", problem, {"coordinates": coordinates, "start": start}, outputs
+        )
 
     def match_patches(
         self, pilot: Tensor, references: Tensor, patch: Sides, search: Sides, matches: Tensor
@@ -98,7 +100,9 @@ class NativeBackend:
 
 def describe_groups(pilot: Tensor, matches: Tensor, patch: Sides) -> interface.Groups:
     """The sizes of a set of patch groups."""
-    return interface.Groups(*pilot.shape[:2], *matches.shape[1:], tuple(pilot.shape[2:]), tuple(patch))
+    return interface.Groups(
+        *pilot.shape[:2], *matches.shape[1:], tuple(pilot.shape[2:]), tuple(patch)
+    )
 
 
 def _describe(window: Window) -> tuple[interface.Window, dict[str, Tensor | None]]:

@@ -14,8 +14,12 @@ SIGMA = 25
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=Path, default="torch-nlm-demo.png", help="default: %(default)s")
-    parser.add_argument("--quality", choices=QUALITIES, default="balanced", help="default: %(default)s")
+    parser.add_argument(
+        "-o", "--output", type=Path, default="torch-nlm-demo.png", help="default: %(default)s"
+    )
+    parser.add_argument(
+        "--quality", choices=QUALITIES, default="balanced", help="default: %(default)s"
+    )
 
 
 def run(arguments: Namespace) -> int:
@@ -35,7 +39,9 @@ def run(arguments: Namespace) -> int:
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     Image.fromarray(both.permute(1, 2, 0).numpy()).save(arguments.output)
     before, after = (-10 * ((x - clean) / 255).square().mean().log10() for x in (noisy, output))
-    detail = f" (C++, {info['instruction_set']}, {info['threads']} threads)" if backend == "cpu" else ""
+    detail = (
+        f" (C++, {info['instruction_set']}, {info['threads']} threads)" if backend == "cpu" else ""
+    )
     print(f"picture: NASA's astronaut, 512x512 RGB, with noise of sigma {SIGMA}")
     print(f"PSNR:    {before:.2f} dB noisy, {after:.2f} dB denoised ({arguments.quality})")
     print(f"time:    {seconds:.2f} s")

@@ -12,7 +12,9 @@ TOLERANCE = 1e-3
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--check", action="store_true", help="compare each backend with the torch fallback")
+    parser.add_argument(
+        "--check", action="store_true", help="compare each backend with the torch fallback"
+    )
 
 
 def run(arguments: Namespace) -> int:
@@ -59,12 +61,20 @@ def _check(name: str) -> bool:
     passed = True
     for label, (module, shape, dtype) in _cases().items():
         noise = torch.randn(shape, generator=torch.Generator().manual_seed(0), dtype=dtype)
-        x = 0.1 * noise + torch.arange(shape[-1]).div(4).sin() * torch.linspace(0.1, 0.5, shape[-2])[:, None]
+        x = (
+            0.1 * noise
+            + torch.arange(shape[-1]).div(4).sin() * torch.linspace(0.1, 0.5, shape[-2])[:, None]
+        )
         with backend("torch"):
             expected = _results(module, x)
         with backend(name):
             actual = _results(module, x.to(name))
-        error = float(torch.stack([(a - e).abs().max() for a, e in zip(actual, expected, strict=True)]).max())
+        error = float(
+            torch.stack([(a - e).abs().max() for a, e in zip(actual, expected, strict=True)]).max()
+        )
         passed &= error <= TOLERANCE
-        print(f"check {name}: {label}: largest difference {error:.1e}: {'ok' if error <= TOLERANCE else 'FAILED'}")
+        print(
+            f"check {name}: {label}: largest difference {error:.1e}: "
+            f"{'ok' if error <= TOLERANCE else 'FAILED'}"
+        )
     return passed

@@ -21,7 +21,9 @@ _T = TypeVar("_T")
 class Bank:
     """Filters in the order given. Recipes that compare the same patches share one pass."""
 
-    def __init__(self, frame: Frame, ingredients: Sequence[Ingredient], planner: Planner | None = None) -> None:
+    def __init__(
+        self, frame: Frame, ingredients: Sequence[Ingredient], planner: Planner | None = None
+    ) -> None:
         self.planner = planner or Planner(frame)
         self.size = len(ingredients)
         self.groups: list[tuple[Plan, list[int]]] = []
@@ -110,7 +112,10 @@ def pick(frame: Frame, ingredients: Sequence[Ingredient]) -> Plan:
         here, merged = part.local(choice.view(-1, 1, 1, 1, 1)), None
         for index, plan in winners.items():
             values = value(plan)
-            merged = [torch.where(here == index, *pair) for pair in zip(values, merged or values, strict=True)]
+            merged = [
+                torch.where(here == index, *pair)
+                for pair in zip(values, merged or values, strict=True)
+            ]
         assert merged is not None
         return merged
 

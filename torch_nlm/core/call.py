@@ -1,14 +1,13 @@
 """From a user's tensor, through a plan, back to a tensor or an analysis."""
 
-import contextlib
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..ops import full_precision
 from . import checks, sigma, sure
 from .frame import Frame, nominal_range, prepare, working_type
 from .plan import Plan
@@ -55,13 +54,6 @@ def one_sigma_per_image(frame: Frame) -> Tensor:
     return pooled(each).masked_fill(each.amax(1, keepdim=True) == 0, 0)
 
 
-def full_precision(x: Any) -> AbstractContextManager[Any]:
-    """Turn autocast off: distances and covariances don't survive half precision."""
-    if isinstance(x, Tensor) and x.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(x.device.type):
-        return torch.autocast(x.device.type, enabled=False)
-    return contextlib.nullcontext()
-
-
 class Method(NamedTuple):
     """A way of denoising."""
 
@@ -70,7 +62,9 @@ class Method(NamedTuple):
     needs_sigma: bool = True
     estimate_sigma: Callable[[Frame], Tensor] = one_sigma_per_image
 
-    def framed(self, x: Tensor, level: checks.Level | None, mask: Tensor | None, wanted: bool) -> Frame:
+    def framed(
+        self, x: Tensor, level: checks.Level | None, mask: Tensor | None, wanted: bool
+    ) -> Frame:
         frame = prepare(x, self.dims, mask)
         given = None if level is None else frame.level("sigma", level)
         if not wanted or x.numel() == 0:

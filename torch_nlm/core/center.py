@@ -8,7 +8,7 @@ from torch import Tensor
 from . import checks
 from .checks import Size, Size3
 from .frame import Frame
-from .sliding import box_count, radii, running_box_sum
+from .sliding import box_count, box_sum, radii
 
 NAMED = ("one", "zero", "max", "stein")
 
@@ -25,7 +25,11 @@ class JamesStein:
 
     @classmethod
     def checked(cls, block_size: Size | None, max_weight: float, dims: int) -> "JamesStein":
-        block = None if block_size is None else checks.sides("block_size", block_size, dims, checks.MAX_SEARCH)
+        block = (
+            None
+            if block_size is None
+            else checks.sides("block_size", block_size, dims, checks.MAX_SEARCH)
+        )
         return cls(block, checks.number("max_weight", max_weight, most=1))
 
     @property
@@ -37,17 +41,18 @@ class JamesStein:
         ratio = (residual / frame.noise.clamp_min(1e-12)).square().clamp_max(_LARGEST_RATIO)
         channels = residual.shape[1]
         if self.block is None:
-            energy, count = (t.to(ratio.dtype).view(-1, 1, 1, 1, 1) for t in (frame.total(ratio), frame.count()))
+            energy, count = (
+                t.to(ratio.dtype).view(-1, 1, 1, 1, 1) for t in (frame.total(ratio), frame.count())
+            )
         else:
             ratio = ratio if channels == 1 else ratio.sum(1, keepdim=True)
             if frame.valid is None:
                 count = channels * box_count(ratio, self.block)
             else:
                 ratio = ratio * frame.valid
-                count = channels * running_box_sum(frame.valid, self.block)
-            energy = running_box_sum(ratio, self.block)
-        share = 1 - (count - 2).clamp_min(0) / energy.clamp_min(1e-6)
-        return share.clamp(0, self.cap)
+                count = channels * box_sum(frame.valid, self.block)
+            energy = box_sum(ratio, self.block)
+        return (1 - (count - 2).clamp_min_(0) / energy.clamp_min(1e-6)).clamp(0, self.cap)
 
 
 def constant_weight(center: str, h: Tensor, frame: Frame) -> Tensor | float:

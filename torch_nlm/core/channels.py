@@ -62,4 +62,10 @@ def unrotated(frame: Frame, rotation: Rotation, rotated: Frame, plan: Plan) -> P
         return [rotation.undo(part, turned, plan.run(turned)[0])]
 
     known = plan.known
-    return Plan(run, plan.reach, None, plan.chosen, None if known is None else rotation.undo(frame, rotated, known))
+    return Plan(
+        run,
+        plan.reach,
+        None,
+        plan.chosen,
+        None if known is None else rotation.undo(frame, rotated, known),
+    )

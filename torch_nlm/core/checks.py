@@ -18,7 +18,15 @@ MAX_SEARCH = 1023
 MAX_PATCH_VALUES = 4096
 
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
-_INTEGERS = (torch.uint8, torch.uint16, torch.uint32, torch.int8, torch.int16, torch.int32, torch.int64)
+_INTEGERS = (
+    torch.uint8,
+    torch.uint16,
+    torch.uint32,
+    torch.int8,
+    torch.int16,
+    torch.int32,
+    torch.int64,
+)
 _LAYOUTS = {2: "(B, C, H, W), (C, H, W) or (H, W)", 3: "(B, C, D, H, W), (C, D, H, W) or (D, H, W)"}
 
 
@@ -73,7 +81,9 @@ def sides(name: str, size: Size, dims: int, limit: int = MAX_PATCH, *, odd: bool
     if odd and any(side % 2 == 0 for side in result):
         raise ValueError(f"{name} must be odd (a side length, not a radius), got {size!r}")
     if math.prod(result) > MAX_WINDOW:
-        raise ValueError(f"{name} must cover at most the limit of {MAX_WINDOW} pixels, got {size!r}")
+        raise ValueError(
+            f"{name} must cover at most the limit of {MAX_WINDOW} pixels, got {size!r}"
+        )
     return (1,) * (3 - dims) + result
 
 
@@ -94,7 +104,8 @@ def image(name: str, x: Any, dims: int) -> None:
         raise TypeError(f"{name} must hold real floats or integers, got {x.dtype}")
     if not dims <= x.ndim <= dims + 2:
         raise ValueError(
-            f"{name} must have shape {_LAYOUTS[dims]} with spatial_dims={dims}, got {tuple(x.shape)}"
+            f"{name} must have shape {_LAYOUTS[dims]} with spatial_dims={dims}, "
+            f"got {tuple(x.shape)}"
         )
     if any(n < 1 or n > MAX_AXIS for n in x.shape[-dims - 1 :]):
         raise ValueError(
@@ -104,8 +115,8 @@ def image(name: str, x: Any, dims: int) -> None:
     if _looks_channels_last(x.shape, dims):
         raise ValueError(
             f"{name} must have its channels first, {_LAYOUTS[dims]}, but shape {tuple(x.shape)} "
-            f"looks channels-last: permute it with {name}.movedim(-1, {-dims - 1}). If it really is "
-            f"only {x.shape[-1]} wide, transpose its last two axes"
+            f"looks channels-last: permute it with {name}.movedim(-1, {-dims - 1}). "
+            f"If it really is only {x.shape[-1]} wide, transpose its last two axes"
         )
 
 

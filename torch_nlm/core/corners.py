@@ -12,7 +12,7 @@ from .window import Description, pooled
 # Sobel's 1, the Gaussian window's 3 and the cleaning's 1.
 REACH = (0, 5, 5)
 # Of the response's fourth root, in sigmas. Noise alone passes it at one pixel in a thousand.
-_NOISE_FLOOR = 0.55
+_NOISE_FLOOR = 0.68
 
 
 def corner_map(frame: Frame) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -92,7 +93,9 @@ class Expansion:
         if self.design.block:
             outputs.append(self._shrunk(frame, pilot))
         blurred = self._blur(pilot)
-        energy = self._blur(((pilot - blurred) / frame.noise.clamp_min(1e-12)).square().clamp_max(1e8))
+        energy = self._blur(
+            ((pilot - blurred) / frame.noise.clamp_min(1e-12)).square().clamp_max(1e8)
+        )
         # Blurs take out the noise that NLM leaves where it finds few matches. They fade where the
         # detail is far above the noise, so that their error stays of the noise's size.
         fade = _FADE / (_FADE + energy)
@@ -106,13 +109,21 @@ class Expansion:
     def _filter(self, planner: Planner, spec: Pass) -> WindowFilter:
         channels = planner.frame.image.shape[1]
         count = spec.components[channels > 1]
-        filters = planner.projection(Recipe(self._sides(spec.patch), POINT, components=count), None).filters
+        filters = planner.projection(
+            Recipe(self._sides(spec.patch), POINT, components=count), None
+        ).filters
         projected = projected_patches(filters, float(count), None)
-        description = replace(projected, guide=lambda part: projected.guide(leading(part)), is_linear=False)
-        members = [Member(strength * self.sigma, self._sides(search)) for search, strength in spec.members]
+        description = replace(
+            projected, guide=lambda part: projected.guide(leading(part)), is_linear=False
+        )
+        members = [
+            Member(strength * self.sigma, self._sides(search)) for search, strength in spec.members
+        ]
         return WindowFilter(description, members, self._sides(spec.aggregate))
 
-    def _guided(self, frame: Frame, pilot: Tensor, patch: int, search: int, strength: float) -> list[Tensor]:
+    def _guided(
+        self, frame: Frame, pilot: Tensor, patch: int, search: int, strength: float
+    ) -> list[Tensor]:
         guide = leading(frame.with_image(pilot))
         patches: Description = whole_patches(guide, self._sides(patch), "uniform", None)
         description = replace(patches, guide=lambda _: patches.guide(guide))
@@ -133,5 +144,5 @@ class Expansion:
 def _classes(energy: Tensor) -> Tensor:
     """Soft classes from flat to busy, by the pilot's energy about its local mean."""
     level = energy.clamp_min(1e-6).log()
-    above = [((level - lo) / (hi - lo)).clamp(0, 1) for lo, hi in zip(CLASSES, CLASSES[1:], strict=False)]
-    return torch.stack([a - b for a, b in zip([1, *above], [*above, 0], strict=True)], 2)
+    above = [((level - lo) / (hi - lo)).clamp(0, 1) for lo, hi in pairwise(CLASSES)]
+    return torch.stack([1 - above[0], *(a - b for a, b in pairwise(above)), above[-1]], 2)

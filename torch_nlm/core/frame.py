@@ -62,14 +62,16 @@ class Frame:
         value, image = checks.level(name, value), self.image
         if not isinstance(value, Tensor):
             return value / self.unit
-        given = value.abs().to(image.device, image.dtype) if value.is_signed() else value.to(image)
+        given = value.to(image.device, image.dtype).abs()
         if value.ndim <= 1:
             shaped = given.reshape(-1, 1, 1, 1, 1)
         elif self.dims <= value.ndim <= self.dims + 2:
             shaped = five_axes(given, self.dims)
         else:
             shaped = None
-        if shaped is None or any(n != 1 and n != m for n, m in zip(shaped.shape, image.shape, strict=True)):
+        if shaped is None or any(
+            n != 1 and n != m for n, m in zip(shaped.shape, image.shape, strict=True)
+        ):
             raise ValueError(
                 f"{name} must be a number, hold one value for each of the {image.shape[0]} images, "
                 f"or have x's axes and broadcast against {tuple(self.batched(image).shape)}, "
@@ -83,8 +85,9 @@ class Frame:
         image, planes = self.image, five_axes(other, self.dims)
         if planes.shape != image.shape or planes.device != image.device:
             raise ValueError(
-                f"{name} must have the input's shape and device, {tuple(self.batched(image).shape)} "
-                f"on {image.device}, got {tuple(other.shape)} on {other.device}"
+                f"{name} must have the input's shape and device, "
+                f"{tuple(self.batched(image).shape)} on {image.device}, "
+                f"got {tuple(other.shape)} on {other.device}"
             )
         planes = planes.to(image.dtype) / self.unit
         usable = planes.isfinite() if self.valid is None else planes.isfinite() & (self.valid > 0)
@@ -111,7 +114,15 @@ class Frame:
         optional = (self.valid, self.sigma, self.repeats)
         valid, sigma, repeats = (None if t is None else _cropped(t, region) for t in optional)
         image, unit = self.image[region], _cropped(self.unit, region)
-        return replace(self, image=image, unit=unit, valid=valid, sigma=sigma, repeats=repeats, region=(b, c, z, y, x))
+        return replace(
+            self,
+            image=image,
+            unit=unit,
+            valid=valid,
+            sigma=sigma,
+            repeats=repeats,
+            region=(b, c, z, y, x),
+        )
 
     def total(self, x: Tensor) -> Tensor:
         """Per image, the float64 sum over valid pixels and all channels."""
@@ -121,7 +132,9 @@ class Frame:
     def count(self) -> Tensor:
         """Per image, how many values `total` adds up; at least one."""
         if self.valid is None:
-            return self.unit.new_full((len(self.unit),), self.image[:1].numel(), dtype=torch.float64)
+            return self.unit.new_full(
+                (len(self.unit),), self.image[:1].numel(), dtype=torch.float64
+            )
         return (self.valid.sum(IMAGE, dtype=torch.float64) * self.image.shape[1]).clamp_min(1)
 
     def restore(self, output: Tensor, x: Tensor) -> Tensor:
@@ -153,7 +166,9 @@ def working_type(dtype: torch.dtype) -> torch.dtype:
 
 def nominal_range(dtype: torch.dtype) -> float:
     """From black to white: one for floats, the type's range for integers."""
-    return 1.0 if dtype.is_floating_point else float(torch.iinfo(dtype).max - torch.iinfo(dtype).min)
+    return (
+        1.0 if dtype.is_floating_point else float(torch.iinfo(dtype).max - torch.iinfo(dtype).min)
+    )
 
 
 def can_branch_on(x: Tensor) -> bool:
@@ -177,7 +192,9 @@ def prepare(x: Tensor, dims: int, mask: Tensor | None = None, name: str = "x") -
         image = torch.where(good, image, 0)
         peak = _peak(image)
     tiny = torch.finfo(image.dtype).tiny
-    unit = torch.where(peak > 0, peak.clamp_min(tiny), 1).log2().floor().clamp_max(_top(image)).exp2()
+    unit = (
+        torch.where(peak > 0, peak.clamp_min(tiny), 1).log2().floor().clamp_max(_top(image)).exp2()
+    )
     if good is None:
         return Frame(image / unit, unit, None, dims, x.dtype)
     valid = good.to(image.dtype)
@@ -198,7 +215,9 @@ def _checked_mask(mask: Tensor, image: Tensor, dims: int) -> Tensor:
     if mask.dtype != torch.bool:
         raise TypeError(f"mask must be bool, True where pixels are left alone, got {mask.dtype}")
     shaped = five_axes(mask, dims) if dims <= mask.ndim <= dims + 2 else None
-    if shaped is None or any(n != 1 and n != m for n, m in zip(shaped.shape, image.shape, strict=True)):
+    if shaped is None or any(
+        n != 1 and n != m for n, m in zip(shaped.shape, image.shape, strict=True)
+    ):
         raise ValueError(f"mask must broadcast against x, got shape {tuple(mask.shape)}")
     return shaped.to(image.device).any(1, keepdim=True).expand_as(image[:, :1])
 

@@ -37,7 +37,9 @@ def decorrelated_plan(frame: Frame, quality: str, include_input: bool = True) ->
             terms = expand(frame)
             sums = _moments(frame, expand, terms, _ALL)
         else:
-            sums = sure.accumulate(frame, expand.reach, lambda part, inner: _moments(part, expand, expand(part), inner))
+            sums = sure.accumulate(
+                frame, expand.reach, lambda part, inner: _moments(part, expand, expand(part), inner)
+            )
         weights, shares = _refined(weights, *sums[:4]), sums[4] / sums[3][..., None].clamp_min(1)
 
     def finish(part: Frame, found: Terms) -> Tensor:
@@ -46,9 +48,13 @@ def decorrelated_plan(frame: Frame, quality: str, include_input: bool = True) ->
 
     mean = (shares[..., None] * weights).sum(2).mean(1)
     rest = 1 - mean.sum(-1, keepdim=True)
-    report = torch.cat([mean, rest], -1) if include_input else mean + rest * _pilot_shares(expand, mean)
+    report = (
+        torch.cat([mean, rest], -1) if include_input else mean + rest * _pilot_shares(expand, mean)
+    )
     known = None if terms is None else finish(frame, terms)
-    return Plan(lambda part: [finish(part, expand(part))], expand.reach, None, {"weights": report}, known)
+    return Plan(
+        lambda part: [finish(part, expand(part))], expand.reach, None, {"weights": report}, known
+    )
 
 
 def role(dims: int, channels: int, channel: int) -> str:
@@ -61,7 +67,9 @@ def role(dims: int, channels: int, channel: int) -> str:
 def _prior(frame: Frame, quality: str) -> Tensor:
     """(B, C, classes, members), in float64."""
     batch, channels = frame.image.shape[:2]
-    tables = [rules.fitted_weights(f"{quality} {role(frame.dims, channels, c)}") for c in range(channels)]
+    tables = [
+        rules.fitted_weights(f"{quality} {role(frame.dims, channels, c)}") for c in range(channels)
+    ]
     weights = torch.tensor(tables, dtype=torch.float64).to(frame.image.device, non_blocking=True)
     return weights.expand(batch, -1, -1, -1)
 
@@ -76,7 +84,11 @@ def inner_products(a: Tensor, b: Tensor) -> Tensor:
     a, b, run = a.flatten(3), b.flatten(3), 2**14
     if torch.compiler.is_compiling():
         return a.double() @ b.double().mT
-    return torch.stack([p @ q.mT for p, q in zip(a.split(run, -1), b.split(run, -1), strict=True)]).double().sum(0)
+    return (
+        torch.stack([p @ q.mT for p, q in zip(a.split(run, -1), b.split(run, -1), strict=True)])
+        .double()
+        .sum(0)
+    )
 
 
 def gram_matrix(steps: Tensor, classes: Tensor) -> Tensor:
@@ -107,11 +119,19 @@ def _moments(frame: Frame, expand: Expansion, terms: Terms, inner: Region) -> li
 
         # Stein: a term's product with the noise is, on average, sigma^2 times its divergence.
         weighted = variance * factor
-        target = against(terms, weighted + (frame.image - terms.base) * valid) - against(after, weighted)
+        target = against(terms, weighted + (frame.image - terms.base) * valid) - against(
+            after, weighted
+        )
         classes = inside(terms.classes * valid[:, :, None])
         counts = classes.flatten(3).sum(-1, dtype=torch.float64)
         energy = inside(variance[:, :, None]).flatten(2).sum(-1, dtype=torch.float64)
-        return [gram_matrix(inside(terms.steps), classes), target.flatten(2), energy, counts.sum(-1), counts]
+        return [
+            gram_matrix(inside(terms.steps), classes),
+            target.flatten(2),
+            energy,
+            counts.sum(-1),
+            counts,
+        ]
 
 
 def _refined(prior: Tensor, gram: Tensor, target: Tensor, noise: Tensor, count: Tensor) -> Tensor:
@@ -119,5 +139,7 @@ def _refined(prior: Tensor, gram: Tensor, target: Tensor, noise: Tensor, count: 
     floor = 1e-6 * gram.diagonal(dim1=-2, dim2=-1).mean(-1) + 1e-100
     ridge = (noise * (PRIOR / count.clamp_min(1) + PRIOR_PER_PIXEL) + floor)[..., None]
     system = gram + torch.diag_embed(ridge.expand_as(target))
-    fitted, kept = torch.linalg.solve(system, torch.stack([target, ridge * prior.flatten(2)], -1)).unbind(-1)
+    fitted, kept = torch.linalg.solve(
+        system, torch.stack([target, ridge * prior.flatten(2)], -1)
+    ).unbind(-1)
     return (sure.within_noise(fitted, target, noise) + kept).view(prior.shape)

@@ -6,8 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..backends.fallback.sliding import separable_sum
 from .frame import Frame
-from .sliding import mirror, separable_sum
+from .sliding import mirror
 
 # The probe's size as a share of sigma: small enough to be linear, large enough for float32.
 STEP = 0.03
@@ -22,14 +23,18 @@ def scramble(x: Tensor) -> Tensor:
 
 
 def signs(frame: Frame) -> Tensor:
-    """Plus or minus one at each value, blurred as the noise is. It depends on the position in the image alone."""
+    """Plus or minus one by position in the image, blurred as the noise is."""
     image = frame.image
     code = image.new_zeros((), dtype=torch.int64)
     for axis in range(1, 5):
         start = 0 if frame.region is None else frame.region[axis].start
         position = torch.arange(start, start + image.shape[axis], device=image.device)
         key = scramble(position + axis * 0x1234567)
-        code = scramble(code)[..., None] ^ key if axis < 4 else scramble(code)[..., None] * (key >> 2 | 1)
+        code = (
+            scramble(code)[..., None] ^ key
+            if axis < 4
+            else scramble(code)[..., None] * (key >> 2 | 1)
+        )
     probe = ((code >> 30 & 2) - 1).to(image.dtype)[None]
     if frame.blur:
         reach = math.ceil(2.5 * frame.blur)
@@ -56,4 +61,7 @@ def probe_slopes(
         moved, factor = nudged(frame)
         # Taken as one plus the slope of the change, which stays right for a blurred probe.
         nudge = moved.image - frame.image
-        return [1 + (after - before - nudge) * factor for after, before in zip(run(moved), outputs, strict=True)]
+        return [
+            1 + (after - before - nudge) * factor
+            for after, before in zip(run(moved), outputs, strict=True)
+        ]

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from . import center as centers
 from . import checks, pca, rules
+from .call import Method
 from .center import JamesStein
 from .checks import Level, Size, Size3
-from .call import Method
 from .frame import Frame, prepare
 from .plan import Plan
 from .rules import HRule
@@ -64,7 +64,9 @@ class Recipe:
         """Equal for recipes that can share distances and a way of finding slopes."""
         special = (self.basis, self.describe, self.rule)
         levels = (self.h, self.strength)
-        if any(s is not None for s in special) or any(isinstance(v, (Tensor, HRule)) for v in levels):
+        if any(s is not None for s in special) or any(
+            isinstance(v, (Tensor, HRule)) for v in levels
+        ):
             return None
         scales_channels = self.h is None and frame.noise.shape[1] > 1
         compared = (self.patch, self.patch_weights, self.components, scales_channels)
@@ -207,7 +209,9 @@ class Planner:
         else:
             patches, (variances, basis) = self.spectrum(patch, scale)
             fixed = recipe.components
-            components = fixed if isinstance(fixed, int) else pca.parallel_analysis(patches, variances)
+            components = (
+                fixed if isinstance(fixed, int) else pca.parallel_analysis(patches, variances)
+            )
         if isinstance(components, int) and components > basis.shape[1]:
             raise ValueError(f"components must be at most {basis.shape[1]} here, got {components}")
         filters = pca.as_filters(pca.truncated(basis, components), frame, patch)

@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import asdict, dataclass
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 
@@ -35,7 +36,11 @@ class HRule:
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
-            if isinstance(value, bool) or not isinstance(value, (int, float)) or not math.isfinite(value):
+            if (
+                isinstance(value, bool)
+                or not isinstance(value, (int, float))
+                or not math.isfinite(value)
+            ):
                 raise ValueError(f"{name} must be a finite number, got {value!r}")
 
     def __call__(self, sigma: float) -> float:
@@ -98,7 +103,7 @@ def pnd_h(side: int, dimension: Tensor, sigma: Tensor, white: Tensor) -> Tensor:
     table = PND_TABLES[side]
     d = dimension.clamp(table[0][0], table[-1][0])
     slope, intercept = (torch.full_like(d, value) for value in table[0][1:])
-    for (d0, m0, c0), (d1, m1, c1) in zip(table, table[1:], strict=False):
+    for (d0, m0, c0), (d1, m1, c1) in pairwise(table):
         part = ((d - d0) / (d1 - d0)).clamp(0, 1)
         slope, intercept = slope + part * (m1 - m0), intercept + part * (c1 - c0)
     return (slope * sigma + intercept * white / 255).clamp_min(0) / d.sqrt()

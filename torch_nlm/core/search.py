@@ -124,7 +124,9 @@ class Searcher:
         features = self.description.guide(frame).flatten(2)
         if frame.valid is not None:
             # Far enough to be nobody's match, near enough for the square to be finite.
-            features = torch.cat([features[:, :1] + 1e15 * (1 - frame.valid.flatten(2)), features[:, 1:]], 1)
+            features = torch.cat(
+                [features[:, :1] + 1e15 * (1 - frame.valid.flatten(2)), features[:, 1:]], 1
+            )
         order = features[:, 0].detach().argsort(stable=True)
         return order, features.gather(2, order[:, None].expand_as(features))
 
@@ -163,7 +165,11 @@ def _nearest_run(keys: Tensor, count: int) -> Tensor:
     rank = torch.arange(points, device=keys.device)
     # A run moves up while the key above it is nearer than its lowest one.
     midpoints = (keys[:, : points - count - 1] + keys[:, count + 1 :]) / 2
-    start = torch.searchsorted(midpoints, keys) if points > count + 1 else torch.zeros_like(rank).expand_as(keys)
+    start = (
+        torch.searchsorted(midpoints, keys)
+        if points > count + 1
+        else torch.zeros_like(rank).expand_as(keys)
+    )
     return start.clamp((rank - count).clamp_min(0), rank)
 
 
@@ -219,24 +225,39 @@ def plan(frame: Frame, searcher: Searcher, h: Tensor, center: str | JamesStein) 
 
         values, decay = in_order(whole.image), in_order(decay_of(shared, float(searcher.features)))
         fixed = isinstance(center, str) and center != "max"
-        own = in_order(constant_weight(str(center), shared.clamp_min(1e-12), frame) if fixed else 0.0)
+        own = in_order(
+            constant_weight(str(center), shared.clamp_min(1e-12), frame) if fixed else 0.0
+        )
         own = own + NO_WEIGHT[own.dtype] + 1e30 * in_order((shared == 0).to(own.dtype))
         steps = [values[..., :0] if searcher.points > 1 else values * 0]
         for found in searcher.find(whole, order, features):
-            distances = _distances(features, found) if features.requires_grad else found.distances.clamp_max(1e30)
+            distances = (
+                _distances(features, found)
+                if features.requires_grad
+                else found.distances.clamp_max(1e30)
+            )
             # exp is slow where its result is denormal, and such weights don't count.
-            exponent = (distances[:, None] * -decay[:, :, found.queries, None]).clamp_min(_floor(decay))
+            exponent = (distances[:, None] * -decay[:, :, found.queries, None]).clamp_min(
+                _floor(decay)
+            )
             weights = torch.threshold(exponent.exp(), 2 * math.exp(_floor(decay)), 0)
-            pull = (weights * (at_matches(values, found.matches) - values[:, :, found.queries, None])).sum(-1)
+            pull = (
+                weights * (at_matches(values, found.matches) - values[:, :, found.queries, None])
+            ).sum(-1)
             centre = own[:, :, found.queries] + (weights.amax(-1) if center == "max" else 0)
             steps.append(pull / (weights.sum(-1) + centre))
-        step = torch.zeros_like(values).scatter(2, order[:, None].expand_as(values), torch.cat(steps, 2))
+        step = torch.zeros_like(values).scatter(
+            2, order[:, None].expand_as(values), torch.cat(steps, 2)
+        )
         step = step.view(whole.image.shape)
         if isinstance(center, JamesStein):
             step = step - step * center.share(step, whole)
         return [whole.image + step]
 
-    chosen = {"h": h, "components": torch.full(frame.image.shape[:1], searcher.features, device=h.device)}
+    chosen = {
+        "h": h,
+        "components": torch.full(frame.image.shape[:1], searcher.features, device=h.device),
+    }
     return Plan(run, None, chosen=chosen)
 
 

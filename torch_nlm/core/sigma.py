@@ -87,7 +87,11 @@ def _eigen_patch(size: Size3) -> Size3 | None:
         positions = math.prod([n - p + 1 for n, p in zip(size, patch, strict=True)])
         long_axes = sum(n >= 8 for n in size)
         values = math.prod(patch)
-        if 9 <= values <= 64 and positions >= 16 * values and sum(p > 1 for p in patch) >= long_axes:
+        if (
+            9 <= values <= 64
+            and positions >= 16 * values
+            and sum(p > 1 for p in patch) >= long_axes
+        ):
             return patch
     return None
 

@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..backends.fallback.sliding import fold, separable_sum, zero_pad
+from .. import ops
+from ..backends.fallback.sliding import fold, zero_pad
 from .checks import Size3
 
 SPACE = (2, 3, 4)
 IMAGE = (1, 2, 3, 4)
+
+_LONGEST_DIRECT_SUM = 31
 
 
 def radii(sides: Size3) -> Size3:
@@ -36,12 +39,22 @@ def mirror(x: Tensor, margins: Size3) -> Tensor:
 
 
 def box_sum(x: Tensor, sides: Size3) -> Tensor:
-    """Sums over the box around each pixel, cut at the border. For small boxes."""
-    return separable_sum(zero_pad(x, radii(sides)), [[1.0] * side for side in sides])
+    """Sums over the box around each pixel, cut at the border, at a bounded cost per pixel."""
+    if max(sides) > _LONGEST_DIRECT_SUM:
+        return _running_sums(x, sides)
+    total = zero_pad(x, radii(sides)).flatten(0, 1)[:, None]
+    lines = [
+        tuple(side if a == axis else 1 for a in range(3))
+        for axis, side in enumerate(sides)
+        if side > 1
+    ]
+    for box in [sides] if math.prod(sides) <= 9 else lines:
+        total = ops.project(total, total.new_ones(total.shape[0], 1, 1, *box))
+    return total.view(x.shape)
 
 
-def running_box_sum(x: Tensor, sides: Size3) -> Tensor:
-    """`box_sum` at a constant cost per pixel, by differences of float64 running sums."""
+def _running_sums(x: Tensor, sides: Size3) -> Tensor:
+    """Differences of float64 running sums, whose cost doesn't depend on the box."""
     total = x
     for axis, side in zip(SPACE, sides, strict=True):
         length = x.shape[axis]
@@ -90,9 +103,12 @@ def sample_patches(x: Tensor, patch: Size3, count: int) -> Tensor:
         if x.shape[axis] > 1:
             starts = _spread(n, max(1, round(wanted)), x.device)
             index = (torch.arange(side, device=x.device)[:, None] + starts).flatten()
-            shape = [-1 if a == axis else 1 for a in range(5)]
-            sizes = [-1 if a == axis else x.shape[a] for a in range(5)]
-            x = x.gather(axis, index.view(shape).expand(sizes))
+            # Each is the quicker one on its axis.
+            x = (
+                x.gather(4, index.expand(*x.shape[:4], -1))
+                if axis == 4
+                else x.index_select(axis, index)
+            )
     x = x.unflatten(4, (patch[2], -1)).unflatten(3, (patch[1], -1)).unflatten(2, (patch[0], -1))
     return x.permute(0, 1, 2, 4, 6, 3, 5, 7).flatten(5).flatten(2, 4)
 

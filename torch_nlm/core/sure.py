@@ -28,7 +28,7 @@ class NormalEquations(NamedTuple):
     gram: Tensor
     target: Tensor
     noise: Tensor
-    count: Tensor
+    values: Tensor
 
 
 def normal_equations(frame: Frame, estimates: list[Estimate]) -> NormalEquations:
@@ -95,9 +95,14 @@ def _fitting_parts(frame: Frame, reach: Size3 | None) -> Iterator[tuple[Region, 
     sides = [min(n, _CROP_SIDE[frame.dims]) for n in size]
     for image in range(batch):
         for i in range(max(1, _SAMPLE_PIXELS // (2 * math.prod(sides)))):
-            outer, inner = [slice(image, image + 1), slice(0, channels)], [slice(0, 1), slice(0, channels)]
+            outer, inner = (
+                [slice(image, image + 1), slice(0, channels)],
+                [slice(0, 1), slice(0, channels)],
+            )
             # Multiples of these irrational steps spread evenly over a cube.
-            for n, side, halo, step in zip(size, sides, reach, (0.5497, 0.8192, 0.6710), strict=True):
+            for n, side, halo, step in zip(
+                size, sides, reach, (0.5497, 0.8192, 0.6710), strict=True
+            ):
                 lo = round((0.5 + i * step) % 1 * (n - side))
                 outer.append(slice(max(0, lo - halo), min(n, lo + side + halo)))
                 inner.append(slice(lo - outer[-1].start, lo - outer[-1].start + side))

@@ -55,7 +55,9 @@ class GroupFilter:
     def __init__(self, frame: Frame, stages: Sequence[Stage]) -> None:
         self.size = tuple(frame.image.shape[2:])
         self.stages = [s._replace(patch=tuple(map(min, s.patch, self.size))) for s in stages]
-        self.reach = tuple(max(added(s.patch, s.search)[axis] for s in self.stages) for axis in range(3))
+        self.reach = tuple(
+            max(added(s.patch, s.search)[axis] for s in self.stages) for axis in range(3)
+        )
         self.rotation = Rotation.of(frame) if frame.image.shape[1] > 1 else None
 
     def __call__(self, frame: Frame, pilot: Tensor) -> Tensor:
@@ -64,21 +66,31 @@ class GroupFilter:
         else:
             turned = self.rotation.apply(frame)
             guide = self.rotation.apply(frame.with_image(pilot))
-            output = self.rotation.undo(frame, turned, guide.image + self._correction(turned, guide.image))
+            output = self.rotation.undo(
+                frame, turned, guide.image + self._correction(turned, guide.image)
+            )
         return torch.where(frame.noise > 0, output, frame.image)
 
     def _correction(self, frame: Frame, pilot: Tensor) -> Tensor:
-        noisy = frame.image if frame.valid is None else torch.where(frame.valid > 0, frame.image, pilot)
+        noisy = (
+            frame.image if frame.valid is None else torch.where(frame.valid > 0, frame.image, pilot)
+        )
         variance = frame.noise.detach().square().expand_as(noisy[:, :1])
         corrections = []
         for stage in self.stages:
             sides = zip(stage.search, noisy.shape[2:], stage.patch, strict=True)
             count = min(stage.group, math.prod([min(s, n - p + 1) for s, n, p in sides]))
-            matches = ops.match_patches(pilot[:, :MATCHED], self._references(frame, stage), stage.patch, stage.search, count)
+            matches = ops.match_patches(
+                pilot[:, :MATCHED], self._references(frame, stage), stage.patch, stage.search, count
+            )
             # Channels are filtered jointly, a few at a time.
             parts = zip(noisy.split(MATCHED, 1), pilot.split(MATCHED, 1), strict=True)
-            sums = [ops.filter_groups(Groups(y, z, variance, matches, stage.patch)) for y, z in parts]
-            corrections.append(torch.cat([total / weight.clamp_min(1e-3) for total, weight in sums], 1))
+            sums = [
+                ops.filter_groups(Groups(y, z, variance, matches, stage.patch)) for y, z in parts
+            ]
+            corrections.append(
+                torch.cat([total / weight.clamp_min(1e-3) for total, weight in sums], 1)
+            )
         return torch.stack(corrections).mean(0)
 
     def _references(self, frame: Frame, stage: Stage) -> Tensor:

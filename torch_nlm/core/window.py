@@ -108,7 +108,9 @@ def guided(frame: Frame, description: Description, guide: Frame) -> Description:
     channels, gain = planes.shape[1], description.gain
     if gain is not None:
         if gain.shape[1] != channels:
-            raise ValueError(f"guide must have {gain.shape[1]} channels for a level per channel, got {channels}")
+            raise ValueError(
+                f"guide must have {gain.shape[1]} channels for a level per channel, got {channels}"
+            )
         planes = planes * gain
     planes = planes.expand(frame.image.shape[0], -1, -1, -1, -1)
 
@@ -180,7 +182,7 @@ class WindowFilter:
         for m, member in enumerate(self.members):
             step = sums.pull[:, m] / self._total_weight(frame, sums, m)
             if isinstance(member.center, JamesStein):
-                step = step - step * member.center.share(step, frame)
+                step = torch.addcmul(step, step, member.center.share(step, frame), value=-1)
             outputs.append(frame.image + step)
         return outputs
 
@@ -196,7 +198,9 @@ class WindowFilter:
                     factor = factor * frame.local(self.description.gain)
                 if frame.repeats is not None:
                     factor = factor * frame.repeats
-                slope = torch.addcmul(sums.pull_slope[:, m], step, sums.weight_slope[:, m], value=-1)
+                slope = torch.addcmul(
+                    sums.pull_slope[:, m], step, sums.weight_slope[:, m], value=-1
+                )
                 slope = slope.mul_(factor).sub_(sums.weight[:, m]).div_(total).add_(1)
             estimates.append(Estimate(frame.image + step, slope))
         return estimates

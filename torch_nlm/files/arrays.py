@@ -20,11 +20,15 @@ def read_npy(content: bytes, options: ReadOptions) -> Picture:
     unless it is the first and longer than four; then it counts images."""
     stream, header = io.BytesIO(content), np.lib.format
     old = header.read_magic(stream) == (1, 0)
-    shape, _, dtype = (header.read_array_header_1_0 if old else header.read_array_header_2_0)(stream)
+    shape, _, dtype = (header.read_array_header_1_0 if old else header.read_array_header_2_0)(
+        stream
+    )
     options.admit(shape)
     dims = options.spatial_dims or 2
     if dtype.kind not in "iuf" or not dims <= len(shape) <= dims + 2 or 0 in shape:
-        raise BadFile(f"expected real numbers on {dims} to {dims + 2} axes, got {dtype} with shape {shape}")
+        raise BadFile(
+            f"expected real numbers on {dims} to {dims + 2} axes, got {dtype} with shape {shape}"
+        )
     data = _native(np.load(io.BytesIO(content), allow_pickle=False))
     last = data.ndim > dims and shape[-1] <= _MOST_LAST_CHANNELS
     if last:
@@ -37,7 +41,10 @@ def read_npy(content: bytes, options: ReadOptions) -> Picture:
 
 
 def write_npy(picture: Picture) -> bytes:
-    if picture.format == "nifti" or len({(p.samples().shape, p.data.dtype) for p in picture.pages}) > 1:
+    if (
+        picture.format == "nifti"
+        or len({(p.samples().shape, p.data.dtype) for p in picture.pages}) > 1
+    ):
         raise BadFile(".npy can't hold an affine or unequal pages; write it in its own format")
     data = np.concatenate([page.samples() for page in picture.pages])
     if picture.format == "npy":
@@ -55,15 +62,24 @@ def read_nifti(content: bytes, options: ReadOptions) -> Picture:
     """Each volume of a series is denoised by itself, in the units that the header scales it to."""
     import nibabel
 
-    stream: Any = gzip.GzipFile(fileobj=io.BytesIO(content)) if content[:2] == b"\x1f\x8b" else io.BytesIO(content)
+    stream: Any = (
+        gzip.GzipFile(fileobj=io.BytesIO(content))
+        if content[:2] == b"\x1f\x8b"
+        else io.BytesIO(content)
+    )
     start = stream.read(352)
     if start[344:347] != b"n+1" and start[4:7] != b"n+2":
         raise BadFile("it is not a single-file NIfTI image")
     stream.seek(0)
-    image = (nibabel.Nifti2Image if start[4:7] == b"n+2" else nibabel.Nifti1Image).from_stream(stream)
+    image = (nibabel.Nifti2Image if start[4:7] == b"n+2" else nibabel.Nifti1Image).from_stream(
+        stream
+    )
     options.admit(image.shape)
     if image.get_data_dtype().kind not in "iuf" or image.ndim < 2:
-        raise BadFile(f"expected real numbers on 2 or more axes, got {image.get_data_dtype()} with shape {image.shape}")
+        raise BadFile(
+            f"expected real numbers on 2 or more axes, "
+            f"got {image.get_data_dtype()} with shape {image.shape}"
+        )
     data = _native(np.asarray(image.dataobj.get_unscaled()))
     slope, intercept = float(image.dataobj.slope), float(image.dataobj.inter)
     if (slope, intercept) != (1, 0):

@@ -52,18 +52,29 @@ def _converted(targets: list[Path], name: str) -> list[Path]:
     suffix = FORMATS[name].suffixes[0]
     renamed = [t if format_of(t) == name else t.with_suffix(suffix) for t in targets]
     uses = Counter(renamed)
-    return [new if uses[new] == 1 or new == old else old.with_name(old.name + suffix) for old, new in zip(targets, renamed, strict=True)]
+    return [
+        new if uses[new] == 1 or new == old else old.with_name(old.name + suffix)
+        for old, new in zip(targets, renamed, strict=True)
+    ]
 
 
-def discover(inputs: Sequence[Path], output: Path, is_folder: bool, format: str | None, overwrite: bool) -> Listing:
+def discover(
+    inputs: Sequence[Path], output: Path, is_folder: bool, format: str | None, overwrite: bool
+) -> Listing:
     inputs = list({os.path.abspath(path): path for path in inputs}.values())
     one_file = len(inputs) == 1 and not inputs[0].is_dir()
     if output.suffix and not is_folder and not output.is_dir() and (one_file or format_of(output)):
         if not one_file:
-            raise ValueError(f"the output must be a folder for several inputs, got the file name {output}")
+            raise ValueError(
+                f"the output must be a folder for several inputs, got the file name {output}"
+            )
         if format_of(output) is None or format not in (None, format_of(output)):
-            wanted = " ".join(s for name, f in FORMATS.items() if format in (None, name) for s in f.suffixes)
-            raise ValueError(f"the output must end in one of {wanted}, or in / for a folder, got {output}")
+            wanted = " ".join(
+                s for name, f in FORMATS.items() if format in (None, name) for s in f.suffixes
+            )
+            raise ValueError(
+                f"the output must end in one of {wanted}, or in / for a folder, got {output}"
+            )
         listing = Listing([Task(inputs[0], output)], None, 0)
     else:
         if output.exists() and not output.is_dir():
@@ -76,15 +87,23 @@ def discover(inputs: Sequence[Path], output: Path, is_folder: bool, format: str 
 def _mirrored(inputs: Sequence[Path], output: Path, format: str | None) -> Listing:
     sources, targets, ignored = [], [], 0
     for path, label in zip(inputs, _labels(inputs), strict=True):
-        for file in _walk(path, frozenset({path.resolve(), output.resolve()})) if path.is_dir() else [path]:
+        for file in (
+            _walk(path, frozenset({path.resolve(), output.resolve()})) if path.is_dir() else [path]
+        ):
             # "._name" holds macOS's notes on a file, under that file's suffix.
-            if file == path or file.is_dir() or (format_of(file) and not file.name.startswith("._")):
+            if (
+                file == path
+                or file.is_dir()
+                or (format_of(file) and not file.name.startswith("._"))
+            ):
                 sources.append(file)
                 targets.append(output / label / file.relative_to(path))
             else:
                 ignored += 1
     if not sources:
-        raise ValueError(f"found no PNG, JPEG, TIFF, WebP, .npy or NIfTI file in {', '.join(map(str, inputs))}")
+        raise ValueError(
+            f"found no PNG, JPEG, TIFF, WebP, .npy or NIfTI file in {', '.join(map(str, inputs))}"
+        )
     targets = targets if format is None else _converted(targets, format)
     return Listing(list(dict.fromkeys(map(Task, sources, targets))), output, ignored)
 
@@ -99,4 +118,6 @@ def _check_targets(tasks: list[Task], overwrite: bool) -> None:
             if target.resolve() != source.resolve():
                 raise ValueError(f"the output of {source} would overwrite another input, {target}")
             if not overwrite:
-                raise ValueError(f"the output would overwrite the input {source}; pass --overwrite to allow that")
+                raise ValueError(
+                    f"the output would overwrite the input {source}; pass --overwrite to allow that"
+                )

@@ -18,8 +18,12 @@ class Format(NamedTuple):
 
 FORMATS = {
     "png": Format((".png",), (png.SIGNATURE,), png.read, png.write),
-    "jpeg": Format((".jpg", ".jpeg", ".jpe", ".jfif"), (b"\xff\xd8\xff",), photo.read_jpeg, photo.write_jpeg),
-    "tiff": Format((".tif", ".tiff"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), tiff.read, tiff.write),
+    "jpeg": Format(
+        (".jpg", ".jpeg", ".jpe", ".jfif"), (b"\xff\xd8\xff",), photo.read_jpeg, photo.write_jpeg
+    ),
+    "tiff": Format(
+        (".tif", ".tiff"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), tiff.read, tiff.write
+    ),
     "webp": Format((".webp",), (b"RIFF",), photo.read_webp, photo.write_webp),
     "npy": Format((".npy",), (b"\x93NUMPY",), arrays.read_npy, arrays.write_npy),
     "nifti": Format((".nii.gz", ".nii"), (), arrays.read_nifti, arrays.write_nifti),
@@ -28,14 +32,18 @@ FORMATS = {
 
 def format_of(path: Path) -> str | None:
     """By the name alone."""
-    return next((name for name, f in FORMATS.items() if path.name.lower().endswith(f.suffixes)), None)
+    return next(
+        (name for name, f in FORMATS.items() if path.name.lower().endswith(f.suffixes)), None
+    )
 
 
 def decode(path: Path, content: bytes, options: ReadOptions) -> Picture:
     """By the content, since downloaded files are often misnamed."""
     name = next((name for name, f in FORMATS.items() if content.startswith(f.signatures)), None)
     if name is None and format_of(path) != "nifti":
-        cause = "it is not a PNG, JPEG, TIFF, WebP, .npy or NIfTI file" if content else "it is empty"
+        cause = (
+            "it is not a PNG, JPEG, TIFF, WebP, .npy or NIfTI file" if content else "it is empty"
+        )
         raise BadFile(cause)
     name = name or "nifti"
     try:
@@ -52,5 +60,7 @@ def decode(path: Path, content: bytes, options: ReadOptions) -> Picture:
 def encode(picture: Picture, source: Path, target: Path) -> bytes:
     """In the format that `target`'s name asks for, or else in the picture's own."""
     wanted = format_of(target)
-    content = FORMATS[picture.format if wanted in (None, format_of(source)) else str(wanted)].write(picture)
+    content = FORMATS[picture.format if wanted in (None, format_of(source)) else str(wanted)].write(
+        picture
+    )
     return gzip.compress(content, 3, mtime=0) if target.name.lower().endswith(".gz") else content

@@ -70,10 +70,24 @@ def denoise_files(
     sigma = None if sigma is None else checks.number("sigma", sigma)
     options = ReadOptions(checks.integer("max_pixels", max_pixels), spatial_dims)
     paths = [Path(p) for p in ([inputs] if isinstance(inputs, (str, os.PathLike)) else inputs)]
-    settings = {"quality": quality, "sigma": sigma, "noise": model_of(noise).settings(), "spatial_dims": spatial_dims}
+    settings = {
+        "quality": quality,
+        "sigma": sigma,
+        "noise": model_of(noise).settings(),
+        "spatial_dims": spatial_dims,
+    }
     with ranks.joined() as group:
-        batcher = Batcher(quality, noise, sigma, group.device(device), checks.integer("batch_size", batch_size), report is not None)
-        listing = discover(paths, Path(output), os.fspath(output).endswith(("/", os.sep)), format, overwrite)
+        batcher = Batcher(
+            quality,
+            noise,
+            sigma,
+            group.device(device),
+            checks.integer("batch_size", batch_size),
+            report is not None,
+        )
+        listing = discover(
+            paths, Path(output), os.fspath(output).endswith(("/", os.sep)), format, overwrite
+        )
         _check_report(report, listing)
         journal = Journal(listing.folder, group.rank, settings)
         # This also keeps any rank from writing until all have looked.
@@ -160,7 +174,10 @@ class _Pipeline:
                 if item.task.source.exists() and not item.task.source.is_file():
                     raise BadFile("it is not a regular file, or a folder that can be listed")
                 content = item.task.source.read_bytes()
-                item.source_digest, item.earlier = digest(content), self.journal.finished(content, item.task.target)
+                item.source_digest, item.earlier = (
+                    digest(content),
+                    self.journal.finished(content, item.task.target),
+                )
                 contents.append((item, content))
             except (OSError, BadFile, MemoryError) as error:
                 item.error = error
@@ -182,7 +199,10 @@ class _Pipeline:
         error = item.error if item.outcome is None else item.outcome.error
         if item.outcome is not None and error is None:
             try:
-                content, details = formats.encode(item.outcome.picture, source, target), item.outcome.details()
+                content, details = (
+                    formats.encode(item.outcome.picture, source, target),
+                    item.outcome.details(),
+                )
                 self.journal.note(item.source_digest, target, content, details)
                 write_atomically(target, content)
                 return FileResult(*names, "done", self.rank, **details)
@@ -197,4 +217,8 @@ class _Pipeline:
 def _cause(error: Exception) -> str:
     if is_out_of_memory(error):
         return "out of memory"
-    return (error.strerror if isinstance(error, OSError) else None) or str(error) or type(error).__name__
+    return (
+        (error.strerror if isinstance(error, OSError) else None)
+        or str(error)
+        or type(error).__name__
+    )

@@ -13,7 +13,9 @@ JPEG_QUALITY = 95
 
 def _read(name: str, image: ImageFile.ImageFile, options: ReadOptions) -> Picture:
     options.admit(image.size)
-    page = Page.from_pixels(np.asarray(image), image.mode == "RGBA", "cmyk" if image.mode == "CMYK" else None)
+    page = Page.from_pixels(
+        np.asarray(image), image.mode == "RGBA", "cmyk" if image.mode == "CMYK" else None
+    )
     info = image.info
     # Without a unit in the header Pillow makes a resolution up; any real one is in the EXIF.
     dpi = info.get("dpi") if info.get("jfif_unit") else None

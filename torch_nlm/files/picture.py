@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+EXIF_PREFIX = b"Exif\0\0"
+
 
 class BadFile(Exception):
     """A file can't be read, or its contents can't be written in the format asked for."""
@@ -71,7 +73,13 @@ class Picture:
     dpi: tuple[float, float] | None = None
     source: Any = None
 
-    def only_page(self, target: str, types: tuple[str, ...], colours: tuple[str, ...], *, alpha: bool = True) -> Page:
+    def __post_init__(self) -> None:
+        if self.exif and not self.exif.startswith(EXIF_PREFIX):
+            self.exif = EXIF_PREFIX + self.exif
+
+    def only_page(
+        self, target: str, types: tuple[str, ...], colours: tuple[str, ...], *, alpha: bool = True
+    ) -> Page:
         """The one image, if the target format can hold all of it."""
         page = self.pages[0]
         lost = None

@@ -6,20 +6,21 @@ from collections.abc import Iterator
 
 import imagecodecs
 
-from .picture import BadFile, Page, Picture, ReadOptions
+from .picture import EXIF_PREFIX, BadFile, Page, Picture, ReadOptions
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _KEPT = {b"iCCP", b"sRGB", b"gAMA", b"cHRM", b"cICP", b"mDCV", b"cLLI", b"pHYs", b"oFFs", b"sCAL"}
 _KEPT |= {b"eXIf", b"tEXt", b"iTXt", b"zTXt"}
 _HEADER_END = 33
 _INCH = 0.0254
-EXIF_PREFIX = b"Exif\0\0"
 
 
 def _chunks(content: bytes) -> Iterator[tuple[bytes, bytes]]:
     at = len(SIGNATURE)
     while True:
-        length, name = struct.unpack_from(">I4s", content, at) if at + 8 <= len(content) else (0, b"")
+        length, name = (
+            struct.unpack_from(">I4s", content, at) if at + 8 <= len(content) else (0, b"")
+        )
         if at + 12 + length > len(content):
             raise BadFile("the PNG data is truncated")
         yield name, b"" if name == b"IDAT" else content[at + 8 : at + 8 + length]

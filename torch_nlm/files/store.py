@@ -47,7 +47,9 @@ class Journal:
 
     def finished(self, source: bytes, target: Path) -> dict[str, Any] | None:
         """What was recorded about `target`, if it is up to date."""
-        records = [r for r in self._records.get(self._name(target), []) if r["settings"] == self.settings]
+        records = [
+            r for r in self._records.get(self._name(target), []) if r["settings"] == self.settings
+        ]
         if not records or not target.is_file():
             return None
         made_from, made = digest(source), digest(target.read_bytes())
@@ -55,7 +57,9 @@ class Journal:
         matching = [r for r in records if r["result"] == made and made_from in (r["source"], made)]
         return dict(matching[-1]["details"]) if matching else None
 
-    def note(self, source_digest: str, target: Path, content: bytes, details: dict[str, Any]) -> None:
+    def note(
+        self, source_digest: str, target: Path, content: bytes, details: dict[str, Any]
+    ) -> None:
         if self.folder is None:
             return
         record = {"version": VERSION, "output": self._name(target), "settings": self.settings}
@@ -69,7 +73,9 @@ class Journal:
         if self.folder is not None and (notes := self._files()[1:]):
             records = self._read()
             with contextlib.suppress(OSError):  # the notes still serve if the disk is full
-                write_atomically(self._files()[0], json_lines(records[name][-1] for name in sorted(records)))
+                write_atomically(
+                    self._files()[0], json_lines(records[name][-1] for name in sorted(records))
+                )
                 for path in notes:
                     path.unlink()
 
@@ -79,7 +85,9 @@ class Journal:
     def _files(self) -> list[Path]:
         if self.folder is None:
             return []
-        notes = sorted(self.folder.glob(f"{_STATE}.*.jsonl"), key=lambda path: path.stat().st_mtime_ns)
+        notes = sorted(
+            self.folder.glob(f"{_STATE}.*.jsonl"), key=lambda path: path.stat().st_mtime_ns
+        )
         return [self.folder / f"{_STATE}.jsonl", *notes]
 
     def _read(self) -> dict[str, list[dict[str, Any]]]:
@@ -92,7 +100,10 @@ class Journal:
                 except (ValueError, KeyError, TypeError):
                     continue
                 if version != VERSION:
-                    raise ValueError(f"{path} has version {version}, not {VERSION}; upgrade torch-nlm or delete it")
+                    raise ValueError(
+                        f"{path} has version {version}, not {VERSION}; "
+                        "upgrade torch-nlm or delete it"
+                    )
                 if {"output", "settings", "source", "result", "details"} <= record.keys():
                     records.setdefault(record["output"], []).append(record)
         return records

@@ -24,9 +24,18 @@ def read(content: bytes, options: ReadOptions) -> Picture:
     with tifffile.TiffFile(io.BytesIO(content)) as tiff:
         stored = list(tiff.pages)
         _check_whole(tiff, stored, content)
-        options.admit(*((p.imagedepth, p.imagelength, p.imagewidth, -(-p.samplesperpixel // 4)) for p in stored))
+        options.admit(
+            *(
+                (p.imagedepth, p.imagelength, p.imagewidth, -(-p.samplesperpixel // 4))
+                for p in stored
+            )
+        )
         pages = [_page(page, content) for page in stored]
-        layout = {"byteorder": tiff.byteorder, "bigtiff": tiff.is_bigtiff, "contiguous": tiff.is_imagej}
+        layout = {
+            "byteorder": tiff.byteorder,
+            "bigtiff": tiff.is_bigtiff,
+            "contiguous": tiff.is_imagej,
+        }
         picture = Picture("tiff", pages, source=layout)
         _add_common_metadata(picture, stored[0])
     if options.spatial_dims == 3:
@@ -36,8 +45,14 @@ def read(content: bytes, options: ReadOptions) -> Picture:
 
 def _check_whole(tiff: Any, pages: list[Any], content: bytes) -> None:
     """tifffile only logs these faults, and goes on with the pages that it found."""
-    ends = [start + size for page in pages for start, size in zip(page.dataoffsets, page.databytecounts, strict=False)]
-    link = memoryview(content)[tiff.pages.next_page_offset :][: tiff.tiff.offsetsize] if pages else b""
+    ends = [
+        start + size
+        for page in pages
+        for start, size in zip(page.dataoffsets, page.databytecounts, strict=False)
+    ]
+    link = (
+        memoryview(content)[tiff.pages.next_page_offset :][: tiff.tiff.offsetsize] if pages else b""
+    )
     if not ends or max(ends) > len(content) or any(link):
         raise BadFile("the TIFF data is truncated or damaged")
     if tiff.is_imagej and tiff.imagej_metadata.get("images", 1) > len(pages):
@@ -52,10 +67,21 @@ def _page(stored: Any, content: bytes) -> Page:
     pixels = np.moveaxis(pixels, 0, 2).reshape(stored.imagelength, stored.imagewidth, -1)
     if photometric == _PALETTE:
         table = stored.colormap.T
-        table = (table >> 8).astype(np.uint8) if np.all((table % 257 == 0) | (table % 256 == 0)) else table
+        table = (
+            (table >> 8).astype(np.uint8)
+            if np.all((table % 257 == 0) | (table % 256 == 0))
+            else table
+        )
         rest = pixels[..., 1:].astype(table.dtype) * (np.iinfo(table.dtype).max // 255)
-        pixels, photometric = np.concatenate([table[pixels[..., 0].astype(np.intp)], rest], -1), _RGB
-    elif pixels.dtype.kind in "bu" and isinstance(stored.bitspersample, int) and stored.bitspersample < 8:
+        pixels, photometric = (
+            np.concatenate([table[pixels[..., 0].astype(np.intp)], rest], -1),
+            _RGB,
+        )
+    elif (
+        pixels.dtype.kind in "bu"
+        and isinstance(stored.bitspersample, int)
+        and stored.bitspersample < 8
+    ):
         pixels = np.rint(pixels * (255 / (2**stored.bitspersample - 1))).astype(np.uint8)
     elif photometric == _YCBCR and stored.compression in (6, 7):
         photometric = _RGB  # the JPEG decoder has converted it
@@ -74,12 +100,20 @@ def _settings(stored: Any, content: bytes) -> dict[str, Any]:
     settings = {
         "compression": compression if compression in _LOSSLESS else _DEFLATE,
         "planarconfig": int(stored.planarconfig) if stored.samplesperpixel > 1 else None,
-        "tile": stored.tile if stored.is_tiled and not any(side % 16 for side in stored.tile) else None,
+        "tile": stored.tile
+        if stored.is_tiled and not any(side % 16 for side in stored.tile)
+        else None,
         "description": stored.description.encode() or None,
         "software": stored.software.encode() or False,
         "subfiletype": int(stored.subfiletype),
         "extratags": [
-            (tag.code, tag.dtype, tag.count, content[tag.valueoffset : tag.valueoffset + tag.valuebytecount], True)
+            (
+                tag.code,
+                tag.dtype,
+                tag.count,
+                content[tag.valueoffset : tag.valueoffset + tag.valuebytecount],
+                True,
+            )
             for tag in tags
             if tag.code in _KEPT_TAGS
         ],
@@ -112,22 +146,38 @@ def _stacked(pages: list[Page]) -> Page:
 
 def _new_settings(picture: Picture, page: Page) -> dict[str, Any]:
     photometric = {name: code for code, name in _COLOURS.items()}.get(page.colour, _MIN_IS_BLACK)
-    extra = [0] * (page.data.shape[1] - 1) * (page.colour == "other") + [_STRAIGHT] * (page.alpha is not None)
-    settings = {"photometric": photometric, "extrasamples": extra, "compression": _DEFLATE, "extratags": []}
-    tags: list[tuple[Any, ...]] = [(_ICC, 7, len(picture.icc), picture.icc, True)] if picture.icc else []
+    extra = [0] * (page.data.shape[1] - 1) * (page.colour == "other") + [_STRAIGHT] * (
+        page.alpha is not None
+    )
+    settings = {
+        "photometric": photometric,
+        "extrasamples": extra,
+        "compression": _DEFLATE,
+        "extratags": [],
+    }
+    tags: list[tuple[Any, ...]] = (
+        [(_ICC, 7, len(picture.icc), picture.icc, True)] if picture.icc else []
+    )
     exif = Image.Exif()
     exif.load(picture.exif or b"")
     if _ORIENTATION in exif:
         tags.append((_ORIENTATION, 3, 1, exif[_ORIENTATION], True))
     if picture.dpi:
         settings |= {"resolution": picture.dpi, "resolutionunit": 2}
-    return settings | {"extratags": tags, "planarconfig": 1 if page.samples().shape[1] > 1 else None}
+    return settings | {
+        "extratags": tags,
+        "planarconfig": 1 if page.samples().shape[1] > 1 else None,
+    }
 
 
 def _slices(page: Page) -> Array:
     """(slices, samples, H, W)."""
     samples = page.samples()
-    return samples if samples.ndim == 4 else np.moveaxis(samples, 2, 1).reshape(-1, samples.shape[1], *samples.shape[3:])
+    return (
+        samples
+        if samples.ndim == 4
+        else np.moveaxis(samples, 2, 1).reshape(-1, samples.shape[1], *samples.shape[3:])
+    )
 
 
 def write(picture: Picture) -> bytes:
@@ -136,7 +186,9 @@ def write(picture: Picture) -> bytes:
     own = picture.format == "tiff"
     layout = dict(picture.source) if own else {"contiguous": False}
     contiguous = layout.pop("contiguous")
-    layout["bigtiff"] = layout.get("bigtiff") or sum(page.data.nbytes for page in picture.pages) > 2**31
+    layout["bigtiff"] = (
+        layout.get("bigtiff") or sum(page.data.nbytes for page in picture.pages) > 2**31
+    )
     buffer = io.BytesIO()
     with tifffile.TiffWriter(buffer, **layout) as writer:
         for page in picture.pages:
@@ -147,5 +199,10 @@ def write(picture: Picture) -> bytes:
                 if settings["planarconfig"] != 2:
                     planes = planes[0] if len(planes) == 1 else np.moveaxis(planes, 0, -1)
                 # ImageJ reads an uncompressed stack as one block.
-                writer.write(planes, metadata=None, contiguous=contiguous and settings["compression"] == 1, **settings)
+                writer.write(
+                    planes,
+                    metadata=None,
+                    contiguous=contiguous and settings["compression"] == 1,
+                    **settings,
+                )
     return buffer.getvalue()

@@ -27,7 +27,9 @@ class Denoiser(nn.Module):
         checks.choice("spatial_dims", spatial_dims, (2, 3))
         self.spatial_dims = spatial_dims
 
-    def forward(self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None) -> Tensor:
+    def forward(
+        self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None
+    ) -> Tensor:
         """Denoise `x`.
 
         Args:
@@ -39,7 +41,9 @@ class Denoiser(nn.Module):
         """
         return self._method().denoise(x, sigma, mask)
 
-    def analyze(self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None) -> Analysis:
+    def analyze(
+        self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None
+    ) -> Analysis:
         """Denoise `x` as `forward` does, and report the choices made and the estimated error."""
         return self._method().analyze(x, sigma, mask)
 
@@ -75,7 +79,9 @@ class Denoiser(nn.Module):
             if isinstance(value, Tensor):
                 kind = "Parameter" if isinstance(value, nn.Parameter) else "Tensor"
                 lone = value.numel() == 1 and not value.is_meta
-                shown.append(f"{name}={kind}({f'{value.item():g}' if lone else tuple(value.shape)})")
+                shown.append(
+                    f"{name}={kind}({f'{value.item():g}' if lone else tuple(value.shape)})"
+                )
             elif not isinstance(value, nn.Module) and (name in names or value != defaults[name]):
                 shown.append(f"{name}={value!r}")
         return ", ".join(shown)
@@ -87,9 +93,13 @@ class Foreign:
     def __init__(self, module: nn.Module) -> None:
         self.module = module
         parameters = list(inspect.signature(module.forward).parameters.values())
-        positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+        positional = [
+            p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+        ]
         second = positional[1] if len(positional) > 1 else None
-        self.takes_sigma = second is not None and (second.default is second.empty or "sigma" in second.name)
+        self.takes_sigma = second is not None and (
+            second.default is second.empty or "sigma" in second.name
+        )
 
     def __call__(self, frame: Frame) -> Plan:
         return Plan(self.run, None)
@@ -108,13 +118,17 @@ class Foreign:
             output = self.module(x, *arguments)
         if not isinstance(output, Tensor) or output.shape != x.shape:
             got = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
-            raise ValueError(f"{type(self.module).__name__} must return shape {tuple(x.shape)}, got {got}")
+            raise ValueError(
+                f"{type(self.module).__name__} must return shape {tuple(x.shape)}, got {got}"
+            )
         return [five_axes(output, frame.dims).to(frame.image.dtype) / frame.unit]
 
 
 def ingredient(module: nn.Module) -> Ingredient:
-    """Any module as a member of a bank. A subclass that overrides `forward` is taken at its word."""
-    if isinstance(module, Denoiser) and getattr(type(module).forward, "__module__", "").startswith("torch_nlm."):
+    """Any module as a member of a bank. A user's subclass runs through its own `forward`."""
+    if isinstance(module, Denoiser) and getattr(type(module).forward, "__module__", "").startswith(
+        "torch_nlm."
+    ):
         return module._ingredient()
     return Foreign(module)
 
@@ -129,7 +143,9 @@ def common_dims(name: str, modules: list[nn.Module], given: int | None) -> int:
     for module in modules:
         if not isinstance(module, nn.Module):
             raise TypeError(f"{name} must be nn.Modules, got {type(module).__name__}")
-    found = {m.spatial_dims for m in modules if isinstance(m, Denoiser)} | ({given} if given is not None else set())
+    found = {m.spatial_dims for m in modules if isinstance(m, Denoiser)} | (
+        {given} if given is not None else set()
+    )
     if len(found) > 1:
         raise ValueError(f"{name} and spatial_dims must agree on one value, got {sorted(found)}")
     return found.pop() if found else 2

@@ -21,13 +21,21 @@ class JSCenterWeight(nn.Module):
         self.block_size: Size | None = None
         self.max_weight = 1.0
 
-    def forward(self, noisy: Tensor, estimate: Tensor, sigma: Level, *, spatial_dims: int = 2) -> Tensor:
+    def forward(
+        self, noisy: Tensor, estimate: Tensor, sigma: Level, *, spatial_dims: int = 2
+    ) -> Tensor:
         """The blend of `estimate` and `noisy`."""
-        return james_stein_shrink(noisy, estimate, sigma, self.block_size, self.max_weight, spatial_dims=spatial_dims)
+        return james_stein_shrink(
+            noisy, estimate, sigma, self.block_size, self.max_weight, spatial_dims=spatial_dims
+        )
 
-    def weight(self, noisy: Tensor, estimate: Tensor, sigma: Level, *, spatial_dims: int = 2) -> Tensor:
+    def weight(
+        self, noisy: Tensor, estimate: Tensor, sigma: Level, *, spatial_dims: int = 2
+    ) -> Tensor:
         """The noisy image's share p in that blend, in `noisy`'s shape."""
-        return james_stein_weight(noisy, estimate, sigma, self.block_size, self.max_weight, spatial_dims=spatial_dims)
+        return james_stein_weight(
+            noisy, estimate, sigma, self.block_size, self.max_weight, spatial_dims=spatial_dims
+        )
 
 
 class LJSCenterWeight(JSCenterWeight):

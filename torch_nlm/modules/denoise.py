@@ -4,12 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from ..core import checks, levels, wiener
-from ..core.call import Analysis, analysis, full_precision
+from ..core.call import Analysis, analysis
 from ..core.checks import Level
 from ..core.frame import Frame, prepare
 from ..core.plan import Plan
 from ..noise.apply import Modelled
 from ..noise.models import NoiseModel, model_of
+from ..ops import full_precision
 from .base import Denoiser, common_dims, plan_of
 
 QUALITIES = ("fast", "balanced", "best")
@@ -23,14 +24,18 @@ class ModelledDenoiser(Denoiser):
         model_of(noise)
         self.noise = noise
 
-    def forward(self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None) -> Tensor:
+    def forward(
+        self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None
+    ) -> Tensor:
         """See `Denoiser.forward`. A given `sigma` means white noise of that level."""
         if torch.compiler.is_compiling():
             # The path depends on the noise that is found, so there is no one graph to compile.
             return torch.compiler.disable(self._denoise)(x, sigma, mask)
         return self._denoise(x, sigma, mask)
 
-    def analyze(self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None) -> Analysis:
+    def analyze(
+        self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None
+    ) -> Analysis:
         """See `Denoiser.analyze`. The result's `noise` says what was found in each image."""
         with full_precision(x):
             frame = self._frame(x, sigma, mask)
@@ -69,7 +74,13 @@ class WithNoise(ModelledDenoiser):
         spatial_dims: Taken from `denoiser` if None.
     """
 
-    def __init__(self, denoiser: nn.Module, noise: str | NoiseModel = "auto", *, spatial_dims: int | None = None) -> None:
+    def __init__(
+        self,
+        denoiser: nn.Module,
+        noise: str | NoiseModel = "auto",
+        *,
+        spatial_dims: int | None = None,
+    ) -> None:
         super().__init__(noise, common_dims("denoiser", [denoiser], spatial_dims))
         self.denoiser = denoiser
 
@@ -83,7 +94,9 @@ class WithNoise(ModelledDenoiser):
 class Denoise(ModelledDenoiser):
     """`denoise` as a module."""
 
-    def __init__(self, quality: str = "balanced", *, noise: str | NoiseModel = "auto", spatial_dims: int = 2) -> None:
+    def __init__(
+        self, quality: str = "balanced", *, noise: str | NoiseModel = "auto", spatial_dims: int = 2
+    ) -> None:
         super().__init__(noise, spatial_dims)
         checks.choice("quality", quality, QUALITIES)
         self.quality = quality

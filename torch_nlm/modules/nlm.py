@@ -162,7 +162,9 @@ class CornerNLM(WindowedDenoiser):
         self.corner_weight = checks.number("corner_weight", corner_weight)
 
     @classmethod
-    def small(cls, corner_weight: float = 1.0, *, h: Smoothing = None, strength: Level | None = None) -> "CornerNLM":
+    def small(
+        cls, corner_weight: float = 1.0, *, h: Smoothing = None, strength: Level | None = None
+    ) -> "CornerNLM":
         """The paper's windows: 3x3 patches in a 5x5 search."""
         return cls(3, 5, corner_weight, h=h, strength=strength)
 
@@ -170,7 +172,9 @@ class CornerNLM(WindowedDenoiser):
         plain, weight = super()._ingredient(), self.corner_weight
         if weight == 0:
             return plain
-        return replace(plain, describe=lambda frame, patches: corners.with_corners(frame, patches, weight))
+        return replace(
+            plain, describe=lambda frame, patches: corners.with_corners(frame, patches, weight)
+        )
 
     def _needs_sigma(self) -> bool:
         return self.corner_weight > 0 or super()._needs_sigma()

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..core import checks, pca, rules
-from ..core.call import full_precision
 from ..core.checks import Level, Size
 from ..core.frame import Frame, nominal_range, prepare
 from ..core.recipe import Recipe, Smoothing, check_projection, patch_scale
 from ..core.sliding import covariance
+from ..ops import full_precision
 from .center import JSCenterWeight
 from .nlm import WindowedDenoiser
 
@@ -102,7 +102,9 @@ class PCANLM(WindowedDenoiser):
         # A fitted basis has a shape that a new module can't know.
         stored = state_dict.get(prefix + "basis")
         if isinstance(stored, Tensor) and (self.basis is None or self.basis.shape != stored.shape):
-            self.basis = torch.empty_like(stored, device=(stored if self.basis is None else self.basis).device)
+            self.basis = torch.empty_like(
+                stored, device=(stored if self.basis is None else self.basis).device
+            )
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
@@ -156,14 +158,14 @@ class PND(PCANLM):
         self.data_range = None if data_range is None else checks.number("data_range", data_range)
 
     def _estimate_sigma(self, frame: Frame) -> Tensor:
-        """The root of the smallest eigenvalue; of one channel, if the others are copies of it."""
-        patch = self._ingredient().patch
-        variances = pca.spectrum(covariance(*pca.sample(frame, patch))).variances
-        smallest, channels = variances[:, -1], frame.image.shape[1]
-        if (repeats := frame.with_sigma(frame.unit).repeats) is not None:
-            of_copies = variances[:, math.prod(patch) - 1] / channels
-            smallest = torch.where(repeats.flatten() > 1, of_copies, smallest)
-        return smallest.sqrt().to(frame.image.dtype).view(-1, 1, 1, 1, 1)
+        """The root of the smallest eigenvalue, taken for each channel and then pooled."""
+        values, usable = pca.sample(frame, self._ingredient().patch)
+        each = covariance(
+            values.unflatten(1, (frame.image.shape[1], -1)),
+            None if usable is None else usable[:, None],
+        )
+        smallest = torch.linalg.eigvalsh(each)[..., 0].clamp_min(0)
+        return smallest.mean(1).sqrt().to(frame.image.dtype).view(-1, 1, 1, 1, 1)
 
     def _rule(self, frame: Frame, dimension: Tensor) -> Tensor:
         white = nominal_range(frame.dtype) if self.data_range is None else self.data_range

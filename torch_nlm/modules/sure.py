@@ -37,10 +37,14 @@ def _draws(count: int, seed: int, components: int | str | None, dims: int) -> li
     uniform = random.Random(checks.integer("seed", seed, least=0)).random
     members = []
     for _ in range(count):
-        patch, search = (sizes[int(uniform() * len(sizes))] for sizes in (PATCH_SIZES, SEARCH_SIZES))
+        patch, search = (
+            sizes[int(uniform() * len(sizes))] for sizes in (PATCH_SIZES, SEARCH_SIZES)
+        )
         lam = round(LAMBDAS[0] + uniform() * (LAMBDAS[-1] - LAMBDAS[0]), 3)
         drawn = 6 + int(uniform() * (patch**2 - 5))
-        members.append(_member(patch, search, lam, drawn if isinstance(components, str) else components, dims))
+        members.append(
+            _member(patch, search, lam, drawn if isinstance(components, str) else components, dims)
+        )
     return members
 
 
@@ -137,16 +141,20 @@ class BestOfTrials(SureLET):
 
 
 class SureSearch(Denoiser):
-    """For each image, the one candidate with the lowest SURE. `analyze` gives its index as `choice`.
+    """For each image, the one candidate with the lowest SURE. `analyze` reports the `choice`.
 
     Args:
         candidates: Any modules, as for `SureLET`. None gives `SureSearch.grid()`.
         spatial_dims: Taken from the candidates if None.
     """
 
-    def __init__(self, candidates: Iterable[nn.Module] | None = None, *, spatial_dims: int | None = None) -> None:
+    def __init__(
+        self, candidates: Iterable[nn.Module] | None = None, *, spatial_dims: int | None = None
+    ) -> None:
         if candidates is None:
-            candidates = SureSearch.grid(spatial_dims=2 if spatial_dims is None else spatial_dims).candidates
+            candidates = SureSearch.grid(
+                spatial_dims=2 if spatial_dims is None else spatial_dims
+            ).candidates
         listed = _module_list("candidates", candidates)
         super().__init__(common_dims("candidates", listed, spatial_dims))
         self.candidates: nn.ModuleList = nn.ModuleList(listed)
@@ -159,7 +167,11 @@ class SureSearch(Denoiser):
 
     @staticmethod
     def random(
-        n: int = 120, seed: int = 0, *, components: int | str | None = "random", spatial_dims: int = 2
+        n: int = 120,
+        seed: int = 0,
+        *,
+        components: int | str | None = "random",
+        spatial_dims: int = 2,
     ) -> "SureSearch":
         """`n` random settings, drawn as `SureLET.monte_carlo` draws them."""
         return SureSearch(_draws(checks.integer("n", n), seed, components, spatial_dims))
@@ -169,4 +181,8 @@ class SureSearch(Denoiser):
 
     def __repr__(self) -> str:
         count = len(self.candidates)
-        return super().__repr__() if count <= 12 else f"SureSearch({count} candidates, from {self.candidates[0]})"
+        return (
+            super().__repr__()
+            if count <= 12
+            else f"SureSearch({count} candidates, from {self.candidates[0]})"
+        )

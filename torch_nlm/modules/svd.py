@@ -34,7 +34,7 @@ class SVDNLM(Denoiser):
     def __init__(
         self,
         patch_size: Size = 7,
-        budget: int | None = 1024,
+        budget: int | None = 900,
         *,
         matches: int = 16,
         components: int | None = 20,
@@ -66,7 +66,9 @@ class SVDNLM(Denoiser):
         if self.h is None and self.selection == "svd" and frame.repeats is not None:
             h = h * frame.repeats.sqrt()
         searcher = search.Searcher(frame, self._search(), channel_gain(h))
-        return search.plan(frame, searcher, h, recipe.check_center(center_rule(self.center, self.spatial_dims)))
+        return search.plan(
+            frame, searcher, h, recipe.check_center(center_rule(self.center, self.spatial_dims))
+        )
 
     def extra_repr(self) -> str:
         return self._settings(

@@ -78,11 +78,17 @@ class GroupWiener(Denoiser):
         stride = checks.sides("stride", self.stride, dims, odd=False)
         if self.patch_size is None:
             return wiener.default_stages(dims, channels)
-        return [wiener.Stage(checks.sides("patch_size", self.patch_size, dims, odd=False), search, group, stride)]
+        return [
+            wiener.Stage(
+                checks.sides("patch_size", self.patch_size, dims, odd=False), search, group, stride
+            )
+        ]
 
     def _plan(self, frame: Frame) -> Plan:
         return wiener.refine(frame, plan_of(self.pilot, frame), self._stages(frame.image.shape[1]))
 
     def extra_repr(self) -> str:
-        sizes = () if self.patch_size is None else ("patch_size", "search_size", "group_size", "stride")
+        sizes = (
+            () if self.patch_size is None else ("patch_size", "search_size", "group_size", "stride")
+        )
         return self._settings(*sizes, spatial_dims=2)

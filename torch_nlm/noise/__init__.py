@@ -1,7 +1,7 @@
 """Noise models. Pass one, or its name, as `noise` to `denoise`, `Denoise` or `WithNoise`."""
 
-from .models import Auto, Correlated, Gaussian, PoissonGaussian, Rician
 from ..core.profile import NoiseProfile
+from .models import Auto, Correlated, Gaussian, PoissonGaussian, Rician
 
 __all__ = [
     "Auto",

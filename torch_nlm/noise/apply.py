@@ -10,10 +10,10 @@ from torch import Tensor
 from ..core import probe, sure
 from ..core.frame import Frame
 from ..core.plan import Plan, tiled
+from ..core.profile import NoiseProfile
 from ..core.sliding import SPACE
 from .clipping import Clipping
 from .models import Finding, NoiseModel
-from ..core.profile import NoiseProfile
 from .poisson import Anscombe
 from .rician import RicianTransform
 
@@ -35,7 +35,9 @@ class _Run:
     def __init__(self, frame: Frame, finding: Finding, make_plan: Callable[[Frame], Plan]) -> None:
         self.frame, self.finding = frame, finding
         stable = self.stabilised(frame).with_sigma(finding.sigma)
-        exact = finding.blur is None and (finding.transform is None or finding.transform.is_accurate)
+        exact = finding.blur is None and (
+            finding.transform is None or finding.transform.is_accurate
+        )
         self.stable = replace(stable, blur=finding.blur, exact_noise=exact)
         self.plan = make_plan(self.stable)
         clipping = Clipping.of(frame)
@@ -51,7 +53,9 @@ class _Run:
         transform = self.finding.transform
         if transform is None:
             return frame
-        return replace(frame, image=transform.forward(frame.image), unit=torch.ones_like(frame.unit))
+        return replace(
+            frame, image=transform.forward(frame.image), unit=torch.ones_like(frame.unit)
+        )
 
     def finish(self, stable: Tensor) -> Tensor:
         if (clipping := self.clipping) is not None:
@@ -60,8 +64,12 @@ class _Run:
         transform = self.finding.transform
         if transform is None:
             return stable
-        # The unbiased inverse undoes the bias of noise of variance one, which correlated noise hasn't.
-        return transform.inverse(stable) if self.finding.blur is None else transform.exact_inverse(stable)
+        # The unbiased inverse is for noise of variance one, which correlated noise doesn't have.
+        return (
+            transform.inverse(stable)
+            if self.finding.blur is None
+            else transform.exact_inverse(stable)
+        )
 
     def output(self) -> Tensor:
         return self.finish(self.plan.output(self.stable))
@@ -82,13 +90,18 @@ class _Run:
             output = self.output()
             sigma, risk, divergence = self._probed(output.detach())
             chosen = {name: value for name, value in self.plan.chosen.items() if name != "h"}
-        each = sigma.detach().square().mean(SPACE).sqrt().expand(-1, frame.image.shape[1]) * frame.unit.view(-1, 1)
-        profiles = [self._profile(levels, clipped) for levels, clipped in zip(each.tolist(), self.clipped.tolist(), strict=True)]
+        each = sigma.detach().square().mean(SPACE).sqrt().expand(
+            -1, frame.image.shape[1]
+        ) * frame.unit.view(-1, 1)
+        profiles = [
+            self._profile(levels, clipped)
+            for levels, clipped in zip(each.tolist(), self.clipped.tolist(), strict=True)
+        ]
         return Report(output, sigma, divergence, risk, chosen, profiles)
 
     @torch.no_grad()
     def _probed(self, output: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Sigma, SURE and the divergence, by a probe with the noise's own colour and local level."""
+        """Sigma, SURE and the divergence, by a probe with the noise's colour and local level."""
         frame, transform = self.frame, self.finding.transform
         image = probe.nudged(self.stable)[0].image
         start = self.stable.image
@@ -97,11 +110,17 @@ class _Run:
         noise = (image - start) / probe.STEP
         if isinstance(transform, Anscombe) and self.finding.blur is None:
             noise = probe.signs(self.stable) * transform.variance(frame.image).sqrt()
-        change = (self.rerun(frame.with_image(frame.image + probe.STEP * noise)) - output) / probe.STEP
+        change = (
+            self.rerun(frame.with_image(frame.image + probe.STEP * noise)) - output
+        ) / probe.STEP
         power, covariance = noise.square(), noise * change
         risk = frame.total((frame.image - output).square() - power + 2 * covariance)
         divergence = frame.count() * frame.total(covariance) / frame.total(power).clamp_min(1e-300)
-        sigma = transform.sigma if isinstance(transform, RicianTransform) else power.mean(SPACE, keepdim=True).sqrt()
+        sigma = (
+            transform.sigma
+            if isinstance(transform, RicianTransform)
+            else power.mean(SPACE, keepdim=True).sqrt()
+        )
         return sigma, risk, divergence
 
     def _profile(self, sigma: list[float], clipped: bool) -> NoiseProfile:
@@ -110,11 +129,19 @@ class _Run:
         if isinstance(finding.transform, RicianTransform):
             return replace(profile, kind="rician")
         if finding.line is not None:
-            gain, offset = (tuple((t[0].double() * unit**n).tolist()) for n, t in enumerate(finding.line, 1))
+            gain, offset = (
+                tuple((t[0].double() * unit**n).tolist()) for n, t in enumerate(finding.line, 1)
+            )
             profile = replace(profile, kind="poisson-gaussian", gain=gain, offset=offset)
         if finding.scales is not None:
-            scales = tuple(map(tuple, (finding.scales.double() * (1 if finding.line else unit)).tolist()))
-            profile = replace(profile, kind=f"{profile.kind}+correlated" if finding.line else "correlated", scales=scales)
+            scales = tuple(
+                map(tuple, (finding.scales.double() * (1 if finding.line else unit)).tolist())
+            )
+            profile = replace(
+                profile,
+                kind=f"{profile.kind}+correlated" if finding.line else "correlated",
+                scales=scales,
+            )
         return profile
 
 
@@ -131,24 +158,33 @@ class Modelled:
         self.runs = []
         for indices in self.indices:
             sigma = torch.cat([findings[i].sigma for i in indices])
-            self.runs.append(_Run(_subset(frame, indices), findings[indices[0]]._replace(sigma=sigma), make_plan))
+            self.runs.append(
+                _Run(_subset(frame, indices), findings[indices[0]]._replace(sigma=sigma), make_plan)
+            )
 
     def output(self) -> Tensor:
         return self._merged([run.output() for run in self.runs])
 
     def report(self) -> Report:
         reports = [run.report() for run in self.runs]
-        output, sigma, divergence, risk = (self._merged([r[i] for r in reports]) for i in range(4))
+        columns = list(zip(*reports, strict=True))[:4]
+        output, sigma, divergence, risk = (self._merged(list(column)) for column in columns)
         names = set.intersection(*(set(report.chosen) for report in reports))
         chosen = {name: self._merged([report.chosen[name] for report in reports]) for name in names}
-        profiles = dict(zip(self.order, [p for report in reports for p in report.profiles], strict=True))
-        return Report(output, sigma, divergence, risk, chosen, [profiles[i] for i in sorted(profiles)])
+        profiles = dict(
+            zip(self.order, [p for report in reports for p in report.profiles], strict=True)
+        )
+        return Report(
+            output, sigma, divergence, risk, chosen, [profiles[i] for i in sorted(profiles)]
+        )
 
     def _merged(self, parts: list[Tensor]) -> Tensor:
         if len(parts) == 1:
             return parts[0]
         shape = torch.broadcast_shapes(*(part.shape[1:] for part in parts))
-        joined = torch.cat([part.expand(len(i), *shape) for part, i in zip(parts, self.indices, strict=True)])
+        joined = torch.cat(
+            [part.expand(len(i), *shape) for part, i in zip(parts, self.indices, strict=True)]
+        )
         return joined[sorted(range(len(self.order)), key=self.order.__getitem__)]
 
 

@@ -70,7 +70,9 @@ class Spectra(NamedTuple):
         typical = (typical / usable[..., ::4].sum(-1, keepdim=True).clamp_min(1)).exp()
         halves = []
         for odd in (False, True):
-            roughness = ((self.band(_CHOSEN_ON, not odd) / typical)[:, :, None] @ self.power).squeeze(2)
+            roughness = (
+                (self.band(_CHOSEN_ON, not odd) / typical)[:, :, None] @ self.power
+            ).squeeze(2)
             roughness = roughness.masked_fill(~self.usable, math.inf)
             ends = torch.cat([(share * count).long() for share in shares], -1)
             limits = roughness.sort(-1).values.gather(-1, ends.clamp_max(roughness.shape[-1] - 1))

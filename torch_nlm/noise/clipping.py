@@ -26,7 +26,10 @@ class Clipping(NamedTuple):
         image = frame.image.detach()
         black, white = image.amin(SPACE, keepdim=True), image.amax(SPACE, keepdim=True)
         least = max(8, image[0, 0].numel() // 500)
-        piles = ((image == end).sum(SPACE, keepdim=True, dtype=torch.int32) >= least for end in (black, white))
+        piles = (
+            (image == end).sum(SPACE, keepdim=True, dtype=torch.int32) >= least
+            for end in (black, white)
+        )
         return cls(black, white, *(pile & (black < white) for pile in piles))
 
     @property

@@ -39,14 +39,16 @@ def measure(frame: Frame, *, only_if_found: bool) -> Correlation | None:
     """None if the images are too small, or if asked for and none of them could qualify."""
     image, valid = frame.image.detach(), frame.valid
     patch = bands.patch_for(tuple(image.shape[2:]))
-    if patch is None or any(n < 4 * side for n, side in zip(image.shape[2:], patch, strict=True) if side > 1):
+    if patch is None or any(
+        n < 4 * side for n, side in zip(image.shape[2:], patch, strict=True) if side > 1
+    ):
         return None
     if image.shape[1] == 3:
         image = mix(dct_matrix(3, image)[None], image)
     fine = Spectra.of(image, valid, patch)
     power = fine.flat_power((_FLAT_SHARE, 0.05, 0.4))
     high, middle, low = (fine.level(power[0], band) for band in (HIGH, MIDDLE, LOW))
-    # Noise that most channels share, as after chroma subsampling. Exact copies are dealt with elsewhere.
+    # Noise that the channels share, as after chroma subsampling. For exact copies see Frame.
     shared = torch.zeros_like(high[:, 0], dtype=torch.bool)
     if image.shape[1] == 3:
         copies = (frame.image == frame.image[:, :1]).flatten(1).all(1)
@@ -66,8 +68,14 @@ def measure(frame: Frame, *, only_if_found: bool) -> Correlation | None:
     # Texture leaks into the coarse band most. Noise rises no more than a Gaussian spectrum would.
     rise = (low / middle).clamp_min(1)
     lower = torch.minimum(lower, low * rise**0.62)
-    level = _ALLOWANCE * (lower[:, 0] * root_mean_square(lower, 1)[:, 0]).sqrt() if image.shape[1] == 3 else root_mean_square(lower, 1)[:, 0]
+    level = (
+        _ALLOWANCE * (lower[:, 0] * root_mean_square(lower, 1)[:, 0]).sqrt()
+        if image.shape[1] == 3
+        else root_mean_square(lower, 1)[:, 0]
+    )
     level = level * fine.usable.flatten(1).any(1)
     # The bands' mean squared frequencies differ by about 0.055 cycles per pixel, squared.
     blur = (rise[:, 0].log() / (2 * math.pi**2 * 0.055)).sqrt()
-    return Correlation((tilted & levels_off & even) | shared, level, blur, torch.stack([low, lower], 1))
+    return Correlation(
+        (tilted & levels_off & even) | shared, level, blur, torch.stack([low, lower], 1)
+    )

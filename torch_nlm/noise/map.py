@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..core import checks
-from ..core.call import full_precision
 from ..core.frame import prepare
-from ..core.sliding import SPACE, box_sum, mirror, running_box_sum
+from ..core.sliding import SPACE, box_sum, mirror
+from ..ops import full_precision
 
 
 def estimate_noise_map(
@@ -37,8 +37,12 @@ def estimate_noise_map(
         # Drop what lies beyond 2.5 sigma, and allow for the noise that goes with it.
         kept, mean_size = usable, math.sqrt(2 / math.pi)
         for _ in range(4):
-            count = running_box_sum(kept.to(size.dtype), window)
-            sigma = running_box_sum(size * kept, window).clamp_min(0) / count.clamp_min(1) / mean_size
+            count = box_sum(kept.to(size.dtype), window)
+            sigma = box_sum(size * kept, window).clamp_min(0) / count.clamp_min(1) / mean_size
             kept = usable & (size <= 2.5 * sigma)
-            mean_size = math.sqrt(2 / math.pi) * (1 - math.exp(-(2.5**2) / 2)) / math.erf(2.5 / math.sqrt(2))
+            mean_size = (
+                math.sqrt(2 / math.pi)
+                * (1 - math.exp(-(2.5**2) / 2))
+                / math.erf(2.5 / math.sqrt(2))
+            )
         return (sigma * frame.unit * (max(near) > 1)).reshape(x.shape)

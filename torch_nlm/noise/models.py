@@ -1,4 +1,4 @@
-"""The noise models. Each says, per image, how to turn its noise into white noise of a known level."""
+"""The noise models. Each says how to turn an image's noise into white noise of a known level."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -47,7 +47,9 @@ class NoiseModel:
         """With `frame.sigma` given, the noise is white and of that level."""
         if frame.sigma is None:
             return self._estimate(frame)
-        return [Finding(sigma[None]) for sigma in frame.sigma.expand(len(frame.image), -1, -1, -1, -1)]
+        return [
+            Finding(sigma[None]) for sigma in frame.sigma.expand(len(frame.image), -1, -1, -1, -1)
+        ]
 
     def settings(self) -> dict[str, object]:
         """The model as resume state records it."""
@@ -105,11 +107,15 @@ def _stabilised(frame: Frame, i: int, gain: Tensor, offset: Tensor) -> Finding:
     line = gain[i : i + 1], offset[i : i + 1]
     if not bool(line[0].any() | line[1].any()):
         return Finding(torch.zeros_like(frame.unit[:1]))
-    return Finding(torch.ones_like(frame.unit[:1]), poisson.Anscombe(one_image(frame, i), *line), line)
+    return Finding(
+        torch.ones_like(frame.unit[:1]), poisson.Anscombe(one_image(frame, i), *line), line
+    )
 
 
 def _correlated(found: correlation.Correlation, i: int) -> Finding:
-    return Finding(found.level[i].view(1, 1, 1, 1, 1), blur=float(found.blur[i]), scales=found.scales[i])
+    return Finding(
+        found.level[i].view(1, 1, 1, 1, 1), blur=float(found.blur[i]), scales=found.scales[i]
+    )
 
 
 @dataclass(frozen=True)
@@ -155,12 +161,15 @@ class Auto(NoiseModel):
     @staticmethod
     def _signal_dependent(frame: Frame, i: int, line: poisson.Line, otherwise: Finding) -> Finding:
         finding = _stabilised(frame, i, line.gain, line.offset)
-        if otherwise.blur is None or finding.transform is None:
+        if finding.transform is None:
             return finding
-        # The line has the right shape but, being fitted at high frequencies, not the right level.
-        alone = one_image(frame, i)
-        colour = correlation.measure(alone.with_image(finding.transform.forward(alone.image.detach())), only_if_found=False)
-        assert colour is not None
+        # Correlation shows best once the noise is even. The line then has the right shape but,
+        # being fitted at high frequencies, not the right level.
+        alone, seen = one_image(frame, i), otherwise.blur is not None
+        stable = alone.with_image(finding.transform.forward(alone.image.detach()))
+        colour = correlation.measure(stable, only_if_found=not seen)
+        if colour is None or not (seen or bool(colour.found)):
+            return finding
         return _correlated(colour, 0)._replace(transform=finding.transform, line=finding.line)
 
 

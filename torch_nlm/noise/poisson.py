@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.frame import Frame
 from . import bands
-from .bands import LOW, MIDDLE, Spectra
+from .bands import HIGH, LOW, Spectra
 
 _BINS = 16
 _FEWEST_IN_BIN = 24
@@ -34,10 +34,14 @@ def _points(spectra: Spectra, measured: Tensor, chosen_on: Tensor) -> _Points:
     ordered, order = means.masked_fill(~usable, math.inf).sort(-1)
     count = usable.sum(-1, keepdim=True).clamp_min(1)
     darkest, brightest = ordered[..., :1], ordered.gather(-1, count - 1)
-    rank = torch.empty_like(means).scatter_(-1, order, torch.arange(means.shape[-1]).to(means).expand_as(means))
+    rank = torch.empty_like(means).scatter_(
+        -1, order, torch.arange(means.shape[-1]).to(means).expand_as(means)
+    )
     # Half by rank and half by value, so that a few bright cells get bins of their own.
     place = rank / count + ((means - darkest) / (brightest - darkest)).sqrt()
-    bins = torch.where(usable, (place.nan_to_num(0, 0, 0) * (_BINS / 2)).long().clamp(0, _BINS - 1), _BINS)
+    bins = torch.where(
+        usable, (place.nan_to_num(0, 0, 0) * (_BINS / 2)).long().clamp(0, _BINS - 1), _BINS
+    )
 
     def per_bin(values: Tensor) -> Tensor:
         return means.new_zeros(*means.shape[:2], _BINS + 1).scatter_add_(-1, bins, values)
@@ -45,9 +49,14 @@ def _points(spectra: Spectra, measured: Tensor, chosen_on: Tensor) -> _Points:
     roughness, kept = spectra.energy(chosen_on), torch.ones_like(means)
     enough = per_bin(kept) >= _FEWEST_IN_BIN
     for _ in range(2):
-        kept = (roughness <= (per_bin(kept * roughness) / per_bin(kept).clamp_min(1)).gather(-1, bins) * 1.2).to(means)
+        kept = (
+            roughness
+            <= (per_bin(kept * roughness) / per_bin(kept).clamp_min(1)).gather(-1, bins) * 1.2
+        ).to(means)
     size = per_bin(kept)
-    signal, variance = (per_bin(kept * t) / size.clamp_min(1) for t in (means, spectra.energy(measured)))
+    signal, variance = (
+        per_bin(kept * t) / size.clamp_min(1) for t in (means, spectra.energy(measured))
+    )
     trust = enough * (variance > 0) / (0.01 + 0.3 / size.clamp_min(1))
     return _Points(*(t[..., :_BINS].double() for t in (signal, variance.clamp_min(1e-30), trust)))
 
@@ -56,7 +65,9 @@ def _misfit(points: _Points, predicted: Tensor) -> Tensor:
     """The mean size of the logarithmic errors. Texture only adds, so excess counts for less."""
     error = (points.variance[..., None, :] / predicted.clamp_min(1e-30)).log()
     cost = torch.where(error > 0, 0.7 * error, -error)
-    return (cost * points.trust[..., None, :]).sum(-1) / points.trust.sum(-1, keepdim=True).clamp_min(1e-30)
+    return (cost * points.trust[..., None, :]).sum(-1) / points.trust.sum(
+        -1, keepdim=True
+    ).clamp_min(1e-30)
 
 
 def fit(frame: Frame, gain: Tensor | None = None, offset: Tensor | None = None) -> Line | None:
@@ -65,7 +76,7 @@ def fit(frame: Frame, gain: Tensor | None = None, offset: Tensor | None = None) 
     if patch is None:
         return None
     spectra = Spectra.of(frame.image.detach(), frame.valid, patch)
-    points = _points(spectra, spectra.band((MIDDLE[0] + 1, math.inf)), spectra.band((0.5, LOW[1])))
+    points = _points(spectra, spectra.band(HIGH), spectra.band((0.5, LOW[1])))
     signal, variance, trust = points
 
     # A robust fit: the best of the lines through two points, or through one and what is given.
@@ -80,14 +91,20 @@ def fit(frame: Frame, gain: Tensor | None = None, offset: Tensor | None = None) 
         slopes = (rise / run).nan_to_num(0, 0, 0).clamp_min(0)
         offsets = (variance[..., None] - slopes * signal[..., None]).flatten(-2)
         slopes = slopes.flatten(-2)
-    misfit, best = _misfit(points, slopes[..., None] * signal[..., None, :] + offsets[..., None]).min(-1, keepdim=True)
+    misfit, best = _misfit(
+        points, slopes[..., None] * signal[..., None, :] + offsets[..., None]
+    ).min(-1, keepdim=True)
     slope, intercept = (t.gather(-1, best) * trust.any(-1, keepdim=True) for t in (slopes, offsets))
 
     predicted = slope * signal + intercept
     span = (predicted * (trust > 0)).amax(-1) / predicted.masked_fill(trust == 0, math.inf).amin(-1)
     constant_misfit = _misfit(points, variance[..., None].expand(*variance.shape, _BINS)).amin(-1)
     explains = misfit[..., 0].sum(1) < 0.45 * constant_misfit.sum(1)
-    found = explains & (span.nan_to_num(1).clamp_min(1).log().mean(1) > math.log(1.6)) & ((trust > 0).sum(-1).amin(1) >= 6)
+    found = (
+        explains
+        & (span.nan_to_num(1).clamp_min(1).log().mean(1) > math.log(1.8))
+        & ((trust > 0).sum(-1).amin(1) >= 6)
+    )
     return Line(slope[..., 0].to(frame.image.dtype), intercept[..., 0].to(frame.image.dtype), found)
 
 

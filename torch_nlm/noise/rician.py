@@ -1,12 +1,15 @@
 """Rician noise, the magnitude of a complex signal with white noise on both parts."""
 
 import functools
+import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..core import sigma as white
 from ..core.frame import Frame
+from ..core.sliding import SPACE, box_count, box_sum
 
 # z + _LIFT * tanh(z / _KNEE) has a standard deviation within 2% of one at every signal level.
 _LIFT, _KNEE = 3.2433, 0.424
@@ -42,7 +45,9 @@ class RicianTransform:
         size = stable.abs()
         z = torch.maximum(size - _LIFT, size / (1 + _LIFT / _KNEE)) * stable.sign()
         for _ in range(6):
-            z = z - (_stabilise(z) - stable) / (1 + _LIFT / _KNEE * (1 - torch.tanh(z / _KNEE) ** 2))
+            z = z - (_stabilise(z) - stable) / (
+                1 + _LIFT / _KNEE * (1 - torch.tanh(z / _KNEE) ** 2)
+            )
         return z * self.sigma
 
     def inverse(self, stable: Tensor) -> Tensor:
@@ -50,12 +55,23 @@ class RicianTransform:
         inside = stable.clamp(mean[0], mean[-1])
         cell = torch.bucketize(inside.detach().contiguous(), mean[1:-1], out_int32=True)
         slope = signal.diff() / mean.diff()
-        return (signal[cell] + slope[cell] * (inside - mean[cell]) + (stable - inside).clamp_min(0)) * self.sigma
+        return (
+            signal[cell] + slope[cell] * (inside - mean[cell]) + (stable - inside).clamp_min(0)
+        ) * self.sigma
 
 
 def estimate(frame: Frame) -> Tensor:
-    """(B, C, 1, 1, 1): the sigma at which the stabilised noise has variance one."""
-    sigma = white.estimate(frame)
-    for _ in range(3):
-        sigma = sigma * white.estimate(frame.with_image(RicianTransform(sigma).forward(frame.image.detach())))
-    return sigma
+    """(B, C, 1, 1, 1). Where the signal is strong, Rician noise is white noise of the same sigma.
+    An image with too little of that is taken for pure noise, whose deviation is 0.655 sigma."""
+    image, sides = frame.image.detach(), (5 if frame.dims == 3 else 1, 5, 5)
+    overall = white.estimate(frame)
+    signal = box_sum(image.mean(1, keepdim=True), sides) / box_count(image, sides)
+    strong = (signal > 4.5 * overall.mean(1, keepdim=True)).to(image.dtype)
+    strong = strong if frame.valid is None else strong * frame.valid
+    inside = white.estimate(replace(frame, valid=strong))
+    # Few or scattered strong pixels give an estimate that can't be right.
+    plausible = (inside > 0.9 * overall) & (inside < 2 * overall)
+    weak = strong.mean(SPACE, keepdim=True) < 0.7
+    return torch.where(
+        plausible, inside, torch.where(weak, overall / math.sqrt(2 - math.pi / 2), overall)
+    )

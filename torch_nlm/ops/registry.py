@@ -1,6 +1,8 @@
 """Defining an operator, and the checks made before a pointer reaches native code."""
 
+import contextlib
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -9,10 +11,26 @@ from torch import Tensor
 LIBRARY = torch.library.Library("torch_nlm", "DEF")
 
 
+def full_precision(x: Any) -> AbstractContextManager[Any]:
+    """Turn autocast off: distances and covariances don't survive half precision."""
+    if (
+        isinstance(x, Tensor)
+        and x.device.type in ("cpu", "cuda")
+        and torch.is_autocast_enabled(x.device.type)
+    ):
+        return torch.autocast(x.device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
 def define(schema: str, allocate: Callable[..., Any], compute: Callable[..., Any]) -> Any:
     """Register an operator. `allocate` checks the arguments and makes its empty outputs."""
+
+    def run(*arguments: Any) -> Any:
+        with full_precision(arguments[0]):
+            return compute(*arguments)
+
     name = LIBRARY.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
-    LIBRARY.impl(name, compute, "CompositeExplicitAutograd")
+    LIBRARY.impl(name, run, "CompositeExplicitAutograd")
     torch.library.register_fake(f"torch_nlm::{name}", allocate, lib=LIBRARY)
     return getattr(torch.ops.torch_nlm, name).default
 
@@ -35,7 +53,10 @@ def expect(
 ) -> None:
     """An argument, if present, has this shape, and the type and device of `like`."""
     wanted = (tuple(shape), dtype or like.dtype, like.device)
-    if tensor is not None and (found := (tuple(tensor.shape), tensor.dtype, tensor.device)) != wanted:
+    if (
+        tensor is not None
+        and (found := (tuple(tensor.shape), tensor.dtype, tensor.device)) != wanted
+    ):
         raise ValueError(f"{name} must have shape, dtype and device {wanted}, got {found}")
 
 

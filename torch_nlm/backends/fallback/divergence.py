@@ -32,7 +32,7 @@ class DistanceSlopes:
     def _copies(self, fan: Fan) -> list[Tensor]:
         """Per axis, (offset, pixel, b): whether position b of the neighbour's patch shows it."""
         values, tables = self.window.values, []
-        offsets = (fan.z, fan.y, fan.columns(values).view(-1, 1, 1))
+        offsets: tuple[int | Tensor, ...] = (fan.z, fan.y, fan.columns(values).view(-1, 1, 1))
         for length, side, offset in zip(values.shape[2:], self.footprint, offsets, strict=True):
             pixel = torch.arange(length, device=values.device).view(1, -1, 1)
             position = pixel + offset + torch.arange(side, device=values.device) - side // 2

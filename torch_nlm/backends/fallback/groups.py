@@ -17,7 +17,9 @@ _RIDGE = {torch.float32: 1e-6, torch.float64: 1e-12}
 def _flat(axes: list[Tensor], size: Sides) -> Tensor:
     """The flat indices of a grid, given its (..., n) positions along each axis."""
     z, y, x = axes
-    return ((z[..., None, None] * size[1] + y[..., None, :, None]) * size[2] + x[..., None, None, :]).flatten(-3)
+    return (
+        (z[..., None, None] * size[1] + y[..., None, :, None]) * size[2] + x[..., None, None, :]
+    ).flatten(-3)
 
 
 def match_patches(
@@ -26,13 +28,20 @@ def match_patches(
     size, planes = pilot.shape[2:], pilot.flatten(2)
     window = [min(s, n - p + 1) for s, n, p in zip(search, size, patch, strict=True)]
     region = [w + p - 1 for w, p in zip(window, patch, strict=True)]
-    ranges = [[torch.arange(n, device=pilot.device) for n in sides] for sides in (patch, window, region)]
+    ranges = [
+        [torch.arange(n, device=pilot.device) for n in sides] for sides in (patch, window, region)
+    ]
     run = max(1, budget(pilot) // (planes.shape[:2].numel() * math.prod(region)))
     for lo in range(0, len(references), run):
         own = references[lo : lo + run, None]
         at = (own // (size[1] * size[2]), own // size[2] % size[1], own % size[2])
-        corner = [(a - w // 2).clamp(0, n - r) for a, w, n, r in zip(at, window, size, region, strict=True)]
-        candidates, around = (_flat([c + r for c, r in zip(corner, each, strict=True)], size) for each in ranges[1:])
+        corner = [
+            (a - w // 2).clamp(0, n - r)
+            for a, w, n, r in zip(at, window, size, region, strict=True)
+        ]
+        candidates, around = (
+            _flat([c + r for c, r in zip(corner, each, strict=True)], size) for each in ranges[1:]
+        )
         others = planes[:, :, around].unflatten(-1, region)
         for axis, side in enumerate(window, start=3):
             others = others.unfold(axis, side, 1)
@@ -40,7 +49,11 @@ def match_patches(
         distances = planes.new_zeros(len(planes), len(own), *window)
         for i in range(math.prod(patch)):
             b = (i // (patch[1] * patch[2]), i // patch[2] % patch[1], i % patch[2])
-            distances += (others[:, :, :, b[0], b[1], b[2]] - mine[..., i, None, None, None]).square_().sum(1)
+            distances += (
+                (others[:, :, :, b[0], b[1], b[2]] - mine[..., i, None, None, None])
+                .square_()
+                .sum(1)
+            )
         ranked = distances.flatten(2).masked_fill_(candidates == own, -1)
         chosen = smallest(ranked, matches.shape[-1])
         matches[:, lo : lo + run] = candidates.expand_as(ranked).gather(-1, chosen)
@@ -49,7 +62,7 @@ def match_patches(
 class _Solved(NamedTuple):
     """A run of groups, each a (patches, values) matrix, on the way to their corrections."""
 
-    index: Tensor
+    places: Tensor
     centred: Tensor
     residual: Tensor
     shift: Tensor
@@ -80,7 +93,9 @@ def _solve(groups: Groups) -> Iterator[_Solved]:
         ridge = mu + _RIDGE[pilot.dtype] * centred.square().sum((2, 3), keepdim=True) + 1e-30
         factor = torch.linalg.cholesky_ex(centred @ centred.mT + ridge * identity).L
         solved = torch.cholesky_solve(centred, factor)
-        yield _Solved(index, centred, residual, shift, factor, solved, residual @ centred.mT - mu * identity)
+        yield _Solved(
+            index, centred, residual, shift, factor, solved, residual @ centred.mT - mu * identity
+        )
 
 
 def _window(groups: Groups) -> Tensor:
@@ -88,7 +103,9 @@ def _window(groups: Groups) -> Tensor:
     pilot = groups.pilot
     window = pilot.new_ones(pilot.shape[1])
     for side in groups.patch:
-        t = (2 * torch.arange(side, device=pilot.device).to(pilot.dtype) - (side - 1)) / max(side - 1, 1)
+        t = (2 * torch.arange(side, device=pilot.device).to(pilot.dtype) - (side - 1)) / max(
+            side - 1, 1
+        )
         window = torch.outer(window, 1 - 0.55 * t * t).flatten()
     return window
 
@@ -106,8 +123,8 @@ def filter_groups(groups: Groups, total: Tensor, weight: Tensor) -> None:
     window, area = _window(groups), math.prod(groups.patch)
     pixels = weight[0].numel()
     for run in _solve(groups):
-        _add(total, run.index, (run.shift + run.mixing @ run.solved) * window)
-        first = run.index[..., :area]
+        _add(total, run.places, (run.shift + run.mixing @ run.solved) * window)
+        first = run.places[..., :area]
         _add(weight, first // (pixels * total.shape[1]) * pixels + first % pixels, window[:area])
 
 
@@ -115,14 +132,16 @@ def filter_groups_backward(groups: Groups, grad: Tensor, noisy: Tensor, pilot: T
     """Add the gradients of `total` to `noisy` and `pilot`. Matches and variances are constants."""
     window, grad = _window(groups), grad.flatten()
     for run in _solve(groups):
-        outer = grad[run.index] * window
+        outer = grad[run.places] * window
         of_mixing = outer @ run.solved.mT
         pulled = torch.cholesky_solve(run.mixing.mT @ outer, run.factor)
         of_gram = -pulled @ run.solved.mT
-        of_ridge = 2 * _RIDGE[grad.dtype] * of_gram.diagonal(dim1=2, dim2=3).sum(-1)[..., None, None]
+        of_ridge = (
+            2 * _RIDGE[grad.dtype] * of_gram.diagonal(dim1=2, dim2=3).sum(-1)[..., None, None]
+        )
         of_centred = of_mixing.mT @ run.residual + pulled + (of_gram + of_gram.mT) @ run.centred
         of_centred += of_ridge * run.centred
         of_residual = of_mixing @ run.centred
         of_residual += (outer - of_residual).mean(2, keepdim=True) / 2
-        _add(noisy, run.index, of_residual)
-        _add(pilot, run.index, of_centred - of_centred.mean(2, keepdim=True) - of_residual)
+        _add(noisy, run.places, of_residual)
+        _add(pilot, run.places, of_centred - of_centred.mean(2, keepdim=True) - of_residual)
