@@ -22,7 +22,7 @@ class BuildLibraries(build_ext):
         return (ROOT if self.inplace or self.editable_mode else Path(self.build_lib)) / "torch_nlm"
 
     def get_outputs(self):
-        return [str(path) for path in self.folder().glob("libnlm_*")]
+        return [str(path) for path in self.folder().glob("libnlm.*")]
 
     def get_output_mapping(self):
         return {}
@@ -36,6 +36,6 @@ class AnyPythonWheel(bdist_wheel):
 
 
 setup(
-    ext_modules=[Extension("torch_nlm.libnlm_cpu", sources=[])],
+    ext_modules=[Extension("torch_nlm.native", sources=[])],
     cmdclass={"build_ext": BuildLibraries, "bdist_wheel": AnyPythonWheel},
 )

@@ -41,7 +41,7 @@ def test_without_a_compiler_it_warns_once_and_says_why(unloaded, monkeypatch):
 def test_the_build_variable_skips_or_insists(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCH_NLM_BUILD_CUDA", "0")
     native_build.build_or_explain("cuda", tmp_path)
-    assert "TORCH_NLM_BUILD_CUDA=0" in (tmp_path / "libnlm_cuda.txt").read_text()
+    assert "TORCH_NLM_BUILD_CUDA=0" in (tmp_path / "libnlm.cuda.txt").read_text()
     monkeypatch.setenv("TORCH_NLM_BUILD_CUDA", "1")
     monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", "0.1")
     with pytest.raises(native_build.BuildError):

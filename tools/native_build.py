@@ -153,7 +153,7 @@ def build_or_explain(kind: str, folder: Path) -> None:
     setting = os.environ.get(variable) or "auto"
     if setting not in ("0", "1", "auto"):
         raise BuildError(f"{variable} must be 0, 1 or auto, got {setting!r}")
-    library, note = folder / f"libnlm_{kind}.so", folder / f"libnlm_{kind}.txt"
+    library, note = folder / f"libnlm.{kind}.so", folder / f"libnlm.{kind}.txt"
     folder.mkdir(parents=True, exist_ok=True)
     library.unlink(missing_ok=True)
     note.unlink(missing_ok=True)
@@ -177,10 +177,10 @@ def main() -> None:
     arguments = parser.parse_args()
     try:
         if "cpu" in arguments.kinds:
-            build_cpu(arguments.output / "libnlm_cpu.so", WARNINGS * arguments.strict)
+            build_cpu(arguments.output / "libnlm.cpu.so", WARNINGS * arguments.strict)
         if "cuda" in arguments.kinds:
             strict = ["-Werror=all-warnings", "-Xptxas=--warn-on-spills"]
-            build_cuda(arguments.output / "libnlm_cuda.so", strict * arguments.strict)
+            build_cuda(arguments.output / "libnlm.cuda.so", strict * arguments.strict)
     except BuildError as error:
         sys.exit(str(error))
 

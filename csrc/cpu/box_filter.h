@@ -94,9 +94,8 @@ template <class T> class BoxFilter {
     run(
         box,
         [&](int z, int y, int x) NLM_LAMBDA {
-          return [p = block.at(plane, z, y, x) - pitch, pitch]() mutable NLM_LAMBDA {
-            return load(p += pitch);
-          };
+          return
+              [p = block.at(plane, z, y, x) - pitch, pitch]() mutable { return load(p += pitch); };
         },
         [&](int z, int y) NLM_LAMBDA {
           return [p = block.at(plane, z, y, box.lo.x), x0 = box.lo.x, factor](int x, auto& v)
@@ -128,16 +127,19 @@ template <class T> class BoxFilter {
           constexpr int half = N / 2;
           Vec<T> pairs[half] = {}, tops[half] = {}, top = next();
           const auto advance = [&](Vec<T> first) NLM_LAMBDA {
-            NLM_UNROLL for (int i = 0; i < half - 1; ++i) pairs[i] = pairs[i + 1],
-                                                          tops[i] = tops[i + 1];
+            NLM_UNROLL
+            for (int i = 0; i < half - 1; ++i) pairs[i] = pairs[i + 1], tops[i] = tops[i + 1];
             tops[half - 1] = top, top = next(), pairs[half - 1] = first + top;
           };
-          NLM_UNROLL for (int i = 0; i < half - 1; ++i) advance(next());
+          NLM_UNROLL
+          for (int i = 0; i < half - 1; ++i) advance(next());
           Vec<T> first = next();
-          _Pragma("GCC unroll 3") for (int left = rows; left > 0; left -= 2, out += 2 * pitch) {
+          _Pragma("GCC unroll 3")
+          for (int left = rows; left > 0; left -= 2, out += 2 * pitch) {
             advance(first);
             Vec<T> shared = pairs[0];
-            NLM_UNROLL for (int i = 1; i < half; ++i) shared += pairs[i];
+            NLM_UNROLL
+            for (int i = 1; i < half; ++i) shared += pairs[i];
             store(out, tops[0] + shared);
             if (left == 1) break;
             first = next();

@@ -51,7 +51,7 @@ template <class T> class GroupFilter {
     multiply(residual_.data(), long_, length_, turned_.data(), short_, mixing_.data(), false);
     T trace = 0;
     for (int k = 0; k < count_; ++k) trace += gram_[k * short_ + k], mixing_[k * short_ + k] -= mu;
-    factorise(mu + T(sizeof(T) == 4 ? 1e-6 : 1e-12) * trace + T(1e-30));
+    factorise(mu + T(sizeof(T) == 4 ? 1e-6 : 1e-14) * trace + T(1e-30));
     for_vectors<T, 8>(0, long_, [&](int x, auto n) { solve<n>(pilot_.data() + x); });
     multiply(mixing_.data(), short_, count_, pilot_.data(), long_, residual_.data(), false);
 
@@ -129,10 +129,13 @@ template <class T> class GroupFilter {
         Vec<T> sum[kBlock][2] = {};
         for (int k = 0; k < depth; ++k) {
           const Vec<T> left = load(b + k * width + j), right = load(b + k * width + j + kLanes<T>);
-          NLM_UNROLL for (int r = 0; r < kBlock; ++r) sum[r][0] += a[(i + r) * a_pitch + k] * left,
-              sum[r][1] += a[(i + r) * a_pitch + k] * right;
+          NLM_UNROLL
+          for (int r = 0; r < kBlock; ++r)
+            sum[r][0] += a[(i + r) * a_pitch + k] * left,
+                sum[r][1] += a[(i + r) * a_pitch + k] * right;
         }
-        NLM_UNROLL for (int r = 0; r < kBlock; ++r) store_all(c + (i + r) * width + j, sum[r]);
+        NLM_UNROLL
+        for (int r = 0; r < kBlock; ++r) store_all(c + (i + r) * width + j, sum[r]);
       }
   }
 

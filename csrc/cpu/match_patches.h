@@ -64,17 +64,20 @@ template <class T> class Matcher {
     const T* reference = reference_.data();
     for (int x = 0; x < window_.x; x += kLanes<T>) {
       Vec<T> sum[N];
-      NLM_UNROLL for (int u = 0; u < N; ++u) sum[u] = splat(T(kOtherPatch));
+      NLM_UNROLL
+      for (int u = 0; u < N; ++u) sum[u] = splat(T(kOtherPatch));
       const T* corner = pilot_.at(0, lo + Int3{z, y, x});
       for (int64_t i = 0; i < length; ++i) {
         const T* k = corner + places[i];
-        NLM_UNROLL for (int u = 0; u < N; ++u) {
+        NLM_UNROLL
+        for (int u = 0; u < N; ++u) {
           const Vec<T> d = reference[i] - load(k + u * pitch);
           sum[u] += d * d;
         }
       }
-      NLM_UNROLL for (int u = 0; u < N; ++u)
-          store_first(&distances_[flatten({z, y + u, x}, window_)], sum[u], window_.x - x);
+      NLM_UNROLL
+      for (int u = 0; u < N; ++u)
+        store_first(&distances_[flatten({z, y + u, x}, window_)], sum[u], window_.x - x);
     }
   }
 

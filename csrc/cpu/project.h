@@ -16,10 +16,13 @@ void project_row(const nlm_projection& p, const T* image, const int64_t* places,
     for (int64_t i = 0; i < length; ++i) {
       Vec<T> v[n];
       NLM_EACH(u, n) v[u] = in_register<T>(load(image + places[i] + x + u * kLanes<T>));
-      NLM_UNROLL for (int c = 0; c < N; ++c) NLM_EACH(u, n) sum[c][u] +=
-          basis[c * length + i] * v[u];
+      NLM_UNROLL
+      for (int c = 0; c < N; ++c)
+        NLM_EACH(u, n) sum[c][u] += basis[c * length + i] * v[u];
     }
-    NLM_UNROLL for (int c = 0; c < N; ++c) NLM_EACH(u, n)
+    NLM_UNROLL
+    for (int c = 0; c < N; ++c)
+      NLM_EACH(u, n)
         store_first(out + c * pixels + x + u * kLanes<T>, sum[c][u], width - x - u * kLanes<T>);
   });
 }

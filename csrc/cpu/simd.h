@@ -10,7 +10,9 @@
 #define NLM_LAMBDA __attribute__((always_inline))
 #define NLM_UNROLL _Pragma("GCC unroll 16")
 // An unrolled loop over a Count.
-#define NLM_EACH(i, count) NLM_UNROLL for (int i = 0; i < decltype(count)::value; ++i)
+#define NLM_EACH(i, count) \
+  NLM_UNROLL               \
+  for (int i = 0; i < decltype(count)::value; ++i)
 
 namespace nlm::NLM_ISA {
 
@@ -49,11 +51,13 @@ template <class T> NLM_INLINE Vec<T> settled(Vec<T> v) {
 }
 
 template <class T, int N> NLM_INLINE void store_all(T* p, const Vec<T> (&v)[N]) {
-  NLM_UNROLL for (int u = 0; u < N; ++u) store(p + u * kLanes<T>, v[u]);
+  NLM_UNROLL
+  for (int u = 0; u < N; ++u) store(p + u * kLanes<T>, v[u]);
 }
 
 template <class T, int N> NLM_INLINE void scale_all(Vec<T> (&v)[N], Vec<T> factor) {
-  NLM_UNROLL for (int u = 0; u < N; ++u) v[u] *= factor;
+  NLM_UNROLL
+  for (int u = 0; u < N; ++u) v[u] *= factor;
 }
 
 // Writes the first `count` lanes only.
@@ -64,7 +68,8 @@ template <class T> NLM_INLINE void store_first(T* p, Vec<T> v, int count) {
 
 template <class T> NLM_INLINE T sum_lanes(Vec<T> v) {
   T total = 0;
-  NLM_UNROLL for (int i = 0; i < kLanes<T>; ++i) total += v[i];
+  NLM_UNROLL
+  for (int i = 0; i < kLanes<T>; ++i) total += v[i];
   return total;
 }
 
@@ -120,8 +125,9 @@ template <class T, int N> NLM_INLINE void to_weights(Vec<T> (&x)[N], const Decay
     NLM_EACH(u, n) series[u] = settled<T>(series[u] * x[u] + 1.0f);
   } else {
     NLM_EACH(u, n) series[u] = splat(exp2_coefficient(11));
-    NLM_UNROLL for (int k = 10; k >= 0; --k) NLM_EACH(u, n) series[u] =
-        series[u] * x[u] + exp2_coefficient(k);
+    NLM_UNROLL
+    for (int k = 10; k >= 0; --k)
+      NLM_EACH(u, n) series[u] = series[u] * x[u] + exp2_coefficient(k);
   }
   NLM_EACH(u, n)
     x[u] = series[u] * reinterpret_cast<Vec<T>>(reinterpret_cast<Bits>(power[u]) << mantissa);

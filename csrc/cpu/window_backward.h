@@ -111,15 +111,17 @@ template <class T> class Backward {
       T* out = grad_.at(j, l);
       for_vectors<T, 4>(0, box.size().x, [&](int x0, auto n) NLM_LAMBDA {
         Vec<T> sum[n];
-        NLM_UNROLL for (int u = 0, x = x0; u < int(decltype(n)::value); ++u, x += kLanes<T>)
-            sum[u] = symmetric ? load(gw + x) + load(gw + x + shift) : load(gw + x);
+        NLM_UNROLL
+        for (int u = 0, x = x0; u < int(decltype(n)::value); ++u, x += kLanes<T>)
+          sum[u] = symmetric ? load(gw + x) + load(gw + x + shift) : load(gw + x);
         for (int64_t c = 0; c < channels; ++c)
           NLM_EACH(u, n) {
             const int64_t x = c * plane + x0 + u * kLanes<T>;
             sum[u] += (symmetric ? load(gp + x) - load(gp + x + shift) : load(gp + x)) *
                       (load(v + x + shift) - load(v + x));
           }
-        NLM_UNROLL for (int u = 0, x = x0; u < int(decltype(n)::value); ++u, x += kLanes<T>) {
+        NLM_UNROLL
+        for (int u = 0, x = x0; u < int(decltype(n)::value); ++u, x += kLanes<T>) {
           if (largest) {
             const T *code = nearest_.at(0, l) + x, *gl = grad_largest_.at(0, l) + x;
             sum[u] += load(code) == forth ? load(gl) : Vec<T>{};

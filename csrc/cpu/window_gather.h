@@ -51,15 +51,16 @@ __attribute__((noinline)) void gather_planes(const Row<T>& row, const T* here, c
   const T* weights = row.weights;
   for_vectors<T, C == 1 ? 4 : 2>(0, row.width, [&](int x, auto n) NLM_LAMBDA {
     Vec<T> centre[n][C], sum[n][C] = {}, mass[n] = {};
-    NLM_EACH(u, n)
-      NLM_UNROLL for (int c = 0; c < C; ++c) centre[u][c] =
-          Centred ? load(here + c * source_plane + x + u * kLanes<T>) : Vec<T>{};
+    NLM_EACH(u, n) NLM_UNROLL
+    for (int c = 0; c < C; ++c)
+      centre[u][c] = Centred ? load(here + c * source_plane + x + u * kLanes<T>) : Vec<T>{};
     const T *w = weights + x, *k = there + x;
     for (int j = 0; j < count; ++j, w += weight_step, k += step)
       NLM_EACH(u, n) {
         const Vec<T> weight = in_register<T>(load(w + u * kLanes<T>));
         if constexpr (Total) mass[u] += weight;
-        NLM_UNROLL for (int c = 0; c < C; ++c) {
+        NLM_UNROLL
+        for (int c = 0; c < C; ++c) {
           const Vec<T> v = load(k + c * source_plane + u * kLanes<T>);
           if constexpr (Centred)
             sum[u][c] -= weight * (centre[u][c] - v);
@@ -69,8 +70,8 @@ __attribute__((noinline)) void gather_planes(const Row<T>& row, const T* here, c
       }
     NLM_EACH(u, n) {
       if constexpr (Total) add_to(total + x + u * kLanes<T>, mass[u]);
-      NLM_UNROLL for (int c = 0; c < C; ++c)
-          add_to(sums + c * sum_plane + x + u * kLanes<T>, sum[u][c]);
+      NLM_UNROLL
+      for (int c = 0; c < C; ++c) add_to(sums + c * sum_plane + x + u * kLanes<T>, sum[u][c]);
     }
   });
 }
@@ -79,7 +80,7 @@ __attribute__((noinline)) void gather_planes(const Row<T>& row, const T* here, c
 template <bool Centred, class T>
 NLM_INLINE void gather(const Row<T>& row, const Block<T>& source, int64_t planes,
                        const Block<T>& sums, int64_t first_sum, T* total) {
-  for (int64_t c = 0; c < planes; total = nullptr) {
+  for (int64_t c = 0; c < planes; c += planes - c >= 3 ? 3 : 1, total = nullptr) {
     const auto take = [&](auto n) NLM_LAMBDA {
       const T *here = source.at(c, row.start), *there = source.at(c, row.start + row.first);
       T* out = sums.at(first_sum + c, row.start);
@@ -87,7 +88,6 @@ NLM_INLINE void gather(const Row<T>& row, const Block<T>& source, int64_t planes
         gather_planes<n, Centred, true>(row, here, there, source.plane, out, sums.plane, total);
       else
         gather_planes<n, Centred, false>(row, here, there, source.plane, out, sums.plane, total);
-      c += n;
     };
     if (planes - c >= 3)
       take(Count<3>{});

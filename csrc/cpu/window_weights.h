@@ -145,7 +145,7 @@ template <class T> class Weights {
     patch.run(
         box,
         [&](int z, int y, int x) NLM_LAMBDA {
-          return [=, l = guide.at(0, z, y, x)]() mutable NLM_LAMBDA {
+          return [=, l = guide.at(0, z, y, x)]() mutable {
             Vec<T> d = load(l + shift) - load(l), sum = d * d;
             for (int64_t g = 1; g < (G ? G : guides); ++g) {
               d = load(l + g * plane + shift) - load(l + g * plane);
@@ -194,14 +194,16 @@ template <class T> class Weights {
       for (int64_t g = 0; g < guides; ++g, l += plane, k += plane)
         NLM_EACH(u, n) {
           const Vec<T> centre = in_register<T>(load(l + u * kLanes<T>));
-          NLM_UNROLL for (int j = 0; j < N; ++j) {
+          NLM_UNROLL
+          for (int j = 0; j < N; ++j) {
             const Vec<T> d = centre - load(k + j + u * kLanes<T>);
             sum[j * n + u] += d * d;
           }
         }
       finish(sum);
-      NLM_UNROLL for (int j = 0; j < N; ++j) NLM_EACH(u, n)
-          store(out + j * out_plane + x + u * kLanes<T>, sum[j * n + u]);
+      NLM_UNROLL
+      for (int j = 0; j < N; ++j)
+        NLM_EACH(u, n) store(out + j * out_plane + x + u * kLanes<T>, sum[j * n + u]);
     });
   }
 

@@ -33,9 +33,11 @@ template <class T, class Source>
 NLM_DEVICE T direct_sum(const Taps<T>& taps, Int3 p, Source source) {
   const Int3 r = taps.r;
   T sum = 0;
-  NLM_ROLLED for (int z = 0; z <= 2 * r.z; ++z) NLM_ROLLED for (int y = 0; y <= 2 * r.y; ++y)
-      NLM_ROLLED for (int x = 0; x <= 2 * r.x; ++x) sum +=
-      taps.z[z] * taps.y[y] * taps.x[x] * source(p + Int3{z, y, x} - r);
+  NLM_ROLLED
+  for (int z = 0; z <= 2 * r.z; ++z) NLM_ROLLED
+  for (int y = 0; y <= 2 * r.y; ++y) NLM_ROLLED
+  for (int x = 0; x <= 2 * r.x; ++x)
+    sum += taps.z[z] * taps.y[y] * taps.x[x] * source(p + Int3{z, y, x} - r);
   return sum;
 }
 
@@ -105,8 +107,9 @@ template <class T> class BoxSum {
 
   template <class Source> NLM_DEVICE T depth_sum(Int3 p, Source source) const {
     T sum = 0;
-    NLM_ROLLED for (int i = 0; i <= 2 * taps_.r.z; ++i) sum +=
-        taps_.z[i] * source(Int3{p.z + i - taps_.r.z, p.y, p.x});
+    NLM_ROLLED
+    for (int i = 0; i <= 2 * taps_.r.z; ++i)
+      sum += taps_.z[i] * source(Int3{p.z + i - taps_.r.z, p.y, p.x});
     return sum;
   }
 
@@ -142,15 +145,16 @@ template <Path P, class T> class Summed {
 
   template <class Source> NLM_DEVICE void at_own(T (&sums)[kRows], Source source) const {
     if (P != kDirect && !box_.is_point()) return box_.at_own(sums);
-    NLM_UNROLL for (int i = 0; i < kRows; ++i) sums[i] =
-        at(Int3{0, first_row() + i, lane()}, source);
+    NLM_UNROLL
+    for (int i = 0; i < kRows; ++i) sums[i] = at(Int3{0, first_row() + i, lane()}, source);
   }
 
   // The same for a source that is itself made of sums: ready(z) prepares its slice z.
   template <class Ready, class Source>
   NLM_DEVICE void prepare_nested(int z, Ready ready, Source source) const {
     if constexpr (P != kDirect) {
-      NLM_ROLLED for (int i = 0; i <= 2 * taps_.r.z; ++i) {
+      NLM_ROLLED
+      for (int i = 0; i <= 2 * taps_.r.z; ++i) {
         ready(z + i - taps_.r.z);
         box_.for_positions(z + i - taps_.r.z, [&](Int3 p, T& cell) {
           cell = (i ? cell : T(0)) + taps_.z[i] * source(p);

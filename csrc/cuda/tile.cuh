@@ -37,7 +37,8 @@ struct Task {
 template <class Body> NLM_DEVICE void for_cells(int height, int width, Body body) {
   const unsigned reciprocal =
       ~0u / unsigned(width) + 1;  // exact for anything that fits in shared memory
-  NLM_ROLLED for (unsigned i = threadIdx.x; i < unsigned(height * width); i += kThreads) {
+  NLM_ROLLED
+  for (unsigned i = threadIdx.x; i < unsigned(height * width); i += kThreads) {
     const int y = int(uint64_t(i) * reciprocal >> 32);
     body(y, int(i) - y * width);
   }
@@ -70,10 +71,12 @@ NLM_DEVICE auto view(GlobalPlanes<T> source, int count, Int3 halo, T*& room) {
     const Int3 sides = with_halo(halo);
     const int slice = sides.y * sides.x, stride = sides.z * slice;
     T* const cells = room;
-    NLM_ROLLED for (int plane = 0; plane < count; ++plane)
-        NLM_ROLLED for (int z = 0; z < sides.z; ++z) for_cells(sides.y, sides.x, [&](int y, int x) {
-          cells[plane * stride + z * slice + y * sides.x + x] = source(plane, Int3{z, y, x} - halo);
-        });
+    NLM_ROLLED
+    for (int plane = 0; plane < count; ++plane) NLM_ROLLED
+    for (int z = 0; z < sides.z; ++z)
+      for_cells(sides.y, sides.x, [&](int y, int x) {
+        cells[plane * stride + z * slice + y * sides.x + x] = source(plane, Int3{z, y, x} - halo);
+      });
     room += count * stride;
     return SharedPlanes<T>{cells + halo.z * slice + halo.y * sides.x + halo.x, sides.x, slice,
                            stride};

@@ -49,8 +49,8 @@ NLM_DEVICE void backward_tile(const WindowArguments<T>& a, const Task& task) {
   // d loss / d w(k, l), for a pair that exists.
   const auto grad_of_weight = [&](Int3 l, Int3 k) {
     T sum = grad_weight(0, l);
-    NLM_ROLLED for (int c = 0; c < a.channels; ++c) sum +=
-        grad_pull(c, l) * (values(c, k) - values(c, l));
+    NLM_ROLLED
+    for (int c = 0; c < a.channels; ++c) sum += grad_pull(c, l) * (values(c, k) - values(c, l));
     if (!a.grad_largest) return sum;
     const int64_t at = task.image * a.size.volume() + flatten(corner + l, a.size);
     return a.nearest[at] == T(offset_code(k - l, a.search[0])) ? sum + a.grad_largest[at] : sum;
@@ -58,7 +58,8 @@ NLM_DEVICE void backward_tile(const WindowArguments<T>& a, const Task& task) {
 
   T grad_values[kRows][C] = {}, grad_guide[kRows][G] = {}, grad_decay[kRows] = {};
   for_offsets(a.reach, [&](Int3 o) {
-    NLM_ROLLED for (int far = 0; far <= int(!symmetric); ++far) {
+    NLM_ROLLED
+    for (int far = 0; far <= int(!symmetric); ++far) {
       // The pairs (p + from, p + to), weighed with the decay at p + from.
       const Int3 from = far ? o : none, to = far ? none : o;
       const auto squared = squares<T>(guide, a.guides, none, o);
@@ -88,7 +89,8 @@ NLM_DEVICE void backward_tile(const WindowArguments<T>& a, const Task& task) {
         spread.nested_at_own(pushed, grad_of_distance);
       }
       if (!patches || a.patch.r.z) ready(0);
-      NLM_UNROLL for (int i = 0; i < kRows; ++i) {
+      NLM_UNROLL
+      for (int i = 0; i < kRows; ++i) {
         const Int3 p{0, first_row() + i, lane()};
         weight[i] = 0;
         if (!patches) pushed[i] = 0;
@@ -108,27 +110,36 @@ NLM_DEVICE void backward_tile(const WindowArguments<T>& a, const Task& task) {
         average.prepare_nested(0, [&](int z) { wide_distance.prepare(z, squared); }, of_patches);
         average.nested_at_own(weight, of_patches);
       }
-      NLM_UNROLL for (int i = 0; i < kRows; ++i) {
+      NLM_UNROLL
+      for (int i = 0; i < kRows; ++i) {
         const Int3 p{0, first_row() + i, lane()};
-        NLM_UNROLL for (int g = 0; g < G; ++g) if (g0 + g < a.guides) grad_guide[i][g] +=
-            2 * pushed[i] * (guide(g0 + g, p + o) - guide(g0 + g, p));
+        NLM_UNROLL
+        for (int g = 0; g < G; ++g)
+          if (g0 + g < a.guides)
+            grad_guide[i][g] += 2 * pushed[i] * (guide(g0 + g, p + o) - guide(g0 + g, p));
         if (!feeds_values || !exists(p)) continue;
-        NLM_UNROLL for (int c = 0; c < C; ++c) if (c0 + c < a.channels) grad_values[i][c] +=
-            weight[i] * grad_pull(c0 + c, p + o);
+        NLM_UNROLL
+        for (int c = 0; c < C; ++c)
+          if (c0 + c < a.channels) grad_values[i][c] += weight[i] * grad_pull(c0 + c, p + o);
       }
     }
   });
 
-  NLM_UNROLL for (int i = 0; i < kRows; ++i) {
+  NLM_UNROLL
+  for (int i = 0; i < kRows; ++i) {
     const Int3 l = corner + Int3{0, first_row() + i, lane()}, padded = a.padded();
     if (!(l + a.patch.r).inside(padded)) continue;
-    NLM_UNROLL for (int g = 0; g < G; ++g) if (g0 + g < a.guides)
+    NLM_UNROLL
+    for (int g = 0; g < G; ++g)
+      if (g0 + g < a.guides)
         a.grad_guide[(task.image * a.guides + g0 + g) * padded.volume() +
                      flatten(l + a.patch.r, padded)] = grad_guide[i][g];
     if (!l.inside(a.size)) continue;
-    NLM_UNROLL for (int c = 0; c < C; ++c) if (c0 + c < a.channels)
+    NLM_UNROLL
+    for (int c = 0; c < C; ++c)
+      if (c0 + c < a.channels)
         a.grad_values[(task.image * a.channels + c0 + c) * a.size.volume() + flatten(l, a.size)] =
-        grad_values[i][c];
+            grad_values[i][c];
     if (a.grad_decay && task.part == 0)
       a.grad_decay[task.image * a.size.volume() + flatten(l, a.size)] = grad_decay[i];
   }
@@ -137,7 +148,8 @@ NLM_DEVICE void backward_tile(const WindowArguments<T>& a, const Task& task) {
 template <class T, Path P, bool Aggregates>
 __global__ void __launch_bounds__(kThreads, 1)
     window_backward(const __grid_constant__ WindowArguments<T> a) {
-  NLM_ROLLED for (int64_t index = blockIdx.x; index < a.tasks; index += gridDim.x) {
+  NLM_ROLLED
+  for (int64_t index = blockIdx.x; index < a.tasks; index += gridDim.x) {
     backward_tile<T, P, Aggregates>(a, Task(index, a.padded(), a.parts));
     __syncthreads();  // before the next task overwrites shared memory
   }

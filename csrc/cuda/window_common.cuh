@@ -80,7 +80,8 @@ template <class T, class Guide>
 NLM_DEVICE auto squares(const Guide& guide, int guides, Int3 a, Int3 b) {
   return [&guide, guides, a, b](Int3 p) {
     T sum = 0;
-    NLM_ROLLED for (int g = 0; g < guides; ++g) {
+    NLM_ROLLED
+    for (int g = 0; g < guides; ++g) {
       const T d = guide(g, p + a) - guide(g, p + b);
       sum += d * d;
     }
@@ -90,9 +91,11 @@ NLM_DEVICE auto squares(const Guide& guide, int guides, Int3 a, Int3 b) {
 
 // Calls body(o) for each offset but zero, in row-major order.
 template <class Body> NLM_DEVICE void for_offsets(Int3 reach, Body body) {
-  NLM_ROLLED for (int z = -reach.z; z <= reach.z; ++z)
-      NLM_ROLLED for (int y = -reach.y; y <= reach.y; ++y)
-          NLM_ROLLED for (int x = -reach.x; x <= reach.x; ++x) if (z | y | x) body(Int3{z, y, x});
+  NLM_ROLLED
+  for (int z = -reach.z; z <= reach.z; ++z) NLM_ROLLED
+  for (int y = -reach.y; y <= reach.y; ++y) NLM_ROLLED
+  for (int x = -reach.x; x <= reach.x; ++x)
+    if (z | y | x) body(Int3{z, y, x});
 }
 
 }  // namespace nlm::cuda

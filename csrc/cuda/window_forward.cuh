@@ -37,16 +37,19 @@ NLM_DEVICE void forward_tile(const WindowArguments<T>& a, const Task& task) {
   T centre[kRows][C], pull[kRows][M][C] = {}, pull_slope[kRows][M][C] = {},
                       weight_slope[kRows][M][C] = {};
   bool here[kRows], at_border[kRows];
-  NLM_UNROLL for (int i = 0; i < kRows; ++i) {
+  NLM_UNROLL
+  for (int i = 0; i < kRows; ++i) {
     const Int3 p{0, first_row() + i, lane()};
     here[i] = present(p), at_border[i] = with_slopes && slopes.near_border(p);
-    NLM_UNROLL for (int m = 0; m < M; ++m) decay[i][m] =
-        here[i] && m < members ? a.decay_at(task.image, m0 + m, corner + p) : T(0);
-    NLM_UNROLL for (int c = 0; c < C; ++c) centre[i][c] = c < channels ? values(c, p) : T(0);
+    NLM_UNROLL
+    for (int m = 0; m < M; ++m)
+      decay[i][m] = here[i] && m < members ? a.decay_at(task.image, m0 + m, corner + p) : T(0);
+    NLM_UNROLL
+    for (int c = 0; c < C; ++c) centre[i][c] = c < channels ? values(c, p) : T(0);
   }
   Int3 reach = none;
-  NLM_ROLLED for (int m = 0; m < members; ++m) reach =
-      upper(reach, lower(a.search[m0 + m], a.reach));
+  NLM_ROLLED
+  for (int m = 0; m < members; ++m) reach = upper(reach, lower(a.search[m0 + m], a.reach));
 
   for_offsets(reach, [&](Int3 o) {
     if (unsigned(corner.z + o.z) >= unsigned(a.size.z)) return;
@@ -54,11 +57,14 @@ NLM_DEVICE void forward_tile(const WindowArguments<T>& a, const Task& task) {
     T weight[M][kRows], d[kRows] = {};
     if (!aggregates || !a.aggregate.r.z) distance.prepare(0, squared);
     if (!aggregates) distance.at_own(d, squared);
-    NLM_UNROLL for (int m = 0; m < M; ++m) {
-      NLM_UNROLL for (int i = 0; i < kRows; ++i) weight[m][i] = 0;
+    NLM_UNROLL
+    for (int m = 0; m < M; ++m) {
+      NLM_UNROLL
+      for (int i = 0; i < kRows; ++i) weight[m][i] = 0;
       if (m >= members || !o.within(a.search[m0 + m])) continue;
       if (!aggregates) {
-        NLM_UNROLL for (int i = 0; i < kRows; ++i) weight[m][i] = weight_of(d[i] * decay[i][m]);
+        NLM_UNROLL
+        for (int i = 0; i < kRows; ++i) weight[m][i] = weight_of(d[i] * decay[i][m]);
         continue;
       }
       const auto of_patches = [&](Int3 p) {
@@ -73,21 +79,25 @@ NLM_DEVICE void forward_tile(const WindowArguments<T>& a, const Task& task) {
           of_patches);
       average.nested_at_own(weight[m], of_patches);
     }
-    NLM_UNROLL for (int i = 0; i < kRows; ++i) {
+    NLM_UNROLL
+    for (int i = 0; i < kRows; ++i) {
       const Int3 p{0, first_row() + i, lane()};
       if (!here[i] || !present(p + o)) continue;
-      NLM_UNROLL for (int m = 0; m < M; ++m) {
+      NLM_UNROLL
+      for (int m = 0; m < M; ++m) {
         total[i][m] += weight[m][i];
         if (a.largest && weight[m][i] > largest[i][m])
           largest[i][m] = weight[m][i], nearest[i][m] = T(offset_code(o, a.search[m0 + m]));
       }
-      NLM_UNROLL for (int c = 0; c < C; ++c) {
+      NLM_UNROLL
+      for (int c = 0; c < C; ++c) {
         if (c >= channels) continue;
         const T step = values(c, p + o) - centre[i][c];
         T t = 0;
         if constexpr (with_slopes)
           t = slopes(c0 + c, p, o, own(c, p + o) - own(c, p), at_border[i]);
-        NLM_UNROLL for (int m = 0; m < M; ++m) {
+        NLM_UNROLL
+        for (int m = 0; m < M; ++m) {
           pull[i][m][c] += weight[m][i] * step;
           if constexpr (with_slopes)
             weight_slope[i][m][c] += weight[m][i] * t,
@@ -97,9 +107,11 @@ NLM_DEVICE void forward_tile(const WindowArguments<T>& a, const Task& task) {
     }
   });
 
-  NLM_UNROLL for (int i = 0; i < kRows; ++i) {
+  NLM_UNROLL
+  for (int i = 0; i < kRows; ++i) {
     const Int3 l = corner + Int3{0, first_row() + i, lane()};
-    NLM_UNROLL for (int m = 0; m < M; ++m) {
+    NLM_UNROLL
+    for (int m = 0; m < M; ++m) {
       if (m >= members || !l.inside(a.size)) continue;
       const int64_t member = task.image * a.members + m0 + m, pixels = a.size.volume(),
                     at = flatten(l, a.size);
@@ -107,7 +119,8 @@ NLM_DEVICE void forward_tile(const WindowArguments<T>& a, const Task& task) {
       if (c0 == 0 && a.largest)
         a.largest[member * pixels + at] = largest[i][m],
                                     a.nearest[member * pixels + at] = nearest[i][m];
-      NLM_UNROLL for (int c = 0; c < C; ++c) {
+      NLM_UNROLL
+      for (int c = 0; c < C; ++c) {
         if (c >= channels) continue;
         const int64_t index = (member * a.channels + c0 + c) * pixels + at;
         a.pull[index] = pull[i][m][c];
@@ -122,7 +135,8 @@ template <class T, Path P, int M, int C, Mode How>
 __global__ void __launch_bounds__(
     kThreads, sizeof(T) == 4 && M * C <= (How == kWithSlopes ? 1 : 4) && P == kStaged ? 2 : 1)
     window_forward(const __grid_constant__ WindowArguments<T> a) {
-  NLM_ROLLED for (int64_t index = blockIdx.x; index < a.tasks; index += gridDim.x) {
+  NLM_ROLLED
+  for (int64_t index = blockIdx.x; index < a.tasks; index += gridDim.x) {
     forward_tile<T, P, M, C, How>(a, Task(index, a.size, a.parts));
     __syncthreads();  // before the next task overwrites shared memory
   }

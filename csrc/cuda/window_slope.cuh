@@ -28,8 +28,9 @@ template <class T, class Guide> struct Slopes {
     const T* coefficient =
         a.basis + (image * a.guides * a.channels + channel) * area + offset_code(b, r);
     T sum = 0;
-    NLM_ROLLED for (int g = 0; g < a.guides; ++g, coefficient += int64_t(a.channels) * area) sum +=
-        *coefficient * (guide(g, p + o) - guide(g, p));
+    NLM_ROLLED
+    for (int g = 0; g < a.guides; ++g, coefficient += int64_t(a.channels) * area)
+      sum += *coefficient * (guide(g, p + o) - guide(g, p));
     return sum;
   }
 
@@ -37,12 +38,15 @@ template <class T, class Guide> struct Slopes {
   NLM_DEVICE T copies_in(int channel, Int3 p, Int3 o, Int3 centre) const {
     const Int3 l = corner + p, k = l + centre, r = a.footprint;
     T sum = 0;
-    NLM_ROLLED for (uint64_t zs = copies(l.z, k.z, r.z, a.size.z); zs;) {
+    NLM_ROLLED
+    for (uint64_t zs = copies(l.z, k.z, r.z, a.size.z); zs;) {
       const int z = take_copy(zs, r.z);
-      NLM_ROLLED for (uint64_t ys = copies(l.y, k.y, r.y, a.size.y); ys;) {
+      NLM_ROLLED
+      for (uint64_t ys = copies(l.y, k.y, r.y, a.size.y); ys;) {
         const int y = take_copy(ys, r.y);
-        NLM_ROLLED for (uint64_t xs = copies(l.x, k.x, r.x, a.size.x); xs;) sum +=
-            term(channel, p, o, {z, y, take_copy(xs, r.x)});
+        NLM_ROLLED
+        for (uint64_t xs = copies(l.x, k.x, r.x, a.size.x); xs;)
+          sum += term(channel, p, o, {z, y, take_copy(xs, r.x)});
       }
     }
     return sum;
@@ -53,8 +57,9 @@ template <class T, class Guide> struct Slopes {
     const bool overlap = o.within(a.footprint);
     if (!at_border) return overlap ? centre_term - term(channel, p, o, -o) : centre_term;
     T sum = 0;
-    NLM_ROLLED for (int end = 0; end <= int(overlap); ++end) sum +=
-        (end ? -1 : 1) * copies_in(channel, p, o, end ? o : Int3{0, 0, 0});
+    NLM_ROLLED
+    for (int end = 0; end <= int(overlap); ++end)
+      sum += (end ? -1 : 1) * copies_in(channel, p, o, end ? o : Int3{0, 0, 0});
     return sum;
   }
 };

@@ -52,7 +52,7 @@ def test_filter(kernel, dtype, size, patch, search, channels, count):
             noisy[image], pilot[image], variance[image], matches[image], patch
         )
         for got, want in zip(actual, expected, strict=True):
-            assert_close(got[image], want, 1e-3 if dtype == torch.float32 else 1e-8)
+            assert_close(got[image], want, 1e-3 if dtype == torch.float32 else 1e-9)
 
 
 def test_gradcheck_and_opcheck(device):

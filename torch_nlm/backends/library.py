@@ -20,12 +20,12 @@ def find(kind: str) -> ctypes.CDLL:
     """
     folders = [PACKAGE, *(Path(entry, PACKAGE.name) for entry in sys.path if entry)]
     for folder in folders:
-        library, note = folder / f"libnlm_{kind}.so", folder / f"libnlm_{kind}.txt"
+        library, note = folder / f"libnlm.{kind}.so", folder / f"libnlm.{kind}.txt"
         if library.is_file():
             return load(library)
         if note.is_file():
             raise Unavailable(f"{note.read_text(encoding='utf-8').splitlines()[0]} (see {note})")
-    raise Unavailable(f"libnlm_{kind}.so has not been built; run `pip install .` in the checkout")
+    raise Unavailable(f"libnlm.{kind}.so has not been built; run `pip install .` in the checkout")
 
 
 def load(path: Path) -> ctypes.CDLL:

@@ -11,7 +11,7 @@ from ..contract import Groups, Sides
 from .search import smallest
 from .sliding import budget
 
-_RIDGE = {torch.float32: 1e-6, torch.float64: 1e-12}
+_RIDGE = {torch.float32: 1e-6, torch.float64: 1e-14}
 
 
 def _flat(axes: list[Tensor], size: Sides) -> Tensor:

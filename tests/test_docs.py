@@ -1,0 +1,81 @@
+"""The examples in the docstrings, the manual and the notebooks all run."""
+
+import doctest
+import importlib
+import inspect
+import pkgutil
+import re
+import shlex
+
+import nbclient
+import nbformat
+import pytest
+import torch
+from PIL import Image
+from support import ROOT, noisy, photo
+
+import torch_nlm as nlm
+from torch_nlm.cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+def test_docstring_examples():
+    names = [found.name for found in pkgutil.walk_packages(nlm.__path__, "torch_nlm.")]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert sum(result.failed for result in results) == 0
+    assert sum(result.attempted for result in results) > 15
+
+
+@pytest.fixture
+def with_photos(tmp_path, monkeypatch):
+    """The files that the examples name."""
+    monkeypatch.chdir(tmp_path)
+    pixels = (255 * noisy(photo("astronaut", 48), 0.1)).clamp(0, 255).byte().permute(1, 2, 0)
+    (tmp_path / "photos").mkdir()
+    for name in ("photo.png", "photos/a.png"):
+        Image.fromarray(pixels.numpy()).save(name)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples(page, with_photos):
+    names = {}
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        for block in blocks(page, "python"):
+            exec(compile(block, page.name, "exec"), names)
+    assert names["nlm"] is nlm
+
+
+def test_command_examples(with_photos):
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True) for line in lines]
+    statuses = [main(words[1:]) for words in commands if words[:2] == ["torch-nlm", "denoise"]]
+    assert set(statuses) == {0}
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_api_page_names_everything_public():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for module in (nlm, nlm.functional, nlm.noise, nlm.plot, nlm.files, nlm.transforms):
+        public = [n for n in module.__all__ if not inspect.ismodule(getattr(module, n))]
+        assert [name for name in public if name not in text] == []
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks_run_and_draw(path):
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.execute(notebook, cwd=ROOT, timeout=300)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
+    widgets = notebook.metadata.get("widgets", {})
+    assert "'output_type': 'error'" not in str(widgets)
