@@ -8,13 +8,14 @@ from common import SET12, image_set, noisy, psnr, race, ratio, run_parts, ssim, 
 from torch.nn.functional import avg_pool2d, pad, unfold
 
 import torch_nlm as nlm
-from torch_nlm.fitting import best_h
+from torch_nlm.fitting import best_h, golden_section
 
 SIGMA, PATCH, SEARCH = 18, 7, 21
 CHOSEN = SEARCH**2 - 1
 # The norm terms per pixel of the limited range, which every method is allowed.
 BUDGET = CHOSEN * PATCH**2
-ORCHARD_H = 40 / PATCH
+# His h of 40, on summed squares as he defines it, and on mean squares.
+ORCHARD_H = (40 / PATCH, 40.0)
 
 
 def pictures(data):
@@ -29,26 +30,36 @@ def at_h(module, h, x, sigma):
     return module(x, sigma)
 
 
-def equal_work(arguments):
-    methods = {
-        "limited range": nlm.NLM(PATCH, SEARCH),
-        "preselection": nlm.SVDNLM(PATCH, BUDGET, selection="mean-gradient"),
-        "SVD": nlm.SVDNLM(PATCH, BUDGET, drop=0.2),
-        "SVDNLM()": nlm.SVDNLM(),
-    }
+def over_matches(x, **options):
+    """What SVDNLM gives, as a function of h, for the price of one search."""
+    indices, distances = nlm.functional.svd_matches(x, SIGMA, **options)
+    steps = x.flatten()[indices] - x[..., None]
 
+    def denoise(h):
+        weights = (distances / -(h**2)).clamp_min_(-60).exp_()
+        return x + (weights * steps).sum(-1) / (1 + weights.sum(-1))
+
+    return denoise
+
+
+def equal_work(arguments):
     def row(name, clean):
         x = noisy(clean, SIGMA)
-        cells = [
-            [psnr(at_h(m, h, x, SIGMA), clean) for h in (ORCHARD_H, best_h(m, x, clean, SIGMA))]
-            for m in methods.values()
-        ]
-        return [name, *("{:.2f} / {:.2f}".format(*cell) for cell in cells)]
 
-    table(
-        ["PSNR at his h / the best h", *methods],
-        (row(*item) for item in pictures(arguments.data).items()),
-    )
+        def cell(denoise):
+            best = golden_section(lambda h: -psnr(denoise(h), clean), 5, 60, 1)
+            return " / ".join(f"{psnr(denoise(h), clean):.2f}" for h in (*ORCHARD_H, best))
+
+        searches = (
+            {"budget": BUDGET, "selection": "mean-gradient"},
+            {"budget": BUDGET, "drop": 0.2},
+            {},
+        )
+        limited = cell(lambda h: nlm.NLM(PATCH, SEARCH, h=h)(x))
+        return [name, limited, *(cell(over_matches(x, **options)) for options in searches)]
+
+    header = ["PSNR at h = 40/7, 40, best", "limited range", "preselection", "SVD", "`SVDNLM()`"]
+    table(header, (row(*item) for item in pictures(arguments.data).items()))
 
 
 def chosen_patches(arguments):

@@ -164,7 +164,9 @@ def filter_groups(noisy, pilot, variance, matches, patch):
         y, z = (torch.stack([image[at].flatten() for at in places]) for image in (noisy, pilot))
         level = torch.stack([variance[at][(0, *(n // 2 for n in patch))] for at in places]).mean()
         covariance = (z - z.mean(0)).T @ (z - z.mean(0)) / len(z)
-        gain = covariance @ torch.linalg.inv(covariance + level * torch.eye(len(covariance)))
+        gain = covariance @ torch.linalg.inv(
+            covariance + level * torch.eye(len(covariance)).double()
+        )
         mean = (y.mean(0) + z.mean(0)) / 2
         for at, estimate in zip(places, mean + (y - mean) @ gain, strict=True):
             total[at] += taper * (estimate.view(-1, *patch) - pilot[at])

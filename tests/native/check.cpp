@@ -13,6 +13,9 @@
 
 namespace {
 
+// With a host thread for each CUDA thread, every barrier costs milliseconds.
+const bool kSmall = std::getenv("NLM_CHECK_SMALL") != nullptr;
+
 template <class T> struct Check {
   nlm_context context{sizeof(T) == 8, 3, NLM_CHECK_SET, nullptr, 0, nullptr};
   uint32_t state = 1;
@@ -44,21 +47,32 @@ template <class T> struct Check {
     const int deep = depth > 1 ? 3 : 1;
     p.batch = 1, p.channels = channels, p.guides = projected ? 4 : channels, p.members = members,
     p.decay_is_map = map;
-    const int64_t size[3] = {depth, depth > 1 ? 3 : 18, 35};
+    const int64_t size[3] = {depth, depth > 1 || kSmall ? 3 : 18, depth > 1 && kSmall ? 9 : 35};
     int64_t pixels = 1, padded = 1, area = 1;
     for (int a = 0; a < 3; ++a) {
       p.size[a] = size[a], p.footprint[a] = a ? patch : deep,
       p.patch[a] = projected ? 1 : p.footprint[a];
       p.aggregate[a] = a || depth > 1 ? aggregate : 1;
-      for (int m = 0; m < members; ++m) p.search[m][a] = a == 2 ? 5 - 2 * m : a ? 3 : deep;
+      for (int m = 0; m < members; ++m)
+        p.search[m][a] = kSmall ? (a == 2 ? 3 : 1) : a == 2 ? 5 - 2 * m : a ? 3 : deep;
       for (int i = 0; i < p.patch[a]; ++i) p.taps[a][i] = 1;
       pixels *= size[a], padded *= size[a] + p.patch[a] - 1, area *= p.footprint[a];
     }
     const auto values = random(channels * pixels), guide = random(p.guides * padded),
-               own = random(channels * pixels);
+               grad_pull = random(channels * pixels);
     const auto decay = random(members * (map ? pixels : 1), 0.3),
                basis = random(p.guides * channels * area);
     auto valid = random(pixels);
+    std::vector<T> centres(values.size());
+    for (int64_t i = 0; i < channels * pixels; ++i) {
+      const int64_t c = i / pixels, l = i % pixels, row = l / size[2];
+      const int64_t z = row / size[1] + p.patch[0] / 2, y = row % size[1] + p.patch[1] / 2;
+      const int64_t at = (z * (size[1] + p.patch[1] - 1) + y) * (size[2] + p.patch[2] - 1) +
+                         l % size[2] + p.patch[2] / 2;
+      if (!projected) centres[i] = guide[c * padded + at];
+      for (int64_t g = 0; projected && g < p.guides; ++g)
+        centres[i] += basis[(g * channels + c) * area + area / 2] * guide[g * padded + at];
+    }
     for (T& v : valid) v = v > 0.1;
     std::vector<T> pull(members * channels * pixels), weight(members * pixels), largest(weight),
         nearest(weight), a(pull), b(pull);
@@ -67,7 +81,7 @@ template <class T> struct Check {
     p.pull = pull.data(), p.weight = weight.data(), p.largest = largest.data(),
     p.nearest = nearest.data();
     if (aggregate == 1)
-      p.own = own.data(), p.basis = projected ? basis.data() : nullptr, p.pull_slope = a.data(),
+      p.own = centres.data(), p.basis = projected ? basis.data() : nullptr, p.pull_slope = a.data(),
       p.weight_slope = b.data();
     require(nlm_window_forward(&context, &p));
     print("pull", pull), print("weight", weight), print("largest", largest), print("pull_slope", a),
@@ -75,7 +89,7 @@ template <class T> struct Check {
 
     const auto grad_weight = random(pixels);
     std::vector<T> grad_values(values.size()), grad_guide(guide.size()), grad_decay(pixels);
-    p.members = 1, p.grad_pull = own.data(), p.grad_weight = grad_weight.data();
+    p.members = 1, p.grad_pull = grad_pull.data(), p.grad_weight = grad_weight.data();
     p.grad_values = grad_values.data(), p.grad_guide = grad_guide.data(),
     p.grad_decay = map ? grad_decay.data() : nullptr;
     require(nlm_window_backward(&context, &p));
@@ -160,7 +174,7 @@ template <class T> struct Check {
 int main([[maybe_unused]] int count, [[maybe_unused]] char** words) {
 #ifdef NLM_CHECK_CUDA
   if (count > 1) shim_device.shared_limit = std::atoi(words[1]);
-  shim_device.most_blocks = 2;
+  shim_device.most_blocks = 1;
 #endif
   Check<float>().all();
   Check<double>().all();

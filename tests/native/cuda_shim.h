@@ -10,6 +10,8 @@
 #include <pthread.h>
 #include <ucontext.h>
 
+#include <array>
+#include <atomic>
 #include <cmath>
 #include <cstdlib>
 #include <cstring>
@@ -59,7 +61,7 @@ namespace shim {
 constexpr int kDevices = 2;
 inline unsigned char* shared;
 inline const void* opted_in;
-inline int votes[2][1024];
+inline std::atomic<int64_t> votes[2][32];
 inline int rounds[1024];
 
 #ifdef NLM_SHIM_THREADS
@@ -116,11 +118,21 @@ inline void run_block(unsigned block, unsigned count, const std::function<void()
 }
 #endif
 
-// Every thread's value, for blocks of one warp.
-inline const int* exchange(int value) {
-  int* all = votes[rounds[threadIdx.x]++ % 2];
-  all[threadIdx.x] = value;
-  wait();
+// Every thread's value, for blocks of one warp. As on a GPU, this orders no other memory.
+inline std::array<int, 32> exchange(int value) {
+  const int64_t round = ++rounds[threadIdx.x];
+  std::atomic<int64_t>* slots = votes[round % 2];
+  slots[threadIdx.x].store(round << 32 | uint32_t(value), std::memory_order_relaxed);
+#ifndef NLM_SHIM_THREADS
+  wait();  // fibers keep in step
+#endif
+  std::array<int, 32> all;
+  for (int t = 0; t < 32; ++t) {
+    int64_t vote;
+    while ((vote = slots[t].load(std::memory_order_relaxed)) >> 32 != round)
+      std::this_thread::yield();
+    all[t] = int(vote);
+  }
   return all;
 }
 
@@ -132,7 +144,7 @@ inline int __shfl_xor_sync(unsigned, int value, int apart) {
   return shim::exchange(value)[threadIdx.x ^ unsigned(apart)];
 }
 inline unsigned __ballot_sync(unsigned, bool vote) {
-  const int* all = shim::exchange(vote);
+  const auto all = shim::exchange(vote);
   unsigned bits = 0;
   for (int t = 0; t < 32; ++t) bits |= unsigned(all[t]) << t;
   return bits;
@@ -183,6 +195,7 @@ cudaError_t cudaLaunchKernel(void (*kernel)(Arguments), dim3 grid, dim3 block, v
     std::vector<unsigned char> memory(shared, 0xff);
     shim::shared = memory.data();
     std::memset(shim::rounds, 0, sizeof shim::rounds);
+    for (int i = 0; i < 64; ++i) shim::votes[i % 2][i / 2] = 0;
     shim::run_block(b, block.x, [&] { kernel(*static_cast<Arguments*>(arguments[0])); });
   }
   return cudaSuccess;

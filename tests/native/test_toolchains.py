@@ -41,13 +41,23 @@ def numbers(done):
 
 
 @pytest.fixture(scope="module")
-def expected(tmp_path_factory):
+def reference(tmp_path_factory):
     """From the installed library, which the other tests hold to the oracle."""
     program = tmp_path_factory.mktemp("check") / "check"
     native_build.run(
         [*native_build.cxx(), "-std=c++17", CHECK, library.find("cpu")._name, "-o", program]
     )
-    return numbers(run(program))
+    return program
+
+
+@pytest.fixture
+def expected(reference):
+    return numbers(run(reference))
+
+
+@pytest.fixture
+def small(monkeypatch):
+    monkeypatch.setenv("NLM_CHECK_SMALL", "1")
 
 
 def assert_matches(done, expected, *, cuda=False):
@@ -141,13 +151,13 @@ def build_cuda_check(target, flags, source=ROOT / "csrc"):
 
 
 @pytest.mark.parametrize("flags", [ASAN, TSAN], ids=["address", "thread"])
-def test_cuda_under_sanitizers(tmp_path, expected, flags):
+def test_cuda_under_sanitizers(small, tmp_path, expected, flags):
     program = build_cuda_check(tmp_path / "check", flags)
     for shared_memory in SHIM_MEMORY.values():
         assert_matches(run(program, shared_memory), expected, cuda=True)
 
 
-def test_removing_any_barrier_is_caught(tmp_path):
+def test_removing_any_barrier_is_caught(small, tmp_path):
     """Every barrier gets a switch, so that one build serves for all."""
     source, count = shutil.copytree(ROOT / "csrc", tmp_path / "csrc"), 0
     for path in sorted(source.glob("cuda/*.cuh")):

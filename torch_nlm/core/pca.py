@@ -26,8 +26,8 @@ class Spectrum(NamedTuple):
     basis: Tensor
 
 
-def sample(frame: Frame, patch: Size3, count: int | None = None) -> Patches:
-    """Tasdizen's tenth of the patches, but at least 4096 and at most 8192."""
+def sample(frame: Frame, patch: Size3, most: int = 32768) -> Patches:
+    """Tasdizen's tenth of the patches, but at least 4096 and at most `most`."""
     image, valid = frame.image.detach(), frame.valid
     length = image.shape[1] * math.prod(patch)
     if length > MAX_PATCH_VALUES:
@@ -35,7 +35,7 @@ def sample(frame: Frame, patch: Size3, count: int | None = None) -> Patches:
             f"channels times patch pixels must be at most the limit of {MAX_PATCH_VALUES} "
             f"for a PCA, got {length}"
         )
-    count = count or min(max(math.prod(image.shape[2:]) // 10, 4096), 8192)
+    count = min(max(math.prod(image.shape[2:]) // 10, 4096), most)
     # An axis that holds few patches is mirrored, as the filter will mirror it.
     axes = zip(image.shape[2:], patch, radii(patch), strict=True)
     margins = tuple(r if n < 2 * side else 0 for n, side, r in axes)

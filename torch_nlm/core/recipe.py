@@ -161,7 +161,7 @@ class Planner:
 
     def __init__(self, frame: Frame) -> None:
         self.frame = frame
-        self._spectra: dict[Size3, tuple[pca.Patches, pca.Spectrum]] = {}
+        self._spectra: dict[tuple[Size3, bool], tuple[pca.Patches, pca.Spectrum]] = {}
 
     def plan(self, recipes: Sequence[Recipe]) -> Plan:
         """One plan for recipes with the same sharing key. It reports the first one's choices."""
@@ -207,7 +207,7 @@ class Planner:
             basis = recipe.basis.detach()[None]
             components = recipe.components if isinstance(recipe.components, int) else basis.shape[1]
         else:
-            patches, (variances, basis) = self.spectrum(patch, scale)
+            patches, (variances, basis) = self.spectrum(patch, scale, recipe.components == "auto")
             fixed = recipe.components
             components = (
                 fixed if isinstance(fixed, int) else pca.parallel_analysis(patches, variances)
@@ -221,15 +221,18 @@ class Planner:
             components = torch.full(filters.shape[:1], components, device=filters.device)
         return Projection(filters, components)
 
-    def spectrum(self, patch: Size3, scale: Tensor | None) -> tuple[pca.Patches, pca.Spectrum]:
-        if scale is None and patch in self._spectra:
-            return self._spectra[patch]
-        patches = pca.sample(self.frame, patch)
+    def spectrum(
+        self, patch: Size3, scale: Tensor | None, to_count: bool
+    ) -> tuple[pca.Patches, pca.Spectrum]:
+        if scale is None and (patch, to_count) in self._spectra:
+            return self._spectra[patch, to_count]
+        # The leading components need fewer patches than counting the significant ones does.
+        patches = pca.sample(self.frame, patch) if to_count else pca.sample(self.frame, patch, 8192)
         if scale is not None:
             patches = pca.Patches(patches.values * scale.detach()[..., None], patches.usable)
         found = patches, pca.spectrum(covariance(patches.values, patches.usable))
         if scale is None:
-            self._spectra[patch] = found
+            self._spectra[patch, to_count] = found
         return found
 
     def _default_h(self, recipe: Recipe, dimension: Tensor | float) -> Tensor:

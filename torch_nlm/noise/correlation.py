@@ -16,7 +16,7 @@ from .bands import HIGH, LOW, MIDDLE, Spectra
 _FLAT_SHARE = 0.2
 # The filters are tuned for white noise. Given low-pass noise they do best when told its power at
 # low frequencies times this.
-_ALLOWANCE = 1.2
+_ALLOWANCE = 1.3
 
 
 class Correlation(NamedTuple):
@@ -53,7 +53,7 @@ def measure(frame: Frame, *, only_if_found: bool) -> Correlation | None:
     if image.shape[1] == 3:
         copies = (frame.image == frame.image[:, :1]).flatten(1).all(1)
         shared = (high[:, 0] > 2.5 * high[:, 1:].amax(1)) & ~copies & (low[:, 0] < 1.5 * high[:, 0])
-    tilted = low[:, 0] > 1.35 * high[:, 0]
+    tilted = low[:, 0] > 1.6 * high[:, 0]
     if only_if_found and not bool((tilted | shared).any()):
         return None
 
@@ -61,9 +61,9 @@ def measure(frame: Frame, *, only_if_found: bool) -> Correlation | None:
     lower = coarse.level(coarse.flat_power((_FLAT_SHARE,))[0], LOW)
     # A scene's spectrum keeps rising toward low frequencies, and white noise under it only makes
     # the rise steeper there than higher up. The spectrum of filtered noise levels off.
-    levels_off = (low / high).sqrt()[:, 0] > 1.08 * (lower / low)[:, 0]
+    levels_off = (low / high)[:, 0] ** 0.4 > (lower / low)[:, 0]
     # Noise is about as strong in the flattest patches as in ordinary ones. Texture isn't.
-    even = fine.level(power[2], LOW)[:, 0] < 2 * fine.level(power[1], LOW)[:, 0]
+    even = fine.level(power[2], LOW)[:, 0] < 1.8 * fine.level(power[1], LOW)[:, 0]
 
     # Texture leaks into the coarse band most. Noise rises no more than a Gaussian spectrum would.
     rise = (low / middle).clamp_min(1)

@@ -10,8 +10,13 @@ from torch import Tensor
 from ..core import checks
 from ..core import sigma as white
 from ..core.frame import Frame
+from ..core.sliding import sample_patches
 from ..core.window import root_mean_square
 from . import correlation, poisson, rician
+
+# As shares of an image's contrast: its own grain, and the faintest photon noise that isn't taken
+# for more of it.
+_GRAIN, _FAINTEST = 0.018, 0.04
 
 
 class Finding(NamedTuple):
@@ -60,12 +65,28 @@ class NoiseModel:
         raise NotImplementedError
 
 
+def _contrast(frame: Frame) -> Tensor:
+    """(B, C): from the first to the ninth decile."""
+    values = sample_patches(frame.image.detach(), (1, 1, 1), 1024).flatten(2).sort(-1).values
+    tenth = values.shape[-1] // 10
+    return values[..., -1 - tenth] - values[..., tenth]
+
+
+def _without_grain(frame: Frame, sigma: Tensor) -> Tensor:
+    """Photographs have fine texture and grain of their own, which reads as noise.
+
+    Leaving that much out matters only where the noise is itself that faint.
+    """
+    grain = _GRAIN * _contrast(frame)[..., None, None, None]
+    return torch.maximum((sigma.square() - grain.square()).clamp_min(0).sqrt(), 0.65 * sigma)
+
+
 @dataclass(frozen=True)
 class Gaussian(NoiseModel):
     """White noise, of one level for all channels unless their estimates clearly differ."""
 
     def _estimate(self, frame: Frame) -> list[Finding]:
-        each = white.estimate(frame)
+        each = _without_grain(frame, white.estimate(frame))
         top = each.amax(1, keepdim=True)
         alike = (top <= 1.25 * each.amin(1, keepdim=True)).flatten().tolist()
         together = root_mean_square(each, 1) * (top > 0)
@@ -169,7 +190,9 @@ class Auto(NoiseModel):
         stable = alone.with_image(finding.transform.forward(alone.image.detach()))
         colour = correlation.measure(stable, only_if_found=not seen)
         if colour is None or not (seen or bool(colour.found)):
-            return finding
+            variance = line.gain[i] * alone.image.detach().mean((0, 2, 3, 4)) + line.offset[i]
+            strong = variance.mean() > (_FAINTEST * _contrast(alone)).square().mean()
+            return finding if line.is_white[i] and strong else otherwise
         return _correlated(colour, 0)._replace(transform=finding.transform, line=finding.line)
 
 

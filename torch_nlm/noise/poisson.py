@@ -8,27 +8,30 @@ from torch import Tensor
 
 from ..core.frame import Frame
 from . import bands
-from .bands import HIGH, LOW, Spectra
+from .bands import HIGH, LOW, MIDDLE, Spectra
 
 _BINS = 16
 _FEWEST_IN_BIN = 24
 
 
 class Line(NamedTuple):
-    """Per image and channel, in the frame's units; `found`, per image, if the slope is real."""
+    """Per image and channel, in the frame's units. Then per image: whether the slope is real, and
+    whether what grows with the signal is as white as photon noise is, unlike texture."""
 
     gain: Tensor
     offset: Tensor
     found: Tensor
+    is_white: Tensor
 
 
 class _Points(NamedTuple):
     signal: Tensor
     variance: Tensor
     trust: Tensor
+    below: Tensor  # the variance at middle frequencies; `variance` is at high ones
 
 
-def _points(spectra: Spectra, measured: Tensor, chosen_on: Tensor) -> _Points:
+def _points(spectra: Spectra) -> _Points:
     """(B, C, bins): the mean and the noise variance of the flatter patches at each brightness."""
     means, usable = spectra.means, spectra.usable
     ordered, order = means.masked_fill(~usable, math.inf).sort(-1)
@@ -46,7 +49,7 @@ def _points(spectra: Spectra, measured: Tensor, chosen_on: Tensor) -> _Points:
     def per_bin(values: Tensor) -> Tensor:
         return means.new_zeros(*means.shape[:2], _BINS + 1).scatter_add_(-1, bins, values)
 
-    roughness, kept = spectra.energy(chosen_on), torch.ones_like(means)
+    roughness, kept = spectra.energy(spectra.band((0.5, LOW[1]))), torch.ones_like(means)
     enough = per_bin(kept) >= _FEWEST_IN_BIN
     for _ in range(2):
         kept = (
@@ -54,11 +57,12 @@ def _points(spectra: Spectra, measured: Tensor, chosen_on: Tensor) -> _Points:
             <= (per_bin(kept * roughness) / per_bin(kept).clamp_min(1)).gather(-1, bins) * 1.2
         ).to(means)
     size = per_bin(kept)
-    signal, variance = (
-        per_bin(kept * t) / size.clamp_min(1) for t in (means, spectra.energy(measured))
-    )
+    high, middle = (spectra.energy(spectra.band(band)) for band in (HIGH, MIDDLE))
+    signal, variance, below = (per_bin(kept * t) / size.clamp_min(1) for t in (means, high, middle))
     trust = enough * (variance > 0) / (0.01 + 0.3 / size.clamp_min(1))
-    return _Points(*(t[..., :_BINS].double() for t in (signal, variance.clamp_min(1e-30), trust)))
+    return _Points(
+        *(t[..., :_BINS].double() for t in (signal, variance.clamp_min(1e-30), trust, below))
+    )
 
 
 def _misfit(points: _Points, predicted: Tensor) -> Tensor:
@@ -76,8 +80,8 @@ def fit(frame: Frame, gain: Tensor | None = None, offset: Tensor | None = None) 
     if patch is None:
         return None
     spectra = Spectra.of(frame.image.detach(), frame.valid, patch)
-    points = _points(spectra, spectra.band(HIGH), spectra.band((0.5, LOW[1])))
-    signal, variance, trust = points
+    points = _points(spectra)
+    signal, variance, trust, below = points
 
     # A robust fit: the best of the lines through two points, or through one and what is given.
     if gain is not None:
@@ -105,7 +109,11 @@ def fit(frame: Frame, gain: Tensor | None = None, offset: Tensor | None = None) 
         & (span.nan_to_num(1).clamp_min(1).log().mean(1) > math.log(1.8))
         & ((trust > 0).sum(-1).amin(1) >= 6)
     )
-    return Line(slope[..., 0].to(frame.image.dtype), intercept[..., 0].to(frame.image.dtype), found)
+    loudness = trust * predicted.clamp_min(0)
+    tilt = ((below.clamp_min(1e-30) / variance).log() * loudness).sum((1, 2)) / loudness.sum((1, 2))
+    is_white = (tilt > math.log(0.85)) & (tilt < math.log(2.0))
+    real = frame.image.dtype
+    return Line(slope[..., 0].to(real), intercept[..., 0].to(real), found, is_white)
 
 
 class Anscombe:
