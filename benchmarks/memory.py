@@ -34,6 +34,7 @@ CASES = {
         lambda x: [nlm.NLM(7, 21)(x).sum().item() for _ in range(100)],
         (1, 512, 512),
     ),
+    "denoise, 1024 RGB 32x32": (nlm.denoise, (1024, 3, 32, 32)),
     "SVDNLM, 256x256": (nlm.SVDNLM(), (1, 256, 256)),
     "SVDNLM, 810x810": (nlm.SVDNLM(), (1, 810, 810)),
     "denoise, 24-megapixel RGB": (nlm.denoise, (3, 4000, 6000)),

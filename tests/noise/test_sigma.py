@@ -39,8 +39,15 @@ def test_a_masked_region_is_left_out(estimate):
 
 def test_no_noise_gives_zero(estimate):
     ramp = torch.arange(64.0).expand(64, 64)
-    for x in (torch.ones(40, 40), ramp, torch.ones(1, 1), (ramp > 20).float()):
+    disc = ((ramp - 30) ** 2 + (ramp.T - 33) ** 2 < 400).float()
+    blocks = randn(8, 8).repeat_interleave(4, 0).repeat_interleave(4, 1)
+    for x in (torch.ones(40, 40), ramp, torch.ones(1, 1), (ramp > 20).float(), disc, blocks):
         assert estimate(x).item() < 1e-4
+
+
+def test_sparse_photons_are_noise(estimate):
+    counts = torch.poisson(torch.full((128, 128), 0.3), generator=torch.Generator().manual_seed(0))
+    assert estimate(counts).item() == pytest.approx(0.3**0.5, rel=0.25)
 
 
 def test_flips_scales_and_shifts_change_nothing(estimate):

@@ -11,6 +11,7 @@ from .sliding import IMAGE, SPACE, box_sum
 Region = tuple[slice, slice, slice, slice, slice]
 
 _FILL_SIDE = 5
+_SAMPLE_VALUES = 2**22
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,17 @@ class Frame:
             repeats=repeats,
             region=(b, c, z, y, x),
         )
+
+    def images(self, start: int, stop: int) -> "Frame":
+        """Some of the batch, as a frame of its own."""
+        b, c, z, y, x = slice(start, stop), *(slice(0, n) for n in self.image.shape[1:])
+        return replace(self.crop((b, c, z, y, x)), region=None)
+
+    def sampling_runs(self, per_channel: int) -> list[tuple[int, int]]:
+        """The batch in runs whose samples, of this many values per channel, fit in bounded memory."""
+        batch, channels = self.image.shape[:2]
+        step = max(1, _SAMPLE_VALUES // (channels * per_channel))
+        return [(start, min(start + step, batch)) for start in range(0, batch, step)]
 
     def total(self, x: Tensor) -> Tensor:
         """Per image, the float64 sum over valid pixels and all channels."""

@@ -74,6 +74,26 @@ def parallel_analysis(patches: Patches, variances: Tensor) -> Tensor:
     return beats.long().cumprod(-1).sum(-1).clamp_min(1)
 
 
+def learn(
+    frame: Frame, patch: Size3, scale: Tensor | None, to_count: bool
+) -> tuple[Tensor, Tensor]:
+    """Each image's basis, for patches times `scale`, and if asked its significant components."""
+    # The leading components need fewer patches than counting the significant ones does.
+    most, bases, counts = 32768 if to_count else 8192, [], []
+    for start, stop in frame.sampling_runs(
+        math.prod(patch) * min(math.prod(frame.image.shape[2:]), most)
+    ):
+        values, usable = sample(frame.images(start, stop), patch, most)
+        if scale is not None:
+            values = values * scale.expand(frame.image.shape[0], -1)[start:stop, :, None]
+        variances, basis = spectrum(covariance(values, usable))
+        bases.append(basis.to(values.dtype))
+        counts.append(
+            parallel_analysis(Patches(values, usable), variances) if to_count else values[:0, 0, 0]
+        )
+    return torch.cat(bases), torch.cat(counts)
+
+
 def truncated(basis: Tensor, components: Tensor | int) -> Tensor:
     """The leading rows. With a count per image, an image's surplus rows are zero."""
     if isinstance(components, int):

@@ -16,7 +16,6 @@ from .checks import Level, Size, Size3
 from .frame import Frame, prepare
 from .plan import Plan
 from .rules import HRule
-from .sliding import covariance
 from .window import (
     POINT,
     Description,
@@ -157,11 +156,11 @@ class Projection(NamedTuple):
 
 
 class Planner:
-    """Turns recipes into plans on one frame, learning each patch size's spectrum only once."""
+    """Turns recipes into plans on one frame, learning each patch size's basis only once."""
 
     def __init__(self, frame: Frame) -> None:
         self.frame = frame
-        self._spectra: dict[tuple[Size3, bool], tuple[pca.Patches, pca.Spectrum]] = {}
+        self._bases: dict[tuple[Size3, bool], tuple[Tensor, Tensor]] = {}
 
     def plan(self, recipes: Sequence[Recipe]) -> Plan:
         """One plan for recipes with the same sharing key. It reports the first one's choices."""
@@ -207,11 +206,9 @@ class Planner:
             basis = recipe.basis.detach()[None]
             components = recipe.components if isinstance(recipe.components, int) else basis.shape[1]
         else:
-            patches, (variances, basis) = self.spectrum(patch, scale, recipe.components == "auto")
             fixed = recipe.components
-            components = (
-                fixed if isinstance(fixed, int) else pca.parallel_analysis(patches, variances)
-            )
+            basis, significant = self._learn(patch, scale, fixed == "auto")
+            components = fixed if isinstance(fixed, int) else significant
         if isinstance(components, int) and components > basis.shape[1]:
             raise ValueError(f"components must be at most {basis.shape[1]} here, got {components}")
         filters = pca.as_filters(pca.truncated(basis, components), frame, patch)
@@ -221,19 +218,12 @@ class Planner:
             components = torch.full(filters.shape[:1], components, device=filters.device)
         return Projection(filters, components)
 
-    def spectrum(
-        self, patch: Size3, scale: Tensor | None, to_count: bool
-    ) -> tuple[pca.Patches, pca.Spectrum]:
-        if scale is None and (patch, to_count) in self._spectra:
-            return self._spectra[patch, to_count]
-        # The leading components need fewer patches than counting the significant ones does.
-        patches = pca.sample(self.frame, patch) if to_count else pca.sample(self.frame, patch, 8192)
+    def _learn(self, patch: Size3, scale: Tensor | None, to_count: bool) -> tuple[Tensor, Tensor]:
         if scale is not None:
-            patches = pca.Patches(patches.values * scale.detach()[..., None], patches.usable)
-        found = patches, pca.spectrum(covariance(patches.values, patches.usable))
-        if scale is None:
-            self._spectra[patch, to_count] = found
-        return found
+            return pca.learn(self.frame, patch, scale.detach(), to_count)
+        if (patch, to_count) not in self._bases:
+            self._bases[patch, to_count] = pca.learn(self.frame, patch, None, to_count)
+        return self._bases[patch, to_count]
 
     def _default_h(self, recipe: Recipe, dimension: Tensor | float) -> Tensor:
         if recipe.rule is not None:

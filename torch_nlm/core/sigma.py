@@ -18,21 +18,15 @@ _HIGH_PASS = {
     4: [-0.4829629131445341, 0.8365163037378079, -0.2241438680420134, -0.1294095225512604],
 }
 _MEDIAN_OF_NORMAL = 0.6744897501960817
-# How many patch values are held at once, over all images and channels.
-_SAMPLE_VALUES = 2**23
 
 
 def estimate(frame: Frame, method: str = "eigen") -> Tensor:
     """(B, C, 1, 1, 1) in the frame's units."""
-    image, valid = frame.image.detach(), frame.valid
     estimator = _eigen if method == "eigen" else _wavelet
-    per_image = image.shape[1] * 64 * min(math.prod(image.shape[2:]), 8192)
-    step = max(1, _SAMPLE_VALUES // per_image)
-    parts = [
-        estimator(image[i : i + step], None if valid is None else valid[i : i + step])
-        for i in range(0, image.shape[0], step)
-    ]
-    return torch.cat(parts).to(image.dtype)[..., None, None, None]
+    runs = frame.sampling_runs(64 * min(math.prod(frame.image.shape[2:]), 8192))
+    parts = [frame.images(*run) for run in runs]
+    each = torch.cat([estimator(part.image.detach(), part.valid) for part in parts])
+    return each.to(frame.image.dtype)[..., None, None, None]
 
 
 def dct_matrix(n: int, like: Tensor) -> Tensor:
@@ -59,6 +53,7 @@ def noisy_patches(
     patches = sample_patches(image, patch, count)
     low, high = patches.amin(2), patches.amax(2)
     usable = low < high
+    usable = usable & _is_speckled(patches[..., ::5], usable[..., ::5], patch)
     if valid is not None:
         usable = usable & (sample_patches(valid, patch, count).amin(2) > 0)
     black, white = (bound(image, SPACE).unsqueeze(-1) for bound in (torch.amin, torch.amax))
@@ -66,6 +61,21 @@ def noisy_patches(
     clear = usable & (span.sign_().sum(2) >= 0.9 * math.prod(patch) - 1)
     enough = clear.sum(-1, keepdim=True) * 20 > usable.sum(-1, keepdim=True)
     return patches, torch.where(enough, clear, usable)
+
+
+def _is_speckled(patches: Tensor, varied: Tensor, patch: Size3) -> Tensor:
+    """Whether noise is possible at all. It leaves pixels that differ from all their neighbours,
+    which the flat areas and edges of a drawing don't."""
+    cells = patches.unflatten(2, patch)
+    lone = torch.ones_like(cells[:, :, :1, :1, :1], dtype=torch.bool)
+    middle = [slice(1, -1) if side > 2 else slice(None) for side in patch]
+    for axis, side in enumerate(patch):
+        for shift in (slice(None, -2), slice(2, None)) if side > 2 else ():
+            z, y, x = (shift if a == axis else part for a, part in enumerate(middle))
+            lone = lone & (cells[:, :, z, y, x] != cells[:, :, middle[0], middle[1], middle[2]])
+    return 10 * (lone.flatten(2, 4).any(2) & varied).sum(-1, keepdim=True) >= varied.sum(
+        -1, keepdim=True
+    )
 
 
 def _wavelet(image: Tensor, valid: Tensor | None) -> Tensor:

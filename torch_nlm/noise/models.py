@@ -1,7 +1,7 @@
 """The noise models. Each says how to turn an image's noise into white noise of a known level."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -39,19 +39,14 @@ class Finding(NamedTuple):
         return self.transform is None and self.blur is None
 
 
-def one_image(frame: Frame, index: int) -> Frame:
-    """An image of the batch as a frame of its own."""
-    b, c, z, y, x = slice(index, index + 1), *(slice(0, n) for n in frame.image.shape[1:])
-    return replace(frame.crop((b, c, z, y, x)), region=None)
-
-
 class NoiseModel:
     """The base of the models."""
 
     def find(self, frame: Frame) -> list[Finding]:
         """With `frame.sigma` given, the noise is white and of that level."""
         if frame.sigma is None:
-            return self._estimate(frame)
+            runs = frame.sampling_runs(64 * min(frame.image[0, 0].numel(), 4096))
+            return [finding for run in runs for finding in self._estimate(frame.images(*run))]
         return [
             Finding(sigma[None]) for sigma in frame.sigma.expand(len(frame.image), -1, -1, -1, -1)
         ]
@@ -129,7 +124,7 @@ def _stabilised(frame: Frame, i: int, gain: Tensor, offset: Tensor) -> Finding:
     if not bool(line[0].any() | line[1].any()):
         return Finding(torch.zeros_like(frame.unit[:1]))
     return Finding(
-        torch.ones_like(frame.unit[:1]), poisson.Anscombe(one_image(frame, i), *line), line
+        torch.ones_like(frame.unit[:1]), poisson.Anscombe(frame.images(i, i + 1), *line), line
     )
 
 
@@ -186,7 +181,7 @@ class Auto(NoiseModel):
             return finding
         # Correlation shows best once the noise is even. The line then has the right shape but,
         # being fitted at high frequencies, not the right level.
-        alone, seen = one_image(frame, i), otherwise.blur is not None
+        alone, seen = frame.images(i, i + 1), otherwise.blur is not None
         stable = alone.with_image(finding.transform.forward(alone.image.detach()))
         colour = correlation.measure(stable, only_if_found=not seen)
         if colour is None or not (seen or bool(colour.found)):
