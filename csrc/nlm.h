@@ -75,7 +75,7 @@ typedef struct {
   const void* grad_largest; /* optional; reads `nearest` */
   void* grad_values;        /* through values(k) only; the caller subtracts grad_pull * weight */
   void* grad_guide;
-  void* grad_decay; /* (batch, size); optional */
+  void* grad_decay; /* (batch, size); optional, for a map */
 } nlm_window;
 
 /* features(n, l) = sum over channels c and patch positions b of basis(n, c, b) * image_c(l + b) */

@@ -39,7 +39,7 @@ inline bool forward_ok(const nlm_window& p) {
 
 inline bool backward_ok(const nlm_window& p) {
   return inputs_ok(p) && p.members == 1 && p.grad_pull && p.grad_weight && p.grad_values &&
-         p.grad_guide && (!p.grad_largest || p.nearest);
+         p.grad_guide && (!p.grad_largest || p.nearest) && (!p.grad_decay || p.decay_is_map);
 }
 
 inline bool projection_ok(const nlm_projection& p) {

@@ -41,18 +41,21 @@ template <class Body> NLM_INLINE void with_side(int side, bool uniform, Body bod
   }
 }
 
-template <int N, class T>
-NLM_INLINE Vec<T> sum_strided(const T* p, int64_t stride, const T* taps, int side) {
-  if constexpr (N == 0) {
-    Vec<T> sum = taps[0] * load(p);
-    for (int i = 1; i < side; ++i) sum += taps[i] * load(p + i * stride);
-    return sum;
-  } else if constexpr (N == 1) {
+template <int N, class T> NLM_INLINE Vec<T> sum_adjacent(const T* p) {
+  if constexpr (N == 1)
     return load(p);
-  } else {
-    return sum_strided<N / 2>(p, stride, taps, side) +
-           sum_strided<N - N / 2>(p + N / 2 * stride, stride, taps, side);
-  }
+  else
+    return sum_adjacent<N / 2>(p) + sum_adjacent<N - N / 2>(p + N / 2);
+}
+
+// Weighted sums of `side` vectors `stride` apart, at U places `step` apart.
+template <class T, int U>
+NLM_INLINE void sum_strided(Vec<T> (&sums)[U], const T* p, int64_t step, int64_t stride,
+                            const T* taps, int side) {
+  const Count<U> n;
+  NLM_EACH(u, n) sums[u] = taps[0] * load(p + u * step);
+  for (int i = 1; i < side; ++i)
+    NLM_EACH(u, n) sums[u] += taps[i] * load(p + u * step + i * stride);
 }
 
 template <class T> class BoxFilter {
@@ -74,14 +77,21 @@ template <class T> class BoxFilter {
     for_rows(box, [&](int z, int y) NLM_LAMBDA {
       T* row = columns_.at(0, z - taps.r.z, y, x0);
       if (taps.side.z > 1)
-        for (int x = 0; x < wide.size().x; x += kLanes<T>)
-          store(row + x, sum_strided<0>(row + x, columns_.slice, taps.z, taps.side.z));
+        for_vectors<T, 4>(0, wide.size().x, [&](int x, auto count) NLM_LAMBDA {
+          Vec<T> sums[count];
+          sum_strided(sums, row + x, kLanes<T>, columns_.slice, taps.z, taps.side.z);
+          store_all(row + x, sums);
+        });
       auto put = sink(z, y);
       with_side(taps.side.x, taps.uniform, [&](auto n) NLM_LAMBDA {
-        for_vectors<T, 4>(x0, x1, [&](int x, auto count) NLM_LAMBDA {
+        for_vectors<T, decltype(n)::value ? 4 : 8>(x0, x1, [&](int x, auto count) NLM_LAMBDA {
           Vec<T> sums[count];
-          NLM_EACH(u, count)
-            sums[u] = sum_strided<n>(row + (x - x0) + u * kLanes<T>, 1, taps.x, taps.side.x);
+          if constexpr (decltype(n)::value == 0) {
+            sum_strided(sums, row + (x - x0), kLanes<T>, 1, taps.x, taps.side.x);
+          } else {
+            NLM_EACH(u, count)
+              sums[u] = sum_adjacent<decltype(n)::value>(row + (x - x0) + u * kLanes<T>);
+          }
           put(x, sums);
         });
       });
@@ -119,8 +129,13 @@ template <class T> class BoxFilter {
         T* out = columns_.at(0, z, box.lo.y, x + taps.r.x);
         if constexpr (N == 0) {
           for (int y = 0; y < rows + side - 1; ++y) store(out + y * pitch, next());
-          for (int y = 0; y < rows; ++y, out += pitch)
-            store(out, sum_strided<0>(out, pitch, taps.y, side));
+          const auto sum_rows = [&](auto count) NLM_LAMBDA {
+            Vec<T> sums[count];
+            sum_strided(sums, out, pitch, pitch, taps.y, side);
+            NLM_EACH(u, count) store(out, sums[u]), out += pitch;
+          };
+          for (int y = 0; y < rows / 8; ++y) sum_rows(Count<8>{});
+          for (int y = 0; y < rows % 8; ++y) sum_rows(Count<1>{});
         } else {
           // Two sums that follow each other share all rows but one each. Those shared are added
           // in pairs, and the pairs are kept for the sums to come.

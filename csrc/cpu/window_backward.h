@@ -12,7 +12,7 @@ template <class T> class Backward {
         s_(s),
         patch_(radius(p.patch)),
         halo_(patch_ + radius(p.aggregate)),
-        fused_(!p.grad_decay && !p.decay_is_map),
+        fused_(!p.decay_is_map),
         weights_(p, s, halo_),
         values_(p.channels, s.tile_room(halo_)),
         grad_pull_(p.channels, s.tile_room(halo_)),

@@ -100,7 +100,7 @@ NLM_DEVICE void backward_tile(const WindowArguments<T>& a, const Task& task) {
         if (weight[i] == 0 || (patches && !a.grad_decay)) continue;
         const T grad = weight[i] * grad_of_patches(p);
         if (!patches) pushed[i] = grad * decay(p);
-        if (!far) grad_decay[i] -= (symmetric ? T(0.5) : T(1)) * grad * d;
+        if (!far) grad_decay[i] -= grad * d;
       }
       const bool feeds_values = symmetric || far;
       if (Aggregates && feeds_values) {

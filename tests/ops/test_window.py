@@ -162,7 +162,7 @@ def test_opcheck(device):
     window = moved(make_window((1, 5, 6), channels=2, guides=2), device, torch.float32)
     sizes = ([1, 3, 3], [1.0] * 7, [1, 5, 5], [1, 1, 1])
     plane = window.values[:, :1]
-    backward = (*window[:4], *sizes, window.values, plane, None, None, True)
+    backward = (*window[:4], *sizes, window.values, plane, None, None, False)
     checks = torch.library.opcheck(torch.ops.torch_nlm.window_sums_backward.default, backward)
     forward = (*(t.requires_grad_() for t in window[:3]), None, *sizes, True, True, None)
     checks |= torch.library.opcheck(torch.ops.torch_nlm.window_sums.default, forward)

@@ -52,7 +52,7 @@ class SumGradients(NamedTuple):
 
 
 class WindowGradients(NamedTuple):
-    """The gradients of the inputs. `decay` is per pixel, and has no channel when unwanted."""
+    """The gradients of the inputs. `decay` is for a map only, and else has no channel."""
 
     values: Tensor
     guide: Tensor

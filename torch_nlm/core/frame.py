@@ -131,7 +131,7 @@ class Frame:
         return replace(self.crop((b, c, z, y, x)), region=None)
 
     def sampling_runs(self, per_channel: int) -> list[tuple[int, int]]:
-        """The batch in runs whose samples, of this many values per channel, fit in bounded memory."""
+        """The batch in runs whose samples, of this many values a channel, stay small."""
         batch, channels = self.image.shape[:2]
         step = max(1, _SAMPLE_VALUES // (channels * per_channel))
         return [(start, min(start + step, batch)) for start in range(0, batch, step)]

@@ -32,11 +32,16 @@ class NormalEquations(NamedTuple):
 
 
 def normal_equations(frame: Frame, estimates: list[Estimate]) -> NormalEquations:
-    steps = torch.stack([e.output - frame.image for e in estimates], 1).detach()
+    steps = torch.stack([e.output.detach() for e in estimates], 1).sub_(
+        frame.image.detach()[:, None]
+    )
     steps = (steps if frame.valid is None else steps * frame.valid[:, None]).flatten(2).double()
     variance = frame.noise.detach().square()
-    target = torch.stack([frame.total(variance * (1 - e.slope)) for e in estimates], 1)
-    return NormalEquations(steps @ steps.mT, target, frame.total(variance), frame.count())
+    noise = frame.total(variance)
+    target = torch.stack(
+        [frame.total(torch.addcmul(variance, variance, e.slope, value=-1)) for e in estimates], 1
+    )
+    return NormalEquations(steps @ steps.mT, target, noise, frame.count())
 
 
 def let_weights(equations: NormalEquations, *, include_input: bool) -> Tensor:

@@ -90,8 +90,10 @@ def _compute_sums(*arguments: Any) -> tuple[Tensor, ...]:
 
 
 def _allocate_gradients(*arguments: Any) -> tuple[Tensor, ...]:
-    values, guide, _, _, _, _, searches, _ = _window(arguments[:8])
+    values, guide, rate, _, _, _, searches, _ = _window(arguments[:8])
     plane = (values.shape[0], 1, *values.shape[2:])
+    if arguments[12] and rate.shape != plane:
+        raise ValueError("the backward op gives the gradient of decay only for a map")
     if len(searches) != 1:
         raise ValueError(f"the backward op takes one member, got {len(searches)}")
     for name, tensor in zip(SumGradients._fields, arguments[8:12], strict=True):
@@ -130,22 +132,30 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
     ctx.settings, ctx.backend = inputs[4:9], backends.forced.get()
 
 
+def _grad_of_decay(guide: Tensor, grad_guide: Tensor, decay: Tensor) -> Tensor:
+    """The sums depend on decay times squares of the guide, so one gradient gives the other."""
+    middle = guide[..., ::8, ::8].flatten(2).median(-1).values[..., None, None, None]
+    scaled = ((guide - middle) * grad_guide).sum((1, 2, 3, 4), keepdim=True)
+    return scaled / (2 * decay).clamp_min(torch.finfo(decay.dtype).tiny)
+
+
 @torch.autograd.function.once_differentiable
 def _differentiate(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
     values, guide, decay, valid, weight, nearest = ctx.saved_tensors
     patch, taps, searches, aggregate, largest = ctx.settings
     grad, want_decay = Sums(*grads), ctx.needs_input_grad[2]
+    want_map = want_decay and decay.shape[2:] != (1, 1, 1)
     grad_values, grad_guide, grad_decays = -(grad.pull * weight).sum(1), None, []
     for m in range(decay.shape[1]):
         rate, search = decay[:, m : m + 1], searches[3 * m : 3 * m + 3]
         peak = (grad.largest[:, m], nearest[:, m]) if largest else (None, None)
         window = (values, guide, rate, valid, patch, taps, search, aggregate)
         with backends.forcing(ctx.backend):
-            part = _backward(*window, grad.pull[:, m], grad.weight[:, m], *peak, want_decay)
+            part = _backward(*window, grad.pull[:, m], grad.weight[:, m], *peak, want_map)
         grad_values = grad_values + part[0]
         grad_guide = part[1] if grad_guide is None else grad_guide + part[1]
         if want_decay:
-            grad_decays.append(part[2].sum_to_size(rate.shape))
+            grad_decays.append(part[2] if want_map else _grad_of_decay(guide, part[1], rate))
     grad_decay = torch.cat(grad_decays, 1) if want_decay else None
     return grad_values, grad_guide, grad_decay, *[None] * 8
 
