@@ -129,7 +129,7 @@ def test_rician_bias_is_removed(device, given):
     result = nlm.Denoise("fast", noise="rician", spatial_dims=3).analyze(x, given)
     assert result.noise[0].kind == "rician"
     assert result.sigma.item() == pytest.approx(0.1, rel=0.06)
-    assert result.output.cpu()[clean == 0].mean() < 0.04  # the magnitude's mean there is 0.125
+    assert result.output.cpu()[clean == 0].mean() < 0.02  # the magnitude's mean there is 0.125
     assert (
         psnr(result.output, clean) > psnr(nlm.denoise(x, quality="fast", spatial_dims=3), clean) + 5
     )

@@ -52,6 +52,14 @@ class RicianTransform:
 
     def inverse(self, stable: Tensor) -> Tensor:
         signal, mean = (stable.new_tensor(column) for column in _table())
+        # Under about one sigma the mean hardly depends on the signal, so the way back magnifies
+        # any noise that is left. There the mean is taken over a wider area.
+        faint = ((mean[0] + 0.9 - stable) / 0.5).clamp(0, 1)
+        sides = tuple(7 if n > 1 else 1 for n in stable.shape[2:])
+        wider = box_sum(stable * faint, sides) / box_sum(faint, sides).clamp_min(1e-6)
+        stable = torch.lerp(stable, wider, faint)
+        # What remains under half a sigma is more likely noise than signal.
+        signal = signal**5 / (signal**4 + 0.5**4)
         inside = stable.clamp(mean[0], mean[-1])
         cell = torch.bucketize(inside.detach().contiguous(), mean[1:-1], out_int32=True)
         slope = signal.diff() / mean.diff()
