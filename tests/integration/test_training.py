@@ -2,15 +2,14 @@
 
 import copy
 import io
-import os
 import pickle
 import runpy
 
 import pytest
 import torch
-import torch.distributed as dist
 from support import DENOISERS, ROOT, assert_close, free_port, noisy, photo
 from torch import nn
+from workers import Denoised, learnable, train_one_rank
 
 import torch_nlm as nlm
 
@@ -73,39 +72,14 @@ def test_state_dict_keys_and_repr():
     assert bank.double().members[1].basis.dtype == torch.float64
 
 
-class Denoised(torch.utils.data.Dataset):
-    def __init__(self, modules, x):
-        self.modules, self.x = modules, x
-
-    def __len__(self):
-        return len(self.modules)
-
-    def __getitem__(self, index):
-        return self.modules[index](self.x)
-
-
 @pytest.mark.parametrize("start", ["fork", "spawn"])
-def test_dataloader_workers_after_the_parent_has_run(x, start, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "tests")
+def test_dataloader_workers_after_the_parent_has_run(x, start):
     data = Denoised([make() for make in DENOISERS.values()], x.double())
     expected = torch.stack([data[i] for i in range(len(data))])
     loader = torch.utils.data.DataLoader(
         data, num_workers=2, multiprocessing_context=start, timeout=120
     )
     assert_close(torch.cat(list(loader)), expected, 1e-7)
-
-
-def learnable():
-    return nlm.NLM(3, 5, h=nn.Parameter(torch.tensor(0.2)))
-
-
-def train_one_rank(rank, port, x, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
-    dist.init_process_group("gloo", f"tcp://127.0.0.1:{port}", rank=rank, world_size=2)
-    model = nn.parallel.DistributedDataParallel(learnable())
-    model(x[rank : rank + 1]).square().mean().backward()
-    torch.save(model.module.h.grad, folder / str(rank))
-    dist.destroy_process_group()
 
 
 def test_ddp_averages_the_gradient_of_h(x, tmp_path):
