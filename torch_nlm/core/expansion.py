@@ -11,7 +11,7 @@ from torch import Tensor
 from .channels import leading
 from .frame import Frame
 from .recipe import Planner, Recipe
-from .sliding import added, box_count, box_sum
+from .sliding import added, box_count, box_sum, cube, widest
 from .window import POINT, Description, Member, WindowFilter, projected_patches, whole_patches
 
 
@@ -79,7 +79,7 @@ class Expansion:
         planner = Planner(leading(frame))
         self.filters = [self._filter(planner, spec) for spec in design.passes]
         reaches = [f.plan().reach or POINT for f in self.filters]
-        pilot_reach = tuple(max(reach[axis] for reach in reaches) for axis in range(3))
+        pilot_reach = widest(reaches)
         last = max(2, design.guided[0] // 2 + design.guided[1] // 2) if design.guided else 2
         last = max(last, design.block // 2)
         self.reach = added(pilot_reach, (last * (self.dims == 3), last, last))
@@ -104,7 +104,7 @@ class Expansion:
         return Terms(base, torch.stack(outputs, 2) - base[:, :, None], _classes(energy))
 
     def _sides(self, side: int) -> tuple[int, ...]:
-        return (side if self.dims == 3 else 1, side, side)
+        return cube(side, self.dims)
 
     def _filter(self, planner: Planner, spec: Pass) -> WindowFilter:
         channels = planner.frame.image.shape[1]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from . import checks
-from .sliding import IMAGE, SPACE, box_sum
+from .sliding import IMAGE, SPACE, box_sum, cube
 
 Region = tuple[slice, slice, slice, slice, slice]
 
@@ -70,9 +70,7 @@ class Frame:
             shaped = five_axes(given, self.dims)
         else:
             shaped = None
-        if shaped is None or any(
-            n != 1 and n != m for n, m in zip(shaped.shape, image.shape, strict=True)
-        ):
+        if shaped is None or not _broadcasts(shaped, image):
             raise ValueError(
                 f"{name} must be a number, hold one value for each of the {image.shape[0]} images, "
                 f"or have x's axes and broadcast against {tuple(self.batched(image).shape)}, "
@@ -161,6 +159,10 @@ class Frame:
         return output.to(x.dtype).reshape(x.shape)
 
 
+def _broadcasts(x: Tensor, image: Tensor) -> bool:
+    return not any(n != 1 and n != m for n, m in zip(x.shape, image.shape, strict=True))
+
+
 def _cropped(x: Tensor, region: Region) -> Tensor:
     return x[tuple(r if n > 1 else slice(None) for r, n in zip(region, x.shape, strict=True))]
 
@@ -227,16 +229,14 @@ def _checked_mask(mask: Tensor, image: Tensor, dims: int) -> Tensor:
     if mask.dtype != torch.bool:
         raise TypeError(f"mask must be bool, True where pixels are left alone, got {mask.dtype}")
     shaped = five_axes(mask, dims) if dims <= mask.ndim <= dims + 2 else None
-    if shaped is None or any(
-        n != 1 and n != m for n, m in zip(shaped.shape, image.shape, strict=True)
-    ):
+    if shaped is None or not _broadcasts(shaped, image):
         raise ValueError(f"mask must broadcast against x, got shape {tuple(mask.shape)}")
     return shaped.to(image.device).any(1, keepdim=True).expand_as(image[:, :1])
 
 
 def _fill(image: Tensor, valid: Tensor, dims: int) -> Tensor:
     """Give invalid pixels, now zero, values that don't disturb the patches around them."""
-    sides = (_FILL_SIDE if dims == 3 else 1, _FILL_SIDE, _FILL_SIDE)
+    sides = cube(_FILL_SIDE, dims)
     near = box_sum(valid, sides)
     mean = image.sum(SPACE, keepdim=True) / valid.sum(SPACE, keepdim=True).clamp_min(1)
     filler = torch.where(near > 0, box_sum(image, sides) / near.clamp_min(1), mean)

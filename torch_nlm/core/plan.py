@@ -12,6 +12,7 @@ from torch import Tensor
 from .checks import Size3
 from .frame import Frame, Region
 from .probe import probe_slopes
+from .sliding import widest
 
 # How many input values one tile holds. A plan's temporaries are some tens of times this.
 TILE_VALUES = {"cpu": 2**21, "other": 2**25}
@@ -68,7 +69,7 @@ def widest_reach(plans: list[Plan]) -> Size3 | None:
     reaches = [plan.reach for plan in plans if plan.reach is not None]
     if len(reaches) < len(plans):
         return None
-    return tuple(max(reach[axis] for reach in reaches) for axis in range(3))
+    return widest(reaches)
 
 
 def tile_values(frame: Frame) -> int:

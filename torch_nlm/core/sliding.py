@@ -20,6 +20,15 @@ def radii(sides: Size3) -> Size3:
     return tuple(side // 2 for side in sides)
 
 
+def cube(side: int, dims: int) -> Size3:
+    """One side on every spatial axis."""
+    return (side if dims == 3 else 1, side, side)
+
+
+def widest(sizes: list[Size3]) -> Size3:
+    return tuple(max(size[axis] for size in sizes) for axis in range(3))
+
+
 def added(*sizes: Size3) -> Size3:
     return tuple(sum(size[axis] for size in sizes) for axis in range(3))
 

@@ -14,7 +14,7 @@ from .channels import MATCHED, Rotation
 from .checks import Size3
 from .frame import Frame
 from .plan import Plan, tiled
-from .sliding import added
+from .sliding import added, cube, widest
 
 
 class Stage(NamedTuple):
@@ -27,8 +27,7 @@ class Stage(NamedTuple):
 
 
 def _stage(dims: int, patch: int, search: int, group: int, stride: int) -> Stage:
-    sides = [(n if dims == 3 else 1, n, n) for n in (patch, search, stride)]
-    return Stage(sides[0], sides[1], group, sides[2])
+    return Stage(cube(patch, dims), cube(search, dims), group, cube(stride, dims))
 
 
 def default_stages(dims: int, channels: int) -> list[Stage]:
@@ -55,9 +54,7 @@ class GroupFilter:
     def __init__(self, frame: Frame, stages: Sequence[Stage]) -> None:
         self.size = tuple(frame.image.shape[2:])
         self.stages = [s._replace(patch=tuple(map(min, s.patch, self.size))) for s in stages]
-        self.reach = tuple(
-            max(added(s.patch, s.search)[axis] for s in self.stages) for axis in range(3)
-        )
+        self.reach = widest([added(s.patch, s.search) for s in self.stages])
         self.rotation = Rotation.of(frame) if frame.image.shape[1] > 1 else None
 
     def __call__(self, frame: Frame, pilot: Tensor) -> Tensor:

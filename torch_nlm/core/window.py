@@ -14,7 +14,7 @@ from .center import JamesStein, constant_weight
 from .checks import Size3
 from .frame import Frame
 from .plan import Estimate, Plan
-from .sliding import SPACE, added, mirror, radii
+from .sliding import SPACE, added, mirror, radii, widest
 
 POINT = (1, 1, 1)
 
@@ -146,9 +146,9 @@ class WindowFilter:
         reaches = [center.reach for center in centers if isinstance(center, JamesStein)]
         reach: Size3 | None = None
         if all(r is not None for r in reaches):
-            search = tuple(max(m.search[axis] for m in self.members) for axis in range(3))
+            search = widest([member.search for member in self.members])
             blocks = [r for r in reaches if r is not None] or [(0, 0, 0)]
-            block = tuple(max(r[axis] for r in blocks) for axis in range(3))
+            block = widest(blocks)
             reach = added(self.description.reach, radii(search), radii(self.aggregate), block)
         closed = self.description.is_linear and self.aggregate == POINT
         closed = closed and all(has_closed_form(center) for center in centers)

@@ -103,13 +103,13 @@ class _Run:
     def _probed(self, output: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Sigma, SURE and the divergence, by a probe with the noise's colour and local level."""
         frame, transform = self.frame, self.finding.transform
-        image = probe.nudged(self.stable)[0].image
-        start = self.stable.image
-        if transform is not None:
-            image, start = transform.exact_inverse(image), transform.exact_inverse(start)
-        noise = (image - start) / probe.STEP
         if isinstance(transform, Anscombe) and self.finding.blur is None:
             noise = probe.signs(self.stable) * transform.variance(frame.image).sqrt()
+        else:
+            image, start = probe.nudged(self.stable)[0].image, self.stable.image
+            if transform is not None:
+                image, start = transform.exact_inverse(image), transform.exact_inverse(start)
+            noise = (image - start) / probe.STEP
         change = (
             self.rerun(frame.with_image(frame.image + probe.STEP * noise)) - output
         ) / probe.STEP

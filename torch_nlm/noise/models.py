@@ -166,12 +166,12 @@ class Auto(NoiseModel):
     def _estimate(self, frame: Frame) -> list[Finding]:
         findings = Gaussian().find(frame)
         line, colour = poisson.fit(frame), correlation.measure(frame, only_if_found=True)
-        for i in [] if colour is None else _where(colour.found):
-            assert colour is not None
-            findings[i] = _correlated(colour, i)
-        for i in [] if line is None else _where(line.found):
-            assert line is not None
-            findings[i] = self._signal_dependent(frame, i, line, findings[i])
+        if colour is not None:
+            for i in _where(colour.found):
+                findings[i] = _correlated(colour, i)
+        if line is not None:
+            for i in _where(line.found):
+                findings[i] = self._signal_dependent(frame, i, line, findings[i])
         return findings
 
     @staticmethod

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core import sigma as white
 from ..core.frame import Frame
-from ..core.sliding import SPACE, box_count, box_sum
+from ..core.sliding import SPACE, box_count, box_sum, cube
 
 # z + _LIFT * tanh(z / _KNEE) has a standard deviation within 2% of one at every signal level.
 _LIFT, _KNEE = 3.2433, 0.424
@@ -71,7 +71,7 @@ class RicianTransform:
 def estimate(frame: Frame) -> Tensor:
     """(B, C, 1, 1, 1). Where the signal is strong, Rician noise is white noise of the same sigma.
     An image with too little of that is taken for pure noise, whose deviation is 0.655 sigma."""
-    image, sides = frame.image.detach(), (5 if frame.dims == 3 else 1, 5, 5)
+    image, sides = frame.image.detach(), cube(5, frame.dims)
     overall = white.estimate(frame)
     signal = box_sum(image.mean(1, keepdim=True), sides) / box_count(image, sides)
     strong = (signal > 4.5 * overall.mean(1, keepdim=True)).to(image.dtype)
