@@ -10,6 +10,7 @@ import torch
 from common import SET12, image_set, noisy, psnr, run_parts, ssim, table
 
 import torch_nlm as nlm
+from torch_nlm.methods import pnd
 
 LET, SEARCH = nlm.SureLET, nlm.SureSearch
 
@@ -165,7 +166,7 @@ def tasdizen(arguments):
 
 def tasdizens_rule(arguments):
     images, rows = [picture for picture, _ in pictures(arguments.data).values()][1:], []
-    for d, slope, intercept in nlm.core.rules.TASDIZEN_TABLE:
+    for d, slope, intercept in pnd.TABLE_I:
         rule = nlm.fit_h_rule(
             nlm.NLM(7, 21) if d == 49 else nlm.PCANLM(7, 21, d), images, (10, 25, 50)
         )

@@ -56,24 +56,25 @@ typedef struct {
   const void* decay;  /* (batch, members), or (batch, members, size) for a map */
   const void* valid;  /* (batch, size) of 0 or 1; optional */
 
-  void* pull;    /* (batch, members, channels, size): sum of w * (values(k) - values(l)) */
-  void* weight;  /* (batch, members, size): sum of w */
-  void* largest; /* (batch, members, size): the largest w; optional */
-  void* nearest; /* (batch, members, size): its offset_code; with `largest` */
+  void* differences; /* (batch, members, channels, size): sum of w * (values(k) - values(l)) */
+  void* weight;      /* (batch, members, size): sum of w */
+  void* largest;     /* (batch, members, size): the largest w; optional */
+  void* nearest;     /* (batch, members, size): its offset_code; with `largest` */
 
   /* Divergence terms, optional. t = -1/2 d distance(k, l) / d values(l); see common/divergence.h.
    */
   const void* own; /* (batch, channels, size): the features times their slope in the centre pixel */
   const void*
-      basis;        /* (batch, guides, channels, footprint), or null when the guide is the values */
-  void* pull_slope; /* (batch, members, channels, size): sum of w * t * (values(k) - values(l)) */
-  void* weight_slope; /* (batch, members, channels, size): sum of w * t */
+      basis; /* (batch, guides, channels, footprint), or null when the guide is the values */
+  void* difference_slope; /* (batch, members, channels, size): sum of w * t * (values(k) -
+                             values(l)) */
+  void* weight_slope;     /* (batch, members, channels, size): sum of w * t */
 
   /* Backward, one member at a time. Each has the shape of what it is the gradient of. */
-  const void* grad_pull;
+  const void* grad_differences;
   const void* grad_weight;
   const void* grad_largest; /* optional; reads `nearest` */
-  void* grad_values;        /* through values(k) only; the caller subtracts grad_pull * weight */
+  void* grad_values; /* through values(k) only; the caller subtracts grad_differences * weight */
   void* grad_guide;
   void* grad_decay; /* (batch, size); optional, for a map */
 } nlm_window;

@@ -7,6 +7,7 @@ from unittest import mock
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from support import noisy, photo
 
 import torch_nlm
 from torch_nlm import backends
@@ -31,10 +32,24 @@ if other := os.environ.get("TORCH_NLM_TEST_LIBRARY"):
     backends._loaded["cpu"] = CpuBackend(library.load(other))
 
 
+NOT_RUN = pytest.StashKey[str]()
+
+
+def pytest_collection_modifyitems(config, items):
+    """Without a GPU its tests are left out, and counted in one line."""
+    reason = torch_nlm.backend_info()["unavailable"].get("cuda")
+    if reason and (count := sum("gpu" in item.keywords for item in items)):
+        items[:] = [item for item in items if "gpu" not in item.keywords]
+        config.stash[NOT_RUN] = f"{count} GPU tests were not run: {reason}"
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if NOT_RUN in config.stash:
+        terminalreporter.write_line(config.stash[NOT_RUN], yellow=True)
+
+
 @contextlib.contextmanager
 def on_backend(name):
-    if name == "cuda" and (reason := torch_nlm.backend_info()["unavailable"].get(name)):
-        pytest.skip(reason)
     with torch_nlm.backend(name):
         yield torch.device("cuda" if name == "cuda" else "cpu")
 
@@ -45,17 +60,30 @@ def in_place_of_cpu(backend):
         yield device
 
 
-@pytest.fixture(params=["cpu", "torch", "cuda"])
+CUDA = pytest.param("cuda", marks=pytest.mark.gpu)
+INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
+
+
+@pytest.fixture(params=["cpu", "torch", CUDA])
 def device(request):
     """Each of the three backends."""
     with on_backend(request.param) as device:
         yield device
 
 
-@pytest.fixture(params=["baseline", "avx2", "avx512", *SHIM_MEMORY, "torch", "cuda"])
+@pytest.fixture(params=[*INSTRUCTION_SETS, *SHIM_MEMORY, "torch", CUDA])
 def kernel(request):
     """Each instruction set, the CUDA source on the host on each memory path, torch and CUDA."""
-    name = request.param
+    yield from _on_kernel(request.param)
+
+
+@pytest.fixture(params=[*INSTRUCTION_SETS, "shim-staged", "shim-direct", "torch", CUDA])
+def search_kernel(request):
+    """The same for the searches, whose CUDA source has two memory paths."""
+    yield from _on_kernel(request.param)
+
+
+def _on_kernel(name):
     if name in ("torch", "cuda"):
         context = on_backend(name)
     elif name.startswith("shim"):
@@ -74,3 +102,10 @@ def kernel(request):
 @pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
 def dtype(request):
     return request.param
+
+
+@pytest.fixture(scope="session")
+def pair():
+    """A clean picture, and the same with noise of sigma 0.1."""
+    clean = photo(size=192, top=60, left=150)[None]
+    return clean, noisy(clean, 0.1)

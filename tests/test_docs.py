@@ -71,6 +71,7 @@ def test_the_api_page_names_everything_public():
         assert [name for name in public if name not in text] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks_run_and_draw(path):
     notebook = nbformat.read(path, as_version=4)

@@ -13,10 +13,11 @@ import torch
 import training_data
 
 import torch_nlm as nlm
-from torch_nlm.core import levels, rules
-from torch_nlm.core.channels import Rotation
-from torch_nlm.core.expansion import DESIGNS, Expansion
+from torch_nlm.auto import levels
+from torch_nlm.auto.expansion import DESIGNS, fit_expansion
 from torch_nlm.core.frame import prepare
+from torch_nlm.methods.rotation import fit_rotation
+from torch_nlm.methods.smoothing import strength_terms
 
 TARGET = Path(__file__).resolve().parent.parent / "torch_nlm/defaults.json"
 SIGMAS = (10, 25, 50)
@@ -51,9 +52,7 @@ def fit_strength(folder):
             module = nlm.NLM(patch, search, **options)
             if dimension < length:
                 module = nlm.PCANLM(patch, search, dimension, **options)
-            rows.append(
-                rules.strength_terms(dimension, length, search**dims, aggregate**dims, channels)
-            )
+            rows.append(strength_terms(dimension, length, search**dims, aggregate**dims, channels))
             targets.append([math.log(slope(module, images))])
         terms, best = torch.tensor(rows).double(), torch.tensor(targets).double()
         weights = torch.linalg.lstsq(terms, best).solution
@@ -114,9 +113,9 @@ def _oracle_sums(clean, sigma, quality):
     frame = frame.with_sigma(frame.level("sigma", sigma))
     truth = frame.with_image(frame.companion("clean", clean))
     if clean.shape[1] > 1:
-        rotation = Rotation.of(frame)
+        rotation = fit_rotation(frame)
         frame, truth = rotation.apply(frame), rotation.apply(truth)
-    terms = Expansion(frame, DESIGNS[quality, frame.dims])(frame)
+    terms = fit_expansion(frame, DESIGNS[quality, frame.dims])(frame)
     steps, error = terms.steps / frame.noise[..., None], (truth.image - frame.image) / frame.noise
     gram = levels.gram_matrix(steps, terms.classes)
     target = levels.inner_products(terms.classes * error[:, :, None], steps).flatten(2)

@@ -7,16 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .core import checks, corners, pca, recipe, search
-from .core import sigma as sigmas
-from .core.call import Method, one_sigma_per_image
-from .core.center import JamesStein
+from .core import checks
 from .core.checks import Level, Size
+from .core.filter import FunctionFilter
 from .core.frame import Frame, five_axes, prepare
-from .core.plan import Plan
-from .core.recipe import Planner, Smoothing
-from .core.sliding import covariance
-from .core.window import POINT, projected_patches
+from .core.sampling import covariance
+from .methods import corners, nlm_settings, pca, svd_search
+from .methods.call import analyze_with, denoise_with
+from .methods.center_weights import JamesStein, james_stein_share, shrink
+from .methods.nlm_settings import NLMSettings
+from .methods.smoothing import Smoothing
+from .noise import white
 from .ops import full_precision
 
 __all__ = [
@@ -67,9 +68,18 @@ def nlm(
 ) -> Tensor:
     """Non-local means; see `torch_nlm.NLM`. For a James-Stein centre, pass the result of
     ``center="zero"`` to `james_stein_shrink`."""
-    settings = (h, strength, center, patch_weights, aggregation, aggregation_size)
-    plain = recipe.checked(spatial_dims, patch_size, search_size, *settings)
-    return recipe.method(plain, spatial_dims, guide).denoise(x, sigma, mask)
+    settings = nlm_settings.checked(
+        spatial_dims,
+        patch_size,
+        search_size,
+        h=h,
+        strength=strength,
+        center=center,
+        patch_weights=patch_weights,
+        aggregation=aggregation,
+        aggregation_size=aggregation_size,
+    )
+    return _windowed(replace(settings, guide=guide), x, sigma, mask, spatial_dims)
 
 
 def pca_nlm(
@@ -90,12 +100,20 @@ def pca_nlm(
     spatial_dims: int = 2,
 ) -> Tensor:
     """Non-local means on projected patches; see `torch_nlm.PCANLM`."""
-    recipe.check_projection(components, basis)
-    settings = (h, strength, center, patch_weights, aggregation, aggregation_size)
-    plain = recipe.checked(spatial_dims, patch_size, search_size, *settings)
+    pca.check(components, basis)
+    settings = nlm_settings.checked(
+        spatial_dims,
+        patch_size,
+        search_size,
+        h=h,
+        strength=strength,
+        center=center,
+        patch_weights=patch_weights,
+        aggregation=aggregation,
+        aggregation_size=aggregation_size,
+    )
     count = components if isinstance(components, str) else int(components)
-    projected = replace(plain, components=count, basis=basis)
-    return recipe.method(projected, spatial_dims).denoise(x, sigma, mask)
+    return _windowed(replace(settings, components=count, basis=basis), x, sigma, mask, spatial_dims)
 
 
 def estimate_sigma(
@@ -114,13 +132,13 @@ def estimate_sigma(
         >>> estimate_sigma(noise).round(decimals=2).flatten()
         tensor([0.1000, 0.1000, 0.1000])
     """
-    checks.choice("method", method, sigmas.METHODS)
+    checks.choice("method", method, white.METHODS)
     with full_precision(x):
         frame = prepare(x, spatial_dims, mask)
         shape = (*x.shape[:-spatial_dims], *[1] * spatial_dims)
         if x.numel() == 0:
             return frame.image.new_empty(shape)
-        return (sigmas.estimate(frame, method) * frame.unit).reshape(shape)
+        return (white.estimate(frame, method) * frame.unit).reshape(shape)
 
 
 def patch_basis(x: Tensor, patch_size: Size = 7, *, spatial_dims: int = 2) -> PatchBasis:
@@ -128,7 +146,7 @@ def patch_basis(x: Tensor, patch_size: Size = 7, *, spatial_dims: int = 2) -> Pa
     with full_precision(x):
         frame = _some_images(x, spatial_dims)
         patches = pca.sample(frame, checks.sides("patch_size", patch_size, spatial_dims))
-        variances, basis = pca.spectrum(covariance(*patches))
+        variances, basis = pca.principal_patches(covariance(*patches))
         real = frame.image.dtype
         return PatchBasis(basis.to(real), variances.to(real) * frame.unit.view(-1, 1).square())
 
@@ -140,7 +158,8 @@ def parallel_analysis(
     with full_precision(x):
         frame = _some_images(x, spatial_dims)
         patches = pca.sample(frame, checks.sides("patch_size", patch_size, spatial_dims))
-        components = pca.parallel_analysis(patches, pca.spectrum(covariance(*patches)).variances)
+        variances, _ = pca.principal_patches(covariance(*patches))
+        components = pca.parallel_analysis(patches, variances)
         chance = pca.chance_variances(patches).to(frame.image.dtype)
         return components, chance * frame.unit.view(-1, 1).square()
 
@@ -149,11 +168,12 @@ def project_patches(
     x: Tensor, basis: Tensor, patch_size: Size = 7, *, spatial_dims: int = 2
 ) -> Tensor:
     """Each mirrored patch's coordinates in a (d, C * patch pixels) basis, as (B, d, *size)."""
-    recipe.check_projection("auto", basis)
+    pca.check("auto", basis)
     frame = prepare(x, spatial_dims)
     patch = checks.sides("patch_size", patch_size, spatial_dims)
-    filters = Planner(frame).projection(recipe.Recipe(patch, POINT, basis=basis), None).filters
-    return frame.batched(projected_patches(filters, 1.0, None).guide(frame) * frame.unit)
+    filters, _ = pca.fit_basis(frame, patch, None, given=basis)
+    coordinates = pca.projected_patches(filters, 1.0, None).planes(frame)
+    return frame.batched(coordinates * frame.unit)
 
 
 def james_stein_weight(
@@ -167,8 +187,8 @@ def james_stein_weight(
 ) -> Tensor:
     """The share of `noisy` to blend into `estimate`: per block, or with None per image."""
     frame, residual = _residual(noisy, estimate, sigma, spatial_dims)
-    share = JamesStein.checked(block_size, max_weight, spatial_dims).share(residual, frame)
-    return share.expand_as(residual).reshape(noisy.shape)
+    rule = JamesStein.checked(block_size, max_weight, spatial_dims)
+    return james_stein_share(rule, residual, frame).expand_as(residual).reshape(noisy.shape)
 
 
 def james_stein_shrink(
@@ -182,8 +202,8 @@ def james_stein_shrink(
 ) -> Tensor:
     """`estimate`, with the share of `noisy` that `james_stein_weight` gives blended back in."""
     frame, residual = _residual(noisy, estimate, sigma, spatial_dims)
-    share = JamesStein.checked(block_size, max_weight, spatial_dims).share(residual, frame)
-    return frame.restore(frame.image + residual * (1 - share), noisy)
+    rule = JamesStein.checked(block_size, max_weight, spatial_dims)
+    return frame.restore(frame.image + shrink(rule, residual, frame), noisy)
 
 
 def monte_carlo_divergence(
@@ -191,11 +211,12 @@ def monte_carlo_divergence(
 ) -> Tensor:
     """Per image, the divergence of any function of a float batch, from one fixed random probe."""
 
-    def run(frame: Frame) -> list[Tensor]:
+    def run(frame: Frame) -> Tensor:
         output = denoiser(frame.batched(frame.image * frame.unit))
-        return [five_axes(output, spatial_dims) / frame.unit]
+        return five_axes(output, spatial_dims) / frame.unit
 
-    return Method(lambda _: Plan(run, None), spatial_dims).analyze(x, sigma, None).divergence
+    given = FunctionFilter(function=run, reach=None)
+    return analyze_with(lambda _: given, x, sigma, None, spatial_dims).divergence
 
 
 def corner_map(x: Tensor, sigma: Level | None = None) -> Tensor:
@@ -219,13 +240,21 @@ def svd_matches(
     spatial_dims: int = 2,
 ) -> Matches:
     """The other pixels that `SVDNLM` with these arguments would average each pixel with."""
-    settings = search.Search.checked(
+    settings = svd_search.SearchSettings.checked(
         spatial_dims, patch_size, budget, matches, components, drop, selection
     )
     with full_precision(x):
         frame = _with_sigma(_some_images(x, spatial_dims), sigma)
         size = x.shape[-spatial_dims:]
-        return Matches(*(t.unflatten(1, size) for t in search.matches_of(frame, settings)))
+        indices, distances = svd_search.matches_of(frame, settings)
+        return Matches(indices.unflatten(1, size), distances.unflatten(1, size))
+
+
+def _windowed(
+    settings: NLMSettings, x: Tensor, sigma: Level | None, mask: Tensor | None, dims: int
+) -> Tensor:
+    estimator = white.one_per_image if settings.needs_sigma else None
+    return denoise_with(settings, x, sigma, mask, dims, estimator)
 
 
 def _some_images(x: Tensor, dims: int) -> Frame:
@@ -236,9 +265,8 @@ def _some_images(x: Tensor, dims: int) -> Frame:
 
 
 def _with_sigma(frame: Frame, sigma: Level | None) -> Frame:
-    return frame.with_sigma(
-        one_sigma_per_image(frame) if sigma is None else frame.level("sigma", sigma)
-    )
+    level = white.one_per_image(frame) if sigma is None else frame.level("sigma", sigma)
+    return frame.with_sigma(level)
 
 
 def _residual(noisy: Tensor, estimate: Tensor, sigma: Level, dims: int) -> tuple[Frame, Tensor]:

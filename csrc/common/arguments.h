@@ -29,8 +29,8 @@ inline bool inputs_ok(const nlm_window& p) {
 }
 
 inline bool forward_ok(const nlm_window& p) {
-  if (!inputs_ok(p) || !p.pull || !p.weight || !p.largest != !p.nearest) return false;
-  if (!p.pull_slope) return true;
+  if (!inputs_ok(p) || !p.differences || !p.weight || !p.largest != !p.nearest) return false;
+  if (!p.difference_slope) return true;
   if (!p.own || !p.weight_slope || !sides_ok(p.footprint, NLM_MAX_PATCH, true)) return false;
   if (extent(p.aggregate).volume() != 1) return false;
   return p.basis ? extent(p.patch).volume() == 1
@@ -38,7 +38,7 @@ inline bool forward_ok(const nlm_window& p) {
 }
 
 inline bool backward_ok(const nlm_window& p) {
-  return inputs_ok(p) && p.members == 1 && p.grad_pull && p.grad_weight && p.grad_values &&
+  return inputs_ok(p) && p.members == 1 && p.grad_differences && p.grad_weight && p.grad_values &&
          p.grad_guide && (!p.grad_largest || p.nearest) && (!p.grad_decay || p.decay_is_map);
 }
 

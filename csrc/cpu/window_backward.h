@@ -15,7 +15,7 @@ template <class T> class Backward {
         fused_(!p.decay_is_map),
         weights_(p, s, halo_),
         values_(p.channels, s.tile_room(halo_)),
-        grad_pull_(p.channels, s.tile_room(halo_)),
+        grad_differences_(p.channels, s.tile_room(halo_)),
         grad_weight_(1, s.tile_room(halo_)),
         grad_largest_(p.grad_largest != nullptr, s.tile_room(halo_)),
         nearest_(p.grad_largest != nullptr, s.tile_room(halo_)),
@@ -33,7 +33,8 @@ template <class T> class Backward {
                  tile.grown(s_.reach + halo_));
     };
     weights_.read(image, tile);
-    read(values_, p_.values, p_.channels), read(grad_pull_, p_.grad_pull, p_.channels),
+    read(values_, p_.values, p_.channels),
+        read(grad_differences_, p_.grad_differences, p_.channels),
         read(grad_weight_, p_.grad_weight, 1);
     if (p_.grad_largest) read(grad_largest_, p_.grad_largest, 1), read(nearest_, p_.nearest, 1);
     for (Block<T>* sums : {&grad_values_, &grad_guide_, &grad_decay_})
@@ -85,7 +86,7 @@ template <class T> class Backward {
     }
     for_ends(weight_, 0, fan, rows & rows_of(pairs, rows), tile, s_.symmetric ? kBoth : kFar,
              [&](const Row<T>& row) {
-               gather<false, T>(row, grad_pull_, p_.channels, grad_values_, 0, nullptr);
+               gather<false, T>(row, grad_differences_, p_.channels, grad_values_, 0, nullptr);
              });
     for_ends(grad_, 0, fan, rows, tile, kBoth, [&](const Row<T>& row) {
       gather<true, T>(row, weights_.guide, p_.guides, grad_guide_, 0, nullptr);
@@ -106,7 +107,7 @@ template <class T> class Backward {
     const T forth = T(offset_code(o, search)), back = T(offset_code(-o, search));
     for_rows(box, [&](int z, int y) {
       const Int3 l{z, y, box.lo.x};
-      const T *v = values_.at(0, l), *gp = grad_pull_.at(0, l), *gw = grad_weight_.at(0, l),
+      const T *v = values_.at(0, l), *gp = grad_differences_.at(0, l), *gw = grad_weight_.at(0, l),
               *w = weight_.at(j, l);
       T* out = grad_.at(j, l);
       for_vectors<T, 4>(0, box.size().x, [&](int x0, auto n) NLM_LAMBDA {
@@ -182,7 +183,7 @@ template <class T> class Backward {
   const Int3 patch_, halo_;
   const bool fused_;
   Weights<T> weights_;
-  Block<T> values_, grad_pull_, grad_weight_, grad_largest_, nearest_;
+  Block<T> values_, grad_differences_, grad_weight_, grad_largest_, nearest_;
   Block<T> distance_, weight_, grad_, grad_values_, grad_guide_, grad_decay_;
 };
 

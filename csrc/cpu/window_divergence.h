@@ -16,9 +16,9 @@ template <class T> class Divergence {
         values_(values),
         taps_(weights.patch.taps),
         r_(radius(p.footprint)),
-        planes_(p.pull_slope ? p.members * p.channels : 0),
+        planes_(p.difference_slope ? p.members * p.channels : 0),
         own_(planes_ ? p.channels : 0, s.tile_room({0, 0, 0})),
-        pull_slope_(planes_, s.tile),
+        difference_slope_(planes_, s.tile),
         weight_slope_(planes_, s.tile) {}
 
   void read(int64_t image, const Box& tile) {
@@ -27,27 +27,27 @@ template <class T> class Divergence {
     if (p_.basis)
       basis_ = static_cast<const T*>(p_.basis) +
                image * p_.guides * p_.channels * extent(p_.footprint).volume();
-    for (Block<T>* sums : {&pull_slope_, &weight_slope_}) sums->clear(), sums->place(tile.lo);
+    for (Block<T>* sums : {&difference_slope_, &weight_slope_}) sums->clear(), sums->place(tile.lo);
   }
 
   void write(int64_t image, const Box& tile) const {
     const int64_t at = image * planes_ * s_.image.size().volume();
-    pull_slope_.write(static_cast<T*>(p_.pull_slope) + at, s_.image, tile);
+    difference_slope_.write(static_cast<T*>(p_.difference_slope) + at, s_.image, tile);
     weight_slope_.write(static_cast<T*>(p_.weight_slope) + at, s_.image, tile);
   }
 
-  void gather(const Row<T>& row, int member, const Block<T>& pull, T* total) const {
+  void gather(const Row<T>& row, int member, const Block<T>& differences, T* total) const {
     const Int3 l = row.start, size = s_.image.hi;
     const Copies mine{copies(l.z, l.z, r_.z, size.z), copies(l.y, l.y, r_.y, size.y)};
     const Copies theirs{copies(l.z, l.z + row.first.z, r_.z, size.z),
                         copies(l.y, l.y + row.first.y, r_.y, size.y)};
     for (int c = 0; c < p_.channels; ++c) {
       const int64_t plane = member * p_.channels + c;
-      const Sums sums{c, pull_slope_.at(plane, l), weight_slope_.at(plane, l)};
+      const Sums sums{c, difference_slope_.at(plane, l), weight_slope_.at(plane, l)};
       if (c == 0)
-        add_centres<true>(row, sums, pull.at(plane, l), total);
+        add_centres<true>(row, sums, differences.at(plane, l), total);
       else
-        add_centres<false>(row, sums, pull.at(plane, l), total);
+        add_centres<false>(row, sums, differences.at(plane, l), total);
       for_copies(mine, [&](int bz, int by) { add_copies(row, sums, bz, by, true); });
       for_copies(theirs, [&](int bz, int by) { add_copies(row, sums, bz, by, false); });
     }
@@ -59,7 +59,7 @@ template <class T> class Divergence {
   };
   struct Sums {
     int channel;
-    T *pull, *weight;
+    T *differences, *weight;
   };
 
   template <class Body> NLM_INLINE void for_copies(Copies all, Body body) const {
@@ -71,7 +71,7 @@ template <class T> class Divergence {
 
   // The plain sums, and the term of each pixel's place at the centre of its own patch.
   template <bool Total>
-  __attribute__((noinline)) void add_centres(const Row<T>& row, const Sums& sums, T* pull,
+  __attribute__((noinline)) void add_centres(const Row<T>& row, const Sums& sums, T* differences,
                                              T* total) const {
     const int count = row.count, step = row.step;
     const int64_t weight_step = row.weight_step;
@@ -88,16 +88,17 @@ template <class T> class Divergence {
         NLM_EACH(u, n) {
           const Vec<T> weight = in_register<T>(load(w + u * kLanes<T>));
           const Vec<T> t = q0[u] - load(q + u * kLanes<T>),
-                       pulled = weight * (v0[u] - load(v + u * kLanes<T>));
+                       weighted = weight * (v0[u] - load(v + u * kLanes<T>));
           if constexpr (Total) mass[u] += weight;
-          sum[u] -= pulled;
-          a[u] += pulled * t;
+          sum[u] -= weighted;
+          a[u] += weighted * t;
           b[u] -= weight * t;
         }
       NLM_EACH(u, n) {
         const int at = x + u * kLanes<T>;
         if constexpr (Total) add_to(total + at, mass[u]);
-        add_to(pull + at, sum[u]), add_to(sums.pull + at, a[u]), add_to(sums.weight + at, b[u]);
+        add_to(differences + at, sum[u]), add_to(sums.differences + at, a[u]),
+            add_to(sums.weight + at, b[u]);
       }
     });
   }
@@ -155,7 +156,7 @@ template <class T> class Divergence {
     const T *w = row.weight(j), *v_here = values_.at(sums.channel, row.start),
             *v_there = values_.at(sums.channel, row.start + o);
     const Term t = term;
-    T *pull = sums.pull, *weight = sums.weight;
+    T *differences = sums.differences, *weight = sums.weight;
     for_vectors<T, 4>(0, row.width, [&](int x, auto n) NLM_LAMBDA {
       Vec<T> slope[n] = {};
       const T* l = t.here + x;
@@ -167,7 +168,8 @@ template <class T> class Divergence {
       NLM_EACH(u, n) {
         const int at = x + u * kLanes<T>;
         const Vec<T> wt = slope[u] * load(w + at);
-        add_to(weight + at, wt), add_to(pull + at, wt * (load(v_there + at) - load(v_here + at)));
+        add_to(weight + at, wt),
+            add_to(differences + at, wt * (load(v_there + at) - load(v_here + at)));
       }
     });
   }
@@ -187,7 +189,7 @@ template <class T> class Divergence {
         slope += t.coefficients[g * t.stride] * (l[shift + j * row.step] - *l);
       b += w * slope, a += w * slope * (v_there[j * row.step] - v);
     }
-    sums.pull[x] += t.factor * a, sums.weight[x] += t.factor * b;
+    sums.differences[x] += t.factor * a, sums.weight[x] += t.factor * b;
   }
 
   const nlm_window& p_;
@@ -197,7 +199,7 @@ template <class T> class Divergence {
   const Int3 r_;
   const int64_t planes_;
   const T* basis_ = nullptr;
-  Block<T> own_, pull_slope_, weight_slope_;
+  Block<T> own_, difference_slope_, weight_slope_;
 };
 
 }  // namespace nlm::NLM_ISA

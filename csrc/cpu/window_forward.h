@@ -16,7 +16,7 @@ template <class T> class Forward {
         values_(p.channels, s.tile_room({0, 0, 0})),
         distance_(fused_ ? 0 : s.fan_size, s.band_room(halo_)),
         weight_(s.fan_size, s.band_room(halo_)),
-        pull_(p.members * p.channels, s.tile),
+        differences_(p.members * p.channels, s.tile),
         total_(p.members, s.tile),
         largest_(p.largest ? p.members : 0, s.tile),
         nearest_(p.largest ? p.members : 0, s.tile),
@@ -27,17 +27,17 @@ template <class T> class Forward {
     weights_.read(image, tile);
     values_.read(static_cast<const T*>(p_.values) + image * p_.channels * pixels, s_.image,
                  tile.grown(s_.reach));
-    for (Block<T>* sums : {&pull_, &total_, &largest_, &nearest_})
+    for (Block<T>* sums : {&differences_, &total_, &largest_, &nearest_})
       sums->clear(), sums->place(tile.lo);
-    if (p_.pull_slope) divergence_.read(image, tile);
+    if (p_.difference_slope) divergence_.read(image, tile);
 
     s_.for_fans(tile, [&](const Box& band, const Fan& fan) { add_fan(tile, band, fan); });
 
-    pull_.write(static_cast<T*>(p_.pull) + at * p_.channels, s_.image, tile);
+    differences_.write(static_cast<T*>(p_.differences) + at * p_.channels, s_.image, tile);
     total_.write(static_cast<T*>(p_.weight) + at, s_.image, tile);
     if (p_.largest) largest_.write(static_cast<T*>(p_.largest) + at, s_.image, tile);
     if (p_.largest) nearest_.write(static_cast<T*>(p_.nearest) + at, s_.image, tile);
-    if (p_.pull_slope) divergence_.write(image, tile);
+    if (p_.difference_slope) divergence_.write(image, tile);
   }
 
  private:
@@ -65,10 +65,10 @@ template <class T> class Forward {
       }
       for_ends(weight_, from, Fan{fan[from], to - from}, rows, tile, s_.symmetric ? kBoth : kNear,
                [&](const Row<T>& row) {
-                 if (p_.pull_slope)
-                   divergence_.gather(row, m, pull_, total_.at(m, row.start));
+                 if (p_.difference_slope)
+                   divergence_.gather(row, m, differences_, total_.at(m, row.start));
                  else
-                   gather<true>(row, values_, p_.channels, pull_, m * p_.channels,
+                   gather<true>(row, values_, p_.channels, differences_, m * p_.channels,
                                 total_.at(m, row.start));
                  if (p_.largest)
                    gather_largest(row, search, largest_.at(m, row.start),
@@ -82,7 +82,7 @@ template <class T> class Forward {
   const Int3 halo_;
   const bool fused_;
   Weights<T> weights_;
-  Block<T> values_, distance_, weight_, pull_, total_, largest_, nearest_;
+  Block<T> values_, distance_, weight_, differences_, total_, largest_, nearest_;
   Divergence<T> divergence_;
 };
 

@@ -39,8 +39,8 @@ NLM_DEVICE void backward_tile(const WindowArguments<T>& a, const Task& task) {
       view<P == kStaged>(a.guide_planes(task.image, corner), a.guides, halo + a.patch.r, room);
   const auto values = view<P == kStaged>(a.planes(a.values, a.channels, 0, task.image, corner),
                                          a.channels, halo, room);
-  const auto grad_pull = view<P == kStaged>(
-      a.planes(a.grad_pull, a.channels, 0, task.image, corner), a.channels, halo, room);
+  const auto grad_differences = view<P == kStaged>(
+      a.planes(a.grad_differences, a.channels, 0, task.image, corner), a.channels, halo, room);
   const auto grad_weight =
       view<P == kStaged>(a.planes(a.grad_weight, 1, 0, task.image, corner), 1, halo, room);
   const Presence<T> present = a.presence(task.image, corner);
@@ -50,7 +50,8 @@ NLM_DEVICE void backward_tile(const WindowArguments<T>& a, const Task& task) {
   const auto grad_of_weight = [&](Int3 l, Int3 k) {
     T sum = grad_weight(0, l);
     NLM_ROLLED
-    for (int c = 0; c < a.channels; ++c) sum += grad_pull(c, l) * (values(c, k) - values(c, l));
+    for (int c = 0; c < a.channels; ++c)
+      sum += grad_differences(c, l) * (values(c, k) - values(c, l));
     if (!a.grad_largest) return sum;
     const int64_t at = task.image * a.size.volume() + flatten(corner + l, a.size);
     return a.nearest[at] == T(offset_code(k - l, a.search[0])) ? sum + a.grad_largest[at] : sum;
@@ -120,7 +121,7 @@ NLM_DEVICE void backward_tile(const WindowArguments<T>& a, const Task& task) {
         if (!feeds_values || !exists(p)) continue;
         NLM_UNROLL
         for (int c = 0; c < C; ++c)
-          if (c0 + c < a.channels) grad_values[i][c] += weight[i] * grad_pull(c0 + c, p + o);
+          if (c0 + c < a.channels) grad_values[i][c] += weight[i] * grad_differences(c0 + c, p + o);
       }
     }
   });

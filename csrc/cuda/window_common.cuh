@@ -12,9 +12,10 @@ template <class T> struct WindowArguments {
   bool decay_is_map;
   Int3 size, reach, footprint, search[NLM_MAX_MEMBERS];  // the last three are radii
   Taps<T> patch, aggregate;
-  const T *values, *guide, *decay, *valid, *own, *basis, *grad_pull, *grad_weight, *grad_largest;
-  T *pull, *weight, *largest, *nearest, *pull_slope, *weight_slope, *grad_values, *grad_guide,
-      *grad_decay;
+  const T *values, *guide, *decay, *valid, *own, *basis, *grad_differences, *grad_weight,
+      *grad_largest;
+  T *differences, *weight, *largest, *nearest, *difference_slope, *weight_slope, *grad_values,
+      *grad_guide, *grad_decay;
 
   explicit WindowArguments(const nlm_window& p)
       : tasks(0),
@@ -36,14 +37,14 @@ template <class T> struct WindowArguments {
         valid(in(p.valid)),
         own(in(p.own)),
         basis(in(p.basis)),
-        grad_pull(in(p.grad_pull)),
+        grad_differences(in(p.grad_differences)),
         grad_weight(in(p.grad_weight)),
         grad_largest(in(p.grad_largest)),
-        pull(out(p.pull)),
+        differences(out(p.differences)),
         weight(out(p.weight)),
         largest(out(p.largest)),
         nearest(out(p.nearest)),
-        pull_slope(out(p.pull_slope)),
+        difference_slope(out(p.difference_slope)),
         weight_slope(out(p.weight_slope)),
         grad_values(out(p.grad_values)),
         grad_guide(out(p.grad_guide)),

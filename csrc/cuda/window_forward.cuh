@@ -34,7 +34,7 @@ NLM_DEVICE void forward_tile(const WindowArguments<T>& a, const Task& task) {
   __syncthreads();
 
   T decay[kRows][M], total[kRows][M] = {}, largest[kRows][M] = {}, nearest[kRows][M] = {};
-  T centre[kRows][C], pull[kRows][M][C] = {}, pull_slope[kRows][M][C] = {},
+  T centre[kRows][C], differences[kRows][M][C] = {}, difference_slope[kRows][M][C] = {},
                       weight_slope[kRows][M][C] = {};
   bool here[kRows], at_border[kRows];
   NLM_UNROLL
@@ -98,10 +98,10 @@ NLM_DEVICE void forward_tile(const WindowArguments<T>& a, const Task& task) {
           t = slopes(c0 + c, p, o, own(c, p + o) - own(c, p), at_border[i]);
         NLM_UNROLL
         for (int m = 0; m < M; ++m) {
-          pull[i][m][c] += weight[m][i] * step;
+          differences[i][m][c] += weight[m][i] * step;
           if constexpr (with_slopes)
             weight_slope[i][m][c] += weight[m][i] * t,
-                pull_slope[i][m][c] += weight[m][i] * t * step;
+                difference_slope[i][m][c] += weight[m][i] * t * step;
         }
       }
     }
@@ -123,9 +123,10 @@ NLM_DEVICE void forward_tile(const WindowArguments<T>& a, const Task& task) {
       for (int c = 0; c < C; ++c) {
         if (c >= channels) continue;
         const int64_t index = (member * a.channels + c0 + c) * pixels + at;
-        a.pull[index] = pull[i][m][c];
+        a.differences[index] = differences[i][m][c];
         if constexpr (with_slopes)
-          a.pull_slope[index] = pull_slope[i][m][c], a.weight_slope[index] = weight_slope[i][m][c];
+          a.difference_slope[index] = difference_slope[i][m][c],
+          a.weight_slope[index] = weight_slope[i][m][c];
       }
     }
   }
@@ -147,8 +148,9 @@ template <class T> int64_t forward_bytes(const WindowArguments<T>& a, Path path,
   int64_t cells =
       path == kDirect ? 0 : box_room(a.patch.r, a.aggregate.r) + box_room(a.aggregate.r, {0, 0, 0});
   if (path == kStaged)
-    cells += a.guides * with_halo(a.reach + a.patch.r + a.aggregate.r).volume() +
-             (a.pull_slope ? 2 : 1) * lesser(channels, a.channels) * with_halo(a.reach).volume();
+    cells +=
+        a.guides * with_halo(a.reach + a.patch.r + a.aggregate.r).volume() +
+        (a.difference_slope ? 2 : 1) * lesser(channels, a.channels) * with_halo(a.reach).volume();
   return cells * int64_t(sizeof(T));
 }
 
@@ -160,7 +162,7 @@ bool try_forward(Launcher& launcher, WindowArguments<T> a, int64_t batch) {
   a.tasks = batch * a.parts * tile_counts(a.size).volume();
   auto kernel = a.aggregate.r.is_zero() ? window_forward<T, P, M, C, kPlain>
                                         : window_forward<T, P, M, C, kAggregated>;
-  if (a.pull_slope) kernel = window_forward<T, P, M, C, kWithSlopes>;
+  if (a.difference_slope) kernel = window_forward<T, P, M, C, kWithSlopes>;
   launcher.launch(kernel, a.tasks, kThreads, bytes, a);
   return true;
 }

@@ -224,6 +224,7 @@ def test_a_killed_run_resumes_to_the_same_files(tmp_path):
     assert contents(out) == contents(tmp_path / "unbroken")
 
 
+@pytest.mark.slow
 def test_two_ranks_share_the_files_and_one_report(tmp_path):
     source, out = folder(tmp_path / "in", 7), tmp_path / "out"
     shutil.copy(__file__, source / "bad.png")

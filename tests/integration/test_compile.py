@@ -17,6 +17,7 @@ def x():
     return noisy(photo("astronaut", 32).expand(2, -1, -1, -1), 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DENOISERS)
 def test_every_module_compiles(name, x):
     module = DENOISERS[name]()
@@ -25,8 +26,12 @@ def test_every_module_compiles(name, x):
 
 @pytest.mark.parametrize(
     "module",
-    [nlm.NLM(3, 7), nlm.PCANLM(3, 7, 4), nlm.SureLET.heuristic(2), nlm.SureLET()],
-    ids=["NLM", "PCANLM", "SureLET", "default"],
+    [
+        pytest.param(nlm.NLM(3, 7), id="NLM"),
+        pytest.param(nlm.PCANLM(3, 7, 4), id="PCANLM", marks=pytest.mark.slow),
+        pytest.param(nlm.SureLET.heuristic(2), id="SureLET", marks=pytest.mark.slow),
+        pytest.param(nlm.SureLET(), id="default", marks=pytest.mark.slow),
+    ],
 )
 def test_one_graph_forward_and_backward(module, x):
     x = x.double().requires_grad_()
@@ -37,6 +42,7 @@ def test_one_graph_forward_and_backward(module, x):
     assert_close(*(torch.autograd.grad(output.square().sum(), x)[0] for output in outputs), 1e-6)
 
 
+@pytest.mark.slow
 def test_inductor_with_a_learnable_h_a_bad_pixel_and_another_size(x):
     module = nlm.NLM(3, 7, h=torch.nn.Parameter(torch.tensor(0.1)))
     compiled = torch.compile(module, fullgraph=True)

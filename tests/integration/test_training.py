@@ -72,7 +72,7 @@ def test_state_dict_keys_and_repr():
     assert bank.double().members[1].basis.dtype == torch.float64
 
 
-@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_dataloader_workers_after_the_parent_has_run(x, start):
     data = Denoised([make() for make in DENOISERS.values()], x.double())
     expected = torch.stack([data[i] for i in range(len(data))])
@@ -82,6 +82,7 @@ def test_dataloader_workers_after_the_parent_has_run(x, start):
     assert_close(torch.cat(list(loader)), expected, 1e-7)
 
 
+@pytest.mark.slow
 def test_ddp_averages_the_gradient_of_h(x, tmp_path):
     torch.multiprocessing.spawn(train_one_rank, (free_port(), x, tmp_path), nprocs=2)
     layer = learnable()

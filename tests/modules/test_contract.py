@@ -4,10 +4,11 @@ import numpy as np
 import PIL.Image
 import pytest
 import torch
+from conftest import CUDA
 from support import DENOISERS, assert_close, noisy, photo, psnr, rand, randn
 
 import torch_nlm as nlm
-from torch_nlm.core import plan
+from torch_nlm.core import tiling
 
 SIGMA = 0.08
 
@@ -186,15 +187,17 @@ def test_gradients_are_finite_and_descend(module, clean, x):
     assert torch.autograd.grad(module(flat).sum(), flat)[0].isfinite().all()
 
 
+@pytest.mark.parametrize(
+    "device",
+    ["cpu", pytest.param("torch", marks=pytest.mark.slow), CUDA],
+    indirect=True,
+)
 def test_tiles_give_the_untiled_result(module, device, monkeypatch):
-    x = (
-        noisy(photo("astronaut", 400, 0, 0)[None, :2, :12].repeat(2, 1, 1, 1), SIGMA)
-        .double()
-        .to(device)
-    )
+    strip = photo("astronaut", 400, 0, 0)[None, :2, :12]
+    x = noisy(strip.repeat(2, 1, 1, 1), SIGMA).double().to(device)
     x[0, :, 5, 200] = torch.nan
     whole = module.analyze(x, SIGMA)
-    monkeypatch.setattr(plan, "TILE_VALUES", {"other": 5000})
+    monkeypatch.setattr(tiling, "TILE_VALUES", {"other": 5000})
     tiled = module.analyze(x, SIGMA)
     assert_close(tiled.output.nan_to_num(), whole.output.nan_to_num(), 1e-7)
     assert_close(tiled.sure, whole.sure, 1e-7)

@@ -59,7 +59,7 @@ template <class T> struct Check {
       pixels *= size[a], padded *= size[a] + p.patch[a] - 1, area *= p.footprint[a];
     }
     const auto values = random(channels * pixels), guide = random(p.guides * padded),
-               grad_pull = random(channels * pixels);
+               grad_differences = random(channels * pixels);
     const auto decay = random(members * (map ? pixels : 1), 0.3),
                basis = random(p.guides * channels * area);
     auto valid = random(pixels);
@@ -74,22 +74,22 @@ template <class T> struct Check {
         centres[i] += basis[(g * channels + c) * area + area / 2] * guide[g * padded + at];
     }
     for (T& v : valid) v = v > 0.1;
-    std::vector<T> pull(members * channels * pixels), weight(members * pixels), largest(weight),
-        nearest(weight), a(pull), b(pull);
+    std::vector<T> differences(members * channels * pixels), weight(members * pixels),
+        largest(weight), nearest(weight), a(differences), b(differences);
     p.values = values.data(), p.guide = guide.data(), p.decay = decay.data(),
     p.valid = map ? valid.data() : nullptr;
-    p.pull = pull.data(), p.weight = weight.data(), p.largest = largest.data(),
+    p.differences = differences.data(), p.weight = weight.data(), p.largest = largest.data(),
     p.nearest = nearest.data();
     if (aggregate == 1)
-      p.own = centres.data(), p.basis = projected ? basis.data() : nullptr, p.pull_slope = a.data(),
-      p.weight_slope = b.data();
+      p.own = centres.data(), p.basis = projected ? basis.data() : nullptr,
+      p.difference_slope = a.data(), p.weight_slope = b.data();
     require(nlm_window_forward(&context, &p));
-    print("pull", pull), print("weight", weight), print("largest", largest), print("pull_slope", a),
-        print("weight_slope", b);
+    print("differences", differences), print("weight", weight), print("largest", largest),
+        print("difference_slope", a), print("weight_slope", b);
 
     const auto grad_weight = random(pixels);
     std::vector<T> grad_values(values.size()), grad_guide(guide.size()), grad_decay(pixels);
-    p.members = 1, p.grad_pull = grad_pull.data(), p.grad_weight = grad_weight.data();
+    p.members = 1, p.grad_differences = grad_differences.data(), p.grad_weight = grad_weight.data();
     p.grad_values = grad_values.data(), p.grad_guide = grad_guide.data(),
     p.grad_decay = map ? grad_decay.data() : nullptr;
     require(nlm_window_backward(&context, &p));

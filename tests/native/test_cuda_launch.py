@@ -64,6 +64,7 @@ def test_fixed_parameters_never_read_a_value():
         assert torch.autograd.grad(module(x, 0.1).sum(), x)[0].shape == x.shape
 
 
+@pytest.mark.gpu
 def test_capture_in_a_cuda_graph():
     with on_backend("cuda") as device:
         x, module, graph = X.to(device), nlm.NLM(h=0.3), torch.cuda.CUDAGraph()

@@ -1,5 +1,7 @@
 """Patch matching and the group filter against the oracle."""
 
+import functools
+
 import numpy as np
 import oracle
 import pytest
@@ -23,30 +25,35 @@ def corners(size, patch):
     return torch.cat([flat[:: max(1, len(flat) // 12)], flat[-1:]])
 
 
-def expected_matches(pilot, patch, search, count):
-    references = corners(pilot.shape[2:], patch).tolist()
-    return torch.tensor(
-        [[oracle.match_patches(x, r, patch, search, count) for r in references] for x in pilot]
-    )
+@functools.cache
+def matched(size, patch, search, channels, count, levels=None):
+    """A pilot, of whole numbers if `levels` is given, and the oracle's matches in it."""
+    pilot = rand(2, channels, *size)
+    pilot = pilot if levels is None else (pilot * levels).floor()
+    references = corners(size, patch).tolist()
+    matches = [
+        [oracle.match_patches(x, r, patch, search, count) for r in references] for x in pilot
+    ]
+    return pilot, torch.tensor(matches)
 
 
 @pytest.mark.parametrize(("size", "patch", "search", "channels", "count"), CASES)
 @pytest.mark.parametrize("levels", [1, 256], ids=["constant", "varied"])
-def test_matches(kernel, dtype, size, patch, search, channels, count, levels):
-    pilot = (rand(2, channels, *size) * levels).floor()
+def test_matches(search_kernel, dtype, size, patch, search, channels, count, levels):
+    pilot, expected = matched(size, patch, search, channels, count, levels)
     actual = ops.match_patches(
-        pilot.to(kernel, dtype), corners(size, patch).to(kernel), patch, search, count
+        pilot.to(search_kernel, dtype), corners(size, patch).to(search_kernel), patch, search, count
     )
-    assert torch.equal(actual.cpu(), expected_matches(pilot, patch, search, count))
+    assert torch.equal(actual.cpu(), expected)
 
 
 @pytest.mark.parametrize(("size", "patch", "search", "channels", "count"), CASES)
-def test_filter(kernel, dtype, size, patch, search, channels, count):
-    pilot, noisy = rand(2, channels, *size), rand(2, channels, *size, seed=1)
+def test_filter(search_kernel, dtype, size, patch, search, channels, count):
+    pilot, matches = matched(size, patch, search, channels, count)
+    noisy = rand(2, channels, *size, seed=1)
     variance = 0.05 + 0.1 * rand(2, 1, *size, seed=2)
-    matches = expected_matches(pilot, patch, search, count)
-    tensors = [t.to(kernel, dtype) for t in (noisy, pilot, variance)]
-    actual = ops.filter_groups(Groups(*tensors, matches.to(kernel), patch))
+    tensors = [t.to(search_kernel, dtype) for t in (noisy, pilot, variance)]
+    actual = ops.filter_groups(Groups(*tensors, matches.to(search_kernel), patch))
     for image in range(2):
         expected = oracle.filter_groups(
             noisy[image], pilot[image], variance[image], matches[image], patch

@@ -48,7 +48,7 @@ def moved(window, device, dtype):
 
 
 def expected_sums(window):
-    """pull, weight and largest, shaped as the op's."""
+    """differences, weight and largest, shaped as the op's."""
     size, rows = window.values.shape[2:], []
     z, y, x = (torch.tensor(axis, dtype=torch.float64) for axis in window.taps)
     scale = (z[:, None, None] * y[:, None] * x).flatten().sqrt()
@@ -57,8 +57,8 @@ def expected_sums(window):
         valid = None if window.valid is None else window.valid[b] > 0
         for decay, search in zip(window.decay[b], window.searches, strict=True):
             w, index = oracle.pair_weights(features, size, search, decay, valid, window.aggregate)
-            pull = (w * (values[:, index] - values[..., None])).sum(-1)
-            rows.append((pull, w.sum(1)[None], w.max(1).values[None]))
+            differences = (w * (values[:, index] - values[..., None])).sum(-1)
+            rows.append((differences, w.sum(1)[None], w.max(1).values[None]))
     shape = (*window.decay.shape[:2], -1, *size)
     return [torch.stack(part).view(shape) for part in zip(*rows, strict=True)]
 

@@ -32,20 +32,24 @@ class Window(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Its outputs, with axes (batch, member, channel or 1, ...). Unwanted ones have no channel."""
+    """Its outputs, with axes (batch, member, channel or 1, ...). Unwanted ones have no channel.
 
-    pull: Tensor
+    `differences` is the weighted sum of the other pixels' differences from a pixel, and `weight`
+    the sum of those weights.
+    """
+
+    differences: Tensor
     weight: Tensor
     largest: Tensor
     nearest: Tensor
-    pull_slope: Tensor
+    difference_slope: Tensor
     weight_slope: Tensor
 
 
 class SumGradients(NamedTuple):
     """The gradients of one member's sums, and where its largest weights lie."""
 
-    pull: Tensor
+    differences: Tensor
     weight: Tensor
     largest: Tensor | None
     nearest: Tensor | None

@@ -28,9 +28,11 @@ class Window(Structure):
         ("decay_is_map", c_int64),
         ("search", c_int64 * 3 * MAX_MEMBERS),
         ("taps", c_double * MAX_PATCH * 3),
-        *_fields(c_void_p, "values guide decay valid pull weight largest nearest"),
-        *_fields(c_void_p, "own basis pull_slope weight_slope"),
-        *_fields(c_void_p, "grad_pull grad_weight grad_largest grad_values grad_guide grad_decay"),
+        *_fields(c_void_p, "values guide decay valid differences weight largest nearest"),
+        *_fields(c_void_p, "own basis difference_slope weight_slope"),
+        *_fields(
+            c_void_p, "grad_differences grad_weight grad_largest grad_values grad_guide grad_decay"
+        ),
     )
 
 

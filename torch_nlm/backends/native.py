@@ -53,14 +53,14 @@ class NativeBackend:
 
     def window_forward(self, window: Window, basis: Tensor | None, out: Sums) -> None:
         problem, inputs = _describe(window)
-        if out.pull_slope.numel():
+        if out.difference_slope.numel():
             problem.footprint = tuple(window.patch if basis is None else basis.shape[3:])
             inputs |= {"own": _own_plane(window, basis), "basis": basis}
         self.call("nlm_window_forward", problem, inputs, out._asdict())
 
     def window_backward(self, window: Window, grad: SumGradients, out: WindowGradients) -> None:
         problem, inputs = _describe(window)
-        inputs |= {"grad_pull": grad.pull, "grad_weight": grad.weight}
+        inputs |= {"grad_differences": grad.differences, "grad_weight": grad.weight}
         inputs |= {"grad_largest": grad.largest, "nearest": grad.nearest}
         outputs = {f"grad_{name}": tensor for name, tensor in out._asdict().items()}
         self.call("nlm_window_backward", problem, inputs, outputs)

@@ -7,8 +7,9 @@ from pathlib import Path
 import torch
 from PIL import Image
 
+from ..auto.levels import QUALITIES
 from ..backends import backend_info
-from ..modules.denoise import QUALITIES, denoise
+from ..modules.denoise import denoise
 
 SIGMA = 25
 

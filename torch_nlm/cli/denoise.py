@@ -6,10 +6,10 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections import Counter
 
+from ..auto.levels import QUALITIES
 from ..files import denoise_files
 from ..files.formats import FORMATS
 from ..files.job import MAX_PIXELS
-from ..modules.denoise import QUALITIES
 from ..noise.models import NAMED
 
 

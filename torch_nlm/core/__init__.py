@@ -1,1 +1,1 @@
-"""The maths under the modules, on tensors of axes (batch, channel, depth, height, width)."""
+"""What every method stands on. Tensors have the axes (batch, channel, depth, height, width)."""

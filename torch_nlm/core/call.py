@@ -1,18 +1,12 @@
-"""From a user's tensor, through a plan, back to a tensor or an analysis."""
+"""What a call to `analyze` returns. Pickles name this module, so the class stays here."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..ops import full_precision
-from . import checks, sigma, sure
-from .frame import Frame, nominal_range, prepare, working_type
-from .plan import Plan
+from .frame import Frame, nominal_range, working_type
 from .profile import NoiseProfile
-from .window import pooled
 
 
 @dataclass(frozen=True)
@@ -49,73 +43,28 @@ class Analysis:
         return 10 * torch.log10(peak**2 / self.sure.double().clamp_min(0))
 
 
-def one_sigma_per_image(frame: Frame) -> Tensor:
-    each = sigma.estimate(frame)
-    return pooled(each).masked_fill(each.amax(1, keepdim=True) == 0, 0)
-
-
-class Method(NamedTuple):
-    """A way of denoising."""
-
-    plan: Callable[[Frame], Plan]
-    dims: int
-    needs_sigma: bool = True
-    estimate_sigma: Callable[[Frame], Tensor] = one_sigma_per_image
-
-    def framed(
-        self, x: Tensor, level: checks.Level | None, mask: Tensor | None, wanted: bool
-    ) -> Frame:
-        frame = prepare(x, self.dims, mask)
-        given = None if level is None else frame.level("sigma", level)
-        if not wanted or x.numel() == 0:
-            return frame
-        return frame.with_sigma(self.estimate_sigma(frame) if given is None else given)
-
-    def denoise(self, x: Tensor, level: checks.Level | None, mask: Tensor | None) -> Tensor:
-        with full_precision(x):
-            frame = self.framed(x, level, mask, self.needs_sigma)
-            if x.numel() == 0:
-                return x.clone()
-            return frame.restore(self.plan(frame).output(frame), x)
-
-    def analyze(self, x: Tensor, level: checks.Level | None, mask: Tensor | None) -> Analysis:
-        with full_precision(x):
-            frame = self.framed(x, level, mask, True)
-            if x.numel() == 0:
-                nothing = frame.unit.flatten()
-                return Analysis(x.clone(), nothing, nothing, nothing)
-            plan = self.plan(frame)
-            estimate = plan.estimate(frame)
-            sums = frame.total(estimate.slope), sure.total_risk(frame, estimate)
-            return analysis(frame, x, estimate.output, frame.noise, *sums, plan.chosen)
-
-
 def analysis(
     frame: Frame,
     x: Tensor,
+    *,
     output: Tensor,
-    level: Tensor,
+    sigma: Tensor,
     divergence: Tensor,
     risk: Tensor,
-    chosen: dict[str, Tensor],
+    choices: dict[str, Tensor],
     noise: tuple[NoiseProfile, ...] | None = None,
 ) -> Analysis:
     """Results in the frame's units, with `risk` summed over the image, as the user sees them."""
     real = working_type(x.dtype)
+    mean_risk = risk.detach() / frame.count() * frame.unit.flatten().double().square()
     return Analysis(
-        frame.restore(output, x),
-        reported(frame, level),
-        divergence.to(real),
-        (risk.detach() / frame.count() * frame.unit.flatten().double().square()).to(real),
-        reported(frame, chosen["h"]) if "h" in chosen else None,
-        chosen.get("components"),
-        chosen["weights"].to(real) if "weights" in chosen else None,
-        chosen.get("choice"),
-        noise,
+        output=frame.restore(output, x),
+        sigma=frame.reported(sigma),
+        divergence=divergence.to(real),
+        sure=mean_risk.to(real),
+        h=frame.reported(choices["h"]) if "h" in choices else None,
+        components=choices.get("components"),
+        weights=choices["weights"].to(real) if "weights" in choices else None,
+        choice=choices.get("choice"),
+        noise=noise,
     )
-
-
-def reported(frame: Frame, level: Tensor) -> Tensor:
-    """A level in the input's units, in a shape that can be passed back in."""
-    level = level * frame.unit
-    return level.flatten() if level.shape[1:].numel() == 1 else frame.batched(level)

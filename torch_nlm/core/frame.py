@@ -78,6 +78,11 @@ class Frame:
             )
         return shaped / self.unit
 
+    def reported(self, level: Tensor) -> Tensor:
+        """The reverse of `level`: in the input's units, in a shape that can be passed back in."""
+        level = level * self.unit
+        return level.flatten() if level.shape[1:].numel() == 1 else self.batched(level)
+
     def companion(self, name: str, other: Tensor) -> Tensor:
         """Another picture of the same scene, in this frame's units and axes."""
         checks.image(name, other, self.dims)
@@ -142,9 +147,8 @@ class Frame:
     def count(self) -> Tensor:
         """Per image, how many values `total` adds up; at least one."""
         if self.valid is None:
-            return self.unit.new_full(
-                (len(self.unit),), self.image[:1].numel(), dtype=torch.float64
-            )
+            values = self.image[:1].numel()
+            return self.unit.new_full((len(self.unit),), values, dtype=torch.float64)
         return (self.valid.sum(IMAGE, dtype=torch.float64) * self.image.shape[1]).clamp_min(1)
 
     def restore(self, output: Tensor, x: Tensor) -> Tensor:
@@ -180,9 +184,9 @@ def working_type(dtype: torch.dtype) -> torch.dtype:
 
 def nominal_range(dtype: torch.dtype) -> float:
     """From black to white: one for floats, the type's range for integers."""
-    return (
-        1.0 if dtype.is_floating_point else float(torch.iinfo(dtype).max - torch.iinfo(dtype).min)
-    )
+    if dtype.is_floating_point:
+        return 1.0
+    return float(torch.iinfo(dtype).max - torch.iinfo(dtype).min)
 
 
 def can_branch_on(x: Tensor) -> bool:
@@ -205,18 +209,18 @@ def prepare(x: Tensor, dims: int, mask: Tensor | None = None, name: str = "x") -
     if good is not None:
         image = torch.where(good, image, 0)
         peak = _peak(image)
-    tiny = torch.finfo(image.dtype).tiny
-    unit = (
-        torch.where(peak > 0, peak.clamp_min(tiny), 1).log2().floor().clamp_max(_top(image)).exp2()
-    )
+    unit = _power_of_two_below(peak)
     if good is None:
         return Frame(image / unit, unit, None, dims, x.dtype)
     valid = good.to(image.dtype)
     return Frame(_fill(image / unit, valid, dims), unit, valid, dims, x.dtype)
 
 
-def _top(image: Tensor) -> int:
-    return 1023 if image.dtype == torch.float64 else 127
+def _power_of_two_below(peak: Tensor) -> Tensor:
+    """One for a peak of zero."""
+    largest_exponent = 1023 if peak.dtype == torch.float64 else 127
+    peak = torch.where(peak > 0, peak.clamp_min(torch.finfo(peak.dtype).tiny), 1)
+    return peak.log2().floor().clamp_max(largest_exponent).exp2()
 
 
 def _peak(image: Tensor) -> Tensor:

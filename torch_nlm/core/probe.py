@@ -30,11 +30,9 @@ def signs(frame: Frame) -> Tensor:
         start = 0 if frame.region is None else frame.region[axis].start
         position = torch.arange(start, start + image.shape[axis], device=image.device)
         key = scramble(position + axis * 0x1234567)
-        code = (
-            scramble(code)[..., None] ^ key
-            if axis < 4
-            else scramble(code)[..., None] * (key >> 2 | 1)
-        )
+        code = scramble(code)[..., None]
+        # The last axis makes the tensor large, so it gets a product in place of another hash.
+        code = code ^ key if axis < 4 else code * (key >> 2 | 1)
     probe = ((code >> 30 & 2) - 1).to(image.dtype)[None]
     if frame.blur:
         reach = math.ceil(2.5 * frame.blur)

@@ -1,4 +1,4 @@
-"""What a noise model found in one image."""
+"""What a noise model found in one image. Pickles name this module, so the class stays here."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Padding, box sums and patch sampling."""
+"""Sizes, padding and box sums."""
 
 import math
 
@@ -12,6 +12,7 @@ from .checks import Size3
 
 SPACE = (2, 3, 4)
 IMAGE = (1, 2, 3, 4)
+POINT = (1, 1, 1)
 
 _LONGEST_DIRECT_SUM = 31
 
@@ -83,52 +84,3 @@ def box_count(like: Tensor, sides: Size3) -> Tensor:
         line = position.clamp_max(side // 2) + position.flip(0).clamp_max(side // 2) + 1
         count = count * line.view([-1 if a == axis else 1 for a in range(5)])
     return count
-
-
-def _spread(positions: int, count: int, device: torch.device) -> Tensor:
-    """About `count` of range(positions): even but unperiodic, and the same when reversed."""
-    if count >= positions:
-        return torch.arange(positions, device=device)
-    half = (count + 1) // 2
-    steps = torch.arange(half, device=device, dtype=torch.float64)
-    jitter = (steps * 0.6180339887498949 + 0.5) % 1
-    first = ((steps + jitter) * (positions / (2 * half))).long()
-    return torch.cat([first, positions - 1 - first.flip(0)])
-
-
-def sample_patches(x: Tensor, patch: Size3, count: int) -> Tensor:
-    """About `count` of the patches that fit, as (B, C, patch values, patches).
-
-    They lie on a grid that flips and transposes with the image, so what is learnt from them does.
-    """
-    positions = [n - side + 1 for n, side in zip(x.shape[2:], patch, strict=True)]
-    share, wanted = float(count), math.inf
-    for done, n in enumerate(sorted(positions)):
-        wanted = share ** (1 / (3 - done))
-        if n > wanted:
-            break
-        share /= n
-    for axis, side, n in zip(SPACE, patch, positions, strict=True):
-        if x.shape[axis] > 1:
-            starts = _spread(n, max(1, round(wanted)), x.device)
-            index = (torch.arange(side, device=x.device)[:, None] + starts).flatten()
-            # Each is the quicker one on its axis.
-            x = (
-                x.gather(4, index.expand(*x.shape[:4], -1))
-                if axis == 4
-                else x.index_select(axis, index)
-            )
-    x = x.unflatten(4, (patch[2], -1)).unflatten(3, (patch[1], -1)).unflatten(2, (patch[0], -1))
-    return x.permute(0, 1, 2, 4, 6, 3, 5, 7).flatten(5).flatten(2, 4)
-
-
-def covariance(samples: Tensor, weights: Tensor | None = None) -> Tensor:
-    """The float64 covariance of (..., values, samples), with weights of 0 or 1."""
-    centred = samples.to(torch.float64, copy=True)
-    if weights is None:
-        centred -= centred.mean(-1, keepdim=True)
-        return centred @ centred.mT / samples.shape[-1]
-    weights = weights.double()
-    count = weights.sum(-1, keepdim=True).clamp_min(1)
-    centred = centred.sub_(centred @ weights.mT / count).mul_(weights)
-    return centred @ centred.mT / count

@@ -3,9 +3,9 @@
 from torch import Tensor, nn
 
 from ..core import checks
-from ..core.center import JamesStein
 from ..core.checks import Level, Size
 from ..functional import james_stein_shrink, james_stein_weight
+from ..methods.center_weights import JamesStein
 
 
 class JSCenterWeight(nn.Module):

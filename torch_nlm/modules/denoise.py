@@ -3,21 +3,20 @@
 import torch
 from torch import Tensor, nn
 
-from ..core import checks, levels, wiener
-from ..core.call import Analysis, analysis
+from ..auto import levels, under_noise
+from ..auto.levels import QUALITIES
+from ..core import checks
+from ..core.call import Analysis
 from ..core.checks import Level
+from ..core.filter import Filter
 from ..core.frame import Frame, prepare
-from ..core.plan import Plan
-from ..noise.apply import Modelled
 from ..noise.models import NoiseModel, model_of
 from ..ops import full_precision
-from .base import Denoiser, common_dims, plan_of
-
-QUALITIES = ("fast", "balanced", "best")
+from .base import Denoiser, common_dims, fit_of
 
 
 class ModelledDenoiser(Denoiser):
-    """Finds each image's noise, makes it white, and runs `_white_plan`."""
+    """Finds each image's noise, makes it white, and runs the filter that `_fit` gives."""
 
     def __init__(self, noise: str | NoiseModel, spatial_dims: int) -> None:
         super().__init__(spatial_dims)
@@ -41,27 +40,18 @@ class ModelledDenoiser(Denoiser):
             frame = self._frame(x, sigma, mask)
             if x.numel() == 0:
                 return super().analyze(x)
-            output, level, divergence, risk, chosen, profiles = self._modelled(frame).report()
-            return analysis(frame, x, output, level, divergence, risk, chosen, tuple(profiles))
+            return under_noise.analyze(frame, x, model_of(self.noise), self._fit)
 
     def _denoise(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
         with full_precision(x):
             frame = self._frame(x, sigma, mask)
-            return frame.restore(self._modelled(frame).output(), x) if x.numel() else x.clone()
+            if x.numel() == 0:
+                return x.clone()
+            return frame.restore(under_noise.denoise(frame, model_of(self.noise), self._fit), x)
 
     def _frame(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Frame:
         frame = prepare(x, self.spatial_dims, mask)
         return frame if sigma is None else frame.with_sigma(frame.level("sigma", sigma))
-
-    def _modelled(self, frame: Frame) -> Modelled:
-        return Modelled(frame, model_of(self.noise), self._white_plan)
-
-    def _plan(self, frame: Frame) -> Plan:
-        # Inside a bank, the bank's sigma holds.
-        return self._white_plan(frame)
-
-    def _white_plan(self, frame: Frame) -> Plan:
-        raise NotImplementedError
 
 
 class WithNoise(ModelledDenoiser):
@@ -84,11 +74,11 @@ class WithNoise(ModelledDenoiser):
         super().__init__(noise, common_dims("denoiser", [denoiser], spatial_dims))
         self.denoiser = denoiser
 
-    def _white_plan(self, frame: Frame) -> Plan:
-        return plan_of(self.denoiser, frame)
+    def _fit(self, frame: Frame) -> Filter:
+        return fit_of(self.denoiser)(frame)
 
     def extra_repr(self) -> str:
-        return self._settings("noise", spatial_dims=2)
+        return self._shown("noise", spatial_dims=2)
 
 
 class Denoise(ModelledDenoiser):
@@ -101,14 +91,11 @@ class Denoise(ModelledDenoiser):
         checks.choice("quality", quality, QUALITIES)
         self.quality = quality
 
-    def _white_plan(self, frame: Frame) -> Plan:
-        if self.quality != "best":
-            return levels.plan(frame, self.quality)
-        stages = wiener.default_stages(frame.dims, frame.image.shape[1])
-        return wiener.refine(frame, levels.plan(frame, "balanced"), stages)
+    def _fit(self, frame: Frame) -> Filter:
+        return levels.fit_level(frame, self.quality)
 
     def extra_repr(self) -> str:
-        return self._settings("quality", "noise", spatial_dims=2)
+        return self._shown("quality", "noise", spatial_dims=2)
 
 
 def denoise(

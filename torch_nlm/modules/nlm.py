@@ -4,12 +4,15 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ..core import checks, corners, recipe
+from ..core import checks
 from ..core.call import Analysis
 from ..core.checks import Level, Size
+from ..core.filter import Filter
 from ..core.frame import Frame
-from ..core.plan import Plan
-from ..core.recipe import Planner, Recipe, Smoothing
+from ..methods import nlm_settings
+from ..methods.call import analyze_with, denoise_with
+from ..methods.nlm_settings import NLMSettings
+from ..methods.smoothing import Smoothing
 from .base import Denoiser
 from .center import JSCenterWeight, center_rule
 
@@ -39,29 +42,33 @@ class WindowedDenoiser(Denoiser):
         self._keep("strength", strength)
         self.center, self.patch_weights = center, patch_weights
         self.aggregation, self.aggregation_size = aggregation, aggregation_size
-        WindowedDenoiser._ingredient(self)
+        WindowedDenoiser._settings(self)  # checks them
 
-    def _ingredient(self) -> Recipe:
-        return recipe.checked(
+    def _settings(self) -> NLMSettings:
+        """From the attributes as they are now, since users may change them."""
+        return nlm_settings.checked(
             self.spatial_dims,
             self.patch_size,
             self.search_size,
-            self.h,
-            self.strength,
-            center_rule(self.center, self.spatial_dims),
-            self.patch_weights,
-            self.aggregation,
-            self.aggregation_size,
+            h=self.h,
+            strength=self.strength,
+            center=center_rule(self.center, self.spatial_dims),
+            patch_weights=self.patch_weights,
+            aggregation=self.aggregation,
+            aggregation_size=self.aggregation_size,
         )
 
-    def _needs_sigma(self) -> bool:
-        return self._ingredient().needs_sigma
+    def _as_member(self) -> NLMSettings:
+        return self._settings()
 
-    def _plan(self, frame: Frame) -> Plan:
-        return Planner(frame).plan([self._ingredient()])
+    def _needs_sigma(self) -> bool:
+        return self._settings().needs_sigma
+
+    def _fit(self, frame: Frame) -> Filter:
+        return self._settings()(frame)
 
     def extra_repr(self) -> str:
-        return self._settings(
+        return self._shown(
             "patch_size",
             "search_size",
             h=None,
@@ -110,7 +117,9 @@ class NLM(WindowedDenoiser):
         guide: Tensor | None = None,
     ) -> Tensor:
         """Denoise `x`. With a `guide` of its size and any channels, compare that one's patches."""
-        return recipe.method(self._ingredient(), self.spatial_dims, guide).denoise(x, sigma, mask)
+        settings = replace(self._settings(), guide=guide)
+        estimator = self._estimate_sigma if settings.needs_sigma else None
+        return denoise_with(settings, x, sigma, mask, self.spatial_dims, estimator)
 
     def analyze(
         self,
@@ -121,7 +130,8 @@ class NLM(WindowedDenoiser):
         guide: Tensor | None = None,
     ) -> Analysis:
         """As `Denoiser.analyze`. The divergence takes a guide to be independent of the noise."""
-        return recipe.method(self._ingredient(), self.spatial_dims, guide).analyze(x, sigma, mask)
+        settings = replace(self._settings(), guide=guide)
+        return analyze_with(settings, x, sigma, mask, self.spatial_dims)
 
 
 class CornerNLM(WindowedDenoiser):
@@ -168,16 +178,8 @@ class CornerNLM(WindowedDenoiser):
         """The paper's windows: 3x3 patches in a 5x5 search."""
         return cls(3, 5, corner_weight, h=h, strength=strength)
 
-    def _ingredient(self) -> Recipe:
-        plain, weight = super()._ingredient(), self.corner_weight
-        if weight == 0:
-            return plain
-        return replace(
-            plain, describe=lambda frame, patches: corners.with_corners(frame, patches, weight)
-        )
-
-    def _needs_sigma(self) -> bool:
-        return self.corner_weight > 0 or super()._needs_sigma()
+    def _settings(self) -> NLMSettings:
+        return replace(super()._settings(), corner_weight=self.corner_weight)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, corner_weight={self.corner_weight}"

@@ -7,18 +7,23 @@ from collections.abc import Iterable
 
 from torch import nn
 
-from ..core import bank, checks, levels
+from ..auto import levels
+from ..core import checks
+from ..core.filter import Filter
 from ..core.frame import Frame
-from ..core.plan import Plan
-from .base import Denoiser, common_dims, ingredient
+from ..methods.let import fit_let
+from ..methods.sure import fit_choice
+from .base import Denoiser, common_dims, fit_of
 from .nlm import NLM
 from .pca import PCANLM
 
 PATCH_SIZES = (3, 5, 7)
 SEARCH_SIZES = tuple(range(5, 22, 2))
 LAMBDAS = tuple(tenths / 10 for tenths in range(5, 13))
+FEWEST_COMPONENTS = 6
 # The paper's Table I, as search size and lambda / sigma; each goes with every patch size.
 TABLE_I = ((21, 0.7), (21, 0.4), (5, 1.0), (11, 0.85))
+_MOST_LISTED = 12
 
 
 def _member(patch: int, search: int, lam: float, components: int | None, dims: int) -> nn.Module:
@@ -37,14 +42,12 @@ def _draws(count: int, seed: int, components: int | str | None, dims: int) -> li
     uniform = random.Random(checks.integer("seed", seed, least=0)).random
     members = []
     for _ in range(count):
-        patch, search = (
-            sizes[int(uniform() * len(sizes))] for sizes in (PATCH_SIZES, SEARCH_SIZES)
-        )
+        patch = PATCH_SIZES[int(uniform() * len(PATCH_SIZES))]
+        search = SEARCH_SIZES[int(uniform() * len(SEARCH_SIZES))]
         lam = round(LAMBDAS[0] + uniform() * (LAMBDAS[-1] - LAMBDAS[0]), 3)
-        drawn = 6 + int(uniform() * (patch**2 - 5))
-        members.append(
-            _member(patch, search, lam, drawn if isinstance(components, str) else components, dims)
-        )
+        drawn = FEWEST_COMPONENTS + int(uniform() * (patch**2 - FEWEST_COMPONENTS + 1))
+        used = drawn if isinstance(components, str) else components
+        members.append(_member(patch, search, lam, used, dims))
     return members
 
 
@@ -110,18 +113,18 @@ class SureLET(Denoiser):
         count = checks.integer("n", n) * checks.integer("trials", trials)
         return BestOfTrials(_draws(count, seed, components, spatial_dims), trials)
 
-    def _plan(self, frame: Frame) -> Plan:
+    def _fit(self, frame: Frame) -> Filter:
         if len(self.members) == 0:
-            return levels.plan(frame, "balanced", include_input=self.include_input)
+            return levels.fit_level(frame, "balanced", include_input=self.include_input)
         return self._combine(list(self.members), frame)
 
-    def _combine(self, members: list[nn.Module], frame: Frame) -> Plan:
-        filters = bank.Bank(frame, [ingredient(member) for member in members])
-        return bank.combine(frame, filters, include_input=self.include_input)
+    def _combine(self, members: list[nn.Module], frame: Frame) -> Filter:
+        fits = [fit_of(member) for member in members]
+        return fit_let(frame, fits, include_input=self.include_input)
 
     def extra_repr(self) -> str:
         default = "" if len(self.members) else "the balanced bank, "
-        return default + self._settings("include_input", spatial_dims=2)
+        return default + self._shown("include_input", spatial_dims=2)
 
 
 class BestOfTrials(SureLET):
@@ -131,10 +134,10 @@ class BestOfTrials(SureLET):
         super().__init__(members)
         self.trials = trials
 
-    def _plan(self, frame: Frame) -> Plan:
+    def _fit(self, frame: Frame) -> Filter:
         members, n = list(self.members), len(self.members) // self.trials
         runs = [members[lo : lo + n] for lo in range(0, len(members), n)]
-        return bank.pick(frame, [functools.partial(self._combine, run) for run in runs])
+        return fit_choice(frame, [functools.partial(self._combine, run) for run in runs])
 
     def __repr__(self) -> str:
         return f"SureLET.monte_carlo(n={len(self.members) // self.trials}, trials={self.trials})"
@@ -152,9 +155,8 @@ class SureSearch(Denoiser):
         self, candidates: Iterable[nn.Module] | None = None, *, spatial_dims: int | None = None
     ) -> None:
         if candidates is None:
-            candidates = SureSearch.grid(
-                spatial_dims=2 if spatial_dims is None else spatial_dims
-            ).candidates
+            dims = 2 if spatial_dims is None else spatial_dims
+            candidates = SureSearch.grid(spatial_dims=dims).candidates
         listed = _module_list("candidates", candidates)
         super().__init__(common_dims("candidates", listed, spatial_dims))
         self.candidates: nn.ModuleList = nn.ModuleList(listed)
@@ -176,13 +178,11 @@ class SureSearch(Denoiser):
         """`n` random settings, drawn as `SureLET.monte_carlo` draws them."""
         return SureSearch(_draws(checks.integer("n", n), seed, components, spatial_dims))
 
-    def _plan(self, frame: Frame) -> Plan:
-        return bank.pick(frame, [ingredient(candidate) for candidate in self.candidates])
+    def _fit(self, frame: Frame) -> Filter:
+        return fit_choice(frame, [fit_of(candidate) for candidate in self.candidates])
 
     def __repr__(self) -> str:
         count = len(self.candidates)
-        return (
-            super().__repr__()
-            if count <= 12
-            else f"SureSearch({count} candidates, from {self.candidates[0]})"
-        )
+        if count <= _MOST_LISTED:
+            return super().__repr__()
+        return f"SureSearch({count} candidates, from {self.candidates[0]})"

@@ -1,11 +1,13 @@
 """Non-local means over the whole image."""
 
-from ..core import recipe, rules, search
 from ..core.checks import Level, Size
+from ..core.defaults import FITTED
+from ..core.filter import Filter
 from ..core.frame import Frame
-from ..core.plan import Plan
-from ..core.recipe import Smoothing
-from ..core.window import channel_gain
+from ..methods import center_weights, smoothing
+from ..methods.center_weights import Center
+from ..methods.smoothing import Smoothing
+from ..methods.svd_search import SearchSettings, fit_search
 from .base import Denoiser
 from .center import JSCenterWeight, center_rule
 
@@ -51,27 +53,28 @@ class SVDNLM(Denoiser):
         self._keep("h", h)
         self._keep("strength", strength)
         self.center = center
-        self._search()
-        recipe.check_smoothing(h, strength)
-        recipe.check_center(center_rule(center, spatial_dims))
+        self._settings()  # checks them
+        smoothing.check(h, strength)
+        self._center()
 
-    def _search(self) -> search.Search:
+    def _settings(self) -> SearchSettings:
         sizes = (self.patch_size, self.budget, self.matches, self.components)
-        return search.Search.checked(self.spatial_dims, *sizes, self.drop, self.selection)
+        return SearchSettings.checked(self.spatial_dims, *sizes, self.drop, self.selection)
 
-    def _plan(self, frame: Frame) -> Plan:
-        h = recipe.given_h(frame, self.h, self.strength)
+    def _center(self) -> Center:
+        return center_weights.checked(center_rule(self.center, self.spatial_dims))
+
+    def _fit(self, frame: Frame) -> Filter:
+        h = smoothing.given_h(frame, self.h, self.strength)
         if h is None:
-            h = rules.fitted_strength(self.selection) * frame.noise
+            h = FITTED["single"][self.selection] * frame.noise
         if self.h is None and self.selection == "svd" and frame.repeats is not None:
+            # Copies of a channel pile up their noise in the leading components.
             h = h * frame.repeats.sqrt()
-        searcher = search.Searcher(frame, self._search(), channel_gain(h))
-        return search.plan(
-            frame, searcher, h, recipe.check_center(center_rule(self.center, self.spatial_dims))
-        )
+        return fit_search(frame, self._settings(), h, self._center())
 
     def extra_repr(self) -> str:
-        return self._settings(
+        return self._shown(
             "patch_size",
             "budget",
             "matches",

@@ -3,12 +3,13 @@
 from torch import Tensor, nn
 
 from ..backends.contract import MAX_GROUP
-from ..core import checks, wiener
-from ..core.call import Method
+from ..core import checks
 from ..core.checks import Level, Size
+from ..core.filter import Filter, FunctionFilter
 from ..core.frame import Frame
-from ..core.plan import Plan
-from .base import Denoiser, common_dims, plan_of
+from ..methods.call import denoise_with
+from ..methods.group_filter import Stage, default_stages, fit_group_filter
+from .base import Denoiser, common_dims, fit_of
 from .sure import SureLET
 
 
@@ -50,7 +51,7 @@ class GroupWiener(Denoiser):
         self.pilot = SureLET(spatial_dims=self.spatial_dims) if pilot is None else pilot
         self.patch_size, self.search_size = patch_size, search_size
         self.group_size, self.stride = group_size, stride
-        self._stages(1)
+        self._stages(1)  # checks them
 
     def forward(
         self,
@@ -64,31 +65,29 @@ class GroupWiener(Denoiser):
         if pilot is None:
             return super().forward(x, sigma, mask=mask)
 
-        def plan(frame: Frame) -> Plan:
+        def fit(frame: Frame) -> Filter:
             first = frame.companion("pilot", pilot)
-            given = Plan(lambda part: [part.local(first)], (0, 0, 0), known=first)
-            return wiener.refine(frame, given, self._stages(frame.image.shape[1]))
+            given = FunctionFilter(function=lambda tile: tile.local(first), reach=(0, 0, 0))
+            given.output = first
+            return fit_group_filter(frame, given, self._stages(frame.image.shape[1]))
 
-        return Method(plan, self.spatial_dims).denoise(x, sigma, mask)
+        return denoise_with(fit, x, sigma, mask, self.spatial_dims)
 
-    def _stages(self, channels: int) -> list[wiener.Stage]:
+    def _stages(self, channels: int) -> list[Stage]:
         dims = self.spatial_dims
         search = checks.sides("search_size", self.search_size, dims, checks.MAX_SEARCH)
         group = checks.integer("group_size", self.group_size, least=2, most=MAX_GROUP)
         stride = checks.sides("stride", self.stride, dims, odd=False)
         if self.patch_size is None:
-            return wiener.default_stages(dims, channels)
-        return [
-            wiener.Stage(
-                checks.sides("patch_size", self.patch_size, dims, odd=False), search, group, stride
-            )
-        ]
+            return default_stages(dims, channels)
+        patch = checks.sides("patch_size", self.patch_size, dims, odd=False)
+        return [Stage(patch, search, group, stride)]
 
-    def _plan(self, frame: Frame) -> Plan:
-        return wiener.refine(frame, plan_of(self.pilot, frame), self._stages(frame.image.shape[1]))
+    def _fit(self, frame: Frame) -> Filter:
+        pilot = fit_of(self.pilot)(frame)
+        return fit_group_filter(frame, pilot, self._stages(frame.image.shape[1]))
 
     def extra_repr(self) -> str:
-        sizes = (
-            () if self.patch_size is None else ("patch_size", "search_size", "group_size", "stride")
-        )
-        return self._settings(*sizes, spatial_dims=2)
+        if self.patch_size is None:
+            return self._shown(spatial_dims=2)
+        return self._shown("patch_size", "search_size", "group_size", "stride", spatial_dims=2)

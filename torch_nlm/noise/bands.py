@@ -12,7 +12,9 @@ from torch import Tensor
 from torch.nn.functional import avg_pool3d
 
 from ..core.checks import Size3
-from ..core.sigma import noisy_patches, patch_dct
+from ..core.dct import patch_dct
+from ..core.frame import Frame
+from .white import noisy_patches
 
 # Radial frequencies, in sixteenths of a cycle per pixel.
 LOW, MIDDLE, HIGH = (2.0, 4.0), (4.0, 6.0), (7.0, math.inf)
@@ -84,3 +86,9 @@ class Spectra(NamedTuple):
         """The white noise with the geometric mean of `flat_power` over a band."""
         inside = self.band(limits).to(power.dtype)
         return ((power + 1e-30).log() @ inside / (2 * inside.sum())).exp()
+
+
+def spectra_of(frame: Frame) -> Spectra | None:
+    """None if the images are too small."""
+    patch = patch_for(tuple(frame.image.shape[2:]))
+    return None if patch is None else Spectra.of(frame.image.detach(), frame.valid, patch)

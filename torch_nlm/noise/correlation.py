@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.channels import mix
+from ..core.channels import mix, root_mean_square
+from ..core.dct import dct_matrix
 from ..core.frame import Frame
-from ..core.sigma import dct_matrix
-from ..core.window import root_mean_square
 from . import bands
 from .bands import HIGH, LOW, MIDDLE, Spectra
 
@@ -35,8 +34,11 @@ class Correlation(NamedTuple):
     scales: Tensor
 
 
-def measure(frame: Frame, *, only_if_found: bool) -> Correlation | None:
-    """None if the images are too small, or if asked for and none of them could qualify."""
+def measure(
+    frame: Frame, *, only_if_found: bool, spectra: Spectra | None = None
+) -> Correlation | None:
+    """None if the images are too small, or if asked for and none of them could qualify.
+    `spectra` are those of the frame's own channels, if they are at hand."""
     image, valid = frame.image.detach(), frame.valid
     patch = bands.patch_for(tuple(image.shape[2:]))
     if patch is None or any(
@@ -44,8 +46,8 @@ def measure(frame: Frame, *, only_if_found: bool) -> Correlation | None:
     ):
         return None
     if image.shape[1] == 3:
-        image = mix(dct_matrix(3, image)[None], image)
-    fine = Spectra.of(image, valid, patch)
+        image, spectra = mix(dct_matrix(3, image)[None], image), None
+    fine = Spectra.of(image, valid, patch) if spectra is None else spectra
     power = fine.flat_power((_FLAT_SHARE, 0.05, 0.4))
     high, middle, low = (fine.level(power[0], band) for band in (HIGH, MIDDLE, LOW))
     # Noise that the channels share, as after chroma subsampling. For exact copies see Frame.

@@ -8,18 +8,17 @@ import torch
 from torch import Tensor
 
 from ..core import checks
-from ..core import sigma as white
+from ..core.channels import root_mean_square
 from ..core.frame import Frame
-from ..core.sliding import sample_patches
-from ..core.window import root_mean_square
-from . import correlation, poisson, rician
+from ..core.sampling import sample_patches
+from . import bands, correlation, poisson, rician, white
 
 # As shares of an image's contrast: its own grain, and the faintest photon noise that isn't taken
 # for more of it.
 _GRAIN, _FAINTEST = 0.018, 0.04
 
 
-class Finding(NamedTuple):
+class NoiseEstimate(NamedTuple):
     """The noise of one image, in its frame's units.
 
     Attributes:
@@ -42,13 +41,14 @@ class Finding(NamedTuple):
 class NoiseModel:
     """The base of the models."""
 
-    def find(self, frame: Frame) -> list[Finding]:
+    def find(self, frame: Frame) -> list[NoiseEstimate]:
         """With `frame.sigma` given, the noise is white and of that level."""
         if frame.sigma is None:
             runs = frame.sampling_runs(64 * min(frame.image[0, 0].numel(), 4096))
             return [finding for run in runs for finding in self._estimate(frame.images(*run))]
         return [
-            Finding(sigma[None]) for sigma in frame.sigma.expand(len(frame.image), -1, -1, -1, -1)
+            NoiseEstimate(sigma[None])
+            for sigma in frame.sigma.expand(len(frame.image), -1, -1, -1, -1)
         ]
 
     def settings(self) -> dict[str, object]:
@@ -56,7 +56,7 @@ class NoiseModel:
         given = {name: float(value) for name, value in vars(self).items() if value is not None}
         return {"model": type(self).__name__, **given}
 
-    def _estimate(self, frame: Frame) -> list[Finding]:
+    def _estimate(self, frame: Frame) -> list[NoiseEstimate]:
         raise NotImplementedError
 
 
@@ -80,14 +80,16 @@ def _without_grain(frame: Frame, sigma: Tensor) -> Tensor:
 class Gaussian(NoiseModel):
     """White noise, of one level for all channels unless their estimates clearly differ."""
 
-    def _estimate(self, frame: Frame) -> list[Finding]:
+    def _estimate(self, frame: Frame) -> list[NoiseEstimate]:
         each = _without_grain(frame, white.estimate(frame))
         top = each.amax(1, keepdim=True)
         alike = (top <= 1.25 * each.amin(1, keepdim=True)).flatten().tolist()
         together = root_mean_square(each, 1) * (top > 0)
         # A channel that seems free of noise mustn't take over the matching of the others.
         apart = torch.maximum(each, top / 8) * (each > 0)
-        return [Finding((together if same else apart)[i : i + 1]) for i, same in enumerate(alike)]
+        return [
+            NoiseEstimate((together if same else apart)[i : i + 1]) for i, same in enumerate(alike)
+        ]
 
 
 @dataclass(frozen=True)
@@ -107,29 +109,29 @@ class PoissonGaussian(NoiseModel):
             if getattr(self, name) is not None:
                 checks.number(name, getattr(self, name))
 
-    def _estimate(self, frame: Frame) -> list[Finding]:
+    def _estimate(self, frame: Frame) -> list[NoiseEstimate]:
         unit = frame.unit.view(-1, 1).expand(-1, frame.image.shape[1])
         gain = None if self.gain is None else self.gain / unit
         offset = None if self.read_noise is None else (self.read_noise / unit).square()
         if gain is None or offset is None:
-            line = poisson.fit(frame, gain, offset)
-            if line is None:
+            if (spectra := bands.spectra_of(frame)) is None:
                 return Gaussian().find(frame)
+            line = poisson.fit(spectra, gain, offset)
             gain, offset = line.gain, line.offset
         return [_stabilised(frame, i, gain, offset) for i in range(len(unit))]
 
 
-def _stabilised(frame: Frame, i: int, gain: Tensor, offset: Tensor) -> Finding:
+def _stabilised(frame: Frame, i: int, gain: Tensor, offset: Tensor) -> NoiseEstimate:
     line = gain[i : i + 1], offset[i : i + 1]
     if not bool(line[0].any() | line[1].any()):
-        return Finding(torch.zeros_like(frame.unit[:1]))
-    return Finding(
+        return NoiseEstimate(torch.zeros_like(frame.unit[:1]))
+    return NoiseEstimate(
         torch.ones_like(frame.unit[:1]), poisson.Anscombe(frame.images(i, i + 1), *line), line
     )
 
 
-def _correlated(found: correlation.Correlation, i: int) -> Finding:
-    return Finding(
+def _correlated(found: correlation.Correlation, i: int) -> NoiseEstimate:
+    return NoiseEstimate(
         found.level[i].view(1, 1, 1, 1, 1), blur=float(found.blur[i]), scales=found.scales[i]
     )
 
@@ -138,7 +140,7 @@ def _correlated(found: correlation.Correlation, i: int) -> Finding:
 class Correlated(NoiseModel):
     """Noise that neighbouring pixels share, as demosaicing, resampling and compression leave it."""
 
-    def _estimate(self, frame: Frame) -> list[Finding]:
+    def _estimate(self, frame: Frame) -> list[NoiseEstimate]:
         found = correlation.measure(frame, only_if_found=False)
         if found is None:
             return Gaussian().find(frame)
@@ -149,12 +151,12 @@ class Correlated(NoiseModel):
 class Rician(NoiseModel):
     """The noise of magnitude MRI. A given `sigma` is that of the real and imaginary parts."""
 
-    def find(self, frame: Frame) -> list[Finding]:
+    def find(self, frame: Frame) -> list[NoiseEstimate]:
         sigma = rician.estimate(frame) if frame.sigma is None else frame.sigma
         return [
-            Finding(torch.ones_like(frame.unit[:1]), rician.RicianTransform(each[None]))
+            NoiseEstimate(torch.ones_like(frame.unit[:1]), rician.RicianTransform(each[None]))
             if bool(each.any())
-            else Finding(each[None])
+            else NoiseEstimate(each[None])
             for each in sigma.expand(len(frame.image), -1, -1, -1, -1)
         ]
 
@@ -163,19 +165,23 @@ class Rician(NoiseModel):
 class Auto(NoiseModel):
     """Per image: white noise, unless it is clearly signal-dependent, correlated or both."""
 
-    def _estimate(self, frame: Frame) -> list[Finding]:
+    def _estimate(self, frame: Frame) -> list[NoiseEstimate]:
         findings = Gaussian().find(frame)
-        line, colour = poisson.fit(frame), correlation.measure(frame, only_if_found=True)
+        if (spectra := bands.spectra_of(frame)) is None:
+            return findings
+        line = poisson.fit(spectra)
+        colour = correlation.measure(frame, only_if_found=True, spectra=spectra)
         if colour is not None:
             for i in _where(colour.found):
                 findings[i] = _correlated(colour, i)
-        if line is not None:
-            for i in _where(line.found):
-                findings[i] = self._signal_dependent(frame, i, line, findings[i])
+        for i in _where(line.found):
+            findings[i] = self._signal_dependent(frame, i, line, findings[i])
         return findings
 
     @staticmethod
-    def _signal_dependent(frame: Frame, i: int, line: poisson.Line, otherwise: Finding) -> Finding:
+    def _signal_dependent(
+        frame: Frame, i: int, line: poisson.VarianceLaw, otherwise: NoiseEstimate
+    ) -> NoiseEstimate:
         finding = _stabilised(frame, i, line.gain, line.offset)
         if finding.transform is None:
             return finding

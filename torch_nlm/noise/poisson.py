@@ -7,14 +7,13 @@ import torch
 from torch import Tensor
 
 from ..core.frame import Frame
-from . import bands
 from .bands import HIGH, LOW, MIDDLE, Spectra
 
 _BINS = 16
 _FEWEST_IN_BIN = 24
 
 
-class Line(NamedTuple):
+class VarianceLaw(NamedTuple):
     """Per image and channel, in the frame's units. Then per image: whether the slope is real, and
     whether what grows with the signal is as white as photon noise is, unlike texture."""
 
@@ -74,12 +73,8 @@ def _misfit(points: _Points, predicted: Tensor) -> Tensor:
     ).clamp_min(1e-30)
 
 
-def fit(frame: Frame, gain: Tensor | None = None, offset: Tensor | None = None) -> Line | None:
-    """Estimate what isn't given as (B or 1, C or 1). None if the images are too small."""
-    patch = bands.patch_for(tuple(frame.image.shape[2:]))
-    if patch is None:
-        return None
-    spectra = Spectra.of(frame.image.detach(), frame.valid, patch)
+def fit(spectra: Spectra, gain: Tensor | None = None, offset: Tensor | None = None) -> VarianceLaw:
+    """Estimate what isn't given as (B or 1, C or 1)."""
     points = _points(spectra)
     signal, variance, trust, below = points
 
@@ -112,8 +107,8 @@ def fit(frame: Frame, gain: Tensor | None = None, offset: Tensor | None = None) 
     loudness = trust * predicted.clamp_min(0)
     tilt = ((below.clamp_min(1e-30) / variance).log() * loudness).sum((1, 2)) / loudness.sum((1, 2))
     is_white = (tilt > math.log(0.85)) & (tilt < math.log(2.0))
-    real = frame.image.dtype
-    return Line(slope[..., 0].to(real), intercept[..., 0].to(real), found, is_white)
+    real = spectra.means.dtype
+    return VarianceLaw(slope[..., 0].to(real), intercept[..., 0].to(real), found, is_white)
 
 
 class Anscombe:

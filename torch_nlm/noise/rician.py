@@ -7,9 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..core import sigma as white
 from ..core.frame import Frame
 from ..core.sliding import SPACE, box_count, box_sum, cube
+from . import white
 
 # z + _LIFT * tanh(z / _KNEE) has a standard deviation within 2% of one at every signal level.
 _LIFT, _KNEE = 3.2433, 0.424

@@ -97,7 +97,7 @@ def _allocate_gradients(*arguments: Any) -> tuple[Tensor, ...]:
     if len(searches) != 1:
         raise ValueError(f"the backward op takes one member, got {len(searches)}")
     for name, tensor in zip(SumGradients._fields, arguments[8:12], strict=True):
-        expect(name, tensor, values.shape if name == "pull" else plane, values)
+        expect(name, tensor, values.shape if name == "differences" else plane, values)
     decay = values.new_empty(plane[0], int(arguments[12]), *plane[2:])
     return values.new_empty(values.shape), guide.new_empty(guide.shape), decay
 
@@ -118,8 +118,8 @@ _forward = define(
     _compute_sums,
 )
 _backward = define(
-    f"window_sums_backward({_INPUTS}, Tensor grad_pull, Tensor grad_weight, Tensor? grad_largest, "
-    "Tensor? nearest, bool want_decay) -> (Tensor, Tensor, Tensor)",
+    f"window_sums_backward({_INPUTS}, Tensor grad_differences, Tensor grad_weight, "
+    "Tensor? grad_largest, Tensor? nearest, bool want_decay) -> (Tensor, Tensor, Tensor)",
     _allocate_gradients,
     _compute_gradients,
 )
@@ -128,7 +128,7 @@ _backward = define(
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
     sums = Sums(*output)
     ctx.save_for_backward(*inputs[:4], sums.weight, sums.nearest)
-    ctx.mark_non_differentiable(sums.nearest, sums.pull_slope, sums.weight_slope)
+    ctx.mark_non_differentiable(sums.nearest, sums.difference_slope, sums.weight_slope)
     ctx.settings, ctx.backend = inputs[4:9], backends.forced.get()
 
 
@@ -145,13 +145,13 @@ def _differentiate(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
     patch, taps, searches, aggregate, largest = ctx.settings
     grad, want_decay = Sums(*grads), ctx.needs_input_grad[2]
     want_map = want_decay and decay.shape[2:] != (1, 1, 1)
-    grad_values, grad_guide, grad_decays = -(grad.pull * weight).sum(1), None, []
+    grad_values, grad_guide, grad_decays = -(grad.differences * weight).sum(1), None, []
     for m in range(decay.shape[1]):
         rate, search = decay[:, m : m + 1], searches[3 * m : 3 * m + 3]
         peak = (grad.largest[:, m], nearest[:, m]) if largest else (None, None)
         window = (values, guide, rate, valid, patch, taps, search, aggregate)
         with backends.forcing(ctx.backend):
-            part = _backward(*window, grad.pull[:, m], grad.weight[:, m], *peak, want_map)
+            part = _backward(*window, grad.differences[:, m], grad.weight[:, m], *peak, want_map)
         grad_values = grad_values + part[0]
         grad_guide = part[1] if grad_guide is None else grad_guide + part[1]
         if want_decay:

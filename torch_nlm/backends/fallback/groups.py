@@ -134,12 +134,14 @@ def filter_groups_backward(groups: Groups, grad: Tensor, noisy: Tensor, pilot: T
     for run in _solve(groups):
         outer = grad[run.places] * window
         of_mixing = outer @ run.solved.mT
-        pulled = torch.cholesky_solve(run.mixing.mT @ outer, run.factor)
-        of_gram = -pulled @ run.solved.mT
+        of_right_side = torch.cholesky_solve(run.mixing.mT @ outer, run.factor)
+        of_gram = -of_right_side @ run.solved.mT
         of_ridge = (
             2 * _RIDGE[grad.dtype] * of_gram.diagonal(dim1=2, dim2=3).sum(-1)[..., None, None]
         )
-        of_centred = of_mixing.mT @ run.residual + pulled + (of_gram + of_gram.mT) @ run.centred
+        of_centred = (
+            of_mixing.mT @ run.residual + of_right_side + (of_gram + of_gram.mT) @ run.centred
+        )
         of_centred += of_ridge * run.centred
         of_residual = of_mixing @ run.centred
         of_residual += (outer - of_residual).mean(2, keepdim=True) / 2

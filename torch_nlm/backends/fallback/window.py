@@ -11,7 +11,7 @@ from .sliding import separable_sum, zero_pad
 
 def window_forward(window: Window, basis: Tensor | None, out: Sums) -> None:
     channels, guides = window.values.shape[1], window.guide.shape[1]
-    slopes = DistanceSlopes(window, basis) if out.pull_slope.numel() else None
+    slopes = DistanceSlopes(window, basis) if out.difference_slope.numel() else None
     pairs = Pairs(window, max(channels, guides) if basis is None else channels * guides)
     for tensor in out:
         tensor.zero_()
@@ -24,11 +24,11 @@ def window_forward(window: Window, basis: Tensor | None, out: Sums) -> None:
                 continue
             weights = pairs.average(pairs.weights(distances, m, present), present)
             out.weight[:, m] += weights.sum(2)
-            out.pull[:, m] += (weights * value_steps).sum(2)
+            out.differences[:, m] += (weights * value_steps).sum(2)
             if slope is not None:
                 weighted = weights * slope
                 out.weight_slope[:, m] += weighted.sum(2)
-                out.pull_slope[:, m] += weighted.mul_(value_steps).sum(2)
+                out.difference_slope[:, m] += weighted.mul_(value_steps).sum(2)
             if out.largest.numel():
                 best, where = weights.max(2)
                 codes = fan.codes(search, best).flatten()[where]
@@ -48,9 +48,11 @@ def window_backward(window: Window, grad: SumGradients, out: WindowGradients) ->
         guide_steps = pairs.guide_steps(fan)
         distances = pairs.distances(guide_steps)
         weights = pairs.weights(distances, 0, present)
-        pairs.scatter(far_values, fan, pairs.average(weights, present) * grad.pull[:, :, None])
+        pairs.scatter(
+            far_values, fan, pairs.average(weights, present) * grad.differences[:, :, None]
+        )
 
-        grad_weights = (pairs.value_steps(fan) * grad.pull[:, :, None]).sum(1, keepdim=True)
+        grad_weights = (pairs.value_steps(fan) * grad.differences[:, :, None]).sum(1, keepdim=True)
         grad_weights += grad.weight[:, :, None]
         if grad.largest is not None and grad.nearest is not None:
             chosen = grad.nearest[:, :, None] == fan.codes(search, weights)

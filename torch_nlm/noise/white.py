@@ -6,9 +6,12 @@ import math
 import torch
 from torch import Tensor
 
-from .checks import Size3
-from .frame import Frame
-from .sliding import SPACE, covariance, sample_patches
+from ..core.channels import pooled
+from ..core.checks import Size3
+from ..core.dct import patch_dct
+from ..core.frame import Frame
+from ..core.sampling import covariance, sample_patches
+from ..core.sliding import SPACE
 
 METHODS = ("eigen", "wavelet")
 
@@ -29,17 +32,18 @@ def estimate(frame: Frame, method: str = "eigen") -> Tensor:
     return each.to(frame.image.dtype)[..., None, None, None]
 
 
-def dct_matrix(n: int, like: Tensor) -> Tensor:
-    """The orthonormal DCT-II, one frequency per row."""
-    k = torch.arange(n, device=like.device, dtype=torch.float64)
-    rows = torch.cos(math.pi / n * k[:, None] * (k + 0.5))
-    return (rows / rows.norm(dim=1, keepdim=True)).to(like.dtype)
+def one_per_image(frame: Frame) -> Tensor:
+    """(B, 1, 1, 1, 1): what the modules use when they are not given sigma."""
+    each = estimate(frame)
+    return pooled(each).masked_fill(each.amax(1, keepdim=True) == 0, 0)
 
 
-def patch_dct(patch: Size3, like: Tensor) -> Tensor:
-    """The DCT of a flattened patch."""
-    z, y, x = (dct_matrix(side, like) for side in patch)
-    return torch.kron(torch.kron(z, y), x)
+def smallest_eigenvalue(patches: Tensor, usable: Tensor | None) -> Tensor:
+    """Tasdizen's estimate, from (B, C, values, n) patches: the root of their covariance's smallest
+    eigenvalue, taken for each channel and then pooled."""
+    matrices = covariance(patches, None if usable is None else usable[:, None])
+    smallest = torch.linalg.eigvalsh(matrices)[..., 0].clamp_min(0)
+    return smallest.mean(1).sqrt().to(patches.dtype).view(-1, 1, 1, 1, 1)
 
 
 def noisy_patches(
@@ -73,9 +77,8 @@ def _is_speckled(patches: Tensor, varied: Tensor, patch: Size3) -> Tensor:
         for shift in (slice(None, -2), slice(2, None)) if side > 2 else ():
             z, y, x = (shift if a == axis else part for a, part in enumerate(middle))
             lone = lone & (cells[:, :, z, y, x] != cells[:, :, middle[0], middle[1], middle[2]])
-    return 10 * (lone.flatten(2, 4).any(2) & varied).sum(-1, keepdim=True) >= varied.sum(
-        -1, keepdim=True
-    )
+    speckled = lone.flatten(2, 4).any(2) & varied
+    return 10 * speckled.sum(-1, keepdim=True) >= varied.sum(-1, keepdim=True)
 
 
 def _wavelet(image: Tensor, valid: Tensor | None) -> Tensor:

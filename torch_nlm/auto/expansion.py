@@ -1,18 +1,21 @@
 """The members of the fast and balanced levels, and the classes of structure that weigh them."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .channels import leading
-from .frame import Frame
-from .recipe import Planner, Recipe
-from .sliding import added, box_count, box_sum, cube, widest
-from .window import POINT, Description, Member, WindowFilter, projected_patches, whole_patches
+from ..core.checks import Size3
+from ..core.frame import Frame
+from ..core.sliding import POINT, added, box_count, box_sum, cube, widest
+from ..methods import pca
+from ..methods.center_weights import residual_energy
+from ..methods.features import whole_patches
+from ..methods.nlm import Member, NLMFilter, nlm_filter
+from ..methods.rotation import leading
 
 
 class Pass(NamedTuple):
@@ -70,19 +73,24 @@ class Terms(NamedTuple):
         return self.base + (per_class * self.classes).sum(2)
 
 
+@dataclass(frozen=True)
 class Expansion:
     """A design with its bases learnt on a frame of decorrelated channels and one sigma."""
 
-    def __init__(self, frame: Frame, design: Design, *, include_input: bool = True) -> None:
-        self.dims, self.design, self.include_input = frame.dims, design, include_input
-        self.sigma = frame.noise
-        planner = Planner(leading(frame))
-        self.filters = [self._filter(planner, spec) for spec in design.passes]
-        reaches = [f.plan().reach or POINT for f in self.filters]
-        pilot_reach = widest(reaches)
-        last = max(2, design.guided[0] // 2 + design.guided[1] // 2) if design.guided else 2
-        last = max(last, design.block // 2)
-        self.reach = added(pilot_reach, (last * (self.dims == 3), last, last))
+    design: Design
+    dims: int
+    sigma: Tensor
+    filters: list[NLMFilter]
+    include_input: bool
+
+    @property
+    def reach(self) -> Size3:
+        design = self.design
+        last = max(2, design.block // 2)
+        if design.guided:
+            last = max(last, design.guided[0] // 2 + design.guided[1] // 2)
+        pilot_reach = widest([each.reach or POINT for each in self.filters])
+        return added(pilot_reach, (last * (self.dims == 3), last, last))
 
     def __call__(self, frame: Frame) -> Terms:
         image = frame.image
@@ -93,9 +101,7 @@ class Expansion:
         if self.design.block:
             outputs.append(self._shrunk(frame, pilot))
         blurred = self._blur(pilot)
-        energy = self._blur(
-            ((pilot - blurred) / frame.noise.clamp_min(1e-12)).square().clamp_max(1e8)
-        )
+        energy = self._blur(residual_energy(pilot - blurred, frame))
         # Blurs take out the noise that NLM leaves where it finds few matches. They fade where the
         # detail is far above the noise, so that their error stays of the noise's size.
         fade = _FADE / (_FADE + energy)
@@ -106,39 +112,42 @@ class Expansion:
     def _sides(self, side: int) -> tuple[int, ...]:
         return cube(side, self.dims)
 
-    def _filter(self, planner: Planner, spec: Pass) -> WindowFilter:
-        channels = planner.frame.image.shape[1]
-        count = spec.components[channels > 1]
-        filters = planner.projection(
-            Recipe(self._sides(spec.patch), POINT, components=count), None
-        ).filters
-        projected = projected_patches(filters, float(count), None)
-        description = replace(
-            projected, guide=lambda part: projected.guide(leading(part)), is_linear=False
-        )
-        members = [
-            Member(strength * self.sigma, self._sides(search)) for search, strength in spec.members
-        ]
-        return WindowFilter(description, members, self._sides(spec.aggregate))
-
     def _guided(
         self, frame: Frame, pilot: Tensor, patch: int, search: int, strength: float
     ) -> list[Tensor]:
         guide = leading(frame.with_image(pilot))
-        patches: Description = whole_patches(guide, self._sides(patch), "uniform", None)
-        description = replace(patches, guide=lambda _: patches.guide(guide))
+        patches = whole_patches(guide, self._sides(patch), "uniform", None)
+        features = replace(patches, planes=lambda _: patches.planes(guide))
         h = strength / math.sqrt(guide.image.shape[1]) ** 0.5 * self.sigma
-        return WindowFilter(description, [Member(h, self._sides(search))]).run(frame)
+        return nlm_filter(features, [Member(h, self._sides(search))]).run(frame)
 
     def _shrunk(self, frame: Frame, pilot: Tensor) -> Tensor:
         """Local James-Stein, for each channel by itself."""
         residual, sides = frame.image - pilot, self._sides(self.design.block)
-        ratio = (residual / frame.noise.clamp_min(1e-12)).square().clamp_max(1e8)
+        ratio = residual_energy(residual, frame)
         share = 1 - box_count(ratio, sides) / box_sum(ratio, sides).clamp_min(1e-6)
         return pilot + share.clamp_min(0) * residual
 
     def _blur(self, x: Tensor) -> Tensor:
         return box_sum(x, self._sides(3)) / box_count(x, self._sides(3))
+
+
+def fit_expansion(frame: Frame, design: Design, *, include_input: bool = True) -> Expansion:
+    cache: pca.BasisCache = {}
+    filters = [_fit_pass(frame, spec, cache) for spec in design.passes]
+    return Expansion(design, frame.dims, frame.noise, filters, include_input)
+
+
+def _fit_pass(frame: Frame, spec: Pass, cache: pca.BasisCache) -> NLMFilter:
+    matched, dims = leading(frame), frame.dims
+    count = spec.components[matched.image.shape[1] > 1]
+    basis, _ = pca.fit_basis(matched, cube(spec.patch, dims), count, cache=cache)
+    projected = pca.projected_patches(basis, float(count), None)
+    features = replace(
+        projected, planes=lambda part: projected.planes(leading(part)), is_linear=False
+    )
+    members = [Member(ratio * frame.noise, cube(search, dims)) for search, ratio in spec.members]
+    return nlm_filter(features, members, cube(spec.aggregate, dims))
 
 
 def _classes(energy: Tensor) -> Tensor:

@@ -1,10 +1,13 @@
 """The quality levels."""
 
+from unittest import mock
+
 import pytest
-import torch
 from support import noisy, phantom, photo, psnr
 
 import torch_nlm as nlm
+from torch_nlm import ops
+from torch_nlm.methods import rotation
 
 QUALITIES = ("fast", "balanced", "best")
 
@@ -52,10 +55,18 @@ def test_many_channels_gain_from_their_likeness():
     assert min(psnr(nlm.denoise(x, quality=q), clean) for q in QUALITIES) > separately + 2
 
 
-def test_the_group_filter_refines_any_pilot(device):
-    clean = photo(size=64).to(device)
-    x = noisy(clean, 0.1)
-    pilot = nlm.NLM(5, 11)
-    refined = nlm.GroupWiener()(x, 0.1, pilot=pilot(x, 0.1))
-    assert psnr(refined, clean) > psnr(pilot(x, 0.1), clean) + 0.5
-    assert torch.equal(nlm.GroupWiener(pilot)(x, 0.1), refined)
+@pytest.mark.parametrize("quality", ["balanced", "best"])
+def test_analyzing_adds_only_the_probes_run(quality):
+    x, module = noisy(photo("astronaut", 32), 0.1), nlm.Denoise(quality)
+
+    def calls(run):
+        with (
+            mock.patch.object(ops, "window_sums", wraps=ops.window_sums) as sums,
+            mock.patch.object(rotation, "covariance", wraps=rotation.covariance) as rotations,
+        ):
+            run(x, 0.1)
+        return sums.call_count, rotations.call_count
+
+    passes = 4
+    assert calls(module) == (2 * passes, 1)
+    assert calls(module.analyze) == (3 * passes, 1)

@@ -1,21 +1,23 @@
 """Running a denoiser for white noise under any noise model."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core import probe, sure
+from ..core import probe
+from ..core.call import Analysis, analysis
+from ..core.filter import Filter, Fit
 from ..core.frame import Frame
-from ..core.plan import Plan, tiled
 from ..core.profile import NoiseProfile
 from ..core.sliding import SPACE
-from .clipping import Clipping
-from .models import Finding, NoiseModel
-from .poisson import Anscombe
-from .rician import RicianTransform
+from ..core.tiling import tiled
+from ..methods import sure
+from ..noise.clipping import Clipping
+from ..noise.models import NoiseEstimate, NoiseModel
+from ..noise.poisson import Anscombe
+from ..noise.rician import RicianTransform
 
 
 class Report(NamedTuple):
@@ -25,37 +27,20 @@ class Report(NamedTuple):
     sigma: Tensor
     divergence: Tensor
     risk: Tensor
-    chosen: dict[str, Tensor]
+    choices: dict[str, Tensor]
     profiles: list[NoiseProfile]
 
 
+@dataclass
 class _Run:
     """Images that go through the denoiser together: all those with white noise, or one other."""
 
-    def __init__(self, frame: Frame, finding: Finding, make_plan: Callable[[Frame], Plan]) -> None:
-        self.frame, self.finding = frame, finding
-        stable = self.stabilised(frame).with_sigma(finding.sigma)
-        exact = finding.blur is None and (
-            finding.transform is None or finding.transform.is_accurate
-        )
-        self.stable = replace(stable, blur=finding.blur, exact_noise=exact)
-        self.plan = make_plan(self.stable)
-        clipping = Clipping.of(frame)
-        self.clipped = clipping.found
-        if finding.transform is not None:
-            # A count of zero is no clipping, and nor is a magnitude of zero.
-            white = finding.transform.forward(clipping.white)
-            clipping = clipping._replace(white=white, at_black=torch.zeros_like(clipping.at_black))
-        wanted = finding.blur is None and not isinstance(finding.transform, RicianTransform)
-        self.clipping = clipping if wanted and bool(clipping.found.any()) else None
-
-    def stabilised(self, frame: Frame) -> Frame:
-        transform = self.finding.transform
-        if transform is None:
-            return frame
-        return replace(
-            frame, image=transform.forward(frame.image), unit=torch.ones_like(frame.unit)
-        )
+    frame: Frame
+    finding: NoiseEstimate
+    stable: Frame
+    fitted: Filter
+    clipped: Tensor
+    clipping: Clipping | None
 
     def finish(self, stable: Tensor) -> Tensor:
         if (clipping := self.clipping) is not None:
@@ -72,24 +57,26 @@ class _Run:
         )
 
     def output(self) -> Tensor:
-        return self.finish(self.plan.output(self.stable))
+        return self.finish(self.fitted.apply(self.stable))
 
     def rerun(self, frame: Frame) -> Tensor:
         """On a perturbed copy of the images."""
-        moved = self.stable.with_image(self.stabilised(frame).image)
-        return self.finish(tiled(lambda part: self.plan.run(part)[:1], moved, self.plan.reach)[0])
+        moved = self.stable.with_image(_stabilised(frame, self.finding).image)
+        return self.finish(
+            tiled(lambda part: self.fitted.run(part)[:1], moved, self.fitted.reach)[0]
+        )
 
     def report(self) -> Report:
         frame, finding = self.frame, self.finding
         if finding.is_white:
-            estimate = self.plan.estimate(self.stable)
+            estimate = self.fitted.apply_with_slopes(self.stable)
             output, sigma = self.finish(estimate.output), finding.sigma
             risk, divergence = sure.total_risk(self.stable, estimate), frame.total(estimate.slope)
-            chosen = self.plan.chosen
+            choices = self.fitted.choices
         else:
             output = self.output()
             sigma, risk, divergence = self._probed(output.detach())
-            chosen = {name: value for name, value in self.plan.chosen.items() if name != "h"}
+            choices = {name: value for name, value in self.fitted.choices.items() if name != "h"}
         each = sigma.detach().square().mean(SPACE).sqrt().expand(
             -1, frame.image.shape[1]
         ) * frame.unit.view(-1, 1)
@@ -97,7 +84,7 @@ class _Run:
             self._profile(levels, clipped)
             for levels, clipped in zip(each.tolist(), self.clipped.tolist(), strict=True)
         ]
-        return Report(output, sigma, divergence, risk, chosen, profiles)
+        return Report(output, sigma, divergence, risk, choices, profiles)
 
     @torch.no_grad()
     def _probed(self, output: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -145,47 +132,75 @@ class _Run:
         return profile
 
 
-class Modelled:
-    """A frame, split by the noise found in each image, with a plan for each part."""
+def denoise(frame: Frame, model: NoiseModel, fit: Fit) -> Tensor:
+    groups, runs = _fit_runs(frame, model, fit)
+    return _merged(groups, [run.output() for run in runs])
 
-    def __init__(self, frame: Frame, model: NoiseModel, make_plan: Callable[[Frame], Plan]) -> None:
-        findings = model.find(frame)
-        groups: dict[object, list[int]] = {}
-        for i, finding in enumerate(findings):
-            groups.setdefault(finding.sigma.shape if finding.is_white else i, []).append(i)
-        self.indices = list(groups.values())
-        self.order = [i for indices in self.indices for i in indices]
-        self.runs = []
-        for indices in self.indices:
-            sigma = torch.cat([findings[i].sigma for i in indices])
-            self.runs.append(
-                _Run(_subset(frame, indices), findings[indices[0]]._replace(sigma=sigma), make_plan)
-            )
 
-    def output(self) -> Tensor:
-        return self._merged([run.output() for run in self.runs])
+def analyze(frame: Frame, x: Tensor, model: NoiseModel, fit: Fit) -> Analysis:
+    groups, runs = _fit_runs(frame, model, fit)
+    reports = [run.report() for run in runs]
+    names = set.intersection(*(set(report.choices) for report in reports))
+    profiles: dict[int, NoiseProfile] = {}
+    for indices, report in zip(groups, reports, strict=True):
+        profiles.update(zip(indices, report.profiles, strict=True))
+    return analysis(
+        frame,
+        x,
+        output=_merged(groups, [report.output for report in reports]),
+        sigma=_merged(groups, [report.sigma for report in reports]),
+        divergence=_merged(groups, [report.divergence for report in reports]),
+        risk=_merged(groups, [report.risk for report in reports]),
+        choices={name: _merged(groups, [r.choices[name] for r in reports]) for name in names},
+        noise=tuple(profiles[i] for i in sorted(profiles)),
+    )
 
-    def report(self) -> Report:
-        reports = [run.report() for run in self.runs]
-        columns = list(zip(*reports, strict=True))[:4]
-        output, sigma, divergence, risk = (self._merged(list(column)) for column in columns)
-        names = set.intersection(*(set(report.chosen) for report in reports))
-        chosen = {name: self._merged([report.chosen[name] for report in reports]) for name in names}
-        profiles = dict(
-            zip(self.order, [p for report in reports for p in report.profiles], strict=True)
-        )
-        return Report(
-            output, sigma, divergence, risk, chosen, [profiles[i] for i in sorted(profiles)]
-        )
 
-    def _merged(self, parts: list[Tensor]) -> Tensor:
-        if len(parts) == 1:
-            return parts[0]
-        shape = torch.broadcast_shapes(*(part.shape[1:] for part in parts))
-        joined = torch.cat(
-            [part.expand(len(i), *shape) for part, i in zip(parts, self.indices, strict=True)]
-        )
-        return joined[sorted(range(len(self.order)), key=self.order.__getitem__)]
+def _fit_runs(frame: Frame, model: NoiseModel, fit: Fit) -> tuple[list[list[int]], list[_Run]]:
+    """The batch, split by the noise found in each image, and a filter for each part."""
+    findings = model.find(frame)
+    groups: dict[object, list[int]] = {}
+    for i, finding in enumerate(findings):
+        groups.setdefault(finding.sigma.shape if finding.is_white else i, []).append(i)
+    runs = []
+    for indices in groups.values():
+        sigma = torch.cat([findings[i].sigma for i in indices])
+        finding = findings[indices[0]]._replace(sigma=sigma)
+        runs.append(_fit_run(_subset(frame, indices), finding, fit))
+    return list(groups.values()), runs
+
+
+def _fit_run(frame: Frame, finding: NoiseEstimate, fit: Fit) -> _Run:
+    transform = finding.transform
+    stable = _stabilised(frame, finding).with_sigma(finding.sigma)
+    exact = finding.blur is None and (transform is None or transform.is_accurate)
+    stable = replace(stable, blur=finding.blur, exact_noise=exact)
+    clipping = Clipping.of(frame)
+    clipped = clipping.found
+    if transform is not None:
+        # A count of zero is no clipping, and nor is a magnitude of zero.
+        white = transform.forward(clipping.white)
+        clipping = clipping._replace(white=white, at_black=torch.zeros_like(clipping.at_black))
+    wanted = finding.blur is None and not isinstance(transform, RicianTransform)
+    undone = clipping if wanted and bool(clipping.found.any()) else None
+    return _Run(frame, finding, stable, fit(stable), clipped, undone)
+
+
+def _stabilised(frame: Frame, finding: NoiseEstimate) -> Frame:
+    if finding.transform is None:
+        return frame
+    image = finding.transform.forward(frame.image)
+    return replace(frame, image=image, unit=torch.ones_like(frame.unit))
+
+
+def _merged(groups: list[list[int]], parts: list[Tensor]) -> Tensor:
+    """The parts' images, back in the batch's order."""
+    if len(parts) == 1:
+        return parts[0]
+    shape = torch.broadcast_shapes(*(part.shape[1:] for part in parts))
+    joined = torch.cat([part.expand(len(i), *shape) for part, i in zip(parts, groups, strict=True)])
+    order = [i for indices in groups for i in indices]
+    return joined[sorted(range(len(order)), key=order.__getitem__)]
 
 
 def _subset(frame: Frame, indices: list[int]) -> Frame:

@@ -1,0 +1,91 @@
+"""A denoiser with all its choices made."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .checks import Size3
+from .frame import Frame
+from .probe import probe_slopes
+from .sliding import widest
+from .tiling import tiled
+
+
+class Estimate(NamedTuple):
+    """An output, and each value's slope in the same input value, or an unbiased draw of it.
+    The slopes add up to the divergence."""
+
+    output: Tensor
+    slope: Tensor
+
+
+@dataclass(kw_only=True)
+class Filter:
+    """Fitted to a frame, so that its parameters no longer depend on the data. It can then be run
+    on that frame's tiles, or on a perturbed copy. A subclass writes `run`.
+
+    Attributes:
+        reach: How far an output pixel looks. None means anywhere, which rules out tiling.
+        choices: What `analyze` reports of the fit.
+        output: The output on the whole frame, if fitting already produced it.
+        slope: Its slopes, likewise.
+    """
+
+    reach: Size3 | None
+    choices: dict[str, Tensor] = field(default_factory=dict)
+    output: Tensor | None = None
+    slope: Tensor | None = None
+
+    def run(self, frame: Frame) -> list[Tensor]:
+        """The output, or several if they share their work."""
+        raise NotImplementedError
+
+    def run_with_slopes(self, frame: Frame) -> list[Estimate]:
+        """By a Monte-Carlo probe, unless a subclass knows better."""
+        outputs = self.run(frame)
+        slopes = probe_slopes(self.run, frame, outputs)
+        return [Estimate(output, slope) for output, slope in zip(outputs, slopes, strict=True)]
+
+    def apply(self, frame: Frame) -> Tensor:
+        """The first output on the frame that this was fitted to, in bounded memory."""
+        if self.output is not None:
+            return self.output
+        return tiled(lambda tile: self.run(tile)[:1], frame, self.reach)[0]
+
+    def apply_with_slopes(self, frame: Frame) -> Estimate:
+        output = self.output
+        if output is None:
+            both = tiled(lambda tile: list(self.run_with_slopes(tile)[0]), frame, self.reach)
+            return Estimate(*both)
+        if self.slope is not None:
+            return Estimate(output, self.slope)
+
+        def probe(tile: Frame) -> list[Tensor]:
+            return probe_slopes(self.run, tile, [tile.local(output)])
+
+        return Estimate(output, tiled(probe, frame, self.reach)[0])
+
+
+# A method of denoising: it makes every choice that depends on the frame's data.
+Fit = Callable[[Frame], Filter]
+
+
+@dataclass(kw_only=True)
+class FunctionFilter(Filter):
+    """Any function of a frame."""
+
+    function: Callable[[Frame], Tensor]
+
+    def run(self, frame: Frame) -> list[Tensor]:
+        return [self.function(frame)]
+
+
+def widest_reach(filters: Iterable[Filter]) -> Size3 | None:
+    reaches = []
+    for each in filters:
+        if each.reach is None:
+            return None
+        reaches.append(each.reach)
+    return widest(reaches)

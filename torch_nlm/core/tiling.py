@@ -1,0 +1,119 @@
+"""Working on a frame a tile at a time, or on a sample of it, so that memory stays bounded."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .checks import Size3
+from .frame import Frame, Region
+
+# How many input values one tile holds. A filter's temporaries are some tens of times this.
+TILE_VALUES = {"cpu": 2**21, "other": 2**25}
+
+# Sums over an image of more pixels than this are taken on crops that hold half as many.
+_SAMPLE_PIXELS = 2**19
+_CROP_SIDE = {2: 181, 3: 40}
+# Multiples of these irrational steps spread evenly over a cube.
+_CROP_STEPS = (0.5497, 0.8192, 0.6710)
+
+
+class Tile(NamedTuple):
+    """A crop with its halo, the part of the crop that is right, and where that part belongs."""
+
+    outer: Region
+    inner: Region
+    target: Region
+
+
+def tiled(run: Callable[[Frame], list[Tensor]], frame: Frame, reach: Size3 | None) -> list[Tensor]:
+    """`run(frame)`, computed a tile at a time. Its results have the image's shape."""
+    if _fits_one_tile(frame):
+        return run(frame)
+    results: list[Tensor] = []
+    for tile in _tiles(frame, reach):
+        parts = run(frame.crop(tile.outer))
+        results = results or [torch.empty_like(frame.image) for _ in parts]
+        for result, part in zip(results, parts, strict=True):
+            result[tile.target] = part[tile.inner]
+    return results
+
+
+@torch.no_grad()
+def accumulate(
+    measure: Callable[[Frame, Region], list[Tensor]], frame: Frame, reach: Size3 | None
+) -> list[Tensor]:
+    """Add up per-image sums over the tiles of a frame, or over a sample of a large one.
+
+    `measure` gets a crop, and the part of it that lies far enough from the cut edges.
+    """
+    parts = _crops(frame, reach) if reach and _is_sampled(frame) else _tiles(frame, reach)
+    totals: list[Tensor] = []
+    for tile in parts:
+        sums = measure(frame.crop(tile.outer), tile.inner)
+        totals = totals or [s.new_zeros(frame.image.shape[0], *s.shape[1:]) for s in sums]
+        for total, addend in zip(totals, sums, strict=True):
+            total[tile.outer[0]] += addend
+    return totals
+
+
+def fits_at_once(frame: Frame) -> bool:
+    """Whether `accumulate` would measure the whole frame in one piece."""
+    return _fits_one_tile(frame) and not _is_sampled(frame)
+
+
+def _tile_values(frame: Frame) -> int:
+    return TILE_VALUES.get(frame.image.device.type, TILE_VALUES["other"])
+
+
+def _fits_one_tile(frame: Frame) -> bool:
+    return torch.compiler.is_compiling() or frame.image.numel() <= _tile_values(frame)
+
+
+def _is_sampled(frame: Frame) -> bool:
+    return math.prod(frame.image.shape[2:]) > _SAMPLE_PIXELS and not torch.compiler.is_compiling()
+
+
+def _tiles(frame: Frame, reach: Size3 | None) -> Iterator[Tile]:
+    """Cover the frame: several small images at a time, or a large one in pieces."""
+    batch, channels, *size = frame.image.shape
+    counts = [1, 1, 1]
+    halo = reach or (0, 0, 0)
+    while reach is not None:
+        core = [math.ceil(n / count) for n, count in zip(size, counts, strict=True)]
+        splittable = [axis for axis in range(3) if core[axis] > 4 * halo[axis] + 1]
+        if channels * math.prod(core) <= _tile_values(frame) or not splittable:
+            break
+        counts[max(splittable, key=lambda axis: core[axis] / (halo[axis] + 1))] += 1
+    images = max(1, _tile_values(frame) // (channels * math.prod(size)))
+    axes = [_pieces(batch, math.ceil(batch / images), 0), _pieces(channels, 1, 0)]
+    axes += [_pieces(*axis) for axis in zip(size, counts, halo, strict=True)]
+    for spans in itertools.product(*axes):
+        yield Tile(*zip(*spans, strict=True))
+
+
+def _crops(frame: Frame, reach: Size3) -> Iterator[Tile]:
+    """A sample of each image."""
+    batch, channels, *size = frame.image.shape
+    sides = [min(n, _CROP_SIDE[frame.dims]) for n in size]
+    count = max(1, _SAMPLE_PIXELS // (2 * math.prod(sides)))
+    for image, crop in itertools.product(range(batch), range(count)):
+        spans = [_span(batch, image, image + 1, 0), _span(channels, 0, channels, 0)]
+        for n, side, halo, step in zip(size, sides, reach, _CROP_STEPS, strict=True):
+            lo = round((0.5 + crop * step) % 1 * (n - side))
+            spans.append(_span(n, lo, lo + side, halo))
+        yield Tile(*zip(*spans, strict=True))
+
+
+def _pieces(length: int, count: int, halo: int) -> list[tuple[slice, slice, slice]]:
+    ends = [length * i // count for i in range(count + 1)]
+    return [_span(length, lo, hi, halo) for lo, hi in itertools.pairwise(ends)]
+
+
+def _span(length: int, lo: int, hi: int, halo: int) -> tuple[slice, slice, slice]:
+    """A `Tile` along one axis."""
+    start, stop = max(0, lo - halo), min(length, hi + halo)
+    return slice(start, stop), slice(lo - start, hi - start), slice(lo, hi)

@@ -1,0 +1,115 @@
+"""The linear expansion of filters with the lowest SURE (Van De Ville and Kocher, 2011)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.filter import Estimate, Filter, Fit
+from ..core.frame import Frame, Region
+from ..core.tiling import accumulate, fits_at_once
+from .bank import Bank, estimates_inside, fit_bank
+
+# A ridge of this share of the Gram matrix's diagonal settles duplicate members.
+_RIDGE = 1e-9
+# A prior around the members' mean weighs this many noise variances in a tiny image, and fades
+# beyond that many values.
+_PRIOR, _PRIOR_VALUES = 10, 200
+
+
+def expansion(base: Tensor, members: list[Tensor], weights: Tensor) -> Tensor:
+    """Equation 13, with (B, members) weights. `base` takes the rest of a total of one."""
+    total = base
+    for m, member in enumerate(members):
+        total = torch.addcmul(total, weights[:, m].view(-1, 1, 1, 1, 1), member - base)
+    return total
+
+
+class NormalEquations(NamedTuple):
+    """Per image, gram @ weights = target; and the energy of the noise in its number of values."""
+
+    gram: Tensor
+    target: Tensor
+    noise: Tensor
+    values: Tensor
+
+
+def normal_equations(frame: Frame, estimates: list[Estimate]) -> NormalEquations:
+    """Equation 16, for the members' steps away from the input."""
+    steps = torch.stack([each.output.detach() for each in estimates], 1)
+    steps = steps.sub_(frame.image.detach()[:, None])
+    if frame.valid is not None:
+        steps = steps * frame.valid[:, None]
+    steps = steps.flatten(2).double()
+    variance = frame.noise.detach().square()
+    removed = [torch.addcmul(variance, variance, each.slope, value=-1) for each in estimates]
+    target = torch.stack([frame.total(noise) for noise in removed], 1)
+    return NormalEquations(steps @ steps.mT, target, frame.total(variance), frame.count())
+
+
+def solve(equations: NormalEquations, *, include_input: bool) -> Tensor:
+    """The members' weights, (B, M). They and the input's add up to one, so shifts pass through."""
+    gram, target, noise, count = equations
+    diagonal = gram.diagonal(dim1=-2, dim2=-1).mean(-1)
+    prior_strength = noise / count * (_PRIOR * _PRIOR_VALUES / (_PRIOR_VALUES + count))
+    ridge = (_RIDGE * diagonal + prior_strength + 1e-100)[:, None]
+    system = gram + torch.diag_embed(ridge.expand_as(target))
+    ones = torch.ones_like(target)
+    right_sides = torch.stack([target, ridge / gram.shape[-1] * ones, ones], -1)
+    fitted, prior, spread = torch.linalg.solve(system, right_sides).unbind(-1)
+    weights = within_noise(fitted, target, noise) + prior
+    if include_input:
+        return weights
+    missing = 1 - weights.sum(-1)
+    return weights + spread * (missing / spread.sum(-1))[:, None]
+
+
+def within_noise(weights: Tensor, target: Tensor, noise: Tensor) -> Tensor:
+    """A fit can't remove more error than there is noise. If it claims to, sigma is too high,
+    and the weights are scaled down to those of the highest sigma that is possible."""
+    claimed = (weights * target).sum(-1)
+    return weights * (noise / claimed.clamp_min(1e-300)).clamp_max(1)[..., None]
+
+
+@dataclass(kw_only=True)
+class LETFilter(Filter):
+    """A bank's outputs, mixed by each image's weights."""
+
+    bank: Bank
+    weights: Tensor
+
+    def run(self, frame: Frame) -> list[Tensor]:
+        return [expansion(frame.image, self.bank.run(frame), frame.local_images(self.weights))]
+
+    def run_with_slopes(self, frame: Frame) -> list[Estimate]:
+        return [_mixed(frame, self.bank.run_with_slopes(frame), self.weights)]
+
+
+def fit_let(frame: Frame, members: Sequence[Fit], *, include_input: bool) -> LETFilter:
+    bank = fit_bank(frame, members, {})
+
+    def measure(part: Frame, inner: Region) -> list[Tensor]:
+        return list(normal_equations(part.crop(inner), estimates_inside(bank, part, inner)))
+
+    estimates = bank.run_with_slopes(frame) if fits_at_once(frame) else None
+    if estimates is None:
+        equations = NormalEquations(*accumulate(measure, frame, bank.reach))
+    else:
+        equations = normal_equations(frame, estimates)
+    weights = reported = solve(equations, include_input=include_input)
+    if include_input:
+        reported = torch.cat([weights, 1 - weights.sum(-1, keepdim=True)], -1)
+    weights = weights.to(frame.image.dtype)
+    fitted = LETFilter(bank=bank, weights=weights, reach=bank.reach, choices={"weights": reported})
+    if estimates is not None:
+        fitted.output, fitted.slope = _mixed(frame, estimates, weights)
+    return fitted
+
+
+def _mixed(frame: Frame, estimates: list[Estimate], weights: Tensor) -> Estimate:
+    weights = frame.local_images(weights)
+    output = expansion(frame.image, [each.output for each in estimates], weights)
+    slope = expansion(frame.image.new_ones(()), [each.slope for each in estimates], weights)
+    return Estimate(output, slope)

@@ -1,0 +1,128 @@
+"""Non-local means (Buades, Coll and Morel, 2005) over a search window, on any patch features.
+
+Equation numbers are those of Van De Ville and Kocher (2011).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..backends.contract import Sums, Window
+from ..core.checks import Size3
+from ..core.filter import Estimate, Filter
+from ..core.frame import Frame
+from ..core.sliding import POINT, added, radii, widest
+from . import center_weights
+from .center_weights import Center
+from .features import PatchFeatures
+from .smoothing import SMALLEST_H
+
+
+def weight_decay(h: Tensor, dimension: Tensor | float) -> Tensor:
+    """Equation 3. A pair's weight is exp(-decay * its features' summed squared differences)."""
+    return 1 / (dimension * h.clamp_min(SMALLEST_H).square())
+
+
+def step_to_average(weighted_differences: Tensor, total_weight: Tensor) -> Tensor:
+    """Equation 2, less the pixel itself: sum w (y_k - y_l) / sum w. A constant stays exact."""
+    return weighted_differences / total_weight
+
+
+def average_slope(sums: Sums, step: Tensor, total_weight: Tensor, factor: Tensor) -> Tensor:
+    """Equations 8 and 11, as docs/maths.md extends them: the derivative of a pixel's average in
+    the pixel. `factor` is twice the decay."""
+    through_weights = torch.addcmul(sums.difference_slope, step, sums.weight_slope, value=-1)
+    return through_weights.mul_(factor).sub_(sums.weight).div_(total_weight).add_(1)
+
+
+class Member(NamedTuple):
+    """What may differ between filters that share distances. `h` has one channel."""
+
+    h: Tensor
+    search: Size3
+    center: Center = "one"
+
+
+@dataclass(kw_only=True)
+class NLMFilter(Filter):
+    """An output for each member, from one pass over the distances."""
+
+    features: PatchFeatures
+    members: Sequence[Member]
+    aggregate: Size3
+
+    def run(self, frame: Frame) -> list[Tensor]:
+        outputs = []
+        for member, sums in zip(self.members, self._sums(frame), strict=True):
+            step = step_to_average(sums.differences, _total_weight(frame, member, sums))
+            outputs.append(frame.image + center_weights.shrink(member.center, step, frame))
+        return outputs
+
+    def run_with_slopes(self, frame: Frame) -> list[Estimate]:
+        is_fixed = all(center_weights.is_fixed(member.center) for member in self.members)
+        is_plain = self.features.is_linear and self.aggregate == POINT and is_fixed
+        if not is_plain or frame.blur is not None:
+            return super().run_with_slopes(frame)
+        estimates = []
+        for member, sums in zip(self.members, self._sums(frame, slopes=True), strict=True):
+            total = _total_weight(frame, member, sums)
+            step = step_to_average(sums.differences, total)
+            with torch.no_grad():
+                slope = average_slope(sums, step, total, self._slope_factor(frame, member))
+            estimates.append(Estimate(frame.image + step, slope))
+        return estimates
+
+    def _decay(self, frame: Frame, member: Member) -> Tensor:
+        dimension = self.features.dimension
+        if isinstance(dimension, Tensor):
+            dimension = frame.local(dimension)
+        return weight_decay(frame.local(member.h), dimension)
+
+    def _slope_factor(self, frame: Frame, member: Member) -> Tensor:
+        factor = 2 * self._decay(frame, member)
+        if self.features.gain is not None:
+            factor = factor * frame.local(self.features.gain)
+        return factor if frame.repeats is None else factor * frame.repeats
+
+    def _sums(self, frame: Frame, *, slopes: bool = False) -> list[Sums]:
+        """Each member's sums over the search window."""
+        image, features = frame.image, self.features
+        decays = [self._decay(frame, member) for member in self.members]
+        is_map = any(n > 1 for decay in decays for n in decay.shape[2:])
+        shape = (image.shape[0], 1, *(image.shape[2:] if is_map else POINT))
+        window = Window(
+            values=image,
+            guide=features.planes(frame),
+            decay=torch.cat([decay.expand(shape) for decay in decays], 1),
+            valid=frame.valid,
+            patch=features.patch,
+            taps=features.taps,
+            searches=[member.search for member in self.members],
+            aggregate=self.aggregate,
+        )
+        basis = None
+        if slopes and features.basis is not None:
+            basis = frame.local_images(features.basis)
+        largest = any(center_weights.is_max(member.center) for member in self.members)
+        sums = ops.window_sums(window, largest=largest, slopes=slopes, basis=basis)
+        return [Sums(*[planes[:, m] for planes in sums]) for m in range(len(self.members))]
+
+
+def _total_weight(frame: Frame, member: Member, sums: Sums) -> Tensor:
+    own = center_weights.fixed_weight(member.center, frame.local(member.h), frame)
+    return sums.weight + center_weights.with_largest(member.center, own, sums.largest)
+
+
+def nlm_filter(
+    features: PatchFeatures, members: Sequence[Member], aggregate: Size3 = POINT
+) -> NLMFilter:
+    """The filter, with how far it looks."""
+    reach = None
+    if (block := center_weights.reach([member.center for member in members])) is not None:
+        search = widest([member.search for member in members])
+        reach = added(features.reach, radii(search), radii(aggregate), block)
+    return NLMFilter(features=features, members=members, aggregate=aggregate, reach=reach)

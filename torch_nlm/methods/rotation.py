@@ -1,0 +1,77 @@
+"""Decorrelating channels, so that each can be smoothed by what it needs."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.channels import channel_gain, mix, pooled
+from ..core.filter import Filter, Fit
+from ..core.frame import Frame
+from ..core.sampling import covariance, sample_patches
+
+# Patches are matched on this many of the decorrelated channels.
+MATCHED = 3
+
+# The patches whose detail the axes are learnt from: their side by spatial axes, and their number.
+_PATCH_SIDE, _PATCHES = {2: 4, 3: 2}, 2048
+
+
+class Rotation(NamedTuple):
+    """To channels of equal noise and uncorrelated detail, strongest first, and back."""
+
+    forward: Tensor
+    back: Tensor
+    sigma: Tensor
+
+    def apply(self, frame: Frame) -> Frame:
+        image = mix(frame.local_images(self.forward), frame.image)
+        return replace(frame, image=image, sigma=frame.local(self.sigma), repeats=None)
+
+    def undo(self, frame: Frame, rotated: Frame, output: Tensor) -> Tensor:
+        return frame.image + mix(frame.local_images(self.back), output - rotated.image)
+
+
+def fit_rotation(frame: Frame) -> Rotation:
+    image = frame.image.detach()
+    gain = channel_gain(frame.noise.detach())
+    scale = torch.ones_like(image[:, :, 0, 0, 0]) if gain is None else gain.flatten(1)
+    patch = tuple(min(n, _PATCH_SIDE[frame.dims]) for n in image.shape[2:])
+    patches = sample_patches(image, patch, _PATCHES)
+    detail = (patches - patches.mean(2, keepdim=True)).flatten(2) * scale[..., None]
+    axes = torch.linalg.eigh(covariance(detail)).eigenvectors.flip(-1).to(image.dtype)
+    level = pooled(frame.noise) * (frame.noise.amax(1, keepdim=True) > 0)
+    if frame.repeats is not None:
+        level = level * frame.repeats.sqrt()  # the copies' noise all lands in the first channel
+    return Rotation(axes.mT * scale[:, None], axes / scale[..., None], level)
+
+
+@dataclass(kw_only=True)
+class RotatedFilter(Filter):
+    """A filter that works on the rotated channels."""
+
+    rotation: Rotation
+    inner: Filter
+
+    def run(self, frame: Frame) -> list[Tensor]:
+        rotated = self.rotation.apply(frame)
+        return [self.rotation.undo(frame, rotated, self.inner.run(rotated)[0])]
+
+
+def fit_rotated(frame: Frame, fit: Fit) -> Filter:
+    """`fit` on decorrelated channels, as a filter for the frame itself."""
+    if frame.image.shape[1] == 1:
+        return fit(frame)
+    rotation = fit_rotation(frame)
+    rotated = rotation.apply(frame)
+    inner = fit(rotated)
+    output = None if inner.output is None else rotation.undo(frame, rotated, inner.output)
+    return RotatedFilter(
+        rotation=rotation, inner=inner, reach=inner.reach, choices=inner.choices, output=output
+    )
+
+
+def leading(frame: Frame) -> Frame:
+    """The channels that patches are matched on."""
+    return frame if frame.image.shape[1] <= MATCHED else frame.with_image(frame.image[:, :MATCHED])

@@ -1,0 +1,90 @@
+"""Stein's unbiased risk estimate, and choosing a filter by it (Van De Ville and Kocher, 2011)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.filter import Estimate, Filter, Fit, widest_reach
+from ..core.frame import Frame, Region
+from ..core.tiling import accumulate
+from .bank import estimates_inside, fit_bank
+from .nlm_settings import NLMSettings, fit_nlm
+from .pca import BasisCache
+
+
+def total_risk(frame: Frame, estimate: Estimate) -> Tensor:
+    """Equation 6, summed: per image, the estimated squared error in the frame's units."""
+    error = (frame.image - estimate.output).square()
+    return frame.total(torch.addcmul(error, frame.noise.square(), 2 * estimate.slope - 1))
+
+
+@dataclass(kw_only=True)
+class ChoiceFilter(Filter):
+    """Gives each image the output of its own choice among the `winners`."""
+
+    winners: dict[int, Filter]
+
+    def run(self, frame: Frame) -> list[Tensor]:
+        return [self._select(frame, [winner.run(frame)[0] for winner in self.winners.values()])]
+
+    def run_with_slopes(self, frame: Frame) -> list[Estimate]:
+        found = [winner.run_with_slopes(frame)[0] for winner in self.winners.values()]
+        output = self._select(frame, [each.output for each in found])
+        return [Estimate(output, self._select(frame, [each.slope for each in found]))]
+
+    def _select(self, frame: Frame, values: list[Tensor]) -> Tensor:
+        choice = frame.local_images(self.choices["choice"])
+        return _each_images_own(choice, dict(zip(self.winners, values, strict=True)))
+
+
+def fit_choice(frame: Frame, candidates: Sequence[Fit]) -> ChoiceFilter:
+    """For each image, the candidate with the lowest SURE."""
+    cache: BasisCache = {}
+    bank = fit_bank(frame, candidates, cache)
+    risks = frame.image.new_empty(frame.image.shape[0], len(candidates), dtype=torch.float64)
+    for fitted, places in bank.passes:
+        risks[:, places] = _risks(frame, fitted)
+    choice = risks.nan_to_num(torch.inf).argmin(1)
+
+    by_first_place = {places[0]: fitted for fitted, places in bank.passes}
+    winners: dict[int, Filter] = {}
+    for index in choice.unique().tolist():
+        candidate = candidates[index]
+        if isinstance(candidate, NLMSettings):  # without the others that shared its pass
+            winners[index] = fit_nlm(frame, [candidate], cache)
+        else:
+            winners[index] = by_first_place[index]
+    choices = {**_common_choices(choice, winners), "choice": choice}
+    return ChoiceFilter(winners=winners, reach=widest_reach(winners.values()), choices=choices)
+
+
+def _risks(frame: Frame, fitted: Filter) -> Tensor:
+    """(B, outputs)."""
+    if fitted.slope is not None:
+        return total_risk(frame, fitted.apply_with_slopes(frame)).detach()[:, None]
+
+    def measure(part: Frame, inner: Region) -> list[Tensor]:
+        estimates = estimates_inside(fitted, part, inner)
+        return [torch.stack([total_risk(part.crop(inner), each) for each in estimates], 1)]
+
+    return accumulate(measure, frame, fitted.reach)[0]
+
+
+def _each_images_own(choice: Tensor, values: dict[int, Tensor]) -> Tensor:
+    merged = next(iter(values.values()))
+    for index, value in values.items():
+        is_chosen = choice.view(-1, *[1] * (value.ndim - 1)) == index
+        merged = torch.where(is_chosen, value, merged)
+    return merged
+
+
+def _common_choices(choice: Tensor, winners: dict[int, Filter]) -> dict[str, Tensor]:
+    """Each image's winner's choices, for those that all winners report in like shapes."""
+    merged = {}
+    for name in set.intersection(*(set(winner.choices) for winner in winners.values())):
+        values = {index: winner.choices[name] for index, winner in winners.items()}
+        if name != "weights" or len({value.shape for value in values.values()}) == 1:
+            merged[name] = _each_images_own(choice, values)
+    return merged
