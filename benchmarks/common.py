@@ -1,6 +1,7 @@
 """Data, scores, side-by-side timing and tables for the benchmarks."""
 
 import argparse
+import functools
 import platform
 import statistics
 import time
@@ -57,6 +58,21 @@ def noisy(clean, sigma, index=0):
 
 def psnr(x, clean):
     return float(10 * torch.log10(255**2 / (x.double() - clean).square().mean()))
+
+
+def best_hand_set(x, score, start, quality="balanced", step=1.35):
+    """The highest `score` of `denoise` over sigmas, climbing from `start`. Zero is one of them."""
+
+    @functools.cache
+    def at(place):
+        return score(nlm.denoise(x, start * step**place, quality=quality))
+
+    place, direction = 0, 1 if at(1) > at(0) else -1
+    while abs(place) < 12 and at(place + direction) > at(place):
+        place += direction
+    below, here, above = at(place - 1), at(place), at(place + 1)
+    top = place + (above - below) / max(2 * (2 * here - above - below), 1e-9)  # of their parabola
+    return max(here, at(min(max(top, place - 1), place + 1)), score(x))
 
 
 def ssim(x, clean):

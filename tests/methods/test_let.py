@@ -81,5 +81,5 @@ def test_fitting_on_a_sample_of_a_large_image_loses_little(bank, pair, monkeypat
     clean, x = pair
     whole = psnr(bank(x, SIGMA), clean)
     monkeypatch.setattr(tiling, "_SAMPLE_PIXELS", 36_000)
-    monkeypatch.setattr(tiling, "_CROP_SIDE", {2: 48})
+    monkeypatch.setattr(tiling, "_CROP_SIDES", {2: (1, 48, 48)})
     assert psnr(bank(x, SIGMA), clean) == pytest.approx(whole, abs=0.15)

@@ -13,12 +13,14 @@ from torch import Tensor
 from ..core import probe
 from ..core.defaults import FITTED
 from ..core.filter import Filter
-from ..core.frame import Frame, Region
+from ..core.frame import Frame, Region, has_any
 from ..core.tiling import accumulate, fits_at_once
 from ..methods.group_filter import default_stages, fit_group_filter
 from ..methods.let import within_noise
 from ..methods.rotation import fit_rotated
+from ..noise import quiet
 from .expansion import DESIGNS, Expansion, Terms, fit_expansion
+from .thick_slices import fit_volume
 
 QUALITIES = ("fast", "balanced", "best")
 
@@ -46,9 +48,14 @@ class LevelFilter(Filter):
 
 def fit_level(frame: Frame, quality: str, *, include_input: bool = True) -> Filter:
     """A quality level, for white noise of the frame's sigma."""
+    fit = functools.partial(_fit_as_it_is, quality=quality, include_input=include_input)
+    return fit_volume(frame, fit) if frame.dims == 3 else fit(frame)
+
+
+def _fit_as_it_is(frame: Frame, quality: str, include_input: bool) -> Filter:
     if quality == "best":
         stages = default_stages(frame.dims, frame.image.shape[1])
-        return fit_group_filter(frame, fit_level(frame, "balanced"), stages)
+        return fit_group_filter(frame, _fit_as_it_is(frame, "balanced", include_input), stages)
     fit = functools.partial(_fit_decorrelated, quality=quality, include_input=include_input)
     return fit_rotated(frame, fit)
 
@@ -61,16 +68,20 @@ def _fit_decorrelated(frame: Frame, quality: str, include_input: bool) -> LevelF
     def measure(part: Frame, inner: Region) -> list[Tensor]:
         return _moments(part, expand, expand(part), inner)
 
-    if quality == "balanced" and frame.exact_noise:
+    trust = torch.ones_like(frame.unit) if frame.sure_trust is None else frame.sure_trust
+    if quality == "balanced" and has_any(trust):
         if fits_at_once(frame):
             terms = expand(frame)
             moments = _moments(frame, expand, terms, _ALL)
         else:
-            moments = accumulate(measure, frame, expand.reach)
+            moments = accumulate(measure, frame, quiet.with_reach(expand.reach))
         gram, target, noise, class_counts = moments
         count = class_counts.sum(-1)
-        weights = _refined(weights, gram, target, noise, count)
-        shares = class_counts / count[..., None].clamp_min(1)
+        trust = trust.view(-1, 1, 1).double()
+        weights = torch.lerp(
+            weights, _refined(weights, gram, target, noise, count), trust[..., None]
+        )
+        shares = torch.lerp(shares, class_counts / count[..., None].clamp_min(1), trust)
 
     choices = {"weights": _mean_weights(expand, weights, shares)}
     fitted = LevelFilter(expand=expand, weights=weights, reach=expand.reach, choices=choices)
@@ -132,7 +143,8 @@ def _moments(frame: Frame, expand: Expansion, terms: Terms, inner: Region) -> li
     with torch.no_grad():
         moved, factor = probe.nudged(frame)
         after = expand(moved)
-        valid = torch.ones_like(frame.image[:, :1]) if frame.valid is None else frame.valid
+        valid = quiet.counted(frame).valid
+        assert valid is not None
         variance = (frame.noise.square() * valid).expand_as(frame.image)
 
         def inside(x: Tensor) -> Tensor:

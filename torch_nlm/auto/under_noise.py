@@ -1,210 +1,152 @@
-"""Running a denoiser for white noise under any noise model."""
+"""Running a denoiser for white noise on an image with any noise."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core import probe
-from ..core.call import Analysis, analysis
 from ..core.filter import Filter, Fit
-from ..core.frame import Frame
-from ..core.profile import NoiseProfile
-from ..core.sliding import SPACE
+from ..core.frame import Frame, has_any, without
+from ..core.sampling import sample_patches
 from ..core.tiling import tiled
-from ..methods import sure
-from ..noise.clipping import Clipping
-from ..noise.models import NoiseEstimate, NoiseModel
-from ..noise.poisson import Anscombe
-from ..noise.rician import RicianTransform
+from ..noise import clipping, outliers, rician, spectrum, whitening
+from ..noise.clipping import End
+from ..noise.estimate import NoiseEstimate
+from ..noise.models import NoiseModel
+from ..noise.reading import believed
+from ..noise.whitening import Whitened
+from . import coarse
+
+# Under this many photons, stabilised noise is too far from Gaussian for SURE. It is trusted less
+# as the share of such pixels passes between these limits.
+_FEW_PHOTONS, _DARK_SHARE, _DARK_SAMPLE = 5.0, (0.02, 0.1), 2**10
+# Nor can SURE be used if sigma is likely to be off by this much, in log variance.
+_UNSURE = (0.2, 0.4)
+# Zero counts aren't clipping. They show in a law that falls toward black, to this share of its middle.
+_FALLS_TO_BLACK = (0.5, 0.8)
 
 
-class Report(NamedTuple):
-    """For `analyze`: per image, in the frame's units."""
+@dataclass(frozen=True)
+class Denoising:
+    """Filters fitted under an image's noise, and all that leads to them and back.
 
-    output: Tensor
-    sigma: Tensor
-    divergence: Tensor
-    risk: Tensor
-    choices: dict[str, Tensor]
-    profiles: list[NoiseProfile]
-
-
-@dataclass
-class _Run:
-    """Images that go through the denoiser together: all those with white noise, or one other."""
+    Attributes:
+        frame: The input's, with any outliers masked.
+        found: None if sigma was given.
+        coarser: For the noise that `fitted` leaves at half the resolution, and so on.
+        ends: Black and white, if pixels pile up at either in any image.
+    """
 
     frame: Frame
-    finding: NoiseEstimate
-    stable: Frame
+    found: NoiseEstimate | None
+    whitened: Whitened
     fitted: Filter
-    clipped: Tensor
-    clipping: Clipping | None
+    coarser: list[coarse.CoarsePass]
+    ends: tuple[End, End]
 
-    def finish(self, stable: Tensor) -> Tensor:
-        if (clipping := self.clipping) is not None:
-            unclip = lambda part: [clipping.undo(part, part.image, part.noise)]  # noqa: E731
-            stable = tiled(unclip, self.stable.with_image(stable), (0, 0, 0))[0]
-        transform = self.finding.transform
-        if transform is None:
-            return stable
-        # The unbiased inverse is for noise of variance one, which correlated noise doesn't have.
-        return (
-            transform.inverse(stable)
-            if self.finding.blur is None
-            else transform.exact_inverse(stable)
-        )
+    def finish(self, whitened: Whitened, output: Tensor) -> Tensor:
+        """From the white frame's denoised image to the input's."""
+        found = self.found
+        output = whitened.restore(output)
+        if found is not None and found.rician_sigma is not None:
+            has_noise = found.rician_sigma > 0
+            return torch.where(
+                has_noise, rician.signal_from(output, found.rician_sigma), self.frame.image
+            )
+        return self._unclipped(output)
 
-    def output(self) -> Tensor:
-        return self.finish(self.fitted.apply(self.stable))
-
-    def rerun(self, frame: Frame) -> Tensor:
+    def rerun(self, image: Tensor) -> Tensor:
         """On a perturbed copy of the images."""
-        moved = self.stable.with_image(_stabilised(frame, self.finding).image)
-        return self.finish(
-            tiled(lambda part: self.fitted.run(part)[:1], moved, self.fitted.reach)[0]
-        )
+        whitened = self.whitened.again(_magnitude_stabilised(image, self.found))
+        output = tiled(lambda tile: self.fitted.run(tile)[:1], whitened.frame, self.fitted.reach)[0]
+        return self.finish(whitened, coarse.rerun(self.coarser, output))
 
-    def report(self) -> Report:
-        frame, finding = self.frame, self.finding
-        if finding.is_white:
-            estimate = self.fitted.apply_with_slopes(self.stable)
-            output, sigma = self.finish(estimate.output), finding.sigma
-            risk, divergence = sure.total_risk(self.stable, estimate), frame.total(estimate.slope)
-            choices = self.fitted.choices
-        else:
-            output = self.output()
-            sigma, risk, divergence = self._probed(output.detach())
-            choices = {name: value for name, value in self.fitted.choices.items() if name != "h"}
-        each = sigma.detach().square().mean(SPACE).sqrt().expand(
-            -1, frame.image.shape[1]
-        ) * frame.unit.view(-1, 1)
-        profiles = [
-            self._profile(levels, clipped)
-            for levels, clipped in zip(each.tolist(), self.clipped.tolist(), strict=True)
-        ]
-        return Report(output, sigma, divergence, risk, choices, profiles)
+    def _unclipped(self, output: Tensor) -> Tensor:
+        for end, inward in zip(self.ends, (1, -1), strict=True):
+            if not has_any(end.is_piled):
+                continue
+            sigma, share = self._noise_at(end, is_black=inward > 0)
+            if has_any(share):
 
-    @torch.no_grad()
-    def _probed(self, output: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Sigma, SURE and the divergence, by a probe with the noise's colour and local level."""
-        frame, transform = self.frame, self.finding.transform
-        if isinstance(transform, Anscombe) and self.finding.blur is None:
-            noise = probe.signs(self.stable) * transform.variance(frame.image).sqrt()
-        else:
-            image, start = probe.nudged(self.stable)[0].image, self.stable.image
-            if transform is not None:
-                image, start = transform.exact_inverse(image), transform.exact_inverse(start)
-            noise = (image - start) / probe.STEP
-        change = (
-            self.rerun(frame.with_image(frame.image + probe.STEP * noise)) - output
-        ) / probe.STEP
-        power, covariance = noise.square(), noise * change
-        risk = frame.total((frame.image - output).square() - power + 2 * covariance)
-        divergence = frame.count() * frame.total(covariance) / frame.total(power).clamp_min(1e-300)
-        sigma = (
-            transform.sigma
-            if isinstance(transform, RicianTransform)
-            else power.mean(SPACE, keepdim=True).sqrt()
-        )
-        return sigma, risk, divergence
+                def undo(
+                    tile: Frame, end: End = end, inward: int = inward, share: Tensor = share
+                ) -> list[Tensor]:
+                    shift = clipping.bias(inward * (tile.image - tile.local(end.value)), tile.noise)
+                    return [torch.addcmul(tile.image, tile.local(share), shift, value=-inward)]
 
-    def _profile(self, sigma: list[float], clipped: bool) -> NoiseProfile:
-        finding, unit = self.finding, float(self.frame.unit.flatten()[0])
-        profile = NoiseProfile("gaussian", tuple(sigma), clipped=clipped)
-        if isinstance(finding.transform, RicianTransform):
-            return replace(profile, kind="rician")
-        if finding.line is not None:
-            gain, offset = (
-                tuple((t[0].double() * unit**n).tolist()) for n, t in enumerate(finding.line, 1)
-            )
-            profile = replace(profile, kind="poisson-gaussian", gain=gain, offset=offset)
-        if finding.scales is not None:
-            scales = tuple(
-                map(tuple, (finding.scales.double() * (1 if finding.line else unit)).tolist())
-            )
-            profile = replace(
-                profile,
-                kind=f"{profile.kind}+correlated" if finding.line else "correlated",
-                scales=scales,
-            )
-        return profile
+                output = tiled(undo, replace(self.frame, image=output, sigma=sigma), (0, 0, 0))[0]
+        return output
+
+    def _noise_at(self, end: End, *, is_black: bool) -> tuple[Tensor, Tensor]:
+        """Sigma there, and how far it is white noise that was clipped."""
+        found = self.found
+        if found is None:
+            return self.frame.noise, end.clips(self.frame.noise)
+        law = found.calibrated_law()
+        sigma = law.at(end.value).sqrt()
+        share = end.clips(sigma) * _per_image(1 - spectrum.colour(found.power))
+        if is_black:
+            fall = law.variance[..., 0] / law.variance[..., 2:].amax(-1)
+            share = share * believed(fall, _FALLS_TO_BLACK)[..., None, None, None]
+        if has_any(found.log_map):
+            sigma = sigma * whitening.map_deviation(self.frame, found)
+        return sigma, share
 
 
-def denoise(frame: Frame, model: NoiseModel, fit: Fit) -> Tensor:
-    groups, runs = _fit_runs(frame, model, fit)
-    return _merged(groups, [run.output() for run in runs])
+def denoise(
+    frame: Frame, model: NoiseModel, fit: Fit, fit_coarse: Fit | None
+) -> tuple[Denoising, Tensor]:
+    """The filters, and their output. `fit_coarse` is for noise that is stronger at coarse scales."""
+    found = model.estimate(frame)
+    if found is None:
+        whitened = Whitened(frame, [])
+    else:
+        frame = _without_outliers(frame, found)
+        stable = frame.with_image(_magnitude_stabilised(frame.image, found))
+        whitened = whitening.whiten(stable, found)
+        white = replace(whitened.frame, sure_trust=_sure_trust(stable, found), blur=_blur(found))
+        if model.stabilises:
+            white = replace(white, unit=_unit_of_sigma(white))
+        whitened = replace(whitened, frame=white)
+    fitted = fit(whitened.frame)
+    output, coarser = fitted.apply(whitened.frame), []
+    if found is not None and fit_coarse is not None:
+        output, coarser = coarse.denoise(whitened.frame, output, found, fit_coarse)
+    denoising = Denoising(frame, found, whitened, fitted, coarser, clipping.find_ends(frame))
+    return denoising, denoising.finish(whitened, output)
 
 
-def analyze(frame: Frame, x: Tensor, model: NoiseModel, fit: Fit) -> Analysis:
-    groups, runs = _fit_runs(frame, model, fit)
-    reports = [run.report() for run in runs]
-    names = set.intersection(*(set(report.choices) for report in reports))
-    profiles: dict[int, NoiseProfile] = {}
-    for indices, report in zip(groups, reports, strict=True):
-        profiles.update(zip(indices, report.profiles, strict=True))
-    return analysis(
-        frame,
-        x,
-        output=_merged(groups, [report.output for report in reports]),
-        sigma=_merged(groups, [report.sigma for report in reports]),
-        divergence=_merged(groups, [report.divergence for report in reports]),
-        risk=_merged(groups, [report.risk for report in reports]),
-        choices={name: _merged(groups, [r.choices[name] for r in reports]) for name in names},
-        noise=tuple(profiles[i] for i in sorted(profiles)),
-    )
-
-
-def _fit_runs(frame: Frame, model: NoiseModel, fit: Fit) -> tuple[list[list[int]], list[_Run]]:
-    """The batch, split by the noise found in each image, and a filter for each part."""
-    findings = model.find(frame)
-    groups: dict[object, list[int]] = {}
-    for i, finding in enumerate(findings):
-        groups.setdefault(finding.sigma.shape if finding.is_white else i, []).append(i)
-    runs = []
-    for indices in groups.values():
-        sigma = torch.cat([findings[i].sigma for i in indices])
-        finding = findings[indices[0]]._replace(sigma=sigma)
-        runs.append(_fit_run(_subset(frame, indices), finding, fit))
-    return list(groups.values()), runs
-
-
-def _fit_run(frame: Frame, finding: NoiseEstimate, fit: Fit) -> _Run:
-    transform = finding.transform
-    stable = _stabilised(frame, finding).with_sigma(finding.sigma)
-    exact = finding.blur is None and (transform is None or transform.is_accurate)
-    stable = replace(stable, blur=finding.blur, exact_noise=exact)
-    clipping = Clipping.of(frame)
-    clipped = clipping.found
-    if transform is not None:
-        # A count of zero is no clipping, and nor is a magnitude of zero.
-        white = transform.forward(clipping.white)
-        clipping = clipping._replace(white=white, at_black=torch.zeros_like(clipping.at_black))
-    wanted = finding.blur is None and not isinstance(transform, RicianTransform)
-    undone = clipping if wanted and bool(clipping.found.any()) else None
-    return _Run(frame, finding, stable, fit(stable), clipped, undone)
-
-
-def _stabilised(frame: Frame, finding: NoiseEstimate) -> Frame:
-    if finding.transform is None:
+def _without_outliers(frame: Frame, found: NoiseEstimate) -> Frame:
+    if not has_any(found.has_outliers):
         return frame
-    image = finding.transform.forward(frame.image)
-    return replace(frame, image=image, unit=torch.ones_like(frame.unit))
+    is_outlier = outliers.find(frame, found.calibrated_law()) & _per_image(found.has_outliers)
+    return without(frame, is_outlier) if has_any(is_outlier) else frame
 
 
-def _merged(groups: list[list[int]], parts: list[Tensor]) -> Tensor:
-    """The parts' images, back in the batch's order."""
-    if len(parts) == 1:
-        return parts[0]
-    shape = torch.broadcast_shapes(*(part.shape[1:] for part in parts))
-    joined = torch.cat([part.expand(len(i), *shape) for part, i in zip(parts, groups, strict=True)])
-    order = [i for indices in groups for i in indices]
-    return joined[sorted(range(len(order)), key=order.__getitem__)]
+def _magnitude_stabilised(image: Tensor, found: NoiseEstimate | None) -> Tensor:
+    if found is None or found.rician_sigma is None:
+        return image
+    return rician.stabilise(image, found.rician_sigma)
 
 
-def _subset(frame: Frame, indices: list[int]) -> Frame:
-    if len(indices) == len(frame.image):
-        return frame
-    valid = None if frame.valid is None else frame.valid[indices]
-    return Frame(frame.image[indices], frame.unit[indices], valid, frame.dims, frame.dtype)
+def _unit_of_sigma(white: Frame) -> Tensor:
+    """The unit in which a module sees noise of sigma one."""
+    return torch.where(white.noise > 0, 1 / white.noise.clamp_min(1e-30), 1)
+
+
+def _sure_trust(frame: Frame, found: NoiseEstimate) -> Tensor:
+    gain, _ = found.law.line()
+    sample = sample_patches(frame.image.detach(), (1, 1, 1), _DARK_SAMPLE)
+    is_dark = found.law.at(sample) < _FEW_PHOTONS * gain.square()[..., None, None]
+    is_gaussian = 1 - believed(is_dark.to(gain.dtype).mean((1, 2, 3)), _DARK_SHARE)
+    is_sure = 1 - believed(found.error, _UNSURE)
+    return _per_image(spectrum.whiteness(found.power) * is_gaussian * is_sure)
+
+
+def _blur(found: NoiseEstimate) -> Tensor | None:
+    blur = spectrum.gaussian_blur(found.power)
+    return _per_image(blur) if has_any(blur) else None
+
+
+def _per_image(each: Tensor) -> Tensor:
+    return each.view(-1, 1, 1, 1, 1)

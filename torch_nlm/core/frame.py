@@ -1,5 +1,6 @@
 """A user's tensor in the form that the maths works on, and the way back."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,6 +13,9 @@ Region = tuple[slice, slice, slice, slice, slice]
 
 _FILL_SIDE = 5
 _SAMPLE_VALUES = 2**22
+# Rounding erases a signal if its error is this share of it. It is checked on every few columns,
+# and an error under _UNCHANGED means that the image is much as it came.
+_ROUNDING_SHARE, _ROUNDING_STRIDE, _UNCHANGED = 0.2, 3, 0.02
 
 
 @dataclass(frozen=True)
@@ -26,9 +30,10 @@ class Frame:
         dtype: The input's type.
         sigma: The noise level in units of `image`, in a shape that broadcasts against it.
         repeats: Per image, the channel count if the channels are all the same, else one.
-        blur: If the noise is correlated: the deviation of the Gaussian blur that makes it so from
-            white noise of level `sigma`.
-        exact_noise: Whether that describes the noise well enough for SURE to fine-tune by.
+        blur: Per image, if any has correlated noise: the deviation of the Gaussian blur that makes
+            it so from white noise of level `sigma`.
+        sure_trust: Per image, from 0 to 1: how far `sigma` describes the noise well enough for SURE
+            to fine-tune by. None means fully.
         region: Where this frame lies in the one that it was cropped from.
     """
 
@@ -39,8 +44,8 @@ class Frame:
     dtype: torch.dtype
     sigma: Tensor | None = None
     repeats: Tensor | None = None
-    blur: float | None = None
-    exact_noise: bool = True
+    blur: Tensor | None = None
+    sure_trust: Tensor | None = None
     region: Region | None = None
 
     @property
@@ -115,16 +120,19 @@ class Frame:
         b, c, z, y, x = (
             slice(o.start + r.start, o.start + r.stop) for o, r in zip(outer, region, strict=True)
         )
-        optional = (self.valid, self.sigma, self.repeats)
-        valid, sigma, repeats = (None if t is None else _cropped(t, region) for t in optional)
-        image, unit = self.image[region], _cropped(self.unit, region)
+
+        def part(whole: Tensor | None) -> Tensor | None:
+            return None if whole is None else _cropped(whole, region)
+
         return replace(
             self,
-            image=image,
-            unit=unit,
-            valid=valid,
-            sigma=sigma,
-            repeats=repeats,
+            image=self.image[region],
+            unit=_cropped(self.unit, region),
+            valid=part(self.valid),
+            sigma=part(self.sigma),
+            repeats=part(self.repeats),
+            blur=part(self.blur),
+            sure_trust=part(self.sure_trust),
             region=(b, c, z, y, x),
         )
 
@@ -151,16 +159,35 @@ class Frame:
             return self.unit.new_full((len(self.unit),), values, dtype=torch.float64)
         return (self.valid.sum(IMAGE, dtype=torch.float64) * self.image.shape[1]).clamp_min(1)
 
-    def restore(self, output: Tensor, x: Tensor) -> Tensor:
-        """`output` in the units, shape and type of the input `x`, whose invalid pixels it keeps."""
+    def restore(self, output: Tensor, x: Tensor, *, may_wait: bool = False) -> Tensor:
+        """`output` in the units, shape and type of the input `x`, whose invalid pixels it keeps.
+        `may_wait` allows checks that wait for a GPU."""
         output = output * self.unit
         if self.valid is not None:
             output = torch.where(self.valid > 0, output, five_axes(x, self.dims).to(output.dtype))
         if not x.is_floating_point():
+            if can_branch_on(x) or may_wait:
+                _warn_if_rounding_erases(
+                    output, self.image.amin(IMAGE) * self.unit.flatten(), x.dtype
+                )
             limits = torch.iinfo(x.dtype)
             # The largest int64 is not a float64, and would round up and overflow.
             output = output.round().clamp(limits.min, min(limits.max, 2**63 - 1024))
         return output.to(x.dtype).reshape(x.shape)
+
+
+def _warn_if_rounding_erases(output: Tensor, black: Tensor, dtype: torch.dtype) -> None:
+    """As it does to counts of a photon or less, whose denoised values are fractions."""
+    sample = output.detach()[..., ::_ROUNDING_STRIDE]
+    error = (sample - sample.round()).square().mean(IMAGE).sqrt()
+    signal = sample.mean(IMAGE) - black.detach()
+    if bool((error > _ROUNDING_SHARE * signal + _UNCHANGED).any()):
+        warnings.warn(
+            f"rounding the result to {dtype} erases much of it, since the image's mean is only "
+            f"{float(signal.min()):.2g} above its black; convert the input to floats first",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def _broadcasts(x: Tensor, image: Tensor) -> bool:
@@ -194,6 +221,11 @@ def can_branch_on(x: Tensor) -> bool:
     return x.device.type == "cpu" and not torch.compiler.is_compiling()
 
 
+def has_any(effect: Tensor) -> bool:
+    """Whether a step has to run. Where looking would wait for a GPU, it always does."""
+    return not can_branch_on(effect) or bool(effect.any())
+
+
 def prepare(x: Tensor, dims: int, mask: Tensor | None = None, name: str = "x") -> Frame:
     """Check a user's tensor and put it in a frame."""
     checks.choice("spatial_dims", dims, (2, 3))
@@ -214,6 +246,13 @@ def prepare(x: Tensor, dims: int, mask: Tensor | None = None, name: str = "x") -
         return Frame(image / unit, unit, None, dims, x.dtype)
     valid = good.to(image.dtype)
     return Frame(_fill(image / unit, valid, dims), unit, valid, dims, x.dtype)
+
+
+def without(frame: Frame, mask: Tensor) -> Frame:
+    """The frame with more pixels masked."""
+    valid = (~mask).to(frame.image.dtype)
+    valid = valid if frame.valid is None else valid * frame.valid
+    return replace(frame, image=_fill(frame.image * valid, valid, frame.dims), valid=valid)
 
 
 def _power_of_two_below(peak: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """Monte-Carlo divergence (Ramani, Blu and Unser, 2008) with a probe that is always the same."""
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -13,6 +12,7 @@ from .sliding import mirror
 # The probe's size as a share of sigma: small enough to be linear, large enough for float32.
 STEP = 0.03
 _SMALLEST_STEP = {torch.float32: 1e-6, torch.float64: 1e-12}
+_BLUR_REACH = 3
 
 
 def scramble(x: Tensor) -> Tensor:
@@ -34,14 +34,19 @@ def signs(frame: Frame) -> Tensor:
         # The last axis makes the tensor large, so it gets a product in place of another hash.
         code = code ^ key if axis < 4 else code * (key >> 2 | 1)
     probe = ((code >> 30 & 2) - 1).to(image.dtype)[None]
-    if frame.blur:
-        reach = math.ceil(2.5 * frame.blur)
-        bell = [math.exp(-0.5 * (i / frame.blur) ** 2) for i in range(-reach, reach + 1)]
-        taps = [[tap / sum(bell) for tap in bell] if n > 1 else [1.0] for n in image.shape[2:]]
-        probe = separable_sum(mirror(probe, tuple(len(axis) // 2 for axis in taps)), taps)
+    if frame.blur is not None:
+        probe = _blurred(probe.expand(len(image), -1, -1, -1, -1), frame.blur)
     if frame.repeats is not None:
         probe = torch.where(frame.repeats > 1, probe[:, :1], probe)
     return probe if frame.valid is None else probe * frame.valid
+
+
+def _blurred(probe: Tensor, blur: Tensor) -> Tensor:
+    offsets = range(-_BLUR_REACH, _BLUR_REACH + 1)
+    bell = [torch.exp(-0.5 * (i / blur.clamp_min(0.01)).square()) for i in offsets]
+    total = torch.stack(bell).sum(0)
+    taps = [[tap / total for tap in bell] if n > 1 else [1.0] for n in probe.shape[2:]]
+    return separable_sum(mirror(probe, tuple(len(axis) // 2 for axis in taps)), taps)
 
 
 def nudged(frame: Frame) -> tuple[Frame, Tensor]:

@@ -18,6 +18,8 @@ class NoiseProfile:
             power in each decorrelated channel, brightness first. With a gain they are relative to
             the local standard deviation.
         clipped: Whether values pile up at black or white.
+        doubtful: Whether the image gave too little evidence to be sure of the level. The estimate
+            then errs on the low side; pass `sigma` if you know it.
     """
 
     kind: str
@@ -26,3 +28,4 @@ class NoiseProfile:
     offset: tuple[float, ...] | None = None
     scales: tuple[tuple[float, ...], ...] | None = None
     clipped: bool = False
+    doubtful: bool = False

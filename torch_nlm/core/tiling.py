@@ -16,7 +16,7 @@ TILE_VALUES = {"cpu": 2**21, "other": 2**25}
 
 # Sums over an image of more pixels than this are taken on crops that hold half as many.
 _SAMPLE_PIXELS = 2**19
-_CROP_SIDE = {2: 181, 3: 40}
+_CROP_SIDES = {2: (1, 181, 181), 3: (40, 40, 40)}
 # Multiples of these irrational steps spread evenly over a cube.
 _CROP_STEPS = (0.5497, 0.8192, 0.6710)
 
@@ -98,7 +98,7 @@ def _tiles(frame: Frame, reach: Size3 | None) -> Iterator[Tile]:
 def _crops(frame: Frame, reach: Size3) -> Iterator[Tile]:
     """A sample of each image."""
     batch, channels, *size = frame.image.shape
-    sides = [min(n, _CROP_SIDE[frame.dims]) for n in size]
+    sides = list(map(min, size, _CROP_SIDES[frame.dims]))
     count = max(1, _SAMPLE_PIXELS // (2 * math.prod(sides)))
     for image, crop in itertools.product(range(batch), range(count)):
         spans = [_span(batch, image, image + 1, 0), _span(channels, 0, channels, 0)]

@@ -53,7 +53,7 @@ def analyze_with(
             output=estimate.output,
             sigma=frame.noise,
             divergence=frame.total(estimate.slope),
-            risk=sure.total_risk(frame, estimate),
+            risk=sure.reported_risk(frame, estimate),
             choices=fitted.choices,
         )
 

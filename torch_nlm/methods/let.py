@@ -10,6 +10,7 @@ from torch import Tensor
 from ..core.filter import Estimate, Filter, Fit
 from ..core.frame import Frame, Region
 from ..core.tiling import accumulate, fits_at_once
+from ..noise import quiet
 from .bank import Bank, estimates_inside, fit_bank
 
 # A ridge of this share of the Gram matrix's diagonal settles duplicate members.
@@ -91,13 +92,14 @@ def fit_let(frame: Frame, members: Sequence[Fit], *, include_input: bool) -> LET
     bank = fit_bank(frame, members, {})
 
     def measure(part: Frame, inner: Region) -> list[Tensor]:
-        return list(normal_equations(part.crop(inner), estimates_inside(bank, part, inner)))
+        counted = quiet.counted(part).crop(inner)
+        return list(normal_equations(counted, estimates_inside(bank, part, inner)))
 
     estimates = bank.run_with_slopes(frame) if fits_at_once(frame) else None
     if estimates is None:
-        equations = NormalEquations(*accumulate(measure, frame, bank.reach))
+        equations = NormalEquations(*accumulate(measure, frame, quiet.with_reach(bank.reach)))
     else:
-        equations = normal_equations(frame, estimates)
+        equations = normal_equations(quiet.counted(frame), estimates)
     weights = reported = solve(equations, include_input=include_input)
     if include_input:
         reported = torch.cat([weights, 1 - weights.sum(-1, keepdim=True)], -1)

@@ -15,6 +15,7 @@ from ..backends.contract import Sums, Window
 from ..core.checks import Size3
 from ..core.filter import Estimate, Filter
 from ..core.frame import Frame
+from ..core.probe import probe_slopes
 from ..core.sliding import POINT, added, radii, widest
 from . import center_weights
 from .center_weights import Center
@@ -65,8 +66,19 @@ class NLMFilter(Filter):
     def run_with_slopes(self, frame: Frame) -> list[Estimate]:
         is_fixed = all(center_weights.is_fixed(member.center) for member in self.members)
         is_plain = self.features.is_linear and self.aggregate == POINT and is_fixed
-        if not is_plain or frame.blur is not None:
+        if not is_plain:
             return super().run_with_slopes(frame)
+        exact = self._in_closed_form(frame)
+        if frame.blur is None:
+            return exact
+        # The closed form holds for white noise.
+        probed = probe_slopes(self.run, frame, [each.output for each in exact])
+        return [
+            each._replace(slope=torch.where(frame.blur > 0, slope, each.slope))
+            for each, slope in zip(exact, probed, strict=True)
+        ]
+
+    def _in_closed_form(self, frame: Frame) -> list[Estimate]:
         estimates = []
         for member, sums in zip(self.members, self._sums(frame, slopes=True), strict=True):
             total = _total_weight(frame, member, sums)

@@ -1,23 +1,33 @@
 """Stein's unbiased risk estimate, and choosing a filter by it (Van De Ville and Kocher, 2011)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..core.filter import Estimate, Filter, Fit, widest_reach
 from ..core.frame import Frame, Region
-from ..core.tiling import accumulate
+from ..core.tiling import accumulate, tiled
+from ..noise import quiet
 from .bank import estimates_inside, fit_bank
 from .nlm_settings import NLMSettings, fit_nlm
 from .pca import BasisCache
+
+# Pixels without noise have just enough say to decide where there are no others.
+_QUIET_WEIGHT = 1e-3
 
 
 def total_risk(frame: Frame, estimate: Estimate) -> Tensor:
     """Equation 6, summed: per image, the estimated squared error in the frame's units."""
     error = (frame.image - estimate.output).square()
     return frame.total(torch.addcmul(error, frame.noise.square(), 2 * estimate.slope - 1))
+
+
+def reported_risk(frame: Frame, estimate: Estimate) -> Tensor:
+    """`total_risk`, with no noise assumed in the pixels that carry none."""
+    sigma = tiled(lambda tile: [quiet.carries_noise(tile)], frame, quiet.with_reach((0, 0, 0)))[0]
+    return total_risk(replace(frame, sigma=frame.noise * sigma), estimate)
 
 
 @dataclass(kw_only=True)
@@ -63,13 +73,15 @@ def fit_choice(frame: Frame, candidates: Sequence[Fit]) -> ChoiceFilter:
 def _risks(frame: Frame, fitted: Filter) -> Tensor:
     """(B, outputs)."""
     if fitted.slope is not None:
-        return total_risk(frame, fitted.apply_with_slopes(frame)).detach()[:, None]
+        counted = quiet.counted(frame, _QUIET_WEIGHT)
+        return total_risk(counted, fitted.apply_with_slopes(frame)).detach()[:, None]
 
     def measure(part: Frame, inner: Region) -> list[Tensor]:
         estimates = estimates_inside(fitted, part, inner)
-        return [torch.stack([total_risk(part.crop(inner), each) for each in estimates], 1)]
+        counted = quiet.counted(part, _QUIET_WEIGHT).crop(inner)
+        return [torch.stack([total_risk(counted, each) for each in estimates], 1)]
 
-    return accumulate(measure, frame, fitted.reach)[0]
+    return accumulate(measure, frame, quiet.with_reach(fitted.reach))[0]
 
 
 def _each_images_own(choice: Tensor, values: dict[int, Tensor]) -> Tensor:

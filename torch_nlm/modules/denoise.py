@@ -1,14 +1,16 @@
 """The one call, and noise models around any denoiser."""
 
+import functools
+
 import torch
 from torch import Tensor, nn
 
-from ..auto import levels, under_noise
+from ..auto import levels, report, under_noise
 from ..auto.levels import QUALITIES
 from ..core import checks
 from ..core.call import Analysis
 from ..core.checks import Level
-from ..core.filter import Filter
+from ..core.filter import Filter, Fit
 from ..core.frame import Frame, prepare
 from ..noise.models import NoiseModel, model_of
 from ..ops import full_precision
@@ -40,14 +42,22 @@ class ModelledDenoiser(Denoiser):
             frame = self._frame(x, sigma, mask)
             if x.numel() == 0:
                 return super().analyze(x)
-            return under_noise.analyze(frame, x, model_of(self.noise), self._fit)
+            return report.analyze(*self._run(frame), x)
 
     def _denoise(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
         with full_precision(x):
             frame = self._frame(x, sigma, mask)
             if x.numel() == 0:
                 return x.clone()
-            return frame.restore(under_noise.denoise(frame, model_of(self.noise), self._fit), x)
+            denoising, output = self._run(frame)
+            return denoising.frame.restore(output, x, may_wait=True)
+
+    def _run(self, frame: Frame) -> tuple[under_noise.Denoising, Tensor]:
+        return under_noise.denoise(frame, model_of(self.noise), self._fit, self._fit_coarse())
+
+    def _fit_coarse(self) -> Fit | None:
+        """The method for the noise that is left at coarse scales."""
+        return None
 
     def _frame(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Frame:
         frame = prepare(x, self.spatial_dims, mask)
@@ -93,6 +103,9 @@ class Denoise(ModelledDenoiser):
 
     def _fit(self, frame: Frame) -> Filter:
         return levels.fit_level(frame, self.quality)
+
+    def _fit_coarse(self) -> Fit:
+        return functools.partial(levels.fit_level, quality="fast")
 
     def extra_repr(self) -> str:
         return self._shown("quality", "noise", spatial_dims=2)

@@ -2,21 +2,63 @@
 
 import functools
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..core.frame import Frame
-from ..core.sliding import SPACE, box_count, box_sum, cube
-from . import white
+from ..core.sliding import box_sum
+from .law import VarianceLaw
 
 # z + _LIFT * tanh(z / _KNEE) has a standard deviation within 2% of one at every signal level.
 _LIFT, _KNEE = 3.2433, 0.424
 _TOP = 20.0
+_SMALLEST_SIGMA = 1e-7
+# Of pure noise, in sigmas.
+_RAYLEIGH_MEAN, _RAYLEIGH_VARIANCE = math.sqrt(math.pi / 2), 2 - math.pi / 2
 
 
-def _stabilise(z: Tensor) -> Tensor:
+def sigma_from(law: VarianceLaw) -> Tensor:
+    """(B, C). Where the signal is strong the magnitude's variance is sigma squared; toward pure
+    noise it falls to 43% of that."""
+    variance = law.variance.amax(-1, keepdim=True)
+    for _ in range(4):
+        strength = (law.brightness / variance.sqrt()).clamp_min(_RAYLEIGH_MEAN)
+        share = 1 - (1 - _RAYLEIGH_VARIANCE) * (_RAYLEIGH_MEAN / strength) ** 2.6
+        weights = share.square()
+        variance = (weights * law.variance / share).sum(-1, keepdim=True)
+        variance = variance / weights.sum(-1, keepdim=True)
+    return variance[..., 0].sqrt()
+
+
+def stabilise(image: Tensor, sigma: Tensor) -> Tensor:
+    """To noise of variance about one."""
+    return _lifted(image / sigma.clamp_min(_SMALLEST_SIGMA))
+
+
+def stabilising_slope(image: Tensor, sigma: Tensor) -> Tensor:
+    sigma = sigma.clamp_min(_SMALLEST_SIGMA)
+    return (1 + _LIFT / _KNEE * (1 - torch.tanh(image / sigma / _KNEE).square())) / sigma
+
+
+def signal_from(stable: Tensor, sigma: Tensor) -> Tensor:
+    """From a denoised stabilised magnitude to the signal, without the magnitude's bias."""
+    signal, mean = (stable.new_tensor(column) for column in _table())
+    # Under about one sigma the mean hardly depends on the signal, so the way back magnifies
+    # any noise that is left. There the mean is taken over a wider area.
+    faint = ((mean[0] + 0.9 - stable) / 0.5).clamp(0, 1)
+    sides = tuple(7 if n > 1 else 1 for n in stable.shape[2:])
+    wider = box_sum(stable * faint, sides) / box_sum(faint, sides).clamp_min(1e-6)
+    stable = torch.lerp(stable, wider, faint)
+    # What remains under half a sigma is more likely noise than signal.
+    signal = signal**5 / (signal**4 + 0.5**4)
+    inside = stable.clamp(mean[0], mean[-1])
+    cell = torch.bucketize(inside.detach().contiguous(), mean[1:-1], out_int32=True)
+    slope = signal.diff() / mean.diff()
+    in_sigmas = signal[cell] + slope[cell] * (inside - mean[cell]) + (stable - inside).clamp_min(0)
+    return in_sigmas * sigma.clamp_min(_SMALLEST_SIGMA)
+
+
+def _lifted(z: Tensor) -> Tensor:
     return z + _LIFT * torch.tanh(z / _KNEE)
 
 
@@ -26,60 +68,4 @@ def _table() -> tuple[list[float], list[float]]:
     signal = _TOP * torch.linspace(0, 1, 200, dtype=torch.float64, device="cpu")[:, None] ** 1.5
     z = torch.linspace(0, _TOP + 8, 2801, dtype=torch.float64, device="cpu")
     density = z * torch.exp(-((z - signal) ** 2) / 2) * torch.special.i0e(z * signal)
-    return signal[:, 0].tolist(), (density @ _stabilise(z) / density.sum(1)).tolist()
-
-
-class RicianTransform:
-    """To noise of variance about one, and back to the signal without the magnitude's bias."""
-
-    is_accurate = True
-
-    def __init__(self, sigma: Tensor) -> None:
-        self.sigma = sigma.clamp_min(1e-7)
-
-    def forward(self, image: Tensor) -> Tensor:
-        return _stabilise(image / self.sigma)
-
-    def exact_inverse(self, stable: Tensor) -> Tensor:
-        # Newton's method, from the inner side of the root.
-        size = stable.abs()
-        z = torch.maximum(size - _LIFT, size / (1 + _LIFT / _KNEE)) * stable.sign()
-        for _ in range(6):
-            z = z - (_stabilise(z) - stable) / (
-                1 + _LIFT / _KNEE * (1 - torch.tanh(z / _KNEE) ** 2)
-            )
-        return z * self.sigma
-
-    def inverse(self, stable: Tensor) -> Tensor:
-        signal, mean = (stable.new_tensor(column) for column in _table())
-        # Under about one sigma the mean hardly depends on the signal, so the way back magnifies
-        # any noise that is left. There the mean is taken over a wider area.
-        faint = ((mean[0] + 0.9 - stable) / 0.5).clamp(0, 1)
-        sides = tuple(7 if n > 1 else 1 for n in stable.shape[2:])
-        wider = box_sum(stable * faint, sides) / box_sum(faint, sides).clamp_min(1e-6)
-        stable = torch.lerp(stable, wider, faint)
-        # What remains under half a sigma is more likely noise than signal.
-        signal = signal**5 / (signal**4 + 0.5**4)
-        inside = stable.clamp(mean[0], mean[-1])
-        cell = torch.bucketize(inside.detach().contiguous(), mean[1:-1], out_int32=True)
-        slope = signal.diff() / mean.diff()
-        return (
-            signal[cell] + slope[cell] * (inside - mean[cell]) + (stable - inside).clamp_min(0)
-        ) * self.sigma
-
-
-def estimate(frame: Frame) -> Tensor:
-    """(B, C, 1, 1, 1). Where the signal is strong, Rician noise is white noise of the same sigma.
-    An image with too little of that is taken for pure noise, whose deviation is 0.655 sigma."""
-    image, sides = frame.image.detach(), cube(5, frame.dims)
-    overall = white.estimate(frame)
-    signal = box_sum(image.mean(1, keepdim=True), sides) / box_count(image, sides)
-    strong = (signal > 4.5 * overall.mean(1, keepdim=True)).to(image.dtype)
-    strong = strong if frame.valid is None else strong * frame.valid
-    inside = white.estimate(replace(frame, valid=strong))
-    # Few or scattered strong pixels give an estimate that can't be right.
-    plausible = (inside > 0.9 * overall) & (inside < 2 * overall)
-    weak = strong.mean(SPACE, keepdim=True) < 0.7
-    return torch.where(
-        plausible, inside, torch.where(weak, overall / math.sqrt(2 - math.pi / 2), overall)
-    )
+    return signal[:, 0].tolist(), (density @ _lifted(z) / density.sum(1)).tolist()

@@ -1,0 +1,65 @@
+"""The sample that noise is measured on, and what is measured in it."""
+
+import numpy as np
+import pytest
+import scipy.fft
+import torch
+from support import assert_close, noisy, photo, rand, randn
+
+from torch_nlm.core.frame import prepare
+from torch_nlm.noise import blocks, outliers, quiet, spectrum, statistics
+
+
+@pytest.mark.parametrize(
+    "size", [(1, 16, 16), (1, 17, 47), (1, 333, 1000), (1, 20, 9000), (40, 100, 75), (3, 512, 512)]
+)
+def test_the_blocks_are_few_and_flip_with_the_image(size):
+    image = torch.arange(np.prod(size), dtype=torch.float64).view(1, 1, *size)
+    cut = blocks.cut_blocks(image)
+    assert cut.shape[2] <= 1.25 * blocks.MOST_BLOCKS
+    for changed in (image.flip(2), image.flip(3), image.flip(4), image.mT):
+        assert torch.equal(blocks.cut_blocks(changed).flatten().sort()[0], cut.flatten().sort()[0])
+
+
+def test_band_powers_are_those_of_the_dct():
+    block = rand(16, 16)
+    power = scipy.fft.dctn(block.numpy(), norm="ortho") ** 2
+    band = np.digitize(np.hypot(*np.mgrid[:16, :16]), statistics.BAND_EDGES)
+    expected = [power[band == b + 1].mean() for b in range(statistics.BANDS)]
+    assert statistics.band_powers(block).tolist() == pytest.approx(expected)
+
+
+def test_no_statistic_sees_a_flip_a_transpose_a_sign_a_scale_or_a_shift():
+    values = blocks.cut_blocks(noisy(photo(size=48), 0.02).double()[None, :, None])
+    valid, at_extreme = torch.ones(1, 9), torch.zeros(1, 1, 9)
+    expected = statistics.describe(values, valid, at_extreme, None).features
+    for changed in (values.flip(-1), values.mT, 7 - 30 * values):
+        assert_close(statistics.describe(changed, valid, at_extreme, None).features, expected, 1e-6)
+
+
+def test_coloured_noise_has_the_spectrum_asked_for():
+    power = torch.tensor([[[9.0, 8, 6, 4, 2, 1, 0.5]]])
+    noise = spectrum.coloured(randn(1, 1, 1, 256, 256), power)
+    measured = statistics.band_powers(blocks.cut_blocks(noise)).mean(2)
+    torch.testing.assert_close(measured, power, rtol=0.15, atol=0)
+    assert noise.var().item() == pytest.approx(spectrum.variance(power).item(), rel=0.05)
+
+
+def test_outliers_are_those_that_sorting_the_neighbours_finds():
+    x = (3 * randn(40, 50) ** 3).round().double()
+    windows = x.unfold(0, 3, 1).unfold(1, 3, 1).flatten(2)
+    neighbours = windows[..., [0, 1, 2, 3, 5, 6, 7, 8]].sort().values
+    low, high, centre = neighbours[..., 1], neighbours[..., -2], windows[..., 4]
+    spread = high - low
+    is_outlier = (spread > 0) & ((centre > high + 3 * spread) | (centre < low - 3 * spread))
+    assert is_outlier.sum() > 50
+    assert torch.equal(outliers.excess(x), is_outlier * (centre - (low + high) / 2))
+
+
+def test_quiet_areas_are_found_to_their_edge():
+    x = randn(60, 80)
+    x[:20], x[40:, 50:] = 5, 0.05 * randn(20, 30)
+    frame = prepare(x, 2)
+    carries = quiet.carries_noise(frame.with_sigma(frame.level("sigma", 1.0)))[0, 0, 0]
+    assert carries[:20].max() == carries[42:, 52:].max() == 0
+    assert carries[21:39].min() == carries[21:, :49].min() == 1

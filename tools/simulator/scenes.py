@@ -1,0 +1,216 @@
+"""Noise-free scenes: (side, side, 3) float32 arrays from 0 to 1."""
+
+import functools
+import string
+from pathlib import Path
+
+import cv2
+import matplotlib
+import numpy as np
+import skimage
+from PIL import Image, ImageDraw, ImageFont
+
+from .fields import (
+    blur,
+    chance,
+    coordinates,
+    fractal_field,
+    log_uniform,
+    normal,
+    pick,
+    resize,
+    smooth_field,
+)
+
+# Which of the colour photographs each split has. No photograph is in two.
+_SPLITS = {"fit": slice(0, 150), "tune": slice(150, 170), "report": slice(170, None)}
+_SAMPLES_TO_FIT_ON = (
+    "brick chelsea clock_motion grass hubble_deep_field motorcycle_left retina rocket"
+)
+_FONTS = "DejaVuSans DejaVuSans-Bold DejaVuSerif DejaVuSansMono STIXGeneral STIXGeneralItalic"
+
+
+class Photographs:
+    """The pictures of one split: ``"fit"``, ``"tune"`` or ``"report"``."""
+
+    def __init__(self, data, split):
+        data = Path(data)
+        self.paths = sorted((data / "train-colour").glob("*.jpg"))[_SPLITS[split]]
+        if not self.paths:
+            raise SystemExit(f"no photographs in {data / 'train-colour'}")
+        if split == "fit":
+            samples = sorted(Path(skimage.data_dir).iterdir())
+            self.paths += [path for path in samples if path.stem in _SAMPLES_TO_FIT_ON.split()] * 2
+        if split == "report":
+            self.paths += sorted(
+                [*(data / "set12").glob("*.png"), *(data / "mcmaster").glob("*.tif")]
+            )
+
+    def crop(self, rng, side, zoom):
+        """A random part of a random picture, enlarged by `zoom`, or as near to it as fits."""
+        picture = _load(pick(rng, self.paths))
+        height, width, _ = picture.shape
+        span = max(2, min(round(side / zoom), height, width))
+        top, left = rng.integers(height - span + 1), rng.integers(width - span + 1)
+        part = picture[top : top + span, left : left + span].astype(np.float32) / 255
+        if span == side:
+            return part
+        if span < side:  # shrunk first, so that its grain and compression aren't enlarged
+            part = resize(part, max(2, round(0.75 * span)), max(2, round(0.75 * span)))
+        elif chance(rng, 0.5):
+            planes = [Image.fromarray(part[..., c]) for c in range(3)]
+            return np.dstack([plane.resize((side, side), Image.LANCZOS) for plane in planes])
+        return resize(part, side, side)
+
+
+@functools.cache
+def _load(path):
+    return np.array(Image.open(path).convert("RGB"))
+
+
+def photograph(rng, side, photographs):
+    return photographs.crop(rng, side, log_uniform(rng, 0.45, 0.85))
+
+
+def native_photograph(rng, side, photographs):
+    """With whatever grain and compression it came with."""
+    return photographs.crop(rng, side, 1)
+
+
+def close_up(rng, side, photographs):
+    """As smooth as a crop from a camera of many megapixels."""
+    return photographs.crop(rng, side, log_uniform(rng, 1, 6))
+
+
+def thumbnail(rng, side, photographs):
+    return photographs.crop(rng, side, log_uniform(rng, 0.1, 0.4))
+
+
+@functools.cache
+def _font(name, size):
+    return ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf", f"{name}.ttf"), size)
+
+
+def text(rng, side, _):
+    size = round(log_uniform(rng, 8, 30))
+    font, page = _font(pick(rng, _FONTS.split()), size), Image.new("L", (side, side))
+    letters = list(string.ascii_lowercase * 2 + string.ascii_uppercase + string.digits + " " * 14)
+    drawing = ImageDraw.Draw(page)
+    drawing.fontmode = "1" if chance(rng, 0.15) else "L"
+    for top in range(-int(rng.integers(size)), side, round(size * rng.uniform(1.05, 1.8))):
+        length = round(2.2 * side / size * (1 if chance(rng, 0.8) else rng.random()))
+        drawing.text((rng.integers(-4, 6), top), "".join(rng.choice(letters, length)), 255, font)
+    cover = blur(np.atleast_3d(page).astype(np.float32) / 255, rng.uniform(0, 1.1))
+    paper, ink = np.ones(3), np.zeros(3)
+    if chance(rng, 0.6):
+        paper = (
+            rng.uniform(0.7, 1) * rng.uniform(0.9, 1, 3) * (1 + 0.03 * smooth_field(rng, side, 2))
+        )
+        ink = rng.uniform(0, 0.35, 3)
+    if chance(rng, 0.15):
+        paper, ink = ink, paper
+    return paper + (ink - paper) * cover
+
+
+def drawing(rng, side, _):
+    """Flat or shaded shapes, lines and hatching, as in a chart, a cartoon or a phantom."""
+    canvas = np.full((side, side, 3), pick(rng, [255, 0, rng.integers(0, 256, 3)]), np.uint8)
+    line = pick(rng, [cv2.LINE_AA, cv2.LINE_8])
+    for _ in range(round(log_uniform(rng, 1, 80)) - 1):
+        colour, (x, y) = rng.integers(0, 256, 3).tolist(), rng.integers(0, side, 2).tolist()
+        a, b = (round(log_uniform(rng, 2, side / 2)) for _ in range(2))
+        thickness, shape = pick(rng, [-1, -1, 1, 2]), rng.integers(7)
+        if shape < 2:
+            cv2.rectangle(canvas, (x - a, y - b), (x + a, y + b), colour, thickness, line)
+        elif shape < 4:
+            cv2.ellipse(
+                canvas, (x, y), (a, b), rng.uniform(0, 180), 0, 360, colour, thickness, line
+            )
+        elif shape < 6:
+            cv2.line(
+                canvas, (x, y), rng.integers(0, side, 2).tolist(), colour, abs(thickness), line
+            )
+        else:
+            canvas[y : y + 2 * b : rng.integers(2, 7), x : x + 2 * a : rng.integers(1, 4)] = colour
+    scene = blur(canvas.astype(np.float32) / 255, pick(rng, [0, 0, rng.uniform(0.4, 1.5)]))
+    if chance(rng, 0.4):
+        rows, columns = coordinates(side)
+        scene = (
+            0.7 * scene + 0.15 + rng.uniform(-0.1, 0.1) * rows + rng.uniform(-0.1, 0.1) * columns
+        )
+    return scene
+
+
+def _blobs(rng, side, radius, count):
+    """Ellipses of random brightness, (side, side, 1)."""
+    canvas = np.zeros((side, side), np.uint8)
+    for _ in range(count):
+        axes = [max(1, round(radius * rng.uniform(0.5, 1.5))) for _ in range(2)]
+        centre, value = rng.integers(0, side, 2).tolist(), int(rng.integers(80, 256))
+        cv2.ellipse(canvas, centre, axes, rng.uniform(0, 180), 0, 360, value, -1, cv2.LINE_AA)
+    return canvas[..., None].astype(np.float32) / 255
+
+
+def _stain(rng, side):
+    """The density of one dye: nuclei, filaments, specks or a mottled sheet."""
+    shape = rng.integers(4)
+    mottle = np.exp(rng.uniform(0.1, 0.5) * fractal_field(rng, side, rng.uniform(0.7, 1.6)))
+    if shape == 0:
+        radius = log_uniform(rng, 3, 25)
+        count = 1 + round(rng.uniform(0.02, 0.25) * (side / radius) ** 2)
+        return _blobs(rng, side, radius, count) * mottle
+    if shape == 1:
+        ridges = np.exp(-np.square(fractal_field(rng, side, rng.uniform(1.8, 2.6)) / 0.12))
+        return (ridges + 0.2) * mottle * (smooth_field(rng, side, 3) + 0.7).clip(0, 1)
+    if shape == 2:
+        specks = rng.random((side, side, 1)) < log_uniform(rng, 5e-4, 0.02)
+        return blur(specks * np.exp(normal(rng, specks.shape)), rng.uniform(0.6, 1.6)) * 4
+    return 0.6 * mottle * (fractal_field(rng, side, 1.8) + 1).clip(0, 1.5)
+
+
+def cells(rng, side, _):
+    """Fluorescence: bright structures on black."""
+    dyes = blur(np.dstack([_stain(rng, side) for _ in range(3)]), rng.uniform(0.6, 2.5))
+    if chance(rng, 0.6):
+        dyes = dyes[..., :1] * rng.uniform(0.2, 1, 3).astype(np.float32)
+    return rng.uniform(0, 0.1) + dyes / max(dyes.max(), 1e-3) * rng.uniform(0.4, 0.9)
+
+
+def tissue(rng, side, _):
+    """A stained section: dyes that absorb."""
+    density = sum(_stain(rng, side) * rng.uniform(0.2, 1.3, 3) for _ in range(rng.integers(2, 5)))
+    return rng.uniform(0.85, 1) * blur(np.exp(-density).astype(np.float32), rng.uniform(0.4, 1.3))
+
+
+def texture(rng, side, _):
+    """Pebbles or fibres, all of about one size, that fill the frame."""
+    large = round(side * 1.5)
+    radius, is_fibre = log_uniform(rng, 1.5, 12), chance(rng, 0.3)
+    canvas = np.full((large, large, 3), 60, np.uint8)
+    tint, variety = rng.uniform(0.6, 1, 3), rng.uniform(0, 0.15)
+    count = min(2500, round(0.6 * (large / radius) ** 2))
+    colours = rng.uniform(70, 250, (count, 1)) * (tint + variety * normal(rng, (count, 3)))
+    sizes = np.maximum(
+        1, radius * rng.uniform(0.5, 1.6, (count, 2)) * ((4, 0.3) if is_fibre else 1)
+    )
+    places, angles = rng.integers(0, large, (count, 2)), rng.uniform(0, 180, count)
+    stones = zip(places.tolist(), sizes.astype(int).tolist(), angles, colours.tolist(), strict=True)
+    for (x, y), axes, angle, colour in stones:
+        cv2.ellipse(canvas, (x + 1, y + 1), axes, angle, 0, 360, (25, 25, 25), -1)  # its shadow
+        cv2.ellipse(canvas, (x, y), axes, angle, 0, 360, colour, -1)
+    scene = resize(canvas.astype(np.float32) / 255, side, side)
+    return blur(scene * (1 + 0.08 * fractal_field(rng, side, 1.2)), rng.uniform(0, 0.8))
+
+
+SCENES = {
+    scene.__name__: scene
+    for scene in (photograph, native_photograph, close_up, thumbnail)
+    + (text, drawing, cells, tissue, texture)
+}
+
+
+def render(name, rng, side, photographs, channels):
+    scene = np.rot90(SCENES[name](rng, side, photographs), 0 if name == "text" else rng.integers(4))
+    if channels == 1:
+        scene = scene.mean(-1, keepdims=True)
+    return np.ascontiguousarray(scene.clip(0, 1), np.float32)

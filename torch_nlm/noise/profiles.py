@@ -1,0 +1,54 @@
+"""A `NoiseEstimate` in the words that `analyze` and the report use."""
+
+import torch
+from torch import Tensor
+
+from ..core.frame import Frame
+from ..core.profile import NoiseProfile
+from . import spectrum
+from .estimate import NoiseEstimate
+
+# A law counts as photon noise if its line rises by this factor over its knots.
+_RISE = 1.5
+# An estimate is doubtful if its variance is likely to be off by this much, as a logarithm.
+DOUBTFUL = 0.4
+
+
+def profiles(
+    frame: Frame, found: NoiseEstimate | None, sigma: Tensor, clipped: Tensor
+) -> tuple[NoiseProfile, ...]:
+    """`sigma` is (B, C), in the frame's units. Without an estimate, it was given."""
+    unit = frame.unit.view(-1, 1).double()
+    levels, is_clipped = (sigma * unit).tolist(), clipped.tolist()
+    if found is None:
+        pairs = zip(levels, is_clipped, strict=True)
+        return tuple(NoiseProfile("gaussian", tuple(each), clipped=flag) for each, flag in pairs)
+
+    gain, offset = found.calibrated_law().line()
+    rises = _rises(found, gain, offset).tolist()
+    gains, offsets = (gain * unit).tolist(), (offset * unit.square()).tolist()
+    is_correlated = (spectrum.colour(found.power) > 0.5).tolist()
+    # At full and at half resolution: these bands lie an octave apart.
+    relative = found.power[..., [3, 1]].sqrt().mT.double()
+    absolute = relative * (found.law.variance.mean((1, 2)).sqrt()[:, None] * unit)[..., None]
+    results = []
+    for i, is_doubtful in enumerate((found.error > DOUBTFUL).tolist()):
+        kinds = ["poisson-gaussian"] * rises[i] + ["correlated"] * is_correlated[i]
+        scales = (relative if rises[i] or found.rician_sigma is not None else absolute)[i].tolist()
+        profile = NoiseProfile(
+            kind="rician" if found.rician_sigma is not None else "+".join(kinds) or "gaussian",
+            sigma=tuple(levels[i]),
+            gain=tuple(gains[i]) if rises[i] else None,
+            offset=tuple(offsets[i]) if rises[i] else None,
+            scales=tuple(map(tuple, scales)) if is_correlated[i] else None,
+            clipped=is_clipped[i],
+            doubtful=is_doubtful,
+        )
+        results.append(profile)
+    return tuple(results)
+
+
+def _rises(found: NoiseEstimate, gain: Tensor, offset: Tensor) -> Tensor:
+    darkest, brightest = (gain * found.law.brightness[..., k] + offset for k in (0, -1))
+    has_noise = found.power.amax((1, 2)) > 0
+    return torch.logical_and(has_noise, brightest.sum(1) > _RISE * darkest.sum(1))

@@ -1,0 +1,41 @@
+"""Pixels that carry no noise: bars, fill, clipped areas, overlays. They would mislead SURE."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..core.checks import Size3
+from ..core.frame import Frame
+from ..core.sliding import box_count, box_sum, mirror, widest
+
+# An area is quiet if its finest detail has under this share of the noise's power.
+_QUIET = 0.03
+_AREA, _EDGE = (1, 5, 5), (1, 7, 7)
+_REACH = (0, 6, 6)
+
+
+def carries_noise(frame: Frame) -> Tensor:
+    """(B, 1, D, H, W): 1, or 0 in a quiet area. Each slice is judged alone."""
+    image, sigma = frame.image.detach(), frame.noise.detach()
+    if min(image.shape[3:]) < _EDGE[-1]:
+        return torch.ones_like(image[:, :1])
+    padded = mirror(image, (0, 1, 1))
+    across = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]
+    down = padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
+    power = across.square_().addcmul_(down, down).mean(1, keepdim=True)
+    expected = 4 * sigma.square().mean(1, keepdim=True) * box_count(power, _AREA)
+    is_quiet = (box_sum(power, _AREA) < _QUIET * expected).to(image.dtype)
+    # That finds an area's inside. Its edge is as far out as the test looks.
+    return 1 - box_sum(is_quiet, _EDGE).clamp_max_(1)
+
+
+def counted(frame: Frame, least: float = 0.0) -> Frame:
+    """The frame to take SURE's sums on, in which a quiet pixel weighs only `least`."""
+    weights = carries_noise(frame).clamp_min(least)
+    return replace(frame, valid=weights if frame.valid is None else weights * frame.valid)
+
+
+def with_reach(reach: Size3 | None) -> Size3 | None:
+    """The halo that a tile needs for a filter of this reach and for `counted`."""
+    return None if reach is None else widest([reach, _REACH])

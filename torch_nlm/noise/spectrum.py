@@ -1,0 +1,95 @@
+"""What a denoiser for white noise should be told about noise of any spectrum.
+
+A spectrum is (B, C, BANDS): the power in each band, for each decorrelated channel.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .reading import believed
+from .statistics import BAND_EDGES, band_shares
+
+# How much each band decides the best sigma. Patches tell noise from detail at middle frequencies.
+BAND_WEIGHTS = (0.12, 0.22, 0.26, 0.22, 0.11, 0.05, 0.02)
+# Departures from white, in mean log power: see `believed`.
+_COLOUR_BELIEF, _CHANNEL_BELIEF = (0.1, 0.25), (0.15, 0.35)
+# A channel is denoised for at least this share of the strongest one's power, so that one without
+# noise doesn't take over the matching of the others.
+_FAINTEST = 0.1
+# A channel with this little of that power is as good as constant.
+_EMPTY = 1e-4
+# Noise that is far from white does best with this much more than its weighted power.
+_ALLOWANCE = 0.3
+_WIDEST_BLUR = 1.2
+
+_MIDDLES = tuple((lo + hi) / 64 for lo, hi in zip(BAND_EDGES, (*BAND_EDGES[1:], 19), strict=True))
+
+
+def weighted(power: Tensor, weights: tuple[float, ...] | list[float]) -> Tensor:
+    return sum(weight * power[..., band] for band, weight in enumerate(weights))  # type: ignore[return-value]
+
+
+def variance(power: Tensor) -> Tensor:
+    """(B, C): of a pixel."""
+    return weighted(power, band_shares())
+
+
+def settled(log_power: Tensor, present: Tensor) -> Tensor:
+    """A reading as a spectrum, without departures from white that are within its error."""
+    typical = weighted(log_power, [1 / len(BAND_EDGES)] * len(BAND_EDGES))[..., None]
+    present = present * (typical > typical.amax(1, keepdim=True) + math.log(_EMPTY))
+    channels = present.sum(1, keepdim=True).clamp_min(1)
+
+    def mean(x: Tensor) -> Tensor:
+        return (x * present).sum(1, keepdim=True) / channels
+
+    shape = log_power - typical
+    shape = shape * believed(mean(shape.abs().mean(-1, keepdim=True)), _COLOUR_BELIEF)
+    apart = typical - mean(typical)
+    apart = apart * believed(mean(apart.abs()), _CHANNEL_BELIEF)
+    return (mean(typical) + apart + shape).exp() * present
+
+
+def colour(power: Tensor) -> Tensor:
+    """(B,): zero for white noise, and one once the strongest channel's is clearly correlated."""
+    low, high = power[..., :4].sum((1, 2)) / 4, power[..., 5:].sum((1, 2)) / 2
+    return believed(
+        (low / high.clamp_min(1e-30)).clamp_min(1e-30).log().abs() * (low > 0), (0.2, 0.9)
+    )
+
+
+def white_equivalent(power: Tensor) -> Tensor:
+    """(B, C): the variance of the white noise to denoise each channel for."""
+    level = weighted(power, BAND_WEIGHTS) * (1 + _ALLOWANCE * colour(power)[:, None])
+    return torch.maximum(level, _FAINTEST * level.amax(1, keepdim=True))
+
+
+def whiteness(power: Tensor) -> Tensor:
+    """(B,): one if white noise of `white_equivalent` is the whole truth, falling to zero."""
+    level = weighted(power, BAND_WEIGHTS)
+    raised = torch.where(level > 0, white_equivalent(power) / level.clamp_min(1e-30), 1)
+    return (1 - colour(power)) * (1 - believed(raised.amax(1), (1.0, 1.3)))
+
+
+def gaussian_blur(power: Tensor) -> Tensor:
+    """(B,): the deviation of the Gaussian that gives white noise about this spectrum."""
+    low, high = power[..., 2].sum(1), power[..., 5].sum(1)
+    fall = (low / high.clamp_min(1e-30)).clamp_min(1).log()
+    squared = fall / (4 * math.pi**2 * (_MIDDLES[5] ** 2 - _MIDDLES[2] ** 2))
+    return squared.sqrt().clamp_max(_WIDEST_BLUR)
+
+
+def coloured(white: Tensor, power: Tensor) -> Tensor:
+    """Give noise of variance one, (B or 1, C, slices, rows, columns), this spectrum."""
+    rows, columns = white.shape[3:]
+    down = torch.fft.fftfreq(rows, device=white.device, dtype=white.dtype)
+    across = torch.fft.rfftfreq(columns, device=white.device, dtype=white.dtype)
+    frequency = torch.hypot(down[:, None], across)
+    logs = power.clamp_min(1e-30).log()[..., None, None, None] / 2
+    response = logs[:, :, 0]
+    for band in range(1, len(_MIDDLES)):
+        passed = believed(frequency, (_MIDDLES[band - 1], _MIDDLES[band]))
+        response = response + passed * (logs[:, :, band] - logs[:, :, band - 1])
+    return torch.fft.irfft2(torch.fft.rfft2(white) * response.exp(), (rows, columns))
