@@ -1,5 +1,6 @@
 """Trees, resuming, failures, the report and torchrun, through the command."""
 
+import datetime
 import errno
 import json
 import os
@@ -11,12 +12,12 @@ import time
 import numpy as np
 import pytest
 import torch
+from files.helpers import command, contents, visible
 from PIL import Image
 from support import free_port, noisy, photo, psnr
 
 import torch_nlm as nlm
-from torch_nlm.cli import main
-from torch_nlm.files import denoise_files
+from torch_nlm.files import denoise_files, ranks
 
 
 def picture(path, seed=0, size=24):
@@ -30,22 +31,6 @@ def folder(path, count):
     for i in range(count):
         picture(path / f"{i % 3}" / f"{i:03}.png", i, 24 + i % 2)
     return path
-
-
-def contents(path):
-    return {
-        file.relative_to(path).as_posix(): file.read_bytes()
-        for file in path.rglob("*")
-        if file.is_file()
-    }
-
-
-def visible(path):
-    return {name for name in contents(path) if not name.startswith(".")}
-
-
-def command(*words):
-    return main(["denoise", *map(str, words), "--quality", "fast"])
 
 
 def statuses(*paths, **options):
@@ -184,7 +169,7 @@ def test_the_report(tmp_path):
     ("words", "message"),
     [
         (["in", "-o", "out.png"], "must be a folder"),
-        (["in/0/000.png", "-o", "out.bmp"], "must end in one of"),
+        (["in/0/000.png", "-o", "out.gif"], "must end in one of"),
         (["in", "-o", "out", "--sigma", "-1"], "sigma must be finite and non-negative"),
         (["in", "-o", "out", "--device", "abacus"], "device must be"),
         (["in", "-o", "out", "--report", "in/0/000.png"], "report must be a file of its own"),
@@ -257,3 +242,23 @@ def test_two_ranks_share_the_files_and_one_report(tmp_path):
     assert sorted(r["input"] for r in records) == sorted(map(str, source.rglob("*.png")))
     assert [r["rank"] for r in records] == [0, 1] * 4
     assert statuses(source, out) == ["resumed"] * 7 + ["failed"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rank", [0, 1])
+def test_a_rank_without_peers_gives_up(tmp_path, monkeypatch, capsys, rank):
+    monkeypatch.setattr(ranks, "JOINING_TIME", datetime.timedelta(seconds=1))
+    place = {"RANK": rank, "WORLD_SIZE": 2, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    for name, value in place.items():
+        monkeypatch.setenv(name, str(value))
+    assert command(folder(tmp_path / "in", 1), "-o", tmp_path / "out") == 1
+    assert "the other ranks didn't join within 1 s" in capsys.readouterr().err
+
+
+def test_rounding_that_erases_a_file_is_put_down_to_that_file(tmp_path):
+    source = folder(tmp_path / "in", 1)
+    counts = np.random.default_rng(0).poisson(0.3, (24, 24)).astype(np.uint8)
+    Image.fromarray(counts).save(source / "counts.png")
+    ordinary, sparse = denoise_files(source, tmp_path / "out", quality="fast", sigma=1)
+    assert ordinary.warnings == ()
+    assert "rounding" in sparse.warnings[0]

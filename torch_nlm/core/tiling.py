@@ -89,8 +89,8 @@ def _tiles(frame: Frame, reach: Size3 | None) -> Iterator[Tile]:
             break
         counts[max(splittable, key=lambda axis: core[axis] / (halo[axis] + 1))] += 1
     images = max(1, _tile_values(frame) // (channels * math.prod(size)))
-    axes = [_pieces(batch, math.ceil(batch / images), 0), _pieces(channels, 1, 0)]
-    axes += [_pieces(*axis) for axis in zip(size, counts, halo, strict=True)]
+    axes = [pieces(batch, math.ceil(batch / images), 0), pieces(channels, 1, 0)]
+    axes += [pieces(*axis) for axis in zip(size, counts, halo, strict=True)]
     for spans in itertools.product(*axes):
         yield Tile(*zip(*spans, strict=True))
 
@@ -108,7 +108,8 @@ def _crops(frame: Frame, reach: Size3) -> Iterator[Tile]:
         yield Tile(*zip(*spans, strict=True))
 
 
-def _pieces(length: int, count: int, halo: int) -> list[tuple[slice, slice, slice]]:
+def pieces(length: int, count: int, halo: int) -> list[tuple[slice, slice, slice]]:
+    """An axis in `count` parts, each as a `Tile` along it."""
     ends = [length * i // count for i in range(count + 1)]
     return [_span(length, lo, hi, halo) for lo, hi in itertools.pairwise(ends)]
 

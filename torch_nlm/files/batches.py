@@ -1,70 +1,92 @@
-"""Denoising the pages of several pictures, with those of equal shape in one batch."""
+"""Denoising the images of several pictures, with those of equal shape in one batch."""
 
 import math
 import time
+import warnings
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from ..core.call import Analysis
 from ..core.frame import nominal_range
-from ..modules.denoise import Denoise
-from ..noise.models import NoiseModel
-from .picture import Page, Picture
+from ..core.profile import NoiseProfile
+from . import bricks
+from .bricks import Brick
+from .method import Method
+from .picture import Picture
+from .stack import Stack
+
+# Larger batches gain nothing once they fill the device.
+_BATCH_VALUES = {"cpu": 2**21, "other": 2**25}
+_ROUNDING_WARNING = "rounding the result"
+
+
+class _Finding(NamedTuple):
+    """The noise, the estimated mean squared error and the peak, for this many values."""
+
+    noise: dict[str, Any]
+    error: float
+    peak: float
+    values: int
 
 
 @dataclass
 class Outcome:
-    """A picture that is being denoised in place, and what is learnt on the way."""
+    """A picture whose `stacks` are being denoised, and what is learnt on the way."""
 
     picture: Picture
+    stacks: list[Stack]
     error: Exception | None = None
     seconds: float = 0.0
-    # By page and image: the noise found, the estimated mean squared error and the peak.
-    found: dict[tuple[int, int], tuple[dict[str, Any], float, float]] = field(default_factory=dict)
+    # By stack and image. A large volume has one for each brick.
+    found: dict[tuple[int, ...], list[_Finding]] = field(default_factory=dict)
 
     def details(self) -> dict[str, Any]:
         if not self.found:
             return {}
-        noise, errors, peaks = zip(*(self.found[key] for key in sorted(self.found)), strict=True)
-        ratio = sum(errors) / len(errors) / max(peaks) ** 2
+        images = [self.found[key] for key in sorted(self.found)]
+        parts = [part for image in images for part in image]
+        error = sum(part.error * part.values for part in parts) / sum(part.values for part in parts)
+        peak = max(part.peak for part in parts)
+        ratio = error / peak**2
         return {
-            "noise": list(noise),
+            "noise": [_typical(image) for image in images],
             "estimated_psnr": round(-10 * math.log10(ratio), 3) if 0 < ratio < math.inf else None,
-            "data_range": max(peaks),
+            "data_range": peak,
             "seconds": round(self.seconds, 4),
         }
+
+
+def _typical(parts: list[_Finding]) -> dict[str, Any]:
+    return sorted(parts, key=lambda part: sum(part.noise["sigma"]))[len(parts) // 2].noise
 
 
 class _Image(NamedTuple):
     outcome: Outcome
     number: int
-    page: Page
-    row: int
+    place: tuple[int, ...]
+    brick: Brick
+
+    @property
+    def stack(self) -> Stack:
+        return self.outcome.stacks[self.number]
 
 
 def is_out_of_memory(error: Exception) -> bool:
     # torch's CPU allocator raises a plain RuntimeError.
-    return isinstance(error, (MemoryError, torch.OutOfMemoryError)) or "allocate memory" in str(
-        error
-    )
-
-
-def _peak(image: torch.Tensor) -> float:
-    """The type's range; for floats 1, or their span if that is clearly another scale."""
-    finite = image[image.isfinite()] if image.is_floating_point() else image[:0]
-    span = float(finite.max()) - float(finite.min()) if finite.numel() else 0.0
-    return span if span > 4 else nominal_range(image.dtype)
+    is_cpu_shortage = "allocate memory" in str(error)
+    return isinstance(error, (MemoryError, torch.OutOfMemoryError)) or is_cpu_shortage
 
 
 @dataclass
 class Batcher:
     """`size` shrinks for good whenever a batch runs out of memory."""
 
-    quality: str
-    noise: str | NoiseModel
-    sigma: float | None
+    method: Method
     device: torch.device
     size: int
     analyse: bool
@@ -72,47 +94,96 @@ class Batcher:
     def denoise(self, outcomes: list[Outcome]) -> None:
         alike: dict[tuple[Any, ...], list[_Image]] = {}
         for outcome in outcomes:
-            for number, page in enumerate(outcome.picture.pages):
-                page.data = np.array(page.data, order="C")
-                masked = page.alpha is not None and not page.alpha.all()
-                images = alike.setdefault((page.data.shape[1:], page.data.dtype, masked), [])
-                images += [_Image(outcome, number, page, row) for row in range(len(page.data))]
-        # Larger batches gain nothing once they fill the device.
-        values = 2**21 if self.device.type == "cpu" else 2**25
-        for (shape, _, masked), images in alike.items():
-            self._run_all(images, masked, max(1, values // math.prod(shape)))
+            for number, stack in enumerate(outcome.stacks):
+                kind = (stack.shape, stack.values.dtype, stack.scaling == (1, 0), stack.alpha)
+                alike.setdefault(kind, []).extend(self._images(outcome, number))
+        values = _BATCH_VALUES.get(self.device.type, _BATCH_VALUES["other"])
+        for (shape, *_), images in alike.items():
+            most = values // math.prod(shape) if bricks.is_whole(shape) else 1
+            self._run_all(images, max(1, most))
 
-    def _run_all(self, images: list[_Image], masked: bool, most: int) -> None:
-        while images:
-            batch = images[: min(most, self.size)]
+    def _images(self, outcome: Outcome, number: int) -> Iterator[_Image]:
+        stack = outcome.stacks[number]
+        is_whole = bricks.is_whole(stack.shape)
+        parts = [Brick()] if is_whole else list(bricks.cut(stack.shape, self.method.reach))
+        return (_Image(outcome, number, index, part) for index in stack.indices() for part in parts)
+
+    def _run_all(self, images: list[_Image], most: int) -> None:
+        done = 0
+        while batch := images[done : done + min(most, self.size)]:
             try:
-                self._run(batch, masked)
+                if any(image.outcome.error is None for image in batch):
+                    self._run_with_warnings(batch)
             except Exception as error:
-                if len(batch) == 1:
-                    batch[0].outcome.error = error.with_traceback(None)
-                else:
+                if len(batch) > 1:
                     # Try again in halves: to fit in memory, or to find the image that is at fault.
                     most = len(batch) // 2
                     self.size = most if is_out_of_memory(error) else self.size
                     continue
-            images = images[len(batch) :]
+                batch[0].outcome.error = error.with_traceback(None)
+            done += len(batch)
+
+    def _run_with_warnings(self, batch: list[_Image]) -> None:
+        """A warning about an image goes to its file."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("always", _ROUNDING_WARNING)
+            self._run(batch)
+        for warning in caught:
+            if not str(warning.message).startswith(_ROUNDING_WARNING):
+                warnings.showwarning(
+                    warning.message, warning.category, warning.filename, warning.lineno
+                )
+            elif len(batch) > 1:
+                raise warning.category(warning.message)
+            else:
+                batch[0].outcome.picture.warnings.append(
+                    "its values are so low that rounding to whole numbers erases much of the "
+                    "result; convert it to floats first"
+                )
 
     @torch.no_grad()
-    def _run(self, batch: list[_Image], masked: bool) -> None:
+    def _run(self, batch: list[_Image]) -> None:
         start = time.perf_counter()
-        x = torch.from_numpy(np.stack([i.page.data[i.row] for i in batch])).to(self.device)
-        alphas = [i.page.alpha[i.row] == 0 for i in batch if i.page.alpha is not None]
-        mask = torch.from_numpy(np.stack(alphas)) if masked else None
-        module = Denoise(self.quality, noise=self.noise, spatial_dims=x.ndim - 2)
-        # The layout is known here, so a narrow image mustn't be taken for a channels-last one.
-        turn = x.shape[-1] <= 4 < x.shape[-2]
-        x, mask = (x.mT, None if mask is None else mask.mT) if turn else (x, mask)
-        result = module.analyze(x, self.sigma, mask=mask) if self.analyse else None
-        output = module(x, self.sigma, mask=mask) if result is None else result.output
-        arrays = (output.mT if turn else output).cpu().numpy()
+        loaded = [image.stack.load((*image.place, *image.brick.outer)) for image in batch]
+        x, mask = (torch.from_numpy(np.stack(arrays)) for arrays in zip(*loaded, strict=True))
+        del loaded
+        output, result = self._denoised(x.to(self.device), mask if mask.any() else None)
         for at, image in enumerate(batch):
-            image.page.data[image.row] = arrays[at]
+            kept = output[at].numpy()[image.brick.inner]
+            image.stack.store((*image.place, *image.brick.target), kept)
             image.outcome.seconds += (time.perf_counter() - start) / len(batch)
-            if result is not None and result.noise is not None:
-                found = asdict(result.noise[at]), float(result.sure[at]), _peak(x[at])
-                image.outcome.found[image.number, image.row] = found
+            if result is not None:
+                noise = asdict(_profile(result, at, x.shape[1]))
+                finding = _Finding(noise, float(result.sure[at]), _peak(x[at], mask[at]), kept.size)
+                found = image.outcome.found.setdefault((image.number, *image.place), [])
+                found[:] = [*found, finding] if image.brick.outer else [finding]
+
+    def _denoised(self, x: Tensor, mask: Tensor | None) -> tuple[Tensor, Analysis | None]:
+        module, sigma = self.method.module(x.ndim - 2), self.method.sigma
+        # The layout is known here, so a narrow image mustn't be taken for a channels-last one.
+        is_narrow = x.shape[-1] <= 4 < x.shape[-2]
+
+        def shaped(images: Tensor) -> Tensor:
+            images = images[:, :, None] if images.ndim - 2 < module.spatial_dims else images
+            return images.mT if is_narrow else images
+
+        given, mask = shaped(x), None if mask is None else shaped(mask)
+        result = module.analyze(given, sigma, mask=mask) if self.analyse else None
+        output = module(given, sigma, mask=mask) if result is None else result.output
+        return (output.mT if is_narrow else output).reshape(x.shape).cpu(), result
+
+
+def _profile(result: Analysis, at: int, channels: int) -> NoiseProfile:
+    if result.noise is not None:
+        return result.noise[at]
+    return NoiseProfile("gaussian", (float(result.sigma[at].mean()),) * channels)
+
+
+def _peak(image: Tensor, mask: Tensor) -> float:
+    """The type's range; for floats 1, or their span if that is clearly another scale."""
+    if not image.is_floating_point():
+        return nominal_range(image.dtype)
+    is_left_out = mask | ~image.isfinite()
+    highest = float(image.masked_fill(is_left_out, -math.inf).max())
+    span = highest - float(image.masked_fill(is_left_out, math.inf).min())
+    return span if span > 4 else 1.0

@@ -1,28 +1,123 @@
 """From the inputs named to a list of files, each with an output of its own."""
 
+import fnmatch
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from .formats import FORMATS, format_of
+from . import journal, outputs
+from .formats import FORMATS, KINDS, format_of
+
+EARLIER_OUTPUTS = "folders of earlier outputs"
 
 
 class Task(NamedTuple):
+    """`target` is where the file goes if it is denoised, and `twin` if it is copied. Either is
+    None if that must not happen."""
+
     source: Path
-    target: Path
+    target: Path | None
+    twin: Path | None
+
+    @property
+    def outputs(self) -> list[Path]:
+        return [path for path in dict.fromkeys([self.target, self.twin]) if path is not None]
 
 
 class Listing(NamedTuple):
-    """`folder` is None if the output is one named file. `ignored` counts files of other kinds."""
+    """`folder` is None if the output is one named file. `skipped` counts files by suffix."""
 
     tasks: list[Task]
     folder: Path | None
-    ignored: int
+    skipped: Counter[str]
 
 
-def _walk(folder: Path, avoid: frozenset[Path]) -> Iterator[Path]:
+@dataclass(frozen=True)
+class Selection:
+    """Which files in folders are taken, as `denoise_files` describes."""
+
+    format: str | None
+    exclude: tuple[str, ...]
+    copy_rest: bool
+    report: Path | None
+
+    def denoises(self, relative: Path) -> bool:
+        """For a path below an input folder."""
+        # "._name" holds macOS's notes on a file, under that file's suffix.
+        is_hidden = relative.name.startswith("._") or any(p[0] == "." for p in relative.parts[:-1])
+        return format_of(relative) is not None and not is_hidden and not self.excludes(relative)
+
+    def excludes(self, relative: Path) -> bool:
+        names = [*relative.parts, *(path.as_posix() for path in (relative, *relative.parents[:-1]))]
+        return any(
+            fnmatch.filter(names, pattern.removeprefix("./").rstrip("/"))
+            for pattern in self.exclude
+        )
+
+
+def discover(
+    inputs: Sequence[Path], output: Path, is_folder: bool, selection: Selection, overwrite: bool
+) -> Listing:
+    inputs = list({os.path.abspath(path): path for path in inputs}.values())
+    one_file = len(inputs) == 1 and not inputs[0].is_dir()
+    if output.suffix and not is_folder and not output.is_dir() and (one_file or format_of(output)):
+        if not one_file:
+            raise ValueError(
+                f"the output must be a folder for several inputs, got the file name {output}"
+            )
+        _check_suffix(output, selection.format)
+        listing = Listing([Task(inputs[0], output, None)], None, Counter())
+    else:
+        if output.exists() and not output.is_dir():
+            raise ValueError(f"the output must be a folder, but {output} is a file")
+        listing = _mirrored(inputs, output, selection)
+    _check_targets(listing.tasks, overwrite)
+    return listing
+
+
+def _check_suffix(output: Path, format: str | None) -> None:
+    if format_of(output) is None or format not in (None, format_of(output)):
+        allowed = [known for name, known in FORMATS.items() if format in (None, name)]
+        wanted = " ".join(suffix for known in allowed for suffix in known.suffixes)
+        raise ValueError(
+            f"the output must end in one of {wanted}, or in / for a folder, got {output}"
+        )
+
+
+def _mirrored(inputs: Sequence[Path], output: Path, selection: Selection) -> Listing:
+    tasks, skipped = [], Counter[str]()
+    report = selection.report and selection.report.resolve()
+    for path, label in zip(inputs, _labels(inputs), strict=True):
+        avoid = frozenset({path.resolve(), output.resolve()})
+        for file in _walk(path, avoid, selection.copy_rest, skipped) if path.is_dir() else [path]:
+            relative = file.relative_to(path)
+            twin = output / label / relative
+            is_named = file == path and not selection.excludes(Path(os.path.relpath(path)))
+            if is_named or file.is_dir() or selection.denoises(relative):
+                tasks.append(Task(file, twin, twin))
+            elif report and file.name == report.name and file.resolve() == report:
+                continue
+            elif selection.copy_rest:
+                tasks.append(Task(file, None, twin))
+            else:
+                skipped[file.suffix.lower() or "no suffix"] += 1
+    if not any(task.target for task in tasks):
+        but = f", but for {skipped[EARLIER_OUTPUTS]} {EARLIER_OUTPUTS}" * (
+            EARLIER_OUTPUTS in skipped
+        )
+        raise ValueError(f"found no {KINDS} file in {', '.join(map(str, inputs))}{but}")
+    if selection.format is not None:
+        tasks = _converted(tasks, selection.format, journal.Journal(output).outputs())
+    return Listing(_once_each(tasks), output, skipped)
+
+
+def _walk(
+    folder: Path, avoid: frozenset[Path], hidden: bool, skipped: Counter[str]
+) -> Iterator[Path]:
     """Files in name order. Links are followed, but not in circles. A folder that can't be listed
     is yielded itself, so that reading it fails and is reported."""
     try:
@@ -31,10 +126,15 @@ def _walk(folder: Path, avoid: frozenset[Path]) -> Iterator[Path]:
         yield folder
         return
     for path in entries:
+        if path.name.startswith((journal.STATE, outputs.BACKUP_FOLDER)) or outputs.is_partial(path):
+            continue
         if not path.is_dir():
             yield path
-        elif not path.name.startswith(".") and path.resolve() not in avoid:
-            yield from _walk(path, avoid | {path.resolve()})
+        elif (hidden or not path.name.startswith(".")) and path.resolve() not in avoid:
+            if journal.has_state(path):
+                skipped[EARLIER_OUTPUTS] += 1
+            else:
+                yield from _walk(path, avoid | {path.resolve()}, hidden, skipped)
 
 
 def _labels(inputs: Sequence[Path]) -> list[Path]:
@@ -47,77 +147,56 @@ def _labels(inputs: Sequence[Path]) -> list[Path]:
     return [path.relative_to(os.path.commonpath(whole)) for path in whole]
 
 
-def _converted(targets: list[Path], name: str) -> list[Path]:
+def _converted(tasks: list[Task], format: str, written: set[Path]) -> list[Task]:
     """With the format's suffix. Names that would collide keep their old suffix before it."""
-    suffix = FORMATS[name].suffixes[0]
-    renamed = [t if format_of(t) == name else t.with_suffix(suffix) for t in targets]
-    uses = Counter(renamed)
+    suffix = FORMATS[format].suffixes[0]
+    names = {
+        target: (target.with_suffix(suffix), target.with_name(target.name + suffix))
+        for _, target, _ in tasks
+        if target is not None and format_of(target) != format
+    }
+    # What an earlier run converted beside its input is no input itself.
+    earlier = {path.resolve() for path in written.intersection(chain(*names.values()))}
+    tasks = [task for task in tasks if not earlier or task.source.resolve() not in earlier]
+    uses = Counter(names[t.target][0] if t.target in names else t.twin for t in tasks)
+    renamed = {old: short if uses[short] == 1 else long for old, (short, long) in names.items()}
+    return [t._replace(target=renamed[t.target]) if t.target in renamed else t for t in tasks]
+
+
+def _once_each(tasks: list[Task]) -> list[Task]:
+    """Links can lead to one output by several paths. The one with no link in it is kept."""
+
+    def is_direct(task: Task) -> bool:
+        return task.source.resolve() == Path(os.path.abspath(task.source))
+
+    chosen: dict[tuple[Path, Path], Task] = {}
+    for task in tasks:
+        source, output = task.source.resolve(), task.outputs[0]
+        key = (source, output.parent.resolve() / output.name)
+        if key not in chosen or is_direct(task):
+            chosen[key] = task
+    # A link to a file that is replaced in place will show the result as it is.
     return [
-        new if uses[new] == 1 or new == old else old.with_name(old.name + suffix)
-        for old, new in zip(targets, renamed, strict=True)
+        task
+        for (source, place), task in chosen.items()
+        if place == source or (source, source) not in chosen or place.resolve() != source
     ]
-
-
-def discover(
-    inputs: Sequence[Path], output: Path, is_folder: bool, format: str | None, overwrite: bool
-) -> Listing:
-    inputs = list({os.path.abspath(path): path for path in inputs}.values())
-    one_file = len(inputs) == 1 and not inputs[0].is_dir()
-    if output.suffix and not is_folder and not output.is_dir() and (one_file or format_of(output)):
-        if not one_file:
-            raise ValueError(
-                f"the output must be a folder for several inputs, got the file name {output}"
-            )
-        if format_of(output) is None or format not in (None, format_of(output)):
-            wanted = " ".join(
-                s for name, f in FORMATS.items() if format in (None, name) for s in f.suffixes
-            )
-            raise ValueError(
-                f"the output must end in one of {wanted}, or in / for a folder, got {output}"
-            )
-        listing = Listing([Task(inputs[0], output)], None, 0)
-    else:
-        if output.exists() and not output.is_dir():
-            raise ValueError(f"the output must be a folder, but {output} is a file")
-        listing = _mirrored(inputs, output, format)
-    _check_targets(listing.tasks, overwrite)
-    return listing
-
-
-def _mirrored(inputs: Sequence[Path], output: Path, format: str | None) -> Listing:
-    sources, targets, ignored = [], [], 0
-    for path, label in zip(inputs, _labels(inputs), strict=True):
-        for file in (
-            _walk(path, frozenset({path.resolve(), output.resolve()})) if path.is_dir() else [path]
-        ):
-            # "._name" holds macOS's notes on a file, under that file's suffix.
-            if (
-                file == path
-                or file.is_dir()
-                or (format_of(file) and not file.name.startswith("._"))
-            ):
-                sources.append(file)
-                targets.append(output / label / file.relative_to(path))
-            else:
-                ignored += 1
-    if not sources:
-        raise ValueError(
-            f"found no PNG, JPEG, TIFF, WebP, .npy or NIfTI file in {', '.join(map(str, inputs))}"
-        )
-    targets = targets if format is None else _converted(targets, format)
-    return Listing(list(dict.fromkeys(map(Task, sources, targets))), output, ignored)
 
 
 def _check_targets(tasks: list[Task], overwrite: bool) -> None:
     sources = {task.source.resolve() for task in tasks}
     seen: dict[Path, Path] = {}
-    for source, target in tasks:
-        if (other := seen.setdefault(target, source)) != source:
-            raise ValueError(f"{other} and {source} would both be written to {target}")
-        if target.resolve() in sources and target.exists():
-            if target.resolve() != source.resolve():
-                raise ValueError(f"the output of {source} would overwrite another input, {target}")
-            if not overwrite:
+    for task in tasks:
+        source = task.source
+        for output in task.outputs:
+            place = output.parent.resolve() / output.name
+            if (other := seen.setdefault(place, source)).resolve() != source.resolve():
+                raise ValueError(f"{other} and {source} would both be written to {output}")
+            if output.resolve() not in sources or not output.exists():
+                continue
+            if output.resolve() != source.resolve():
+                raise ValueError(f"the output of {source} would overwrite another input, {output}")
+            if output == task.target and not overwrite:
                 raise ValueError(
                     f"the output would overwrite the input {source}; pass --overwrite to allow that"
                 )

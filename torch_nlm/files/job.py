@@ -1,31 +1,34 @@
-"""The job: read, denoise and write, each overlapping the others."""
+"""The job: find the files, share them between the ranks, and gather the results."""
 
 import contextlib
 import os
 import sys
-from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import torch
+from torch import nn
 from tqdm import tqdm
 
 from ..core import checks
-from ..modules.denoise import Denoise
-from ..noise.models import NoiseModel, model_of
-from . import formats, ranks
-from .batches import Batcher, Outcome, is_out_of_memory
-from .discover import Listing, Task, discover
-from .picture import BadFile, ReadOptions
-from .results import FileResult, write_report
-from .store import Journal, digest, write_atomically
+from ..noise.models import NoiseModel
+from . import formats, outputs, ranks
+from .batches import Batcher
+from .discover import Listing, Selection, Task, discover
+from .journal import Journal, digest
+from .method import Method
+from .picture import MAX_PIXELS, ReadOptions
+from .pipeline import Pipeline
+from .results import FileResult, remarks, with_skipped, write_report
 
 PathLike = str | os.PathLike[str]
 
-MAX_PIXELS = 250_000_000
-_IO_THREADS = min(8, os.cpu_count() or 1)
+LABELS = ("copy", "denoise")
+
+
+class FileWarning(UserWarning):
+    """Something about a file that a caller who reads no results should still be told."""
 
 
 def denoise_files(
@@ -43,182 +46,116 @@ def denoise_files(
     overwrite: bool = False,
     report: PathLike | None = None,
     progress: bool = False,
+    denoiser: nn.Module | None = None,
+    exclude: str | Iterable[str] = (),
+    copy_rest: bool = False,
+    labels: str = "copy",
 ) -> list[FileResult]:
     """Denoise files and folder trees into `output`, resuming any earlier run with these settings.
 
     Under torchrun the files are shared between the ranks, and every rank returns all results.
 
     Args:
-        inputs: PNG, JPEG, TIFF, WebP, .npy and NIfTI files, or folders of them.
+        inputs: PNG, JPEG, TIFF, WebP, BMP, PNM, .npy and NIfTI files, or folders of them.
         output: A folder that mirrors the inputs; or, for one input file, a file name.
         quality, noise: As for `denoise`.
         sigma: The level of white noise, in each file's own units: 0 to 255 for 8 bits.
         spatial_dims: 3 reads multi-page TIFFs and arrays as volumes. NIfTI is 3 unless told 2.
-        format: Convert to ``"png"``, ``"jpeg"``, ``"tiff"``, ``"webp"`` or ``"npy"``.
+        format: Convert to ``"png"``, ``"jpeg"``, ``"tiff"``, ``"webp"``, ``"bmp"``, ``"pnm"`` or
+            ``"npy"``.
         device: By default a GPU if there is one.
         batch_size: The most images denoised at once.
-        max_pixels: A file that declares more is refused before it is decoded.
-        overwrite: Allow an input to be replaced by its own output.
+        max_pixels: A picture, or a plane of a stack, that declares more is refused before it is
+            read. Below the default, it counts all planes together.
+        overwrite: Allow an input to be replaced by its own output, and replace other files that
+            are in the way without keeping a backup.
         report: Where to write a JSON Lines report. Estimating the error takes extra time.
-        progress: Show a progress bar, and name each failure as it happens.
+        progress: Show a progress bar, and each failure and warning as it happens.
+        denoiser: A module to run in place of `quality`. Its `h` is in each file's own units. It
+            runs under `WithNoise` if `noise` names a model, or if it isn't one of this library's.
+        exclude: Patterns such as ``"masks"`` or ``"*_gt.png"``, for the names or relative paths of
+            files and folders that are not to be denoised.
+        copy_rest: Copy every file that isn't denoised, so that the output is a whole dataset.
+        labels: ``"copy"`` leaves label masks and tables unchanged; ``"denoise"`` doesn't.
 
     Returns:
         A result for each file, in order. A bad file doesn't raise; its status is ``"failed"``.
     """
-    Denoise(quality, noise=noise, spatial_dims=2 if spatial_dims is None else spatial_dims)
+    method = Method(quality, noise, sigma, spatial_dims, denoiser)
     checks.choice("format", format, (None, *formats.FORMATS))
-    sigma = None if sigma is None else checks.number("sigma", sigma)
-    options = ReadOptions(checks.integer("max_pixels", max_pixels), spatial_dims)
+    checks.choice("labels", labels, LABELS)
+    options = ReadOptions(checks.integer("max_pixels", max_pixels), method.spatial_dims)
     paths = [Path(p) for p in ([inputs] if isinstance(inputs, (str, os.PathLike)) else inputs)]
-    settings = {
-        "quality": quality,
-        "sigma": sigma,
-        "noise": model_of(noise).settings(),
-        "spatial_dims": spatial_dims,
-    }
-    with ranks.joined() as group:
-        batcher = Batcher(
-            quality,
-            noise,
-            sigma,
-            group.device(device),
-            checks.integer("batch_size", batch_size),
-            report is not None,
-        )
-        listing = discover(
-            paths, Path(output), os.fspath(output).endswith(("/", os.sep)), format, overwrite
-        )
-        _check_report(report, listing)
-        journal = Journal(listing.folder, group.rank, settings)
+    patterns = (exclude,) if isinstance(exclude, str) else tuple(exclude)
+    selection = Selection(format, patterns, copy_rest, None if report is None else Path(report))
+    is_folder = os.fspath(output).endswith(("/", os.sep))
+    with ranks.joined() as group, contextlib.ExitStack() as locks:
+        size = checks.integer("batch_size", batch_size)
+        batcher = Batcher(method, group.device(device), size, analyse=report is not None)
+        method.to(batcher.device)
+        listing = discover(paths, Path(output), is_folder, selection, overwrite)
+        _check_outputs(listing, selection.report)
         # This also keeps any rank from writing until all have looked.
-        if len(set(group.share(digest(repr(listing.tasks).encode())))) > 1:
+        if len(set(group.share(digest([repr(listing.tasks).encode(errors="replace")])))) > 1:
             raise ValueError("the ranks see different input files; give all the same paths")
-        if progress and listing.ignored and group.rank == 0:
-            print(f"skipping {listing.ignored} files of other kinds", file=sys.stderr)
-        mine = listing.tasks[group.rank :: group.size]
-        with tqdm(total=len(mine), unit="file", disable=not progress or group.rank > 0) as bar:
-            done = []
-            for result in _Pipeline(batcher, options, journal, group.rank).run(mine):
-                done.append(result)
-                bar.update()
-                if progress and result.error:
-                    bar.write(f"{result.input}: {result.error}", file=sys.stderr)
-        shares = group.share(done)
-        results = [shares[i % group.size][i // group.size] for i in range(len(listing.tasks))]
+        if group.rank == 0 and listing.folder is not None:
+            _claim(listing.folder, listing.tasks, locks, progress)
+        group.share(None)
+        pipeline = Pipeline(
+            batcher,
+            options,
+            Journal(listing.folder, group.rank),
+            method.settings | ({} if labels == "copy" else {"labels": labels}),
+            copies_labels=labels == "copy",
+            copies_failures=copy_rest,
+            keeps_backups=listing.folder is not None and not overwrite,
+        )
+        results = with_skipped(_run(pipeline, listing.tasks, group, progress), listing.skipped)
         if group.rank == 0:
-            journal.compact()
-            if report is not None:
-                write_report(Path(report), results)
+            pipeline.journal.compact()
+            if report and (moved := write_report(Path(report), results, overwrite=overwrite)):
+                print(moved, file=sys.stderr)
+            if not progress:
+                _warn(results)
         group.share(None)  # torchrun ends every rank once one exits with a failure
     return results
 
 
-def _check_report(report: PathLike | None, listing: Listing) -> None:
-    if report is None:
-        return
-    path = Path(report).resolve()
-    if path.is_dir() or any(path == file.resolve() for task in listing.tasks for file in task):
-        raise ValueError(f"report must be a file of its own, got {report}")
+def _check_outputs(listing: Listing, report: Path | None) -> None:
+    written = [path for task in listing.tasks for path in task.outputs]
+    if report is not None:
+        taken = {path.resolve() for path in (*written, *(task.source for task in listing.tasks))}
+        taken |= {parent for path in written for parent in path.resolve().parents}
+        if report.resolve() in taken or (report.exists() and not report.is_file()):
+            raise ValueError(f"report must be a file of its own, got {report}")
+        written.append(report)
+    outputs.check_writable(written)
 
 
-@dataclass
-class _Item:
-    """A file on its way through."""
-
-    task: Task
-    source_digest: str = ""
-    earlier: dict[str, Any] | None = None
-    outcome: Outcome | None = None
-    error: Exception | None = None
+def _warn(results: list[FileResult]) -> None:
+    if told := [remark for result in results if not result.error for remark in remarks(result)]:
+        more = f" (and {len(told) - 1} more, which are in the results)" * (len(told) > 1)
+        warnings.warn(FileWarning(told[0] + more), stacklevel=3)
 
 
-@dataclass
-class _Pipeline:
-    batcher: Batcher
-    options: ReadOptions
-    journal: Journal
-    rank: int
+def _claim(folder: Path, tasks: list[Task], locks: contextlib.ExitStack, progress: bool) -> None:
+    def say_why() -> None:
+        if progress:
+            print(f"waiting for another run that writes to {folder}", file=sys.stderr)
 
-    def run(self, tasks: list[Task]) -> Iterator[FileResult]:
-        """While one chunk is denoised, the next is read and the last is written."""
-        chunks = iter(list(self._chunks(tasks)))
-        with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(_IO_THREADS) as pool:
-            reading = reader.submit(self._read, next(chunks, []), pool)
-            writing: list[Future[FileResult]] = []
-            while items := reading.result():
-                reading = reader.submit(self._read, next(chunks, []), pool)
-                self.batcher.denoise([item.outcome for item in items if item.outcome is not None])
-                yield from (future.result() for future in writing)
-                writing = [pool.submit(self._write, item) for item in items]
-            yield from (future.result() for future in writing)
-
-    def _chunks(self, tasks: list[Task]) -> Iterator[list[Task]]:
-        """They don't depend on what is done already. A resumed run thus forms the same batches,
-        and its outputs equal an unbroken run's to the last bit."""
-        most = 2**21 if self.batcher.device.type == "cpu" else 2**26
-        chunk, total = [], 0
-        for task in tasks:
-            chunk.append(task)
-            with contextlib.suppress(OSError):
-                total += task.source.stat().st_size
-            if len(chunk) >= self.batcher.size or total >= most:
-                yield chunk
-                chunk, total = [], 0
-        if chunk:
-            yield chunk
-
-    def _read(self, tasks: list[Task], pool: ThreadPoolExecutor) -> list[_Item]:
-        items, contents = [_Item(task) for task in tasks], []
-        for item in items:
-            try:
-                if item.task.source.exists() and not item.task.source.is_file():
-                    raise BadFile("it is not a regular file, or a folder that can be listed")
-                content = item.task.source.read_bytes()
-                item.source_digest, item.earlier = (
-                    digest(content),
-                    self.journal.finished(content, item.task.target),
-                )
-                contents.append((item, content))
-            except (OSError, BadFile, MemoryError) as error:
-                item.error = error
-        if any(item.earlier is None for item, _ in contents):
-            list(pool.map(lambda pair: self._decode(*pair), contents))
-        return items
-
-    def _decode(self, item: _Item, content: bytes) -> None:
-        try:
-            item.outcome = Outcome(formats.decode(item.task.source, content, self.options))
-        except (BadFile, MemoryError) as error:
-            item.error = error
-
-    def _write(self, item: _Item) -> FileResult:
-        source, target = item.task
-        names = str(source), str(target)
-        if item.earlier is not None:
-            return FileResult(*names, "resumed", self.rank, **item.earlier)
-        error = item.error if item.outcome is None else item.outcome.error
-        if item.outcome is not None and error is None:
-            try:
-                content, details = (
-                    formats.encode(item.outcome.picture, source, target),
-                    item.outcome.details(),
-                )
-                self.journal.note(item.source_digest, target, content, details)
-                write_atomically(target, content)
-                return FileResult(*names, "done", self.rank, **details)
-            except OSError as fault:
-                error = BadFile(f"writing {target} failed: {fault.strerror or fault}")
-            except Exception as fault:  # each codec has errors of its own
-                error = fault
-        assert error is not None
-        return FileResult(*names, "failed", self.rank, _cause(error))
+    if locks.enter_context(outputs.locked(folder, say_why)):
+        outputs.remove_partials({folder, *(task.outputs[0].parent for task in tasks)})
 
 
-def _cause(error: Exception) -> str:
-    if is_out_of_memory(error):
-        return "out of memory"
-    return (
-        (error.strerror if isinstance(error, OSError) else None)
-        or str(error)
-        or type(error).__name__
-    )
+def _run(
+    pipeline: Pipeline, tasks: list[Task], group: ranks.Ranks, progress: bool
+) -> list[FileResult]:
+    mine, done = tasks[group.rank :: group.size], []
+    with tqdm(total=len(mine), unit="file", disable=not progress or group.rank > 0) as bar:
+        for result in pipeline.run(mine):
+            done.append(result)
+            bar.update()
+            for remark in remarks(result) if progress else ():
+                bar.write(remark, file=sys.stderr)
+    shares = group.share(done)
+    return [shares[i % group.size][i // group.size] for i in range(len(tasks))]

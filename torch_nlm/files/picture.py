@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from . import paging
+from .paging import Array
+from .stack import Stack
 
+MAX_PIXELS = 250_000_000
 EXIF_PREFIX = b"Exif\0\0"
 
 
@@ -16,81 +19,90 @@ class BadFile(Exception):
     """A file can't be read, or its contents can't be written in the format asked for."""
 
 
+class NotAPicture(BadFile):
+    """A sound file that holds something else, such as a table."""
+
+
 class ReadOptions(NamedTuple):
+    """`scratch` is the folder for arrays that are too large for memory."""
+
     max_pixels: int
     spatial_dims: int | None
+    scratch: Path = Path()
 
-    def admit(self, *shapes: tuple[int, ...]) -> None:
+    def admit(self, pixels: int) -> None:
         """Refuse what a header declares before any of it is decoded."""
-        if (pixels := sum(math.prod(map(int, shape)) for shape in shapes)) > self.max_pixels:
+        if pixels > self.max_pixels:
             raise BadFile(
                 f"it declares {pixels:,} pixels, over the limit of {self.max_pixels:,}; "
                 "raise that with --max-pixels"
             )
 
-
-@dataclass
-class Page:
-    """Images of one shape.
-
-    Attributes:
-        data: (N, C, H, W) or (N, C, D, H, W): the values to denoise.
-        alpha: (N, 1, ...): carried through. Fully transparent pixels are masked.
-        colour: ``"grey"``, ``"rgb"``, ``"cmyk"`` or ``"other"``.
-        source: What the format that read it needs to write it back alike.
-    """
-
-    data: Array
-    alpha: Array | None = None
-    colour: str = "other"
-    source: Any = None
-
-    @classmethod
-    def from_pixels(cls, pixels: Array, has_alpha: bool, colour: str | None = None) -> "Page":
-        """From (H, W) or (H, W, samples), with any alpha last."""
-        planes = np.moveaxis(np.atleast_3d(pixels), -1, 0)[None]
-        data, alpha = (planes[:, :-1], planes[:, -1:]) if has_alpha else (planes, None)
-        return cls(data, alpha, colour or {1: "grey", 3: "rgb"}.get(data.shape[1], "other"))
-
-    def samples(self) -> Array:
-        """(N, samples, ...), with any alpha last."""
-        return self.data if self.alpha is None else np.concatenate([self.data, self.alpha], 1)
-
-    def pixels(self) -> Array:
-        """The first image as (H, W) or (H, W, samples)."""
-        planes = self.samples()[0]
-        return (planes[0] if len(planes) == 1 else np.moveaxis(planes, 0, -1)).copy()
+    def admit_stack(self, pixels: int, in_one_plane: int) -> None:
+        """A stack needs memory for a plane only. A lowered limit still counts all of it."""
+        self.admit(pixels if self.max_pixels < MAX_PIXELS else in_one_plane)
 
 
 @dataclass
 class Picture:
-    """`format` read it, and only that format understands `source` here and in the pages."""
+    """Images, and what is known about them.
+
+    Attributes:
+        format: The one that read it. Only that understands `source`, here and in the stacks.
+        extras: The names of any metadata that no other format can take over.
+        warnings: For the user, such as what can't be written back.
+    """
 
     format: str
-    pages: list[Page] = field(default_factory=list)
+    stacks: list[Stack]
     icc: bytes | None = None
     exif: bytes | None = None
+    xmp: bytes | None = None
     dpi: tuple[float, float] | None = None
+    extras: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     source: Any = None
 
     def __post_init__(self) -> None:
         if self.exif and not self.exif.startswith(EXIF_PREFIX):
             self.exif = EXIF_PREFIX + self.exif
 
-    def only_page(
+    def only_image(
         self, target: str, types: tuple[str, ...], colours: tuple[str, ...], *, alpha: bool = True
-    ) -> Page:
-        """The one image, if the target format can hold all of it."""
-        page = self.pages[0]
-        lost = None
-        if len(self.pages) > 1 or len(page.data) > 1 or page.data.ndim > 4:
+    ) -> Array:
+        """The result as (H, W) or (H, W, samples), if the target format can hold all of it."""
+        stack, lost = self.stacks[0], None
+        if len(self.stacks) > 1 or stack.plane_count() > 1:
             lost = "several pages or slices"
-        elif page.data.dtype.name not in types:
-            lost = f"{page.data.dtype.name} values"
-        elif page.colour not in colours:
-            lost = f"{page.data.shape[1]} channels of this kind"
-        elif page.alpha is not None and not alpha:
+        elif stack.values.dtype.name not in types:
+            lost = f"{stack.values.dtype.name} values"
+        elif stack.colour not in colours:
+            lost = f"{stack.shape[0] - bool(stack.alpha)} channels of this kind"
+        elif stack.alpha and not alpha:
             lost = "transparency"
         if lost:
             raise BadFile(f"{target} can't hold {lost}; write it in its own format, or as TIFF")
-        return page
+        pixels = displayed(stack, next(stack.planes(stack.result)))
+        return pixels[..., 0] if pixels.shape[-1] == 1 else pixels
+
+
+def displayed(stack: Stack, plane: Array) -> Array:
+    """One of its `planes`, for a format without palettes, odd depths or premultiplied alpha."""
+    pixels = paging.load(plane)
+    if stack.palette is not None:
+        return stack.palette[pixels[..., 0]]
+    if pixels.dtype.kind != "u":
+        return pixels
+    top = np.iinfo(pixels.dtype).max
+    if stack.white is not None:
+        pixels = np.rint(pixels * (top / stack.white)).astype(pixels.dtype)
+    if stack.alpha == "premultiplied":
+        opacity = np.maximum(pixels[..., -1:], 1) / top
+        pixels[..., :-1] = np.rint(pixels[..., :-1] / opacity).clip(0, top)
+    return pixels
+
+
+def check_length(length: int, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    """Whether a file of this length can hold the array that it declares."""
+    if (missing := offset + math.prod(shape) * dtype.itemsize - length) > 0:
+        raise BadFile(f"it is truncated: {missing:,} bytes are missing")

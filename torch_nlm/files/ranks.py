@@ -13,6 +13,8 @@ _T = TypeVar("_T")
 
 # Ranks meet only at the start and the end, and one may finish long before another.
 _PATIENCE = datetime.timedelta(days=14)
+# But they are all started together.
+JOINING_TIME = datetime.timedelta(seconds=60)
 
 
 class Ranks:
@@ -26,7 +28,10 @@ class Ranks:
         """Every rank's value. Waits for all of them."""
         values = [value] * self.size
         if self.group is not None:
-            dist.all_gather_object(values, value, self.group)
+            try:
+                dist.all_gather_object(values, value, self.group)
+            except RuntimeError as error:
+                raise ConnectionError(f"rank {self.rank} lost the other ranks: {error}") from None
         return values
 
     def device(self, asked: str | torch.device | None) -> torch.device:
@@ -52,9 +57,21 @@ def joined() -> Iterator[Ranks]:
         return
     own = not dist.is_initialized()
     if own:
-        dist.init_process_group("gloo", timeout=_PATIENCE)
-    group = dist.group.WORLD if own else dist.new_group(backend="gloo", timeout=_PATIENCE)
+        _join()
+    group = dist.new_group(backend="gloo", timeout=_PATIENCE)
     try:
         yield Ranks(group)
     finally:
         dist.destroy_process_group(None if own else group)
+
+
+def _join() -> None:
+    try:
+        dist.init_process_group("gloo", timeout=JOINING_TIME)
+    except RuntimeError as error:
+        variables = ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
+        found = ", ".join(f"{name}={os.environ.get(name)}" for name in variables)
+        raise ConnectionError(
+            f"the other ranks didn't join within {JOINING_TIME.seconds} s ({found}); "
+            f"unset WORLD_SIZE to run alone. torch says: {str(error).splitlines()[0]}"
+        ) from None

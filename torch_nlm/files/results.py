@@ -1,12 +1,17 @@
 """What became of each file, and the report that lists it."""
 
-from dataclasses import asdict, dataclass
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from .store import json_lines, write_atomically
+from . import outputs
+from .journal import json_lines
 
 REPORT_VERSION = 1
+
+_REPORT_KEYS = {"version", "input", "output", "status"}
 
 
 @dataclass(frozen=True)
@@ -14,14 +19,17 @@ class FileResult:
     """One line of the report.
 
     Attributes:
-        status: ``"done"``; ``"resumed"`` if an earlier run had done it; or ``"failed"``.
+        status: ``"done"``; ``"copied"`` if it isn't a picture to denoise; ``"resumed"`` if an
+            earlier run had done either; or ``"failed"``.
         rank: The process that had the file, under torchrun.
         error: Why it failed.
         noise: A `NoiseProfile`, as a dict, for each page or volume.
         estimated_psnr: By SURE, in dB, for the peak `data_range`. None if SURE isn't positive.
-        seconds: The file's share of the time spent denoising its batch.
-
-    The last four are filled in only by a run that writes a report.
+        seconds: The file's share of the time spent denoising its batch. This and the three above
+            are filled in only by a run that writes a report.
+        warnings: Such as metadata that was dropped, or why the file was left as it is.
+        backup: Where the file that stood in the output's place was moved to.
+        skipped: In a job's first result only: how many files it passed over, by suffix.
     """
 
     input: str
@@ -33,7 +41,41 @@ class FileResult:
     estimated_psnr: float | None = None
     data_range: float | None = None
     seconds: float | None = None
+    warnings: tuple[str, ...] = ()
+    backup: str | None = None
+    skipped: dict[str, int] | None = None
 
 
-def write_report(path: Path, results: list[FileResult]) -> None:
-    write_atomically(path, json_lines({"version": REPORT_VERSION, **asdict(r)} for r in results))
+def remarks(result: FileResult) -> Iterator[str]:
+    """What the user should be told. An earlier run has told of a resumed file."""
+    if result.error:
+        yield f"{result.input}: {result.error}"
+    if result.status != "resumed":
+        yield from (f"{result.input}: warning: {warning}" for warning in result.warnings)
+    if result.backup:
+        yield f"{result.output}: the file that was there is now {result.backup}"
+
+
+def write_report(path: Path, results: list[FileResult], *, overwrite: bool) -> str | None:
+    """Returns a remark if another file had to make way."""
+    moved = []
+
+    def make_way(_: object) -> None:
+        if path.is_file() and not overwrite and not _is_report(path):
+            moved.append(outputs.back_up(path))
+
+    with outputs.replacing(path, make_way) as file:
+        file.write(json_lines({"version": REPORT_VERSION, **asdict(r)} for r in results))
+    return f"{path}: the file that was there is now {moved[0]}" if moved else None
+
+
+def with_skipped(results: list[FileResult], skipped: dict[str, int]) -> list[FileResult]:
+    return [replace(results[0], skipped=dict(sorted(skipped.items()))), *results[1:]]
+
+
+def _is_report(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return all(json.loads(line).keys() >= _REPORT_KEYS for line in file)
+    except (ValueError, AttributeError, OSError):
+        return False

@@ -8,10 +8,9 @@ import nibabel
 import numpy as np
 import pytest
 import tifffile
+from files.helpers import error_of, through
 from PIL import Image, ImageCms
 from support import noisy, phantom, photo
-
-from torch_nlm.files import denoise_files
 
 CLEAN = (0.2 + 0.6 * photo("astronaut", 48, 60, 180)).permute(1, 2, 0)[:40]
 NOISY = noisy(CLEAN, 0.06).clamp(0, 1).numpy()
@@ -34,19 +33,6 @@ def assert_denoised(before, after, channels=3):
         np.mean((np.atleast_3d(x)[:, 4:, :channels] / peak - clean) ** 2) for x in (before, after)
     ]
     assert errors[1] < 0.6 * errors[0]
-
-
-def through(path, name=None, **options):
-    target = path.parent / "out" / (name or path.name)
-    (result,) = denoise_files(path, target, quality="fast", **options)
-    assert result.error is None
-    return target
-
-
-def error_of(path, name=None, **options):
-    (result,) = denoise_files(path, path.parent / "out" / (name or path.name), **options)
-    assert not (path.parent / "out").exists()
-    return result.error
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "uint16"])
@@ -76,7 +62,7 @@ def test_png(tmp_path, dtype, channels, alpha):
 def test_indexed_and_keyed_png_is_read_right(tmp_path, mode, options, size):
     image = Image.fromarray(pixels()).resize(size)
     (image.quantize(4) if mode == "P" else image.convert(mode)).save(tmp_path / "a.png", **options)
-    after = Image.open(through(tmp_path / "a.png", sigma=0))
+    after = Image.open(through(tmp_path / "a.png", sigma=0, labels="denoise"))
     assert (
         after.convert("RGBA").tobytes() == Image.open(tmp_path / "a.png").convert("RGBA").tobytes()
     )
@@ -245,7 +231,7 @@ def save(path):
     return path
 
 
-NAMES = ["a.png", "a.jpg", "a.webp", "a.tif", "a.npy", "a.nii", "a.nii.gz"]
+NAMES = ["a.png", "a.jpg", "a.webp", "a.tif", "a.bmp", "a.ppm", "a.npy", "a.nii", "a.nii.gz"]
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -1,0 +1,39 @@
+"""Cutting a volume that is too large for memory into overlapping bricks."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..core.tiling import pieces
+
+# A volume of up to this many values is denoised whole, and no brick has more.
+MOST_VALUES = 2**24
+
+
+class Brick(NamedTuple):
+    """As indices of (C, D, H, W): the brick with its rim, the part of it that is kept, and where
+    in the volume that belongs."""
+
+    outer: tuple[slice, ...] = ()
+    inner: tuple[slice, ...] = ()
+    target: tuple[slice, ...] = ()
+
+
+def is_whole(shape: tuple[int, ...]) -> bool:
+    return len(shape) < 4 or math.prod(shape) <= MOST_VALUES
+
+
+def cut(shape: tuple[int, ...], rim: int) -> Iterator[Brick]:
+    """As near to cubes as they can be, so that the rims cost least."""
+    channels, *size = shape
+    counts = [1, 1, 1]
+    while True:
+        cores = [math.ceil(n / count) for n, count in zip(size, counts, strict=True)]
+        sides = [min(n, core + 2 * rim) for n, core in zip(size, cores, strict=True)]
+        if channels * math.prod(sides) <= MOST_VALUES or max(cores) <= rim:
+            break
+        counts[cores.index(max(cores))] += 1
+    axes = [pieces(n, count, rim) for n, count in zip(size, counts, strict=True)]
+    for spans in itertools.product([(slice(None),) * 3], *axes):
+        yield Brick(*zip(*spans, strict=True))

@@ -1,0 +1,58 @@
+"""NIfTI. nibabel reads the header, which is written back byte for byte."""
+
+import gzip
+import io
+import math
+from typing import Any, BinaryIO
+
+from .. import paging
+from ..picture import BadFile, Picture, ReadOptions, check_length
+from ..stack import Stack
+from .npy import write_in_place_of
+
+_GZIP = b"\x1f\x8b"
+_FIRST_HEADER_BYTES = 352
+
+
+def read(file: BinaryIO, options: ReadOptions) -> Picture:
+    """Each volume of a series is denoised by itself, in the units that the header scales it to."""
+    is_packed = paging.read_at(file, 0, len(_GZIP)) == _GZIP
+    file.seek(0)
+    stream: Any = gzip.GzipFile(fileobj=file) if is_packed else file
+    proxy = _proxy(stream)
+    shape, dtype = tuple(map(int, proxy.shape[::-1])), proxy.dtype
+    if dtype.kind not in "iuf" or len(shape) < 2:
+        raise BadFile(
+            f"expected real numbers on 2 or more axes, got {dtype} with shape {proxy.shape}"
+        )
+    if is_packed:
+        options.admit(math.prod(shape))
+        end = proxy.offset + math.prod(shape) * dtype.itemsize
+        file = io.BytesIO(paging.read_at(stream, 0, end + paging.LARGE))
+    else:
+        options.admit_stack(math.prod(shape), math.prod(shape[-2:]))
+    check_length(paging.size_of(file), proxy.offset, shape, dtype)
+    is_volume = options.spatial_dims != 2 and len(shape) > 2 and shape[-3] > 1
+    axes = ("ZYX" if is_volume else "YX").rjust(len(shape), "N")
+    scaling = (float(proxy.slope), float(proxy.inter))
+    stack = Stack(paging.view(file, proxy.offset, shape, dtype), axes, scaling=scaling)
+    return Picture("nifti", [stack], source=(file, proxy.offset))
+
+
+def _proxy(stream: BinaryIO) -> Any:
+    """nibabel's account of where the values lie."""
+    import nibabel
+
+    start = stream.read(_FIRST_HEADER_BYTES)
+    is_first, is_second = start[344:347] == b"n+1", start[4:7] == b"n+2"
+    if not (is_first or is_second):
+        raise BadFile("it is not a single-file NIfTI image")
+    stream.seek(0)
+    return (nibabel.Nifti2Image if is_second else nibabel.Nifti1Image).from_stream(stream).dataobj
+
+
+def write(picture: Picture, file: BinaryIO) -> None:
+    if picture.format != "nifti":
+        raise BadFile("NIfTI needs an affine, which only a NIfTI input has")
+    source, offset = picture.source
+    write_in_place_of(source, offset, picture.stacks[0], file)

@@ -1,0 +1,76 @@
+"""NumPy's .npy."""
+
+import math
+import shutil
+from typing import BinaryIO
+
+import numpy as np
+
+from .. import paging
+from ..picture import BadFile, NotAPicture, Picture, ReadOptions, check_length
+from ..stack import Stack, colour_of
+
+_MOST_CHANNELS = 4
+
+
+def read(file: BinaryIO, options: ReadOptions) -> Picture:
+    header = np.lib.format
+    is_first_version = header.read_magic(file) == (1, 0)
+    read_header = header.read_array_header_1_0 if is_first_version else header.read_array_header_2_0
+    shape, is_fortran, dtype = read_header(file)
+    offset, dims = file.tell(), options.spatial_dims or 2
+    if dtype.kind not in "iuf" or not dims <= len(shape) <= dims + 2 or 0 in shape:
+        could_be_images = dtype.kind in "iufc" and len(shape) >= 2 and 0 not in shape
+        raise (BadFile if could_be_images else NotAPicture)(
+            f"expected real numbers on {dims} to {dims + 2} axes, got {dtype} with shape {shape}"
+        )
+    axes = _axes(shape, dims)
+    sizes = dict(zip(axes, shape, strict=True))
+    channels = sizes.get("C", 1)
+    options.admit_stack(math.prod(shape), channels * sizes["Y"] * sizes["X"])
+    check_length(paging.size_of(file), offset, shape, dtype)
+    if is_fortran:
+        shape, axes = shape[::-1], axes[::-1]
+    stack = Stack(paging.view(file, offset, shape, dtype), axes, colour_of(channels))
+    return Picture("npy", [stack], source=(file, offset))
+
+
+def _axes(shape: tuple[int, ...], dims: int) -> str:
+    """A last axis of up to four is channels. Failing that, so is the axis before the spatial ones,
+    unless it is the first and longer than four; then it counts images."""
+    space, others = "ZYX"[-dims:], len(shape) - dims
+    if others and shape[-1] <= _MOST_CHANNELS:
+        return "N" * (others - 1) + space + "C"
+    if others == 1:
+        return ("N" if shape[0] > _MOST_CHANNELS else "C") + space
+    return "NC"[:others] + space
+
+
+def write_in_place_of(source: BinaryIO, offset: int, stack: Stack, file: BinaryIO) -> None:
+    """A copy of `source`, with the stack's result in place of its values at `offset`."""
+    file.write(paging.read_at(source, 0, offset))
+    file.writelines(paging.pieces(stack.result))
+    source.seek(offset + stack.result.nbytes)
+    shutil.copyfileobj(source, file)
+
+
+def write(picture: Picture, file: BinaryIO) -> None:
+    first = picture.stacks[0]
+    if picture.format == "npy":
+        source, offset = picture.source
+        return write_in_place_of(source, offset, first, file)
+    kinds = {(stack.shape, stack.values.dtype) for stack in picture.stacks}
+    if picture.format == "nifti" or len(kinds) > 1:
+        raise BadFile(".npy can't hold an affine or unequal pages; write it in its own format")
+    count = sum(1 for stack in picture.stacks for _ in stack.indices())
+    channels, *size = first.shape
+    shape = (*[count] * (count > 1), *size, *[channels] * (channels > 1))
+    description = np.lib.format.dtype_to_descr(first.values.dtype)
+    header = {"descr": description, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(file, header)
+    for stack in picture.stacks:
+        for plane in stack.planes(stack.result):
+            file.writelines(paging.pieces(plane))
+    if first.palette is not None:
+        picture.extras.append("lookup table")
+    return None

@@ -1,0 +1,123 @@
+"""The resume state: what each output was made from, and with which settings."""
+
+import contextlib
+import hashlib
+import json
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from . import outputs
+
+VERSION = 1
+STATE = ".torch-nlm-state"
+
+Record = dict[str, Any]
+
+_PIECE = 2**20
+
+
+def digest(pieces: Iterable[bytes]) -> str:
+    running = hashlib.sha256()
+    for piece in pieces:
+        running.update(piece)
+    return running.hexdigest()[:32]
+
+
+def digest_file(file: BinaryIO) -> str:
+    file.seek(0)
+    return digest(iter(lambda: file.read(_PIECE), b""))
+
+
+def digest_path(path: Path) -> str:
+    with path.open("rb") as file:
+        return digest_file(file)
+
+
+def json_lines(records: Iterable[Record]) -> bytes:
+    return "".join(json.dumps(record, allow_nan=False) + "\n" for record in records).encode()
+
+
+def has_state(folder: Path) -> bool:
+    return any((folder / f"{STATE}{part}.jsonl").is_file() for part in ("", ".0"))
+
+
+class Journal:
+    """The records in an output folder; None stands for a single named output, which has none.
+
+    An output is trusted only if its content is as recorded, so a record may be written first, and
+    a lost or damaged record costs only the work of redoing the file.
+    """
+
+    def __init__(self, folder: Path | None, rank: int = 0) -> None:
+        self.folder, self.rank = folder, rank
+        self._records = self._read()
+
+    def outputs(self) -> set[Path]:
+        return {self.folder / name for name in self._records} if self.folder else set()
+
+    def finished(self, source: Callable[[], str], target: Path, settings: Record) -> Record | None:
+        """The details that were recorded about `target`, if it is up to date. `source` gives the
+        input's digest."""
+        records = [
+            r for r in self._records.get(self._name(target), []) if r["settings"] == settings
+        ]
+        if not records or not target.is_file():
+            return None
+        made_from, made = source(), digest_path(target)
+        # An input that was overwritten in place is now its own output.
+        matching = [r for r in records if r["result"] == made and made_from in (r["source"], made)]
+        return dict(matching[-1]["details"]) if matching else None
+
+    def wrote(self, target: Path, content_digest: str) -> bool:
+        """Whether some run of ours put this content there."""
+        return any(r["result"] == content_digest for r in self._records.get(self._name(target), []))
+
+    def note(
+        self, target: Path, settings: Record, source: str, result: str, details: Record
+    ) -> None:
+        if self.folder is None:
+            return
+        record = {"version": VERSION, "output": self._name(target), "settings": settings}
+        record |= {"source": source, "result": result, "details": details}
+        with (self.folder / f"{STATE}.{self.rank}.jsonl").open("ab") as file:
+            file.write(b"\n" + json_lines([record]))  # a killed run may have left half a line
+
+    def compact(self) -> None:
+        """Merge all ranks' notes into one file. Only one process may, once all are done."""
+        if self.folder is not None and (notes := self._files()[1:]):
+            records = self._read()
+            with contextlib.suppress(OSError):  # the notes still serve if the disk is full
+                with outputs.replacing(self._files()[0], lambda _: None) as file:
+                    file.write(json_lines(records[name][-1] for name in sorted(records)))
+                for path in notes:
+                    path.unlink()
+
+    def _name(self, target: Path) -> str:
+        return target.name if self.folder is None else target.relative_to(self.folder).as_posix()
+
+    def _files(self) -> list[Path]:
+        if self.folder is None:
+            return []
+        notes = sorted(
+            self.folder.glob(f"{STATE}.*.jsonl"), key=lambda path: path.stat().st_mtime_ns
+        )
+        return [self.folder / f"{STATE}.jsonl", *notes]
+
+    def _read(self) -> dict[str, list[Record]]:
+        records: dict[str, list[Record]] = {}
+        for path in filter(Path.is_file, self._files()):
+            for line in path.read_bytes().splitlines():
+                try:
+                    record = json.loads(line)
+                    version = record["version"]
+                except (ValueError, KeyError, TypeError):
+                    continue
+                if version != VERSION:
+                    raise ValueError(
+                        f"{path} has version {version}, not {VERSION}; "
+                        "upgrade torch-nlm or delete it"
+                    )
+                if {"output", "settings", "source", "result", "details"} <= record.keys():
+                    records.setdefault(record["output"], []).append(record)
+        return records

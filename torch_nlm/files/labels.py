@@ -1,0 +1,89 @@
+"""Telling label masks and tables from pictures. Denoising would ruin them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from . import paging
+from .paging import Array
+from .stack import Stack
+
+# A mask is made of regions: most pixels equal all their neighbours, and of those on a boundary
+# hardly any equal none. Noise leaves many such lone pixels, however little of the frame it covers.
+_LEAST_INSIDE, _MOST_LONE = 0.5, 0.03
+# With this many lone pixels too many, there is no need to look further.
+_PLAINLY_LONE = 1000
+_BAND_VALUES = 2**18
+
+# A table has fewer columns than this, or as few rows.
+_NARROWEST = 8
+# Or its rows and columns come in no order, and it is this much longer than wide, or neighbouring
+# columns differ by this much in log deviation.
+_LONG, _UNRELATED = 3, 0.4
+_ROWS_SEEN, _ROWS_IN_RUN = 1024, 4
+# Rows are in no order if means of runs of them vary as by chance, to this many standard errors.
+_BY_CHANCE = 4
+
+
+def is_mask(stack: Stack) -> bool:
+    """Whether it clearly is one: it has only regions of one value each, or only two values."""
+    pixels = boundary = lone = 0
+    values: set[bytes] = set()
+    for band in _bands(stack):
+        if len(values) <= 2:
+            values |= _first_values(band, 3)
+        equal = _equal_neighbours(band)
+        pixels += equal.size
+        boundary += int(np.count_nonzero(equal < 8))
+        lone += int(np.count_nonzero(equal == 0))
+        if len(values) > 2 and lone > _MOST_LONE * boundary + _PLAINLY_LONE:
+            return False
+    has_regions = boundary <= (1 - _LEAST_INSIDE) * pixels and lone <= _MOST_LONE * boundary
+    return len(values) <= 2 or (has_regions and pixels > 0)
+
+
+def _bands(stack: Stack) -> Iterator[Array]:
+    for plane in stack.planes(stack.values):
+        rows = max(16, _BAND_VALUES // plane[0].size)
+        for top in range(0, len(plane), rows):
+            yield paging.load(plane[top : top + rows + 2])
+
+
+def _first_values(band: Array, count: int) -> set[bytes]:
+    left, found = band.reshape(-1, band.shape[-1]), set[bytes]()
+    while len(left) and len(found) < count:
+        found.add(left[0].tobytes())
+        left = left[(left.view(np.uint8) != left[0].view(np.uint8)).any(-1)]
+    return found
+
+
+def _equal_neighbours(band: Array) -> Array:
+    """How many of its eight each inner pixel has."""
+    centre = band[1:-1, 1:-1]
+    height, width, _ = centre.shape
+    count = np.full((height, width), -1, np.int8)
+    for row, column in np.ndindex(3, 3):
+        count += (band[row : row + height, column : column + width] == centre).all(-1)
+    return count
+
+
+def is_table(array: Array) -> bool:
+    """Whether a bare 2-D array clearly holds records, such as boxes or features."""
+    if min(array.shape) < _NARROWEST:
+        return True
+    count = min(len(array), _ROWS_SEEN) // _ROWS_IN_RUN * _ROWS_IN_RUN
+    first = (len(array) - count) // 2
+    rows = paging.load(array[first : first + count]).astype(np.float64)
+    rows = rows[:, np.isfinite(rows).all(0)]
+    rows = rows[:, rows.std(0) > 0]
+    if rows.shape[1] < 2:
+        return False
+    means, deviations = rows.mean(0), rows.std(0)
+    runs = ((rows - means) / deviations).reshape(-1, _ROWS_IN_RUN, rows.shape[1]).mean(1)
+    if _ROWS_IN_RUN * np.mean(runs**2) > 1 + _BY_CHANCE * np.sqrt(2 / runs.size):
+        return False
+    if np.mean(np.diff(means) ** 2) < means.var():  # half of what chance gives
+        return False
+    is_long = len(array) >= _LONG * array.shape[1]
+    step = np.median(abs(np.diff(np.log(deviations))))
+    return is_long or bool(step > _UNRELATED + 2 / np.sqrt(count))

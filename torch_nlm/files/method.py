@@ -1,0 +1,88 @@
+"""The denoiser that a job runs, and how resume state records it."""
+
+import copy
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..core import checks
+from ..core.frame import prepare
+from ..modules.base import Denoiser
+from ..modules.denoise import Denoise, WithNoise
+from ..noise.models import Auto, NoiseModel, model_of
+from .journal import digest
+
+# How far a denoiser is taken to look, in pixels, if it looks further or there is no telling.
+_LONGEST_REACH = 24
+_TRIAL_SIDE = 12
+
+
+class Method:
+    """Checks the arguments of `denoise_files` that say how to denoise.
+
+    Attributes:
+        spatial_dims: None if each file decides.
+    """
+
+    def __init__(
+        self,
+        quality: str,
+        noise: str | NoiseModel,
+        sigma: float | None,
+        spatial_dims: int | None,
+        denoiser: nn.Module | None,
+    ) -> None:
+        self.sigma = None if sigma is None else checks.number("sigma", sigma)
+        Denoise(quality, noise=noise, spatial_dims=2 if spatial_dims is None else spatial_dims)
+        self.settings: dict[str, Any] = {
+            "quality": quality,
+            "sigma": self.sigma,
+            "noise": model_of(noise).settings(),
+            "spatial_dims": spatial_dims,
+        }
+        self.spatial_dims = spatial_dims
+        if denoiser is None:
+            self._modules: dict[int, Denoiser] = {
+                dims: Denoise(quality, noise=noise, spatial_dims=dims) for dims in (2, 3)
+            }
+            return
+        module: Denoiser = WithNoise(denoiser, noise, spatial_dims=spatial_dims)
+        if isinstance(denoiser, Denoiser) and isinstance(model_of(noise), Auto):
+            module = denoiser
+        self.spatial_dims = module.spatial_dims
+        self._modules = {module.spatial_dims: copy.deepcopy(module).eval()}
+        self.settings |= {"quality": None, "denoiser": digest(_description(denoiser))}
+
+    def to(self, device: torch.device) -> None:
+        for module in self._modules.values():
+            module.to(device)
+
+    def module(self, dims: int) -> Denoiser:
+        """For images with this many axes. One that the user gave may have more."""
+        return self._modules.get(dims) or self._modules[3]
+
+    @functools.cached_property
+    def reach(self) -> int:
+        """How many voxels around a part of a volume its result depends on."""
+        module = copy.deepcopy(self._modules[3]).cpu()
+        generator = torch.Generator().manual_seed(0)
+        frame = prepare(torch.rand((_TRIAL_SIDE,) * 3, generator=generator), 3)
+        try:
+            reach = module._fit(frame.with_sigma(frame.level("sigma", 0.3))).reach
+        except (ValueError, RuntimeError):  # it takes other channels
+            reach = None
+        return _LONGEST_REACH if reach is None else min(max(reach), _LONGEST_REACH)
+
+
+def _description(denoiser: nn.Module) -> Iterator[bytes]:
+    """All that its output depends on. A `repr` leaves some of that out."""
+    for path, module in denoiser.named_modules():
+        settings = {k: v for k, v in vars(module).items() if k != "training" and k[0] != "_"}
+        yield f"{path}: {type(module).__qualname__} {sorted(settings.items())}".encode()
+    for name, value in denoiser.state_dict().items():
+        yield name.encode()
+        if isinstance(value, Tensor):
+            yield value.cpu().flatten().contiguous().view(torch.uint8).numpy().tobytes()

@@ -1,0 +1,143 @@
+"""Writing files so that each is whole or absent, and so that nothing else is lost."""
+
+import contextlib
+import itertools
+import os
+import secrets
+import shutil
+import stat
+import sys
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+BACKUP_FOLDER = ".torch-nlm-backup"
+
+_PARTIAL = "." + "[0-9a-f]" * 16 + ".partial"
+_READ_WRITE, _OWNER_READ_WRITE = 0o666, 0o600
+
+
+def nearest_folder(path: Path) -> Path:
+    """The first of its parents that exists."""
+    return next(parent for parent in path.absolute().parents if os.path.lexists(parent))
+
+
+def check_writable(paths: Iterable[Path]) -> None:
+    one_in_each = {path.parent: path for path in paths}.values()
+    for folder, path in {nearest_folder(path): path for path in one_in_each}.items():
+        try:
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            raise type(error)(f"{path} can't be written: {folder}: {error.strerror}") from None
+
+
+@contextlib.contextmanager
+def locked(folder: Path, on_wait: Callable[[], None]) -> Iterator[bool]:
+    """Wait until no other run writes to the folder. Yields False where there are no locks."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if sys.platform == "win32":
+        yield False
+        return
+    import fcntl
+
+    with contextlib.ExitStack() as cleanup:
+        try:
+            descriptor = os.open(folder, os.O_RDONLY)
+            cleanup.callback(os.close, descriptor)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                on_wait()
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+            is_locked = True
+        except OSError:  # as on some network file systems
+            is_locked = False
+        yield is_locked
+
+
+def is_partial(path: Path) -> bool:
+    return path.match(_PARTIAL)
+
+
+def remove_partials(folders: Iterable[Path]) -> None:
+    """Those that a killed run left."""
+    for folder in folders:
+        for path in folder.glob(_PARTIAL):
+            path.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def replacing(
+    path: Path, before_rename: Callable[[BinaryIO], None], like: Path | None = None
+) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is complete. It keeps the permissions of what
+    it replaces. A new one is no more open to others than `like`."""
+    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
+    mode = _READ_WRITE if like is None else like.stat().st_mode & _READ_WRITE | _OWNER_READ_WRITE
+    replaced = path.stat() if path.is_file() else None
+    mode = mode if replaced is None else _OWNER_READ_WRITE
+    try:
+        with _draft(partial, mode) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+            before_rename(file)
+        if replaced is not None:
+            _inherit(partial, replaced)
+        partial.replace(path)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+@contextlib.contextmanager
+def _draft(path: Path, mode: int) -> Iterator[BinaryIO]:
+    """On Linux it has no name until it is complete, so that not even a kill leaves it behind."""
+
+    def create(name: str, flags: int) -> int:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return os.open(name, flags, mode)
+
+    try:
+        descriptor = os.open(nearest_folder(path), os.O_TMPFILE | os.O_RDWR, mode)
+    except (AttributeError, OSError):
+        descriptor = None
+    if descriptor is None:
+        with open(path, "x+b", opener=create) as file:
+            yield file
+        return
+    with open(descriptor, "r+b") as file:
+        yield file
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            # Naming a folder makes Python follow the link, though the path needs none.
+            os.link(f"/proc/self/fd/{descriptor}", path, src_dir_fd=descriptor)
+        except OSError:
+            with open(path, "xb", opener=create) as named:
+                file.seek(0)
+                shutil.copyfileobj(file, named)
+                named.flush()
+                os.fsync(named.fileno())
+
+
+def _inherit(path: Path, replaced: os.stat_result) -> None:
+    mode = stat.S_IMODE(replaced.st_mode)
+    if hasattr(os, "chown"):
+        try:
+            os.chown(path, -1, replaced.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG  # they were another group's rights
+        with contextlib.suppress(OSError):
+            os.chown(path, replaced.st_uid, -1)
+    with contextlib.suppress(OSError):  # not every file system has permissions
+        path.chmod(mode)
+
+
+def back_up(path: Path) -> Path:
+    """Move a file into the backup folder beside it, under a name that is free there."""
+    folder = path.parent / BACKUP_FOLDER
+    folder.mkdir(exist_ok=True)
+    names = (f"{path.stem}.{number}{path.suffix}" for number in itertools.count(2))
+    free = next(n for n in itertools.chain([path.name], names) if not os.path.lexists(folder / n))
+    return path.rename(folder / free)

@@ -1,0 +1,97 @@
+"""Arrays that lie on disk, of which only the part in use takes memory."""
+
+import errno
+import io
+import math
+import mmap
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array = NDArray[Any]
+
+# Files and arrays of more bytes than this stay on disk.
+LARGE = 2**25
+
+
+def open_source(path: Path) -> BinaryIO:
+    return path.open("rb") if path.stat().st_size > LARGE else io.BytesIO(path.read_bytes())
+
+
+def size_of(file: BinaryIO) -> int:
+    return file.seek(0, os.SEEK_END)
+
+
+def read_at(file: BinaryIO, offset: int, count: int = -1) -> bytes:
+    file.seek(offset)
+    return file.read(count)
+
+
+def view(file: BinaryIO, offset: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Part of a source, as a read-only array."""
+    if isinstance(file, io.BytesIO):
+        return np.ndarray(shape, dtype, file.getvalue(), offset)
+    return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), offset)
+
+
+def allocate(shape: tuple[int, ...], dtype: DTypeLike, folder: Path) -> Array:
+    """An empty array. A large one lies in `folder`, in a file that ends with the process."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size <= LARGE:
+        return np.empty(shape, dtype)
+    if size > shutil.disk_usage(folder).free:
+        raise OSError(errno.ENOSPC, f"{folder} has no room for {size:,} bytes of working space")
+    with tempfile.TemporaryFile(dir=folder) as file:
+        # Writing to a mapped hole in a full disk would kill the process.
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size)
+        file.truncate(size)
+        return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), size))
+
+
+def copy(target: Array, source: Array) -> None:
+    """`target[...] = source`, with little of either in memory at a time."""
+    spans = [_spans(array) for array in (target, source) if _mapping(array) is not None]
+    widest = max(spans, key=sum, default=[])
+    if sum(widest) > LARGE:
+        axis = widest.index(max(widest))
+        halves = (np.array_split(array, 2, axis) for array in (target, source))
+        for target_half, source_half in zip(*halves, strict=True):
+            copy(target_half, source_half)
+        return
+    target[...] = source
+    for mapping in map(_mapping, (target, source)):
+        if mapping is not None and hasattr(mmap, "MADV_DONTNEED"):
+            mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def load(source: Array) -> Array:
+    """A copy in memory, in C order and in this machine's byte order."""
+    loaded = np.empty(source.shape, source.dtype.newbyteorder("="))
+    copy(loaded, source)
+    return loaded
+
+
+def pieces(array: Array) -> Iterator[bytes]:
+    """Its bytes, in C order."""
+    if array.nbytes <= LARGE:
+        yield load(array).astype(array.dtype, copy=False).tobytes()
+        return
+    for part in np.array_split(array, 2) if len(array) > 1 else array:
+        yield from pieces(part)
+
+
+def _spans(array: Array) -> list[int]:
+    return [(n - 1) * abs(stride) for n, stride in zip(array.shape, array.strides, strict=True)]
+
+
+def _mapping(array: Any) -> mmap.mmap | None:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return array if isinstance(array, mmap.mmap) else None

@@ -1,0 +1,226 @@
+"""Reading, denoising and writing a list of files, each step overlapping the others."""
+
+import contextlib
+import functools
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import BinaryIO
+
+from . import formats, labels, outputs, paging
+from .batches import Batcher, Outcome, is_out_of_memory
+from .discover import Task
+from .journal import Journal, Record, digest_file, digest_path
+from .picture import BadFile, NotAPicture, Picture, ReadOptions
+from .results import FileResult
+from .stack import Stack
+
+_IO_THREADS = min(8, os.cpu_count() or 1)
+_CHUNK_BYTES = {"cpu": 2**21, "other": 2**26}
+# The settings of a file that is copied unread.
+_COPIED = {"copied": True}
+_IS_MASK = "a label mask or flat colours"
+
+
+@dataclass
+class _Item:
+    """A file on its way through. With neither an outcome nor an error, it is copied."""
+
+    task: Task
+    file: BinaryIO | None = None
+    earlier: FileResult | None = None
+    outcome: Outcome | None = None
+    error: Exception | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @functools.cached_property
+    def digest(self) -> str:
+        assert self.file is not None
+        return digest_file(self.file)
+
+
+@dataclass
+class Pipeline:
+    batcher: Batcher
+    options: ReadOptions
+    journal: Journal
+    settings: Record
+    copies_labels: bool
+    copies_failures: bool
+    keeps_backups: bool
+
+    def run(self, tasks: list[Task]) -> Iterator[FileResult]:
+        """While one chunk is denoised, the next is read and the last is written."""
+        chunks = iter(list(self._chunks(tasks)))
+        with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(_IO_THREADS) as pool:
+            reading = reader.submit(self._read, next(chunks, []), pool)
+            writing: list[Future[FileResult]] = []
+            while items := reading.result():
+                reading = reader.submit(self._read, next(chunks, []), pool)
+                self.batcher.denoise([item.outcome for item in items if item.outcome is not None])
+                yield from (future.result() for future in writing)
+                writing = [pool.submit(self._finish, item) for item in items]
+            yield from (future.result() for future in writing)
+
+    def _chunks(self, tasks: list[Task]) -> Iterator[list[Task]]:
+        """They don't depend on what is done already. A resumed run thus forms the same batches,
+        and its outputs equal an unbroken run's to the last bit."""
+        most = _CHUNK_BYTES.get(self.batcher.device.type, _CHUNK_BYTES["other"])
+        chunk: list[Task] = []
+        total = 0
+        for task in tasks:
+            size = 0
+            with contextlib.suppress(OSError):
+                size = task.source.stat().st_size
+            if len(chunk) >= self.batcher.size or total >= most or (chunk and size > paging.LARGE):
+                yield chunk
+                chunk, total = [], 0
+            chunk.append(task)
+            total += size
+        yield chunk
+
+    def _read(self, tasks: list[Task], pool: ThreadPoolExecutor) -> list[_Item]:
+        items = [self._open(task) for task in tasks]
+        pictures = [item for item in items if item.error is None and item.task.target is not None]
+        if any(item.earlier is None for item in pictures):
+            list(pool.map(self._decode, pictures))
+        return items
+
+    def _open(self, task: Task) -> _Item:
+        item = _Item(task)
+        try:
+            if task.source.exists() and not task.source.is_file():
+                raise BadFile("it is not a regular file, or a folder that can be listed")
+            item.file = paging.open_source(task.source)
+            for output in task.outputs:
+                details = self.journal.finished(lambda: item.digest, output, self._settings(task))
+                if details is not None:
+                    details["warnings"] = tuple(details.get("warnings", ()))
+                    item.earlier = self._result(item, output, "resumed", details)
+        except (OSError, BadFile, MemoryError) as error:
+            item.error = error
+        return item
+
+    def _settings(self, task: Task) -> Record:
+        return _COPIED if task.target is None else self.settings
+
+    def _decode(self, item: _Item) -> None:
+        source, target, twin = item.task
+        assert item.file is not None and target is not None
+        options = self.options._replace(scratch=outputs.nearest_folder(target))
+        can_copy = twin is not None or not formats.is_conversion(source, target)
+        try:
+            picture = formats.decode(source, item.file, options)
+            reasons = [self._not_a_picture(picture, stack) for stack in picture.stacks]
+            stacks = [s for s, why in zip(picture.stacks, reasons, strict=True) if why is None]
+            if why := next(filter(None, reasons), None):
+                what = (
+                    "some pages are left unchanged: they hold"
+                    if stacks
+                    else "not denoised: it holds"
+                )
+                item.warnings.append(f"{what} {why} (--labels denoise overrides this)")
+            if stacks or not can_copy:
+                for stack in stacks:
+                    stack.result = paging.allocate(
+                        stack.values.shape, stack.values.dtype, options.scratch
+                    )
+                item.outcome = Outcome(picture, stacks)
+        except (BadFile, MemoryError, OSError) as error:
+            if isinstance(error, NotAPicture) and self.copies_labels and twin is not None:
+                item.warnings.append(f"not denoised: {error}")
+            else:
+                item.error = error
+
+    def _not_a_picture(self, picture: Picture, stack: Stack) -> str | None:
+        """What else it holds. Nobody keeps labels as JPEG, whose flat blocks look like some."""
+        if not self.copies_labels or picture.format == "jpeg":
+            return None
+        is_bare_matrix = picture.format == "npy" and stack.values.ndim == 2
+        if is_bare_matrix and labels.is_table(stack.arranged(stack.values)[0]):
+            return "a table"
+        return _IS_MASK if labels.is_mask(stack) else None
+
+    def _finish(self, item: _Item) -> FileResult:
+        with item.file or contextlib.nullcontext():
+            if item.earlier is not None:
+                return item.earlier
+            error = item.error if item.outcome is None else item.outcome.error
+            if error is None:
+                try:
+                    return (
+                        self._copy(item)
+                        if item.outcome is None
+                        else self._write(item, item.outcome)
+                    )
+                except OSError as fault:
+                    cause = fault.strerror or fault
+                    error = BadFile(f"writing {item.task.outputs[0]} failed: {cause}")
+                except Exception as fault:  # each codec has errors of its own
+                    error = fault
+            return self._failure(item, error)
+
+    def _write(self, item: _Item, outcome: Outcome) -> FileResult:
+        source, target, _ = item.task
+        assert target is not None
+
+        def encode(file: BinaryIO) -> Record:
+            formats.encode(outcome.picture, source, target, file)
+            warnings = tuple(dict.fromkeys(item.warnings + outcome.picture.warnings))
+            return outcome.details() | ({"warnings": warnings} if warnings else {})
+
+        details = self._put(item, target, self.settings, encode)
+        return self._result(item, target, "done" if outcome.stacks else "copied", details)
+
+    def _copy(self, item: _Item, settings: Record | None = None) -> FileResult:
+        twin = item.task.outputs[-1]
+        details = {"warnings": tuple(item.warnings)} if item.warnings else {}
+
+        def copy(file: BinaryIO) -> Record:
+            assert item.file is not None
+            item.file.seek(0)
+            shutil.copyfileobj(item.file, file)
+            return details
+
+        if twin.resolve() != item.task.source.resolve():
+            details = self._put(item, twin, settings or self._settings(item.task), copy)
+        return self._result(item, twin, "copied", details)
+
+    def _failure(self, item: _Item, error: Exception) -> FileResult:
+        result = self._result(item, item.task.outputs[0], "failed", {})
+        if self.copies_failures and item.file is not None and None not in item.task:
+            item.warnings = ["it is copied as it is"]
+            with contextlib.suppress(OSError):
+                result = self._copy(item, _COPIED)
+        return replace(result, status="failed", error=_cause(error))
+
+    def _put(
+        self, item: _Item, output: Path, settings: Record, write: Callable[[BinaryIO], Record]
+    ) -> Record:
+        """Write an output and record it. Returns the details that `write` gives, and any backup."""
+        details: Record = {}
+
+        def record(file: BinaryIO) -> None:
+            made = digest_file(file)
+            self.journal.note(output, settings, item.digest, made, details)
+            if self.keeps_backups and output.is_file():
+                found = digest_path(output)
+                if found != made and not self.journal.wrote(output, found):
+                    details["backup"] = str(outputs.back_up(output))
+
+        with outputs.replacing(output, record, like=item.task.source) as file:
+            details |= write(file)
+        return details
+
+    def _result(self, item: _Item, output: Path, status: str, details: Record) -> FileResult:
+        return FileResult(str(item.task.source), str(output), status, self.journal.rank, **details)
+
+
+def _cause(error: Exception) -> str:
+    if is_out_of_memory(error):
+        return "out of memory"
+    reason = error.strerror if isinstance(error, OSError) else None
+    return reason or str(error) or type(error).__name__
