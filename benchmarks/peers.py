@@ -1,5 +1,6 @@
 """Other denoisers, on (C, H, W) tensors from 0 to 255."""
 
+import pickle
 import subprocess
 from pathlib import Path
 
@@ -47,21 +48,34 @@ def set_threads(count):
     cv2.setNumThreads(count)
 
 
-class Ispc:
-    """VapourSynth's nlm_ispc, kept running in a Python of its own (3.12 or later)."""
+# bm3dcpu's settings, from quick to good. The middle one is the unit of time.
+BM3DCPU = {
+    "bm3dcpu, step 6": {"block_step": 6, "bm_range": 9},
+    "bm3dcpu, step 4": {"block_step": 4, "bm_range": 9},
+    "bm3dcpu, step 3": {"block_step": 3, "bm_range": 12},
+}
+UNIT = "bm3dcpu, step 4"
+# Its sigma isn't calibrated. These multiples of the true one, for its two steps, did best.
+BM3DCPU_SIGMAS = (1.4, 1.2)
 
-    def __init__(self, python, threads):
-        self.threads = threads
-        command = [python, str(Path(__file__).with_name("ispc_worker.py")), str(threads)]
-        self.process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-        )
 
-    def __call__(self):
-        """It threads over frames only, so this denoises one 512x512 frame on each thread."""
-        print(file=self.process.stdin, flush=True)
-        if not self.process.stdout.readline():
-            raise SystemExit("nlm_ispc didn't run; install vapoursynth and vapoursynth-nlm-ispc")
+class VapourSynth:
+    """bm3dcpu and nlm_ispc on grey pictures, in a Python of their own (3.12 or later). With several
+    threads, each denoises a copy."""
 
-    def close(self):
-        self.process.communicate()
+    def __init__(self, python, threads=1):
+        command = [python, str(Path(__file__).with_name("vapoursynth_worker.py")), str(threads)]
+        self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+
+    def __call__(self, name, x, **options):
+        content = (x / 255).numpy().tobytes()
+        pickle.dump((name, options, tuple(x.shape[1:]), content), self.process.stdin)
+        self.process.stdin.flush()
+        answer = self.process.stdout.read(len(content))
+        if not answer:
+            raise SystemExit(f"{name} didn't run; see docs/benchmarks.md for what to install")
+        return 255 * torch.frombuffer(bytearray(answer), dtype=torch.float32).view(x.shape)
+
+    def bm3dcpu(self, x, sigma, setting=UNIT):
+        sigmas = [sigma * factor for factor in BM3DCPU_SIGMAS]
+        return self("bm3dcpu", x, sigmas=sigmas, **BM3DCPU[setting])

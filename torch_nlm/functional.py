@@ -9,12 +9,15 @@ from torch import Tensor
 
 from .core import checks
 from .core.checks import Level, Size
+from .core.choices import Aggregation, CenterName, Components, PatchWeights, Selection, SigmaMethod
 from .core.filter import FunctionFilter
 from .core.frame import Frame, five_axes, prepare
 from .core.sampling import covariance
 from .methods import corners, nlm_settings, pca, svd_search
+from .methods import sure_loss as losses
 from .methods.call import analyze_with, denoise_with
 from .methods.center_weights import JamesStein, james_stein_share, shrink
+from .methods.features import Guide
 from .methods.nlm_settings import NLMSettings
 from .methods.smoothing import Smoothing
 from .noise import white
@@ -31,6 +34,7 @@ __all__ = [
     "patch_basis",
     "pca_nlm",
     "project_patches",
+    "sure_loss",
     "svd_matches",
 ]
 
@@ -58,11 +62,11 @@ def nlm(
     search_size: Size = 21,
     h: Smoothing = None,
     strength: Level | None = None,
-    center: str = "one",
-    patch_weights: str = "uniform",
-    aggregation: str = "pixel",
+    center: CenterName = "one",
+    patch_weights: PatchWeights = "uniform",
+    aggregation: Aggregation = "pixel",
     aggregation_size: Size | None = None,
-    guide: Tensor | None = None,
+    guide: Guide | None = None,
     mask: Tensor | None = None,
     spatial_dims: int = 2,
 ) -> Tensor:
@@ -86,15 +90,15 @@ def pca_nlm(
     x: Tensor,
     sigma: Level | None = None,
     *,
-    components: int | str = "auto",
+    components: Components = "auto",
     basis: Tensor | None = None,
     patch_size: Size = 7,
     search_size: Size = 21,
     h: Smoothing = None,
     strength: Level | None = None,
-    center: str = "one",
-    patch_weights: str = "uniform",
-    aggregation: str = "pixel",
+    center: CenterName = "one",
+    patch_weights: PatchWeights = "uniform",
+    aggregation: Aggregation = "pixel",
     aggregation_size: Size | None = None,
     mask: Tensor | None = None,
     spatial_dims: int = 2,
@@ -117,7 +121,7 @@ def pca_nlm(
 
 
 def estimate_sigma(
-    x: Tensor, *, method: str = "eigen", mask: Tensor | None = None, spatial_dims: int = 2
+    x: Tensor, *, method: SigmaMethod = "eigen", mask: Tensor | None = None, spatial_dims: int = 2
 ) -> Tensor:
     """The level of white noise in each image and channel, in a shape that broadcasts against `x`.
 
@@ -219,6 +223,43 @@ def monte_carlo_divergence(
     return analyze_with(lambda _: given, x, sigma, None, spatial_dims).divergence
 
 
+def sure_loss(
+    module: Callable[..., Tensor],
+    noisy: Tensor,
+    sigma: Level | None = None,
+    *,
+    mask: Tensor | None = None,
+    spatial_dims: int | None = None,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """An estimate of a denoiser's mean squared error that needs no clean images, to train it by.
+
+    It is Stein's unbiased risk estimate for white Gaussian noise, and costs two calls of `module`.
+
+    Args:
+        module: Any module or function from a batch of images to one of the same shape. It is
+            passed sigma too, if it takes a second argument.
+        noisy: As for any denoiser.
+        sigma: The noise level. Estimated for each image if None.
+        mask: True where pixels don't count.
+        spatial_dims: Taken from `module` if None, or else 2.
+        generator: For the random probe, in place of torch's global one.
+
+    Example:
+        >>> from torch_nlm import NLM
+        >>> layer = NLM(5, 11, h=torch.nn.Parameter(torch.tensor(0.02)))
+        >>> sure_loss(layer, 0.5 + 0.1 * torch.randn(4, 1, 32, 32), 0.1).backward()
+        >>> bool(layer.h.grad < 0)  # it should smooth more
+        True
+    """
+    dims = getattr(module, "spatial_dims", 2) if spatial_dims is None else spatial_dims
+    frame = prepare(noisy, dims, mask, name="noisy")
+    if noisy.numel() == 0:
+        raise ValueError(f"noisy must hold at least one image, got shape {tuple(noisy.shape)}")
+    with full_precision(noisy):
+        return losses.sure_loss(module, _with_sigma(frame, sigma), generator)
+
+
 def corner_map(x: Tensor, sigma: Level | None = None) -> Tensor:
     """The cleaned Harris corner strength that `CornerNLM` compares: (B, 1, H, W), in x's units."""
     with full_precision(x):
@@ -236,7 +277,7 @@ def svd_matches(
     matches: int = 16,
     components: int | None = 20,
     drop: float = 0.5,
-    selection: str = "svd",
+    selection: Selection = "svd",
     spatial_dims: int = 2,
 ) -> Matches:
     """The other pixels that `SVDNLM` with these arguments would average each pixel with."""

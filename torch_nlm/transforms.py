@@ -10,6 +10,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from .core import checks
+from .core.choices import NoiseName, Quality
 from .modules import denoise
 from .noise.models import NoiseModel
 
@@ -41,10 +42,10 @@ class Denoise(v2.Transform):
 
     def __init__(
         self,
-        quality: str = "balanced",
+        quality: Quality = "balanced",
         *,
         sigma: float | None = None,
-        noise: str | NoiseModel = "auto",
+        noise: NoiseName | NoiseModel = "auto",
         denoiser: nn.Module | None = None,
     ) -> None:
         super().__init__()
@@ -56,14 +57,16 @@ class Denoise(v2.Transform):
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, PIL.Image.Image):
             return self._pil(inpt)
-        x = inpt.as_subclass(Tensor)
+        x = inpt.as_subclass(Tensor) if isinstance(inpt, tv_tensors.TVTensor) else inpt
         output = self._tensor(x.flatten(0, -4) if x.ndim > 4 else x).reshape(x.shape)
         return (
             tv_tensors.wrap(output, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else output
         )
 
     def _tensor(self, x: Tensor) -> Tensor:
-        return self.denoiser(x) if self.sigma is None else self.denoiser(x, self.sigma)
+        # A graph can't leave a DataLoader's worker, so there is one only if the input has one.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and x.requires_grad):
+            return self.denoiser(x) if self.sigma is None else self.denoiser(x, self.sigma)
 
     def _pil(self, image: PIL.Image.Image) -> PIL.Image.Image:
         if image.mode in ("1", "P", "PA"):  # these can't hold the result
@@ -77,7 +80,7 @@ class Denoise(v2.Transform):
             else stored
         )
         planes = torch.from_numpy(colours.astype(stored.dtype.newbyteorder("="))).movedim(-1, 0)
-        colours[...] = self._tensor(planes[None])[0].detach().movedim(0, -1).numpy()
+        colours[...] = self._tensor(planes[None])[0].movedim(0, -1).numpy()
         output = PIL.Image.frombytes(image.mode, image.size, stored.tobytes())
         output.info.update(image.info)
         return output

@@ -1,14 +1,21 @@
 // The Wiener filter of each group of patches, whose covariance comes from the pilot.
 //
-// With the centred pilot patches as the K rows of Z and mu = K sigma^2, the filter is
-// Z' (Z Z' + mu)^-1 Z: a K x K system however long the patches are. See docs/maths.md.
+// Z has the K centred pilot patches as rows, R their noisy versions' residuals, and mu = K sigma^2.
+// The corrections are (R Z' - mu) (Z Z' + mu)^-1 Z, which is also R - mu (R + Z) (Z' Z + mu)^-1;
+// the cheaper form is used. See docs/maths.md. Each lane filters a group of its own.
 #pragma once
 
-#include <math.h>
-
 #include "block.h"
+#include "lane_algebra.h"
+#include "lane_transfer.h"
 
 namespace nlm::NLM_ISA {
+
+// Patches count a little more at their middle when they are put back.
+template <class T> NLM_INLINE T taper(int i, int side) {
+  const double t = (2 * i - (side - 1)) / double(greater(side - 1, 1));
+  return T(1 - 0.55 * t * t);
+}
 
 template <class T> class GroupFilter {
  public:
@@ -17,206 +24,233 @@ template <class T> class GroupFilter {
         size_(extent(p.size)),
         patch_(extent(p.patch)),
         count_(int(p.count)),
-        area_(int(patch_.volume())),
-        length_(int(p.channels) * area_),
-        rows_(ceil_div(count_, kBlock) * kBlock),
-        short_(padded(count_)),
-        long_(padded(length_)),
-        places_(length_),
-        window_(long_),
-        shift_(long_),
-        pilot_(int64_t(rows_) * long_),
-        residual_(int64_t(rows_) * long_),
-        turned_(int64_t(length_) * short_),
-        gram_(int64_t(rows_) * short_),
-        mixing_(int64_t(rows_) * short_) {
+        length_(int(p.channels * patch_.volume())),
+        lines_(length_ / patch_.x),
+        rows_(whole_blocks(count_)),
+        columns_(whole_blocks(length_)),
+        by_values_(3 * columns_ <= 5 * rows_),
+        order_(by_values_ ? columns_ : rows_),
+        pilot_(rows_, columns_),
+        residual_(rows_, columns_),
+        gram_(order_, order_),
+        mixing_(kBlockRows, rows_),
+        shift_(1, columns_),
+        places_(int64_t(count_) * kLanes<T>),
+        line_starts_(lines_),
+        window_(length_) {
     for (int i = 0; i < length_; ++i) {
-      const Int3 b = unflatten(i % area_, patch_);
-      places_[i] = i / area_ * size_.volume() + flatten(b, size_);
-      window_[i] = T(taper(b.z, patch_.z) * taper(b.y, patch_.y) * taper(b.x, patch_.x));
+      const Int3 b = unflatten(i % patch_.volume(), patch_);
+      if (b.x == 0) line_starts_[i / patch_.x] = flatten(b, size_);
+      window_[i] = taper<T>(b.z, patch_.z) * taper<T>(b.y, patch_.y) * taper<T>(b.x, patch_.x);
     }
   }
 
-  void filter(int64_t image, int64_t group) {
-    const int64_t* matches = p_.matches + (image * p_.groups + group) * count_;
+  // Filters up to a vector of groups. `sums` has a plane of `span` values for each channel, and
+  // starts at pixel `origin`.
+  void filter(int64_t image, int64_t first, int groups, T* sums, int64_t origin, int64_t span) {
     const int64_t pixels = size_.volume(), planes = image * p_.channels * pixels;
     const T* variance = static_cast<const T*>(p_.variance) + image * pixels +
                         flatten({patch_.z / 2, patch_.y / 2, patch_.x / 2}, size_);
-    T mu = 0;
-    for (int k = 0; k < count_; ++k) mu += variance[matches[k]];
-    gather(static_cast<const T*>(p_.pilot) + planes, static_cast<const T*>(p_.noisy) + planes,
-           matches);
+    Vec<T> mu{}, is_used{};
+    for (int lane = 0; lane < kLanes<T>; ++lane) {
+      const int64_t group = image * p_.groups + first + lesser(lane, groups - 1);
+      T total = 0;
+      for (int k = 0; k < count_; ++k)
+        total += variance[places_[k * kLanes<T> + lane] = p_.matches[group * count_ + k]];
+      mu[lane] = total, is_used[lane] = lane < groups;
+    }
+    read(pilot_, static_cast<const T*>(p_.pilot) + planes);
+    read(residual_, static_cast<const T*>(p_.noisy) + planes);
+    centre();
+    by_values_ ? correct_by_values(mu) : correct_by_patches(mu);
 
-    multiply(pilot_.data(), long_, length_, turned_.data(), short_, gram_.data(), true);
-    multiply(residual_.data(), long_, length_, turned_.data(), short_, mixing_.data(), false);
-    T trace = 0;
-    for (int k = 0; k < count_; ++k) trace += gram_[k * short_ + k], mixing_[k * short_ + k] -= mu;
-    factorise(mu + T(sizeof(T) == 4 ? 1e-6 : 1e-14) * trace + T(1e-30));
-    for_vectors<T, 8>(0, long_, [&](int x, auto n) { solve<n>(pilot_.data() + x); });
-    multiply(mixing_.data(), short_, count_, pilot_.data(), long_, residual_.data(), false);
-
-    T *total = static_cast<T*>(p_.total) + planes,
-      *weight = static_cast<T*>(p_.weight) + image * pixels;
+    const int lines_in_plane = patch_.z * patch_.y;
     for (int k = 0; k < count_; ++k) {
-      T* row = &residual_[int64_t(k) * long_];
-      for (int i = 0; i < long_; i += kLanes<T>)
-        store(row + i, (load(row + i) + load(&shift_[i])) * load(&window_[i]));
-      for_runs(length_,
-               [&](int i, auto n) { add_run<n>(total + matches[k] + places_[i], row + i); });
-      for_runs(area_,
-               [&](int i, auto n) { add_run<n>(weight + matches[k] + places_[i], &window_[i]); });
+      int64_t places[kLanes<T>];
+      NLM_EACH(lane, Count<kLanes<T>>{}) places[lane] = places_[k * kLanes<T> + lane] - origin;
+      for (int c = 0, line = 0; c < p_.channels; ++c)
+        for (int i = 0; i < lines_in_plane; ++i, ++line) {
+          const Vec<T>*correction = &residual_(k, line * patch_.x),
+          *shift = &shift_(0, line * patch_.x);
+          const T* window = &window_[line * patch_.x];
+          add_runs(sums + c * span + line_starts_[line], places, patch_.x,
+                   [&](int x) NLM_LAMBDA { return (correction[x] + shift[x]) * window[x] * is_used; });
+        }
     }
   }
 
  private:
-  static constexpr int kBlock = 4;
-  static int padded(int n) { return ceil_div(n, 2 * kLanes<T>) * 2 * kLanes<T>; }
+  // Rows are an odd number of vectors apart, which spreads a column over the cache's sets.
+  struct Stored : Array<Vec<T>>, Matrix<T> {
+    Stored(int rows, int columns)
+        : Array<Vec<T>>(int64_t(rows) * (columns + 1)), Matrix<T>{this->data(), columns + 1, 1} {}
+  };
 
-  // Patches count a little more at their middle when they are put back.
-  static double taper(int i, int side) {
-    const double t = (2 * i - (side - 1)) / double(greater(side - 1, 1));
-    return 1 - 0.55 * t * t;
-  }
-
-  // Calls body(i, Count<n>) on the first `values` of a patch, in runs that are contiguous in the
-  // image.
-  template <class Body> NLM_INLINE void for_runs(int values, Body body) const {
-    const int width = patch_.x;
-    for (int line = 0; line < values; line += width) {
-      int i = line;
-      for (; i + 4 <= line + width; i += 4) body(i, Count<4>{});
-      for (; i < line + width; ++i) body(i, Count<1>{});
+  void read(const Matrix<T> patches, const T* planes) const {
+    const int lines_in_plane = patch_.z * patch_.y, width = patch_.x;
+    for (int k = 0; k < count_; ++k) {
+      Vec<T>* out = &patches(k, 0);
+      for (int c = 0; c < p_.channels; ++c)
+        for (int i = 0; i < lines_in_plane; ++i, out += width)
+          read_runs(out, planes + c * size_.volume() + line_starts_[i], &places_[k * kLanes<T>], width);
     }
-  }
-
-  template <int N> static NLM_INLINE void add_run(T* __restrict to, const T* __restrict from) {
-    for (int i = 0; i < N; ++i) to[i] += from[i];
   }
 
   // Centres the pilot's patches. Half the mean of noisy - pilot goes into the group's mean.
-  void gather(const T* pilot, const T* noisy, const int64_t* matches) {
-    for (int k = 0; k < count_; ++k) {
-      T *z = &pilot_[int64_t(k) * long_], *d = &residual_[int64_t(k) * long_];
-      for_runs(length_, [&](int i, auto n) {
-        std::memcpy(z + i, pilot + matches[k] + places_[i], n * sizeof(T));
-        std::memcpy(d + i, noisy + matches[k] + places_[i], n * sizeof(T));
-      });
-      for (int i = length_; i < long_; ++i) z[i] = d[i] = 0;
-    }
-    for (int i = 0; i < long_; i += kLanes<T>) {
-      const Vec<T> first = load(&pilot_[i]);
-      Vec<T> mean{}, shift{};
-      for (int64_t at = i; at < int64_t(count_) * long_; at += long_)
-        mean += load(&pilot_[at]) - first, shift += load(&residual_[at]) - load(&pilot_[at]);
-      mean /= T(count_), shift /= T(2 * count_);
-      store(&shift_[i], shift);
-      for (int64_t at = i; at < int64_t(count_) * long_; at += long_) {
-        store(&residual_[at], load(&residual_[at]) - load(&pilot_[at]) - shift);
-        store(&pilot_[at], load(&pilot_[at]) - first - mean);
+  void centre() {
+    const Matrix<T> z = pilot_, r = residual_;
+    const Count<kBlock> n;
+    for (int i = 0; i < columns_; i += kBlock) {
+      Vec<T> first[kBlock], mean[kBlock] = {}, shift[kBlock] = {};
+      NLM_EACH(u, n) first[u] = z(0, i + u);
+      for (int k = 0; k < count_; ++k) {
+        const Vec<T>*pilot = &z(k, i), *noisy = &r(k, i);
+        NLM_EACH(u, n) mean[u] += pilot[u] - first[u], shift[u] += noisy[u] - pilot[u];
       }
-    }
-    for (int i = 0; i < length_; ++i)
-      for (int k = 0; k < count_; ++k)
-        turned_[int64_t(i) * short_ + k] = pilot_[int64_t(k) * long_ + i];
-  }
-
-  // c = a b, for rows_ rows of `width` columns. With `upper`, blocks below the diagonal are
-  // skipped.
-  void multiply(const T* a, int64_t a_pitch, int depth, const T* b, int64_t width, T* c,
-                bool upper) const {
-    for (int i = 0; i < rows_; i += kBlock)
-      for (int j = upper ? i / (2 * kLanes<T>)*2 * kLanes<T> : 0; j < width; j += 2 * kLanes<T>) {
-        Vec<T> sum[kBlock][2] = {};
-        for (int k = 0; k < depth; ++k) {
-          const Vec<T> left = load(b + k * width + j), right = load(b + k * width + j + kLanes<T>);
-          NLM_UNROLL
-          for (int r = 0; r < kBlock; ++r)
-            sum[r][0] += a[(i + r) * a_pitch + k] * left,
-                sum[r][1] += a[(i + r) * a_pitch + k] * right;
+      NLM_EACH(u, n) mean[u] /= T(count_), shift_(0, i + u) = shift[u] /= T(2 * count_);
+      for (int k = 0; k < count_; ++k) {
+        Vec<T>*pilot = &z(k, i), *noisy = &r(k, i);
+        NLM_EACH(u, n) {
+          const Vec<T> value = pilot[u];
+          noisy[u] = noisy[u] - value - shift[u], pilot[u] = value - first[u] - mean[u];
         }
-        NLM_UNROLL
-        for (int r = 0; r < kBlock; ++r) store_all(c + (i + r) * width + j, sum[r]);
       }
-  }
-
-  // gram + ridge = U' U, in the upper triangle. The diagonal holds U's reciprocals.
-  void factorise(T ridge) {
-    for (int i = 0; i < count_; ++i) {
-      T* row = &gram_[int64_t(i) * short_];
-      for_vectors<T, 2>(round_down<T>(i), short_, [&](int j, auto n) NLM_LAMBDA {
-        Vec<T> sum[n];
-        NLM_EACH(u, n) sum[u] = load(row + j + u * kLanes<T>);
-        for (const T* above = gram_.data(); above < row; above += short_)
-          NLM_EACH(u, n) sum[u] -= above[i] * load(above + j + u * kLanes<T>);
-        store_all(row + j, sum);
-      });
-      const T scale = T(1 / sqrt(double(greater(row[i], T(0)) + ridge)));
-      for (int j = round_down<T>(i); j < short_; j += kLanes<T>)
-        store(row + j, load(row + j) * scale);
-      row[i] = scale;
     }
   }
 
-  // Replaces N vectors of each row of x by those of (U' U)^-1 x.
-  template <int N> void solve(T* x) const {
-    const Count<N> n;
-    const auto eliminate = [&](int i, int from, int to, const T* u, int64_t stride) NLM_LAMBDA {
-      Vec<T> sum[N];
-      NLM_EACH(v, n) sum[v] = load(x + int64_t(i) * long_ + v * kLanes<T>);
-      for (int k = from; k < to; ++k)
-        NLM_EACH(v, n) sum[v] -= u[k * stride] * load(x + int64_t(k) * long_ + v * kLanes<T>);
-      scale_all<T>(sum, splat(gram_[int64_t(i) * short_ + i]));
-      store_all(x + int64_t(i) * long_, sum);
-    };
-    for (int i = 0; i < count_; ++i) eliminate(i, 0, i, &gram_[i], short_);
-    for (int i = count_ - 1; i >= 0; --i)
-      eliminate(i, i + 1, count_, &gram_[int64_t(i) * short_], 1);
+  // Factorises gram_ plus mu, and a little more for safety, which it returns.
+  Vec<T> factorised(Vec<T> mu) {
+    Vec<T> trace{};
+    for (int i = 0; i < order_; ++i) trace += gram_(i, i);
+    const Vec<T> ridge = mu + T(sizeof(T) == 4 ? 1e-6 : 1e-14) * trace + T(1e-30);
+    factorise<T>(gram_, order_, ridge);
+    return ridge;
+  }
+
+  // Each leaves the corrections in residual_, and its padding at zero.
+  void correct_by_values(Vec<T> mu) {
+    const Matrix<T> z = pilot_, r = residual_;
+    multiply<T>(gram_, z.transposed(), z.transposed(), columns_, columns_, count_, true);
+    const Vec<T> ridge = factorised(mu);
+    for (int top = 0; top < count_; top += kBlockRows) {
+      const auto for_cells = [&](auto body) NLM_LAMBDA {
+        for (int k = top; k < top + kBlockRows; ++k) {
+          Vec<T>*pilot = &z(k, 0), *residual = &r(k, 0);
+          for (int i = 0, n = length_; i < n; ++i) body(pilot[i], residual[i]);
+        }
+      };
+      for_cells([&](auto& a, auto& b) NLM_LAMBDA { a = mu * a + ridge * b; });
+      solve<T>(z.from(top, 0), kBlockRows, gram_, order_);
+      for_cells([&](auto& a, auto& b) NLM_LAMBDA { b -= a; });
+    }
+    clear_padding();
+  }
+
+  void correct_by_patches(Vec<T> mu) {
+    multiply<T>(gram_, pilot_, pilot_, rows_, rows_, length_, true);
+    factorised(mu);
+    for (int top = 0; top < count_; top += kBlockRows) {
+      const Matrix<T> residual = residual_.from(top, 0);
+      multiply<T>(mixing_, residual, pilot_, kBlockRows, rows_, length_, false);
+      for (int r = 0; r < kBlockRows; ++r) mixing_(r, top + r) -= mu;
+      solve<T>(mixing_, kBlockRows, gram_, order_);
+      multiply<T>(residual, mixing_, pilot_.transposed(), kBlockRows, columns_, count_, false);
+    }
+    clear_padding();
+  }
+
+  // So that what is not finite in one group can't reach the next.
+  void clear_padding() {
+    for (int k = 0; k < rows_; ++k)
+      for (int i = k < count_ ? length_ : 0; i < columns_; ++i)
+        pilot_(k, i) = residual_(k, i) = Vec<T>{};
   }
 
   const nlm_groups& p_;
   const Int3 size_, patch_;
-  const int count_, area_, length_, rows_, short_, long_;
-  Array<int64_t> places_;
-  Array<T> window_, shift_, pilot_, residual_, turned_, gram_, mixing_;
+  const int count_, length_, lines_, rows_, columns_;
+  const bool by_values_;
+  const int order_;
+  Stored pilot_, residual_, gram_, mixing_, shift_;
+  Array<int64_t> places_, line_starts_;
+  Array<T> window_;
 };
 
-// Groups overlap, so they are sorted into cells of the image as large as any group's extent. Cells
-// of one colour of a chessboard can't touch, and run in parallel; the order of every sum is fixed.
-template <class T> void filter_groups(const nlm_context& context, const nlm_groups& p) {
-  const Int3 size = extent(p.size), patch = extent(p.patch), one{1, 1, 1};
-  const int64_t groups = p.batch * p.groups;
-  Array<Int3> corners(groups);
-  Int3 cell = patch;
-  for (int64_t g = 0; g < groups; ++g) {
-    Int3 lo = size, hi{0, 0, 0};
-    for (const int64_t* match = p.matches + g * p.count; match < p.matches + (g + 1) * p.count;
-         ++match) {
-      if (*match < 0 || *match >= size.volume()) reject();
-      const Int3 at = size.volume() <= INT32_MAX ? unflatten<uint32_t>(uint32_t(*match), size)
-                                                 : unflatten(*match, size);
-      lo = lower(lo, at), hi = upper(hi, at);
-    }
-    if (!(hi + patch - one).inside(size)) reject();
-    corners[g] = lo, cell = upper(cell, hi - lo + patch);
-  }
-  const Int3 cells{ceil_div(size.z, cell.z), ceil_div(size.y, cell.y), ceil_div(size.x, cell.x)};
-  Array<int64_t> first(p.batch * cells.volume()), next(groups);  // linked lists, counted from one
-  for (int64_t g = groups; g-- > 0;) {
-    const Int3 c = corners[g];
-    int64_t& head = first[g / p.groups * cells.volume() +
-                          flatten({c.z / cell.z, c.y / cell.y, c.x / cell.x}, cells)];
-    next[g] = head, head = g + 1;
-  }
-  for (int colour = 0; colour < (cells.z > 1 ? 8 : 4); ++colour)
-    in_parallel(context, p.batch * cells.volume(), [&](TaskQueue& queue) {
-      GroupFilter<T> filter(p);
-      for (int64_t task; (task = queue.next()) >= 0;) {
-        const Int3 c = unflatten(task % cells.volume(), cells);
-        if (c.z % 2 * 4 + c.y % 2 * 2 + c.x % 2 != colour) continue;
-        for (int64_t g = first[task]; g; g = next[g - 1])
-          filter.filter((g - 1) / p.groups, (g - 1) % p.groups);
+// Adds the window at each pixel, as often as `counts` says that a patch starts there.
+template <class T>
+void add_windows(const nlm_context& context, const nlm_groups& p, const T* counts) {
+  const Int3 size = extent(p.size), patch = extent(p.patch);
+  constexpr int band = 32;
+  const int64_t bands = ceil_div(size.y, band);
+  in_parallel(context, p.batch * size.z * bands, [&](TaskQueue& queue) {
+    Array<T> line(size.x);
+    const auto add = [](T* __restrict to, const T* __restrict from, T factor, int n) {
+      for (int x = 0; x < n; ++x) to[x] += factor * from[x];
+    };
+    for (int64_t task; (task = queue.next()) >= 0;) {
+      const int z = int(task / bands % size.z), top = int(task % bands) * band;
+      for (int y = top; y < lesser(top + band, size.y); ++y) {
+        const int64_t row = task / bands / size.z * size.volume() + flatten({z, y, 0}, size);
+        // No patch may start where it would run over into the next row or slice.
+        for (int x = y + patch.y > size.y ? 0 : size.x - patch.x + 1; x < size.x; ++x)
+          if (counts[row + x] > 0) reject();
+        std::memset(line.data(), 0, size_t(size.x) * sizeof(T));
+        for_rows({{0, 0, 0}, lower(patch, {z + 1, y + 1, 1})}, [&](int dz, int dy) {
+          add(line.data(), counts + row - flatten({dz, dy, 0}, size),
+              taper<T>(dz, patch.z) * taper<T>(dy, patch.y), size.x);
+        });
+        for (int dx = 0; dx < patch.x; ++dx)
+          add(static_cast<T*>(p.weight) + row + dx, line.data(), taper<T>(dx, patch.x), size.x - dx);
       }
-    });
+    }
+  });
+}
+
+// Groups overlap. A run of them is summed privately, and the runs are added to the result in turn,
+// so the order of every sum is fixed.
+template <class T> void filter_groups(const nlm_context& context, const nlm_groups& p) {
+  constexpr int64_t run = 192, slack = 4;
+  const Int3 size = extent(p.size), patch = extent(p.patch), one{1, 1, 1};
+  const int64_t pixels = size.volume(), runs = ceil_div(p.groups, run);
+  const int64_t last_place = flatten(patch - one, size);
+  Array<int64_t> origins(p.batch * runs), spans(p.batch * runs);
+  const auto matches_of = [&](int64_t task, int64_t& count) {
+    count = lesser(run, p.groups - task % runs * run) * p.count;
+    return p.matches + (task / runs * p.groups + task % runs * run) * p.count;
+  };
+  int64_t widest = 0;
+  for (int64_t task = 0, count; task < p.batch * runs; ++task) {
+    const int64_t* matches = matches_of(task, count);
+    int64_t lo = pixels, hi = 0;
+    for (int64_t i = 0; i < count; ++i) lo = lesser(lo, matches[i]), hi = greater(hi, matches[i]);
+    if (lo < 0 || hi >= pixels - last_place) reject();
+    origins[task] = lo, spans[task] = hi - lo + last_place + 1;
+    widest = greater(widest, spans[task]);
+  }
+
+  Array<T> counts(p.batch * pixels);
+  Turns turns;
+  in_parallel(context, p.batch * runs, [&](TaskQueue& queue) {
+    GroupFilter<T> filter(p);
+    Array<T> sums(p.channels * widest + slack);
+    for (int64_t task, count; (task = queue.next()) >= 0;) {
+      const int64_t image = task / runs, first = task % runs * run, span = spans[task];
+      const int64_t end = lesser(first + run, p.groups), *matches = matches_of(task, count);
+      for (int64_t group = first; group < end; group += kLanes<T>)
+        filter.filter(image, group, int(lesser<int64_t>(kLanes<T>, end - group)), sums.data(),
+                      origins[task], span);
+      turns.wait_for(task);
+      for (int64_t c = 0; c < p.channels; ++c) {
+        T* __restrict total = static_cast<T*>(p.total) + (image * p.channels + c) * pixels;
+        T* __restrict own = &sums[c * span];
+        for (int64_t i = 0, origin = origins[task]; i < span; ++i)
+          total[origin + i] += own[i], own[i] = 0;
+      }
+      for (int64_t i = 0; i < count; ++i) counts[image * pixels + matches[i]] += 1;
+      turns.pass();
+    }
+  });
+  add_windows(context, p, counts.data());
 }
 
 }  // namespace nlm::NLM_ISA

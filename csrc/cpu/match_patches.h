@@ -13,19 +13,11 @@ template <class T> class Matcher {
         size_(extent(p.size)),
         patch_(extent(p.patch)),
         window_(MatchWindow(p, 0).size),
-        length_(p.channels * patch_.volume()),
         room_(window_ + patch_ - Int3{1, 1, 1} + Int3{0, 0, kSlack}),
         pilot_(p.channels, room_),
-        places_(length_),
-        reference_(length_),
         distances_(window_.volume() + 2 * kLanes<T>),
         labels_(window_.volume()),
         offsets_(window_.volume()) {
-    for (int64_t i = 0; i < length_; ++i) {
-      const Int3 b = unflatten(i % patch_.volume(), patch_);
-      places_[i] =
-          i / patch_.volume() * pilot_.plane + b.z * pilot_.slice + b.y * pilot_.pitch + b.x;
-    }
     for (int64_t i = 0; i < window_.volume(); ++i)
       offsets_[i] = flatten(unflatten(i, window_), size_);
   }
@@ -40,12 +32,12 @@ template <class T> class Matcher {
                   {{0, 0, 0}, size_}, {lo, lo + room_});
       image_ = image, held_ = lo;
     }
-    for (int64_t i = 0; i < length_; ++i) reference_[i] = pilot_.at(0, l)[places_[i]];
-    for (int z = 0; z < window_.z; ++z) {
-      int y = 0;
-      for (; y + kRows <= window_.y; y += kRows) measure<kRows>(lo, z, y);
-      for (; y < window_.y; ++y) measure<1>(lo, z, y);
-    }
+    for (int z = 0; z < window_.z; ++z)
+      if (window_.y < kRows)
+        for (int y = 0; y < window_.y; ++y) measure<1>(l, lo, z, y);
+      else
+        for (int y = 0; y < window_.y; y += kRows)
+          measure<kRows>(l, lo, z, lesser(y, window_.y - kRows));
     const int count = int(window_.volume());
     for (int i = 0; i < count; ++i) labels_[i] = i;
     distances_[flatten(l - lo, window_)] = 0;
@@ -57,37 +49,57 @@ template <class T> class Matcher {
  private:
   static constexpr int kSlack = 128, kRows = 8;
 
-  // Distances to N rows of candidates.
-  template <int N> void measure(Int3 lo, int z, int y) {
-    const int64_t pitch = pilot_.pitch, length = length_;
-    const int64_t* places = places_.data();
-    const T* reference = reference_.data();
-    for (int x = 0; x < window_.x; x += kLanes<T>) {
+  // Distances to N rows of candidates. A vector that overruns its row is written first, so that the
+  // next row replaces the excess.
+  template <int N> __attribute__((noinline)) void measure(Int3 l, Int3 lo, int z, int y) {
+    const Count<N> n;
+    for (int x = round_down<T>(window_.x - 1); x >= 0; x -= kLanes<T>) {
       Vec<T> sum[N];
-      NLM_UNROLL
-      for (int u = 0; u < N; ++u) sum[u] = splat(T(kOtherPatch));
-      const T* corner = pilot_.at(0, lo + Int3{z, y, x});
-      for (int64_t i = 0; i < length; ++i) {
-        const T* k = corner + places[i];
-        NLM_UNROLL
-        for (int u = 0; u < N; ++u) {
-          const Vec<T> d = reference[i] - load(k + u * pitch);
-          sum[u] += d * d;
-        }
+      NLM_EACH(u, n) sum[u] = splat(T(kOtherPatch));
+      for (int c = 0; c < p_.channels; ++c)
+        for (int dz = 0; dz < patch_.z; ++dz)
+          for (int dy = 0; dy < patch_.y;) {
+            const auto add = [&](auto height) NLM_LAMBDA {
+              add_rows<height>(sum, pilot_.at(c, l + Int3{dz, dy, 0}),
+                               pilot_.at(c, lo + Int3{z + dz, y + dy, x}));
+              dy += height;
+            };
+            const int left = patch_.y - dy;
+            if (left == 1)
+              add(Count<1>{});
+            else if (left == 2 || left == 5)
+              add(Count<2>{});
+            else if (left % 3 == 0)
+              add(Count<3>{});
+            else
+              add(Count<4>{});
+          }
+      NLM_EACH(u, n) store(&distances_[flatten({z, y + u, x}, window_)], sum[u]);
+    }
+  }
+
+  // H rows of the patch. Each vector that is loaded serves every candidate that it is part of.
+  template <int H, int N>
+  NLM_INLINE void add_rows(Vec<T> (&sum)[N], const T* own, const T* others) const {
+    const int64_t pitch = pilot_.pitch;
+    for (int dx = 0, width = patch_.x; dx < width; ++dx) {
+      Vec<T> reference[H];
+      NLM_EACH(i, Count<H>{}) reference[i] = splat(own[i * pitch + dx]);
+      const T* other = others + dx;
+      NLM_EACH(row, Count<N + H - 1>{}) {
+        const Vec<T> v = settled<T>(load(other));
+        other += pitch;
+        NLM_EACH(i, Count<H>{})
+          if (0 <= row - i && row - i < N) sum[row - i] += (v - reference[i]) * (v - reference[i]);
       }
-      NLM_UNROLL
-      for (int u = 0; u < N; ++u)
-        store_first(&distances_[flatten({z, y + u, x}, window_)], sum[u], window_.x - x);
     }
   }
 
   const nlm_groups& p_;
   const Int3 size_, patch_, window_;
-  const int64_t length_;
   const Int3 room_;
   Block<T> pilot_;
-  Array<int64_t> places_;
-  Array<T> reference_, distances_;
+  Array<T> distances_;
   Array<int32_t> labels_;
   Array<int64_t> offsets_;
   Selection<T> selection_;

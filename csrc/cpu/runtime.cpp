@@ -61,6 +61,11 @@ int64_t TaskQueue::next() {
   return task < count ? task : -1;
 }
 
+void Turns::wait_for(int64_t task) const {
+  while (__atomic_load_n(&current_, __ATOMIC_ACQUIRE) != task) std::this_thread::yield();
+}
+void Turns::pass() { __atomic_fetch_add(&current_, 1, __ATOMIC_RELEASE); }
+
 void run_workers(const nlm_context& context, int64_t tasks, void (*worker)(TaskQueue&, void*),
                  void* closure) {
   Job job{TaskQueue(tasks), worker, closure};

@@ -43,6 +43,16 @@ class TaskQueue {
   int64_t taken_ = 0;
 };
 
+// Lets tasks, which threads took in order, do one step in that order.
+class Turns {
+ public:
+  void wait_for(int64_t task) const;
+  void pass();
+
+ private:
+  int64_t current_ = 0;
+};
+
 // Runs worker(queue, closure) on each of the context's threads, with denormals flushed to zero.
 void run_workers(const nlm_context&, int64_t tasks, void (*worker)(TaskQueue&, void*),
                  void* closure);

@@ -1,16 +1,24 @@
 // Keeping the smallest of a list of distances, without sorting and almost without branches.
 #pragma once
 
-#ifdef __AVX2__
-#include <immintrin.h>
-#endif
-
 #include "../common/order.h"
 #include "simd.h"
 
 namespace nlm::NLM_ISA {
 
-#ifdef __AVX2__
+#if defined(__AVX512F__)
+// Copies those of a vector of candidates whose key is below the limit, and returns their number.
+NLM_INLINE int pack(const float* distances, const int32_t* labels, int32_t limit, float* to,
+                    int32_t* to_labels) {
+  const __m512 d = _mm512_loadu_ps(distances);
+  const __m512i keys = _mm512_castps_si512(d) & _mm512_set1_epi32(INT32_MAX);
+  const __mmask16 set = _mm512_cmplt_epi32_mask(keys, _mm512_set1_epi32(limit));
+  const __m512i names = _mm512_loadu_si512(labels);
+  _mm512_storeu_ps(to, _mm512_maskz_compress_ps(set, d));
+  _mm512_storeu_si512(to_labels, _mm512_maskz_compress_epi32(set, names));
+  return __builtin_popcount(set);
+}
+#elif defined(__AVX2__)
 // For each set of eight lanes, its members in order, four bits each.
 constexpr struct Packings {
   uint32_t lanes[256] = {};
@@ -77,7 +85,7 @@ template <class T> class Selection {
       int i = 0;
 #ifdef __AVX2__
       if constexpr (sizeof(T) == 4)
-        for (; i + 8 <= count; i += 8)
+        for (; i + kLanes<T> <= count; i += kLanes<T>)
           kept += pack(distances + i, labels + i, limit, distances + kept, labels + kept);
 #endif
       for (; i < count; ++i) {

@@ -5,6 +5,10 @@
 #include <initializer_list>
 #include <type_traits>
 
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
 #include "../common/geometry.h"
 
 #define NLM_LAMBDA __attribute__((always_inline))
@@ -12,7 +16,7 @@
 // An unrolled loop over a Count.
 #define NLM_EACH(i, count) \
   NLM_UNROLL               \
-  for (int i = 0; i < decltype(count)::value; ++i)
+  for (int i = 0; i < std::decay_t<decltype(count)>::value; ++i)
 
 namespace nlm::NLM_ISA {
 
@@ -64,6 +68,11 @@ template <class T, int N> NLM_INLINE void scale_all(Vec<T> (&v)[N], Vec<T> facto
 template <class T> NLM_INLINE void store_first(T* p, Vec<T> v, int count) {
   if (count >= kLanes<T>) return store(p, v);
   for (int i = 0; i < count; ++i) p[i] = v[i];
+}
+
+template <class T> NLM_INLINE Vec<T> square_root(Vec<T> v) {
+  for (int i = 0; i < kLanes<T>; ++i) v[i] = sizeof(T) == 4 ? __builtin_sqrtf(float(v[i])) : T(__builtin_sqrt(v[i]));
+  return v;
 }
 
 template <class T> NLM_INLINE T sum_lanes(Vec<T> v) {

@@ -67,7 +67,42 @@ def test_export_saves_and_loads(module, x, tmp_path):
     )
 
 
-def test_export_with_any_batch_size(x):
-    module = nlm.NLM(3, 7, h=0.1)
+ONE_GRAPH = [
+    pytest.param(nlm.NLM(3, 7, h=0.1), id="fixed"),
+    pytest.param(nlm.NLM(3, 7), id="NLM"),
+    pytest.param(nlm.PCANLM(3, 7, 4), id="PCANLM"),
+    pytest.param(nlm.SureLET.heuristic(2), id="SureLET", marks=pytest.mark.slow),
+    pytest.param(nlm.SureLET(), id="default", marks=pytest.mark.slow),
+]
+
+
+@pytest.mark.parametrize("module", ONE_GRAPH)
+def test_export_with_any_batch_size(module, x):
     program = torch.export.export(module, (x,), dynamic_shapes=({0: torch.export.Dim("batch")},))
-    assert_close(program.module()(x.repeat(3, 1, 1, 1)), module(x.repeat(3, 1, 1, 1)), 1e-5)
+    larger = torch.cat([x, 3 * x.flip(2), x[:1].flip(3)])
+    assert_close(program.module()(larger), module(larger), 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("module", ONE_GRAPH)
+def test_one_graph_at_any_size(module):
+    compiled = torch.compile(module, fullgraph=True, backend="eager")
+    with torch._dynamo.config.patch(recompile_limit=3):
+        for side in (32, 36, 41, 47):
+            x = noisy(photo("astronaut", side)[None, ..., 2:], 0.1).double()
+            assert_close(compiled(x), module(x), 1e-7)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", DENOISERS)
+def test_torchscript_is_refused_with_the_way_out(name, x):
+    network = torch.nn.Sequential(DENOISERS[name]())
+    for convert in (torch.jit.script, lambda module: torch.jit.trace(module, x)):
+        with pytest.raises(RuntimeError, match=r"Use torch\.export"):
+            convert(network)
+
+
+def test_onnx_is_refused_with_the_way_out(x, monkeypatch):
+    monkeypatch.setattr(torch.onnx, "is_in_onnx_export", lambda: True)
+    with pytest.raises(RuntimeError, match="TorchScript or ONNX"):
+        torch.export.export(nlm.NLM(3, 7), (x,))

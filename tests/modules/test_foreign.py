@@ -1,5 +1,7 @@
 """Other libraries' modules as members."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 from support import psnr, rand
@@ -32,9 +34,42 @@ def test_a_network_gets_a_probed_divergence_and_can_join(pair):
     assert network.conv.weight.grad.abs().min() > 0
 
 
-def test_a_random_member_is_repeatable_and_leaves_the_generator_alone(pair):
-    bank, state = nlm.SureLET([nlm.NLM(3, 5), nn.Dropout(0.1)]), torch.get_rng_state()
-    assert torch.equal(bank(pair[1], SIGMA), bank(pair[1], SIGMA))
+HOSTS = {
+    "SureLET": lambda member: nlm.SureLET([member, nlm.NLM(3, 5)]),
+    "SureSearch": lambda member: nlm.SureSearch([member]),
+    "GroupWiener": lambda member: nlm.GroupWiener(member, patch_size=3, search_size=5).analyze,
+    "WithNoise": lambda member: nlm.WithNoise(member).analyze,
+    "guide": lambda member: lambda x, sigma: nlm.NLM(3, 5).analyze(x, sigma, guide=member),
+    "sure_loss": lambda member: lambda x, sigma: nlm.functional.sure_loss(member, x, sigma),
+}
+
+
+@pytest.mark.parametrize("host", HOSTS)
+def test_dropout_is_new_at_each_step_and_the_same_for_the_probe(host):
+    masks, dropout = [], nn.Dropout(0.5)
+    dropout.register_forward_hook(lambda _, __, output: masks[-1].append(output == 0))
+    with torch.random.fork_rng([]):
+        for _ in range(2):
+            masks.append([])
+            HOSTS[host](dropout)(1 + rand(1, 1, 16, 16), SIGMA)
+    assert min(map(len, masks)) > 1
+    assert all(torch.equal(mask, step[0]) for step in masks for mask in step)
+    assert not torch.equal(masks[0][0], masks[1][0])
+
+
+@pytest.mark.parametrize("host", HOSTS)
+def test_batch_normalisation_counts_a_batch_once(host):
+    x, inside, alone = rand(2, 1, 16, 16).float(), nn.BatchNorm2d(1), nn.BatchNorm2d(1)
+    HOSTS[host](inside)(x, SIGMA)
+    alone(x)
+    torch.testing.assert_close(inside.state_dict(), alone.state_dict())
+
+
+def test_threads_leave_the_global_generator_alone():
+    bank, x = nlm.SureLET([nn.AvgPool2d(3, 1, 1), Blur()]), rand(2, 1, 48, 48)
+    state = torch.get_rng_state()
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda _: bank(x, SIGMA), range(24)))
     assert torch.equal(torch.get_rng_state(), state)
 
 

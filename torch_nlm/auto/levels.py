@@ -6,11 +6,13 @@ them, as far as the image gives evidence. Best refines that with the group filte
 
 import functools
 from dataclasses import dataclass
+from typing import get_args
 
 import torch
 from torch import Tensor
 
 from ..core import probe
+from ..core.choices import Quality
 from ..core.defaults import FITTED
 from ..core.filter import Filter
 from ..core.frame import Frame, Region, has_any
@@ -22,7 +24,7 @@ from ..noise import quiet
 from .expansion import DESIGNS, Expansion, Terms, fit_expansion
 from .thick_slices import fit_volume
 
-QUALITIES = ("fast", "balanced", "best")
+QUALITIES = get_args(Quality)
 
 # The pull toward the fitted weights, in noise variances: a constant, and a part per pixel that
 # stands for the error of the noise model.

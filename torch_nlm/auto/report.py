@@ -1,14 +1,11 @@
 """`analyze` under a noise model: the noise that was found, and the error that is left."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from ..core import probe
 from ..core.call import Analysis, analysis
 from ..core.channels import mix
-from ..core.filter import Estimate
 from ..core.frame import Frame
 from ..core.sliding import SPACE
 from ..core.tiling import tiled

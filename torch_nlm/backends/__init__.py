@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
@@ -66,7 +66,7 @@ def select(device: torch.device) -> Backend:
 
 
 @contextlib.contextmanager
-def backend(name: str) -> Iterator[None]:
+def backend(name: Literal["cuda", "cpu", "torch"]) -> Iterator[None]:
     """Force ``"cpu"``, ``"cuda"`` or ``"torch"`` inside a ``with`` block, in this thread.
 
     A backward pass runs on the backend that its forward pass was forced to.

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..backends.contract import MAX_AXIS, MAX_PATCH, MAX_WINDOW
 
 Size = int | Sequence[int]
@@ -28,6 +29,24 @@ _INTEGERS = (
     torch.int64,
 )
 _LAYOUTS = {2: "(B, C, H, W), (C, H, W) or (H, W)", 3: "(B, C, D, H, W), (C, D, H, W) or (D, H, W)"}
+
+
+NO_TORCHSCRIPT = (
+    "torch_nlm can't be converted to TorchScript or ONNX, which have no way to run its kernels or "
+    "the choices that it makes from the data. Use torch.export.export, and load the result where "
+    "torch_nlm is imported"
+)
+
+
+def can_read(x: Tensor) -> bool:
+    """Whether code may depend on the values: reading them neither waits for a GPU, nor breaks a
+    traced graph or `vmap`."""
+    return x.device.type == "cpu" and not torch.compiler.is_compiling() and not ops.is_transformed()
+
+
+def deployment() -> None:
+    if torch.jit.is_tracing() or (torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()):
+        raise RuntimeError(NO_TORCHSCRIPT)
 
 
 def choice(name: str, value: Any, options: Sequence[Any]) -> None:
@@ -64,7 +83,7 @@ def level(name: str, value: Any) -> Level:
         return number(name, value)
     if value.is_complex() or value.dtype == torch.bool:
         raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
-    if value.device.type == "cpu" and not torch.compiler.is_compiling():
+    if can_read(value):
         values = value.detach() if value.is_floating_point() else value.double()
         bad = values[~(values.isfinite() & (values >= 0))]
         if bad.numel():
@@ -90,9 +109,10 @@ def sides(name: str, size: Size, dims: int, limit: int = MAX_PATCH, *, odd: bool
 def tensor(name: str, x: Any) -> None:
     if not isinstance(x, Tensor):
         raise TypeError(
-            f"{name} must be a torch.Tensor, got {type(x).__name__}. Convert a NumPy array with "
-            "torch.from_numpy(array), adding .permute(2, 0, 1) if it is (H, W, C), and a PIL image "
-            "with torchvision.transforms.v2.functional.pil_to_tensor(image)"
+            f"{name} must be a torch.Tensor, got {type(x).__name__}. torch_nlm.denoise takes NumPy "
+            "arrays. For a module, convert one with torch.from_numpy(array), adding "
+            ".permute(2, 0, 1) if it is (H, W, C). Convert a PIL image with "
+            "torchvision.transforms.v2.functional.pil_to_tensor(image)"
         )
     if x.layout != torch.strided:
         raise TypeError(f"{name} must be a dense tensor, got layout {x.layout}")
@@ -115,7 +135,7 @@ def image(name: str, x: Any, dims: int) -> None:
     if _looks_channels_last(x.shape, dims):
         raise ValueError(
             f"{name} must have its channels first, {_LAYOUTS[dims]}, but shape {tuple(x.shape)} "
-            f"looks channels-last: permute it with {name}.movedim(-1, {-dims - 1}). "
+            f"looks channels-last: permute it with {name}.movedim(-1, {-dims - 1}), or give torch_nlm.denoise channel_axis=-1. "
             f"If it really is only {x.shape[-1]} wide, transpose its last two axes"
         )
 

@@ -136,6 +136,11 @@ class Frame:
             region=(b, c, z, y, x),
         )
 
+    @classmethod
+    def of(cls, image: Tensor, valid: Tensor | None) -> "Frame":
+        """Around planes that are in a frame's form already."""
+        return cls(image, image.new_ones(len(image), 1, 1, 1, 1), valid, 3, image.dtype)
+
     def images(self, start: int, stop: int) -> "Frame":
         """Some of the batch, as a frame of its own."""
         b, c, z, y, x = slice(start, stop), *(slice(0, n) for n in self.image.shape[1:])
@@ -166,14 +171,21 @@ class Frame:
         if self.valid is not None:
             output = torch.where(self.valid > 0, output, five_axes(x, self.dims).to(output.dtype))
         if not x.is_floating_point():
-            if can_branch_on(x) or may_wait:
+            if checks.can_read(x) or may_wait:
                 _warn_if_rounding_erases(
                     output, self.image.amin(IMAGE) * self.unit.flatten(), x.dtype
                 )
             limits = torch.iinfo(x.dtype)
             # The largest int64 is not a float64, and would round up and overflow.
             output = output.round().clamp(limits.min, min(limits.max, 2**63 - 1024))
-        return output.to(x.dtype).reshape(x.shape)
+        return like(x, output.to(x.dtype).reshape(x.shape))
+
+
+def like(x: Tensor, output: Tensor) -> Tensor:
+    """`output` as of whatever class an operation on `x` gives, with what that class carries."""
+    if type(x) is Tensor or torch.compiler.is_compiling():
+        return output
+    return torch.empty_like(x, memory_format=torch.contiguous_format).copy_(output)
 
 
 def _warn_if_rounding_erases(output: Tensor, black: Tensor, dtype: torch.dtype) -> None:
@@ -200,6 +212,8 @@ def _cropped(x: Tensor, region: Region) -> Tensor:
 
 def five_axes(x: Tensor, dims: int) -> Tensor:
     """View any accepted layout as (B, C, D, H, W)."""
+    if type(x) is not Tensor and not torch.compiler.is_compiling():
+        x = x.as_subclass(Tensor)
     x = x[(None,) * (dims + 2 - x.ndim)]
     return x[:, :, None] if dims == 2 else x
 
@@ -216,26 +230,20 @@ def nominal_range(dtype: torch.dtype) -> float:
     return float(torch.iinfo(dtype).max - torch.iinfo(dtype).min)
 
 
-def can_branch_on(x: Tensor) -> bool:
-    """Whether reading values is free: it neither waits for a GPU nor breaks a traced graph."""
-    return x.device.type == "cpu" and not torch.compiler.is_compiling()
-
-
 def has_any(effect: Tensor) -> bool:
     """Whether a step has to run. Where looking would wait for a GPU, it always does."""
-    return not can_branch_on(effect) or bool(effect.any())
+    return not checks.can_read(effect) or bool(effect.any())
 
 
 def prepare(x: Tensor, dims: int, mask: Tensor | None = None, name: str = "x") -> Frame:
     """Check a user's tensor and put it in a frame."""
     checks.choice("spatial_dims", dims, (2, 3))
     checks.image(name, x, dims)
-    if type(x) is not Tensor and not torch.compiler.is_compiling():
-        x = x.as_subclass(Tensor)
+    checks.deployment()
     image = five_axes(x, dims).to(working_type(x.dtype)).contiguous()
     good = None if mask is None else ~_checked_mask(mask, image, dims)
     peak = _peak(image)
-    if x.is_floating_point() and not (can_branch_on(x) and bool(peak.isfinite().all())):
+    if x.is_floating_point() and not (checks.can_read(x) and bool(peak.isfinite().all())):
         finite = image.isfinite().all(1, keepdim=True)
         good = finite if good is None else good & finite
     if good is not None:

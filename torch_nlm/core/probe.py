@@ -49,10 +49,14 @@ def _blurred(probe: Tensor, blur: Tensor) -> Tensor:
     return separable_sum(mirror(probe, tuple(len(axis) // 2 for axis in taps)), taps)
 
 
+def step_for(sigma: Tensor) -> Tensor:
+    return (STEP * sigma).clamp_min(_SMALLEST_STEP[sigma.dtype])
+
+
 def nudged(frame: Frame) -> tuple[Frame, Tensor]:
     """The frame moved by the probe, and the factor that turns a change of output into slopes."""
     probe = signs(frame)
-    step = (STEP * frame.noise.detach()).clamp_min(_SMALLEST_STEP[probe.dtype])
+    step = step_for(frame.noise.detach())
     return frame.with_image(frame.image.detach() + step * probe), probe / step
 
 
@@ -63,8 +67,8 @@ def probe_slopes(
     with torch.no_grad():
         moved, factor = nudged(frame)
         # Taken as one plus the slope of the change, which stays right for a blurred probe.
-        nudge = moved.image - frame.image
+        nudge = moved.image - frame.image.detach()
         return [
-            1 + (after - before - nudge) * factor
+            1 + (after - before - nudge).detach() * factor
             for after, before in zip(run(moved), outputs, strict=True)
         ]

@@ -56,7 +56,7 @@ def accumulate(
         sums = measure(frame.crop(tile.outer), tile.inner)
         totals = totals or [s.new_zeros(frame.image.shape[0], *s.shape[1:]) for s in sums]
         for total, addend in zip(totals, sums, strict=True):
-            total[tile.outer[0]] += addend
+            total[tile.outer[0]] += addend.detach()
     return totals
 
 

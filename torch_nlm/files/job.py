@@ -6,12 +6,14 @@ import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Literal
 
 import torch
 from torch import nn
 from tqdm import tqdm
 
 from ..core import checks
+from ..core.choices import NoiseName, Quality
 from ..noise.models import NoiseModel
 from . import formats, outputs, ranks
 from .batches import Batcher
@@ -35,11 +37,11 @@ def denoise_files(
     inputs: PathLike | Iterable[PathLike],
     output: PathLike,
     *,
-    quality: str = "balanced",
+    quality: Quality = "balanced",
     sigma: float | None = None,
-    noise: str | NoiseModel = "auto",
+    noise: NoiseName | NoiseModel = "auto",
     spatial_dims: int | None = None,
-    format: str | None = None,
+    format: Literal["png", "jpeg", "tiff", "webp", "bmp", "pnm", "npy", "nifti"] | None = None,
     device: str | torch.device | None = None,
     batch_size: int = 16,
     max_pixels: int = MAX_PIXELS,
@@ -49,7 +51,7 @@ def denoise_files(
     denoiser: nn.Module | None = None,
     exclude: str | Iterable[str] = (),
     copy_rest: bool = False,
-    labels: str = "copy",
+    labels: Literal["copy", "denoise"] = "copy",
 ) -> list[FileResult]:
     """Denoise files and folder trees into `output`, resuming any earlier run with these settings.
 

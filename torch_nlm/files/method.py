@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core import checks
+from ..core.choices import NoiseName, Quality
 from ..core.frame import prepare
 from ..modules.base import Denoiser
 from ..modules.denoise import Denoise, WithNoise
@@ -29,8 +30,8 @@ class Method:
 
     def __init__(
         self,
-        quality: str,
-        noise: str | NoiseModel,
+        quality: Quality,
+        noise: NoiseName | NoiseModel,
         sigma: float | None,
         spatial_dims: int | None,
         denoiser: nn.Module | None,

@@ -1,17 +1,19 @@
 """Centre weights (Wu, Tracey, Natarajan and Noonan, 2013): how much of the noisy pixel stays."""
 
 from dataclasses import dataclass
+from typing import get_args
 
 import torch
 from torch import Tensor
 
 from ..core import checks
 from ..core.checks import Size, Size3
+from ..core.choices import CenterName
 from ..core.frame import Frame
 from ..core.sliding import box_count, box_sum, radii, widest
 from .smoothing import SMALLEST_H
 
-NAMED = ("one", "zero", "max", "stein")
+NAMED = get_args(CenterName)
 
 # Squared residuals are capped at this many variances, so that one can't swamp a running sum.
 _LARGEST_RATIO = 1e8

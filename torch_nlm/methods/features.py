@@ -3,12 +3,17 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
 from ..core.checks import Size3
 from ..core.frame import Frame, prepare
+from ..core.rerun import Repeatable
 from ..core.sliding import mirror, radii
+
+# Another image to compare the patches of, or what makes one from the input.
+Guide = Tensor | Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -57,31 +62,29 @@ def whole_patches(frame: Frame, patch: Size3, kind: str, gain: Tensor | None) ->
     return PatchFeatures(planes, patch, taps, dimension, radii(patch), is_linear=True, gain=gain)
 
 
-def guided(frame: Frame, features: PatchFeatures, guide: Tensor) -> PatchFeatures:
+def guided(frame: Frame, features: PatchFeatures, guide: Guide) -> PatchFeatures:
     """Compare the patches of another image, whose differences are read in the input's units."""
-    image, gain = frame.image, features.gain
-    other = _checked_guide(frame, guide)
-    whole = other.image.to(image.dtype) * (other.unit / frame.unit).to(image.dtype)
-    channels = whole.shape[1]
-    if gain is not None:
-        if gain.shape[1] != channels:
-            raise ValueError(
-                f"guide must have {gain.shape[1]} channels for a level per channel, got {channels}"
-            )
-        whole = whole * gain
-    whole = whole.expand(image.shape[0], -1, -1, -1, -1)
+    make = None if isinstance(guide, Tensor) or not callable(guide) else Repeatable(guide)
+
+    def on(whole: Frame) -> Tensor:
+        given = guide if make is None else make(whole.batched(whole.image * whole.unit))
+        return _guide_planes(whole, given, features.gain)
+
+    fitted = on(frame)
 
     def planes(part: Frame) -> Tensor:
-        if part.region is None:
-            return mirror(whole, features.reach)
-        images, _, z, y, x = part.region
-        return mirror(whole[images, :, z, y, x], features.reach)
+        images, _, z, y, x = part.region or (slice(None),) * 5
+        if make is None or part.image is frame.image:
+            return mirror(fitted[images, :, z, y, x], features.reach)
+        # The function always sees the whole batch, of which this may be a perturbed part.
+        batch = frame.image.slice_scatter(part.image, 0, images.start, images.stop)
+        return mirror(on(frame.with_image(batch))[images], features.reach)
 
-    dimension = features.dimension / image.shape[1] * channels
+    dimension = features.dimension / frame.image.shape[1] * fitted.shape[1]
     return PatchFeatures(planes, features.patch, features.taps, dimension, features.reach)
 
 
-def _checked_guide(frame: Frame, guide: Tensor) -> Frame:
+def _guide_planes(frame: Frame, guide: Any, gain: Tensor | None) -> Tensor:
     other, image = prepare(guide, frame.dims, name="guide"), frame.image
     if other.image.shape[2:] != image.shape[2:] or len(other.image) not in (1, len(image)):
         raise ValueError(
@@ -90,4 +93,12 @@ def _checked_guide(frame: Frame, guide: Tensor) -> Frame:
         )
     if guide.device != image.device:
         raise ValueError(f"guide must be on {image.device}, got {guide.device}")
-    return other
+    planes = other.image.to(image.dtype) * (other.unit / frame.unit).to(image.dtype)
+    if gain is not None:
+        if gain.shape[1] != planes.shape[1]:
+            raise ValueError(
+                f"guide must have {gain.shape[1]} channels for a level per channel, "
+                f"got {planes.shape[1]}"
+            )
+        planes = planes * gain
+    return planes.expand(image.shape[0], -1, -1, -1, -1)

@@ -45,7 +45,9 @@ def normal_equations(frame: Frame, estimates: list[Estimate]) -> NormalEquations
         steps = steps * frame.valid[:, None]
     steps = steps.flatten(2).double()
     variance = frame.noise.detach().square()
-    removed = [torch.addcmul(variance, variance, each.slope, value=-1) for each in estimates]
+    removed = [
+        torch.addcmul(variance, variance, each.slope.detach(), value=-1) for each in estimates
+    ]
     target = torch.stack([frame.total(noise) for noise in removed], 1)
     return NormalEquations(steps @ steps.mT, target, frame.total(variance), frame.count())
 

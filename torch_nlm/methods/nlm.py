@@ -85,7 +85,7 @@ class NLMFilter(Filter):
             step = step_to_average(sums.differences, total)
             with torch.no_grad():
                 slope = average_slope(sums, step, total, self._slope_factor(frame, member))
-            estimates.append(Estimate(frame.image + step, slope))
+            estimates.append(Estimate(frame.image + step, slope.detach()))
         return estimates
 
     def _decay(self, frame: Frame, member: Member) -> Tensor:

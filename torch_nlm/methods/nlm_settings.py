@@ -15,7 +15,7 @@ from ..core.rules import HRule
 from ..core.sliding import POINT
 from . import center_weights, corners, pca, pnd, smoothing
 from .center_weights import Center
-from .features import PatchFeatures, guided, whole_patches
+from .features import Guide, PatchFeatures, guided, whole_patches
 from .nlm import Member, NLMFilter, nlm_filter
 from .smoothing import Smoothing
 
@@ -38,7 +38,7 @@ class NLMSettings:
     aggregate: Size3 = POINT
     components: int | str | None = None
     basis: Tensor | None = None
-    guide: Tensor | None = None
+    guide: Guide | None = None
     corner_weight: float = 0.0
     uses_pnd_rule: bool = False
     data_range: float | None = None
@@ -110,6 +110,8 @@ def fit_nlm(
         choices.setdefault("h", h)
     fitted = nlm_filter(features, members, first.aggregate)
     fitted.choices = choices
+    if callable(first.guide):  # there is no telling how far it looks
+        fitted.reach = None
     return fitted
 
 

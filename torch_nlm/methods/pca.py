@@ -4,7 +4,7 @@ Equation numbers are those of Tasdizen (2009).
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -75,14 +75,19 @@ def chance_variances(patches: Patches) -> Tensor:
     return torch.linalg.eigvalsh(matrix).flip(-1)
 
 
-def sample(frame: Frame, patch: Size3, most: int = _MOST_TO_COUNT) -> Patches:
-    image, valid = frame.image.detach(), frame.valid
+def _patch_values(image: Tensor, patch: Size3) -> int:
     length = image.shape[1] * math.prod(patch)
     if length > MAX_PATCH_VALUES:
         raise ValueError(
             f"channels times patch pixels must be at most the limit of {MAX_PATCH_VALUES} "
             f"for a PCA, got {length}"
         )
+    return length
+
+
+def sample(frame: Frame, patch: Size3, most: int = _MOST_TO_COUNT) -> Patches:
+    image, valid = frame.image.detach(), frame.valid
+    length = _patch_values(image, patch)
     count = min(max(math.prod(image.shape[2:]) // 10, _FEWEST_PATCHES), most)
     # An axis that holds few patches is mirrored, as the filter will mirror it.
     axes = zip(image.shape[2:], patch, radii(patch), strict=True)
@@ -174,29 +179,49 @@ def _checked_basis(basis: Tensor, frame: Frame, patch: Size3) -> Tensor:
             f"basis must have {channels * pixels} columns, for {channels} channels of "
             f"{pixels} patch pixels, got shape {tuple(basis.shape)}"
         )
-    return basis.detach()[None]
+    return basis[None]
 
 
 def _learn(
     frame: Frame, patch: Size3, scale: Tensor | None, *, to_count: bool
 ) -> tuple[Tensor, Tensor | None]:
     """Each image's basis, for patches times `scale`, and if asked its significant components."""
-    batch, _, *size = frame.image.shape
+    scale = None if scale is None else scale.expand(frame.image.shape[0], -1)
+    basis, counts = _learn_opaquely(frame.image, frame.valid, scale, list(patch), to_count)
+    return basis, counts if to_count else None
+
+
+def _learn_in_runs(
+    image: Tensor, valid: Tensor | None, scale: Tensor | None, sides: list[int], to_count: bool
+) -> tuple[Tensor, Tensor]:
+    frame, patch = Frame.of(image, valid), tuple(sides)
     most = _MOST_TO_COUNT if to_count else _MOST_TO_LEARN
-    bases, counts = [], []
-    for start, stop in frame.sampling_runs(math.prod(patch) * min(math.prod(size), most)):
+    bases, counts = _allocate_bases(image, valid, scale, sides, to_count)
+    for start, stop in frame.sampling_runs(math.prod(patch) * min(image[0, 0].numel(), most)):
         values, usable = sample(frame.images(start, stop), patch, most)
         if scale is not None:
-            values = values * scale.detach().expand(batch, -1)[start:stop, :, None]
-        variances, basis = principal_patches(covariance(values, usable))
-        bases.append(basis.to(values.dtype))
+            values = values * scale[start:stop, :, None]
+        variances, bases[start:stop] = principal_patches(covariance(values, usable))
         if to_count:
-            counts.append(parallel_analysis(Patches(values, usable), variances))
-    return torch.cat(bases), torch.cat(counts) if to_count else None
+            counts[start:stop] = parallel_analysis(Patches(values, usable), variances)
+    return bases, counts
+
+
+def _allocate_bases(image: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
+    batch, length = image.shape[0], _patch_values(image, arguments[2])
+    return image.new_empty(batch, length, length), image.new_zeros(batch, dtype=torch.int64)
+
+
+_learn_opaquely = ops.opaque(
+    "principal_patches(Tensor image, Tensor? valid, Tensor? scale, int[] patch, bool to_count)"
+    " -> (Tensor, Tensor)",
+    _allocate_bases,
+    _learn_in_runs,
+)
 
 
 def _leading_rows(rows: Tensor, counts: Tensor) -> Tensor:
     """With a count per image, an image's surplus rows are zero."""
-    rows = rows[:, : int(counts.max())]
+    rows = rows if ops.is_transformed() else rows[:, : int(counts.max())]
     rank = torch.arange(rows.shape[1], device=rows.device)
     return rows * (rank < counts[:, None])[..., None]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core.channels import channel_gain, mix, pooled
 from ..core.filter import Filter, Fit
 from ..core.frame import Frame
@@ -33,14 +34,25 @@ class Rotation(NamedTuple):
         return frame.image + mix(frame.local_images(self.back), output - rotated.image)
 
 
+def _axes_of_detail(image: Tensor, scale: Tensor, side: int) -> Tensor:
+    """(B, C, C): as columns, strongest first, for the channels times `scale`."""
+    patches = sample_patches(image, tuple(min(n, side) for n in image.shape[2:]), _PATCHES)
+    detail = (patches - patches.mean(2, keepdim=True)).flatten(2) * scale[..., None]
+    return torch.linalg.eigh(covariance(detail)).eigenvectors.flip(-1).to(image.dtype).contiguous()
+
+
+_principal_axes = ops.opaque(
+    "principal_axes(Tensor image, Tensor scale, int side) -> Tensor",
+    lambda image, *_: image.new_empty(*image.shape[:2], image.shape[1]),
+    _axes_of_detail,
+)
+
+
 def fit_rotation(frame: Frame) -> Rotation:
     image = frame.image.detach()
     gain = channel_gain(frame.noise.detach())
     scale = torch.ones_like(image[:, :, 0, 0, 0]) if gain is None else gain.flatten(1)
-    patch = tuple(min(n, _PATCH_SIDE[frame.dims]) for n in image.shape[2:])
-    patches = sample_patches(image, patch, _PATCHES)
-    detail = (patches - patches.mean(2, keepdim=True)).flatten(2) * scale[..., None]
-    axes = torch.linalg.eigh(covariance(detail)).eigenvectors.flip(-1).to(image.dtype)
+    axes = _principal_axes(image, scale.expand(image.shape[:2]), _PATCH_SIDE[frame.dims])
     level = pooled(frame.noise) * (frame.noise.amax(1, keepdim=True) > 0)
     if frame.repeats is not None:
         level = level * frame.repeats.sqrt()  # the copies' noise all lands in the first channel

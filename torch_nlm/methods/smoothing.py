@@ -1,9 +1,10 @@
 """Where h comes from: the user, a rule in sigma, or a default that was fitted."""
 
 import math
+from typing import TypeVar
 
-import torch
 from torch import Tensor
+from torch.nn import Parameter
 
 from ..core import checks
 from ..core.checks import Level
@@ -12,6 +13,7 @@ from ..core.frame import Frame
 from ..core.rules import HRule
 
 Smoothing = Level | HRule | None
+_Level = TypeVar("_Level", bound=Smoothing)
 
 # In units of the image's peak. Below it the gradient of 1 / h^2 would overflow.
 SMALLEST_H = 1e-12
@@ -20,11 +22,18 @@ SMALLEST_H = 1e-12
 def check(h: Smoothing, strength: Level | None) -> None:
     if h is not None and strength is not None:
         raise ValueError(f"give either h or strength, not both; got h={h} and strength={strength}")
-    if strength is not None:
-        checks.level("strength", strength)
-    # A parameter may be pushed below zero while it is learnt; only its size counts.
-    if h is not None and not isinstance(h, (HRule, torch.nn.Parameter)):
-        checks.level("h", h)
+    for name, value in (("h", h), ("strength", strength)):
+        # A level may be pushed below zero while it is learnt; only its size counts.
+        is_learnt = isinstance(value, Tensor) and (
+            value.requires_grad or isinstance(value, Parameter)
+        )
+        if value is not None and not is_learnt and not (name == "h" and isinstance(value, HRule)):
+            checks.level(name, value)
+
+
+def size_of(level: _Level) -> _Level:
+    """Of a module's own h or strength, which a state_dict may have set to a learnt value."""
+    return level.abs() if isinstance(level, Tensor) else level  # type: ignore[return-value]
 
 
 def given_h(frame: Frame, h: Smoothing, strength: Level | None) -> Tensor | None:
@@ -32,7 +41,7 @@ def given_h(frame: Frame, h: Smoothing, strength: Level | None) -> Tensor | None
     if isinstance(h, HRule):
         return (h.slope * frame.noise + h.intercept / frame.unit).clamp_min(0)
     if h is not None:
-        return frame.level("h", h.abs() if isinstance(h, torch.nn.Parameter) else h)
+        return frame.level("h", size_of(h))
     if strength is None:
         return None
     if isinstance(strength, Tensor):

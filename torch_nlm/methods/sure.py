@@ -35,6 +35,7 @@ class ChoiceFilter(Filter):
     """Gives each image the output of its own choice among the `winners`."""
 
     winners: dict[int, Filter]
+    parameters: Sequence[Tensor]
 
     def run(self, frame: Frame) -> list[Tensor]:
         return [self._select(frame, [winner.run(frame)[0] for winner in self.winners.values()])]
@@ -46,11 +47,16 @@ class ChoiceFilter(Filter):
 
     def _select(self, frame: Frame, values: list[Tensor]) -> Tensor:
         choice = frame.local_images(self.choices["choice"])
-        return _each_images_own(choice, dict(zip(self.winners, values, strict=True)))
+        chosen = _each_images_own(choice, dict(zip(self.winners, values, strict=True)))
+        # The losers get a gradient too, of zero, as DistributedDataParallel requires.
+        learnt = [each for each in self.parameters if each.requires_grad]
+        return sum([each.flatten()[:0].sum().to(chosen) for each in learnt], chosen)
 
 
-def fit_choice(frame: Frame, candidates: Sequence[Fit]) -> ChoiceFilter:
-    """For each image, the candidate with the lowest SURE."""
+def fit_choice(
+    frame: Frame, candidates: Sequence[Fit], parameters: Sequence[Tensor]
+) -> ChoiceFilter:
+    """For each image, the candidate with the lowest SURE. `parameters` are all the candidates'."""
     cache: BasisCache = {}
     bank = fit_bank(frame, candidates, cache)
     risks = frame.image.new_empty(frame.image.shape[0], len(candidates), dtype=torch.float64)
@@ -67,7 +73,12 @@ def fit_choice(frame: Frame, candidates: Sequence[Fit]) -> ChoiceFilter:
         else:
             winners[index] = by_first_place[index]
     choices = {**_common_choices(choice, winners), "choice": choice}
-    return ChoiceFilter(winners=winners, reach=widest_reach(winners.values()), choices=choices)
+    return ChoiceFilter(
+        winners=winners,
+        parameters=parameters,
+        reach=widest_reach(winners.values()),
+        choices=choices,
+    )
 
 
 def _risks(frame: Frame, fitted: Filter) -> Tensor:

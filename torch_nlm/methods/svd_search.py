@@ -239,7 +239,7 @@ def _at_matches(planes: Tensor, matches: Tensor) -> Tensor:
 
 def _distances(coefficients: Tensor, run: MatchRun) -> Tensor:
     """The run's distances, finite, and computed again if autograd has to follow them."""
-    if not coefficients.requires_grad:
+    if not (coefficients.requires_grad or ops.is_forward_mode() or ops.is_transformed()):
         return run.distances.clamp_max(_FAR**2)
     total = torch.zeros_like(run.distances)
     for plane in coefficients.split(1, 1):

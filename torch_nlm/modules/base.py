@@ -1,6 +1,6 @@
 """What every denoiser module has in common."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from torch import Tensor, nn
 
@@ -41,6 +41,20 @@ class Denoiser(nn.Module):
         estimator = self._estimate_sigma if self._needs_sigma() else None
         return denoise_with(self._fit, x, sigma, mask, self.spatial_dims, estimator)
 
+    if TYPE_CHECKING:
+
+        def __call__(
+            self,
+            x: Tensor,
+            sigma: Level | None = None,
+            *,
+            mask: Tensor | None = None,
+            **others: Any,
+        ) -> Tensor: ...
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise RuntimeError(checks.NO_TORCHSCRIPT)
+
     def analyze(
         self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None
     ) -> Analysis:
@@ -64,7 +78,8 @@ class Denoiser(nn.Module):
     def _keep(self, name: str, value: Any) -> None:
         """Store an argument so that a tensor follows `.to()` and enters the state_dict."""
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-            self.register_buffer(name, value)
+            # A copy, since loading a state_dict writes to it; unless the caller is learning it.
+            self.register_buffer(name, value if value.requires_grad else value.clone())
         else:
             setattr(self, name, value)
 

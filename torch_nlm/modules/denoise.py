@@ -1,6 +1,7 @@
 """The one call, and noise models around any denoiser."""
 
 import functools
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -10,17 +11,24 @@ from ..auto.levels import QUALITIES
 from ..core import checks
 from ..core.call import Analysis
 from ..core.checks import Level
+from ..core.choices import NoiseName, Quality
 from ..core.filter import Filter, Fit
 from ..core.frame import Frame, prepare
+from ..core.layout import ChannelAxis, Layout, as_tensor, is_array
 from ..noise.models import NoiseModel, model_of
 from ..ops import full_precision
 from .base import Denoiser, common_dims, fit_of
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+_Images = TypeVar("_Images", Tensor, "NDArray[Any]")
 
 
 class ModelledDenoiser(Denoiser):
     """Finds each image's noise, makes it white, and runs the filter that `_fit` gives."""
 
-    def __init__(self, noise: str | NoiseModel, spatial_dims: int) -> None:
+    def __init__(self, noise: NoiseName | NoiseModel, spatial_dims: int) -> None:
         super().__init__(spatial_dims)
         model_of(noise)
         self.noise = noise
@@ -77,7 +85,7 @@ class WithNoise(ModelledDenoiser):
     def __init__(
         self,
         denoiser: nn.Module,
-        noise: str | NoiseModel = "auto",
+        noise: NoiseName | NoiseModel = "auto",
         *,
         spatial_dims: int | None = None,
     ) -> None:
@@ -95,7 +103,11 @@ class Denoise(ModelledDenoiser):
     """`denoise` as a module."""
 
     def __init__(
-        self, quality: str = "balanced", *, noise: str | NoiseModel = "auto", spatial_dims: int = 2
+        self,
+        quality: Quality = "balanced",
+        *,
+        noise: NoiseName | NoiseModel = "auto",
+        spatial_dims: int = 2,
     ) -> None:
         super().__init__(noise, spatial_dims)
         checks.choice("quality", quality, QUALITIES)
@@ -112,32 +124,44 @@ class Denoise(ModelledDenoiser):
 
 
 def denoise(
-    x: Tensor,
-    sigma: Level | None = None,
+    x: _Images,
+    sigma: "Level | NDArray[Any] | None" = None,
     *,
-    quality: str = "balanced",
-    noise: str | NoiseModel = "auto",
+    quality: Quality = "balanced",
+    noise: NoiseName | NoiseModel = "auto",
     spatial_dims: int = 2,
-    mask: Tensor | None = None,
-) -> Tensor:
+    mask: "Tensor | NDArray[Any] | None" = None,
+    channel_axis: ChannelAxis = "torch",
+) -> _Images:
     """Denoise images or volumes, finding the noise and every parameter from the data.
 
     Args:
-        x: (B, C, H, W), (C, H, W) or (H, W), of any real type; one more axis for volumes.
+        x: A tensor or a NumPy array, of any real type.
         sigma: If given, the noise is white with this deviation, in x's units.
         quality: ``"fast"`` is one pass of NLM. ``"balanced"`` combines several by SURE. ``"best"``
             refines that with a Wiener filter on groups of patches.
         noise: ``"gaussian"``, ``"poisson-gaussian"``, ``"correlated"``, ``"rician"``, a model from
-            `torch_nlm.noise`, or ``"auto"`` to choose among the first three for each image.
+            `torch_nlm.noise`, or ``"auto"`` to measure whatever noise each image has.
         spatial_dims: 2 for pictures, 3 for volumes and video.
         mask: True where pixels are to be left alone and not learnt from.
+        channel_axis: As in scikit-image: the axis of `x` that holds channels, or None if none
+            does. Any axis before the spatial ones is a batch. If it isn't given, a tensor is
+            (B, C, H, W), (C, H, W) or (H, W), with one more axis for volumes, and an array must be
+            one grey picture or volume.
 
     Returns:
-        A tensor of x's shape, type and device.
+        A tensor or an array like `x`: of its shape, type and device.
 
     Example:
         >>> noisy = 0.5 + 0.1 * torch.randn(3, 64, 64)
         >>> bool(denoise(noisy).std() < 0.02)
         True
     """
-    return Denoise(quality, noise=noise, spatial_dims=spatial_dims)(x, sigma, mask=mask)
+    module = Denoise(quality, noise=noise, spatial_dims=spatial_dims)
+    given: Any = x
+    if channel_axis == "torch" and not is_array(x):
+        return module(given, as_tensor(sigma), mask=as_tensor(mask))  # type: ignore[return-value]
+    images = as_tensor(x)
+    layout = Layout.of(images, channel_axis, spatial_dims)
+    output = module(layout.inward(images), layout.inward(sigma), mask=layout.mask_of(x, mask))
+    return layout.outward(output, x)

@@ -1,20 +1,29 @@
 """Non-local means on whole patches."""
 
+import warnings
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from ..core import checks
 from ..core.call import Analysis
 from ..core.checks import Level, Size
+from ..core.choices import Aggregation, CenterName, PatchWeights
 from ..core.filter import Filter
 from ..core.frame import Frame
-from ..methods import nlm_settings
+from ..methods import nlm_settings, smoothing
 from ..methods.call import analyze_with, denoise_with
+from ..methods.features import Guide
 from ..methods.nlm_settings import NLMSettings
 from ..methods.smoothing import Smoothing
 from .base import Denoiser
 from .center import JSCenterWeight, center_rule
+
+_FIXED_GUIDE = (
+    "SURE is wrong if this guide was made from the noisy image. If it was, pass the function that "
+    "makes it: guide=function. If it wasn't, pass guide=lambda _: guide to say so"
+)
 
 
 class WindowedDenoiser(Denoiser):
@@ -30,9 +39,9 @@ class WindowedDenoiser(Denoiser):
         *,
         h: Smoothing = None,
         strength: Level | None = None,
-        center: str | JSCenterWeight = "one",
-        patch_weights: str = "uniform",
-        aggregation: str = "pixel",
+        center: CenterName | JSCenterWeight = "one",
+        patch_weights: PatchWeights = "uniform",
+        aggregation: Aggregation = "pixel",
         aggregation_size: Size | None = None,
         spatial_dims: int = 2,
     ) -> None:
@@ -42,7 +51,8 @@ class WindowedDenoiser(Denoiser):
         self._keep("strength", strength)
         self.center, self.patch_weights = center, patch_weights
         self.aggregation, self.aggregation_size = aggregation, aggregation_size
-        WindowedDenoiser._settings(self)  # checks them
+        smoothing.check(h, strength)
+        WindowedDenoiser._settings(self)  # checks the rest
 
     def _settings(self) -> NLMSettings:
         """From the attributes as they are now, since users may change them."""
@@ -50,8 +60,8 @@ class WindowedDenoiser(Denoiser):
             self.spatial_dims,
             self.patch_size,
             self.search_size,
-            h=self.h,
-            strength=self.strength,
+            h=smoothing.size_of(self.h),
+            strength=smoothing.size_of(self.strength),
             center=center_rule(self.center, self.spatial_dims),
             patch_weights=self.patch_weights,
             aggregation=self.aggregation,
@@ -114,9 +124,13 @@ class NLM(WindowedDenoiser):
         sigma: Level | None = None,
         *,
         mask: Tensor | None = None,
-        guide: Tensor | None = None,
+        guide: Guide | None = None,
     ) -> Tensor:
-        """Denoise `x`. With a `guide` of its size and any channels, compare that one's patches."""
+        """Denoise `x`. With a `guide`, compare that one's patches in place of x's own.
+
+        The guide is an image of x's size with any channels, or a function or module that makes
+        one from a batch of floats.
+        """
         settings = replace(self._settings(), guide=guide)
         estimator = self._estimate_sigma if settings.needs_sigma else None
         return denoise_with(settings, x, sigma, mask, self.spatial_dims, estimator)
@@ -127,9 +141,15 @@ class NLM(WindowedDenoiser):
         sigma: Level | None = None,
         *,
         mask: Tensor | None = None,
-        guide: Tensor | None = None,
+        guide: Guide | None = None,
     ) -> Analysis:
-        """As `Denoiser.analyze`. The divergence takes a guide to be independent of the noise."""
+        """As `Denoiser.analyze`. SURE has to know how the guide depends on x, so pass the function
+        that makes it. A tensor other than x itself is taken as independent, with a warning."""
+        if isinstance(guide, Tensor):
+            if guide.shape == x.shape and guide.device == x.device and torch.equal(guide, x):
+                guide = None
+            else:
+                warnings.warn(_FIXED_GUIDE, UserWarning, stacklevel=2)
         settings = replace(self._settings(), guide=guide)
         return analyze_with(settings, x, sigma, mask, self.spatial_dims)
 
@@ -154,9 +174,9 @@ class CornerNLM(WindowedDenoiser):
         *,
         h: Smoothing = None,
         strength: Level | None = None,
-        center: str | JSCenterWeight = "one",
-        patch_weights: str = "uniform",
-        aggregation: str = "pixel",
+        center: CenterName | JSCenterWeight = "one",
+        patch_weights: PatchWeights = "uniform",
+        aggregation: Aggregation = "pixel",
         aggregation_size: Size | None = None,
     ) -> None:
         super().__init__(

@@ -5,10 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..core import checks
 from ..core.checks import Level, Size
+from ..core.choices import Aggregation, CenterName, Components, PatchWeights
 from ..core.frame import Frame, prepare
 from ..methods import pca, pnd
 from ..methods.dataset_basis import PatchStatistics
@@ -27,8 +28,8 @@ class PCANLM(WindowedDenoiser):
 
     Args:
         components: How many to compare, or ``"auto"`` for modified parallel analysis per image.
-        basis: A fixed (d, C * patch pixels) matrix, with columns in ``unfold``'s order. Without
-            one, each image gets the basis of its own patches.
+        basis: A (d, C * patch pixels) matrix, with columns in ``unfold``'s order; as an
+            ``nn.Parameter`` it is learnt. Without one, each image gets the basis of its own patches.
 
     Example:
         >>> import torch
@@ -42,14 +43,14 @@ class PCANLM(WindowedDenoiser):
         self,
         patch_size: Size = 7,
         search_size: Size = 21,
-        components: int | str = "auto",
+        components: Components = "auto",
         *,
         basis: Tensor | None = None,
         h: Smoothing = None,
         strength: Level | None = None,
-        center: str | JSCenterWeight = "one",
-        patch_weights: str = "uniform",
-        aggregation: str = "pixel",
+        center: CenterName | JSCenterWeight = "one",
+        patch_weights: PatchWeights = "uniform",
+        aggregation: Aggregation = "pixel",
         aggregation_size: Size | None = None,
         spatial_dims: int = 2,
     ) -> None:
@@ -66,7 +67,10 @@ class PCANLM(WindowedDenoiser):
         )
         pca.check(components, basis)
         self.components = components if isinstance(components, str) else int(components)
-        self.register_buffer("basis", None if basis is None else basis.detach().clone())
+        if isinstance(basis, nn.Parameter):
+            self.basis = basis
+        else:
+            self.register_buffer("basis", None if basis is None else basis.detach().clone())
 
     @staticmethod
     def pnd(patch_size: int = 7, *, data_range: float | None = None) -> "PCANLM":
@@ -94,8 +98,15 @@ class PCANLM(WindowedDenoiser):
                 frame = prepare(x, self.spatial_dims, name="images")
                 if x.numel():
                     statistics.add(frame)
-        self.basis = statistics.basis(self.components)
+        self._set_basis(statistics.basis(self.components))
         return self
+
+    def _set_basis(self, basis: Tensor) -> None:
+        """One that is being learnt stays a parameter."""
+        old = self.basis
+        self.basis = (
+            nn.Parameter(basis, old.requires_grad) if isinstance(old, nn.Parameter) else basis
+        )
 
     def _settings(self) -> NLMSettings:
         return replace(super()._settings(), components=self.components, basis=self.basis)
@@ -105,7 +116,7 @@ class PCANLM(WindowedDenoiser):
         stored = state_dict.get(prefix + "basis")
         if isinstance(stored, Tensor) and (self.basis is None or self.basis.shape != stored.shape):
             device = stored.device if self.basis is None else self.basis.device
-            self.basis = torch.empty_like(stored, device=device)
+            self._set_basis(torch.empty_like(stored, device=device))
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:

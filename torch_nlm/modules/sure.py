@@ -9,6 +9,7 @@ from torch import nn
 
 from ..auto import levels
 from ..core import checks
+from ..core.choices import DrawnComponents
 from ..core.filter import Filter
 from ..core.frame import Frame
 from ..methods.let import fit_let
@@ -34,7 +35,7 @@ def _member(patch: int, search: int, lam: float, components: int | None, dims: i
     return PCANLM(patch, search, components, strength=strength, spatial_dims=dims)
 
 
-def _draws(count: int, seed: int, components: int | str | None, dims: int) -> list[nn.Module]:
+def _draws(count: int, seed: int, components: DrawnComponents, dims: int) -> list[nn.Module]:
     """Members drawn evenly from the paper's ranges."""
     if isinstance(components, str):
         checks.choice("components", components, ("random",))
@@ -103,7 +104,7 @@ class SureLET(Denoiser):
         trials: int = 10,
         seed: int = 0,
         *,
-        components: int | str | None = 6,
+        components: DrawnComponents = 6,
         spatial_dims: int = 2,
     ) -> "SureLET":
         """For each image, the best by SURE of `trials` banks of `n` random members.
@@ -137,7 +138,9 @@ class BestOfTrials(SureLET):
     def _fit(self, frame: Frame) -> Filter:
         members, n = list(self.members), len(self.members) // self.trials
         runs = [members[lo : lo + n] for lo in range(0, len(members), n)]
-        return fit_choice(frame, [functools.partial(self._combine, run) for run in runs])
+        return fit_choice(
+            frame, [functools.partial(self._combine, run) for run in runs], list(self.parameters())
+        )
 
     def __repr__(self) -> str:
         return f"SureLET.monte_carlo(n={len(self.members) // self.trials}, trials={self.trials})"
@@ -172,14 +175,16 @@ class SureSearch(Denoiser):
         n: int = 120,
         seed: int = 0,
         *,
-        components: int | str | None = "random",
+        components: DrawnComponents = "random",
         spatial_dims: int = 2,
     ) -> "SureSearch":
         """`n` random settings, drawn as `SureLET.monte_carlo` draws them."""
         return SureSearch(_draws(checks.integer("n", n), seed, components, spatial_dims))
 
     def _fit(self, frame: Frame) -> Filter:
-        return fit_choice(frame, [fit_of(candidate) for candidate in self.candidates])
+        return fit_choice(
+            frame, [fit_of(candidate) for candidate in self.candidates], list(self.parameters())
+        )
 
     def __repr__(self) -> str:
         count = len(self.candidates)

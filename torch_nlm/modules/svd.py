@@ -1,6 +1,7 @@
 """Non-local means over the whole image."""
 
 from ..core.checks import Level, Size
+from ..core.choices import CenterName, Selection
 from ..core.defaults import FITTED
 from ..core.filter import Filter
 from ..core.frame import Frame
@@ -41,10 +42,10 @@ class SVDNLM(Denoiser):
         matches: int = 16,
         components: int | None = 20,
         drop: float = 0.5,
-        selection: str = "svd",
+        selection: Selection = "svd",
         h: Smoothing = None,
         strength: Level | None = None,
-        center: str | JSCenterWeight = "one",
+        center: CenterName | JSCenterWeight = "one",
         spatial_dims: int = 2,
     ) -> None:
         super().__init__(spatial_dims)

@@ -2,18 +2,21 @@
 
 import itertools
 import math
+from typing import get_args
 
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core.channels import pooled
 from ..core.checks import Size3
+from ..core.choices import SigmaMethod
 from ..core.dct import patch_dct
 from ..core.frame import Frame
 from ..core.sampling import covariance, sample_patches
 from ..core.sliding import SPACE
 
-METHODS = ("eigen", "wavelet")
+METHODS = get_args(SigmaMethod)
 
 _HIGH_PASS = {
     1: [1.0],
@@ -25,11 +28,21 @@ _MEDIAN_OF_NORMAL = 0.6744897501960817
 
 def estimate(frame: Frame, method: str = "eigen") -> Tensor:
     """(B, C, 1, 1, 1) in the frame's units."""
-    estimator = _eigen if method == "eigen" else _wavelet
-    runs = frame.sampling_runs(64 * min(math.prod(frame.image.shape[2:]), 8192))
+    return _estimate(frame.image, frame.valid, method)[..., None, None, None]
+
+
+def _estimate_in_runs(image: Tensor, valid: Tensor | None, method: str) -> Tensor:
+    frame, estimator = Frame.of(image, valid), _eigen if method == "eigen" else _wavelet
+    runs = frame.sampling_runs(64 * min(math.prod(image.shape[2:]), 8192))
     parts = [frame.images(*run) for run in runs]
-    each = torch.cat([estimator(part.image.detach(), part.valid) for part in parts])
-    return each.to(frame.image.dtype)[..., None, None, None]
+    return torch.cat([estimator(part.image, part.valid) for part in parts]).to(image.dtype)
+
+
+_estimate = ops.opaque(
+    "estimate_sigma(Tensor image, Tensor? valid, str method) -> Tensor",
+    lambda image, *_: image.new_empty(image.shape[:2]),
+    _estimate_in_runs,
+)
 
 
 def one_per_image(frame: Frame) -> Tensor:

@@ -2,14 +2,18 @@
 
 from .groups import filter_groups, match_patches
 from .project import project
-from .registry import full_precision
+from .registry import full_precision, opaque
 from .search import pruned_search
+from .transforms import is_forward_mode, is_transformed
 from .window import window_sums
 
 __all__ = [
     "filter_groups",
     "full_precision",
+    "is_forward_mode",
+    "is_transformed",
     "match_patches",
+    "opaque",
     "project",
     "pruned_search",
     "window_sums",

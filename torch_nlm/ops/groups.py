@@ -1,6 +1,7 @@
 """Groups of similar patches and their Wiener filter. See nlm_groups in csrc/nlm.h."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,8 +9,10 @@ from torch import Tensor
 
 from .. import backends
 from ..backends.contract import MAX_GROUP, MAX_PATCH, MAX_WINDOW, Groups, Sides
+from ..backends.fallback import plain
 from ..backends.fallback.groups import filter_groups_backward
-from .registry import LIBRARY, define, expect, expect_real, expect_sides
+from .derivatives import Rules, gradients, pulled_back, without_tangents
+from .registry import define, expect, expect_real, expect_sides, with_derivatives
 
 
 def match_patches(
@@ -21,7 +24,7 @@ def match_patches(
 
 def filter_groups(groups: Groups) -> tuple[Tensor, Tensor]:
     """Per pixel, the weighted sum of the groups' corrections to the pilot, and of their weights."""
-    return _filter(*groups[:4], list(groups.patch))
+    return _differentiable(*groups[:4], list(groups.patch))
 
 
 def _check_patch(pilot: Tensor, patch: Sides) -> None:
@@ -85,9 +88,22 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> N
     ctx.patch = inputs[4]
 
 
-@torch.autograd.function.once_differentiable
 def _differentiate(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-    return *_filter_backward(grad, *ctx.saved_tensors, ctx.patch), None, None, None
+    def quick(*tensors: Tensor) -> tuple[Tensor, Tensor]:
+        return _filter_backward(*tensors, ctx.patch)
+
+    def in_tensor_code(grad: Tensor, *tensors: Tensor) -> Sequence[Tensor]:
+        def total(noisy: Tensor, pilot: Tensor) -> list[Tensor]:
+            return [plain.filter_groups(Groups(noisy, pilot, tensors[2], tensors[3], ctx.patch))]
+
+        return pulled_back(total, tensors[:2], [grad])
+
+    noisy, pilot, *constants = ctx.saved_tensors
+    return *gradients(quick, in_tensor_code, (grad, noisy, pilot), constants), None, None, None
+
+
+def _plain_sums(*arguments: Any) -> tuple[Tensor, Tensor]:
+    return plain.filter_groups(Groups(*arguments)), without_tangents(_filter, *arguments)[1]
 
 
 _match = define(
@@ -95,6 +111,7 @@ _match = define(
     " -> Tensor",
     _allocate_matches,
     _compute_matches,
+    shared=[1],
 )
 _GROUPS = "Tensor noisy, Tensor pilot, Tensor variance, Tensor matches, int[] patch"
 _filter = define(f"filter_groups({_GROUPS}) -> (Tensor, Tensor)", _allocate_sums, _compute_sums)
@@ -103,4 +120,4 @@ _filter_backward = define(
     _allocate_gradients,
     _compute_gradients,
 )
-torch.library.register_autograd(_filter, _differentiate, setup_context=_save, lib=LIBRARY)
+_differentiable = with_derivatives(_filter, Rules(_save, _differentiate, _plain_sums))

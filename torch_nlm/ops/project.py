@@ -7,13 +7,16 @@ from torch import Tensor
 
 from .. import backends
 from ..backends.contract import MAX_PATCH
+from ..backends.fallback import plain
 from ..backends.fallback.sliding import zero_pad
-from .registry import LIBRARY, define, expect, expect_real, expect_sides
+from .derivatives import Rules
+from .registry import define, expect, expect_real, expect_sides, with_derivatives
+from .transforms import is_transformed
 
 
 def project(image: Tensor, basis: Tensor) -> Tensor:
-    """Correlate (B, C, ...) with (B, d, C, *patch), giving (B, d, ...). The basis is a constant."""
-    return _project(image, basis.detach())
+    """Correlate (B, C, ...) with (B, d, C, *patch), giving (B, d, ...)."""
+    return _differentiable(image, basis)
 
 
 def _allocate(image: Tensor, basis: Tensor) -> Tensor:
@@ -34,16 +37,26 @@ def _compute(image: Tensor, basis: Tensor) -> Tensor:
 
 
 def _save(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-    ctx.save_for_backward(inputs[1])
+    image, basis = inputs
+    ctx.save_for_backward(image if basis.requires_grad or is_transformed() else None, basis)
     ctx.backend = backends.forced.get()
 
 
-def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-    (basis,) = ctx.saved_tensors
-    padded = zero_pad(grad, [side - 1 for side in basis.shape[3:]])
-    with backends.forcing(ctx.backend):
-        return project(padded, basis.transpose(1, 2).flip(3, 4, 5)), None
+def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    """Both are linear, in operations that can be differentiated again."""
+    image, basis = ctx.saved_tensors
+    patch, of_image, of_basis = basis.shape[3:], None, None
+    if ctx.needs_input_grad[0]:
+        padded = zero_pad(grad, [side - 1 for side in patch])
+        with backends.forcing(ctx.backend):
+            of_image = project(padded, basis.transpose(1, 2).flip(3, 4, 5))
+    if ctx.needs_input_grad[1]:
+        products = [
+            grad.flatten(2) @ view.flatten(2).mT for view in plain.shifted_views(image, patch)
+        ]
+        of_basis = torch.stack(products, -1).unflatten(-1, patch)
+    return of_image, of_basis
 
 
 _project = define("project(Tensor image, Tensor basis) -> Tensor", _allocate, _compute)
-torch.library.register_autograd(_project, _differentiate, setup_context=_save, lib=LIBRARY)
+_differentiable = with_derivatives(_project, Rules(_save, _differentiate, plain.project))

@@ -8,7 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .derivatives import Rules, differentiable, tangents_supplied
+from .transforms import is_forward_mode, is_transformed
+
 LIBRARY = torch.library.Library("torch_nlm", "DEF")
+
+_DIFFERENTIABLE = set()
 
 
 def full_precision(x: Any) -> AbstractContextManager[Any]:
@@ -22,17 +27,73 @@ def full_precision(x: Any) -> AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
-def define(schema: str, allocate: Callable[..., Any], compute: Callable[..., Any]) -> Any:
-    """Register an operator. `allocate` checks the arguments and makes its empty outputs."""
+def define(
+    schema: str,
+    allocate: Callable[..., Any],
+    compute: Callable[..., Any],
+    *,
+    shared: Sequence[int] = (),
+) -> Any:
+    """Register an operator. `allocate` checks the arguments and makes its empty outputs.
+
+    Every tensor has the batch as its first axis, but for the arguments at the places in `shared`.
+    """
 
     def run(*arguments: Any) -> Any:
+        if is_forward_mode() and op in _DIFFERENTIABLE and not tangents_supplied.get():
+            raise RuntimeError(
+                f"{name} has no forward-mode derivative in an exported program; "
+                "differentiate the module that it was exported from"
+            )
         with full_precision(arguments[0]):
             return compute(*arguments)
+
+    def mapped(info: Any, axes: Sequence[Any], *arguments: Any) -> tuple[Any, int]:
+        """vmap's axis joins the batch."""
+        folded = [
+            _folded(value, axis, info.batch_size)
+            if isinstance(value, Tensor) and at not in shared
+            else value
+            for at, (value, axis) in enumerate(zip(arguments, axes, strict=True))
+        ]
+        outputs = op(*folded)
+        if isinstance(outputs, Tensor):
+            return outputs.unflatten(0, (info.batch_size, -1)), 0
+        return tuple(
+            each.unflatten(0, (info.batch_size, len(each) // info.batch_size)) for each in outputs
+        ), 0
 
     name = LIBRARY.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
     LIBRARY.impl(name, run, "CompositeExplicitAutograd")
     torch.library.register_fake(f"torch_nlm::{name}", allocate, lib=LIBRARY)
-    return getattr(torch.ops.torch_nlm, name).default
+    op = getattr(torch.ops.torch_nlm, name).default
+    torch.library.register_vmap(op, mapped, lib=LIBRARY)
+    return op
+
+
+def opaque(
+    schema: str, allocate: Callable[..., Any], function: Callable[..., Any]
+) -> Callable[..., Any]:
+    """A measurement of each image, without a derivative, as one step for compilers and `vmap`.
+    They then need not follow its sampling, which depends on the images' size."""
+    op = define(schema, allocate, function)
+
+    def call(*arguments: Any) -> Any:
+        constants = [v.detach() if isinstance(v, Tensor) else v for v in arguments]
+        return (op if torch.compiler.is_compiling() or is_transformed() else function)(*constants)
+
+    return call
+
+
+def with_derivatives(op: Any, rules: Rules) -> Callable[..., Any]:
+    """Register an op's gradient. The result is to be called in the op's place."""
+    torch.library.register_autograd(op, rules.backward, setup_context=rules.save, lib=LIBRARY)
+    _DIFFERENTIABLE.add(op)
+    return differentiable(op, rules)
+
+
+def _folded(x: Tensor, axis: int | None, count: int) -> Tensor:
+    return (x.expand(count, *x.shape) if axis is None else x.movedim(axis, 0)).flatten(0, 1)
 
 
 def expect_real(name: str, tensor: Tensor, axes: int) -> None:

@@ -18,7 +18,10 @@ from ..backends.contract import (
     Window,
     WindowGradients,
 )
-from .registry import LIBRARY, define, expect, expect_real, expect_sides
+from ..backends.fallback import plain
+from .derivatives import Rules, gradients, pulled_back, without_tangents
+from .registry import define, expect, expect_real, expect_sides, with_derivatives
+from .transforms import is_transformed
 
 _INPUTS = (
     "Tensor values, Tensor guide, Tensor decay, Tensor? valid, "
@@ -34,7 +37,8 @@ def window_sums(
     taps = [float(tap) for axis in window.taps for tap in axis]
     searches = [side for search in window.searches for side in search]
     sizes = (list(window.patch), taps, searches, list(window.aggregate))
-    return Sums(*_forward(*window[:4], *sizes, largest, slopes, basis))
+    basis = None if basis is None else basis.detach()
+    return Sums(*_sums(*window[:4], *sizes, largest, slopes, basis))
 
 
 def _window(arguments: Sequence[Any]) -> Window:
@@ -130,6 +134,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
     ctx.save_for_backward(*inputs[:4], sums.weight, sums.nearest)
     ctx.mark_non_differentiable(sums.nearest, sums.difference_slope, sums.weight_slope)
     ctx.settings, ctx.backend = inputs[4:9], backends.forced.get()
+    ctx.want_decay = inputs[2].requires_grad or is_transformed()
 
 
 def _grad_of_decay(guide: Tensor, grad_guide: Tensor, decay: Tensor) -> Tensor:
@@ -139,25 +144,52 @@ def _grad_of_decay(guide: Tensor, grad_guide: Tensor, decay: Tensor) -> Tensor:
     return scaled / (2 * decay).clamp_min(torch.finfo(decay.dtype).tiny)
 
 
-@torch.autograd.function.once_differentiable
 def _differentiate(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
     values, guide, decay, valid, weight, nearest = ctx.saved_tensors
-    patch, taps, searches, aggregate, largest = ctx.settings
-    grad, want_decay = Sums(*grads), ctx.needs_input_grad[2]
+    *sizes, largest = ctx.settings
+
+    def quick(*tensors: Any) -> list[Tensor]:
+        with backends.forcing(ctx.backend):
+            return _gradients(*tensors, settings=ctx.settings, want_decay=ctx.want_decay)
+
+    def in_tensor_code(*tensors: Any) -> Sequence[Tensor]:
+        def sums(*inputs: Tensor) -> Sequence[Tensor]:
+            return plain.window_sums(_window((*inputs, tensors[6], *sizes)))[: 2 + largest]
+
+        return pulled_back(sums, tensors[:3], tensors[3 : 5 + largest])
+
+    inputs = (values, guide, decay, *grads[:3])
+    return *gradients(quick, in_tensor_code, inputs, (valid, weight, nearest)), *[None] * 8
+
+
+def _gradients(*tensors: Any, settings: Sequence[Any], want_decay: bool) -> list[Tensor]:
+    values, guide, decay, of_differences, of_weight, of_largest, valid, weight, nearest = tensors
+    patch, taps, searches, aggregate, largest = settings
     want_map = want_decay and decay.shape[2:] != (1, 1, 1)
-    grad_values, grad_guide, grad_decays = -(grad.differences * weight).sum(1), None, []
+    grad_values, grad_guide, grad_decays = -(of_differences * weight).sum(1), None, []
     for m in range(decay.shape[1]):
         rate, search = decay[:, m : m + 1], searches[3 * m : 3 * m + 3]
-        peak = (grad.largest[:, m], nearest[:, m]) if largest else (None, None)
+        peak = (of_largest[:, m], nearest[:, m]) if largest else (None, None)
         window = (values, guide, rate, valid, patch, taps, search, aggregate)
-        with backends.forcing(ctx.backend):
-            part = _backward(*window, grad.differences[:, m], grad.weight[:, m], *peak, want_map)
+        part = _backward(*window, of_differences[:, m], of_weight[:, m], *peak, want_map)
         grad_values = grad_values + part[0]
         grad_guide = part[1] if grad_guide is None else grad_guide + part[1]
         if want_decay:
             grad_decays.append(part[2] if want_map else _grad_of_decay(guide, part[1], rate))
-    grad_decay = torch.cat(grad_decays, 1) if want_decay else None
-    return grad_values, grad_guide, grad_decay, *[None] * 8
+    assert grad_guide is not None
+    return [
+        grad_values,
+        grad_guide,
+        torch.cat(grad_decays, 1) if want_decay else torch.zeros_like(decay),
+    ]
 
 
-torch.library.register_autograd(_forward, _differentiate, setup_context=_save, lib=LIBRARY)
+def _plain_sums(*arguments: Any) -> tuple[Tensor, ...]:
+    largest, slopes, _ = arguments[8:]
+    differences, weight, peak = plain.window_sums(_window(arguments[:8]))
+    unwanted = weight[:, :, :0]
+    rest = without_tangents(_forward, *arguments)[3:] if slopes else (unwanted,) * 3
+    return differences, weight, peak if largest else unwanted, *rest
+
+
+_sums = with_derivatives(_forward, Rules(_save, _differentiate, _plain_sums))

@@ -65,7 +65,7 @@ class Pairs:
         squares = guide_steps.square()
         if squares.shape[1] > 1:
             squares = squares.sum(1, keepdim=True)
-        return separable_sum(squares, self.window.taps).clamp_max_(torch.finfo(squares.dtype).max)
+        return separable_sum(squares, self.window.taps).clamp_max(torch.finfo(squares.dtype).max)
 
     def present(self, fan: Fan, search: Sides) -> Tensor | None:
         """One for the pairs that exist and lie in the search window; None if none can."""

@@ -71,7 +71,7 @@ class _Solved(NamedTuple):
     mixing: Tensor
 
 
-def _solve(groups: Groups) -> Iterator[_Solved]:
+def solved_groups(groups: Groups) -> Iterator[_Solved]:
     noisy, pilot, variance, matches, patch = groups
     batch, channels, *size = pilot.shape
     count, pixels, device = matches.shape[-1], math.prod(size), pilot.device
@@ -86,9 +86,9 @@ def _solve(groups: Groups) -> Iterator[_Solved]:
         patches = pilot[index]
         residual = noisy[index] - patches
         shift = residual.mean(2, keepdim=True) / 2
-        residual -= shift
+        residual = residual - shift
         centred = patches - patches[:, :, :1]
-        centred -= centred.mean(2, keepdim=True)
+        centred = centred - centred.mean(2, keepdim=True)
         mu = variance[images + run + middle].sum(-1)[..., None, None]
         ridge = mu + _RIDGE[pilot.dtype] * centred.square().sum((2, 3), keepdim=True) + 1e-30
         factor = torch.linalg.cholesky_ex(centred @ centred.mT + ridge * identity).L
@@ -98,7 +98,7 @@ def _solve(groups: Groups) -> Iterator[_Solved]:
         )
 
 
-def _window(groups: Groups) -> Tensor:
+def patch_window(groups: Groups) -> Tensor:
     """Patches count a little more at their middle when they are put back."""
     pilot = groups.pilot
     window = pilot.new_ones(pilot.shape[1])
@@ -120,9 +120,9 @@ def _add(target: Tensor, index: Tensor, values: Tensor) -> None:
 
 
 def filter_groups(groups: Groups, total: Tensor, weight: Tensor) -> None:
-    window, area = _window(groups), math.prod(groups.patch)
+    window, area = patch_window(groups), math.prod(groups.patch)
     pixels = weight[0].numel()
-    for run in _solve(groups):
+    for run in solved_groups(groups):
         _add(total, run.places, (run.shift + run.mixing @ run.solved) * window)
         first = run.places[..., :area]
         _add(weight, first // (pixels * total.shape[1]) * pixels + first % pixels, window[:area])
@@ -130,8 +130,8 @@ def filter_groups(groups: Groups, total: Tensor, weight: Tensor) -> None:
 
 def filter_groups_backward(groups: Groups, grad: Tensor, noisy: Tensor, pilot: Tensor) -> None:
     """Add the gradients of `total` to `noisy` and `pilot`. Matches and variances are constants."""
-    window, grad = _window(groups), grad.flatten()
-    for run in _solve(groups):
+    window, grad = patch_window(groups), grad.flatten()
+    for run in solved_groups(groups):
         outer = grad[run.places] * window
         of_mixing = outer @ run.solved.mT
         of_right_side = torch.cholesky_solve(run.mixing.mT @ outer, run.factor)

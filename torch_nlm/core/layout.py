@@ -1,0 +1,100 @@
+"""NumPy arrays and `channel_axis`: to the modules' layout, and back."""
+
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import checks
+from .frame import like
+
+ChannelAxis = int | Literal["torch"] | None
+
+_MOST_CHANNELS = 4
+
+
+def is_array(x: Any) -> bool:
+    """Without importing NumPy."""
+    return any(kind.__name__ == "ndarray" for kind in type(x).__mro__)
+
+
+def as_tensor(x: Any) -> Any:
+    """An array as a tensor, and anything else as it is."""
+    if not is_array(x):
+        return x
+    if x.dtype.kind not in "biuf":
+        raise TypeError(f"expected an array of real numbers, got {x.dtype}")
+    return torch.from_numpy(x.__array__().astype(x.dtype.newbyteorder("="), order="C"))
+
+
+class Layout(NamedTuple):
+    """Where an input of `ndim` axes has its channels, if it has any.
+
+    `is_narrow` inputs are transposed, since the modules would take their last axis for channels.
+    """
+
+    ndim: int
+    dims: int
+    channel_axis: int | None
+    is_narrow: bool
+
+    @classmethod
+    def of(cls, x: Tensor, channel_axis: ChannelAxis, dims: int) -> "Layout":
+        checks.tensor("x", x)
+        checks.choice("spatial_dims", dims, (2, 3))
+        shape = list(x.shape)
+        if channel_axis == "torch" and x.ndim > dims:
+            raise ValueError(
+                f"an array of shape {tuple(shape)} is ambiguous. Pass channel_axis=-1 if its last "
+                "axis is channels, or channel_axis=None if it has none; and spatial_dims=3 if it "
+                "is a volume, not a stack of separate pictures"
+            )
+        axis = None
+        if channel_axis not in (None, "torch"):
+            axis = checks.integer("channel_axis", channel_axis, -x.ndim, x.ndim - 1) % x.ndim
+            del shape[axis]
+        if not dims <= len(shape) <= dims + 1:
+            raise ValueError(
+                f"x must have {dims} spatial axes, and perhaps one for a batch before them, besides "
+                f"its channel_axis of {channel_axis!r}; got shape {tuple(x.shape)}"
+            )
+        is_narrow = shape[-1] <= _MOST_CHANNELS < shape[-2]
+        if axis is None and len(shape) > dims and is_narrow:
+            raise ValueError(
+                f"shape {tuple(shape)} looks as if it had channels last; pass channel_axis=-1. If "
+                f"its pictures really are {shape[-1]} wide, transpose its last two axes"
+            )
+        return cls(x.ndim, dims, axis, is_narrow)
+
+    def inward(self, x: Any) -> Any:
+        """The input, or a mask or a sigma with its axes, with or without the channels'."""
+        x = as_tensor(x)
+        if not isinstance(x, Tensor) or x.ndim < self.dims:
+            return x
+        if self.channel_axis is not None and x.ndim == self.ndim:
+            x = x.movedim(self.channel_axis, -self.dims - 1)
+        else:
+            x = x.unsqueeze(-self.dims - 1)
+        return x.mT if self.is_narrow else x
+
+    def outward(self, output: Tensor, x: Any) -> Any:
+        """As `x` is: in its layout, and an array of its type if it is one."""
+        output = output.mT if self.is_narrow else output
+        if self.channel_axis is None:
+            output = output.squeeze(-self.dims - 1)
+        else:
+            output = output.movedim(-self.dims - 1, self.channel_axis)
+        if not is_array(x):
+            return like(x, output.contiguous())
+        array = output.detach().contiguous().numpy().astype(x.dtype, copy=False)
+        return type(x)(array, mask=x.mask, fill_value=x.fill_value) if hasattr(x, "mask") else array
+
+    def mask_of(self, x: Any, mask: Any) -> Any:
+        """The given mask, and a masked array's own."""
+        mask = self.inward(mask)
+        own = (
+            self.inward(x.mask)
+            if is_array(x) and getattr(x, "mask", x[:0]).shape == x.shape
+            else None
+        )
+        return mask if own is None else own if mask is None else own | mask

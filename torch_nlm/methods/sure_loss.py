@@ -1,0 +1,45 @@
+"""SURE as a loss, with the divergence by Monte Carlo (Ramani, Blu and Unser, 2008)."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..core import probe
+from ..core.frame import Frame, five_axes
+from ..core.rerun import Repeatable, takes_sigma
+
+
+def sure_loss(
+    module: Callable[..., Tensor],
+    frame: Frame,
+    generator: torch.Generator | None,
+) -> Tensor:
+    """The mean over valid values, in the input's units."""
+    sigma = frame.noise.detach()
+    arguments = [frame.reported(sigma)] if takes_sigma(module) else []
+    repeatable = Repeatable(module)
+
+    def denoised(image: Tensor) -> Tensor:
+        x = frame.batched(image * frame.unit)
+        output = repeatable(x, *arguments)
+        if output.shape != x.shape:
+            raise ValueError(
+                f"module must return shape {tuple(x.shape)}, got {tuple(output.shape)}"
+            )
+        return five_axes(output, frame.dims).to(image.dtype) / frame.unit
+
+    # A new probe each time, or a network would learn to ignore the one that there is.
+    image = frame.image
+    draws = torch.rand(image.shape, generator=generator, device=image.device)
+    signs = torch.where(draws < 0.5, -1, 1).to(image.dtype)
+    if frame.repeats is not None:
+        signs = torch.where(frame.repeats > 1, signs[:, :1], signs)
+    if frame.valid is not None:
+        signs = signs * frame.valid
+    step = probe.step_for(sigma)
+    output = denoised(image)
+    slope = signs * (denoised(image + step * signs) - output) / step
+    risk = (image - output).square() + sigma.square() * (2 * slope - 1)
+    mean = (frame.total(risk) * frame.unit.flatten().double().square()).sum() / frame.count().sum()
+    return mean.to(image.dtype)
