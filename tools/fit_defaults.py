@@ -13,14 +13,15 @@ import torch
 import training_data
 
 import torch_nlm as nlm
-from torch_nlm.auto import levels
-from torch_nlm.auto.expansion import DESIGNS, fit_expansion
+from torch_nlm.auto import levels, weights
+from torch_nlm.auto.designs import DESIGNS
+from torch_nlm.auto.expansion import CLASSES, fit_expansion
 from torch_nlm.core.frame import prepare
 from torch_nlm.methods.rotation import fit_rotation
 from torch_nlm.methods.smoothing import strength_terms
 
 TARGET = Path(__file__).resolve().parent.parent / "torch_nlm/defaults.json"
-SIGMAS = (10, 25, 50)
+SIGMAS, LEVEL_SIGMAS = (10, 25, 50), (5, 15, 25, 50)
 CENTERS = {"one": "one", "other": "stein", "james-stein": nlm.LJSCenterWeight()}
 PND_DIMENSIONS = {5: (3, 6, 10, 25), 9: (6, 10, 20, 81)}
 
@@ -55,9 +56,9 @@ def fit_strength(folder):
             rows.append(strength_terms(dimension, length, search**dims, aggregate**dims, channels))
             targets.append([math.log(slope(module, images))])
         terms, best = torch.tensor(rows).double(), torch.tensor(targets).double()
-        weights = torch.linalg.lstsq(terms, best).solution
-        print(f"{family}: off the best strength by {float((terms @ weights - best).std()):.0%}")
-        fitted[family] = weights.flatten().tolist()
+        solution = torch.linalg.lstsq(terms, best).solution
+        print(f"{family}: off the best strength by {float((terms @ solution - best).std()):.0%}")
+        fitted[family] = solution.flatten().tolist()
     return fitted
 
 
@@ -83,44 +84,61 @@ def fit_pnd(folder):
 
 def fit_levels(folder):
     """The weights with the highest mean PSNR, per level and role of channel."""
+    sets = (training_data.grey(folder), training_data.colour(), training_data.volumes())
+    cases = [Case(clean, sigma) for clean in sets for sigma in LEVEL_SIGMAS]
     fitted = {}
-    for quality in ("fast", "balanced"):
-        cases = {}
-        for clean in (training_data.grey(folder), training_data.colour(), training_data.volumes()):
-            for sigma in (3, 8, 15, 25, 50):
-                for c, sums in enumerate(_oracle_sums(clean, sigma, quality)):
-                    cases.setdefault(levels.role(clean.ndim - 2, clean.shape[1], c), []).append(
-                        sums
-                    )
-        for role, found in cases.items():
-            gram, target, energy = (torch.cat(part) for part in zip(*found, strict=True))
-            explained = (torch.linalg.solve(gram + torch.eye(gram.shape[-1]), target) * target).sum(
-                -1
-            )
-            importance = 1 / (energy - explained)
-            gram, target = (
-                (importance[:, None, None] * gram).mean(0),
-                (importance[:, None] * target).mean(0),
-            )
-            weights = torch.linalg.solve(gram + 1e-3 * torch.eye(len(gram)), target)
-            fitted[f"{quality} {role}"] = weights.view(3, -1).tolist()
+    for quality in levels.QUALITIES:  # each starts from the one before
+        by_role = {}
+        for case in cases:
+            for role, sums in zip(case.roles, case.normal_equations(quality), strict=True):
+                by_role.setdefault(role, []).append(sums)
+        found = {role: pooled_weights(sums) for role, sums in by_role.items()}
+        for case in cases:
+            case.settle(torch.stack([found[role] for role in case.roles]))
+        fitted |= {f"{quality} {role}": table.tolist() for role, table in found.items()}
     return fitted
 
 
-def _oracle_sums(clean, sigma, quality):
-    """Per channel, the normal equations against the clean image, in units of sigma."""
-    frame = prepare(training_data.with_noise(clean, sigma), clean.ndim - 2)
-    frame = frame.with_sigma(frame.level("sigma", sigma))
-    truth = frame.with_image(frame.companion("clean", clean))
-    if clean.shape[1] > 1:
-        rotation = fit_rotation(frame)
-        frame, truth = rotation.apply(frame), rotation.apply(truth)
-    terms = fit_expansion(frame, DESIGNS[quality, frame.dims])(frame)
-    steps, error = terms.steps / frame.noise[..., None], (truth.image - frame.image) / frame.noise
-    gram = levels.gram_matrix(steps, terms.classes)
-    target = levels.inner_products(terms.classes * error[:, :, None], steps).flatten(2)
-    energy = error.square().flatten(2).sum(-1).double()
-    return list(zip(gram.unbind(1), target.unbind(1), energy.unbind(1), strict=True))
+def pooled_weights(sums):
+    """Each image counts by the inverse of its error, as it does in a mean of PSNRs."""
+    gram, target, energy = (torch.cat(part) for part in zip(*sums, strict=True))
+    identity = torch.eye(gram.shape[-1])
+    explained = (torch.linalg.solve(gram + identity, target) * target).sum(-1)
+    importance = 1 / (energy - explained)
+    gram, target = (
+        (importance[:, None, None] * gram).mean(0),
+        (importance[:, None] * target).mean(0),
+    )
+    return torch.linalg.solve(gram + 1e-3 * identity, target).view(len(CLASSES), -1)
+
+
+class Case:
+    """A set of clean images under one sigma, in decorrelated channels."""
+
+    def __init__(self, clean, sigma):
+        frame = prepare(training_data.with_noise(clean, sigma), clean.ndim - 2)
+        frame = frame.with_sigma(frame.level("sigma", sigma))
+        truth = frame.with_image(frame.companion("clean", clean))
+        channels = clean.shape[1]
+        if channels > 1:
+            rotation = fit_rotation(frame)
+            frame, truth = rotation.apply(frame), rotation.apply(truth)
+        self.frame, self.truth, self.output = frame, truth.image, None
+        self.roles = [weights.role(frame.dims, channels, c) for c in range(channels)]
+
+    def normal_equations(self, quality):
+        """Per channel, against the clean images, in units of sigma."""
+        frame = self.frame
+        self.terms = fit_expansion(frame, DESIGNS[quality, frame.dims])(frame, self.output)
+        _, steps, classes = self.terms
+        steps, error = steps / frame.noise[..., None], (self.truth - frame.image) / frame.noise
+        gram = weights.gram_matrix(steps, classes)
+        target = weights.inner_products(classes * error[:, :, None], steps).flatten(2)
+        energy = error.square().flatten(2).sum(-1).double()
+        return zip(gram.unbind(1), target.unbind(1), energy.unbind(1), strict=True)
+
+    def settle(self, table):
+        self.output = self.terms.combined(table)
 
 
 def main():

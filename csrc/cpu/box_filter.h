@@ -48,6 +48,25 @@ template <int N, class T> NLM_INLINE Vec<T> sum_adjacent(const T* p) {
     return sum_adjacent<N / 2>(p) + sum_adjacent<N - N / 2>(p + N / 2);
 }
 
+// The sums of N adjacent values, for U vectors in a row from the aligned `p`.
+template <int N, class T, int U> NLM_INLINE void sum_rows(Vec<T> (&sums)[U], const T* p) {
+#ifdef __AVX512F__
+  if constexpr (sizeof(T) == 4 && N >= 5) {
+    // Of pairs, which half of the loads would otherwise repeat.
+    Vec<T> pairs[U + 1];
+    NLM_EACH(u, Count<U + 1>{}) pairs[u] = sum_adjacent<2>(p + u * kLanes<T>);
+    NLM_EACH(u, Count<U>{}) {
+      sums[u] = pairs[u] + shifted<2>(pairs[u], pairs[u + 1]) + load(p + u * kLanes<T> + N - 1);
+      if constexpr (N >= 7) sums[u] += shifted<4>(pairs[u], pairs[u + 1]);
+      if constexpr (N >= 9) sums[u] += shifted<6>(pairs[u], pairs[u + 1]);
+      if constexpr (N >= 11) sums[u] += shifted<8>(pairs[u], pairs[u + 1]);
+    }
+    return;
+  }
+#endif
+  NLM_EACH(u, Count<U>{}) sums[u] = sum_adjacent<N>(p + u * kLanes<T>);
+}
+
 // Weighted sums of `side` vectors `stride` apart, at U places `step` apart.
 template <class T, int U>
 NLM_INLINE void sum_strided(Vec<T> (&sums)[U], const T* p, int64_t step, int64_t stride,
@@ -84,16 +103,16 @@ template <class T> class BoxFilter {
         });
       auto put = sink(z, y);
       with_side(taps.side.x, taps.uniform, [&](auto n) NLM_LAMBDA {
-        for_vectors<T, decltype(n)::value ? 4 : 8>(x0, x1, [&](int x, auto count) NLM_LAMBDA {
-          Vec<T> sums[count];
-          if constexpr (decltype(n)::value == 0) {
-            sum_strided(sums, row + (x - x0), kLanes<T>, 1, taps.x, taps.side.x);
-          } else {
-            NLM_EACH(u, count)
-              sums[u] = sum_adjacent<decltype(n)::value>(row + (x - x0) + u * kLanes<T>);
-          }
-          put(x, sums);
-        });
+        for_vectors<T, decltype(n)::value ? kInFlight : 8>(
+            x0, x1, [&](int x, auto count) NLM_LAMBDA {
+              Vec<T> sums[count];
+              if constexpr (decltype(n)::value == 0) {
+                sum_strided(sums, row + (x - x0), kLanes<T>, 1, taps.x, taps.side.x);
+              } else {
+                sum_rows<decltype(n)::value>(sums, row + (x - x0));
+              }
+              put(x, sums);
+            });
       });
     });
   }
@@ -129,13 +148,13 @@ template <class T> class BoxFilter {
         T* out = columns_.at(0, z, box.lo.y, x + taps.r.x);
         if constexpr (N == 0) {
           for (int y = 0; y < rows + side - 1; ++y) store(out + y * pitch, next());
-          const auto sum_rows = [&](auto count) NLM_LAMBDA {
+          const auto take_rows = [&](auto count) NLM_LAMBDA {
             Vec<T> sums[count];
             sum_strided(sums, out, pitch, pitch, taps.y, side);
             NLM_EACH(u, count) store(out, sums[u]), out += pitch;
           };
-          for (int y = 0; y < rows / 8; ++y) sum_rows(Count<8>{});
-          for (int y = 0; y < rows % 8; ++y) sum_rows(Count<1>{});
+          for (int y = 0; y < rows / 8; ++y) take_rows(Count<8>{});
+          for (int y = 0; y < rows % 8; ++y) take_rows(Count<1>{});
         } else {
           // Two sums that follow each other share all rows but one each. Those shared are added
           // in pairs, and the pairs are kept for the sums to come.

@@ -71,10 +71,11 @@ template <class T> class GroupFilter {
       for (int c = 0, line = 0; c < p_.channels; ++c)
         for (int i = 0; i < lines_in_plane; ++i, ++line) {
           const Vec<T>*correction = &residual_(k, line * patch_.x),
-          *shift = &shift_(0, line * patch_.x);
+                *shift = &shift_(0, line * patch_.x);
           const T* window = &window_[line * patch_.x];
-          add_runs(sums + c * span + line_starts_[line], places, patch_.x,
-                   [&](int x) NLM_LAMBDA { return (correction[x] + shift[x]) * window[x] * is_used; });
+          add_runs(sums + c * span + line_starts_[line], places, patch_.x, [&](int x) NLM_LAMBDA {
+            return (correction[x] + shift[x]) * window[x] * is_used;
+          });
         }
     }
   }
@@ -92,7 +93,8 @@ template <class T> class GroupFilter {
       Vec<T>* out = &patches(k, 0);
       for (int c = 0; c < p_.channels; ++c)
         for (int i = 0; i < lines_in_plane; ++i, out += width)
-          read_runs(out, planes + c * size_.volume() + line_starts_[i], &places_[k * kLanes<T>], width);
+          read_runs(out, planes + c * size_.volume() + line_starts_[i], &places_[k * kLanes<T>],
+                    width);
     }
   }
 
@@ -200,7 +202,8 @@ void add_windows(const nlm_context& context, const nlm_groups& p, const T* count
               taper<T>(dz, patch.z) * taper<T>(dy, patch.y), size.x);
         });
         for (int dx = 0; dx < patch.x; ++dx)
-          add(static_cast<T*>(p.weight) + row + dx, line.data(), taper<T>(dx, patch.x), size.x - dx);
+          add(static_cast<T*>(p.weight) + row + dx, line.data(), taper<T>(dx, patch.x),
+              size.x - dx);
       }
     }
   });

@@ -23,14 +23,17 @@ template <class T> struct Matrix {
   NLM_INLINE Vec<T>& operator()(int row, int column) const {
     return first[row * down + column * across];
   }
-  NLM_INLINE Matrix from(int row, int column) const { return {&(*this)(row, column), down, across}; }
+  NLM_INLINE Matrix from(int row, int column) const {
+    return {&(*this)(row, column), down, across};
+  }
   NLM_INLINE Matrix transposed() const { return {first, across, down}; }
 };
 
 template <class T> using Sums = Vec<T>[kBlockRows][kBlock];
 
 template <class Body> NLM_INLINE void for_block(Body body) {
-  NLM_EACH(r, Count<kBlockRows>{}) NLM_EACH(c, Count<kBlock>{}) body(r, c);
+  NLM_EACH(r, Count<kBlockRows>{})
+    NLM_EACH(c, Count<kBlock>{}) body(r, c);
 }
 
 // Adds Sign times the first block of a b', over `depth` columns of each.
@@ -68,11 +71,12 @@ __attribute__((noinline)) void substitute(Matrix<T> x, Matrix<T> factor, int col
     for_block([&](int r, int c) NLM_LAMBDA { sums[r][c] = x(r, j + c); });
     add_products<-1>(sums, x, factor.from(j, 0), j);
     const Matrix<T> corner = factor.from(j, j);
-    NLM_EACH(c, Count<kBlock>{}) NLM_EACH(r, Count<kBlockRows>{}) {
-      NLM_UNROLL
-      for (int d = 0; d < c; ++d) sums[r][c] -= sums[r][d] * corner(c, d);
-      x(r, j + c) = sums[r][c] *= corner(c, c);
-    }
+    NLM_EACH(c, Count<kBlock>{})
+      NLM_EACH(r, Count<kBlockRows>{}) {
+        NLM_UNROLL
+        for (int d = 0; d < c; ++d) sums[r][c] -= sums[r][d] * corner(c, d);
+        x(r, j + c) = sums[r][c] *= corner(c, c);
+      }
   }
 }
 

@@ -10,7 +10,8 @@ namespace nlm::NLM_ISA {
 NLM_INLINE void transpose_fours(Vec<float> (&v)[4]) {
 #if NLM_VECTOR_BYTES == 64
   const auto low = [](auto a, auto b) NLM_LAMBDA { return _mm512_maskz_unpacklo_ps(0xffff, a, b); };
-  const auto high = [](auto a, auto b) NLM_LAMBDA { return _mm512_maskz_unpackhi_ps(0xffff, a, b); };
+  const auto high = [](auto a, auto b)
+                        NLM_LAMBDA { return _mm512_maskz_unpackhi_ps(0xffff, a, b); };
 #else
   const auto low = [](auto a, auto b) NLM_LAMBDA { return _mm256_unpacklo_ps(a, b); };
   const auto high = [](auto a, auto b) NLM_LAMBDA { return _mm256_unpackhi_ps(a, b); };

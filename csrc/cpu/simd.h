@@ -27,6 +27,9 @@ template <class T> struct VectorOf {
 template <class T> using Vec = typename VectorOf<T>::type;
 template <class T> using Signed = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
 template <class T> constexpr int kLanes = NLM_VECTOR_BYTES / sizeof(T);
+// How many vectors the long chains of arithmetic work on at once. AVX-512 has the registers for
+// more.
+constexpr int kInFlight = NLM_VECTOR_BYTES == 64 ? 8 : 4;
 template <int N> using Count = std::integral_constant<int, N>;
 
 template <class T> NLM_INLINE Vec<T> load(const T* p) {
@@ -71,9 +74,18 @@ template <class T> NLM_INLINE void store_first(T* p, Vec<T> v, int count) {
 }
 
 template <class T> NLM_INLINE Vec<T> square_root(Vec<T> v) {
-  for (int i = 0; i < kLanes<T>; ++i) v[i] = sizeof(T) == 4 ? __builtin_sqrtf(float(v[i])) : T(__builtin_sqrt(v[i]));
+  for (int i = 0; i < kLanes<T>; ++i)
+    v[i] = sizeof(T) == 4 ? __builtin_sqrtf(float(v[i])) : T(__builtin_sqrt(v[i]));
   return v;
 }
+
+// Most unaligned loads of a whole cache line touch two lines. Shifting registers is then quicker.
+#ifdef __AVX512F__
+template <int N> NLM_INLINE Vec<float> shifted(Vec<float> low, Vec<float> high) {
+  return _mm512_castsi512_ps(
+      _mm512_maskz_alignr_epi32(0xffff, _mm512_castps_si512(high), _mm512_castps_si512(low), N));
+}
+#endif
 
 template <class T> NLM_INLINE T sum_lanes(Vec<T> v) {
   T total = 0;
@@ -85,11 +97,13 @@ template <class T> NLM_INLINE T sum_lanes(Vec<T> v) {
 template <class T> NLM_INLINE int round_down(int x) { return x & -kLanes<T>; }
 template <class T> NLM_INLINE int round_up(int x) { return round_down<T>(x + kLanes<T> - 1); }
 
-// Calls body(x, Count<n>) on runs of n vectors that cover [lo, hi): U at a time, then singly.
+// Calls body(x, Count<n>) on runs of n vectors that cover [lo, hi): U at a time, then fewer.
 template <class T, int U, class Body> NLM_INLINE void for_vectors(int lo, int hi, Body body) {
   int x = lo;
   if constexpr (U > 1)
     for (; x + (U - 1) * kLanes<T> < hi; x += U * kLanes<T>) body(x, Count<U>{});
+  if constexpr (U > 4)
+    for (; x + kLanes<T> < hi; x += 2 * kLanes<T>) body(x, Count<2>{});
   for (; x < hi; x += kLanes<T>) body(x, Count<1>{});
 }
 
@@ -124,6 +138,20 @@ template <class T, int N> NLM_INLINE void to_weights(Vec<T> (&x)[N], const Decay
   using Bits = Vec<std::make_unsigned_t<Signed<T>>>;
   const Count<N> n;
   Vec<T> power[N], series[N];
+#ifdef __AVX512F__
+  if constexpr (single) {
+    // It has instructions for the fraction above the floor, and for scaling by two to the floor.
+    constexpr int toward_floor = 9;
+    NLM_EACH(u, n) power[u] = settled<T>((x[u] < decay.cap ? x[u] : decay.cap) * decay.rate);
+    NLM_EACH(u, n) x[u] = settled<T>(_mm512_reduce_ps(power[u], toward_floor));
+    NLM_EACH(u, n) series[u] = settled<T>(0.013426675f * x[u] + 0.052242491f);
+    NLM_EACH(u, n) series[u] = settled<T>(series[u] * x[u] + 0.241280196f);
+    NLM_EACH(u, n) series[u] = settled<T>(series[u] * x[u] + 0.693044847f);
+    NLM_EACH(u, n) series[u] = settled<T>(series[u] * x[u] + 1.0f);
+    NLM_EACH(u, n) x[u] = _mm512_maskz_scalef_ps(0xffff, series[u], power[u]);
+    return;
+  }
+#endif
   NLM_EACH(u, n) x[u] = settled<T>(x[u] < decay.cap ? x[u] : decay.cap);
   NLM_EACH(u, n) power[u] = settled<T>(x[u] * decay.rate + shifter);
   NLM_EACH(u, n) x[u] = settled<T>(x[u] * decay.rate - (power[u] - shifter));

@@ -49,7 +49,7 @@ __attribute__((noinline)) void gather_planes(const Row<T>& row, const T* here, c
   const int count = row.count, step = row.step;
   const int64_t weight_step = row.weight_step;
   const T* weights = row.weights;
-  for_vectors<T, C == 1 ? 4 : 2>(0, row.width, [&](int x, auto n) NLM_LAMBDA {
+  for_vectors<T, C == 1 ? kInFlight : 2>(0, row.width, [&](int x, auto n) NLM_LAMBDA {
     Vec<T> centre[n][C], sum[n][C] = {}, mass[n] = {};
     NLM_EACH(u, n) NLM_UNROLL
     for (int c = 0; c < C; ++c)

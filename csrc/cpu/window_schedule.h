@@ -17,8 +17,9 @@ struct Fan {
 
 template <class T> struct Schedule {
   // Measured: arithmetic, not cache, is the limit, so wide fans and tiles win by their smaller
-  // overheads.
+  // overheads. But AVX-512 is quick enough to wait for weights that have left the second cache.
   static constexpr int kWidestFan = 25, kWidestTile = 2176 / sizeof(T);
+  static constexpr bool kSparesCache = NLM_VECTOR_BYTES == 64;
 
   Box image, domain;  // tiles cover the domain
   Int3 reach, tile, tiles, band;
@@ -34,9 +35,10 @@ template <class T> struct Schedule {
     const Int3 size = domain.size();
     const bool deep = size.z > 1 && (reach.z > 0 || halo.z > 0),
                by_row = halo.z == 0 && halo.y == 0;
-    band = {halo.z ? greater(8, 2 * halo.z) : 1, by_row ? 1 : greater(halo.z ? 16 : 32, 4 * halo.y),
-            0};
-    fan_size = ceil_div(2 * reach.x + 1, ceil_div(2 * reach.x + 1, kWidestFan));
+    band = {halo.z ? greater(8, 2 * halo.z) : 1,
+            by_row ? 1 : greater(halo.z || kSparesCache ? 16 : 32, 4 * halo.y), 0};
+    const int widest_fan = kSparesCache && !by_row ? kWidestFan / 2 : kWidestFan;
+    fan_size = ceil_div(2 * reach.x + 1, ceil_div(2 * reach.x + 1, widest_fan));
     tiles = {deep ? ceil_div(size.z, 32) : size.z,
              ceil_div(size.y, deep           ? 64
                               : p.guides > 3 ? 136

@@ -46,7 +46,9 @@ def test_sigma_and_masks_follow_the_layout():
     sigma, mask = 0.05 + 0.1 * rand(*X.shape).float(), rand(*X.shape[1:]) < 0.2
     expected = denoise(X, sigma, mask=mask).movedim(0, -1)
     array, levels = (each.movedim(0, -1).numpy() for each in (X, sigma))
-    assert np.allclose(denoise(array, levels, mask=mask.numpy(), channel_axis=-1), expected, atol=1e-5)
+    assert np.allclose(
+        denoise(array, levels, mask=mask.numpy(), channel_axis=-1), expected, atol=1e-5
+    )
     masked = np.ma.array(array, mask=np.repeat(mask.numpy()[..., None], 3, -1))
     output = denoise(masked, levels, channel_axis=-1)
     assert np.allclose(output.data, expected, atol=1e-5)

@@ -107,6 +107,7 @@ def _as_pictures(frame: Frame, axis: int) -> Frame:
         valid=turned(frame.valid),
         sigma=turned(frame.sigma),
         dims=2,
+        cropped_from=tuple(_swapped([0, 0, *frame.whole_size], axis)[2:]),
         region=region,
     )
 

@@ -135,12 +135,14 @@ def _unit_of_sigma(white: Frame) -> Tensor:
 
 
 def _sure_trust(frame: Frame, found: NoiseEstimate) -> Tensor:
-    gain, _ = found.law.line()
-    sample = sample_patches(frame.image.detach(), (1, 1, 1), _DARK_SAMPLE)
-    is_dark = found.law.at(sample) < _FEW_PHOTONS * gain.square()[..., None, None]
-    is_gaussian = 1 - believed(is_dark.to(gain.dtype).mean((1, 2, 3)), _DARK_SHARE)
-    is_sure = 1 - believed(found.error, _UNSURE)
-    return _per_image(spectrum.whiteness(found.power) * is_gaussian * is_sure)
+    trust = spectrum.whiteness(found.power) * (1 - believed(found.error, _UNSURE))
+    if has_any(found.law.variance.diff(dim=-1)):
+        gain, _ = found.law.line()
+        count = min(_DARK_SAMPLE, frame.image[0, 0].numel() // 8 + 1)
+        sample = sample_patches(frame.image.detach(), (1, 1, 1), count)
+        is_dark = found.law.at(sample) < _FEW_PHOTONS * gain.square()[..., None, None]
+        trust = trust * (1 - believed(is_dark.to(gain.dtype).mean((1, 2, 3)), _DARK_SHARE))
+    return _per_image(trust)
 
 
 def _blur(found: NoiseEstimate) -> Tensor | None:

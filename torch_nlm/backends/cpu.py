@@ -15,6 +15,7 @@ from .library import Unavailable
 from .native import NativeBackend, describe_groups
 
 INSTRUCTION_SET_VARIABLE = "TORCH_NLM_ISA"
+_LARGEST_REUSED_BLOCK = 31 * 2**20
 
 
 class CpuBackend(NativeBackend):
@@ -22,6 +23,9 @@ class CpuBackend(NativeBackend):
 
     def __init__(self, library: ctypes.CDLL, instruction_set: str | None = None) -> None:
         super().__init__(library)
+        # glibc hands freed blocks back to the system, and so faults every temporary in anew, until
+        # it has seen a larger one freed. This one is never touched.
+        torch.empty(_LARGEST_REUSED_BLOCK, dtype=torch.uint8, device="cpu")
         library.nlm_instruction_set.restype = ctypes.c_char_p
         names = (library.nlm_instruction_set(ctypes.c_int64(i)) for i in range(3))
         self.instruction_sets = [name.decode() for name in names if name]

@@ -35,6 +35,7 @@ class Frame:
         sure_trust: Per image, from 0 to 1: how far `sigma` describes the noise well enough for SURE
             to fine-tune by. None means fully.
         region: Where this frame lies in the one that it was cropped from.
+        cropped_from: That one's depth, height and width.
     """
 
     image: Tensor
@@ -47,6 +48,11 @@ class Frame:
     blur: Tensor | None = None
     sure_trust: Tensor | None = None
     region: Region | None = None
+    cropped_from: tuple[int, ...] | None = None
+
+    @property
+    def whole_size(self) -> tuple[int, ...]:
+        return self.cropped_from or tuple(self.image.shape[2:])
 
     @property
     def noise(self) -> Tensor:
@@ -134,6 +140,7 @@ class Frame:
             blur=part(self.blur),
             sure_trust=part(self.sure_trust),
             region=(b, c, z, y, x),
+            cropped_from=self.whole_size,
         )
 
     @classmethod

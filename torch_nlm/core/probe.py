@@ -49,14 +49,14 @@ def _blurred(probe: Tensor, blur: Tensor) -> Tensor:
     return separable_sum(mirror(probe, tuple(len(axis) // 2 for axis in taps)), taps)
 
 
-def step_for(sigma: Tensor) -> Tensor:
-    return (STEP * sigma).clamp_min(_SMALLEST_STEP[sigma.dtype])
+def step_for(sigma: Tensor, share: float = STEP) -> Tensor:
+    return (share * sigma).clamp_min(_SMALLEST_STEP[sigma.dtype])
 
 
-def nudged(frame: Frame) -> tuple[Frame, Tensor]:
+def nudged(frame: Frame, share: float = STEP) -> tuple[Frame, Tensor]:
     """The frame moved by the probe, and the factor that turns a change of output into slopes."""
     probe = signs(frame)
-    step = step_for(frame.noise.detach())
+    step = step_for(frame.noise.detach(), share)
     return frame.with_image(frame.image.detach() + step * probe), probe / step
 
 

@@ -1,14 +1,18 @@
 """Samples of an image's patches, and their covariance."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .checks import Size3
+from .frame import Frame
 from .sliding import SPACE
 
 _GOLDEN_RATIO = 0.6180339887498949
+# By spatial axes: the side of a mosaic's crops, and the fewest and most of them along an axis.
+_MOSAICS = {2: (48, 3, 9), 3: (16, 2, 3)}
 
 
 def _spread(positions: int, count: int, device: torch.device) -> Tensor:
@@ -48,6 +52,34 @@ def sample_patches(x: Tensor, patch: Size3, count: int) -> Tensor:
             x = _select(x, axis, index)
     x = x.unflatten(4, (patch[2], -1)).unflatten(3, (patch[1], -1)).unflatten(2, (patch[0], -1))
     return x.permute(0, 1, 2, 4, 6, 3, 5, 7).flatten(5).flatten(2, 4)
+
+
+def mosaic(frame: Frame) -> Frame:
+    """A smaller frame, pieced together from crops that lie evenly over this one. A frame that is
+    small already is returned itself."""
+    size, (side, fewest, most) = frame.image.shape[2:], _MOSAICS[frame.dims]
+    if torch.compiler.is_compiling() or math.prod(size) <= 2 * (fewest * side) ** frame.dims:
+        return frame
+    indices = {}
+    for axis, length in zip(SPACE, size, strict=True):
+        count = min(max(fewest, length // (3 * side)), most)
+        if length > count * side:
+            middles = (
+                (torch.arange(count, device=frame.image.device) * 2 + 1) * length // (2 * count)
+            )
+            indices[axis] = (
+                middles[:, None] - side // 2 + torch.arange(side, device=middles.device)
+            ).flatten()
+
+    def pieced(x: Tensor) -> Tensor:
+        for axis, index in indices.items():
+            x = _select(x, axis, index) if x.shape[axis] > 1 else x
+        return x
+
+    valid = None if frame.valid is None else pieced(frame.valid)
+    return replace(
+        frame, image=pieced(frame.image), sigma=pieced(frame.noise), valid=valid, cropped_from=None
+    )
 
 
 def covariance(samples: Tensor, weights: Tensor | None = None) -> Tensor:

@@ -41,13 +41,51 @@ def default_stages(dims: int, channels: int) -> list[Stage]:
     return [stage(4, 31, 32, 3), stage(7, 39, 48, 5)]
 
 
+def correction(frame: Frame, pilot: Tensor, stage: Stage) -> Tensor:
+    """What one stage adds to the pilot. The frame's channels are decorrelated, with one sigma."""
+    noisy = frame.image if frame.valid is None else torch.where(frame.valid > 0, frame.image, pilot)
+    patch = tuple(int(min(side, n)) for side, n in zip(stage.patch, frame.whole_size, strict=True))
+    axes = zip(stage.search, pilot.shape[2:], patch, strict=True)
+    candidates = math.prod([min(search, n - side + 1) for search, n, side in axes])
+    references = _references(frame, patch, stage.stride)
+    count = int(min(stage.group, candidates))
+    matches = ops.match_patches(pilot[:, :MATCHED], references, patch, stage.search, count)
+    variance = frame.noise.detach().square().expand_as(noisy[:, :1])
+    parts = []
+    # Channels are filtered jointly, a few at a time.
+    for y, z in zip(noisy.split(MATCHED, 1), pilot.split(MATCHED, 1), strict=True):
+        total, weight = ops.filter_groups(Groups(y, z, variance, matches, patch))
+        parts.append(total / weight.clamp_min(1e-3))
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+
+def _references(frame: Frame, patch: Size3, stride: Size3) -> Tensor:
+    """The whole frame's grid, so far as it lies in this tile."""
+    flat = torch.zeros((), dtype=torch.int64, device="cpu")
+    for axis, length in enumerate(frame.image.shape[2:]):
+        grid = _grid(frame.whole_size[axis] - patch[axis], min(stride[axis], patch[axis]))
+        if frame.region is not None:
+            grid = grid - frame.region[axis + 2].start
+            grid = grid[(grid >= 0) & (grid <= length - patch[axis])]
+        flat = flat[..., None] * length + grid
+    return flat.flatten().to(frame.image.device, non_blocking=True)
+
+
+def _grid(last: int, stride: int) -> Tensor:
+    """From 0 to `last`: at most `stride` apart, and the same from either end."""
+    steps = (last + stride - 1) // stride
+    steps += (steps + 1) * last % 2  # an odd span has no middle position
+    place = torch.arange(steps + 1, device="cpu")
+    from_end = torch.minimum(place, steps - place) * last // torch.sym_max(steps, 1)
+    return torch.where(2 * place <= steps, from_end, last - from_end)
+
+
 @dataclass(kw_only=True)
 class GroupFilter(Filter):
-    """Refines the output of `pilot`. `size` is the whole frame's, whose grid its tiles follow."""
+    """Refines the output of `pilot` by the mean of its stages' corrections."""
 
     pilot: Filter
     stages: Sequence[Stage]
-    size: Size3
     rotation: Rotation | None
 
     def run(self, frame: Frame) -> list[Tensor]:
@@ -63,43 +101,13 @@ class GroupFilter(Filter):
         return torch.where(frame.noise > 0, output, frame.image)
 
     def _filtered(self, frame: Frame, pilot: Tensor) -> Tensor:
-        noisy = frame.image
-        if frame.valid is not None:
-            noisy = torch.where(frame.valid > 0, noisy, pilot)
-        variance = frame.noise.detach().square().expand_as(noisy[:, :1])
-        corrections = []
-        for stage in self.stages:
-            matches = self._matches(frame, pilot, stage)
-            channels = []
-            # Channels are filtered jointly, a few at a time.
-            for y, z in zip(noisy.split(MATCHED, 1), pilot.split(MATCHED, 1), strict=True):
-                total, weight = ops.filter_groups(Groups(y, z, variance, matches, stage.patch))
-                channels.append(total / weight.clamp_min(1e-3))
-            corrections.append(torch.cat(channels, 1))
-        return pilot + torch.stack(corrections).mean(0)
-
-    def _matches(self, frame: Frame, pilot: Tensor, stage: Stage) -> Tensor:
-        axes = zip(stage.search, pilot.shape[2:], stage.patch, strict=True)
-        candidates = math.prod([min(search, n - side + 1) for search, n, side in axes])
-        count = min(stage.group, candidates)
-        references = self._references(frame, stage)
-        return ops.match_patches(pilot[:, :MATCHED], references, stage.patch, stage.search, count)
-
-    def _references(self, frame: Frame, stage: Stage) -> Tensor:
-        """The whole frame's grid, so far as it lies in this tile."""
-        flat = torch.zeros((), dtype=torch.int64)
-        for axis, length in enumerate(frame.image.shape[2:]):
-            start = 0 if frame.region is None else frame.region[axis + 2].start
-            grid = _grid(self.size[axis], stage.patch[axis], stage.stride[axis])
-            here = [at - start for at in grid if 0 <= at - start <= length - stage.patch[axis]]
-            flat = flat[..., None] * length + torch.tensor(here, dtype=torch.int64)
-        return flat.flatten().to(frame.image.device, non_blocking=True)
+        return pilot + torch.stack([correction(frame, pilot, stage) for stage in self.stages]).mean(
+            0
+        )
 
 
 def fit_group_filter(frame: Frame, pilot: Filter, stages: Sequence[Stage]) -> GroupFilter:
     """The group filter after any other."""
-    size = tuple(frame.image.shape[2:])
-    stages = [stage._replace(patch=tuple(map(min, stage.patch, size))) for stage in stages]
     own_reach = widest([added(stage.patch, stage.search) for stage in stages])
     reach = None if pilot.reach is None else added(pilot.reach, own_reach)
     if isinstance(pilot, RotatedFilter):
@@ -107,20 +115,10 @@ def fit_group_filter(frame: Frame, pilot: Filter, stages: Sequence[Stage]) -> Gr
     else:
         rotation = fit_rotation(frame) if frame.image.shape[1] > 1 else None
     fitted = GroupFilter(
-        pilot=pilot, stages=stages, size=size, rotation=rotation, reach=reach, choices=pilot.choices
+        pilot=pilot, stages=stages, rotation=rotation, reach=reach, choices=pilot.choices
     )
     # In two rounds of tiles, each of which needs only its own halo.
     first = pilot.apply(frame)
-    fitted.output = tiled(lambda tile: [fitted.refine(tile, tile.local(first))], frame, own_reach)[
-        0
-    ]
+    outputs = tiled(lambda tile: [fitted.refine(tile, tile.local(first))], frame, own_reach)
+    fitted.output = outputs[0]
     return fitted
-
-
-def _grid(length: int, side: int, stride: int) -> list[int]:
-    """Where reference patches start: at most `stride` apart, and the same from either end."""
-    last = length - side
-    steps = -(-last // min(stride, side))
-    steps += steps % 2 == 0 and last % 2 == 1  # an odd span has no middle position
-    half = [i * last // max(steps, 1) for i in range(steps // 2 + 1)]
-    return sorted({*half, *(last - start for start in half)})

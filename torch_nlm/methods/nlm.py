@@ -50,16 +50,18 @@ class Member(NamedTuple):
 
 @dataclass(kw_only=True)
 class NLMFilter(Filter):
-    """An output for each member, from one pass over the distances."""
+    """An output for each member, from one pass over the distances. With `levels_are_local`, the
+    members' h are for the tile that it is run on, not for the whole frame."""
 
     features: PatchFeatures
     members: Sequence[Member]
     aggregate: Size3
+    levels_are_local: bool = False
 
     def run(self, frame: Frame) -> list[Tensor]:
         outputs = []
         for member, sums in zip(self.members, self._sums(frame), strict=True):
-            step = step_to_average(sums.differences, _total_weight(frame, member, sums))
+            step = step_to_average(sums.differences, self._total_weight(frame, member, sums))
             outputs.append(frame.image + center_weights.shrink(member.center, step, frame))
         return outputs
 
@@ -81,7 +83,7 @@ class NLMFilter(Filter):
     def _in_closed_form(self, frame: Frame) -> list[Estimate]:
         estimates = []
         for member, sums in zip(self.members, self._sums(frame, slopes=True), strict=True):
-            total = _total_weight(frame, member, sums)
+            total = self._total_weight(frame, member, sums)
             step = step_to_average(sums.differences, total)
             with torch.no_grad():
                 slope = average_slope(sums, step, total, self._slope_factor(frame, member))
@@ -92,7 +94,7 @@ class NLMFilter(Filter):
         dimension = self.features.dimension
         if isinstance(dimension, Tensor):
             dimension = frame.local(dimension)
-        return weight_decay(frame.local(member.h), dimension)
+        return weight_decay(self._h(frame, member), dimension)
 
     def _slope_factor(self, frame: Frame, member: Member) -> Tensor:
         factor = 2 * self._decay(frame, member)
@@ -123,10 +125,12 @@ class NLMFilter(Filter):
         sums = ops.window_sums(window, largest=largest, slopes=slopes, basis=basis)
         return [Sums(*[planes[:, m] for planes in sums]) for m in range(len(self.members))]
 
+    def _total_weight(self, frame: Frame, member: Member, sums: Sums) -> Tensor:
+        own = center_weights.fixed_weight(member.center, self._h(frame, member), frame)
+        return sums.weight + center_weights.with_largest(member.center, own, sums.largest)
 
-def _total_weight(frame: Frame, member: Member, sums: Sums) -> Tensor:
-    own = center_weights.fixed_weight(member.center, frame.local(member.h), frame)
-    return sums.weight + center_weights.with_largest(member.center, own, sums.largest)
+    def _h(self, frame: Frame, member: Member) -> Tensor:
+        return member.h if self.levels_are_local else frame.local(member.h)
 
 
 def nlm_filter(

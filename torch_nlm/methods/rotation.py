@@ -17,6 +17,7 @@ MATCHED = 3
 
 # The patches whose detail the axes are learnt from: their side by spatial axes, and their number.
 _PATCH_SIDE, _PATCHES = {2: 4, 3: 2}, 2048
+_PIXELS_PER_PATCH = 16
 
 
 class Rotation(NamedTuple):
@@ -36,7 +37,8 @@ class Rotation(NamedTuple):
 
 def _axes_of_detail(image: Tensor, scale: Tensor, side: int) -> Tensor:
     """(B, C, C): as columns, strongest first, for the channels times `scale`."""
-    patches = sample_patches(image, tuple(min(n, side) for n in image.shape[2:]), _PATCHES)
+    count = min(_PATCHES, image[0, 0].numel() // _PIXELS_PER_PATCH + 8)
+    patches = sample_patches(image, tuple(min(n, side) for n in image.shape[2:]), count)
     detail = (patches - patches.mean(2, keepdim=True)).flatten(2) * scale[..., None]
     return torch.linalg.eigh(covariance(detail)).eigenvectors.flip(-1).to(image.dtype).contiguous()
 

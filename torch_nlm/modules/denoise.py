@@ -100,7 +100,15 @@ class WithNoise(ModelledDenoiser):
 
 
 class Denoise(ModelledDenoiser):
-    """`denoise` as a module."""
+    """`denoise` as a module, with its arguments.
+
+    Example:
+        >>> layer = Denoise("fast")
+        >>> layer(torch.rand(2, 3, 32, 32)).shape
+        torch.Size([2, 3, 32, 32])
+    """
+
+    fixed_weights = False  # for pickles that lack it
 
     def __init__(
         self,
@@ -108,19 +116,20 @@ class Denoise(ModelledDenoiser):
         *,
         noise: NoiseName | NoiseModel = "auto",
         spatial_dims: int = 2,
+        fixed_weights: bool = False,
     ) -> None:
         super().__init__(noise, spatial_dims)
         checks.choice("quality", quality, QUALITIES)
-        self.quality = quality
+        self.quality, self.fixed_weights = quality, fixed_weights
 
     def _fit(self, frame: Frame) -> Filter:
-        return levels.fit_level(frame, self.quality)
+        return levels.fit_level(frame, self.quality, fixed_weights=self.fixed_weights)
 
     def _fit_coarse(self) -> Fit:
         return functools.partial(levels.fit_level, quality="fast")
 
     def extra_repr(self) -> str:
-        return self._shown("quality", "noise", spatial_dims=2)
+        return self._shown("quality", "noise", spatial_dims=2, fixed_weights=False)
 
 
 def denoise(
@@ -132,14 +141,15 @@ def denoise(
     spatial_dims: int = 2,
     mask: "Tensor | NDArray[Any] | None" = None,
     channel_axis: ChannelAxis = "torch",
+    fixed_weights: bool = False,
 ) -> _Images:
     """Denoise images or volumes, finding the noise and every parameter from the data.
 
     Args:
         x: A tensor or a NumPy array, of any real type.
         sigma: If given, the noise is white with this deviation, in x's units.
-        quality: ``"fast"`` is one pass of NLM. ``"balanced"`` combines several by SURE. ``"best"``
-            refines that with a Wiener filter on groups of patches.
+        quality: ``"fast"`` is one pass of NLM. ``"balanced"`` refines that with a Wiener filter on
+            groups of similar patches, and ``"best"`` does so again, more thoroughly.
         noise: ``"gaussian"``, ``"poisson-gaussian"``, ``"correlated"``, ``"rician"``, a model from
             `torch_nlm.noise`, or ``"auto"`` to measure whatever noise each image has.
         spatial_dims: 2 for pictures, 3 for volumes and video.
@@ -148,6 +158,8 @@ def denoise(
             does. Any axis before the spatial ones is a batch. If it isn't given, a tensor is
             (B, C, H, W), (C, H, W) or (H, W), with one more axis for volumes, and an array must be
             one grey picture or volume.
+        fixed_weights: Don't let SURE adapt the level's weights to the image. For inputs whose error
+            isn't noise of `sigma`, such as the iterates of a plug-and-play solver.
 
     Returns:
         A tensor or an array like `x`: of its shape, type and device.
@@ -157,7 +169,7 @@ def denoise(
         >>> bool(denoise(noisy).std() < 0.02)
         True
     """
-    module = Denoise(quality, noise=noise, spatial_dims=spatial_dims)
+    module = Denoise(quality, noise=noise, spatial_dims=spatial_dims, fixed_weights=fixed_weights)
     given: Any = x
     if channel_axis == "torch" and not is_array(x):
         return module(given, as_tensor(sigma), mask=as_tensor(mask))  # type: ignore[return-value]

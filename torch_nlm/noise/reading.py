@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.channels import mix
+from ..core.frame import has_any
 from . import law, statistics
 from .blocks import Blocks
 from .law import VarianceLaw
@@ -86,7 +87,10 @@ def law_and_map(inputs: LawInputs, reading: LawReading) -> tuple[VarianceLaw, Te
 
 def evened(blocks: Blocks, found: VarianceLaw, log_map: Tensor) -> Tensor:
     """The blocks' detail, with noise of a variance near one."""
-    stable = found.for_counts().stabilise(blocks.values)
+    if has_any(found.variance.diff(dim=-1)):
+        stable = found.for_counts().stabilise(blocks.values)
+    else:
+        stable = blocks.values * found.variance[..., :1, None, None].rsqrt()
     factor = torch.exp(-log_map @ place_hats(blocks.places).T / 2)
     return (stable - stable.mean((3, 4), keepdim=True)) * factor[:, None, :, None, None]
 
@@ -122,6 +126,14 @@ class SpectrumInputs(NamedTuple):
 def spectrum_inputs(
     blocks: Blocks, earlier: Statistics, found: VarianceLaw, log_map: Tensor
 ) -> SpectrumInputs:
+    is_uneven = has_any(found.variance.diff(dim=-1)) or has_any(log_map)
+    if blocks.values.shape[1] == 1 and not is_uneven and not has_any(earlier.usable == 0):
+        # Evening out would only scale the blocks, which their statistics can't tell.
+        described = statistics.without_brightness(earlier, found.variance[..., 0])
+        described.features[..., statistics.STANDING] = 0
+        return SpectrumInputs(
+            described, principal_axes(blocks.values), torch.ones_like(blocks.valid)
+        )
     even = evened(blocks, found, log_map)
     axes, others = principal_axes(even), None
     if even.shape[1] > 1:

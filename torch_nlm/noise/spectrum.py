@@ -3,7 +3,9 @@
 A spectrum is (B, C, BANDS): the power in each band, for each decorrelated channel.
 """
 
+import functools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -27,8 +29,14 @@ _WIDEST_BLUR = 1.2
 _MIDDLES = tuple((lo + hi) / 64 for lo, hi in zip(BAND_EDGES, (*BAND_EDGES[1:], 19), strict=True))
 
 
-def weighted(power: Tensor, weights: tuple[float, ...] | list[float]) -> Tensor:
-    return sum(weight * power[..., band] for band, weight in enumerate(weights))  # type: ignore[return-value]
+def weighted(power: Tensor, weights: Sequence[float]) -> Tensor:
+    return (power * _constant(tuple(weights), power.device, power.dtype)).sum(-1)
+
+
+@functools.cache
+@torch.inference_mode(False)
+def _constant(values: tuple[float, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
+    return torch.tensor(values, dtype=dtype, device="cpu").to(device, non_blocking=True)
 
 
 def variance(power: Tensor) -> Tensor:

@@ -20,6 +20,8 @@ _QUARTER_EDGES = (0.5, 2.5, 4.5, 7.0)
 FEATURES = 51
 # The place of the feature that says how a block's brightness stands out.
 STANDING = FEATURES - 4
+# The contrast between blocks counts as at least this many typical deviations.
+_LEAST_CONTRAST = 1 / 16
 
 # A block with fewer valid pixels than this, or none but equal ones, shows nothing of the noise.
 _FEWEST_VALID = 0.7
@@ -66,6 +68,7 @@ def _in_bands(side: int, edges: tuple[float, ...]) -> Tensor:
     return ((radius >= limits[:-1]) & (radius < limits[1:])).double()
 
 
+@functools.cache
 def band_shares() -> list[float]:
     """The share of a block's coefficients in each band. The lowest also stands for the mean."""
     counts = _in_bands(SIDE, (0.0, *BAND_EDGES[1:])).sum(0)
@@ -98,6 +101,13 @@ def band_powers(blocks: Tensor) -> Tensor:
     """(..., SIDE, SIDE) to (..., BANDS). White noise has its variance in each."""
     tables = _tables(blocks.device, blocks.dtype)
     return _transformed(blocks, tables.dct).square_() @ tables.bands
+
+
+def without_brightness(described: Statistics, variance: Tensor) -> Statistics:
+    """As `describe` gives for the same blocks less their means, over a (B, C) variance's root."""
+    features = described.features.clone()
+    features[..., STANDING + 1] = math.log(_LEAST_CONTRAST)
+    return Statistics(features, described.usable, described.reference - variance.log())
 
 
 def describe(
@@ -149,7 +159,7 @@ def describe(
     centred = means - (means * weights).sum(-1, keepdim=True)
     contrast = (centred.abs() * weights).sum(-1, keepdim=True) + (
         reference[..., None] / 2
-    ).exp() / 16
+    ).exp() * _LEAST_CONTRAST
     singles = [
         3
         * ((step_power + floor[..., 0]) / (math.pi / 2 * step_size.square() + floor[..., 0])).log(),

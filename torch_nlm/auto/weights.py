@@ -1,0 +1,117 @@
+"""A level's weights: those fitted on training images, and how far SURE moves them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core import probe
+from ..core.defaults import FITTED
+from ..core.frame import Frame
+from ..methods.let import within_noise
+from ..noise import quiet
+from .expansion import Terms
+
+# The pull toward the fitted weights, in noise variances: a constant, and a part per pixel that
+# stands for the error of the noise model.
+PRIOR, PRIOR_PER_PIXEL = 70.0, 5e-4
+# Matches change in jumps, which a small probe would see as huge slopes. This is in sigmas.
+PROBE_STEP = 0.1
+# Of the gain that SURE claims, this many noise variances for each weight that is free come by luck.
+LUCK = 2.0
+
+
+def role(dims: int, channels: int, channel: int) -> str:
+    """Channels of one role share their fitted weights."""
+    if dims == 3:
+        return "volume"
+    return "grey" if channels == 1 else "chroma" if channel else "luma"
+
+
+def prior(frame: Frame, quality: str) -> Tensor:
+    """(B, C, classes, members), in float64."""
+    batch, channels = frame.image.shape[:2]
+    roles = [role(frame.dims, channels, channel) for channel in range(channels)]
+    tables = [FITTED["levels"][f"{quality} {each}"] for each in roles]
+    weights = torch.tensor(tables, dtype=torch.float64).to(frame.image.device, non_blocking=True)
+    return weights.expand(batch, -1, -1, -1)
+
+
+def inner_products(a: Tensor, b: Tensor) -> Tensor:
+    """Of (B, C, m, ...) with (B, C, n, ...), as float64 (B, C, m, n), summed in short runs."""
+    a, b, run = a.flatten(3), b.flatten(3), 2**14
+    if torch.compiler.is_compiling():
+        return a.double() @ b.double().mT
+    runs = zip(a.split(run, -1), b.split(run, -1), strict=True)
+    return torch.stack([p @ q.mT for p, q in runs]).double().sum(0)
+
+
+def gram_matrix(steps: Tensor, classes: Tensor) -> Tensor:
+    """Of the products of every class with every step, class by class."""
+    runs = [(steps.flatten(3), classes.flatten(3))]
+    if not torch.compiler.is_compiling():
+        runs = list(zip(*(each.split(2**13, -1) for each in runs[0]), strict=True))
+    products = ((share[:, :, :, None] * step[:, :, None]).flatten(2, 3) for step, share in runs)
+    return torch.stack([each @ each.mT for each in products]).double().sum(0)
+
+
+class Moments(NamedTuple):
+    """Per image and channel: SURE's Gram matrix and target, the noise's energy, and how many
+    pixels fall in each class."""
+
+    gram: Tensor
+    target: Tensor
+    noise: Tensor
+    class_counts: Tensor
+
+
+@torch.no_grad()
+def moments(frame: Frame, expand: Callable[[Frame], Terms], terms: Terms) -> Moments:
+    """`terms` is `expand(frame)`."""
+    moved, factor = probe.nudged(frame, PROBE_STEP)
+    after = expand(moved)
+    valid = quiet.counted(frame).valid
+    assert valid is not None
+    variance = (frame.noise.square() * valid).expand_as(frame.image)
+
+    def against(found: Terms, plane: Tensor) -> Tensor:
+        return inner_products(found.classes * plane[:, :, None], found.steps)
+
+    # Stein: a term's product with the noise is, on average, sigma^2 times its divergence.
+    weighted = variance * factor
+    from_base = (frame.image - terms.base) * valid
+    target = against(terms, weighted + from_base) - against(after, weighted)
+    classes = terms.classes * valid[:, :, None]
+    counts = classes.flatten(3).sum(-1).double()
+    sums = (
+        gram_matrix(terms.steps, classes),
+        target.flatten(2),
+        variance.flatten(2).sum(-1).double(),
+        counts,
+    )
+    return Moments(*(each.detach() for each in sums))
+
+
+def refined(start: Tensor, found: Moments) -> Tensor:
+    """The weights that minimise SURE plus a penalty for leaving `start`."""
+    gram, target, noise, class_counts = found
+    variance = noise / class_counts.sum(-1).clamp_min(1)
+    floor = 1e-6 * gram.diagonal(dim1=-2, dim2=-1).mean(-1) + 1e-100
+    ridge = (variance * PRIOR + noise * PRIOR_PER_PIXEL + floor)[..., None]
+    inverse = torch.linalg.inv_ex(gram + torch.diag_embed(ridge.expand_as(target))).inverse
+    before = start.flatten(2)
+
+    def times(matrix: Tensor, vector: Tensor) -> Tensor:
+        return (matrix @ vector[..., None])[..., 0]
+
+    move = (
+        within_noise(times(inverse, target), target, noise)
+        + times(inverse, ridge * before)
+        - before
+    )
+    # James-Stein: a move that claims no more than luck would give is not made.
+    claimed = (move * (target - times(gram, before))).sum(-1)
+    by_luck = LUCK * variance * (inverse * gram).sum((-2, -1))
+    share = (1 - by_luck / claimed.clamp_min(1e-300)).clamp_min(0)
+    return (before + share[..., None] * move).view(start.shape)

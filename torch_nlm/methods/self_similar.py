@@ -1,0 +1,77 @@
+"""Averaging an estimate with the pixels around that have nearly its value.
+
+It removes the faint blotches that a denoiser leaves in flat areas. With the pixels taken some way
+apart, a small search reaches far.
+"""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .. import ops
+from ..backends.contract import Window
+from ..core.checks import Size3
+from ..core.frame import Frame
+from ..core.sliding import POINT
+from .nlm import step_to_average, weight_decay
+from .rotation import MATCHED
+
+# A value that no pixel is averaged with.
+_FAR = 1e15
+
+
+def smoothed(frame: Frame, estimate: Tensor, search: Size3, spacing: Size3, h: Tensor) -> Tensor:
+    """NLM on single pixels, over a window whose pixels lie `spacing` apart."""
+    channels = min(estimate.shape[1], MATCHED)
+    decay = weight_decay(h, math.sqrt(channels))
+    lattices = _Lattices(estimate.shape[2:], spacing, search[2] // 2)
+    values = lattices.dealt(estimate, _FAR)
+    if decay.shape[2:] == POINT:
+        decay = decay.expand(estimate.shape[0], -1, -1, -1, -1)
+        decay = decay.repeat_interleave(spacing[0] * spacing[1], 0)
+    else:
+        decay = lattices.dealt(decay.expand_as(estimate[:, :1]), 1)
+    window = Window(
+        values=values,
+        guide=values[:, :channels],
+        decay=decay,
+        valid=None if frame.valid is None else lattices.dealt(frame.valid, 0),
+        patch=POINT,
+        taps=[[1.0]] * 3,
+        searches=[search],
+        aggregate=POINT,
+    )
+    sums = ops.window_sums(window)
+    step = step_to_average(sums.differences[:, 0], 1 + sums.weight[:, 0])
+    return estimate + lattices.gathered(step)
+
+
+class _Lattices(NamedTuple):
+    """Pixels `spacing` apart, brought together. Lattices that start in different rows or slices
+    become images of a batch. Those that start in different columns lie side by side, a `gap` apart,
+    which keeps the rows long."""
+
+    size: Size3
+    spacing: Size3
+    gap: int
+
+    def dealt(self, x: Tensor, filler: float) -> Tensor:
+        if self.spacing == POINT:
+            return x
+        lengths = [(n + k - 1) // k for n, k in zip(self.size, self.spacing, strict=True)]
+        lengths[2] += self.gap
+        z, y, across = (m * k - n for m, k, n in zip(lengths, self.spacing, self.size, strict=True))
+        x = pad(x, [0, across, 0, y, 0, z], value=filler)
+        for axis in (2, 1, 0):
+            x = x.unflatten(axis + 2, (lengths[axis], self.spacing[axis]))
+        return x.permute(0, 3, 5, 1, 2, 4, 7, 6).flatten(6, 7).flatten(0, 2)
+
+    def gathered(self, x: Tensor) -> Tensor:
+        """The reverse of `dealt`."""
+        if self.spacing == POINT:
+            return x
+        x = x.unflatten(4, (self.spacing[2], -1)).unflatten(0, (-1, *self.spacing[:2]))
+        x = x.permute(0, 3, 4, 1, 5, 2, 7, 6).flatten(6, 7).flatten(4, 5).flatten(2, 3)
+        return x.narrow(2, 0, self.size[0]).narrow(3, 0, self.size[1]).narrow(4, 0, self.size[2])
