@@ -12,6 +12,7 @@ import nbformat
 import pytest
 import torch
 from PIL import Image
+from promises.surface import public_objects
 from support import ROOT, noisy, photo
 
 import torch_nlm as nlm
@@ -26,9 +27,16 @@ def blocks(page, language):
 
 def test_docstring_examples():
     names = [found.name for found in pkgutil.walk_packages(nlm.__path__, "torch_nlm.")]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.failed for result in results) == 0
     assert sum(result.attempted for result in results) > 15
+
+
+def test_every_public_class_has_an_example():
+    classes = {name: value for name, value in public_objects().items() if inspect.isclass(value)}
+    assert [name for name, value in classes.items() if ">>>" not in (value.__doc__ or "")] == []
 
 
 @pytest.fixture

@@ -3,6 +3,8 @@
 from unittest import mock
 
 import pytest
+import skimage.data
+import torch
 from support import noisy, phantom, photo, psnr
 
 import torch_nlm as nlm
@@ -55,9 +57,8 @@ def test_many_channels_gain_from_their_likeness():
     assert min(psnr(nlm.denoise(x, quality=q), clean) for q in QUALITIES) > separately + 2
 
 
-@pytest.mark.parametrize("quality", ["balanced", "best"])
-def test_analyzing_adds_only_the_probes_run(quality):
-    x, module = noisy(photo("astronaut", 32), 0.1), nlm.Denoise(quality)
+def test_analyzing_adds_only_the_probes_run():
+    x, module = noisy(photo("astronaut", 32), 0.1), nlm.Denoise()
 
     def calls(run):
         with (
@@ -67,6 +68,30 @@ def test_analyzing_adds_only_the_probes_run(quality):
             run(x, 0.1)
         return sums.call_count, rotations.call_count
 
-    passes = 4
-    assert calls(module) == (2 * passes, 1)
-    assert calls(module.analyze) == (3 * passes, 1)
+    in_one_pass = 6
+    assert calls(module) == (2 * in_one_pass, 1)
+    assert calls(module.analyze) == (3 * in_one_pass, 1)
+
+
+def test_sure_suits_the_weights_to_a_picture_unlike_a_photograph():
+    clean = torch.tensor(skimage.data.shepp_logan_phantom()[50:300, 75:325]).float()
+    x = noisy(clean, 0.04)
+    fixed, balanced, best = (
+        psnr(nlm.denoise(x, 0.04, **options), clean)
+        for options in ({"fixed_weights": True}, {}, {"quality": "best"})
+    )
+    assert best + 0.1 > balanced > fixed + 1
+
+
+@pytest.mark.parametrize("quality", ["fast", "balanced"])
+def test_with_fixed_weights_a_plug_and_play_solver_settles(quality):
+    clean = photo("astronaut", 64, 90, 180)[1]
+    frequencies = torch.fft.fftfreq(64).square()
+    blur = torch.exp(-30 * (frequencies[:, None] + frequencies))
+    x = blurred = noisy(torch.fft.ifft2(blur * torch.fft.fft2(clean)).real, 0.02)
+    for _ in range(40):  # half-quadratic splitting
+        spectrum = (4 * blur * torch.fft.fft2(blurred) + torch.fft.fft2(x)) / (4 * blur**2 + 1)
+        last = x
+        x = nlm.denoise(torch.fft.ifft2(spectrum).real, 0.04, quality=quality, fixed_weights=True)
+    assert (x - last).norm() < 1e-3 * x.norm()
+    assert psnr(x, clean) > psnr(blurred, clean) + 2

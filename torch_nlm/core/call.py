@@ -25,6 +25,12 @@ class Analysis:
         weights: (B, members), with the input's weight last if it is included.
         choice: Per image, the index of the candidate or trial that won.
         noise: Per image, what the noise model found.
+
+    Example:
+        >>> from torch_nlm import NLM
+        >>> result = NLM(5, 11).analyze(torch.rand(2, 3, 32, 32))
+        >>> result.sigma.shape, result.psnr().shape
+        (torch.Size([2]), torch.Size([2]))
     """
 
     output: Tensor

@@ -20,6 +20,11 @@ class NoiseProfile:
         clipped: Whether values pile up at black or white.
         doubtful: Whether the image gave too little evidence to be sure of the level. The estimate
             then errs on the low side; pass `sigma` if you know it.
+
+    Example:
+        >>> import torch, torch_nlm
+        >>> torch_nlm.Denoise("fast").analyze(torch.randn(96, 96)).noise[0].kind
+        'gaussian'
     """
 
     kind: str

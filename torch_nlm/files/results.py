@@ -30,6 +30,10 @@ class FileResult:
         warnings: Such as metadata that was dropped, or why the file was left as it is.
         backup: Where the file that stood in the output's place was moved to.
         skipped: In a job's first result only: how many files it passed over, by suffix.
+
+    Example:
+        >>> FileResult("in/a.png", "out/a.png", "done").warnings
+        ()
     """
 
     input: str

@@ -11,6 +11,8 @@ from ..core.channels import channel_gain, mix, pooled
 from ..core.filter import Filter, Fit
 from ..core.frame import Frame
 from ..core.sampling import covariance, sample_patches
+from ..core.sliding import IMAGE, SPACE
+from ..noise.reading import believed
 
 # Patches are matched on this many of the decorrelated channels.
 MATCHED = 3
@@ -18,6 +20,8 @@ MATCHED = 3
 # The patches whose detail the axes are learnt from: their side by spatial axes, and their number.
 _PATCH_SIDE, _PATCHES = {2: 4, 3: 2}, 2048
 _PIXELS_PER_PATCH = 16
+# In mean log deviation: see `believed`.
+_UNLIKE_MAPS = (0.06, 0.12)
 
 
 class Rotation(NamedTuple):
@@ -79,11 +83,20 @@ def fit_rotated(frame: Frame, fit: Fit) -> Filter:
         return fit(frame)
     rotation = fit_rotation(frame)
     rotated = rotation.apply(frame)
-    inner = fit(rotated)
+    inner = fit(_trusted_as_far_as_pooled(rotated, frame.noise.detach()))
     output = None if inner.output is None else rotation.undo(frame, rotated, inner.output)
     return RotatedFilter(
         rotation=rotation, inner=inner, reach=inner.reach, choices=inner.choices, output=output
     )
+
+
+def _trusted_as_far_as_pooled(rotated: Frame, sigma: Tensor) -> Frame:
+    """One map stands for all the channels'. If they differ in shape, SURE can't rely on it."""
+    if sigma.shape[1] == 1 or sigma.shape[2:].numel() == 1:
+        return rotated
+    logs = (sigma.clamp_min(1e-15) / pooled(sigma)).log()
+    misfit = (logs - logs.mean(SPACE, keepdim=True)).abs().mean(IMAGE, keepdim=True)
+    return replace(rotated, sure_trust=(1 - believed(misfit, _UNLIKE_MAPS)).expand_as(rotated.unit))
 
 
 def leading(frame: Frame) -> Frame:

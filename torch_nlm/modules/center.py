@@ -14,6 +14,12 @@ class JSCenterWeight(nn.Module):
     .. math:: p = \max(0, 1 - (m - 2) \sigma^2 / \|y - z\|^2), \quad \hat x = (1 - p) z + p y
 
     Pass it to a denoiser as `center`, or call it alone on any estimate.
+
+    Example:
+        >>> import torch
+        >>> noisy, estimate = 0.1 * torch.randn(32, 32), torch.zeros(32, 32)
+        >>> bool(JSCenterWeight().weight(noisy, estimate, 0.1).max() < 0.3)
+        True
     """
 
     def __init__(self) -> None:
@@ -44,6 +50,12 @@ class LJSCenterWeight(JSCenterWeight):
     Args:
         block_size: The block's side. At borders only its real pixels count.
         max_weight: A cap on the noisy pixel's share, from 0 to 1.
+
+    Example:
+        >>> import torch
+        >>> from torch_nlm import NLM
+        >>> NLM(5, 11, center=LJSCenterWeight(9))(torch.rand(32, 32), 0.1).shape
+        torch.Size([32, 32])
     """
 
     def __init__(self, block_size: Size = 15, max_weight: float = 1.0) -> None:

@@ -80,6 +80,13 @@ class WithNoise(ModelledDenoiser):
             stabilised image with sigma 1, so give it a `strength`, not an absolute `h`.
         noise: A model from `torch_nlm.noise`, or its name, as for `denoise`.
         spatial_dims: Taken from `denoiser` if None.
+
+    Example:
+        >>> from torch_nlm import NLM
+        >>> counts = torch.poisson(torch.full((64, 64), 20.0))
+        >>> output = WithNoise(NLM(5, 11), "poisson-gaussian")(counts)
+        >>> bool(output.std() < counts.std() / 2)
+        True
     """
 
     def __init__(

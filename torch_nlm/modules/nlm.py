@@ -164,6 +164,10 @@ class CornerNLM(WindowedDenoiser):
 
     Args:
         corner_weight: The factor gamma. Zero gives `NLM`.
+
+    Example:
+        >>> CornerNLM(5, 11, corner_weight=0.5)(torch.rand(1, 32, 32), 0.1).shape
+        torch.Size([1, 32, 32])
     """
 
     def __init__(

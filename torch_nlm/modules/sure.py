@@ -152,6 +152,12 @@ class SureSearch(Denoiser):
     Args:
         candidates: Any modules, as for `SureLET`. None gives `SureSearch.grid()`.
         spatial_dims: Taken from the candidates if None.
+
+    Example:
+        >>> import torch
+        >>> search = SureSearch([NLM(3, 7, strength=s) for s in (0.1, 2.0)])
+        >>> search.analyze(0.1 * torch.randn(32, 32), 0.1).choice
+        tensor([1])
     """
 
     def __init__(

@@ -29,6 +29,11 @@ class SVDNLM(Denoiser):
         selection: ``"svd"``, or ``"mean-gradient"`` for Mahmoudi and Sapiro's preselection. That
             spends the budget on whole patches, and ignores the three arguments above.
         h, strength, center, spatial_dims: As for `NLM`.
+
+    Example:
+        >>> import torch
+        >>> SVDNLM(5, budget=400)(torch.rand(1, 32, 32), 0.1).shape
+        torch.Size([1, 32, 32])
     """
 
     h: Smoothing

@@ -1,6 +1,6 @@
 """One description for all noise, and measuring it."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from .statistics import BANDS
 
 # The error of a level that the classical estimator reads from an image too small for a block.
 _ERROR_WHEN_TINY = 0.5
+_TINY = 1e-24
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class NoiseEstimate:
         has_outliers: (B,): whether there are hot pixels or the like to look for.
         rician_sigma: If not None, the image is a magnitude with this much noise on each part,
             and the rest describes its noise after `rician.stabilise`.
+        line: The (B, C) gain and offset of a model that has them.
     """
 
     law: VarianceLaw
@@ -38,6 +40,7 @@ class NoiseEstimate:
     error: Tensor
     has_outliers: Tensor
     rician_sigma: Tensor | None = None
+    line: tuple[Tensor, Tensor] | None = None
 
     def channel_variances(self) -> Tensor:
         """(B, C): the factor by which the spectrum corrects each channel's law."""
@@ -47,7 +50,7 @@ class NoiseEstimate:
         """The variance of a pixel, where the map is one."""
         variance = self.law.for_counts().variance * self.channel_variances()[..., None]
         added = self.law.for_counts().variance - self.law.variance
-        return self.law._replace(variance=torch.maximum(variance - added, variance / 100))
+        return self.law._replace(variance=torch.maximum(variance - added, variance / 100 + _TINY))
 
     def as_white(self) -> "NoiseEstimate":
         """With the same variance in every band and every decorrelated channel that has noise."""
@@ -123,9 +126,7 @@ def _measure_tiny(frame: Frame) -> NoiseEstimate:
 
 
 def _joined(parts: list[NoiseEstimate]) -> NoiseEstimate:
-    names = [
-        field.name for field in fields(NoiseEstimate) if field.name not in ("law", "rician_sigma")
-    ]
+    names = ("log_map", "axes", "power", "error", "has_outliers")
     tensors = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
     law = VarianceLaw(*map(torch.cat, zip(*(part.law for part in parts), strict=True)))
     return NoiseEstimate(law=law, **tensors)

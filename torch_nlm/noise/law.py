@@ -53,7 +53,7 @@ class VarianceLaw(NamedTuple):
             middle, typical = torch.zeros_like(offset), offset
         if gain is None:
             apart = self.brightness - middle[..., None]
-            spread = mean(apart.square()) + mean(self.variance) / 100
+            spread = mean(apart.square()) + 1e-8 * mean(self.variance)
             gain = mean(apart * (self.variance - typical[..., None])) / spread
         return gain, typical - gain * middle
 

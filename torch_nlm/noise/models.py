@@ -44,7 +44,14 @@ class NoiseModel:
 
 @dataclass(frozen=True)
 class Auto(NoiseModel):
-    """Noise that may vary with brightness, channel, place and frequency, all at once."""
+    """Noise that may vary with brightness, channel, place and frequency, all at once.
+
+    Example:
+        >>> from torch_nlm import denoise
+        >>> x = torch.randn(64, 64)
+        >>> bool(denoise(x, noise=Auto()).std() < x.std() / 2)
+        True
+    """
 
     def _estimate(self, frame: Frame) -> NoiseEstimate:
         return measure(frame)
@@ -52,7 +59,14 @@ class Auto(NoiseModel):
 
 @dataclass(frozen=True)
 class Gaussian(NoiseModel):
-    """White noise, of one level for all channels unless they clearly differ."""
+    """White noise, of one level for all channels unless they clearly differ.
+
+    Example:
+        >>> from torch_nlm import denoise
+        >>> x = torch.randn(64, 64)
+        >>> bool(denoise(x, noise=Gaussian()).std() < x.std() / 2)
+        True
+    """
 
     def _estimate(self, frame: Frame) -> NoiseEstimate:
         return measure(frame, by_brightness=False, by_place=False).as_white()
@@ -60,7 +74,14 @@ class Gaussian(NoiseModel):
 
 @dataclass(frozen=True)
 class Correlated(NoiseModel):
-    """Noise that neighbouring pixels share, as demosaicing, resampling and compression leave it."""
+    """Noise that neighbouring pixels share, as demosaicing, resampling and compression leave it.
+
+    Example:
+        >>> from torch_nlm import denoise
+        >>> x = torch.avg_pool1d(torch.randn(64, 65), 2, 1)
+        >>> bool(denoise(x, noise=Correlated()).std() < x.std() / 2)
+        True
+    """
 
     def _estimate(self, frame: Frame) -> NoiseEstimate:
         return measure(frame, by_brightness=False, by_place=False)
@@ -75,6 +96,12 @@ class PoissonGaussian(NoiseModel):
     Args:
         gain: The value of one photon, in the input's units. Estimated per channel if None.
         read_noise: The deviation of the noise at a signal of zero, likewise.
+
+    Example:
+        >>> from torch_nlm import denoise
+        >>> x = torch.poisson(torch.full((64, 64), 9.0))
+        >>> bool(denoise(x, noise=PoissonGaussian(gain=1, read_noise=0)).std() < x.std() / 2)
+        True
     """
 
     gain: float | None = None
@@ -92,7 +119,9 @@ class PoissonGaussian(NoiseModel):
         offset = None if self.read_noise is None else (self.read_noise / unit).square()
         if gain is not None and offset is not None:
             known = white_noise(frame, (gain + offset > 0).to(unit.dtype))
-            return replace(known, law=straight_law(frame.image.detach(), gain, offset))
+            return replace(
+                known, law=straight_law(frame.image.detach(), gain, offset), line=(gain, offset)
+            )
 
         found = measure(frame, by_place=False).as_white()
         measured = found.calibrated_law()
@@ -108,13 +137,20 @@ class PoissonGaussian(NoiseModel):
             torch.where(is_straight, straight.brightness, measured.brightness),
             torch.where(is_straight, straight.variance, variance),
         )
-        return replace(found, law=law, power=found.power.sign())
+        return replace(found, law=law, power=found.power.sign(), line=(gain, offset))
 
 
 @dataclass(frozen=True)
 class Rician(NoiseModel):
     """The noise of magnitude MRI, white or correlated. A given `sigma` is that of the real and
-    imaginary parts, and means that it is white."""
+    imaginary parts, and means that it is white.
+
+    Example:
+        >>> from torch_nlm import denoise
+        >>> x = torch.hypot(5 + torch.randn(64, 64), torch.randn(64, 64))
+        >>> bool(denoise(x, noise=Rician()).std() < x.std() / 2)
+        True
+    """
 
     stabilises = True
 

@@ -24,7 +24,7 @@ def profiles(
         pairs = zip(levels, is_clipped, strict=True)
         return tuple(NoiseProfile("gaussian", tuple(each), clipped=flag) for each, flag in pairs)
 
-    gain, offset = found.calibrated_law().line()
+    gain, offset = found.line or found.calibrated_law().line()
     rises = _rises(found, gain, offset).tolist()
     gains, offsets = (gain * unit).tolist(), (offset * unit.square()).tolist()
     is_correlated = (spectrum.colour(found.power) > 0.5).tolist()

@@ -26,7 +26,10 @@ _EMPTY = 1e-4
 _ALLOWANCE = 0.3
 _WIDEST_BLUR = 1.2
 
-_MIDDLES = tuple((lo + hi) / 64 for lo, hi in zip(BAND_EDGES, (*BAND_EDGES[1:], 19), strict=True))
+# In cycles per pixel. A cosine of a block also takes in frequencies a little above its own.
+_MIDDLES = tuple(
+    (lo + hi + 1.2) / 64 for lo, hi in zip(BAND_EDGES, (*BAND_EDGES[1:], 19), strict=True)
+)
 
 
 def weighted(power: Tensor, weights: Sequence[float]) -> Tensor:

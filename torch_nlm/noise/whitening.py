@@ -36,12 +36,8 @@ class Stabilising:
 
     def backward(self, output: Tensor, before: Tensor, after: Tensor) -> Tensor:
         restored = self.law.unstabilise((output - self._shift()) / self.deviation)
-        with torch.no_grad():
-            knots, bias = self._bias(restored, output, before, after)
+        knots, bias = self._bias(*(x.detach() for x in (restored, output, before, after)))
         return restored + law.interpolate(restored, knots, bias)
-
-    def to_image_noise(self, noise: Tensor, output: Tensor) -> Tensor:
-        return noise * self.law.at(output).sqrt() / self.deviation
 
     def _shift(self) -> Tensor:
         """So that the middle brightness stays where it is."""
@@ -54,12 +50,20 @@ class Stabilising:
         restored, output, before, after = (
             sample_patches(image, (1, 1, 1), _BIAS_SAMPLE).flatten(2) for image in images
         )
-        tangent = self.law.at(restored).sqrt() * (after - output) / self.deviation.flatten(2)
+        variance = self.law.at(restored)
+        tangent = variance.sqrt() * (after - output) / self.deviation.flatten(2)
         gap = before - restored - tangent
         few = restored[..., :: max(1, restored.shape[-1] // 1024)].sort(-1).values
         knots = few[..., [round(quantile * (few.shape[-1] - 1)) for quantile in _BIAS_QUANTILES]]
         hats = law.hats(restored, knots)
-        return knots, (gap[..., None, :] @ hats)[..., 0, :] / (hats.sum(-2) + 1)
+        bias = (gap[..., None, :] @ hats)[..., 0, :] / (hats.sum(-2) + 1)
+        # Skewed noise also biases the filter itself. What is missing of the total is put back,
+        # where the variance is.
+        missing = (before - restored - (hats @ bias[..., None])[..., 0]).mean(-1, keepdim=True)
+        least, most = self.law.variance.aminmax(dim=-1, keepdim=True)
+        return knots, bias + (1 - least / most) * missing * self.law.at(knots) / variance.mean(
+            -1, keepdim=True
+        )
 
 
 @dataclass(frozen=True)
@@ -74,9 +78,6 @@ class Evening:
 
     def backward(self, output: Tensor, before: Tensor, after: Tensor) -> Tensor:
         return torch.addcmul(before, output - after, self.deviation)
-
-    def to_image_noise(self, noise: Tensor, output: Tensor) -> Tensor:
-        return noise * self.deviation
 
 
 @dataclass(frozen=True)
