@@ -13,6 +13,7 @@ from PIL import Image
 
 import torch_nlm as nlm
 
+QUALITIES = ("fast", "balanced", "best")
 SET12 = {"cameraman": 0, "house": 1, "peppers": 2, "lena": 7, "barbara": 8, "boat": 9}
 
 
@@ -45,7 +46,7 @@ def load(path):
 
 
 def image_set(folder, pattern="*"):
-    paths = sorted(p for p in Path(folder).glob(pattern) if p.suffix in (".png", ".tif"))
+    paths = sorted(p for p in Path(folder).glob(pattern) if p.suffix in (".png", ".tif", ".JPG"))
     if not paths:
         raise SystemExit(f"no images match {Path(folder) / pattern}")
     return [load(path) for path in paths]
@@ -54,6 +55,26 @@ def image_set(folder, pattern="*"):
 def noisy(clean, sigma, index=0):
     """Unclipped noise, seeded by the image's place in its set."""
     return clean + torch.tensor(np.random.default_rng(index).normal(0, sigma, clean.shape)).float()
+
+
+def phantom(side=64):
+    """A head of ellipsoids with a gentle shading, from 0 to 255."""
+    z, y, x = torch.meshgrid(*[torch.linspace(-1, 1, side)] * 3, indexing="ij")
+    parts = [
+        (200, 0, 0, 0, 0.9, 0.92, 0.75),
+        (-90, 0, 0, 0, 0.82, 0.84, 0.67),
+        (-60, 0, 0, 0.25, 0.3, 0.4, 0.13),
+    ]
+    parts += [
+        (-60, 0, 0, -0.25, 0.3, 0.35, 0.16),
+        (50, 0.2, 0.4, 0, 0.4, 0.25, 0.2),
+        (70, -0.3, -0.5, 0.1, 0.1, 0.1, 0.1),
+    ]
+    inside = (
+        v * (((z - a) / d) ** 2 + ((y - b) / e) ** 2 + ((x - c) / f) ** 2 < 1)
+        for v, a, b, c, d, e, f in parts
+    )
+    return sum(inside) * (1 + 0.15 * y + 0.05 * torch.sin(9 * x) * torch.sin(7 * z))
 
 
 def psnr(x, clean):

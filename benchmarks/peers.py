@@ -30,19 +30,6 @@ def scikit_image(x, h, sigma=0.0):
     return torch.tensor(np.atleast_3d(output)).permute(2, 0, 1)
 
 
-def bm3d(x, sigma):
-    import bm3d as package
-
-    if len(x) == 1:
-        return torch.tensor(package.bm3d(x[0].numpy() / 255, sigma / 255))[None] * 255
-    return (
-        torch.tensor(package.bm3d_rgb(x.permute(1, 2, 0).numpy() / 255, sigma / 255)).permute(
-            2, 0, 1
-        )
-        * 255
-    )
-
-
 def set_threads(count):
     torch.set_num_threads(count)
     cv2.setNumThreads(count)
@@ -59,11 +46,17 @@ UNIT = "bm3dcpu, step 4"
 BM3DCPU_SIGMAS = (1.4, 1.2)
 
 
+def add_option(parser):
+    parser.add_argument("--vapoursynth", metavar="PYTHON", help="has bm3dcpu and nlm_ispc")
+
+
 class VapourSynth:
     """bm3dcpu and nlm_ispc on grey pictures, in a Python of their own (3.12 or later). With several
     threads, each denoises a copy."""
 
     def __init__(self, python, threads=1):
+        if python is None:
+            raise SystemExit("this needs --vapoursynth; see docs/benchmarks.md")
         command = [python, str(Path(__file__).with_name("vapoursynth_worker.py")), str(threads)]
         self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 

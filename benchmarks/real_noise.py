@@ -3,75 +3,67 @@
 import statistics
 
 import numpy as np
-import skimage.data
 import skimage.restoration
 import torch
-from common import SET12, image_set, noisy, psnr, race, ratio, run_parts, table
+from common import (
+    QUALITIES,
+    best_hand_set,
+    image_set,
+    noisy,
+    phantom,
+    psnr,
+    race,
+    ratio,
+    run_parts,
+    table,
+)
 
 import torch_nlm as nlm
 
-QUALITIES = ("fast", "balanced", "best")
+# A capture should gain this many dB, or this share of what the best sigma set by hand gains.
+ENOUGH, ENOUGH_SHARE = 1.0, 0.7
+
+
+def falls_short(x, reference, gain):
+    if gain >= ENOUGH:
+        return False
+    by_hand = best_hand_set(x, lambda output: psnr(output, reference), start=10.0)
+    return gain < ENOUGH_SHARE * (by_hand - psnr(x, reference))
 
 
 def captures(arguments):
-    data, rows = arguments.data, []
+    data = arguments.data
     sets = {
-        "camera": (image_set(data / "camera", "*_real.*"), image_set(data / "camera", "*_mean.*")),
-        "microscopy": (image_set(data / "microscopy/raw"), image_set(data / "microscopy/gt")),
+        name: (image_set(data / name, "*_real.*"), image_set(data / name, "*_mean.*"))
+        for name in ("camera", "camera-more")
     }
-    for name, (raw, references) in sets.items():
-        before, cells = list(map(psnr, raw, references)), []
-        for quality in QUALITIES:
-            after = [
-                psnr(nlm.denoise(x.byte(), quality=quality), r)
-                for x, r in zip(raw, references, strict=True)
-            ]
-            cells.append(f"{statistics.mean(after):.2f} ({min(np.subtract(after, before)):+.1f})")
-        rows.append([name, statistics.mean(before), *cells])
-    table(["Mean PSNR (least gain)", "Input", *QUALITIES], rows)
+    sets["microscopy"] = image_set(data / "microscopy/raw"), image_set(data / "microscopy/gt")
+
+    def row(name):
+        pairs = list(zip(*sets[name], strict=True))
+        before, gains = np.array([psnr(*pair) for pair in pairs]), {}
+        for q in QUALITIES:
+            gains[q] = [psnr(nlm.denoise(x.byte(), quality=q), r) for x, r in pairs] - before
+        cells = [f"{(before + each).mean():.2f} ({each.min():+.1f})" for each in gains.values()]
+        short = sum(falls_short(*p, gain) for p, gain in zip(pairs, gains["balanced"], strict=True))
+        return [name, len(pairs), float(before.mean()), *cells, short]
+
+    table(["Mean PSNR (least gain)", "Captures", "Input", *QUALITIES, "Short"], map(row, sets))
 
 
 def auto_on_white_noise(arguments):
-    set12 = image_set(arguments.data / "set12")
-    images = {
-        "barbara": [set12[SET12["barbara"]]],
-        "fingerprint": image_set(arguments.data / "classic")[:1],
-        "grass": [torch.tensor(skimage.data.grass())[None].float()],
-        "worst of set12": set12,
-        "worst of mcmaster": image_set(arguments.data / "mcmaster"),
-    }
+    def row(name, sigma):
+        images = image_set(arguments.data / name)
+        scores = []
+        for i, clean in enumerate(images):
+            x = noisy(clean, sigma, i)
+            outputs = nlm.denoise(x), nlm.denoise(x, noise="gaussian"), nlm.denoise(x, sigma)
+            scores.append([psnr(output, clean) for output in outputs])
+        auto, gaussian, told = map(statistics.mean, zip(*scores, strict=True))
+        return [f"{name}, sigma {sigma}", f"{gaussian - auto:.3f}", f"{told - auto:.3f}"]
 
-    def loss(clean, sigma):
-        x = noisy(clean, sigma)
-        if nlm.Denoise("fast").analyze(x).noise[0].kind == "gaussian":
-            return 0.0  # then both take the very same path
-        return psnr(nlm.denoise(x, noise="gaussian"), clean) - psnr(nlm.denoise(x), clean)
-
-    sigmas = (2, 5, 15, 25, 50)
-    rows = (
-        [name, *(max(loss(x, s) for x in each) for s in sigmas)] for name, each in images.items()
-    )
-    table(['dB lost by "auto" to "gaussian"', *(f"sigma {s}" for s in sigmas)], rows)
-
-
-def phantom(side=64):
-    """A head of ellipsoids with a gentle shading, from 0 to 255."""
-    z, y, x = torch.meshgrid(*[torch.linspace(-1, 1, side)] * 3, indexing="ij")
-    parts = [
-        (200, 0, 0, 0, 0.9, 0.92, 0.75),
-        (-90, 0, 0, 0, 0.82, 0.84, 0.67),
-        (-60, 0, 0, 0.25, 0.3, 0.4, 0.13),
-    ]
-    parts += [
-        (-60, 0, 0, -0.25, 0.3, 0.35, 0.16),
-        (50, 0.2, 0.4, 0, 0.4, 0.25, 0.2),
-        (70, -0.3, -0.5, 0.1, 0.1, 0.1, 0.1),
-    ]
-    inside = (
-        v * (((z - a) / d) ** 2 + ((y - b) / e) ** 2 + ((x - c) / f) ** 2 < 1)
-        for v, a, b, c, d, e, f in parts
-    )
-    return sum(inside) * (1 + 0.15 * y + 0.05 * torch.sin(9 * x) * torch.sin(7 * z))
+    cases = [("set12", 15), ("set12", 25), ("set12", 50), ("mcmaster", 25)]
+    table(['dB lost by "auto"', 'To "gaussian"', "To the true sigma"], (row(*c) for c in cases))
 
 
 def volumes(arguments):

@@ -1,4 +1,4 @@
-"""Speed beside OpenCV, scikit-image, bm3d and nlm_ispc, and peak memory. Needs no data.
+"""Speed beside OpenCV, scikit-image, bm3dcpu and nlm_ispc, and peak memory. Needs no data.
 
 Every figure is a ratio of whole calls that alternate in one run, at equal thread counts.
 """
@@ -9,11 +9,12 @@ import memory
 import peers
 import skimage.data
 import torch
-from common import noisy, race, ratio, run_parts, table
+from common import QUALITIES, noisy, race, ratio, run_parts, table
 
 import torch_nlm as nlm
 
-GREY = noisy(torch.tensor(skimage.data.camera())[None].float(), 25)
+CLEAN = torch.tensor(skimage.data.camera())[None].float()
+GREY = noisy(CLEAN, 25)
 RGB = noisy(torch.tensor(skimage.data.astronaut()).permute(2, 0, 1).float().contiguous(), 25)
 SMALL = RGB.unfold(1, 32, 32).unfold(2, 32, 32).permute(1, 2, 0, 3, 4).reshape(256, 3, 32, 32)
 PLAIN, PROJECTED = nlm.NLM(7, 21, h=25.0), nlm.PCANLM(7, 21, 6, h=30.0)
@@ -53,11 +54,11 @@ def against_others(arguments):
         calls = {"NLM": lambda: PLAIN(GREY)}
         if threads == 1:  # it has no threads
             calls["scikit-image"] = lambda: peers.scikit_image(GREY, 25)
-        if arguments.ispc_python:
-            calls["nlm_ispc"] = peers.Ispc(arguments.ispc_python, threads)
+        if arguments.vapoursynth:
+            worker = peers.VapourSynth(arguments.vapoursynth, threads)
+            calls["nlm_ispc"] = lambda worker=worker: worker("nlm_ispc", GREY)
         times = race(calls, arguments.rounds)
-        if ispc := calls.get("nlm_ispc"):
-            ispc.close()
+        if arguments.vapoursynth:
             times["nlm_ispc"] = [seconds / threads for seconds in times["nlm_ispc"]]
         rows += [
             [f"NLM(7, 21) against {p}, {threads} threads", ratio(times, p, "NLM")]
@@ -67,14 +68,33 @@ def against_others(arguments):
     table(["512x512 grey", "Times as fast"], rows)
 
 
-def against_bm3d(arguments):
-    peers.set_threads(max(arguments.threads))
-    calls = {q: lambda q=q: nlm.denoise(GREY, quality=q) for q in ("fast", "balanced", "best")}
-    times = race(calls | {"bm3d": lambda: peers.bm3d(GREY, 25)}, 3)
-    table(
-        ["512x512 grey, all cores", "Times as fast as bm3d"],
-        [[q, ratio(times, "bm3d", q)] for q in calls],
-    )
+def levels(arguments):
+    """In units of bm3dcpu's middle setting, on one thread."""
+    peers.set_threads(1)
+    worker = peers.VapourSynth(arguments.vapoursynth)
+    calls = {q: lambda q=q: nlm.denoise(GREY, quality=q) for q in QUALITIES}
+    calls |= {name: lambda name=name: worker.bm3dcpu(GREY, 25, name) for name in peers.BM3DCPU}
+    times = race(calls, arguments.rounds)
+    table(["512x512 grey", "Time"], [[name, ratio(times, name, peers.UNIT)] for name in calls])
+
+
+def scaling(arguments):
+    """With threads, with pixels, and on small images."""
+    tall = noisy(CLEAN.repeat(1, 5, 2), 25)
+
+    def row(name, module):
+        def on(threads, x, module=module):
+            return lambda: (peers.set_threads(threads), module(x))
+
+        threads = race({"one": on(1, GREY), "two": on(2, GREY)}, arguments.rounds)
+        pixels = race({"ten": on(1, tall), "one": lambda: [on(1, GREY)() for _ in range(5)]}, 2)
+        small = race({"this": on(1, SMALL), "plain": on(1, SMALL, PLAIN)}, 3)
+        ratios = ratio(threads, "one", "two"), 5 * ratio(pixels, "ten", "one")
+        return [name, *ratios, ratio(small, "this", "plain")]
+
+    modules = {"NLM(7, 21, h)": PLAIN} | {q: nlm.Denoise(q) for q in QUALITIES}
+    header = ["Ratio of times", "1 thread / 2", "Ten times the pixels", "256 RGB 32x32 / NLM"]
+    table(header, (row(*each) for each in modules.items()))
 
 
 def costs(arguments):
@@ -114,9 +134,6 @@ def costs(arguments):
         'noise="auto" / "gaussian", balanced': (
             lambda: nlm.denoise(GREY),
             lambda: nlm.denoise(GREY, noise="gaussian"),
-        ),
-        "1 thread / 2 threads, NLM": tuple(
-            lambda n=n: (peers.set_threads(n), PLAIN(GREY)) for n in (1, 2)
         ),
     }
     rows = (
@@ -159,14 +176,15 @@ def on_cuda(arguments):
 def configure(parser):
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--rounds", type=int, default=9)
-    parser.add_argument("--ispc-python", help="a Python that has vapoursynth-nlm-ispc")
+    peers.add_option(parser)
 
 
 if __name__ == "__main__":
     parts = {
         "opencv": against_opencv,
         "others": against_others,
-        "bm3d": against_bm3d,
+        "levels": levels,
+        "scaling": scaling,
         "costs": costs,
         "cuda": on_cuda,
     }

@@ -2,7 +2,8 @@
 
 python tools/fit_noise.py DATA SCRATCH [simulate law spectrum]
 
-SCRATCH takes about 15 GB. Every step is seeded.
+SCRATCH takes about 15 GB. Every step is seeded. With --resume, training starts from the stored
+weights. The shipped ones come from a run without it and then one with it.
 """
 
 import argparse
@@ -24,11 +25,11 @@ from torch_nlm.noise.spectrum import BAND_WEIGHTS
 # The sides of the pictures, and how many shards of each.
 SIDES = {16: 8, 24: 12, 32: 40, 48: 32, 64: 44, 96: 56, 128: 56, 176: 44, 250: 44}
 CASES_IN_SHARD = 128
-STEPS = {"law": 6000, "spectrum": 18000}
+STEPS = {"law": 5000, "spectrum": 16000}
 BLOCKS_IN_BATCH, BATCHES_IN_STEP = 3000, 2
 BRIGHTNESS_BINS = 10
 
-# In grey levels: noise under this is too faint to matter, and a change of this harms a clean picture.
+# In grey levels: fainter noise doesn't matter, and a change of this harms a clean picture.
 NEGLIGIBLE, HARMFUL = 1.0, 2.6
 FAINTEST_MAP = 0.08  # in mean log variance
 
@@ -202,7 +203,7 @@ def spectrum_loss(network, batch):
 
 
 def _harm(batch, level, true_level):
-    """For the detail that a denoiser would take for noise, beside the error that the picture has."""
+    """For the detail that a denoiser would take for noise, beside the picture's own error."""
     shares, grey_level = torch.tensor(statistics.band_shares()), batch["grey_level"][..., 0]
     observed = batch["features"][..., : statistics.BANDS].float().exp()
     detail = (observed - batch["power"][:, :, None]).clamp_min(1e-9)
@@ -269,20 +270,21 @@ def train(network, loss_of, groups, steps):
         if (step + 1) % 500 == 0:
             print(f"step {step + 1}: loss {np.mean(recent):.4f}", flush=True)
             recent.clear()
-            torch.save(network.state_dict(), f"/tmp/ckpt-{type(network).__name__}.pt")
 
 
-def fit(name, scratch):
+def fit(name, scratch, resume):
     make, loss_of = {
         "law": (law_examples, law_loss),
         "spectrum": (spectrum_examples, spectrum_loss),
     }[name]
     groups = grouped_examples(scratch, make)
-    torch.save(groups, scratch / f"{name}.cache")
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
     both = networks.Networks()
+    if resume:
+        both.load_state_dict(networks.trained(torch.device("cpu"), torch.float32).state_dict())
     train(getattr(both, name), loss_of, groups, STEPS[name])
+    networks.trained.cache_clear()
     weights = {key: value.half().numpy() for key, value in both.state_dict().items()}
     if networks.WEIGHTS.exists():
         with np.load(networks.WEIGHTS) as stored:
@@ -304,13 +306,14 @@ def main():
     parser.add_argument("data", type=Path)
     parser.add_argument("scratch", type=Path)
     parser.add_argument("parts", nargs="*", default=["simulate", "law", "spectrum"])
+    parser.add_argument("--resume", action="store_true")
     arguments = parser.parse_args()
     arguments.scratch.mkdir(parents=True, exist_ok=True)
     for name in arguments.parts:
         if name == "simulate":
             simulate(arguments.data, arguments.scratch)
         else:
-            fit(name, arguments.scratch)
+            fit(name, arguments.scratch, arguments.resume)
 
 
 if __name__ == "__main__":

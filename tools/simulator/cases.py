@@ -22,6 +22,7 @@ KINDS = {
     "white": (20, 0.4, _ANY),
     "uneven": (7, 0.3, _ANY),
     "photons": (12, 0.2, _MICROSCOPE),
+    "starry": (3, 0.2, _MICROSCOPE),
     "camera": (25, 0.9, _CAMERA),
     "compressed": (5, 0.5, _ANY),
     "resampled": (5, 0.4, _ANY),

@@ -105,6 +105,22 @@ def photons(rng, scene):
     return Process(develop(peak * light), shoot, is_bytes)
 
 
+def starry(rng, scene):
+    """A faint scene under point sources, which may outshine its noise thousands of times."""
+    side, sigma = len(scene), log_uniform(rng, 3, 20)
+    is_star = rng.random((side, side, 1)) < log_uniform(rng, 2e-4, 1e-2)
+    brightest = log_uniform(rng, 20, 2500)  # in sigmas
+    peaks = brightest ** (rng.random(is_star.shape) ** rng.uniform(1, 3))
+    width = log_uniform(rng, 0.55, 2.2)
+    tint = rng.uniform(0.6, 1, scene.shape)
+    stars = blur(np.float32(is_star * peaks * tint), width) * 2 * np.pi * width**2
+    nebula = pick(rng, [0, log_uniform(rng, 1, 20)]) * scene
+    picture = sigma * (stars.clip(0, brightest) + nebula)
+    gain = pick(rng, [0, 1, 1, 1]) * sigma / np.sqrt(log_uniform(rng, 10, 3000))
+    deviation = np.sqrt(sigma**2 + gain * picture)
+    return Process(picture, lambda: picture + deviation * normal(rng, scene.shape), False)
+
+
 def _mosaic(rgb):
     plane = rgb[..., 1].copy()
     plane[::2, ::2], plane[1::2, 1::2] = rgb[::2, ::2, 0], rgb[1::2, 1::2, 2]

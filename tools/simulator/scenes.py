@@ -202,11 +202,9 @@ def texture(rng, side, _):
     return blur(scene * (1 + 0.08 * fractal_field(rng, side, 1.2)), rng.uniform(0, 0.8))
 
 
-SCENES = {
-    scene.__name__: scene
-    for scene in (photograph, native_photograph, close_up, thumbnail)
-    + (text, drawing, cells, tissue, texture)
-}
+_PHOTOGRAPHED = (photograph, native_photograph, close_up, thumbnail)
+_DRAWN = (text, drawing, cells, tissue, texture)
+SCENES = {scene.__name__: scene for scene in (*_PHOTOGRAPHED, *_DRAWN)}
 
 
 def render(name, rng, side, photographs, channels):

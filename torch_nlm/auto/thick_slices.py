@@ -1,4 +1,4 @@
-"""Volumes whose slices lie far apart, and so have little in common. They do better slice by slice."""
+"""Volumes whose slices lie far apart, and so have little in common: best done slice by slice."""
 
 from dataclasses import dataclass, replace
 from typing import TypeVar

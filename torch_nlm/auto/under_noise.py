@@ -22,7 +22,7 @@ from . import coarse
 _FEW_PHOTONS, _DARK_SHARE, _DARK_SAMPLE = 5.0, (0.02, 0.1), 2**10
 # Nor can SURE be used if sigma is likely to be off by this much, in log variance.
 _UNSURE = (0.2, 0.4)
-# Zero counts aren't clipping. They show in a law that falls toward black, to this share of its middle.
+# Zero counts aren't clipping. They show in a law that falls to this share of its middle at black.
 _FALLS_TO_BLACK = (0.5, 0.8)
 
 
@@ -96,7 +96,7 @@ class Denoising:
 def denoise(
     frame: Frame, model: NoiseModel, fit: Fit, fit_coarse: Fit | None
 ) -> tuple[Denoising, Tensor]:
-    """The filters, and their output. `fit_coarse` is for noise that is stronger at coarse scales."""
+    """The filters, and their output. `fit_coarse` is for noise that is strong at coarse scales."""
     found = model.estimate(frame)
     if found is None:
         whitened = Whitened(frame, [])

@@ -135,7 +135,8 @@ def image(name: str, x: Any, dims: int) -> None:
     if _looks_channels_last(x.shape, dims):
         raise ValueError(
             f"{name} must have its channels first, {_LAYOUTS[dims]}, but shape {tuple(x.shape)} "
-            f"looks channels-last: permute it with {name}.movedim(-1, {-dims - 1}), or give torch_nlm.denoise channel_axis=-1. "
+            f"looks channels-last: permute it with {name}.movedim(-1, {-dims - 1}), "
+            "or give torch_nlm.denoise channel_axis=-1. "
             f"If it really is only {x.shape[-1]} wide, transpose its last two axes"
         )
 

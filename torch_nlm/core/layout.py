@@ -55,8 +55,8 @@ class Layout(NamedTuple):
             del shape[axis]
         if not dims <= len(shape) <= dims + 1:
             raise ValueError(
-                f"x must have {dims} spatial axes, and perhaps one for a batch before them, besides "
-                f"its channel_axis of {channel_axis!r}; got shape {tuple(x.shape)}"
+                f"x must have {dims} spatial axes, and perhaps one for a batch before them, "
+                f"besides its channel_axis of {channel_axis!r}; got shape {tuple(x.shape)}"
             )
         is_narrow = shape[-1] <= _MOST_CHANNELS < shape[-2]
         if axis is None and len(shape) > dims and is_narrow:

@@ -29,7 +29,7 @@ class PCANLM(WindowedDenoiser):
     Args:
         components: How many to compare, or ``"auto"`` for modified parallel analysis per image.
         basis: A (d, C * patch pixels) matrix, with columns in ``unfold``'s order; as an
-            ``nn.Parameter`` it is learnt. Without one, each image gets the basis of its own patches.
+            ``nn.Parameter`` it is learnt. Without one, each image's own patches give it one.
 
     Example:
         >>> import torch

@@ -5,6 +5,7 @@ for the scene that is left in them. tools/fit_noise.py trains both on simulated 
 """
 
 import functools
+import itertools
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ _LARGEST = 12.0
 
 def _layers(*sizes: int) -> nn.Sequential:
     layers: list[nn.Module] = []
-    for inputs, outputs in zip(sizes, sizes[1:], strict=False):
+    for inputs, outputs in itertools.pairwise(sizes):
         layers += [nn.Linear(inputs, outputs), nn.SiLU()]
     return nn.Sequential(*layers[:-1])
 

@@ -18,7 +18,7 @@ from .estimate import NoiseEstimate
 from .law import KNOTS, VarianceLaw
 from .reading import MAP_KNOTS
 
-# The local mean that a map scales the detail about: knots this many pixels apart, and at most so many.
+# A map scales the detail about a local mean, of knots this far apart and at most so many.
 _MEAN_SPACING, _MOST_MEAN_KNOTS = 24, 33
 # The bias of the way back is measured on this many pixels, at these quantiles of brightness.
 _BIAS_SAMPLE, _BIAS_QUANTILES = 2**15, (0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0)
