@@ -19,6 +19,7 @@ import torch_nlm as nlm
 from torch_nlm.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def blocks(page, language):
@@ -79,8 +80,16 @@ def test_the_api_page_names_everything_public():
         assert [name for name in public if name not in text] == []
 
 
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+def test_notebooks_are_stored_with_small_outputs(path):
+    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert sum("image/jpeg" in each.get("data", {}) for c in cells for each in c.outputs) >= 2
+    assert path.stat().st_size < 2**19
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_notebooks_run_and_draw(path):
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=ROOT, timeout=300)

@@ -3,10 +3,11 @@
 python tools/fit_noise.py DATA SCRATCH [simulate law spectrum]
 
 SCRATCH takes about 15 GB. Every step is seeded. With --resume, training starts from the stored
-weights. The shipped ones come from a run without it and then one with it.
+weights. The shipped ones come from a few such runs in a row.
 """
 
 import argparse
+import itertools
 import math
 import multiprocessing
 import random
@@ -24,8 +25,18 @@ from torch_nlm.noise.spectrum import BAND_WEIGHTS
 
 # The sides of the pictures, and how many shards of each.
 SIDES = {16: 8, 24: 12, 32: 40, 48: 32, 64: 44, 96: 56, 128: 56, 176: 44, 250: 44}
+# The same for shards of hard cases, each of a kind and a scene from this list. None is any scene.
+HARD_SIDES = {32: 6, 48: 8, 64: 16, 96: 20, 128: 14, 176: 8, 250: 8}
+HARD = [
+    *[("clean", "fine_texture")] * 4,
+    *[(kind, "small_print") for kind in ("clean", "clean", "white", "white", "film", "camera")],
+    *[(kind, "fine_texture") for kind in ("white", "camera")],
+    *[("camera", None)] * 3,
+]
 CASES_IN_SHARD = 128
-STEPS = {"law": 5000, "spectrum": 16000}
+STEPS = {"law": 5000, "spectrum": 9000}
+# The weights are averaged over the steps from this share on, which curbs their confidence.
+AVERAGED_FROM = 0.15
 BLOCKS_IN_BATCH, BATCHES_IN_STEP = 3000, 2
 BRIGHTNESS_BINS = 10
 
@@ -36,10 +47,11 @@ FAINTEST_MAP = 0.08  # in mean log variance
 
 def simulate_shard(job):
     """The blocks of some cases, of their noise and of their clean pictures."""
-    data, scratch, shard, side = job
+    data, scratch, shard, side, is_hard = job
     photographs = simulator.Photographs(data, "fit")
     seeds = [(0, shard, i) for i in range(CASES_IN_SHARD)]
-    cases = [simulator.simulate(seed, side, photographs) for seed in seeds]
+    choices = itertools.cycle(HARD if is_hard else [()])
+    cases = [simulator.simulate(seed, side, photographs, *next(choices)) for seed in seeds]
     for channels in (1, 3):
         alike = [case for case in cases if len(case.noisy) == channels]
         noisy = torch.stack([case.noisy.float() for case in alike])
@@ -247,15 +259,15 @@ def train(network, loss_of, groups, steps):
     )
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimiser,
-        4e-3,
+        3e-3,
         total_steps=steps,
         pct_start=0.05,
         cycle_momentum=False,
-        final_div_factor=20,
+        final_div_factor=0.2,
     )
     # Small pictures say little, so their losses are mostly luck.
     frequencies = [len(g["usable"]) * g["usable"][0].numel() ** 0.5 for g in groups]
-    recent = []
+    recent, average = [], torch.optim.swa_utils.AveragedModel(network)
     for step in range(steps):
         for group in draw.choices(groups, frequencies, k=BATCHES_IN_STEP):
             size = min(64, math.ceil(BLOCKS_IN_BATCH / group["usable"][0].numel()))
@@ -267,9 +279,12 @@ def train(network, loss_of, groups, steps):
             optimiser.step()
         optimiser.zero_grad()
         schedule.step()
+        if step >= AVERAGED_FROM * steps and step % 20 == 0:
+            average.update_parameters(network)
         if (step + 1) % 500 == 0:
             print(f"step {step + 1}: loss {np.mean(recent):.4f}", flush=True)
             recent.clear()
+    network.load_state_dict(average.module.state_dict())
 
 
 def fit(name, scratch, resume):
@@ -293,8 +308,14 @@ def fit(name, scratch, resume):
 
 
 def simulate(data, scratch):
-    sides = [side for side, shards in SIDES.items() for _ in range(shards)]
-    jobs = [(data, scratch, shard, side) for shard, side in enumerate(sides)]
+    kinds = [
+        (side, sides is HARD_SIDES)
+        for sides in (SIDES, HARD_SIDES)
+        for side, shards in sides.items()
+        for _ in range(shards)
+    ]
+    jobs = [(data, scratch, shard, *kind) for shard, kind in enumerate(kinds)]
+    jobs = [job for job in jobs if not (scratch / f"{job[3]}-3-{job[2]}.pt").exists()]
     with multiprocessing.get_context("spawn").Pool(
         initializer=torch.set_num_threads, initargs=[1]
     ) as pool:

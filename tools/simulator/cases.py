@@ -55,12 +55,12 @@ class Case(NamedTuple):
     scored: torch.Tensor
 
 
-def simulate(seed, side, photographs, kind=None):
+def simulate(seed, side, photographs, kind=None, scene=None):
     """The same case for the same arguments."""
     rng = np.random.default_rng(seed)
     kind = kind or _drawn(rng, list(KINDS), [row[0] for row in KINDS.values()])
     _, in_colour, frequencies = KINDS[kind]
-    name = _drawn(rng, list(scenes.SCENES), frequencies)
+    name = scene or _drawn(rng, list(scenes.SCENES), frequencies)
     scene = scenes.render(name, rng, side, photographs, 3 if chance(rng, in_colour) else 1)
     is_overexposed = chance(rng, _OVEREXPOSED)
     if is_overexposed:

@@ -91,13 +91,15 @@ def _font(name, size):
     return ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf", f"{name}.ttf"), size)
 
 
-def text(rng, side, _):
-    size = round(log_uniform(rng, 8, 30))
+def text(rng, side, _, largest=30, widest_spacing=1.8):
+    size = round(log_uniform(rng, 8, largest))
     font, page = _font(pick(rng, _FONTS.split()), size), Image.new("L", (side, side))
     letters = list(string.ascii_lowercase * 2 + string.ascii_uppercase + string.digits + " " * 14)
     drawing = ImageDraw.Draw(page)
     drawing.fontmode = "1" if chance(rng, 0.15) else "L"
-    for top in range(-int(rng.integers(size)), side, round(size * rng.uniform(1.05, 1.8))):
+    for top in range(
+        -int(rng.integers(size)), side, round(size * rng.uniform(1.05, widest_spacing))
+    ):
         length = round(2.2 * side / size * (1 if chance(rng, 0.8) else rng.random()))
         drawing.text((rng.integers(-4, 6), top), "".join(rng.choice(letters, length)), 255, font)
     cover = blur(np.atleast_3d(page).astype(np.float32) / 255, rng.uniform(0, 1.1))
@@ -202,13 +204,59 @@ def texture(rng, side, _):
     return blur(scene * (1 + 0.08 * fractal_field(rng, side, 1.2)), rng.uniform(0, 0.8))
 
 
+def small_print(rng, side, photographs):
+    page = text(rng, side, photographs, largest=14, widest_spacing=1.35)
+    return page if chance(rng, 0.5) else (page - page.min()) / max(np.ptp(page), 1e-3)
+
+
+def fine_texture(rng, side, photographs):
+    """Grains of a few pixels, as in a thumbnail of gravel or foliage. It is much like noise."""
+    large = round(side * rng.uniform(1.5, 3))
+    if chance(rng, 0.3):
+        busiest = max(
+            (photographs.crop(rng, 96, 0.7) for _ in range(12)),
+            key=lambda crop: np.median(abs(np.diff(crop, axis=0))),
+        )
+        repeats = range(large // 96 + 1)
+        rows = [np.hstack([_shuffled(rng, busiest) for _ in repeats]) for _ in repeats]
+        scene = np.vstack(rows)[:large, :large]
+    else:
+        scene = _heap(rng, large, log_uniform(rng, 1.2, 5) * large / side)
+    shrink = rng.uniform(0.7, 1)
+    planes = [Image.fromarray(np.float32(scene[: round(large * shrink), :, c])) for c in range(3)]
+    return np.dstack([plane.resize((side, side), Image.LANCZOS) for plane in planes])
+
+
+def _shuffled(rng, tile):
+    return np.rot90(np.roll(tile, rng.integers(len(tile), size=2), (0, 1)), rng.integers(4))
+
+
+def _heap(rng, side, spacing):
+    """Stones about `spacing` apart, of unequal brightness, with dark gaps between them."""
+    is_centre = rng.random((side, side)) < spacing**-2
+    is_centre[0, 0] = True
+    _, stone = cv2.distanceTransformWithLabels(
+        np.uint8(~is_centre), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL
+    )
+    is_edge = (stone != np.roll(stone, 1, 0)) | (stone != np.roll(stone, 1, 1))
+    gaps = blur(np.float32(is_edge)[..., None], spacing * rng.uniform(0.03, 0.15))
+    depth = rng.uniform(0.3, 1.5) * np.exp(0.6 * smooth_field(rng, side, round(side / spacing) + 1))
+    count = stone.max() + 1
+    brightness = 0.62 + rng.uniform(0.06, 0.22) * normal(rng, (count, 1))
+    colours = brightness * (rng.uniform(0.7, 1, 3) + rng.uniform(0, 0.1) * normal(rng, (count, 3)))
+    return colours[stone].clip(0.05, 1) * np.exp(-depth * gaps)
+
+
 _PHOTOGRAPHED = (photograph, native_photograph, close_up, thumbnail)
 _DRAWN = (text, drawing, cells, tissue, texture)
 SCENES = {scene.__name__: scene for scene in (*_PHOTOGRAPHED, *_DRAWN)}
+# Scenes that are easily taken for noise. They are drawn only on request.
+DECEPTIVE = {scene.__name__: scene for scene in (small_print, fine_texture)}
 
 
 def render(name, rng, side, photographs, channels):
-    scene = np.rot90(SCENES[name](rng, side, photographs), 0 if name == "text" else rng.integers(4))
+    scene = (SCENES | DECEPTIVE)[name](rng, side, photographs)
+    scene = np.rot90(scene, 0 if name == "text" else rng.integers(4))
     if channels == 1:
         scene = scene.mean(-1, keepdims=True)
     return np.ascontiguousarray(scene.clip(0, 1), np.float32)

@@ -1,0 +1,41 @@
+"""Run the notebooks, and store their outputs in them, with the pictures as small JPEGs."""
+
+import base64
+import io
+from pathlib import Path
+
+import nbclient
+import nbformat
+from PIL import Image
+
+ROOT = Path(__file__).resolve().parent.parent
+QUALITY, WIDEST = 85, 840
+
+
+def as_jpeg(png):
+    picture, file = Image.open(io.BytesIO(base64.b64decode(png))).convert("RGB"), io.BytesIO()
+    picture.thumbnail((WIDEST, WIDEST))
+    picture.save(file, "JPEG", quality=QUALITY, optimize=True)
+    return base64.b64encode(file.getvalue()).decode()
+
+
+def main():
+    for path in sorted(ROOT.glob("notebooks/*.ipynb")):
+        notebook = nbformat.read(path, as_version=4)
+        nbclient.execute(notebook, cwd=ROOT, record_timing=False, store_widget_state=False)
+        for cell in notebook.cells:
+            outputs = cell.get("outputs", [])
+            # A widget needs a running kernel, and warnings name files.
+            outputs[:] = [
+                o
+                for o in outputs
+                if "widget" not in str(o.get("data", {}).keys()) and o.get("name") != "stderr"
+            ]
+            for data in (output.get("data", {}) for output in outputs):
+                if "image/png" in data:
+                    data["image/jpeg"] = as_jpeg(data.pop("image/png"))
+        nbformat.write(notebook, path)
+
+
+if __name__ == "__main__":
+    main()
