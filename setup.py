@@ -1,6 +1,7 @@
-"""Adds the native libraries to the package. Everything else is in pyproject.toml."""
+"""Adds the CPU library and the CUDA source to the package. Everything else is in pyproject.toml."""
 
 import runpy
+import shutil
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -11,18 +12,22 @@ ROOT = Path(__file__).resolve().parent
 
 
 class BuildLibraries(build_ext):
-    """Builds plain shared libraries, which link to neither Python nor torch."""
+    """Builds a plain shared library, which links to neither Python nor torch."""
 
     def run(self):
         build = runpy.run_path(str(ROOT / "tools/native_build.py"))["build_or_explain"]
-        for kind in ("cpu", "cuda"):
-            build(kind, self.folder())
+        build(self.folder())
+        if self.folder().parent != ROOT:  # a checkout's package finds the source beside it
+            shutil.rmtree(self.folder() / "csrc", ignore_errors=True)
+            for part in ("csrc/cuda", "csrc/common"):
+                shutil.copytree(ROOT / part, self.folder() / part)
 
     def folder(self):
         return (ROOT if self.inplace or self.editable_mode else Path(self.build_lib)) / "torch_nlm"
 
     def get_outputs(self):
-        return [str(path) for path in self.folder().glob("libnlm.*")]
+        paths = [*self.folder().glob("libnlm.*"), *self.folder().glob("csrc/*/*")]
+        return [str(path) for path in paths]
 
     def get_output_mapping(self):
         return {}

@@ -1,4 +1,5 @@
-/* The C interface of the CPU and CUDA libraries. torch_nlm/backends/interface.py mirrors it.
+/* The C interface of the CPU library, and so the definition of what every backend computes.
+ * torch_nlm/backends/interface.py mirrors it.
  *
  * The caller allocates every array, dense and row-major. Axes are depth, height, width; a picture
  * has depth 1. "real" is float, or double when the context says so. Functions return 0, or a status
@@ -9,7 +10,7 @@
 
 #include <stdint.h>
 
-#define NLM_INTERFACE_VERSION 1
+#define NLM_INTERFACE_VERSION 2
 #define NLM_MAX_PATCH 63
 #define NLM_MAX_MEMBERS 8
 #define NLM_MAX_STAGES 64
@@ -27,11 +28,9 @@ typedef int32_t (*nlm_parallel_for)(int64_t begin, int64_t end, int64_t grain,
 
 typedef struct {
   int64_t is_double;
-  int64_t threads;         /* CPU */
-  int64_t instruction_set; /* CPU: an index that nlm_instruction_set accepts */
-  nlm_parallel_for pool;   /* CPU: null starts threads for the call */
-  int64_t device;          /* CUDA */
-  void* stream;            /* CUDA */
+  int64_t threads;
+  int64_t instruction_set; /* an index that nlm_instruction_set accepts */
+  nlm_parallel_for pool;   /* null starts threads for the call */
 } nlm_context;
 
 /* Weighted sums over each pixel l's search window, leaving l itself out:
@@ -99,7 +98,6 @@ typedef struct {
   const int64_t* start;    /* (batch, queries): where the keep[0] + 1 starting points begin */
   int64_t* matches;        /* (batch, queries, keep[stages - 1]) */
   void* distances;         /* the same shape: sums of squares */
-  void* workspace;         /* CUDA: nlm_search_workspace bytes */
 } nlm_search;
 
 /* Groups of similar patches. A patch is named by the flat index of its first pixel. */
@@ -110,7 +108,6 @@ typedef struct {
   const void* pilot;         /* (batch, channels, size) */
   const int64_t* references; /* (groups) */
   int64_t* matches;          /* (batch, groups, count): in index order, the reference among them */
-  void* workspace;           /* CUDA: nlm_match_workspace bytes */
 
   /* The Wiener filter of each group, over all channels jointly. */
   const void* noisy;    /* (batch, channels, size) */
@@ -126,16 +123,10 @@ NLM_EXPORT int nlm_window_backward(const nlm_context*, const nlm_window*);
 NLM_EXPORT int nlm_project(const nlm_context*, const nlm_projection*);
 NLM_EXPORT int nlm_pruned_search(const nlm_context*, const nlm_search*);
 NLM_EXPORT int nlm_match_patches(const nlm_context*, const nlm_groups*);
-
-/* CPU only. Instruction sets are numbered from the baseline up; null for one that can't run here.
- */
-NLM_EXPORT const char* nlm_instruction_set(int64_t index);
 NLM_EXPORT int nlm_filter_groups(const nlm_context*, const nlm_groups*);
 
-/* CUDA only. nlm_check_device says whether the kernels can run on the context's device. */
-NLM_EXPORT int nlm_check_device(const nlm_context*);
-NLM_EXPORT int64_t nlm_search_workspace(const nlm_context*, const nlm_search*);
-NLM_EXPORT int64_t nlm_match_workspace(const nlm_context*, const nlm_groups*);
+/* Instruction sets are numbered from the baseline up; null for one that can't run here. */
+NLM_EXPORT const char* nlm_instruction_set(int64_t index);
 
 #ifdef __cplusplus
 }

@@ -6,6 +6,7 @@ from unittest import mock
 
 import pytest
 import torch
+from gpus.shim import Shim, backend_on
 from hypothesis import HealthCheck, settings
 from support import noisy, photo
 
@@ -13,6 +14,7 @@ import torch_nlm
 from torch_nlm import backends
 from torch_nlm.backends import library
 from torch_nlm.backends.cpu import CpuBackend
+from torch_nlm.backends.cuda import windows
 
 settings.register_profile(
     "seeded",
@@ -23,9 +25,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-
-# Bytes of shared memory that lead the CUDA kernels down each of their paths.
-SHIM_MEMORY = {"shim-staged": 2**16, "shim-separable": 14_000, "shim-direct": 0}
 
 # Another build of the CPU library to test in place of the installed one.
 if other := os.environ.get("TORCH_NLM_TEST_LIBRARY"):
@@ -71,25 +70,36 @@ def device(request):
         yield device
 
 
-@pytest.fixture(params=[*INSTRUCTION_SETS, *SHIM_MEMORY, "torch", CUDA])
+@pytest.fixture(params=[*INSTRUCTION_SETS, "shim", "shim-general", "torch", CUDA])
 def kernel(request):
-    """Each instruction set, the CUDA source on the host on each memory path, torch and CUDA."""
+    """Each instruction set, the CUDA source on the host on both its paths, torch and CUDA."""
     yield from _on_kernel(request.param)
 
 
-@pytest.fixture(params=[*INSTRUCTION_SETS, "shim-staged", "shim-direct", "torch", CUDA])
+@pytest.fixture(params=[*INSTRUCTION_SETS, "shim", "shim-unshared", "torch", CUDA])
 def search_kernel(request):
-    """The same for the searches, whose CUDA source has two memory paths."""
+    """The same for the searches, whose CUDA source may find no room in shared memory."""
     yield from _on_kernel(request.param)
+
+
+@contextlib.contextmanager
+def on_cuda_source(device, *, general=False):
+    """With `general`, as if nothing fitted in registers."""
+    path = (
+        mock.patch.object(windows, "_fit", return_value=None)
+        if general
+        else contextlib.nullcontext()
+    )
+    with path, in_place_of_cpu(backend_on(device)) as host:
+        yield host
 
 
 def _on_kernel(name):
     if name in ("torch", "cuda"):
         context = on_backend(name)
     elif name.startswith("shim"):
-        from native.shim import ShimBackend
-
-        context = in_place_of_cpu(ShimBackend(SHIM_MEMORY[name]))
+        shim = Shim(300) if name == "shim-unshared" else Shim()
+        context = on_cuda_source(shim, general=name == "shim-general")
     else:
         cpu = backends.select(torch.device("cpu"))
         if name not in cpu.instruction_sets:

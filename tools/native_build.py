@@ -1,13 +1,12 @@
-"""Compile the native libraries. Used by setup.py, the tests and CI; needs no torch.
+"""Compile the CPU library. Used by setup.py, the tests and CI; needs no torch.
 
-Run it to rebuild in a checkout: ``python tools/native_build.py [--strict] [cpu] [cuda]``.
+Run it to rebuild in a checkout: ``python tools/native_build.py [--strict]``.
 """
 
 import argparse
 import os
 import platform
 import shlex
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -26,15 +25,7 @@ INSTRUCTION_SETS = {
     "avx2": (32, AVX2),
     "avx512": (64, [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]),
 }
-DEFAULT_ARCHITECTURES = ("7.5", "8.0", "8.6", "9.0", "10.0", "12.0")
-NAMED_ARCHITECTURES = {
-    "Volta": "7.0+PTX",
-    "Turing": "7.5+PTX",
-    "Ampere": "8.0 8.6+PTX",
-    "Ada": "8.9+PTX",
-    "Hopper": "9.0+PTX",
-    "Blackwell": "10.0 12.0+PTX",
-}
+SWITCH = "TORCH_NLM_BUILD_CPU"
 
 
 class BuildError(Exception):
@@ -99,88 +90,38 @@ def build_cpu(
     compile_and_link(target, units, command, [] if main else ["-shared"])
 
 
-def find_nvcc() -> str | None:
-    """The CUDA compiler: under CUDA_HOME, on the PATH, or in its usual place."""
-    homes = [os.environ.get("CUDA_HOME"), os.environ.get("CUDA_PATH")]
-    places = [f"{home}/bin/nvcc" for home in homes if home] + ["nvcc", "/usr/local/cuda/bin/nvcc"]
-    return next(filter(None, map(shutil.which, places)), None)
-
-
-def architectures(nvcc: str) -> list[str]:
-    """Compute capabilities to compile for, each like ``8.6`` or ``8.6+PTX``."""
-    if asked := os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip():
-        words = asked.replace(";", " ").replace(",", " ").split()
-        return [a for word in words for a in NAMED_ARCHITECTURES.get(word, word).split()]
-    known = run([nvcc, "--list-gpu-code"]).split()
-    try:
-        visible = run(["nvidia-smi", "--query-gpu=compute_cap", "--format=csv,noheader"]).split()
-    except BuildError:
-        visible = []
-    for wanted in (visible, DEFAULT_ARCHITECTURES):
-        if usable := sorted({a for a in wanted if f"sm_{a.replace('.', '')}" in known}, key=float):
-            return [*usable[:-1], usable[-1] + "+PTX"]
-    raise BuildError(f"{nvcc} supports none of the architectures {DEFAULT_ARCHITECTURES}")
-
-
-def gencode(wanted: Sequence[str]) -> list[str]:
-    """nvcc's flags for those architectures."""
-    flags = []
-    for architecture in wanted:
-        number = architecture.removesuffix("+PTX").replace(".", "")
-        flags.append(f"-gencode=arch=compute_{number},code=sm_{number}")
-        if architecture.endswith("+PTX"):
-            flags.append(f"-gencode=arch=compute_{number},code=compute_{number}")
-    return flags
-
-
-def build_cuda(target: Path, flags: Sequence[str] = ()) -> str:
-    """Build the CUDA library with the static runtime, and return what nvcc printed."""
-    nvcc = find_nvcc()
-    if nvcc is None:
-        raise BuildError("nvcc was not found when the package was built")
-    target.unlink(missing_ok=True)
-    options = ["-std=c++17", "-O3", "-shared", "-cudart=static", "--threads=0"]
-    options += ["-Xcompiler=-fPIC,-fvisibility=hidden", *gencode(architectures(nvcc))]
-    return run([nvcc, *options, *flags, CSRC / "cuda/api.cu", "-o", target])
-
-
-def build_or_explain(kind: str, folder: Path) -> None:
+def build_or_explain(folder: Path) -> None:
     """Leave in `folder` either the library or a text that says why there is none.
 
-    ``TORCH_NLM_BUILD_CPU`` and ``TORCH_NLM_BUILD_CUDA``: 0 skips it, 1 makes a failure fatal.
+    ``TORCH_NLM_BUILD_CPU``: 0 skips it, 1 makes a failure fatal.
     """
-    variable = f"TORCH_NLM_BUILD_{kind.upper()}"
-    setting = os.environ.get(variable) or "auto"
+    setting = os.environ.get(SWITCH) or "auto"
     if setting not in ("0", "1", "auto"):
-        raise BuildError(f"{variable} must be 0, 1 or auto, got {setting!r}")
-    library, note = folder / f"libnlm.{kind}.so", folder / f"libnlm.{kind}.txt"
+        raise BuildError(f"{SWITCH} must be 0, 1 or auto, got {setting!r}")
+    library, note = folder / "libnlm.cpu.so", folder / "libnlm.cpu.txt"
     folder.mkdir(parents=True, exist_ok=True)
     library.unlink(missing_ok=True)
     note.unlink(missing_ok=True)
     try:
         if setting == "0":
-            raise BuildError(f"the package was built with {variable}=0")
-        (build_cpu if kind == "cpu" else build_cuda)(library)
+            raise BuildError(f"the package was built with {SWITCH}=0")
+        build_cpu(library)
     except BuildError as error:
         if setting == "1":
             raise
         note.write_text(str(error), encoding="utf-8")
-        print(f"torch_nlm: no {kind} kernels: {error}", file=sys.stderr)
+        print(f"torch_nlm: no cpu kernels: {error}", file=sys.stderr)
 
 
 def main() -> None:
     """Rebuild inside the checkout's package folder."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", default=["cpu"], metavar="cpu|cuda")
+    parser.add_argument("kinds", nargs="*", help="ignored: CUDA is compiled at first use")
     parser.add_argument("--strict", action="store_true", help="treat warnings as errors")
     parser.add_argument("--output", type=Path, default=ROOT / "torch_nlm")
     arguments = parser.parse_args()
     try:
-        if "cpu" in arguments.kinds:
-            build_cpu(arguments.output / "libnlm.cpu.so", WARNINGS * arguments.strict)
-        if "cuda" in arguments.kinds:
-            strict = ["-Werror=all-warnings", "-Xptxas=--warn-on-spills"]
-            build_cuda(arguments.output / "libnlm.cuda.so", strict * arguments.strict)
+        build_cpu(arguments.output / "libnlm.cpu.so", WARNINGS * arguments.strict)
     except BuildError as error:
         sys.exit(str(error))
 

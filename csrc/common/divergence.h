@@ -8,7 +8,7 @@
 // Mirroring gives a pixel near a border several copies in one patch.
 #pragma once
 
-#include "geometry.h"
+#include "../common/geometry.h"
 
 namespace nlm {
 

@@ -2,7 +2,7 @@
 #include <new>
 #include <stdexcept>
 
-#include "../common/arguments.h"
+#include "arguments.h"
 #include "runtime.h"
 
 namespace nlm {

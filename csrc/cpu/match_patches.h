@@ -12,7 +12,7 @@ template <class T> class Matcher {
       : p_(p),
         size_(extent(p.size)),
         patch_(extent(p.patch)),
-        window_(MatchWindow(p, 0).size),
+        window_(match_window(p, 0).size),
         room_(window_ + patch_ - Int3{1, 1, 1} + Int3{0, 0, kSlack}),
         pilot_(p.channels, room_),
         distances_(window_.volume() + 2 * kLanes<T>),
@@ -23,7 +23,7 @@ template <class T> class Matcher {
   }
 
   void match(int64_t image, int64_t group) {
-    const MatchWindow window(p_, p_.references[group]);
+    const MatchWindow window = match_window(p_, p_.references[group]);
     const Int3 l = window.reference, lo = window.lo;
     // References come in rows, so one copy serves the next few too.
     if (image != image_ || lo.z != held_.z || lo.y != held_.y || lo.x < held_.x ||

@@ -21,7 +21,7 @@ template <class T> void pruned_search(const nlm_context& context, const nlm_sear
       const T* coordinates = static_cast<const T*>(p.coordinates) + b * p.features * p.points;
       for (int64_t q = from; q < lesser(from + run, p.queries); ++q) {
         const int64_t query = p.first + q, row = b * p.queries + q;
-        const FirstCut cut(p, row, query);
+        const FirstCut cut(p.start[row], p.points, p.keep[0], query);
         const int64_t start = cut.start;
         const int own = cut.own;
         for (int i = 0; i < first_cut; ++i) labels[i] = cut.label(i), distances[i] = 0;

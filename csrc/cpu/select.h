@@ -1,7 +1,7 @@
 // Keeping the smallest of a list of distances, without sorting and almost without branches.
 #pragma once
 
-#include "../common/order.h"
+#include "order.h"
 #include "simd.h"
 
 namespace nlm::NLM_ISA {

@@ -9,7 +9,7 @@
 #include <immintrin.h>
 #endif
 
-#include "../common/geometry.h"
+#include "problems.h"
 
 #define NLM_LAMBDA __attribute__((always_inline))
 #define NLM_UNROLL _Pragma("GCC unroll 16")

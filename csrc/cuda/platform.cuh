@@ -1,36 +1,99 @@
-// The little of CUDA's language that the kernels use. tests/native/cuda_shim.h defines the same
-// for the host, so that the tests run this very source.
+// The little of CUDA's language that the kernels use. tests/gpus/shim.h defines the same for the
+// host, so that the tests run this very source.
+//
+// Each .cu file is one kernel. It is compiled at first use, after a prelude that
+// torch_nlm/backends/cuda/launch.py writes: the real type T, the constants that the file's first
+// comment lists, kThreads, and the struct Arguments. The arrays are those of ../nlm.h.
 #pragma once
 
-#include "../common/geometry.h"
+#ifdef __CUDACC_RTC__
+using int32_t = int;
+using int64_t = long long;
+using uint64_t = unsigned long long;
 
-#ifdef __CUDACC__
-#include <cuda_runtime.h>
-
+#if __CUDA_ARCH__ < 700
+#undef __grid_constant__
+#define __grid_constant__
+#endif
+#define NLM_KERNEL extern "C" __global__ void kernel(const __grid_constant__ Arguments a)
 #define NLM_DEVICE __device__ __forceinline__
 #define NLM_UNROLL _Pragma("unroll")
 #define NLM_ROLLED _Pragma("unroll 1")  // unrolling outer loops only costs registers
 
-namespace nlm::cuda {
-
-NLM_DEVICE unsigned char* shared_memory() {
+NLM_DEVICE unsigned char* shared_bytes() {
   extern __shared__ __align__(16) unsigned char bytes[];
   return bytes;
 }
 
-NLM_DEVICE float exp_negative(float x) { return __expf(x); }
-NLM_DEVICE double exp_negative(double x) { return exp(x); }
-
-}  // namespace nlm::cuda
-#else
-#include "cuda_shim.h"
-#endif
-
-namespace nlm::cuda {
-
-// The weight for an exponent of -x. Zero where it wouldn't be a normal number, and for NaN.
-template <class T> NLM_DEVICE T weight_of(T x) {
-  return x < T(sizeof(T) == 4 ? 87 : 708) ? exp_negative(-x) : T(0);
+// 2^exponent times a gate of 0 or 1. Zero where that wouldn't be a normal number, and for NaN.
+NLM_DEVICE float gated_power(float exponent, float gate) {
+  float power;
+  asm("ex2.approx.ftz.f32 %0, %1;" : "=f"(power) : "f"(exponent));
+  return __saturatef(power * gate);
+}
+NLM_DEVICE double gated_power(double exponent, double gate) {
+  return exponent > -1021 ? exp2(exponent) * gate : 0;
 }
 
-}  // namespace nlm::cuda
+// The value, of which the compiler knows nothing. What is computed from it is computed here, and
+// doesn't wait in registers from some earlier point.
+NLM_DEVICE unsigned afresh(unsigned value) {
+  asm volatile("" : "+r"(value));
+  return value;
+}
+
+// Of a normal number, to its last bit or so.
+NLM_DEVICE float reciprocal(float x) {
+  float result;
+  asm("rcp.approx.ftz.f32 %0, %1;" : "=f"(result) : "f"(x));
+  return result;
+}
+NLM_DEVICE double reciprocal(double x) { return 1 / x; }
+#else
+#include "shim.h"
+#endif
+
+#include "../common/geometry.h"
+
+using namespace nlm;
+
+constexpr int kLanes = 32;
+constexpr unsigned kAllLanes = ~0u;
+constexpr double kLog2E = 1.4426950408889634;
+
+NLM_DEVICE int thread() { return int(threadIdx.x); }
+NLM_DEVICE int lane() { return int(threadIdx.x % kLanes); }
+NLM_DEVICE int warp() { return int(threadIdx.x / kLanes); }
+
+template <class V> NLM_DEVICE V* shared_memory() { return reinterpret_cast<V*>(shared_bytes()); }
+
+// The same in every lane.
+template <class V> NLM_DEVICE V sum_over_lanes(V value) {
+  NLM_UNROLL
+  for (int apart = kLanes / 2; apart; apart /= 2) value += __shfl_xor_sync(kAllLanes, value, apart);
+  return value;
+}
+
+// Calls body(i) for i below N, unrolled, so that arrays indexed by it stay in registers.
+template <int N, class Body> NLM_DEVICE void each(Body body) {
+  NLM_UNROLL
+  for (int i = 0; i < N; ++i) body(i);
+}
+
+// Values that one instruction moves together.
+template <class V, int N> struct alignas(N * sizeof(V)) Pack {
+  V at[N];
+};
+constexpr int kPackBytes = 16;
+
+// Where a block lies among those that cover `size` in tiles. The slowest index is the image.
+struct Place {
+  int64_t image;
+  Int3 corner;
+  NLM_DEVICE Place(Int3 size, int height, int width) {
+    const Int3 counts{size.z, ceil_div(size.y, height), ceil_div(size.x, width)};
+    const unsigned block = afresh(blockIdx.x), tiles = unsigned(counts.volume());
+    const Int3 tile = unflatten(block % tiles, counts);
+    image = block / tiles, corner = {tile.z, tile.y * height, tile.x * width};
+  }
+};

@@ -26,7 +26,7 @@ def unloaded(monkeypatch, tmp_path):
 def test_without_a_compiler_it_warns_once_and_says_why(unloaded, monkeypatch):
     monkeypatch.setenv("CXX", "/no/such/compiler")
     monkeypatch.delenv("TORCH_NLM_BUILD_CPU", raising=False)
-    native_build.build_or_explain("cpu", unloaded)
+    native_build.build_or_explain(unloaded)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         outputs = [nlm.NLM(3, 5, h=0.3)(rand(9, 9)) for _ in range(2)]
@@ -39,31 +39,22 @@ def test_without_a_compiler_it_warns_once_and_says_why(unloaded, monkeypatch):
 
 
 def test_the_build_variable_skips_or_insists(tmp_path, monkeypatch):
-    monkeypatch.setenv("TORCH_NLM_BUILD_CUDA", "0")
-    native_build.build_or_explain("cuda", tmp_path)
-    assert "TORCH_NLM_BUILD_CUDA=0" in (tmp_path / "libnlm.cuda.txt").read_text()
-    monkeypatch.setenv("TORCH_NLM_BUILD_CUDA", "1")
-    monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", "0.1")
+    monkeypatch.setenv("TORCH_NLM_BUILD_CPU", "0")
+    native_build.build_or_explain(tmp_path)
+    assert "TORCH_NLM_BUILD_CPU=0" in (tmp_path / "libnlm.cpu.txt").read_text()
+    monkeypatch.setenv("TORCH_NLM_BUILD_CPU", "1")
+    monkeypatch.setenv("CXX", "/no/such/compiler")
     with pytest.raises(native_build.BuildError):
-        native_build.build_or_explain("cuda", tmp_path)
-
-
-def test_the_architecture_list_is_torchs(monkeypatch):
-    monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", "7.5;Hopper")
-    assert native_build.gencode(native_build.architectures("nvcc")) == [
-        "-gencode=arch=compute_75,code=sm_75",
-        "-gencode=arch=compute_90,code=sm_90",
-        "-gencode=arch=compute_90,code=compute_90",
-    ]
+        native_build.build_or_explain(tmp_path)
 
 
 def test_a_checkout_finds_the_installed_kernels(tmp_path, monkeypatch):
     installed = tmp_path / "site/torch_nlm"
     installed.mkdir(parents=True)
-    shutil.copy(library.find("cpu")._name, installed)
+    shutil.copy(library.find()._name, installed)
     monkeypatch.setattr(library, "PACKAGE", tmp_path / "checkout/torch_nlm")
     monkeypatch.setattr(sys, "path", [str(installed.parent)])
-    assert library.find("cpu")._name.startswith(str(installed))
+    assert library.find()._name.startswith(str(installed))
 
 
 def test_a_stale_or_broken_library_is_refused(tmp_path, monkeypatch):
@@ -72,7 +63,7 @@ def test_a_stale_or_broken_library_is_refused(tmp_path, monkeypatch):
         library.load(tmp_path / "broken.so")
     monkeypatch.setattr(interface, "VERSION", -1)
     with pytest.raises(library.Unavailable, match="interface version"):
-        library.find("cpu")
+        library.find()
 
 
 def test_forcing_nests_and_ends():

@@ -1,6 +1,6 @@
 // Runs every kernel through the C interface alone, on exactly sized arrays, and prints what comes
-// out. It is linked with either library: under sanitizers, with the CUDA shim, or for another
-// processor. Its tests compare the numbers with those of the library that the oracle has checked.
+// out. It is linked with the library under sanitizers, or for another processor.
+// Its tests compare the numbers with those of the library that the oracle has checked.
 #include <cstdio>
 #include <cstdlib>
 #include <vector>
@@ -13,11 +13,8 @@
 
 namespace {
 
-// With a host thread for each CUDA thread, every barrier costs milliseconds.
-const bool kSmall = std::getenv("NLM_CHECK_SMALL") != nullptr;
-
 template <class T> struct Check {
-  nlm_context context{sizeof(T) == 8, 3, NLM_CHECK_SET, nullptr, 0, nullptr};
+  nlm_context context{sizeof(T) == 8, 3, NLM_CHECK_SET, nullptr};
   uint32_t state = 1;
 
   std::vector<T> random(int64_t count, double scale = 1) {
@@ -47,14 +44,13 @@ template <class T> struct Check {
     const int deep = depth > 1 ? 3 : 1;
     p.batch = 1, p.channels = channels, p.guides = projected ? 4 : channels, p.members = members,
     p.decay_is_map = map;
-    const int64_t size[3] = {depth, depth > 1 || kSmall ? 3 : 18, depth > 1 && kSmall ? 9 : 35};
+    const int64_t size[3] = {depth, depth > 1 ? 3 : 18, 35};
     int64_t pixels = 1, padded = 1, area = 1;
     for (int a = 0; a < 3; ++a) {
       p.size[a] = size[a], p.footprint[a] = a ? patch : deep,
       p.patch[a] = projected ? 1 : p.footprint[a];
       p.aggregate[a] = a || depth > 1 ? aggregate : 1;
-      for (int m = 0; m < members; ++m)
-        p.search[m][a] = kSmall ? (a == 2 ? 3 : 1) : a == 2 ? 5 - 2 * m : a ? 3 : deep;
+      for (int m = 0; m < members; ++m) p.search[m][a] = a == 2 ? 5 - 2 * m : a ? 3 : deep;
       for (int i = 0; i < p.patch[a]; ++i) p.taps[a][i] = 1;
       pixels *= size[a], padded *= size[a] + p.patch[a] - 1, area *= p.footprint[a];
     }
@@ -110,7 +106,7 @@ template <class T> struct Check {
     const auto coordinates = random(4 * 80);
     const std::vector<int64_t> start(6, 3);
     std::vector<int64_t> matches(6 * 5);
-    std::vector<T> distances(matches.size()), workspace(4096);
+    std::vector<T> distances(matches.size());
     const nlm_search p{1,
                        4,
                        80,
@@ -121,8 +117,7 @@ template <class T> struct Check {
                        coordinates.data(),
                        start.data(),
                        matches.data(),
-                       distances.data(),
-                       workspace.data()};
+                       distances.data()};
     require(nlm_pruned_search(&context, &p));
     print("found", matches), print("distances", distances);
   }
@@ -131,8 +126,7 @@ template <class T> struct Check {
     const auto pilot = random(2 * 30 * 41), noisy = random(pilot.size());
     const std::vector<int64_t> references{0, 20, 37, 15 * 41 + 9, 27 * 41, 27 * 41 + 37};
     std::vector<int64_t> matches(references.size() * 9);
-    std::vector<T> variance(30 * 41, T(0.1)), total(pilot.size()), weight(variance.size()),
-        workspace(4096);
+    std::vector<T> variance(30 * 41, T(0.1)), total(pilot.size()), weight(variance.size());
     const nlm_groups p{1,
                        2,
                        6,
@@ -143,17 +137,14 @@ template <class T> struct Check {
                        pilot.data(),
                        references.data(),
                        matches.data(),
-                       workspace.data(),
                        noisy.data(),
                        variance.data(),
                        total.data(),
                        weight.data()};
     require(nlm_match_patches(&context, &p));
     print("matches", matches);
-#ifndef NLM_CHECK_CUDA
     require(nlm_filter_groups(&context, &p));
     print("filtered", total), print("filter_weight", weight);
-#endif
   }
 
   void all() {
@@ -167,15 +158,7 @@ template <class T> struct Check {
 
 }  // namespace
 
-#ifdef NLM_CHECK_CUDA
-#include "cuda_shim.h"
-#endif
-
-int main([[maybe_unused]] int count, [[maybe_unused]] char** words) {
-#ifdef NLM_CHECK_CUDA
-  if (count > 1) shim_device.shared_limit = std::atoi(words[1]);
-  shim_device.most_blocks = 1;
-#endif
+int main() {
   Check<float>().all();
   Check<double>().all();
 }

@@ -8,27 +8,22 @@ import sys
 
 import numpy as np
 import pytest
-from conftest import SHIM_MEMORY
-from native.shim import HERE, build_shim
+from gpus.shim import fixed_addresses
 from support import ROOT, native_build
 
 from torch_nlm.backends import library
 
 pytestmark = pytest.mark.toolchain
 
-CHECK = HERE / "check.cpp"
+CHECK = ROOT / "tests/native/check.cpp"
 ASAN = ["-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 TSAN = ["-O1", "-g1", "-fsanitize=thread"]
 
 
 def run(*command):
-    # The sanitizers of older compilers can't cope with a kernel's widest address randomisation.
-    fixed = (
-        ["setarch", "-R"] if subprocess.run(["sh", "-c", "setarch -R true"]).returncode == 0 else []
-    )
     environment = {**os.environ, "TSAN_OPTIONS": "halt_on_error=1"}
     return subprocess.run(
-        [*fixed, *map(str, command)], capture_output=True, text=True, env=environment
+        [*fixed_addresses(), *map(str, command)], capture_output=True, text=True, env=environment
     )
 
 
@@ -45,7 +40,7 @@ def reference(tmp_path_factory):
     """From the installed library, which the other tests hold to the oracle."""
     program = tmp_path_factory.mktemp("check") / "check"
     native_build.run(
-        [*native_build.cxx(), "-std=c++17", CHECK, library.find("cpu")._name, "-o", program]
+        [*native_build.cxx(), "-std=c++17", CHECK, library.find()._name, "-o", program]
     )
     return program
 
@@ -55,16 +50,8 @@ def expected(reference):
     return numbers(run(reference))
 
 
-@pytest.fixture
-def small(monkeypatch):
-    monkeypatch.setenv("NLM_CHECK_SMALL", "1")
-
-
-def assert_matches(done, expected, *, cuda=False):
-    wanted = [
-        (name, values) for name, values in expected if not (cuda and name.startswith("filter"))
-    ]
-    for (name, got), (_, want) in zip(numbers(done), wanted, strict=True):
+def assert_matches(done, expected):
+    for (name, got), (_, want) in zip(numbers(done), expected, strict=True):
         np.testing.assert_allclose(
             got,
             want,
@@ -136,39 +123,10 @@ def test_dispatch_on_a_processor_without_avx(tmp_path, expected):
     if not shutil.which("qemu-x86_64") or native_build.platform.machine() != "x86_64":
         pytest.skip("needs qemu-user on x86-64")
     for index, refused in ((0, False), (1, True)):
-        words = ["-std=c++17", f"-DNLM_CHECK_SET={index}", CHECK, library.find("cpu")._name]
+        words = ["-std=c++17", f"-DNLM_CHECK_SET={index}", CHECK, library.find()._name]
         native_build.run([*native_build.cxx(), *words, "-o", tmp_path / "check"])
         done = run("qemu-x86_64", "-cpu", "Nehalem", tmp_path / "check")
         if refused:
             assert (done.returncode, "out of range" in done.stderr) == (1, True)
         else:
             assert_matches(done, expected)
-
-
-def build_cuda_check(target, flags, source=ROOT / "csrc"):
-    build_shim(target, [*flags, "-DNLM_SHIM_THREADS", "-DNLM_CHECK_CUDA"], source, [CHECK])
-    return target
-
-
-@pytest.mark.parametrize("flags", [ASAN, TSAN], ids=["address", "thread"])
-def test_cuda_under_sanitizers(small, tmp_path, expected, flags):
-    program = build_cuda_check(tmp_path / "check", flags)
-    for shared_memory in SHIM_MEMORY.values():
-        assert_matches(run(program, shared_memory), expected, cuda=True)
-
-
-def test_removing_any_barrier_is_caught(small, tmp_path):
-    """Every barrier gets a switch, so that one build serves for all."""
-    source, count = shutil.copytree(ROOT / "csrc", tmp_path / "csrc"), 0
-    for path in sorted(source.glob("cuda/*.cuh")):
-        first, *rest = path.read_text().split("__syncthreads();")
-        for part in rest:
-            first += (
-                f'if (std::atoi(std::getenv("NLM_REMOVED")) != {count}) __syncthreads(); {part}'
-            )
-            count += 1
-        path.write_text(first)
-    program = build_cuda_check(tmp_path / "check", TSAN, source)
-    outcomes = [run("env", f"NLM_REMOVED={barrier}", program) for barrier in range(count)]
-    assert count >= 8
-    assert ["data race" in done.stderr for done in outcomes] == [True] * count

@@ -35,7 +35,8 @@ class CoarsePass:
 def denoise(
     white: Frame, output: Tensor, found: NoiseEstimate, fit: Fit
 ) -> tuple[Tensor, list[CoarsePass]]:
-    axes, passes = blocks.block_axes(tuple(output.shape[2:])), []
+    axes = blocks.block_axes(tuple(output.shape[2:]))
+    passes: list[CoarsePass] = []
     if axes is None:
         return output, passes
     told = spectrum.white_equivalent(found.power).clamp_min(1e-30)
@@ -80,7 +81,21 @@ def rerun(passes: list[CoarsePass], output: Tensor) -> Tensor:
 
 def _resized(x: Tensor, size: list[int], axes: tuple[int, int]) -> Tensor:
     slices = blocks.as_slices(x, axes)
-    resized = interpolate(
-        slices.flatten(1, 2), size, mode="bilinear", antialias=size[0] < slices.shape[3]
-    )
+    planes = slices.flatten(1, 2)
+    if planes.is_cuda and planes.requires_grad:
+        # The gradient of torch's own resizing adds with atomics on a GPU, in no fixed order.
+        down, across = (_resizing(planes, planes.shape[2 + i], size[i]) for i in range(2))
+        resized = down @ planes @ across.T
+    else:
+        resized = _interpolated(planes, size)
     return resized.unflatten(1, slices.shape[1:3]).movedim((3, 4), axes).contiguous()
+
+
+def _interpolated(planes: Tensor, size: list[int]) -> Tensor:
+    return interpolate(planes, size, mode="bilinear", antialias=size[0] < planes.shape[2])
+
+
+def _resizing(like: Tensor, before: int, after: int) -> Tensor:
+    """The matrix that resizes one axis."""
+    identity = torch.eye(before, device=like.device, dtype=like.dtype)
+    return _interpolated(identity[None, None], [after, before])[0, 0]

@@ -73,8 +73,10 @@ class Expansion:
             outputs.append(outputs[-1] + group_filter.correction(frame, outputs[-1], stage))
         pilot = sum(outputs[1:], outputs[0]) / len(outputs)
         for search_side, spacing, strength in self.design.polish:
-            window = (cube(side, self.dims) for side in (search_side, spacing))
-            outputs.append(self_similar.smoothed(frame, pilot, *window, strength * frame.noise))
+            search, apart = cube(search_side, self.dims), cube(spacing, self.dims)
+            outputs.append(
+                self_similar.smoothed(frame, pilot, search, apart, strength * frame.noise)
+            )
 
         count = box_count(image, cube(_BLUR_SIDE, self.dims))
 

@@ -90,11 +90,12 @@ def _fit_above(
 
         # Each level in a round of tiles of its own, which needs only its own halo.
         def on_tile(tile: Frame) -> list[Tensor]:
-            return [
-                level.combine(tile, expand(tile, tile.local(pilot)) if terms is None else terms)
-            ]
+            return [level.combine(tile, expand(tile, tile.local(pilot)))]
 
-        level.output = tiled(on_tile, frame, expand.reach)[0]
+        if terms is None:
+            level.output = tiled(on_tile, frame, expand.reach)[0]
+        else:
+            level.output = level.combine(frame, terms)
     level.choices = {"weights": _mean_weights(expand, level.weights, shares)}
     return level
 

@@ -47,7 +47,8 @@ class BlendFilter(Filter):
 def fit_volume(frame: Frame, fit: Fit) -> Filter:
     """`fit` on the volume, on its slices, or on both."""
     by_axis = _thickness(frame)
-    shares = {None: 1 - sum(by_axis.values()), **by_axis}
+    shares: dict[int | None, Tensor | int] = {None: 1 - sum(by_axis.values())}
+    shares.update(by_axis.items())
     if not torch.compiler.is_compiling():  # worth a wait for a GPU
         shares = {axis: share for axis, share in shares.items() if torch.as_tensor(share).any()}
     parts = [

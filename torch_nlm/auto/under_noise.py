@@ -109,7 +109,8 @@ def denoise(
             white = replace(white, unit=_unit_of_sigma(white))
         whitened = replace(whitened, frame=white)
     fitted = fit(whitened.frame)
-    output, coarser = fitted.apply(whitened.frame), []
+    output = fitted.apply(whitened.frame)
+    coarser: list[coarse.CoarsePass] = []
     if found is not None and fit_coarse is not None:
         output, coarser = coarse.denoise(whitened.frame, output, found, fit_coarse)
     denoising = Denoising(frame, found, whitened, fitted, coarser, clipping.find_ends(frame))

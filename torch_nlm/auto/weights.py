@@ -41,6 +41,8 @@ def prior(frame: Frame, quality: str) -> Tensor:
 def inner_products(a: Tensor, b: Tensor) -> Tensor:
     """Of (B, C, m, ...) with (B, C, n, ...), as float64 (B, C, m, n), summed in short runs."""
     a, b, run = a.flatten(3), b.flatten(3), 2**14
+    if not a.is_cpu:  # a GPU's own sums are in short runs
+        return (a @ b.mT).double()
     if torch.compiler.is_compiling():
         return a.double() @ b.double().mT
     runs = zip(a.split(run, -1), b.split(run, -1), strict=True)
@@ -50,7 +52,7 @@ def inner_products(a: Tensor, b: Tensor) -> Tensor:
 def gram_matrix(steps: Tensor, classes: Tensor) -> Tensor:
     """Of the products of every class with every step, class by class."""
     runs = [(steps.flatten(3), classes.flatten(3))]
-    if not torch.compiler.is_compiling():
+    if steps.is_cpu and not torch.compiler.is_compiling():
         runs = list(zip(*(each.split(2**13, -1) for each in runs[0]), strict=True))
     products = ((share[:, :, :, None] * step[:, :, None]).flatten(2, 3) for step, share in runs)
     return torch.stack([each @ each.mT for each in products]).double().sum(0)

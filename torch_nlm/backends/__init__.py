@@ -1,6 +1,7 @@
 """Choosing between the CUDA kernels, the C++ kernels and pure torch."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
@@ -11,39 +12,42 @@ import torch
 from . import fallback, library
 from .contract import Backend
 from .cpu import CpuBackend
-from .cuda import CudaBackend
+from .cuda import CudaBackend, driver
 
 NAMES = ("cuda", "cpu", "torch")
 
 forced: ContextVar[str | None] = ContextVar("torch_nlm_backend", default=None)
-_loaded: dict[str, CpuBackend | CudaBackend | str] = {}
+_loaded: dict[str, Backend | str] = {}
 _warned: set[str] = set()
 
 
-def _native(name: str) -> CpuBackend | CudaBackend | str:
-    """The native backend, loaded on first use, or the reason why there is none."""
+def _load_cpu() -> Backend | str:
+    try:
+        return CpuBackend(library.find())
+    except library.Unavailable as error:
+        return str(error)
+
+
+def _usable(name: str) -> Backend | str:
+    """A backend, loaded on first use, or the reason why it can't run."""
+    if name == "torch":
+        return fallback
     if name not in _loaded:
-        try:
-            _loaded[name] = (CpuBackend if name == "cpu" else CudaBackend)(library.find(name))
-        except library.Unavailable as error:
-            _loaded[name] = str(error)
+        if name == "cuda" and (fault := driver.fault()):
+            return fault
+        on_fault = functools.partial(_falling_back, name)
+        _loaded[name] = CudaBackend(on_fault) if name == "cuda" else _load_cpu()
     return _loaded[name]
 
 
-def _usable(name: str, index: int | None = None) -> Backend | str:
-    """A backend that can run on this device, or the reason why it can't."""
-    if name == "torch":
-        return fallback
-    native = _native(name)
-    if name == "cuda" and isinstance(native, CudaBackend):
-        has_gpu = torch.cuda.is_available()
-        if index is None:
-            index = torch.cuda.current_device() if has_gpu else 0
-        if fault := native.fault(index):
-            return f"the CUDA kernels are built, but can't run: {fault}"
-        if not has_gpu:
-            return "the CUDA kernels are built, but this build of torch can't use the GPU"
-    return native
+def _falling_back(name: str, cause: str) -> None:
+    """Say why, once for each cause; or refuse, if the backend was asked for."""
+    if forced.get() is not None:
+        raise RuntimeError(f"backend {name!r} is not available: {cause}")
+    if cause not in _warned:
+        _warned.add(cause)
+        message = f"torch_nlm is using its slower torch backend on {name}: {cause}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def select(device: torch.device) -> Backend:
@@ -53,15 +57,10 @@ def select(device: torch.device) -> Backend:
         return fallback
     if wanted not in (None, device.type):
         raise RuntimeError(f"backend {wanted!r} needs tensors on that device, got {device}")
-    found = _usable(device.type, device.index)
+    found = _usable(device.type)
     if not isinstance(found, str):
         return found
-    if wanted:
-        raise RuntimeError(f"backend {wanted!r} is not available: {found}")
-    if device.type not in _warned:
-        _warned.add(device.type)
-        message = f"torch_nlm is using its slower torch backend on {device.type}: {found}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    _falling_back(device.type, found)
     return fallback
 
 
@@ -94,6 +93,7 @@ def backend_info() -> dict[str, Any]:
 
     ``"available"`` lists the backends that can, fastest first; ``"unavailable"`` maps each of the
     others to the reason. ``"instruction_set"`` and ``"threads"`` describe the ``"cpu"`` backend.
+    Asking doesn't initialise CUDA.
     """
     found = {name: _usable(name) for name in NAMES}
     return {

@@ -82,6 +82,10 @@ class Backend(Protocol):
 
     def project(self, image: Tensor, basis: Tensor, out: Tensor) -> None: ...
 
+    def fill_gaps(self, image: Tensor, valid: Tensor, reach: Sides, out: Tensor) -> None: ...
+
+    def eigenvectors(self, matrices: Tensor, values: Tensor, vectors: Tensor) -> None: ...
+
     def pruned_search(
         self,
         coordinates: Tensor,

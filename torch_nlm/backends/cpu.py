@@ -1,28 +1,32 @@
-"""The vectorised, threaded C++ kernels."""
+"""The vectorised, threaded C++ kernels. The ops have already checked the tensors' shapes."""
 
 import contextlib
 import ctypes
 import functools
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from . import interface
-from .contract import Groups
+from . import fallback, interface
+from .contract import Groups, Sides, SumGradients, Sums, Window, WindowGradients
 from .library import Unavailable
-from .native import NativeBackend, describe_groups
+from .own_plane import own_plane
 
 INSTRUCTION_SET_VARIABLE = "TORCH_NLM_ISA"
 _LARGEST_REUSED_BLOCK = 31 * 2**20
 
 
-class CpuBackend(NativeBackend):
+class CpuBackend:
     """Runs the widest instruction set that the processor has, unless told another."""
 
+    eigenvectors = staticmethod(fallback.eigenvectors)
+    fill_gaps = staticmethod(fallback.fill_gaps)
+
     def __init__(self, library: ctypes.CDLL, instruction_set: str | None = None) -> None:
-        super().__init__(library)
+        self.library = library
         # glibc hands freed blocks back to the system, and so faults every temporary in anew, until
         # it has seen a larger one freed. This one is never touched.
         torch.empty(_LARGEST_REUSED_BLOCK, dtype=torch.uint8, device="cpu")
@@ -37,17 +41,102 @@ class CpuBackend(NativeBackend):
                 f"on this processor, got {wanted!r}"
             )
 
-    def context(self, device: torch.device) -> interface.Context:
+    def call(
+        self,
+        function: str,
+        problem: ctypes.Structure,
+        inputs: dict[str, Tensor | None],
+        outputs: dict[str, Tensor | None],
+    ) -> None:
+        """Point `problem` at the tensors and run it. The first input sets type and device."""
+        dense = {k: t.resolve_neg().contiguous() for k, t in inputs.items() if t is not None}
+        like = next(iter(dense.values()))
+        for name, tensor in (dense | outputs).items():
+            if tensor is None or not tensor.numel():
+                continue
+            if tensor.device != like.device or not tensor.is_contiguous():
+                raise ValueError(f"{name} must be contiguous and on {like.device}")
+            setattr(problem, name, tensor.data_ptr())
         index = self.instruction_sets.index(self.instruction_set)
-        return interface.Context(0, torch.get_num_threads(), index, _torch_pool())
+        is_double = like.dtype == torch.float64
+        context = interface.Context(is_double, torch.get_num_threads(), index, _torch_pool())
+        status = getattr(self.library, function)(ctypes.byref(context), ctypes.byref(problem))
+        if status:
+            kind = MemoryError if status == interface.OUT_OF_MEMORY else RuntimeError
+            raise kind(f"{function}: {self.library.nlm_error(status).decode()}")
+
+    def window_forward(self, window: Window, basis: Tensor | None, out: Sums) -> None:
+        problem, inputs = _describe(window)
+        if out.difference_slope.numel():
+            problem.footprint = tuple(window.patch if basis is None else basis.shape[3:])
+            inputs |= {"own": own_plane(window, basis), "basis": basis}
+        self.call("nlm_window_forward", problem, inputs, out._asdict())
+
+    def window_backward(self, window: Window, grad: SumGradients, out: WindowGradients) -> None:
+        problem, inputs = _describe(window)
+        inputs |= {"grad_differences": grad.differences, "grad_weight": grad.weight}
+        inputs |= {"grad_largest": grad.largest, "nearest": grad.nearest}
+        outputs = {f"grad_{name}": tensor for name, tensor in out._asdict().items()}
+        self.call("nlm_window_backward", problem, inputs, outputs)
+
+    def project(self, image: Tensor, basis: Tensor, out: Tensor) -> None:
+        sizes = (*image.shape[:2], basis.shape[1], tuple(out.shape[2:]), tuple(basis.shape[3:]))
+        inputs: dict[str, Tensor | None] = {"image": image, "basis": basis}
+        self.call("nlm_project", interface.Projection(*sizes), inputs, {"features": out})
+
+    def pruned_search(
+        self,
+        coordinates: Tensor,
+        start: Tensor,
+        first: int,
+        keep: Sequence[int],
+        matches: Tensor,
+        distances: Tensor,
+    ) -> None:
+        batch, features, points = coordinates.shape
+        sizes = (batch, features, points, first, start.shape[1], len(keep), tuple(keep))
+        problem = interface.Search(*sizes)
+        outputs: dict[str, Tensor | None] = {"matches": matches, "distances": distances}
+        self.call(
+            "nlm_pruned_search", problem, {"coordinates": coordinates, "start": start}, outputs
+        )
+
+    def match_patches(
+        self, pilot: Tensor, references: Tensor, patch: Sides, search: Sides, matches: Tensor
+    ) -> None:
+        problem = _describe_groups(pilot, matches, patch)
+        problem.search = tuple(search)
+        inputs: dict[str, Tensor | None] = {"pilot": pilot, "references": references}
+        self.call("nlm_match_patches", problem, inputs, {"matches": matches})
 
     def filter_groups(self, groups: Groups, total: Tensor, weight: Tensor) -> None:
-        problem, inputs = (
-            describe_groups(groups.pilot, groups.matches, groups.patch),
-            groups._asdict(),
-        )
+        problem = _describe_groups(groups.pilot, groups.matches, groups.patch)
+        inputs = groups._asdict()
         del inputs["patch"]
         self.call("nlm_filter_groups", problem, inputs, {"total": total, "weight": weight})
+
+
+def _describe_groups(pilot: Tensor, matches: Tensor, patch: Sides) -> interface.Groups:
+    """The sizes of a set of patch groups."""
+    return interface.Groups(
+        *pilot.shape[:2], *matches.shape[1:], tuple(pilot.shape[2:]), tuple(patch)
+    )
+
+
+def _describe(window: Window) -> tuple[interface.Window, dict[str, Tensor | None]]:
+    values, guide, decay, valid = window[:4]
+    problem = interface.Window(
+        *values.shape[:2],
+        guide.shape[1],
+        len(window.searches),
+        tuple(values.shape[2:]),
+        tuple(window.patch),
+        tuple(window.aggregate),
+        decay_is_map=decay.shape[2:].numel() > 1,
+        search=tuple(map(tuple, window.searches)),
+        taps=tuple(map(tuple, window.taps)),
+    )
+    return problem, {"values": values, "guide": guide, "decay": decay, "valid": valid}
 
 
 @functools.cache

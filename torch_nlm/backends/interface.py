@@ -4,7 +4,7 @@ from ctypes import Structure, c_double, c_int64, c_void_p
 
 from .contract import MAX_MEMBERS, MAX_PATCH, MAX_STAGES
 
-VERSION = 1
+VERSION = 2
 OUT_OF_MEMORY = -2
 
 
@@ -16,8 +16,6 @@ class Context(Structure):
     _fields_ = (
         *_fields(c_int64, "is_double threads instruction_set"),
         ("pool", c_void_p),
-        ("device", c_int64),
-        ("stream", c_void_p),
     )
 
 
@@ -48,7 +46,7 @@ class Search(Structure):
     _fields_ = (
         *_fields(c_int64, "batch features points first queries stages"),
         ("keep", c_int64 * MAX_STAGES),
-        *_fields(c_void_p, "coordinates start matches distances workspace"),
+        *_fields(c_void_p, "coordinates start matches distances"),
     )
 
 
@@ -56,5 +54,5 @@ class Groups(Structure):
     _fields_ = (
         *_fields(c_int64, "batch channels groups count"),
         *_fields(c_int64 * 3, "size patch search"),
-        *_fields(c_void_p, "pilot references matches workspace noisy variance total weight"),
+        *_fields(c_void_p, "pilot references matches noisy variance total weight"),
     )

@@ -1,4 +1,4 @@
-"""Finding and loading the native libraries."""
+"""Finding and loading the CPU library."""
 
 import ctypes
 import sys
@@ -13,19 +13,19 @@ class Unavailable(Exception):
     """A backend can't run here; the message says why."""
 
 
-def find(kind: str) -> ctypes.CDLL:
+def find() -> ctypes.CDLL:
     """Load the library beside this package, or else that of an installed copy.
 
     A checkout hides the installed package from Python started inside it, but not its kernels.
     """
     folders = [PACKAGE, *(Path(entry, PACKAGE.name) for entry in sys.path if entry)]
     for folder in folders:
-        library, note = folder / f"libnlm.{kind}.so", folder / f"libnlm.{kind}.txt"
+        library, note = folder / "libnlm.cpu.so", folder / "libnlm.cpu.txt"
         if library.is_file():
             return load(library)
         if note.is_file():
             raise Unavailable(f"{note.read_text(encoding='utf-8').splitlines()[0]} (see {note})")
-    raise Unavailable(f"libnlm.{kind}.so has not been built; run `pip install .` in the checkout")
+    raise Unavailable("libnlm.cpu.so has not been built; run `pip install .` in the checkout")
 
 
 def load(path: Path) -> ctypes.CDLL:

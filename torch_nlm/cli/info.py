@@ -1,6 +1,7 @@
 """Show which backends can run here, and why any can't."""
 
 from argparse import ArgumentParser, Namespace
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -45,6 +46,7 @@ def _cases() -> dict[str, tuple[Denoiser, tuple[int, ...], torch.dtype]]:
         "NLM, patch aggregation": (NLM(5, 7, aggregation="patch"), (1, 3, 37, 45), single),
         "NLM, volume": (NLM(3, 5, spatial_dims=3), (1, 1, 6, 18, 35), single),
         "PCANLM": (PCANLM(5, 9, 6), (1, 3, 37, 45), single),
+        "NLM, large patch": (NLM(27, 3), (1, 1, 20, 24), single),
         "SVDNLM": (SVDNLM(5, 200), (1, 1, 20, 24), twice),
         "GroupWiener": (GroupWiener(NLM(3, 7), patch_size=4, search_size=9), (1, 1, 20, 24), twice),
     }
@@ -57,7 +59,7 @@ def _results(module: Denoiser, x: Tensor) -> list[Tensor]:
     return [t.detach().cpu() for t in (result.output, result.divergence / x[0].numel(), gradient)]
 
 
-def _check(name: str) -> bool:
+def _check(name: Literal["cuda", "cpu"]) -> bool:
     passed = True
     for label, (module, shape, dtype) in _cases().items():
         noise = torch.randn(shape, generator=torch.Generator().manual_seed(0), dtype=dtype)

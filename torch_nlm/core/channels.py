@@ -6,10 +6,14 @@ from torch import Tensor
 from .sliding import SPACE
 
 _LARGEST_GAIN = 1e4
+# On a GPU so many are mixed without a matrix product, which in a compiled call may be TF32.
+_FEW_CHANNELS = 4
 
 
 def mix(matrix: Tensor, image: Tensor) -> Tensor:
     """Apply a (B, C, C) matrix to every pixel's channels."""
+    if not image.is_cpu and image.shape[1] <= _FEW_CHANNELS:
+        return (matrix[..., None, None, None] * image[:, None]).sum(2)
     return (matrix @ image.flatten(2)).view(image.shape[0], -1, *image.shape[2:])
 
 

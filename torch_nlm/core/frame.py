@@ -1,18 +1,23 @@
 """A user's tensor in the form that the maths works on, and the way back."""
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from . import checks
-from .sliding import IMAGE, SPACE, box_sum, cube
+from .. import ops
+from . import checks, memory
+from .sliding import IMAGE, cube, radii
 
 Region = tuple[slice, slice, slice, slice, slice]
 
 _FILL_SIDE = 5
-_SAMPLE_VALUES = 2**22
+_EXPONENT_BITS = {
+    torch.float32: (torch.int32, 0xFF << 23),
+    torch.float64: (torch.int64, 0x7FF << 52),
+}
 # Rounding erases a signal if its error is this share of it. It is checked on every few columns,
 # and an error under _UNCHANGED means that the image is much as it came.
 _ROUNDING_SHARE, _ROUNDING_STRIDE, _UNCHANGED = 0.2, 3, 0.02
@@ -73,7 +78,7 @@ class Frame:
         """A sigma or an h in this frame's units and axes."""
         value, image = checks.level(name, value), self.image
         if not isinstance(value, Tensor):
-            return value / self.unit
+            return torch.div(value, self.unit)
         given = value.to(image.device, image.dtype).abs()
         if value.ndim <= 1:
             shaped = given.reshape(-1, 1, 1, 1, 1)
@@ -156,7 +161,7 @@ class Frame:
     def sampling_runs(self, per_channel: int) -> list[tuple[int, int]]:
         """The batch in runs whose samples, of this many values a channel, stay small."""
         batch, channels = self.image.shape[:2]
-        step = max(1, _SAMPLE_VALUES // (channels * per_channel))
+        step = max(1, memory.sample_values(self.image) // (channels * per_channel))
         return [(start, min(start + step, batch)) for start in range(0, batch, step)]
 
     def total(self, x: Tensor) -> Tensor:
@@ -249,14 +254,13 @@ def prepare(x: Tensor, dims: int, mask: Tensor | None = None, name: str = "x") -
     checks.deployment()
     image = five_axes(x, dims).to(working_type(x.dtype)).contiguous()
     good = None if mask is None else ~_checked_mask(mask, image, dims)
-    peak = _peak(image)
-    if x.is_floating_point() and not (checks.can_read(x) and bool(peak.isfinite().all())):
-        finite = image.isfinite().all(1, keepdim=True)
+    peak = _peak(image) if checks.can_read(x) else None
+    if x.is_floating_point() and (peak is None or not peak.isfinite().all()):
+        finite = _largest(image, 1) < math.inf
         good = finite if good is None else good & finite
     if good is not None:
-        image = torch.where(good, image, 0)
-        peak = _peak(image)
-    unit = _power_of_two_below(peak)
+        image, peak = torch.where(good, image, 0), None
+    unit = _power_of_two_below(_largest(image, IMAGE) if peak is None else peak)
     if good is None:
         return Frame(image / unit, unit, None, dims, x.dtype)
     valid = good.to(image.dtype)
@@ -272,12 +276,20 @@ def without(frame: Frame, mask: Tensor) -> Frame:
 
 def _power_of_two_below(peak: Tensor) -> Tensor:
     """One for a peak of zero."""
-    largest_exponent = 1023 if peak.dtype == torch.float64 else 127
-    peak = torch.where(peak > 0, peak.clamp_min(torch.finfo(peak.dtype).tiny), 1)
-    return peak.log2().floor().clamp_max(largest_exponent).exp2()
+    peak = torch.threshold(peak, 0, 1).clamp_min(torch.finfo(peak.dtype).tiny)
+    integer, exponent_bits = _EXPONENT_BITS[peak.dtype]
+    return (peak.view(integer) & exponent_bits).view(peak.dtype)
+
+
+def _largest(image: Tensor, axes: int | tuple[int, ...]) -> Tensor:
+    """In size; NaN if any is."""
+    if image.is_cpu:
+        return image.detach().abs().amax(axes, keepdim=True)
+    return torch.linalg.vector_norm(image.detach(), math.inf, axes, keepdim=True)
 
 
 def _peak(image: Tensor) -> Tensor:
+    """The same for whole images, without a temporary."""
     image = image.detach()
     return torch.maximum(image.amax(IMAGE, keepdim=True), -image.amin(IMAGE, keepdim=True))
 
@@ -294,8 +306,4 @@ def _checked_mask(mask: Tensor, image: Tensor, dims: int) -> Tensor:
 
 def _fill(image: Tensor, valid: Tensor, dims: int) -> Tensor:
     """Give invalid pixels, now zero, values that don't disturb the patches around them."""
-    sides = cube(_FILL_SIDE, dims)
-    near = box_sum(valid, sides)
-    mean = image.sum(SPACE, keepdim=True) / valid.sum(SPACE, keepdim=True).clamp_min(1)
-    filler = torch.where(near > 0, box_sum(image, sides) / near.clamp_min(1), mean)
-    return torch.where(valid > 0, image, filler)
+    return ops.fill_gaps(image, valid, radii(cube(_FILL_SIDE, dims)))

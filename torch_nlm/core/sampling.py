@@ -83,12 +83,13 @@ def mosaic(frame: Frame) -> Frame:
 
 
 def covariance(samples: Tensor, weights: Tensor | None = None) -> Tensor:
-    """The float64 covariance of (..., values, samples), with weights of 0 or 1."""
-    centred = samples.to(torch.float64, copy=True)
+    """The covariance of (..., values, samples), with weights of 0 or 1. In float64 on a CPU; most
+    GPUs are far too slow at that."""
+    centred = samples.to(torch.float64 if samples.is_cpu else samples.dtype, copy=True)
     if weights is None:
         centred -= centred.mean(-1, keepdim=True)
         return centred @ centred.mT / samples.shape[-1]
-    weights = weights.double()
+    weights = weights.to(centred.dtype)
     count = weights.sum(-1, keepdim=True).clamp_min(1)
     centred = centred.sub_(centred @ weights.mT / count).mul_(weights)
     return centred @ centred.mT / count

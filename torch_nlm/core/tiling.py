@@ -8,15 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from . import memory
 from .checks import Size3
 from .frame import Frame, Region
-
-# How many input values one tile holds. A filter's temporaries are some tens of times this.
-TILE_VALUES = {"cpu": 2**21, "other": 2**25}
 
 # Sums over an image of more pixels than this are taken on crops that hold half as many.
 _SAMPLE_PIXELS = 2**19
 _CROP_SIDES = {2: (1, 181, 181), 3: (40, 40, 40)}
+_CROP_SLACK = 4  # for their halos
 # Multiples of these irrational steps spread evenly over a cube.
 _CROP_STEPS = (0.5497, 0.8192, 0.6710)
 
@@ -65,12 +64,8 @@ def fits_at_once(frame: Frame) -> bool:
     return _fits_one_tile(frame) and not _is_sampled(frame)
 
 
-def _tile_values(frame: Frame) -> int:
-    return TILE_VALUES.get(frame.image.device.type, TILE_VALUES["other"])
-
-
 def _fits_one_tile(frame: Frame) -> bool:
-    return torch.compiler.is_compiling() or frame.image.numel() <= _tile_values(frame)
+    return torch.compiler.is_compiling() or memory.fits(frame.image)
 
 
 def _is_sampled(frame: Frame) -> bool:
@@ -80,15 +75,15 @@ def _is_sampled(frame: Frame) -> bool:
 def _tiles(frame: Frame, reach: Size3 | None) -> Iterator[Tile]:
     """Cover the frame: several small images at a time, or a large one in pieces."""
     batch, channels, *size = frame.image.shape
-    counts = [1, 1, 1]
+    counts, most = [1, 1, 1], memory.tile_values(frame.image)
     halo = reach or (0, 0, 0)
     while reach is not None:
         core = [math.ceil(n / count) for n, count in zip(size, counts, strict=True)]
         splittable = [axis for axis in range(3) if core[axis] > 4 * halo[axis] + 1]
-        if channels * math.prod(core) <= _tile_values(frame) or not splittable:
+        if channels * math.prod(core) <= most or not splittable:
             break
         counts[max(splittable, key=lambda axis: core[axis] / (halo[axis] + 1))] += 1
-    images = max(1, _tile_values(frame) // (channels * math.prod(size)))
+    images = max(1, most // (channels * math.prod(size)))
     axes = [pieces(batch, math.ceil(batch / images), 0), pieces(channels, 1, 0)]
     axes += [pieces(*axis) for axis in zip(size, counts, halo, strict=True)]
     for spans in itertools.product(*axes):
@@ -100,8 +95,10 @@ def _crops(frame: Frame, reach: Size3) -> Iterator[Tile]:
     batch, channels, *size = frame.image.shape
     sides = list(map(min, size, _CROP_SIDES[frame.dims]))
     count = max(1, _SAMPLE_PIXELS // (2 * math.prod(sides)))
-    for image, crop in itertools.product(range(batch), range(count)):
-        spans = [_span(batch, image, image + 1, 0), _span(channels, 0, channels, 0)]
+    images = max(1, memory.tile_values(frame.image) // (channels * math.prod(sides) * _CROP_SLACK))
+    runs = pieces(batch, math.ceil(batch / images), 0)
+    for run, crop in itertools.product(runs, range(count)):
+        spans = [run, _span(channels, 0, channels, 0)]
         for n, side, halo, step in zip(size, sides, reach, _CROP_STEPS, strict=True):
             lo = round((0.5 + crop * step) % 1 * (n - side))
             spans.append(_span(n, lo, lo + side, halo))

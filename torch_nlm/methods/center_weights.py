@@ -48,11 +48,13 @@ def stein_weight(h: Tensor, sigma: Tensor) -> Tensor:
 
 def fixed_weight(center: Center, h: Tensor, frame: Frame) -> Tensor:
     """Equations 4 to 6. For the rules that look at the pixel's neighbours it is next to nothing."""
+    least = _NO_WEIGHT[h.dtype]
+    if center == "stein":
+        weight = least + stein_weight(h, frame.noise)
+    else:
+        weight = torch.full_like(h, least + (center == "one"))
     # With h = 0 not even an identical patch counts.
-    least = torch.full_like(h, _NO_WEIGHT[h.dtype]).masked_fill(h == 0, _OVERWHELMING_WEIGHT)
-    if not is_fixed(center):
-        return least
-    return least + (stein_weight(h, frame.noise) if center == "stein" else float(center == "one"))
+    return weight.masked_fill(h == 0, _OVERWHELMING_WEIGHT)
 
 
 def with_largest(center: Center, fixed: Tensor, largest: Tensor) -> Tensor:

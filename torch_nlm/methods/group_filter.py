@@ -4,7 +4,7 @@ similar patches, whose covariance is taken from a pilot estimate."""
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -76,7 +76,8 @@ def _grid(last: int, stride: int) -> Tensor:
     steps = (last + stride - 1) // stride
     steps += (steps + 1) * last % 2  # an odd span has no middle position
     place = torch.arange(steps + 1, device="cpu")
-    from_end = torch.minimum(place, steps - place) * last // torch.sym_max(steps, 1)
+    divisor: Any = torch.sym_max(steps, 1)
+    from_end = torch.minimum(place, steps - place) * last // divisor
     return torch.where(2 * place <= steps, from_end, last - from_end)
 
 

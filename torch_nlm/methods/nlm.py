@@ -25,7 +25,7 @@ from .smoothing import SMALLEST_H
 
 def weight_decay(h: Tensor, dimension: Tensor | float) -> Tensor:
     """Equation 3. A pair's weight is exp(-decay * its features' summed squared differences)."""
-    return 1 / (dimension * h.clamp_min(SMALLEST_H).square())
+    return h.clamp_min(SMALLEST_H).pow(-2) / dimension
 
 
 def step_to_average(weighted_differences: Tensor, total_weight: Tensor) -> Tensor:
@@ -108,10 +108,11 @@ class NLMFilter(Filter):
         decays = [self._decay(frame, member) for member in self.members]
         is_map = any(n > 1 for decay in decays for n in decay.shape[2:])
         shape = (image.shape[0], 1, *(image.shape[2:] if is_map else POINT))
+        decays = [decay.expand(shape) for decay in decays]
         window = Window(
             values=image,
             guide=features.planes(frame),
-            decay=torch.cat([decay.expand(shape) for decay in decays], 1),
+            decay=torch.cat(decays, 1) if len(decays) > 1 else decays[0],
             valid=frame.valid,
             patch=features.patch,
             taps=features.taps,

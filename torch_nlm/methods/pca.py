@@ -34,10 +34,10 @@ class Patches(NamedTuple):
 
 
 def principal_patches(patch_covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """Algorithm 3, on the covariance of equation 2. In float64: falling variances, (B, n), and
-    the principal patches as rows, (B, n, n)."""
-    variances, vectors = torch.linalg.eigh(patch_covariance)
-    return variances.flip(-1).clamp_min(0), vectors.flip(-1).mT
+    """Algorithm 3, on the covariance of equation 2: falling variances, (B, n), and the principal
+    patches as rows, (B, n, n)."""
+    variances, vectors = ops.eigenvectors(patch_covariance)
+    return variances.clamp_min(0), vectors
 
 
 def projected_patches(
@@ -72,7 +72,7 @@ def chance_variances(patches: Patches) -> Tensor:
     turns = torch.arange(length, device=values.device)[:, None] * known // length
     shuffled = values.gather(2, (position + turns) % known)
     matrix = covariance(shuffled, None if patches.usable is None else position < known)
-    return torch.linalg.eigvalsh(matrix).flip(-1)
+    return ops.eigenvectors(matrix)[0]
 
 
 def _patch_values(image: Tensor, patch: Size3) -> int:

@@ -44,7 +44,7 @@ def _axes_of_detail(image: Tensor, scale: Tensor, side: int) -> Tensor:
     count = min(_PATCHES, image[0, 0].numel() // _PIXELS_PER_PATCH + 8)
     patches = sample_patches(image, tuple(min(n, side) for n in image.shape[2:]), count)
     detail = (patches - patches.mean(2, keepdim=True)).flatten(2) * scale[..., None]
-    return torch.linalg.eigh(covariance(detail)).eigenvectors.flip(-1).to(image.dtype).contiguous()
+    return ops.eigenvectors(covariance(detail))[1].mT.to(image.dtype).contiguous()
 
 
 _principal_axes = ops.opaque(

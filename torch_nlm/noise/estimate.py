@@ -126,7 +126,15 @@ def _measure_tiny(frame: Frame) -> NoiseEstimate:
 
 
 def _joined(parts: list[NoiseEstimate]) -> NoiseEstimate:
-    names = ("log_map", "axes", "power", "error", "has_outliers")
-    tensors = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
+    def joined(name: str) -> Tensor:
+        return torch.cat([getattr(part, name) for part in parts])
+
     law = VarianceLaw(*map(torch.cat, zip(*(part.law for part in parts), strict=True)))
-    return NoiseEstimate(law=law, **tensors)
+    return NoiseEstimate(
+        law,
+        joined("log_map"),
+        joined("axes"),
+        joined("power"),
+        joined("error"),
+        joined("has_outliers"),
+    )

@@ -1,7 +1,6 @@
 """The noise's variance as a function of brightness, and the transform that makes it constant."""
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -89,8 +88,7 @@ class VarianceLaw(NamedTuple):
     def _stable_knots(self) -> Tensor:
         deviations = self.variance.sqrt()
         lengths = 2 * self.brightness.diff(dim=-1) / (deviations[..., 1:] + deviations[..., :-1])
-        lengths = [torch.zeros_like(lengths[..., :1]), *lengths.split(1, -1)]
-        return torch.cat(list(itertools.accumulate(lengths)), -1)
+        return torch.nn.functional.pad(lengths.cumsum(-1), (1, 0))
 
     def _lines(self) -> tuple[Tensor, Tensor, Tensor]:
         """For the KNOTS + 1 lines: a brightness, the variance there, and the slope."""

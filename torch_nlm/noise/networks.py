@@ -200,6 +200,7 @@ def trained(device: torch.device, dtype: torch.dtype) -> Networks:
     with torch.device("meta"):  # so that no random numbers are drawn
         networks = Networks()
     with numpy.load(WEIGHTS, allow_pickle=False) as stored:
-        state = {name: torch.from_numpy(stored[name]).to(device, dtype) for name in stored.files}
+        state = {name: torch.from_numpy(stored[name]).to(dtype) for name in stored.files}
+    state = {name: tensor.to(device, non_blocking=True) for name, tensor in state.items()}
     networks.load_state_dict(state, assign=True)
     return networks.requires_grad_(False)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core.channels import mix
 from ..core.frame import has_any
 from . import law, statistics
@@ -112,7 +113,7 @@ def principal_axes(values: Tensor) -> Tensor:
     across, down = values.diff(dim=-1).flatten(3), values.diff(dim=-2).flatten(3)
     steps = torch.cat([across, down], -1)
     steps = (steps * steps.square().sum((1, 3), keepdim=True).clamp_min(1e-30).rsqrt()).flatten(2)
-    return torch.linalg.eigh((steps @ steps.mT).double()).eigenvectors.flip(-1).mT.to(values.dtype)
+    return ops.eigenvectors(steps @ steps.mT)[1]
 
 
 class SpectrumInputs(NamedTuple):

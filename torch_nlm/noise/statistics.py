@@ -5,6 +5,7 @@ None changes when the image is flipped, transposed, negated, scaled or shifted.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -126,7 +127,12 @@ def describe(
     floor = _ROUNDING * strongest + _TINY
 
     steps = [detail.diff(dim=axis).abs_() for axis in (-1, -2)]
-    changing = sum(step.sign().mean((3, 4)) for step in steps) / 2
+
+    def per_step(measure: Callable[[Tensor], Tensor]) -> Tensor:
+        across, down = (measure(step).mean((3, 4)) for step in steps)
+        return (across + down) / 2
+
+    changing = per_step(torch.sign)
     is_resolved = strongest[..., 0] > _ROUNDING * strongest[..., 0].amax(1, keepdim=True) + _TINY
     usable = (is_resolved & (changing > 0) & (valid[:, None] >= _FEWEST_VALID)).to(blocks.dtype)
     weights = usable / usable.sum(-1, keepdim=True).clamp_min(1)
@@ -154,8 +160,8 @@ def describe(
 
     variance = detail.square().mean((3, 4)) + floor[..., 0]
     standard = detail * variance.rsqrt()[..., None, None]
-    step_size = sum(step.mean((3, 4)) for step in steps) / 2
-    step_power = sum(step.square_().mean((3, 4)) for step in steps) / 2
+    step_size = per_step(lambda step: step)
+    step_power = per_step(Tensor.square_)
     centred = means - (means * weights).sum(-1, keepdim=True)
     contrast = (centred.abs() * weights).sum(-1, keepdim=True) + (
         reference[..., None] / 2

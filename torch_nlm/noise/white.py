@@ -54,8 +54,8 @@ def one_per_image(frame: Frame) -> Tensor:
 def smallest_eigenvalue(patches: Tensor, usable: Tensor | None) -> Tensor:
     """Tasdizen's estimate, from (B, C, values, n) patches: the root of their covariance's smallest
     eigenvalue, taken for each channel and then pooled."""
-    matrices = covariance(patches, None if usable is None else usable[:, None])
-    smallest = torch.linalg.eigvalsh(matrices)[..., 0].clamp_min(0)
+    matrices = covariance(patches.double(), None if usable is None else usable[:, None])
+    smallest = ops.eigenvectors(matrices)[0][..., -1].clamp_min(0)
     return smallest.mean(1).sqrt().to(patches.dtype).view(-1, 1, 1, 1, 1)
 
 
@@ -102,8 +102,10 @@ def _wavelet(image: Tensor, valid: Tensor | None) -> Tensor:
     rows = [[math.prod(t) for t in itertools.product(*f)] for f in itertools.product(*both_ways)]
     filters = torch.stack([torch.stack([image.new_full((), tap) for tap in row]) for row in rows])
     details = (filters @ (patches - patches[:, :, :1])).abs()
-    details = details.masked_fill(~usable[:, :, None], math.nan).flatten(2)
-    return details.nanmedian(-1).values.nan_to_num(0) / _MEDIAN_OF_NORMAL
+    # By sorting, since torch's median refuses to run deterministically on a GPU.
+    ordered = details.masked_fill(~usable[:, :, None], math.inf).flatten(2).sort(-1).values
+    middle = (len(rows) * usable.sum(-1, keepdim=True) - 1).clamp_min(0) // 2
+    return ordered.gather(-1, middle)[..., 0].nan_to_num(posinf=0) / _MEDIAN_OF_NORMAL
 
 
 def _eigen_patch(size: Size3) -> Size3 | None:
@@ -149,7 +151,8 @@ def _eigen(image: Tensor, valid: Tensor | None) -> Tensor:
     count = torch.minimum(known, (known // 4).clamp_min(24 * dimension))
     flattest = patches.gather(3, chosen[:, :, None].expand(-1, -1, len(orders), -1))
     weights = torch.arange(room, device=image.device) < count
-    variances = torch.linalg.eigvalsh(covariance(dct[low:] @ flattest, weights[:, :, None]))
+    matrices = covariance(dct[low:] @ flattest, weights[:, :, None])
+    variances = ops.eigenvectors(matrices)[0].flip(-1)
 
     # Noise spreads its eigenvalues up to the Marchenko-Pastur edge, (1 + sqrt(n / count))^2 times
     # their mean; overlapping patches spread them a little further.

@@ -54,7 +54,8 @@ class Stabilising:
         tangent = variance.sqrt() * (after - output) / self.deviation.flatten(2)
         gap = before - restored - tangent
         few = restored[..., :: max(1, restored.shape[-1] // 1024)].sort(-1).values
-        knots = few[..., [round(quantile * (few.shape[-1] - 1)) for quantile in _BIAS_QUANTILES]]
+        places = [round(quantile * (few.shape[-1] - 1)) for quantile in _BIAS_QUANTILES]
+        knots = torch.stack([few[..., place] for place in places], -1)
         hats = law.hats(restored, knots)
         bias = (gap[..., None, :] @ hats)[..., 0, :] / (hats.sum(-2) + 1)
         # Skewed noise also biases the filter itself. What is missing of the total is put back,

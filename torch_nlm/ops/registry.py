@@ -1,30 +1,18 @@
 """Defining an operator, and the checks made before a pointer reaches native code."""
 
-import contextlib
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .derivatives import Rules, differentiable, tangents_supplied
+from .precision import full_precision
 from .transforms import is_forward_mode, is_transformed
 
 LIBRARY = torch.library.Library("torch_nlm", "DEF")
 
-_DIFFERENTIABLE = set()
-
-
-def full_precision(x: Any) -> AbstractContextManager[Any]:
-    """Turn autocast off: distances and covariances don't survive half precision."""
-    if (
-        isinstance(x, Tensor)
-        and x.device.type in ("cpu", "cuda")
-        and torch.is_autocast_enabled(x.device.type)
-    ):
-        return torch.autocast(x.device.type, enabled=False)
-    return contextlib.nullcontext()
+_DIFFERENTIABLE: set[Any] = set()
 
 
 def define(

@@ -139,7 +139,9 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
 
 def _grad_of_decay(guide: Tensor, grad_guide: Tensor, decay: Tensor) -> Tensor:
     """The sums depend on decay times squares of the guide, so one gradient gives the other."""
-    middle = guide[..., ::8, ::8].flatten(2).median(-1).values[..., None, None, None]
+    # By sorting, since torch's median refuses to run deterministically on a GPU.
+    ordered = guide[..., ::8, ::8].flatten(2).sort(-1).values
+    middle = ordered[..., (ordered.shape[-1] - 1) // 2, None, None, None]
     scaled = ((guide - middle) * grad_guide).sum((1, 2, 3, 4), keepdim=True)
     return scaled / (2 * decay).clamp_min(torch.finfo(decay.dtype).tiny)
 

@@ -1,11 +1,15 @@
 """Every kernel as tensor code in bounded memory. Runs on any device and needs no compiler."""
 
+from .eigenvectors import eigenvectors
+from .gaps import fill_gaps
 from .groups import filter_groups, match_patches
 from .project import project
 from .search import pruned_search
 from .window import window_backward, window_forward
 
 __all__ = [
+    "eigenvectors",
+    "fill_gaps",
     "filter_groups",
     "match_patches",
     "project",

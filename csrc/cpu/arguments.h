@@ -1,0 +1,85 @@
+// The checks that the library makes before it touches an array.
+#pragma once
+
+#include "problems.h"
+
+namespace nlm {
+
+constexpr int64_t kMaxAxis = int64_t(1) << 29;    // sums of a few coordinates still fit in an int
+constexpr int64_t kMaxWindow = int64_t(1) << 22;  // offset codes are exact in a float
+constexpr int64_t kMaxGroup = 1024, kMaxGroupValues = int64_t(1) << 20;
+
+inline bool sides_ok(const int64_t* sides, int64_t limit, bool odd) {
+  for (int a = 0; a < 3; ++a)
+    if (sides[a] < 1 || sides[a] > limit || (odd && sides[a] % 2 == 0)) return false;
+  return true;
+}
+
+inline bool window_ok(const int64_t* sides, bool odd) {
+  return sides_ok(sides, kMaxWindow, odd) && sides[0] * sides[1] <= kMaxWindow / sides[2];
+}
+
+inline bool inputs_ok(const nlm_window& p) {
+  if (p.batch < 1 || p.channels < 1 || p.guides < 1 || p.members < 1 || p.members > NLM_MAX_MEMBERS)
+    return false;
+  for (int m = 0; m < p.members; ++m)
+    if (!window_ok(p.search[m], true)) return false;
+  return sides_ok(p.size, kMaxAxis, false) && sides_ok(p.patch, NLM_MAX_PATCH, true) &&
+         sides_ok(p.aggregate, NLM_MAX_PATCH, true) && p.values && p.guide && p.decay;
+}
+
+inline bool forward_ok(const nlm_window& p) {
+  if (!inputs_ok(p) || !p.differences || !p.weight || !p.largest != !p.nearest) return false;
+  if (!p.difference_slope) return true;
+  if (!p.own || !p.weight_slope || !sides_ok(p.footprint, NLM_MAX_PATCH, true)) return false;
+  if (extent(p.aggregate).volume() != 1) return false;
+  return p.basis ? extent(p.patch).volume() == 1
+                 : p.guides == p.channels && (extent(p.patch) - extent(p.footprint)).is_zero();
+}
+
+inline bool backward_ok(const nlm_window& p) {
+  return inputs_ok(p) && p.members == 1 && p.grad_differences && p.grad_weight && p.grad_values &&
+         p.grad_guide && (!p.grad_largest || p.nearest) && (!p.grad_decay || p.decay_is_map);
+}
+
+inline bool projection_ok(const nlm_projection& p) {
+  return p.batch > 0 && p.channels > 0 && p.components > 0 && sides_ok(p.size, kMaxAxis, false) &&
+         sides_ok(p.patch, NLM_MAX_PATCH, false) && p.image && p.basis && p.features;
+}
+
+inline bool search_ok(const nlm_search& p) {
+  if (p.batch < 1 || p.stages < 1 || p.stages > NLM_MAX_STAGES || p.stages > p.features ||
+      p.points > INT32_MAX || p.first < 0 || p.queries < 1 || p.first + p.queries > p.points)
+    return false;
+  for (int s = 0; s < p.stages; ++s)
+    if (p.keep[s] < 1 || p.keep[s] > (s ? p.keep[s - 1] : p.points - 1)) return false;
+  return p.coordinates && p.start && p.matches && p.distances;
+}
+
+inline bool groups_ok(const nlm_groups& p) {
+  if (p.batch < 1 || p.channels < 1 || p.groups < 1 || p.count < 1 || !p.pilot || !p.matches ||
+      !sides_ok(p.size, kMaxAxis, false) || !sides_ok(p.patch, NLM_MAX_PATCH, false))
+    return false;
+  if (p.count > kMaxGroup || p.channels > kMaxGroupValues / extent(p.patch).volume()) return false;
+  return p.patch[0] <= p.size[0] && p.patch[1] <= p.size[1] && p.patch[2] <= p.size[2];
+}
+
+inline bool match_ok(const nlm_groups& p) {
+  return groups_ok(p) && p.references && window_ok(p.search, false) &&
+         p.count <= match_window(p, 0).size.volume();
+}
+
+inline const char* status_text(int status) {
+  switch (status) {
+    case NLM_OK:
+      return "no error";
+    case NLM_BAD_ARGUMENT:
+      return "a size is out of range or an array is missing";
+    case NLM_OUT_OF_MEMORY:
+      return "out of memory";
+    default:
+      return "the kernel could not be run";
+  }
+}
+
+}  // namespace nlm

@@ -1,0 +1,97 @@
+"""Tests on the stand-in device. test_stand_in.py runs them, in a process of their own."""
+
+import pytest
+import torch
+from gpu.counting import as_on_a_gpu
+from gpu.stand_in import DEVICE
+from support import DENOISERS, assert_close, noisy, phantom, photo, psnr, rand
+
+import torch_nlm as nlm
+
+CLEAN = torch.stack([photo("astronaut", 56), photo("coffee", 56)])
+X = noisy(CLEAN, 0.08)
+# These read a result of their own to decide what to do next, or upload a filter of kornia's.
+WAITING = ("CornerNLM", "PCANLM-auto", "PND", "SVDNLM", "SureSearch")
+
+
+def run(function, x=X):
+    with as_on_a_gpu():
+        there = x.to(DEVICE)
+    with as_on_a_gpu() as meter:
+        result = function(there)
+    return result.host, meter
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize("name", DENOISERS)
+def test_a_module_gives_what_it_gives_on_the_cpu(name):
+    module = DENOISERS[name]()
+    output, meter = run(module)
+    assert psnr(output, module(X)) > 50
+    assert name in WAITING or +meter.waits == {}
+
+
+@pytest.mark.parametrize("name", ["NLM", "PCANLM", "SureLET", "balanced"])
+def test_a_larger_batch_takes_no_more_launches(name):
+    module = DENOISERS[name]()
+    run(module)
+    counts = [run(module, X.repeat(copies, 1, 1, 1))[1].launches.total() for copies in (1, 8)]
+    assert counts[0] == counts[1]
+
+
+def test_plain_nlm_takes_few_launches_and_nothing_from_the_host():
+    meter = run(nlm.NLM(7, 21, h=0.1))[1]
+    assert meter.launches.total() <= 30
+    assert (meter.waits.total(), meter.uploads.total()) == (0, 0)
+
+
+@pytest.mark.parametrize("name", DENOISERS)
+def test_gradients_in_deterministic_mode(deterministic, name):
+    def gradient(x):
+        x = x.detach().requires_grad_()
+        return torch.autograd.grad(DENOISERS[name]()(x).square().sum(), x)[0]
+
+    small = X[:1, :, :32, :32]
+    assert psnr(run(gradient, small)[0], gradient(small)) > 30
+
+
+def learn_h(x):
+    h = torch.nn.Parameter(torch.tensor(0.2).to(x.device))
+    return torch.autograd.grad(nlm.NLM(5, 7, h=h)(x).square().mean(), h)[0]
+
+
+CALLS = {
+    "learning h": learn_h,
+    "a mask on the host": lambda x: nlm.Denoise().analyze(x, mask=rand(56, 56) < 0.05).output,
+    "a tiny image": lambda x: nlm.denoise(x[..., :12, :12]),
+    "bytes": lambda x: nlm.denoise((200 * x.clamp(0, 1)).byte(), quality="fast") / 255,
+    "rician": lambda x: nlm.denoise(x.abs(), noise="rician", quality="fast"),
+    "photons": lambda x: nlm.denoise(x.abs(), noise="poisson-gaussian", quality="fast"),
+    "a volume": lambda x: nlm.denoise(noisy(phantom(18), 0.1).to(x.device), spatial_dims=3),
+    "a noise map": nlm.estimate_noise_map,
+    "wavelet": lambda x: nlm.estimate_sigma(x, method="wavelet"),
+    "a dataset's basis": lambda x: nlm.PCANLM(3, 7, 6).fit([x])(x),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_other_calls_in_deterministic_mode(deterministic, name):
+    assert psnr(run(CALLS[name])[0], CALLS[name](X)) > 45
+
+
+def test_tf32_changes_nothing():
+    x, module = noisy(CLEAN, 0.02) + 20, nlm.Denoise()
+    exact, product = run(module, x)[0], run(lambda x: x @ x, x)[0]
+    torch.set_float32_matmul_precision("high")
+    try:
+        assert not torch.equal(run(lambda x: x @ x, x)[0], product)
+        assert_close(run(module, x)[0], exact, 0)
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")

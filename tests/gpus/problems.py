@@ -1,0 +1,106 @@
+"""Small problems that between them reach every CUDA kernel. Each checks itself by the oracle."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+from unittest import mock
+
+import torch
+from ops import (
+    test_divergence,
+    test_eigenvectors,
+    test_gaps,
+    test_groups,
+    test_project,
+    test_search,
+)
+from ops.test_window import check_forward_and_backward, make_window
+
+from torch_nlm.backends.cuda import searches
+
+F32, F64 = torch.float32, torch.float64
+
+
+class Problem(NamedTuple):
+    """`check` takes a device."""
+
+    kernels: str
+    check: Callable
+    general: bool = False
+    shared_limit: int = 2**16
+
+
+def window(size, dtype=F32, *, general=False, shared_limit=2**16, **options):
+    def check(device):
+        check_forward_and_backward(make_window(size, **options), device, dtype, dtype == F64)
+
+    path = "general" if general else "window"
+    return Problem(f"{path}_forward {path}_backward", check, general, shared_limit)
+
+
+def slopes(name, *, projected, general=False):
+    test = test_divergence.test_closed_form_equals_the_trace_of_the_jacobian
+    return Problem(
+        "border_slopes", partial(test, dtype=F32, name=name, projected=projected), general
+    )
+
+
+def case(test, values, **more):
+    names = ("size", "patch", "search", "channels", "count")
+    return partial(test, dtype=F32, **dict(zip(names, values, strict=True)), **more)
+
+
+def matches_in_few_lists(device):
+    with mock.patch.object(searches, "_MOST_LISTS", 3):
+        case(test_groups.test_matches, test_groups.CASES[2], levels=1)(device)
+
+
+NARROW = [(1, 3, 3)]
+PROBLEMS = {
+    "7x7 patches in bands": window((1, 34, 28), patch=(1, 7, 7), shared_limit=16_000),
+    "members, maps and masks": window(
+        (1, 9, 33),
+        channels=3,
+        guides=2,
+        searches=[(1, 3, 3), (1, 1, 5)],
+        decay_map=True,
+        masked=True,
+        gaussian=True,
+    ),
+    "an aggregated volume": window(
+        (3, 4, 5), patch=(1, 1, 1), guides=2, searches=[(3, 1, 3)], aggregate=(3, 3, 3)
+    ),
+    "float64 and the largest weight": window((1, 5, 6), F64, searches=NARROW),
+    "the general path": window(
+        (2, 3, 4), general=True, patch=(3, 3, 3), searches=[(1, 1, 3)], aggregate=(1, 3, 3)
+    ),
+    "slopes": slopes("colour", projected=False),
+    "slopes of projections": slopes("centre zero", projected=True),
+    "slopes on the general path": slopes("one row", projected=False, general=True),
+    "project": Problem(
+        "project",
+        partial(
+            test_project.test_projection_and_its_gradient,
+            dtype=F32,
+            size=(3, 5, 9),
+            patch=(3, 2, 5),
+            channels=2,
+            components=10,
+        ),
+    ),
+    "pruned search": Problem(
+        "pruned_search",
+        partial(test_search.test_matches_and_distances, dtype=F32, keep=[40, 33, 32, 5], ties=True),
+    ),
+    "matches": Problem(
+        "match_patches", case(test_groups.test_matches, test_groups.CASES[2], levels=256)
+    ),
+    "matches in a workspace": Problem("match_patches", matches_in_few_lists, shared_limit=0),
+    "group filter": Problem(
+        "filter_groups add_patches", case(test_groups.test_filter, test_groups.CASES[1])
+    ),
+    "gaps": Problem("fill_gaps", partial(test_gaps.test_gaps_take_the_mean_around_them, dtype=F32)),
+    "eigenvectors": Problem(
+        "eigenvectors", partial(test_eigenvectors.test_they_are_numpys, dtype=F32, order=9, rank=9)
+    ),
+}

@@ -1,0 +1,28 @@
+"""The stand-in device changes torch for good, so whatever uses it gets a process of its own."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+
+def python(*words):
+    done = subprocess.run([sys.executable, *words], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-5000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+@pytest.mark.slow
+def test_the_library_follows_cudas_rules():
+    assert " passed" in python("-m", "pytest", "-q", "tests/gpus/on_stand_in.py")
+
+
+@pytest.mark.toolchain
+def test_the_cost_tool_reports_on_kernels_that_keep_to_their_resources():
+    pytest.importorskip("cuda.bindings.nvrtc")
+    costs = json.loads(python("tools/gpu_cost.py", "--json", "nlm"))["nlm"]
+    assert costs["slots_per_pixel"] > 440 * 10
+    assert (costs["waits"], costs["spills"], costs["bank_conflicts_per_pixel"]) == (0, False, 0)
+    assert costs["registers"] <= 96

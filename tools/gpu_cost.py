@@ -1,0 +1,113 @@
+"""Count what the public calls would cost on a GPU, without one. These are counts, not times.
+
+Slots are the thread instructions that our kernels execute for each pixel of one 512x512 image, in
+sm_86 machine code. An even sample of each launch's blocks is interpreted, borders included. Waits
+for the GPU and launches, torch's too, are for a warm call on a batch of 16 images of 128x128.
+"""
+
+import argparse
+import collections
+import json
+
+import torch
+from gpu.counting import as_on_a_gpu
+from gpu.interpreter import Interpreter
+from gpu.stand_in import DEVICE
+
+import torch_nlm as nlm
+
+SIDE, BATCH, BATCH_SIDE = 512, 16, 128
+SIGMA, H = 0.08, 0.1
+SAMPLED_THREADS = 2048
+
+
+def pictures(count, channels, side, *, mixed):
+    """Waves and squares. If `mixed`, their noise is by turns Poisson, white and correlated."""
+    generator = torch.Generator().manual_seed(0)
+    rows, columns = torch.meshgrid(*[torch.arange(side)] * 2, indexing="ij")
+    phases = torch.arange(count * channels).view(count, channels, 1, 1)
+    squares = (rows // 45 + columns // 45) % 2
+    clean = 0.35 + 0.15 * (columns / 23 + rows / 37 + phases).sin() + 0.3 * squares
+    grain = SIGMA * torch.randn(clean.shape, generator=generator)
+    photons = torch.poisson(40 * clean, generator) / 40
+    kinds = [photons, clean + grain, clean + 3 * torch.nn.functional.avg_pool2d(grain, 3, 1, 1)]
+    return torch.stack([kinds[i % 3 if mixed else 1][i] for i in range(count)])
+
+
+def forward(module):
+    return lambda x: lambda: module(x)
+
+
+def backward(x):
+    """In x and h, without the forward pass."""
+    h = torch.nn.Parameter(torch.tensor(H).to(x.device))
+    loss = nlm.NLM(7, 21, h=h)(x.requires_grad_()).square().sum()
+    return lambda: torch.autograd.grad(loss, (x, h))
+
+
+# Each case's channels, and what makes its call from an input.
+CASES = {
+    "nlm": (1, forward(nlm.NLM(7, 21, h=H))),
+    "nlm-rgb": (3, forward(nlm.NLM(7, 21, h=H))),
+    "pca": (1, forward(nlm.PCANLM(7, 21, 6, h=H))),
+    "analyze": (1, lambda x: lambda: nlm.NLM(7, 21, h=H).analyze(x, SIGMA)),
+    "backward": (1, backward),
+    "fast": (3, forward(nlm.Denoise("fast"))),
+    "balanced": (3, forward(nlm.Denoise("balanced"))),
+    "mixed": (3, forward(nlm.Denoise("balanced"))),
+}
+
+
+def metered(case, count, side, interpreter=None):
+    channels, prepare = CASES[case]
+    x = pictures(count, channels, side, mixed=case == "mixed")
+    with as_on_a_gpu():
+        call = prepare(x.to(DEVICE))
+    with as_on_a_gpu(interpreter) as meter:
+        call()
+    return meter
+
+
+def measure(case):
+    """The figures, and where they come from."""
+    interpreter = Interpreter(most_threads=SAMPLED_THREADS)
+    metered(case, 1, SIDE, interpreter)
+    meter, costs = metered(case, BATCH, BATCH_SIDE), interpreter.costs
+    slots = collections.Counter()
+    for cost in costs:
+        slots[cost.kernel.name] += round(cost.slots / SIDE**2)
+    figures = {
+        "slots_per_pixel": round(sum(cost.slots for cost in costs) / SIDE**2),
+        "waits": meter.waits.total(),
+        "launches": meter.launches.total(),
+        "bank_conflicts_per_pixel": round(sum(c.conflict_slots for c in costs) / SIDE**2, 1),
+        "registers": max(cost.registers for cost in costs),
+        "spills": any(cost.spills for cost in costs),
+        "shared_bytes": max(cost.shared_bytes for cost in costs),
+        "float64_megabytes": round(meter.float64_bytes.total() / 1e6, 1),
+    }
+    return figures, {"slots": slots, **vars(meter)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of: {', '.join(CASES)}")
+    parser.add_argument("--json", action="store_true")
+    parser.add_argument("--lines", type=int, default=0, help="show so many of the largest sources")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(CASES):
+        parser.error(f"unknown cases: {', '.join(unknown)}")
+    results = {}
+    for case in arguments.cases or CASES:
+        results[case], sources = measure(case)
+        if arguments.lines:
+            largest = {k: dict((+v).most_common(arguments.lines)) for k, v in sources.items()}
+            results[case]["sources"] = largest
+        if not arguments.json:
+            print(case, *(f"{k}: {v}" for k, v in results[case].items()), sep="\n  ", flush=True)
+    if arguments.json:
+        print(json.dumps(results, indent=1))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,120 @@
+"""The CUDA kernels: compiled at first use for the sizes at hand, launched on torch's stream.
+
+All memory, scratch too, comes from torch's allocator, and no call waits for the GPU.
+"""
+
+import threading
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import fallback
+from ..contract import Groups, Sides, SumGradients, Sums, Window, WindowGradients
+from ..library import Unavailable
+from . import algebra, filters, searches, windows
+from .driver import Gpu
+from .launch import Device, Launch, TooLarge
+
+# A fault may pass, as when memory was short. This many seconds later it is tried again.
+RETRY_AFTER = 60.0
+
+
+class _Fault(NamedTuple):
+    cause: str
+    time: float
+
+
+class CudaBackend:
+    """What a kernel can't do is done by the torch backend.
+
+    Args:
+        on_fault: Is told the cause first, and may raise.
+        open_device: Makes the `Device` for tensors on a torch device.
+    """
+
+    def __init__(
+        self,
+        on_fault: Callable[[str], None],
+        open_device: Callable[[torch.device], Device] = lambda where: Gpu(where.index),
+    ) -> None:
+        self._on_fault, self._open_device = on_fault, open_device
+        self._made: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+
+    def window_forward(self, window: Window, basis: Tensor | None, out: Sums) -> None:
+        if not self._ran(out.weight, lambda limit: [windows.forward(window, basis, out, limit)]):
+            fallback.window_forward(window, basis, out)
+
+    def window_backward(self, window: Window, grad: SumGradients, out: WindowGradients) -> None:
+        if not self._ran(out.values, lambda limit: [windows.backward(window, grad, out, limit)]):
+            fallback.window_backward(window, grad, out)
+
+    def project(self, image: Tensor, basis: Tensor, out: Tensor) -> None:
+        if not self._ran(out, lambda _: [algebra.project(image, basis, out)]):
+            fallback.project(image, basis, out)
+
+    def fill_gaps(self, image: Tensor, valid: Tensor, reach: Sides, out: Tensor) -> None:
+        if not self._ran(out, lambda _: [algebra.fill_gaps(image, valid, reach, out)]):
+            fallback.fill_gaps(image, valid, reach, out)
+
+    def eigenvectors(self, matrices: Tensor, values: Tensor, vectors: Tensor) -> None:
+        if not self._ran(values, lambda _: [algebra.eigenvectors(matrices, values, vectors)]):
+            fallback.eigenvectors(matrices, values, vectors)
+
+    def pruned_search(
+        self,
+        coordinates: Tensor,
+        start: Tensor,
+        first: int,
+        keep: Sequence[int],
+        matches: Tensor,
+        distances: Tensor,
+    ) -> None:
+        arguments = (coordinates, start, first, keep, matches, distances)
+        if not self._ran(matches, lambda limit: [searches.pruned_search(*arguments, limit)]):
+            fallback.pruned_search(*arguments)
+
+    def match_patches(
+        self, pilot: Tensor, references: Tensor, patch: Sides, search: Sides, matches: Tensor
+    ) -> None:
+        arguments = (pilot, references, patch, search, matches)
+        if not self._ran(matches, lambda limit: [searches.match_patches(*arguments, limit)]):
+            fallback.match_patches(*arguments)
+
+    def filter_groups(self, groups: Groups, total: Tensor, weight: Tensor) -> None:
+        if not self._ran(total, lambda limit: filters.filter_groups(groups, total, weight, limit)):
+            fallback.filter_groups(groups, total.zero_(), weight.zero_())
+
+    def _ran(self, like: Tensor, plan: Callable[[int], Iterable[list[Launch]]]) -> bool:
+        """`plan` takes the shared memory that a block can have, and gives rounds of launches."""
+        where = like.device
+        try:
+            device = self._once(where, self._open_device, where)
+            for launches in plan(device.shared_limit):
+                for launch in launches:
+                    loaded = self._once((where, launch.kernel), device.load, launch.kernel)
+                    device.launch(loaded, launch)
+        except TooLarge:
+            return False
+        except Unavailable as error:
+            self._on_fault(str(error))
+            return False
+        return True
+
+    def _once(self, key: Any, make: Callable[[Any], Any], argument: Any) -> Any:
+        """What `make` gave for this key. A fault is remembered only for a while."""
+        with self._lock:
+            made = self._made.get(key)
+            is_stale = isinstance(made, _Fault) and time.monotonic() - made.time >= RETRY_AFTER
+            if made is None or is_stale:
+                try:
+                    made = make(argument)
+                except Unavailable as error:
+                    made = _Fault(str(error), time.monotonic())
+                self._made[key] = made
+        if isinstance(made, _Fault):
+            raise Unavailable(made.cause)
+        return made

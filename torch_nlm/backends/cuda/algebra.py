@@ -1,0 +1,66 @@
+"""The launches of the small kernels: projecting patches, filling gaps and finding eigenvectors."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..contract import Sides
+from .launch import LANES, Launch, TooLarge, ceil_div, launch_of, tiles
+
+_ROWS, _WARPS, _MOST_COMPONENTS = 4, 4, 8
+_FILLED_BY_BLOCK = 1024
+# One block's rotations grow with the cube of the order. Larger matrices are left to torch.
+_LARGEST_ORDER = 256
+_SMALL_ORDER, _MOST_WARPS, _ROTATING_REGISTERS = 8, 16, 128
+
+
+def project(image: Tensor, basis: Tensor, out: Tensor) -> list[Launch]:
+    batch, components, *size = out.shape
+    at_once = max(n for n in range(1, _MOST_COMPONENTS + 1) if components % n == 0)
+    inputs = {"image": image, "basis": basis, "channels": image.shape[1], "components": components}
+    launch = launch_of(
+        "project",
+        {"kRows": _ROWS, "kComponents": at_once, "kPatchHeight": basis.shape[4]},
+        inputs | {"size": tuple(size), "patch": tuple(basis.shape[3:])},
+        {"features": out},
+        blocks=batch * (components // at_once) * tiles(size, _WARPS * _ROWS, LANES),
+        threads=_WARPS * LANES,
+        registers=96 * image.element_size() // 4,
+    )
+    return [launch]
+
+
+def fill_gaps(image: Tensor, valid: Tensor, reach: Sides, out: Tensor) -> list[Launch]:
+    batch, channels, *size = image.shape
+    sums = {"totals": image.sum((2, 3, 4)), "counts": valid.sum((2, 3, 4))}
+    sizes = {"channels": channels, "size": tuple(size), "reach": tuple(reach)}
+    parts = ceil_div(math.prod(size), _FILLED_BY_BLOCK)
+    launch = launch_of(
+        "fill_gaps",
+        {},
+        {"image": image, "valid": valid, **sums, **sizes, "blocks_per_plane": parts},
+        {"filled": out},
+        blocks=batch * channels * parts,
+        threads=_WARPS * LANES,
+    )
+    return [launch]
+
+
+def eigenvectors(matrices: Tensor, values: Tensor, vectors: Tensor) -> list[Launch]:
+    batch, order, _ = matrices.shape
+    if order > _LARGEST_ORDER:
+        raise TooLarge
+    rows = matrices.clone(memory_format=torch.contiguous_format)
+    warps = 1 if order < _SMALL_ORDER else _MOST_WARPS
+    launch = launch_of(
+        "eigenvectors",
+        {},
+        {"order": order},
+        {"rows": rows, "values": values, "vectors": vectors},
+        blocks=batch,
+        threads=warps * LANES,
+        shared_bytes=order * matrices.element_size(),
+        registers=_ROTATING_REGISTERS,
+    )
+    return [launch]

@@ -1,0 +1,100 @@
+"""Compiling a kernel with the NVRTC that comes with torch."""
+
+import functools
+import importlib
+from pathlib import Path
+from typing import Any
+
+from ..library import PACKAGE, Unavailable
+from . import cache
+from .launch import Kernel
+
+_OPTIONS = ("--std=c++20", "--device-as-default-execution-space")
+_LONGEST_LOG = 2000
+
+
+def bindings(name: str) -> Any:
+    """A module of NVIDIA's Python bindings."""
+    try:
+        return importlib.import_module(f"cuda.bindings.{name}")
+    except ImportError as error:
+        raise Unavailable(
+            f"NVIDIA's bindings could not be imported ({error}); install the cuda-bindings "
+            "whose major version is that of torch.version.cuda"
+        ) from None
+
+
+def source_folder() -> Path:
+    """csrc/cuda: inside an installed package, or beside a checkout's."""
+    for folder in (PACKAGE / "csrc/cuda", PACKAGE.parent / "csrc/cuda"):
+        if folder.is_dir():
+            return folder
+    raise Unavailable(f"the kernels' source is missing from {PACKAGE}; install again")
+
+
+@functools.cache
+def _files() -> dict[bytes, bytes]:
+    """By the names that include them."""
+    folder = source_folder()
+    names = [path.name for path in folder.glob("*.cu*")]
+    names += [f"../common/{path.name}" for path in folder.with_name("common").glob("*.h")]
+    return {name.encode(): (folder / name).read_bytes() for name in sorted(names)}
+
+
+def _call(function: str, *arguments: Any) -> list[Any]:
+    nvrtc = bindings("nvrtc")
+    try:
+        status, *results = getattr(nvrtc, function)(*arguments)
+    except (RuntimeError, OSError) as error:  # the library itself is looked for at the first call
+        raise Unavailable(f"NVRTC could not be loaded: {error}") from None
+    if status:
+        raise Unavailable(f"{function} failed with {status.name}")
+    return results
+
+
+def version() -> tuple[int, ...]:
+    return tuple(_call("nvrtcVersion"))
+
+
+def target_for(capability: int) -> str:
+    """Machine code if the compiler knows the GPU, and else PTX, which the driver finishes."""
+    (known,) = _call("nvrtcGetSupportedArchs")
+    if capability in known:
+        return f"sm_{capability}"
+    if capability < min(known):
+        name = ".".join(map(str, version()))
+        raise Unavailable(f"NVRTC {name} doesn't support compute capability {capability / 10}")
+    return f"compute_{max(each for each in known if each < capability)}"
+
+
+def compiled(kernel: Kernel, target: str) -> bytes:
+    """From the disk's cache if it is there."""
+    options = [*_OPTIONS, f"--gpu-architecture={target}", f"--maxrregcount={kernel.registers}"]
+    key = cache.key_of(kernel.source(), _files(), options, version())
+    code = cache.read(key)
+    if code is None:
+        code = _compile(kernel, options, "CUBIN" if target.startswith("sm") else "PTX")
+        cache.write(key, code)
+    return code
+
+
+def _compile(kernel: Kernel, options: list[str], product: str) -> bytes:
+    files, source = _files(), kernel.source().encode()
+    headers = (len(files), list(files.values()), list(files))
+    (program,) = _call("nvrtcCreateProgram", source, b"prelude.cu", *headers)
+
+    def fetch(what: str) -> bytes:
+        (size,) = _call(f"nvrtcGet{what}Size", program)
+        content = bytearray(size)
+        _call(f"nvrtcGet{what}", program, content)
+        return bytes(content)
+
+    try:
+        _call("nvrtcCompileProgram", program, len(options), [each.encode() for each in options])
+    except Unavailable as error:
+        log = fetch("ProgramLog").rstrip(b"\0").decode(errors="replace")[:_LONGEST_LOG]
+        raise Unavailable(f"{kernel.name}.cu could not be compiled: {error}\n{log}") from None
+    else:
+        return fetch(product)
+    finally:
+        _call("nvrtcDestroyProgram", program)

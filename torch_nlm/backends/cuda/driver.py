@@ -1,0 +1,91 @@
+"""Loading and launching kernels through NVIDIA's driver, on torch's context and stream."""
+
+import contextlib
+import ctypes
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from ..library import Unavailable
+from . import compiler
+from .launch import PLAIN_SHARED, Kernel, Launch
+
+# torch's default stream is the legacy one. A null handle could mean another to the bindings.
+_LEGACY_STREAM = 1
+
+
+def fault() -> str | None:
+    """Why no kernel can run, so far as that shows without initialising CUDA, which would make it
+    unusable in a process that is forked later."""
+    if torch.version.cuda is None:
+        return "this build of torch is not for NVIDIA's GPUs"
+    if not torch.cuda.device_count():
+        return "torch finds no GPU"
+    try:
+        compiler.bindings("driver")
+        compiler.version()
+        compiler.source_folder()
+    except Unavailable as error:
+        return str(error)
+    return None
+
+
+class Gpu:
+    """One device. torch uses its primary context, and so does this."""
+
+    def __init__(self, index: int) -> None:
+        self._index, self._api = index, compiler.bindings("driver")
+        self._call("cuInit", 0)
+        device = self._call("cuDeviceGet", index)
+
+        def attribute(name: str) -> int:
+            code = getattr(self._api.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
+            return self._call("cuDeviceGetAttribute", code, device)
+
+        major, minor = (attribute(f"COMPUTE_CAPABILITY_{part}") for part in ("MAJOR", "MINOR"))
+        self._target = compiler.target_for(10 * major + minor)
+        self.shared_limit = max(PLAIN_SHARED, attribute("MAX_SHARED_MEMORY_PER_BLOCK_OPTIN"))
+        self._context = self._call("cuDevicePrimaryCtxRetain", device)
+
+    def load(self, kernel: Kernel) -> Any:
+        code = compiler.compiled(kernel, self._target)
+        with self._current():
+            module = self._call("cuModuleLoadData", code)
+            function = self._call("cuModuleGetFunction", module, b"kernel")
+            if self.shared_limit > PLAIN_SHARED:
+                attributes = self._api.CUfunction_attribute
+                most_shared = attributes.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
+                self._call("cuFuncSetAttribute", function, most_shared, self.shared_limit)
+        return function
+
+    def launch(self, loaded: Any, launch: Launch) -> None:
+        """The driver copies the arguments before it returns, and nothing here waits for the GPU."""
+        arguments = launch.packed()
+        pointers = (ctypes.c_void_p * 1)(ctypes.addressof(arguments))
+        handle = torch.cuda.current_stream(self._index).cuda_stream
+        stream = self._api.CUstream(handle or _LEGACY_STREAM)
+        geometry = (launch.blocks, 1, 1, launch.kernel.threads, 1, 1, launch.shared_bytes)
+        with self._current():
+            self._call("cuLaunchKernel", loaded, *geometry, stream, ctypes.addressof(pointers), 0)
+
+    @contextlib.contextmanager
+    def _current(self) -> Iterator[None]:
+        """A thread may have another device's context, or none yet, as autograd's may."""
+        self._call("cuCtxPushCurrent", self._context)
+        try:
+            yield
+        finally:
+            self._call("cuCtxPopCurrent")
+
+    def _call(self, function: str, *arguments: Any) -> Any:
+        try:
+            status, *results = getattr(self._api, function)(*arguments)
+        except (
+            RuntimeError,
+            OSError,
+        ) as error:  # the library itself is looked for at the first call
+            raise Unavailable(f"NVIDIA's driver could not be loaded: {error}") from None
+        if status:
+            raise Unavailable(f"{function} failed with {status.name}")
+        return results[0] if results else None

@@ -1,0 +1,73 @@
+"""The launches of the group filter: each group's corrections, then their sum at each pixel."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..contract import Groups
+from .launch import LANES, MOST_REGISTERS, PACK_BYTES, Launch, TooLarge, ceil_div, launch_of, tiles
+
+# A thread holds three rows of a group's matrices, of at most this many bytes each.
+_LONGEST_ROW = 256
+_REGISTERS_PER_ROW_WORD = 4
+# The corrections that are kept at once: this many, or so many for each of the image's values.
+_CORRECTIONS, _CORRECTIONS_PER_VALUE = 2**26, 8
+_ADDING_WARPS = 4
+
+
+def filter_groups(
+    groups: Groups, total: Tensor, weight: Tensor, limit: int
+) -> Iterator[list[Launch]]:
+    """A run of groups at a time."""
+    pilot, matches = groups.pilot, groups.matches
+    per_group = matches[:, 0].numel() * pilot.shape[1] * math.prod(groups.patch)
+    most = max(_CORRECTIONS, _CORRECTIONS_PER_VALUE * pilot.numel())
+    for run in matches.split(max(1, most // per_group), 1):
+        corrections = pilot.new_empty(run.shape[1] * per_group)
+        yield [
+            _correcting(groups._replace(matches=run), corrections, limit),
+            _adding(groups._replace(matches=run), corrections, total, weight),
+        ]
+
+
+def _correcting(groups: Groups, corrections: Tensor, limit: int) -> Launch:
+    noisy, pilot, variance, matches, patch = groups
+    (batch, many, count), real_bytes = matches.shape, pilot.element_size()
+    length, pack = pilot.shape[1] * math.prod(patch), PACK_BYTES // real_bytes
+    packs = ceil_div(count, pack)
+    padded, pitch = packs * pack, (packs | 1) * pack
+    # As filter_groups.cu lays them out.
+    reals = (2 * length + padded) * pitch + 2 * padded + length
+    shared_bytes = reals * real_bytes + padded * matches.element_size()
+    if padded * real_bytes > _LONGEST_ROW or shared_bytes > limit:
+        raise TooLarge
+    inputs = {"pilot": pilot, "noisy": noisy, "variance": variance, "matches": matches}
+    sizes = {"channels": pilot.shape[1], "groups": many, "count": count}
+    return launch_of(
+        "filter_groups",
+        {"kCount": padded, "kPitch": pitch},
+        {**inputs, **sizes, "size": tuple(pilot.shape[2:]), "patch": tuple(patch)},
+        {"corrections": corrections},
+        blocks=batch * many,
+        threads=LANES * ceil_div(padded, LANES),
+        shared_bytes=shared_bytes,
+        registers=min(MOST_REGISTERS, _REGISTERS_PER_ROW_WORD * padded * real_bytes // 4 + 32),
+    )
+
+
+def _adding(groups: Groups, corrections: Tensor, total: Tensor, weight: Tensor) -> Launch:
+    batch, channels, *size = total.shape
+    starts, order = groups.matches.flatten(1).sort(stable=True)
+    pixels = torch.arange(math.prod(size), device=total.device).repeat(batch, 1)
+    ends = torch.searchsorted(starts, pixels, right=True)
+    inputs = {"corrections": corrections, "sorted": starts, "order": order, "ends": ends}
+    return launch_of(
+        "add_patches",
+        {"kChannels": channels},
+        {**inputs, "patches": order.shape[1], "size": tuple(size), "patch": tuple(groups.patch)},
+        {"total": total, "weight": weight},
+        blocks=batch * tiles(size, _ADDING_WARPS, LANES),
+        threads=_ADDING_WARPS * LANES,
+    )

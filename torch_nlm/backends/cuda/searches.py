@@ -1,0 +1,68 @@
+"""The launches of the two searches, in which a warp keeps a list of candidates (select.cuh)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from ..contract import MAX_STAGES, Sides
+from .launch import LANES, Launch, launch_of
+
+# Lists that don't fit in shared memory take a workspace, of at most so many lists and values.
+_MOST_LISTS, _MOST_WORKSPACE = 2048, 2**26
+_CANDIDATE_ROWS = 16
+
+
+def pruned_search(
+    coordinates: Tensor,
+    start: Tensor,
+    first: int,
+    keep: Sequence[int],
+    matches: Tensor,
+    distances: Tensor,
+    limit: int,
+) -> list[Launch]:
+    batch, features, points = coordinates.shape
+    inputs = {"coordinates": coordinates, "start": start, "first": first, "stages": len(keep)}
+    inputs |= {"batch": batch, "features": features, "points": points, "queries": start.shape[1]}
+    inputs["keep"] = [*keep, *[0] * (MAX_STAGES - len(keep))]
+    outputs = {"matches": matches, "distances": distances}
+    return [_with_lists("pruned_search", {}, inputs, outputs, keep[0], limit)]
+
+
+def match_patches(
+    pilot: Tensor, references: Tensor, patch: Sides, search: Sides, matches: Tensor, limit: int
+) -> list[Launch]:
+    batch, channels, *size = pilot.shape
+    inputs = {"pilot": pilot, "references": references, "batch": batch, "channels": channels}
+    inputs |= {"groups": matches.shape[1], "count": matches.shape[2]}
+    inputs |= {"size": tuple(size), "patch": tuple(patch), "search": tuple(search)}
+    constants = {"kRows": min(_CANDIDATE_ROWS, search[1]), "kPatchHeight": patch[1]}
+    candidates = math.prod(min(s, n - p + 1) for s, n, p in zip(search, size, patch, strict=True))
+    outputs = {"matches": matches}
+    return [_with_lists("match_patches", constants, inputs, outputs, candidates, limit)]
+
+
+def _with_lists(
+    name: str,
+    constants: dict[str, int],
+    inputs: dict[str, Any],
+    outputs: dict[str, Tensor],
+    capacity: int,
+    limit: int,
+) -> Launch:
+    like, blocks = next(iter(inputs.values())), outputs["matches"].shape[:2].numel()
+    list_bytes, workspace = 2 * capacity * like.element_size(), None
+    if list_bytes > limit:
+        blocks = min(blocks, _MOST_LISTS, max(1, _MOST_WORKSPACE // (2 * capacity)))
+        list_bytes, workspace = 0, like.new_empty(blocks, 2 * capacity)
+    return launch_of(
+        name,
+        constants | {"kListIsShared": workspace is None},
+        inputs,
+        outputs | {"workspace": workspace},
+        blocks=blocks,
+        threads=LANES,
+        shared_bytes=list_bytes,
+    )

@@ -1,0 +1,42 @@
+"""How much of an input is worked on at once."""
+
+import torch
+from torch import Tensor
+
+# How many input values one tile holds. A filter's temporaries are some tens of times this.
+TILE_VALUES = {"cpu": 2**21, "other": 2**25}
+# On CUDA, as many as free memory allows at this many temporaries for each, within these limits.
+_TEMPORARIES, _FEWEST, _MOST = 160, 2**20, 2**28
+# A sample, which has few temporaries, may hold so many times a tile's values.
+_SAMPLE_FACTORS = {"cpu": 2, "other": 16}
+
+
+def tile_values(image: Tensor) -> int:
+    if image.device.type != "cuda":
+        return TILE_VALUES.get(image.device.type, TILE_VALUES["other"])
+    # Memory may not be asked about while a graph is captured.
+    if torch.compiler.is_compiling() or torch.cuda.is_current_stream_capturing():
+        return TILE_VALUES["other"]
+    return fitting_in(free_bytes(image.device), image.element_size())
+
+
+def fits(image: Tensor) -> bool:
+    """In one tile. For a small image on CUDA, that is known without asking."""
+    is_small = image.device.type == "cuda" and image.numel() <= _FEWEST
+    return is_small or image.numel() <= tile_values(image)
+
+
+def sample_values(image: Tensor) -> int:
+    return tile_values(image) * _SAMPLE_FACTORS.get(image.device.type, _SAMPLE_FACTORS["other"])
+
+
+def free_bytes(device: torch.device) -> int:
+    """With what torch holds but doesn't use. Asking doesn't wait for the GPU's work."""
+    unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + unused
+
+
+def fitting_in(free: int, value_bytes: int) -> int:
+    """A power of two, so that tiles seldom change from one call to the next."""
+    values = min(max(free // (_TEMPORARIES * value_bytes), _FEWEST), _MOST)
+    return 1 << (values.bit_length() - 1)

@@ -1,0 +1,70 @@
+"""Computing in full float32, whatever the surrounding program has asked of torch.
+
+Distances and covariances survive neither autocast nor the TF32 and bfloat16 matrix products that
+`torch.set_float32_matmul_precision` allows.
+"""
+
+import contextlib
+import threading
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_REDUCED = ("tf32", "bf16")
+
+
+def _matmul_settings() -> list[Any]:
+    return [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+
+
+class _ExactProducts(AbstractContextManager[None]):
+    """The setting belongs to the process. It is changed only if it is reduced, and put back when
+    the last thread leaves."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+        self._overall: str | None = None
+        self._each: list[str] = []
+
+    def is_needed(self) -> bool:
+        with self._lock:
+            return self._inside > 0 or any(s.fp32_precision in _REDUCED for s in _matmul_settings())
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._inside += 1
+            if self._inside > 1:
+                return
+            self._each, self._overall = [s.fp32_precision for s in _matmul_settings()], None
+            with contextlib.suppress(RuntimeError):  # if only the newer settings were used
+                self._overall = torch.get_float32_matmul_precision()
+            torch.set_float32_matmul_precision("highest")
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if self._inside:
+                return
+            if self._overall is not None:
+                torch.set_float32_matmul_precision(self._overall)
+            for setting, precision in zip(_matmul_settings(), self._each, strict=True):
+                setting.fp32_precision = precision
+
+
+_exact_products = _ExactProducts()
+
+
+def full_precision(x: Any) -> AbstractContextManager[Any]:
+    """For work on `x`. To be entered at once."""
+    kind = x.device.type if isinstance(x, Tensor) else None
+    without_autocast: AbstractContextManager[Any] = contextlib.nullcontext()
+    if kind in ("cpu", "cuda") and torch.is_autocast_enabled(kind):
+        without_autocast = torch.autocast(kind, enabled=False)
+    if torch.compiler.is_compiling() or not _exact_products.is_needed():
+        return without_autocast
+    both = contextlib.ExitStack()
+    both.enter_context(without_autocast)
+    both.enter_context(_exact_products)
+    return both
