@@ -93,7 +93,7 @@ def test_a_photon_or_so_keeps_its_light(mean):
     clean = GREY * (mean / GREY.mean())
     x = counts(clean)
     output = nlm.denoise(x)
-    assert output.mean() == pytest.approx(x.mean(), rel=0.01)
+    assert output.mean().item() == pytest.approx(x.mean().item(), rel=0.01)
     assert psnr(output, clean) > psnr(nlm.denoise(x, noise=PoissonGaussian(1, 0)), clean) - NEAR
     assert psnr(output, clean) > psnr(x, clean) + 13
 
@@ -184,7 +184,7 @@ def test_rician_noise_may_be_correlated():
         spectrum = torch.nn.functional.pad(torch.fft.fftshift(torch.fft.fft2(x)), [SIDE // 4] * 4)
         return 4 * torch.fft.ifft2(torch.fft.ifftshift(spectrum)).abs()
 
-    signal = torch.avg_pool2d((0.5 * GREY + 0.15) * (ROWS.hypot(COLUMNS) < 0.8), 2)
+    signal = torch.nn.functional.avg_pool2d((0.5 * GREY + 0.15) * (ROWS.hypot(COLUMNS) < 0.8), 2)
     noise = torch.complex(randn(*signal.shape), randn(*signal.shape, seed=1))
     x, clean = zero_filled(signal + 0.04 * noise), zero_filled(signal)
     rician, correlated = (nlm.denoise(x, noise=model) for model in ("rician", "correlated"))

@@ -9,6 +9,7 @@ from support import noisy, phantom, photo, psnr
 
 import torch_nlm as nlm
 from torch_nlm import ops
+from torch_nlm.auto.designs import DESIGNS
 from torch_nlm.methods import rotation
 
 QUALITIES = ("fast", "balanced", "best")
@@ -68,7 +69,9 @@ def test_analyzing_adds_only_the_probes_run():
             run(x, 0.1)
         return sums.call_count, rotations.call_count
 
-    in_one_pass = 6
+    in_one_pass = sum(
+        bool(d.first) + len(d.polish) for d in (DESIGNS["fast", 2], DESIGNS["balanced", 2])
+    )
     assert calls(module) == (2 * in_one_pass, 1)
     assert calls(module.analyze) == (3 * in_one_pass, 1)
 

@@ -10,6 +10,7 @@ from ..core.filter import Estimate, Filter, Fit, widest_reach
 from ..core.frame import Frame, Region
 from ..core.tiling import accumulate, tiled
 from ..noise import quiet
+from ..ops import is_transformed
 from .bank import estimates_inside, fit_bank
 from .nlm_settings import NLMSettings, fit_nlm
 from .pca import BasisCache
@@ -66,7 +67,8 @@ def fit_choice(
 
     by_first_place = {places[0]: fitted for fitted, places in bank.passes}
     winners: dict[int, Filter] = {}
-    for index in choice.unique().tolist():
+    # Under vmap it can't be known which have won.
+    for index in range(len(candidates)) if is_transformed() else choice.unique().tolist():
         candidate = candidates[index]
         if isinstance(candidate, NLMSettings):  # without the others that shared its pass
             winners[index] = fit_nlm(frame, [candidate], cache)

@@ -30,9 +30,10 @@ def sure_loss(
         return five_axes(output, frame.dims).to(image.dtype) / frame.unit
 
     # A new probe each time, or a network would learn to ignore the one that there is.
+    # Of whole numbers, which don't follow noise that was drawn from the same seed, as reals would.
     image = frame.image
-    draws = torch.rand(image.shape, generator=generator, device=image.device)
-    signs = torch.where(draws < 0.5, -1, 1).to(image.dtype)
+    draws = torch.randint(2, image.shape, generator=generator, device=image.device)
+    signs = (2 * draws - 1).to(image.dtype)
     if frame.repeats is not None:
         signs = torch.where(frame.repeats > 1, signs[:, :1], signs)
     if frame.valid is not None:

@@ -25,7 +25,7 @@ def carries_noise(frame: Frame) -> Tensor:
     padded = mirror(image, (0, 1, 1))
     across = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]
     down = padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
-    power = across.square_().addcmul_(down, down).mean(1, keepdim=True)
+    power = torch.addcmul(across.square(), down, down).mean(1, keepdim=True)
     expected = 4 * sigma.square().mean(1, keepdim=True) * box_count(power, _AREA)
     is_quiet = (box_sum(power, _AREA) < _QUIET * expected).to(image.dtype)
     # That finds an area's inside. Its edge is as far out as the test looks.
