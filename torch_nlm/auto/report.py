@@ -15,6 +15,12 @@ from ..noise.estimate import NoiseEstimate
 from ..noise.profiles import profiles
 from .under_noise import Denoising
 
+# Fitted on the simulator's tuning cases. As logarithms: an output is easier to denoise than its
+# scene, the more so under correlated noise.
+_TRIAL_BIAS, _TRIAL_BIAS_BY_COLOUR = 0.2, 0.4
+# The parts of SURE's variance over the noise's squared power, on the scale of a trial's.
+_PER_ERROR, _UNTRUSTED, _BY_CHANCE = 6.0, 0.2, 150.0
+
 
 def analyze(denoising: Denoising, output: Tensor, x: Tensor) -> Analysis:
     frame, found, choices = denoising.frame, denoising.found, denoising.fitted.choices
@@ -66,14 +72,31 @@ def _probed(
         frame.count() * frame.total(noise * change) / frame.total(noise.square()).clamp_min(1e-300)
     )
     removed = frame.total((frame.image - output).square())
-    denoising.__dict__["debug"] = (power, passed, removed, frame.total(change.square() * carries))
-    risk = removed - power + 2 * passed
+    # The same filters on their own output with new noise, where the truth is known.
+    again = frame.total((denoising.rerun(output + noise * carries) - output).square())
+    risk = _blended(removed - power + 2 * passed, again, power, denoising, found)
 
     if found.rician_sigma is not None:
         return found.rician_sigma, divergence, risk
     each = (variance.mean(SPACE) * found.channel_variances()).sqrt()[..., None, None, None]
     is_alike = bool((each.amax(1) <= 1.001 * each.amin(1)).all())
     return each[:, :1] if is_alike else each, divergence, risk
+
+
+def _blended(
+    by_stein: Tensor, by_trial: Tensor, power: Tensor, denoising: Denoising, found: NoiseEstimate
+) -> Tensor:
+    """SURE is unbiased, but any error in the noise's `power` passes into it whole. A trial is
+    steady but rough. Each counts by its precision."""
+    by_trial = by_trial * torch.exp(
+        _TRIAL_BIAS + _TRIAL_BIAS_BY_COLOUR * spectrum.colour(found.power)
+    )
+    trust = denoising.whitened.frame.sure_trust
+    assert trust is not None
+    doubt = _PER_ERROR * found.error.square() + _UNTRUSTED * (1 - trust.flatten())
+    stein_variance = power.square() * (doubt + _BY_CHANCE / denoising.frame.count())
+    share = by_trial.square() / (by_trial.square() + stein_variance).clamp_min(1e-300)
+    return torch.maximum(torch.lerp(by_trial, by_stein, share), by_trial / 2)
 
 
 def _variance(frame: Frame, found: NoiseEstimate, output: Tensor) -> Tensor:

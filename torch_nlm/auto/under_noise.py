@@ -22,6 +22,10 @@ from . import coarse
 _FEW_PHOTONS, _DARK_SHARE, _DARK_SAMPLE = 5.0, (0.02, 0.1), 2**10
 # Nor can SURE be used if sigma is likely to be off by this much, in log variance.
 _UNSURE = (0.2, 0.4)
+# The noise of few photons has long tails, and does best with this share more than its sigma.
+_FOR_LONG_TAILS = 0.14
+# A missed decibel costs less than lost detail: so much less, as the error passes these limits.
+_FOR_DOUBT, _DOUBT = 0.25, (0.8, 1.6)
 # Zero counts aren't clipping. They show in a law that falls to this share of its middle at black.
 _FALLS_TO_BLACK = (0.5, 0.8)
 
@@ -104,7 +108,7 @@ def denoise(
         frame = _without_outliers(frame, found)
         stable = frame.with_image(_magnitude_stabilised(frame.image, found))
         whitened = whitening.whiten(stable, found)
-        white = replace(whitened.frame, sure_trust=_sure_trust(stable, found), blur=_blur(found))
+        white = _with_doubts(whitened.frame, stable, found)
         if model.stabilises:
             white = replace(white, unit=_unit_of_sigma(white))
         whitened = replace(whitened, frame=white)
@@ -135,15 +139,24 @@ def _unit_of_sigma(white: Frame) -> Tensor:
     return torch.where(white.noise > 0, 1 / white.noise.clamp_min(1e-30), 1)
 
 
-def _sure_trust(frame: Frame, found: NoiseEstimate) -> Tensor:
-    trust = spectrum.whiteness(found.power) * (1 - believed(found.error, _UNSURE))
-    if has_any(found.law.variance.diff(dim=-1)):
-        gain, _ = found.law.line()
-        count = min(_DARK_SAMPLE, frame.image[0, 0].numel() // 8 + 1)
-        sample = sample_patches(frame.image.detach(), (1, 1, 1), count)
-        is_dark = found.law.at(sample) < _FEW_PHOTONS * gain.square()[..., None, None]
-        trust = trust * (1 - believed(is_dark.to(gain.dtype).mean((1, 2, 3)), _DARK_SHARE))
-    return _per_image(trust)
+def _few_photons(frame: Frame, found: NoiseEstimate) -> Tensor:
+    """(B,): from zero to one, as the share of pixels that have few grows."""
+    if not has_any(found.law.variance.diff(dim=-1)):
+        return torch.zeros_like(found.error)
+    gain, _ = found.law.line()
+    count = min(_DARK_SAMPLE, frame.image[0, 0].numel() // 8 + 1)
+    sample = sample_patches(frame.image.detach(), (1, 1, 1), count)
+    is_dark = found.law.at(sample) < _FEW_PHOTONS * gain.square()[..., None, None]
+    return believed(is_dark.to(gain.dtype).mean((1, 2, 3)), _DARK_SHARE)
+
+
+def _with_doubts(white: Frame, stable: Frame, found: NoiseEstimate) -> Frame:
+    """With what is known of how far its noise isn't white Gaussian noise of its sigma."""
+    few, whiteness = _few_photons(stable, found), spectrum.whiteness(found.power)
+    trust = whiteness * (1 - believed(found.error, _UNSURE)) * (1 - few)
+    factor = 1 + _FOR_LONG_TAILS * few * whiteness - _FOR_DOUBT * believed(found.error, _DOUBT)
+    sigma = white.noise * _per_image(factor)
+    return replace(white, sigma=sigma, sure_trust=_per_image(trust), blur=_blur(found))
 
 
 def _blur(found: NoiseEstimate) -> Tensor | None:
