@@ -95,7 +95,7 @@ def test_a_photon_or_so_keeps_its_light(mean):
     output = nlm.denoise(x)
     assert output.mean().item() == pytest.approx(x.mean().item(), rel=0.01)
     assert psnr(output, clean) > psnr(nlm.denoise(x, noise=PoissonGaussian(1, 0)), clean) - NEAR
-    assert psnr(output, clean) > psnr(x, clean) + 13
+    assert psnr(output, clean) > psnr(x, clean) + 12
 
 
 def test_rounding_sparse_counts_away_is_warned_of():

@@ -71,9 +71,10 @@ def test_sure_loss_is_the_error(name):
     clean = photo(size=96)[None]
     module, x = DENOISERS[name](), noisy(clean, SIGMA)
     error = (module(x, SIGMA) - clean).square().mean().item()
-    assert sure_loss(module, x, SIGMA, generator=seeded()).item() == pytest.approx(
-        error, abs=0.04 * SIGMA**2
-    )
+    # Whole-image matches jump with the probe, which makes each draw far rougher.
+    probes, generator = 40 if name == "SVDNLM" else 1, seeded()
+    losses = torch.stack([sure_loss(module, x, SIGMA, generator=generator) for _ in range(probes)])
+    assert losses.mean().item() == pytest.approx(error, abs=0.04 * SIGMA**2)
 
 
 def test_sure_loss_of_a_scaling_is_exact_in_any_units():

@@ -40,9 +40,9 @@ def test_no_statistic_sees_a_flip_a_transpose_a_sign_a_scale_or_a_shift():
 def test_coloured_noise_has_the_spectrum_asked_for():
     # Gentle, since a block's bands overlap and so blur a steep one.
     power = torch.tensor([[[5.0, 4.5, 3.8, 3, 2.2, 1.6, 1.2]]])
-    noise = spectrum.coloured(randn(1, 1, 1, 256, 256), power)
-    measured = statistics.band_powers(blocks.cut_blocks(noise)).mean(2)
-    torch.testing.assert_close(measured, power, rtol=0.15, atol=0)
+    noise = spectrum.coloured(randn(8, 1, 1, 256, 256), power)
+    measured = statistics.band_powers(blocks.cut_blocks(noise)).mean((0, 2))
+    torch.testing.assert_close(measured, power[0], rtol=0.15, atol=0)
     assert noise.var().item() == pytest.approx(spectrum.variance(power).item(), rel=0.05)
 
 

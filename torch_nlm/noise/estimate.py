@@ -14,6 +14,7 @@ from .statistics import BANDS
 # The error of a level that the classical estimator reads from an image too small for a block.
 _ERROR_WHEN_TINY = 0.5
 _TINY = 1e-24
+_LOWEST_CORRECTION = 0.75
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,20 @@ def measure(frame: Frame, *, by_brightness: bool = True, by_place: bool = True) 
         _measure(blocks.sample_blocks(frame.images(*run), axes), by_brightness, by_place)
         for run in frame.sampling_runs(2 * values)
     ]
-    return parts[0] if len(parts) == 1 else _joined(parts)
+    found = parts[0] if len(parts) == 1 else _joined(parts)
+    return _checked_in_depth(frame, found) if frame.dims == 3 else found
+
+
+def _checked_in_depth(frame: Frame, found: NoiseEstimate) -> NoiseEstimate:
+    """Slices can be edges all over, which adds to the reading. If the noise is white, the classical
+    estimate bounds it: its small cubes fit between the edges."""
+    least, most = found.law.variance.flatten(1).aminmax(dim=1)
+    is_even = (least == most) & (found.log_map.abs().amax(1) == 0)
+    read = found.calibrated_law().variance.mean((1, 2))
+    classical = white.estimate(frame).square().flatten(1).mean(1)
+    excess = 1 - (classical / read).clamp(_LOWEST_CORRECTION, 1)
+    factor = 1 - excess * is_even * spectrum.whiteness(found.power)
+    return replace(found, power=found.power * factor.view(-1, 1, 1))
 
 
 def _measure(sample: blocks.Blocks, by_brightness: bool, by_place: bool) -> NoiseEstimate:
