@@ -65,7 +65,9 @@ NLM_KERNEL {
   fill({0, 0, 0});
   __syncthreads();
   const auto own_guide = guides.column_at(0);
-  const auto own = pixels.column_at(0);
+  auto own = pixels.column_at(0);
+  // This changes no value. It makes the compiler read whole packs, which avoids bank conflicts.
+  each<kRows>([&](int y) { own(0, y).at[0] *= own(0, y).at[kPresent]; });
   // Without a map these are all the same, and take one register for each member.
   const auto rates = column<kAggregate>([&](int z, int y) {
     const Int3 l = strip.pixel(z, y);
