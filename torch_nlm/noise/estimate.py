@@ -58,7 +58,9 @@ class NoiseEstimate:
         variance = spectrum.variance(self.power)
         present = variance > 0
         mean = variance.sum(1, keepdim=True) / present.sum(1, keepdim=True).clamp_min(1)
-        return replace(self, power=(mean * present)[..., None].expand_as(self.power))
+        is_white = (self.power == self.power[:, :1, :1]).all((1, 2), keepdim=True)
+        power = torch.where(is_white, self.power, (mean * present)[..., None])
+        return replace(self, power=power)
 
 
 def white_noise(frame: Frame, sigma: Tensor) -> NoiseEstimate:
