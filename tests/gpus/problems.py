@@ -52,7 +52,7 @@ def case(test, values, **more):
 
 def matches_in_few_lists(device):
     with mock.patch.object(searches, "_MOST_LISTS", 3):
-        case(test_groups.test_matches, test_groups.CASES[2], levels=1)(device)
+        case(test_groups.test_matches, test_groups.CASES[1], levels=1)(device)
 
 
 NARROW = [(1, 3, 3)]

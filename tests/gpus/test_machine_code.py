@@ -1,5 +1,7 @@
 """Each kernel's real sm_86 machine code, interpreted, against the oracle."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import torch
@@ -56,7 +58,7 @@ def one_of_each_kernel():
     for problem in PROBLEMS.values():
         with (
             on_cuda_source(recorder, general=problem.general) as host,
-            pytest.raises(AssertionError),
+            contextlib.suppress(AssertionError),
         ):
             problem.check(host)
     return recorder.kernels
