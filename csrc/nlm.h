@@ -10,10 +10,11 @@
 
 #include <stdint.h>
 
-#define NLM_INTERFACE_VERSION 2
+#define NLM_INTERFACE_VERSION 3
 #define NLM_MAX_PATCH 63
 #define NLM_MAX_MEMBERS 8
 #define NLM_MAX_STAGES 64
+#define NLM_AXES 5
 #define NLM_EXPORT __attribute__((visibility("default")))
 
 #ifdef __cplusplus
@@ -87,6 +88,44 @@ typedef struct {
   void* features;    /* (batch, components, size) */
 } nlm_projection;
 
+/* What a step makes of its inputs x, y and z. A comparison gives 1 or 0. */
+typedef enum {
+  NLM_LOAD,   /* an element of an operand */
+  NLM_STORE,  /* writes x there */
+  NLM_NUMBER, /* a constant */
+  NLM_ADD,
+  NLM_SUBTRACT,
+  NLM_MULTIPLY,
+  NLM_DIVIDE,
+  NLM_MAXIMUM, /* NaN if either is */
+  NLM_MINIMUM, /* likewise */
+  NLM_LESS,
+  NLM_AT_MOST,
+  NLM_EQUAL,
+  NLM_SELECT, /* z if x is zero, else y */
+  NLM_ABSOLUTE,
+  NLM_ROOT,
+  NLM_EXP,
+  NLM_LOG
+} nlm_operation;
+
+typedef struct {
+  int64_t operation;
+  int64_t inputs[3];       /* earlier steps that aren't stores; zero where unused */
+  int64_t operand, offset; /* of a load or a store; the offset is added to the element's place */
+  double number;
+} nlm_step;
+
+/* Steps that are taken for every element of `size`. Operands need not be dense, but no element
+ * that is stored may be loaded, or stored twice. */
+typedef struct {
+  int64_t step_count, operand_count;
+  int64_t size[NLM_AXES];
+  const nlm_step* steps;
+  const int64_t* strides; /* (operands, NLM_AXES), in elements */
+  void* const* operands;  /* of reals */
+} nlm_formula;
+
 /* Search among the `points` of each image, which are sorted on their first feature. A query starts
  * from the keep[0] others nearest to it in that feature. After feature s is added to the distances,
  * the keep[s] closest stay; features past the last stage are added without dropping any. Ties go
@@ -121,6 +160,7 @@ NLM_EXPORT const char* nlm_error(int status);
 NLM_EXPORT int nlm_window_forward(const nlm_context*, const nlm_window*);
 NLM_EXPORT int nlm_window_backward(const nlm_context*, const nlm_window*);
 NLM_EXPORT int nlm_project(const nlm_context*, const nlm_projection*);
+NLM_EXPORT int nlm_evaluate(const nlm_context*, const nlm_formula*);
 NLM_EXPORT int nlm_pruned_search(const nlm_context*, const nlm_search*);
 NLM_EXPORT int nlm_match_patches(const nlm_context*, const nlm_groups*);
 NLM_EXPORT int nlm_filter_groups(const nlm_context*, const nlm_groups*);

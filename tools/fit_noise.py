@@ -1,12 +1,13 @@
 """Train the networks in torch_nlm/noise/networks.py on simulated noise, and write their weights.
 
-python tools/fit_noise.py DATA SCRATCH [simulate law spectrum]
+python tools/fit_noise.py DATA [law spectrum]
 
-SCRATCH takes about 15 GB. Every step is seeded. With --resume, training starts from the stored
-weights. The shipped ones come from a few such runs in a row.
+Every step is seeded, and the examples stay in memory. With --resume, training starts from the
+stored weights. The shipped ones come from a few such runs in a row, some with another --seed.
 """
 
 import argparse
+import functools
 import itertools
 import math
 import multiprocessing
@@ -32,9 +33,11 @@ HARD = [
     *[(kind, "small_print") for kind in ("clean", "clean", "white", "white", "film", "camera")],
     *[(kind, "fine_texture") for kind in ("white", "camera")],
     *[("camera", None)] * 3,
+    *[(kind, "text") for kind in ("white", "compressed", "film", "photons", "uneven", "resampled")],
+    *[(kind, "texture") for kind in ("white", "resampled")],
 ]
 CASES_IN_SHARD = 128
-STEPS = {"law": 5000, "spectrum": 9000}
+STEPS = {"law": 7000, "spectrum": 12000}
 # The weights are averaged over the steps from this share on, which curbs their confidence.
 AVERAGED_FROM = 0.15
 BLOCKS_IN_BATCH, BATCHES_IN_STEP = 3000, 2
@@ -45,13 +48,12 @@ NEGLIGIBLE, HARMFUL = 1.0, 2.6
 FAINTEST_MAP = 0.08  # in mean log variance
 
 
-def simulate_shard(job):
-    """The blocks of some cases, of their noise and of their clean pictures."""
-    data, scratch, shard, side, is_hard = job
+def simulated(data, seed, shard, side, is_hard):
+    """Grey, then colour: the blocks of some cases, of their noise and of their clean pictures."""
     photographs = simulator.Photographs(data, "fit")
-    seeds = [(0, shard, i) for i in range(CASES_IN_SHARD)]
+    seeds = [(seed, shard, i) for i in range(CASES_IN_SHARD)]
     choices = itertools.cycle(HARD if is_hard else [()])
-    cases = [simulator.simulate(seed, side, photographs, *next(choices)) for seed in seeds]
+    cases = [simulator.simulate(each, side, photographs, *next(choices)) for each in seeds]
     for channels in (1, 3):
         alike = [case for case in cases if len(case.noisy) == channels]
         noisy = torch.stack([case.noisy.float() for case in alike])
@@ -63,16 +65,15 @@ def simulate_shard(job):
             planes = torch.stack([getattr(case, name).float() for case in alike])
             return blocks.cut_blocks(planes.view(len(alike), -1, 1, side, side))
 
-        record = {
-            "blocks": tuple(sample),
+        yield {
+            "blocks": sample,
             "unit": frame.unit.flatten(),
-            "clean": cut("clean").half(),
-            "noise": cut("noise").half(),
+            "clean": cut("clean"),
+            "noise": cut("noise"),
             "scored": cut("scored").bool(),
             "unevenness": cut("unevenness").mean((1, 3, 4)),
             "is_clean": torch.tensor([case.kind == "clean" for case in alike]),
         }
-        torch.save(record, scratch / f"{side}-{channels}-{shard}.pt")
 
 
 def _random_masks(count, side, seed):
@@ -82,16 +83,15 @@ def _random_masks(count, side, seed):
     return torch.rand(count, 1, side, side, generator=generator) < density
 
 
-def read_shard(path):
-    record = torch.load(path)
-    sample, unit = blocks.Blocks(*record["blocks"]), record["unit"].view(-1, 1, 1, 1, 1)
+def in_frame_units(record):
+    sample, unit = record["blocks"], record["unit"].view(-1, 1, 1, 1, 1)
     clean = record["clean"] / unit - sample.level[..., None, None, None]
-    return record, sample, clean, record["noise"] / unit, record["scored"].float()
+    return sample, clean, record["noise"] / unit, record["scored"].float()
 
 
-def law_examples(path):
+def law_examples(record):
     """The true variance in bins of brightness, and the true map at the blocks."""
-    record, sample, clean, noise, scored = read_shard(path)
+    sample, clean, noise, scored = in_frame_units(record)
     inputs = reading.law_inputs(sample)
     described = inputs.statistics
     counted = (scored * described.usable[..., None, None]).flatten(2)
@@ -113,7 +113,7 @@ def law_examples(path):
         "features": described.features.half(),
         "usable": described.usable,
         "bright": inputs.bright.half(),
-        "places": sample.places.expand(len(clean), -1, -1),
+        "near": sample.near.expand(len(clean), -1, -1).half(),
         "at_bins": law.hats(per_bin(counted * clean) / size.clamp_min(1), inputs.knots),
         "variance": per_bin(counted * power) / size.clamp_min(1) / scale,
         "importance": (size / size.sum(-1, keepdim=True).clamp_min(1)).sqrt() * (size > 50),
@@ -125,7 +125,7 @@ def law_examples(path):
 
 
 def law_loss(network, batch):
-    near, usable = reading.place_hats(batch["places"][0]), batch["usable"]
+    near, usable = batch["near"][0].float(), batch["usable"]
     found = network(batch["features"].float(), usable, batch["bright"].float(), near)
     importance = batch["importance"] / batch["importance"].sum(-1, keepdim=True).clamp_min(1e-6)
     present = (importance.sum(-1) > 0).float()
@@ -157,9 +157,9 @@ def law_loss(network, batch):
 
 
 @torch.no_grad()
-def spectrum_examples(path):
+def spectrum_examples(record):
     """The true power in each band, after evening out by the law that the network reads."""
-    record, sample, clean, noise, scored = read_shard(path)
+    sample, clean, noise, scored = in_frame_units(record)
     trained = networks.trained(clean.device, clean.dtype).law
     inputs = reading.law_inputs(sample)
     features, usable, _ = inputs.statistics
@@ -236,18 +236,33 @@ def _lopsided(error):
     return torch.maximum(1.05 * error, -0.95 * error) + 0.2 * error.square().clamp_max(4)
 
 
-def grouped_examples(scratch, make):
+def shard_examples(data, seed, make, shard):
+    """As arrays, which pass between processes without an open file for each."""
+    return [
+        {name: tensor.numpy() for name, tensor in make(record).items()}
+        for record in simulated(data, seed, *shard)
+    ]
+
+
+def grouped_examples(data, seed, make):
     """Per size and number of channels, every example."""
-    paths = sorted(scratch.glob("*-*-*.pt"))
+    kinds = [
+        (side, sides is HARD_SIDES)
+        for sides in (SIDES, HARD_SIDES)
+        for side, shards in sides.items()
+        for _ in range(shards)
+    ]
+    shards = [(number, *kind) for number, kind in enumerate(kinds)]
     groups = {}
     with multiprocessing.get_context("spawn").Pool(
-        initializer=torch.set_num_threads, initargs=[1]
+        torch.get_num_threads(), initializer=torch.set_num_threads, initargs=[1]
     ) as pool:
-        for path, examples in zip(paths, pool.imap(make, paths), strict=True):
-            copies = {name: tensor.clone() for name, tensor in examples.items()}
-            groups.setdefault(path.name.rsplit("-", 1)[0], []).append(copies)
+        made = pool.imap(functools.partial(shard_examples, data, seed, make), shards)
+        for (side, _), both in zip(kinds, made, strict=True):
+            for examples in both:
+                groups.setdefault((side, examples["usable"].shape[1]), []).append(examples)
     return [
-        {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+        {name: torch.from_numpy(np.concatenate([p[name] for p in parts])) for name in parts[0]}
         for parts in groups.values()
     ]
 
@@ -287,12 +302,12 @@ def train(network, loss_of, groups, steps):
     network.load_state_dict(average.module.state_dict())
 
 
-def fit(name, scratch, resume):
+def fit(name, data, seed, resume):
     make, loss_of = {
         "law": (law_examples, law_loss),
         "spectrum": (spectrum_examples, spectrum_loss),
     }[name]
-    groups = grouped_examples(scratch, make)
+    groups = grouped_examples(data, seed, make)
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
     both = networks.Networks()
@@ -307,34 +322,15 @@ def fit(name, scratch, resume):
     np.savez_compressed(networks.WEIGHTS, **weights)
 
 
-def simulate(data, scratch):
-    kinds = [
-        (side, sides is HARD_SIDES)
-        for sides in (SIDES, HARD_SIDES)
-        for side, shards in sides.items()
-        for _ in range(shards)
-    ]
-    jobs = [(data, scratch, shard, *kind) for shard, kind in enumerate(kinds)]
-    jobs = [job for job in jobs if not (scratch / f"{job[3]}-3-{job[2]}.pt").exists()]
-    with multiprocessing.get_context("spawn").Pool(
-        initializer=torch.set_num_threads, initargs=[1]
-    ) as pool:
-        pool.map(simulate_shard, jobs, chunksize=1)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("scratch", type=Path)
-    parser.add_argument("parts", nargs="*", default=["simulate", "law", "spectrum"])
+    parser.add_argument("parts", nargs="*", default=["law", "spectrum"])
+    parser.add_argument("--seed", type=int, default=0, help="of the simulated cases")
     parser.add_argument("--resume", action="store_true")
     arguments = parser.parse_args()
-    arguments.scratch.mkdir(parents=True, exist_ok=True)
     for name in arguments.parts:
-        if name == "simulate":
-            simulate(arguments.data, arguments.scratch)
-        else:
-            fit(name, arguments.scratch, arguments.resume)
+        fit(name, arguments.data, arguments.seed, arguments.resume)
 
 
 if __name__ == "__main__":

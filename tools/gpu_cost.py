@@ -72,6 +72,7 @@ def measure(case):
     """The figures, and where they come from."""
     interpreter = Interpreter(most_threads=SAMPLED_THREADS)
     metered(case, 1, SIDE, interpreter)
+    metered(case, BATCH, BATCH_SIDE)
     meter, costs = metered(case, BATCH, BATCH_SIDE), interpreter.costs
     slots = collections.Counter()
     for cost in costs:

@@ -47,6 +47,26 @@ inline bool projection_ok(const nlm_projection& p) {
          sides_ok(p.patch, NLM_MAX_PATCH, false) && p.image && p.basis && p.features;
 }
 
+inline bool step_ok(const nlm_formula& p, int64_t place) {
+  const nlm_step& step = p.steps[place];
+  if (step.operation < NLM_LOAD || step.operation > NLM_LOG) return false;
+  for (int i = 0; i < 3; ++i) {
+    const int64_t input = step.inputs[i];
+    const bool is_result = input >= 0 && input < place && p.steps[input].operation != NLM_STORE;
+    if (i < inputs_of(step) ? !is_result : input != 0) return false;
+  }
+  return step.operand >= 0 && step.operand < p.operand_count && p.operands[step.operand];
+}
+
+inline bool formula_ok(const nlm_formula& p) {
+  if (p.step_count < 1 || !p.steps || !p.strides || !p.operands) return false;
+  for (int axis = 0; axis < NLM_AXES; ++axis)
+    if (p.size[axis] < 1) return false;
+  for (int64_t place = 0; place < p.step_count; ++place)
+    if (!step_ok(p, place)) return false;
+  return true;
+}
+
 inline bool search_ok(const nlm_search& p) {
   if (p.batch < 1 || p.stages < 1 || p.stages > NLM_MAX_STAGES || p.stages > p.features ||
       p.points > INT32_MAX || p.first < 0 || p.queries < 1 || p.first + p.queries > p.points)

@@ -1,5 +1,6 @@
 // Compiled once per instruction set, with NLM_ISA and NLM_VECTOR_BYTES defined.
 #include "filter_groups.h"
+#include "formula.h"
 #include "match_patches.h"
 #include "project.h"
 #include "pruned_search.h"
@@ -9,7 +10,7 @@
 namespace nlm::NLM_ISA {
 
 template <class T> constexpr Kernels table() {
-  return {window_forward<T>, window_backward<T>, project<T>,
+  return {window_forward<T>, window_backward<T>, project<T>, evaluate<T>,
           pruned_search<T>,  match_patches<T>,   filter_groups<T>};
 }
 

@@ -20,4 +20,10 @@ NLM_INLINE MatchWindow match_window(const nlm_groups& p, int64_t reference) {
   return {extent(p.size), extent(p.patch), extent(p.search), reference};
 }
 
+NLM_INLINE int inputs_of(const nlm_step& step) {
+  if (step.operation == NLM_LOAD || step.operation == NLM_NUMBER) return 0;
+  if (step.operation == NLM_SELECT) return 3;
+  return step.operation == NLM_STORE || step.operation > NLM_SELECT ? 1 : 2;
+}
+
 }  // namespace nlm

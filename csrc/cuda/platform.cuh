@@ -49,6 +49,10 @@ NLM_DEVICE float reciprocal(float x) {
   return result;
 }
 NLM_DEVICE double reciprocal(double x) { return 1 / x; }
+
+// Never fused with an addition, so that equal products cancel exactly.
+NLM_DEVICE float rounded_product(float x, float y) { return __fmul_rn(x, y); }
+NLM_DEVICE double rounded_product(double x, double y) { return __dmul_rn(x, y); }
 #else
 #include "shim.h"
 #endif

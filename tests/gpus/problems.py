@@ -11,6 +11,7 @@ from ops import (
     test_eigenvectors,
     test_gaps,
     test_groups,
+    test_pointwise,
     test_project,
     test_search,
 )
@@ -98,6 +99,10 @@ PROBLEMS = {
     "matches in a workspace": Problem("match_patches", matches_in_few_lists, shared_limit=0),
     "group filter": Problem(
         "filter_groups add_patches", case(test_groups.test_filter, test_groups.CASES[1])
+    ),
+    "formula": Problem(
+        "formula",
+        partial(test_pointwise.test_every_operation_on_any_layout, dtype=F32, size=(2, 3, 5, 7)),
     ),
     "gaps": Problem("fill_gaps", partial(test_gaps.test_gaps_take_the_mean_around_them, dtype=F32)),
     "eigenvectors": Problem(

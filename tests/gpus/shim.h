@@ -63,6 +63,13 @@ inline int32_t __float_as_int(float x) { return __builtin_bit_cast(int32_t, x); 
 inline int64_t __double_as_longlong(double x) { return __builtin_bit_cast(int64_t, x); }
 inline float sqrt(float x) { return __builtin_sqrtf(x); }
 extern "C" double sqrt(double x) noexcept;
+inline float exp(float x) { return __builtin_expf(x); }
+extern "C" double exp(double x) noexcept;
+inline float log(float x) { return __builtin_logf(x); }
+extern "C" double log(double x) noexcept;
+inline float fabs(float x) { return __builtin_fabsf(x); }
+extern "C" double fabs(double x) noexcept;
+template <class V> V rounded_product(V x, V y) { return x * y; }
 inline unsigned afresh(unsigned value) { return value; }
 template <class V> V reciprocal(V x) { return 1 / x; }
 inline float gated_power(float x, float gate) { return x >= -126 ? __builtin_exp2f(x) * gate : 0; }

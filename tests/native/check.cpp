@@ -147,12 +147,37 @@ template <class T> struct Check {
     print("filtered", total), print("filter_weight", weight);
   }
 
+  // Every operation on a picture and a column that is repeated across it, stored transposed.
+  void formula() {
+    constexpr int64_t kRows = 37, kColumns = 45, kPixels = kRows * kColumns;
+    auto picture = random(kPixels), column = random(kRows);
+    std::vector<nlm_step> steps{{NLM_LOAD, {}, 0, 0, 0},
+                                {NLM_LOAD, {}, 1, 0, 0},
+                                {NLM_NUMBER, {}, 0, 0, 0.5},
+                                {NLM_ADD, {0, 2}, 0, 0, 0},
+                                {NLM_ADD, {1, 2}, 0, 0, 0}};
+    int64_t stored = 0;
+    for (int64_t operation = NLM_ADD; operation <= NLM_LOG; ++operation) {
+      const int64_t place = int64_t(steps.size());
+      steps.push_back({operation, {3, 4, 2}, 0, 0, 0});
+      steps.push_back({NLM_STORE, {place}, 2, kPixels * stored++, 0});
+    }
+    std::vector<T> results(stored * kPixels);
+    const int64_t strides[3][NLM_AXES] = {
+        {0, 0, 0, kColumns, 1}, {0, 0, 0, 1, 0}, {0, 0, 0, 1, kRows}};
+    void* const operands[] = {picture.data(), column.data(), results.data()};
+    const nlm_formula p{int64_t(steps.size()), 3,          {1, 1, 1, kRows, kColumns},
+                        steps.data(),          strides[0], operands};
+    require(nlm_evaluate(&context, &p));
+    print("formula", results);
+  }
+
   void all() {
     window(1, 1, 7, 1, 1, false, false);
     window(1, 4, 3, 3, 2, true, false);
     window(1, 2, 5, 1, 2, false, true);
     window(2, 1, 3, 3, 1, false, false);
-    project(), search(), groups();
+    project(), search(), groups(), formula();
   }
 };
 

@@ -7,7 +7,7 @@ import torch
 from support import assert_close, rand
 
 from torch_nlm.noise import law
-from torch_nlm.noise.law import VarianceLaw
+from torch_nlm.noise.law import VarianceLaw, stabilised, unstabilised
 
 BRIGHTNESS = torch.tensor([[[0.0, 10, 20, 50, 90], [-40, -20, 0, 30, 60]]], dtype=torch.float64)
 VARIANCE = torch.tensor([[[1.0, 4, 9, 9, 2], [8, 3, 1, 2, 7]]], dtype=torch.float64)
@@ -30,9 +30,9 @@ def test_past_an_end_it_goes_on_only_if_it_rises():
 def test_the_transform_is_the_integral_of_one_over_the_deviation():
     values = torch.linspace(-80, 150, 23_001, dtype=torch.float64).expand(1, 2, -1)
     expected = scipy.integrate.cumulative_trapezoid(LAW.at(values).rsqrt(), values, initial=0)
-    stable = LAW.stabilise(values)
+    stable = stabilised(LAW.knots, values)
     assert_close(stable - stable[..., :1], torch.tensor(expected), 1e-5)
-    assert_close(LAW.unstabilise(stable), values, 1e-9)
+    assert_close(unstabilised(LAW.knots, stable), values, 1e-9)
 
 
 def test_on_a_line_it_is_the_generalised_anscombe_transform():
@@ -41,7 +41,7 @@ def test_on_a_line_it_is_the_generalised_anscombe_transform():
     line = law.straight_law(values, *given)
     assert [float(each) for each in line.line()] == pytest.approx([gain, offset], rel=1e-3)
     expected = 2 / gain * (gain * values + 3 / 8 * gain**2 + offset).sqrt()
-    difference = line.for_counts().stabilise(values) - expected
+    difference = stabilised(line.for_counts().knots, values) - expected
     assert float(difference.max() - difference.min()) < 1e-4
 
 

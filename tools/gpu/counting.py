@@ -44,7 +44,7 @@ class _Backend:
                 if name == "filter_groups":  # the only one that adds to its outputs
                     for sums in on_host[1:]:
                         sums.zero_()
-                getattr(self.cpu, name)(*on_host)
+                return getattr(self.cpu, name)(*on_host)
 
         return call
 

@@ -14,12 +14,7 @@ class Memory:
     """Global memory is the launch's tensors, which must lie on the host."""
 
     def __init__(self, launch, blocks):
-        self.tensors = {
-            tensor.data_ptr(): np.ctypeslib.as_array(
-                (ctypes.c_uint32 * (tensor.nbytes // 4)).from_address(tensor.data_ptr())
-            )
-            for tensor in launch.tensors().values()
-        }
+        self.tensors = [(tensor.data_ptr(), _words(tensor)) for tensor in launch.tensors().values()]
         self.shared_words = launch.shared_bytes // 4
         self.shared = np.full(blocks * self.shared_words, _UNSET, U32)
         self.conflicts = 0
@@ -29,7 +24,7 @@ class Memory:
         """The array that holds them all, and their indices in it."""
         _check_aligned(addresses, words)
         lowest, highest = int(addresses.min()), int(addresses.max()) + 4 * words
-        for start, cells in self.tensors.items():
+        for start, cells in self.tensors:
             if start <= lowest and highest <= start + cells.nbytes:
                 return cells, (addresses - start) >> 2
         raise MemoryError("an access outside the launch's tensors")
@@ -47,6 +42,11 @@ class Memory:
             self._patterns[key] = conflicts(pattern, words)
         self.conflicts += self._patterns[key]
         return self.shared, (used >> 2) + slots[active] * self.shared_words
+
+
+def _words(tensor):
+    cells = (ctypes.c_uint32 * (tensor.nbytes // 4)).from_address(tensor.data_ptr())
+    return np.ctypeslib.as_array(cells)
 
 
 def conflicts(packs, words):

@@ -181,16 +181,26 @@ def _conclude(lanes, modifiers, holds, if_so, if_not, other):
     lanes.decide(if_not, results[1])
 
 
+def _holds(test, x, y):
+    unordered = np.isnan(x) | np.isnan(y)
+    if test in ("NAN", "NUM"):
+        return unordered == (test == "NAN")
+    return np.where(unordered, test.endswith("U"), _COMPARISONS[test[:2]](x, y))
+
+
 def _real_comparison(name, dtype):
     @means(name)
     def compare(lanes, modifiers, if_so, if_not, a, b, other):
-        x, y, test = lanes.real(a, dtype), lanes.real(b, dtype), modifiers[0]
-        unordered = np.isnan(x) | np.isnan(y)
-        if test in ("NAN", "NUM"):
-            holds = unordered == (test == "NAN")
-        else:
-            holds = np.where(unordered, test.endswith("U"), _COMPARISONS[test[:2]](x, y))
+        holds = _holds(modifiers[0], lanes.real(a, dtype), lanes.real(b, dtype))
         _conclude(lanes, modifiers, holds, if_so, if_not, other)
+
+
+@means("FSET")
+def compare_to_real(lanes, modifiers, target, a, b, other):
+    """Only as .BF, which gives 1.0 or 0.0."""
+    assert modifiers[0] == "BF"
+    holds = _holds(modifiers[1], lanes.real(a), lanes.real(b))
+    lanes.write(target, _chosen(_LOGIC, modifiers)(holds, lanes.truth(other)).astype(F32))
 
 
 _real_comparison("FSETP", F32)

@@ -39,8 +39,8 @@ def denoise(
     passes: list[CoarsePass] = []
     if axes is None:
         return output, passes
-    told = spectrum.white_equivalent(found.power).clamp_min(1e-30)
-    colour = spectrum.colour(found.power)[:, None]
+    told = found.white_equivalent.clamp_min(1e-30)
+    colour = found.colour[:, None]
     for halvings, (weights, share, removed) in enumerate(SCALES, 1):
         left = (
             share * colour * (spectrum.weighted(found.power, weights) / told - removed).clamp_min(0)

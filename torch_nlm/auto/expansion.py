@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core.checks import Size3
 from ..core.dct import patch_dct
 from ..core.frame import Frame
@@ -36,11 +37,8 @@ class Terms(NamedTuple):
 
     def combined(self, weights: Tensor) -> Tensor:
         """With (B, C, classes, members) weights."""
-        per_class = (weights.to(self.base.dtype) @ self.steps.flatten(3)).view(self.classes.shape)
-        output = self.base
-        for step, share in zip(per_class.unbind(2), self.classes.unbind(2), strict=True):
-            output = torch.addcmul(output, step, share)
-        return output
+        steps, classes = ops.rows(self.steps, 2), ops.rows(self.classes, 2)
+        return _combined(self.base, steps, classes, ops.rows(weights.to(self.base.dtype), 2, 3))
 
 
 @dataclass(frozen=True)
@@ -71,26 +69,19 @@ class Expansion:
             patch, search, stride = (cube(side, self.dims) for side in sides)
             stage = Stage(patch, search, run.group, stride)
             outputs.append(outputs[-1] + group_filter.correction(frame, outputs[-1], stage))
-        pilot = sum(outputs[1:], outputs[0]) / len(outputs)
+        pilot = _mean(tuple(outputs))
         for search_side, spacing, strength in self.design.polish:
             search, apart = cube(search_side, self.dims), cube(spacing, self.dims)
             outputs.append(
                 self_similar.smoothed(frame, pilot, search, apart, strength * frame.noise)
             )
 
-        count = box_count(image, cube(_BLUR_SIDE, self.dims))
-
-        def blur(x: Tensor) -> Tensor:
-            return box_sum(x, cube(_BLUR_SIDE, self.dims)) / count
-
-        blurred = blur(pilot)
-        energy = blur(residual_energy(pilot - blurred, frame))
-        # Blurs take out the noise that is left where there are few matches. They fade where the
-        # detail is far above the noise, so that their error stays of the noise's size.
-        fade = (1 + energy).reciprocal()
-        outputs += [torch.lerp(pilot, blur(image), fade), torch.lerp(pilot, blurred, fade)]
+        box = cube(_BLUR_SIDE, self.dims)
+        count, pilot_sum = box_count(image, box), box_sum(pilot, box)
+        energy_sum = box_sum(_detail_energy(pilot, pilot_sum, count, frame.noise), box)
         base = image if self.include_input else pilot
-        return Terms(base, torch.stack(outputs, 2).sub_(base[:, :, None]), _classes(energy))
+        sums = (box_sum(image, box), pilot_sum, energy_sum)
+        return Terms(base, *_steps_and_classes(base, tuple(outputs), pilot, sums, count))
 
     def _windowed(self, frame: Frame) -> NLMFilter:
         first = self.design.first
@@ -125,8 +116,39 @@ def _cosines(frame: Frame, patch: Size3, count: int) -> Tensor:
     return torch.block_diag(torch.stack([cosines[row] for row in slowest]), *means)[None]
 
 
-def _classes(energy: Tensor) -> Tensor:
-    """Soft classes from flat to busy, by the pilot's energy about its local mean."""
+_mean = ops.pointwise(ops.mean)
+
+
+@ops.pointwise
+def _detail_energy(pilot: Tensor, pilot_sum: Tensor, count: Tensor, sigma: Tensor) -> Tensor:
+    return residual_energy(pilot - pilot_sum / count, sigma)
+
+
+@ops.pointwise
+def _steps_and_classes(
+    base: Tensor,
+    outputs: tuple[Tensor, ...],
+    pilot: Tensor,
+    sums: tuple[Tensor, ...],
+    count: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """`sums` are over boxes: of the image, the pilot, and the energy of the pilot's detail."""
+    *blurs, energy = (each / count for each in sums)
+    # Blurs take out the noise that is left where there are few matches. They fade where the
+    # detail is far above the noise, so that their error stays of the noise's size.
+    fade = 1 / (1 + energy)
+    members = [*outputs, *(pilot + fade * (blur - pilot) for blur in blurs)]
+    # Soft classes, from flat to busy.
     level = energy.clamp_min(1e-6).log()
     above = [((level - lo) / (hi - lo)).clamp(0, 1) for lo, hi in pairwise(CLASSES)]
-    return torch.stack([1 - above[0], *(a - b for a, b in pairwise(above)), above[-1]], 2)
+    classes = [1 - above[0], *(a - b for a, b in pairwise(above)), above[-1]]
+    return ops.stacked([member - base for member in members], 2), ops.stacked(classes, 2)
+
+
+@ops.pointwise
+def _combined(
+    base: Tensor, steps: list[Tensor], classes: list[Tensor], weights: list[Tensor]
+) -> Tensor:
+    count = len(steps)
+    by_class = [ops.dot(steps, weights[i * count : (i + 1) * count]) for i in range(len(classes))]
+    return base + ops.dot(by_class, classes)

@@ -88,9 +88,7 @@ def _blended(
 ) -> Tensor:
     """SURE is unbiased, but any error in the noise's `power` passes into it whole. A trial is
     steady but rough. Each counts by its precision."""
-    by_trial = by_trial * torch.exp(
-        _TRIAL_BIAS + _TRIAL_BIAS_BY_COLOUR * spectrum.colour(found.power)
-    )
+    by_trial = by_trial * torch.exp(_TRIAL_BIAS + _TRIAL_BIAS_BY_COLOUR * found.colour)
     trust = denoising.whitened.frame.sure_trust
     assert trust is not None
     doubt = _PER_ERROR * found.error.square() + _UNTRUSTED * (1 - trust.flatten())

@@ -75,8 +75,8 @@ class Denoising:
                 def undo(
                     tile: Frame, end: End = end, inward: int = inward, share: Tensor = share
                 ) -> list[Tensor]:
-                    shift = clipping.bias(inward * (tile.image - tile.local(end.value)), tile.noise)
-                    return [torch.addcmul(tile.image, tile.local(share), shift, value=-inward)]
+                    value, part = tile.local(end.value), tile.local(share)
+                    return [clipping.unclipped(tile.image, value, tile.noise, part, inward)]
 
                 output = tiled(undo, replace(self.frame, image=output, sigma=sigma), (0, 0, 0))[0]
         return output
@@ -86,9 +86,9 @@ class Denoising:
         found = self.found
         if found is None:
             return self.frame.noise, end.clips(self.frame.noise)
-        law = found.calibrated_law()
+        law = found.calibrated_law
         sigma = law.at(end.value).sqrt()
-        share = end.clips(sigma) * _per_image(1 - spectrum.colour(found.power))
+        share = end.clips(sigma) * _per_image(1 - found.colour)
         if is_black:
             fall = law.variance[..., 0] / law.variance[..., 2:].amax(-1)
             share = share * believed(fall, _FALLS_TO_BLACK)[..., None, None, None]
@@ -124,7 +124,7 @@ def denoise(
 def _without_outliers(frame: Frame, found: NoiseEstimate) -> Frame:
     if not has_any(found.has_outliers):
         return frame
-    is_outlier = outliers.find(frame, found.calibrated_law()) & _per_image(found.has_outliers)
+    is_outlier = outliers.find(frame, found.calibrated_law) & _per_image(found.has_outliers)
     return without(frame, is_outlier) if has_any(is_outlier) else frame
 
 
@@ -152,7 +152,7 @@ def _few_photons(frame: Frame, found: NoiseEstimate) -> Tensor:
 
 def _with_doubts(white: Frame, stable: Frame, found: NoiseEstimate) -> Frame:
     """With what is known of how far its noise isn't white Gaussian noise of its sigma."""
-    few, whiteness = _few_photons(stable, found), spectrum.whiteness(found.power)
+    few, whiteness = _few_photons(stable, found), found.whiteness()
     trust = whiteness * (1 - believed(found.error, _UNSURE)) * (1 - few)
     factor = 1 + _FOR_LONG_TAILS * few * whiteness - _FOR_DOUBT * believed(found.error, _DOUBT)
     sigma = white.noise * _per_image(factor)

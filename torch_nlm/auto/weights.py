@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core import probe
+from ..core.constants import remembered
 from ..core.defaults import FITTED
 from ..core.frame import Frame
 from ..methods.let import within_noise
@@ -33,9 +34,13 @@ def prior(frame: Frame, quality: str) -> Tensor:
     """(B, C, classes, members), in float64."""
     batch, channels = frame.image.shape[:2]
     roles = [role(frame.dims, channels, channel) for channel in range(channels)]
+    return _fitted(frame.image.device, quality, *roles).expand(batch, -1, -1, -1)
+
+
+@remembered
+def _fitted(device: torch.device, quality: str, *roles: str) -> Tensor:
     tables = [FITTED["levels"][f"{quality} {each}"] for each in roles]
-    weights = torch.tensor(tables, dtype=torch.float64).to(frame.image.device, non_blocking=True)
-    return weights.expand(batch, -1, -1, -1)
+    return torch.tensor(tables, dtype=torch.float64, device="cpu").to(device, non_blocking=True)
 
 
 def inner_products(a: Tensor, b: Tensor) -> Tensor:

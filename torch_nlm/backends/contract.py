@@ -8,6 +8,8 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from .formula import Formula
+
 MAX_PATCH = 63
 MAX_MEMBERS = 8
 MAX_STAGES = 64
@@ -81,6 +83,11 @@ class Backend(Protocol):
     def window_backward(self, window: Window, grad: SumGradients, out: WindowGradients) -> None: ...
 
     def project(self, image: Tensor, basis: Tensor, out: Tensor) -> None: ...
+
+    def evaluate(
+        self, formula: Formula, inputs: Sequence[Tensor], outputs: Sequence[Tensor]
+    ) -> bool:
+        """Whether it could."""
 
     def fill_gaps(self, image: Tensor, valid: Tensor, reach: Sides, out: Tensor) -> None: ...
 

@@ -12,11 +12,13 @@ from torch import Tensor
 
 from . import fallback, interface
 from .contract import Groups, Sides, SumGradients, Sums, Window, WindowGradients
+from .formula import OPERATIONS, Formula
 from .library import Unavailable
 from .own_plane import own_plane
 
 INSTRUCTION_SET_VARIABLE = "TORCH_NLM_ISA"
 _LARGEST_REUSED_BLOCK = 31 * 2**20
+_REMEMBERED_FORMULAS = 2048
 
 
 class CpuBackend:
@@ -57,8 +59,11 @@ class CpuBackend:
             if tensor.device != like.device or not tensor.is_contiguous():
                 raise ValueError(f"{name} must be contiguous and on {like.device}")
             setattr(problem, name, tensor.data_ptr())
+        self._run(function, problem, like.dtype)
+
+    def _run(self, function: str, problem: ctypes.Structure, dtype: torch.dtype) -> None:
         index = self.instruction_sets.index(self.instruction_set)
-        is_double = like.dtype == torch.float64
+        is_double = dtype == torch.float64
         context = interface.Context(is_double, torch.get_num_threads(), index, _torch_pool())
         status = getattr(self.library, function)(ctypes.byref(context), ctypes.byref(problem))
         if status:
@@ -83,6 +88,17 @@ class CpuBackend:
         sizes = (*image.shape[:2], basis.shape[1], tuple(out.shape[2:]), tuple(basis.shape[3:]))
         inputs: dict[str, Tensor | None] = {"image": image, "basis": basis}
         self.call("nlm_project", interface.Projection(*sizes), inputs, {"features": out})
+
+    def evaluate(
+        self, formula: Formula, inputs: Sequence[Tensor], outputs: Sequence[Tensor]
+    ) -> bool:
+        addresses = [tensor.data_ptr() for tensor in (*inputs, *outputs)]
+        operands = (ctypes.c_void_p * len(addresses))(*addresses)
+        shared = _describe_formula(formula)
+        problem = interface.Formula.from_buffer_copy(shared)
+        problem.operands = ctypes.addressof(operands)
+        self._run("nlm_evaluate", problem, inputs[0].dtype)
+        return True
 
     def pruned_search(
         self,
@@ -114,6 +130,18 @@ class CpuBackend:
         inputs = groups._asdict()
         del inputs["patch"]
         self.call("nlm_filter_groups", problem, inputs, {"total": total, "weight": weight})
+
+
+@functools.lru_cache(_REMEMBERED_FORMULAS)
+def _describe_formula(formula: Formula) -> interface.Formula:
+    """Without its operands. It owns the arrays that it points to."""
+    steps = [
+        (OPERATIONS.index(name), inputs, operand, formula.offsets[operand][row], number)
+        for name, inputs, operand, row, number in formula.steps
+    ]
+    strides = [stride for along in formula.strides for stride in along]
+    arrays = (interface.Step * len(steps))(*steps), (ctypes.c_int64 * len(strides))(*strides)
+    return interface.Formula(len(steps), len(formula.strides), formula.size, *arrays)
 
 
 def _describe_groups(pilot: Tensor, matches: Tensor, patch: Sides) -> interface.Groups:

@@ -1,10 +1,11 @@
 """The structures of csrc/nlm.h, for ctypes."""
 
-from ctypes import Structure, c_double, c_int64, c_void_p
+from ctypes import POINTER, Structure, c_double, c_int64, c_void_p
 
 from .contract import MAX_MEMBERS, MAX_PATCH, MAX_STAGES
+from .formula import AXES
 
-VERSION = 2
+VERSION = 3
 OUT_OF_MEMORY = -2
 
 
@@ -39,6 +40,25 @@ class Projection(Structure):
         *_fields(c_int64, "batch channels components"),
         *_fields(c_int64 * 3, "size patch"),
         *_fields(c_void_p, "image basis features"),
+    )
+
+
+class Step(Structure):
+    _fields_ = (
+        ("operation", c_int64),
+        ("inputs", c_int64 * 3),
+        *_fields(c_int64, "operand offset"),
+        ("number", c_double),
+    )
+
+
+class Formula(Structure):
+    _fields_ = (
+        *_fields(c_int64, "step_count operand_count"),
+        ("size", c_int64 * AXES),
+        ("steps", POINTER(Step)),
+        ("strides", POINTER(c_int64)),
+        ("operands", c_void_p),
     )
 
 

@@ -1,13 +1,14 @@
 """Monte-Carlo divergence (Ramani, Blu and Unser, 2008) with a probe that is always the same."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from ..backends.fallback.sliding import separable_sum
+from .. import ops
+from .constants import remembered
 from .frame import Frame
-from .sliding import mirror
+from .sliding import SPACE, mirror
 
 # The probe's size as a share of sigma: small enough to be linear, large enough for float32.
 STEP = 0.03
@@ -25,28 +26,42 @@ def scramble(x: Tensor) -> Tensor:
 def signs(frame: Frame) -> Tensor:
     """Plus or minus one by position in the image, blurred as the noise is."""
     image = frame.image
-    code = image.new_zeros((), dtype=torch.int64)
-    for axis in range(1, 5):
-        start = 0 if frame.region is None else frame.region[axis].start
-        position = torch.arange(start, start + image.shape[axis], device=image.device)
-        key = scramble(position + axis * 0x1234567)
-        code = scramble(code)[..., None]
-        # The last axis makes the tensor large, so it gets a product in place of another hash.
-        code = code ^ key if axis < 4 else code * (key >> 2 | 1)
-    probe = ((code >> 30 & 2) - 1).to(image.dtype)[None]
+    starts = (0,) * 4 if frame.region is None else tuple(each.start for each in frame.region[1:])
+    of_line, of_column = _keys(image.device, starts, image.shape[1:])
+    probe = ((of_line * of_column >> 30 & 2) - 1).to(image.dtype)[None]
     if frame.blur is not None:
-        probe = _blurred(probe.expand(len(image), -1, -1, -1, -1), frame.blur)
+        probe = _blurred(probe, frame.blur)
     if frame.repeats is not None:
         probe = torch.where(frame.repeats > 1, probe[:, :1], probe)
     return probe if frame.valid is None else probe * frame.valid
 
 
+@remembered
+def _keys(device: torch.device, starts: Sequence[int], size: Sequence[int]) -> tuple[Tensor, ...]:
+    """The last axis makes the tensor large, so it gets a product in place of another hash."""
+    *keys, last = (
+        scramble(torch.arange(start, start + length, device=device) + axis * 0x1234567)
+        for axis, (start, length) in enumerate(zip(starts, size, strict=True), 1)
+    )
+    code = last.new_zeros(())
+    for key in keys:
+        code = scramble(code)[..., None] ^ key
+    return scramble(code)[..., None], last >> 2 | 1
+
+
 def _blurred(probe: Tensor, blur: Tensor) -> Tensor:
-    offsets = range(-_BLUR_REACH, _BLUR_REACH + 1)
-    bell = [torch.exp(-0.5 * (i / blur.clamp_min(0.01)).square()) for i in offsets]
-    total = torch.stack(bell).sum(0)
-    taps = [[tap / total for tap in bell] if n > 1 else [1.0] for n in probe.shape[2:]]
-    return separable_sum(mirror(probe, tuple(len(axis) // 2 for axis in taps)), taps)
+    axes = [axis for axis in SPACE if probe.shape[axis] > 1]
+    probe = mirror(probe, tuple(_BLUR_REACH * (axis in axes) for axis in SPACE))
+    for axis in axes:
+        probe = _bell_mean(ops.rows(probe.unfold(axis, 2 * _BLUR_REACH + 1, 1)), blur)
+    return probe
+
+
+@ops.pointwise
+def _bell_mean(line: list[Tensor], blur: Tensor) -> Tensor:
+    decay = -0.5 / blur.clamp_min(0.01).square()
+    bell = [(i**2 * decay).exp() for i in range(-_BLUR_REACH, _BLUR_REACH + 1)]
+    return ops.dot(line, bell) / ops.total(bell)
 
 
 def step_for(sigma: Tensor, share: float = STEP) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .checks import Size3
+from .constants import remembered
 from .frame import Frame
 from .sliding import SPACE
 
@@ -24,6 +25,20 @@ def _spread(positions: int, count: int, device: torch.device) -> Tensor:
     jitter = (steps * _GOLDEN_RATIO + 0.5) % 1
     first = ((steps + jitter) * (positions / (2 * half))).long()
     return torch.cat([first, positions - 1 - first.flip(0)])
+
+
+@remembered
+def _spread_patches(device: torch.device, positions: int, count: int, side: int) -> Tensor:
+    """Along an axis: each patch's first pixel, then each one's second, and so on."""
+    starts = _spread(positions, count, device)
+    return (torch.arange(side, device=device)[:, None] + starts).flatten()
+
+
+@remembered
+def _crops(device: torch.device, length: int, count: int, side: int) -> Tensor:
+    """The pixels of crops that lie evenly along an axis."""
+    middles = (torch.arange(count, device=device) * 2 + 1) * length // (2 * count)
+    return (middles[:, None] - side // 2 + torch.arange(side, device=device)).flatten()
 
 
 def _select(x: Tensor, axis: int, index: Tensor) -> Tensor:
@@ -47,9 +62,7 @@ def sample_patches(x: Tensor, patch: Size3, count: int) -> Tensor:
         share /= n
     for axis, side, n in zip(SPACE, patch, positions, strict=True):
         if x.shape[axis] > 1:
-            starts = _spread(n, max(1, round(wanted)), x.device)
-            index = (torch.arange(side, device=x.device)[:, None] + starts).flatten()
-            x = _select(x, axis, index)
+            x = _select(x, axis, _spread_patches(x.device, n, max(1, round(wanted)), side))
     x = x.unflatten(4, (patch[2], -1)).unflatten(3, (patch[1], -1)).unflatten(2, (patch[0], -1))
     return x.permute(0, 1, 2, 4, 6, 3, 5, 7).flatten(5).flatten(2, 4)
 
@@ -64,12 +77,7 @@ def mosaic(frame: Frame) -> Frame:
     for axis, length in zip(SPACE, size, strict=True):
         count = min(max(fewest, length // (3 * side)), most)
         if length > count * side:
-            middles = (
-                (torch.arange(count, device=frame.image.device) * 2 + 1) * length // (2 * count)
-            )
-            indices[axis] = (
-                middles[:, None] - side // 2 + torch.arange(side, device=middles.device)
-            ).flatten()
+            indices[axis] = _crops(frame.image.device, length, count, side)
 
     def pieced(x: Tensor) -> Tensor:
         for axis, index in indices.items():

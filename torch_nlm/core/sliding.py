@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from .. import ops
 from ..backends.fallback.sliding import fold, zero_pad
 from .checks import Size3
+from .constants import remembered
 
 SPACE = (2, 3, 4)
 IMAGE = (1, 2, 3, 4)
@@ -78,9 +79,15 @@ def _running_sums(x: Tensor, sides: Size3) -> Tensor:
 
 def box_count(like: Tensor, sides: Size3) -> Tensor:
     """How many pixels each box holds."""
-    count = like.new_ones((1, 1, 1, 1, 1))
-    for axis, side in zip(SPACE, sides, strict=True):
-        position = torch.arange(like.shape[axis], device=like.device)
-        line = position.clamp_max(side // 2) + position.flip(0).clamp_max(side // 2) + 1
-        count = count * line.view([-1 if a == axis else 1 for a in range(5)])
-    return count
+    axes = zip(SPACE, sides, strict=True)
+    z, y, x = (_line_count(like.device, like.dtype, a, like.shape[a], side) for a, side in axes)
+    return z * y * x
+
+
+@remembered
+def _line_count(
+    device: torch.device, dtype: torch.dtype, axis: int, length: int, side: int
+) -> Tensor:
+    position = torch.arange(length, device=device)
+    line = position.clamp_max(side // 2) + position.flip(0).clamp_max(side // 2) + 1
+    return line.to(dtype).view([-1 if a == axis else 1 for a in range(5)])

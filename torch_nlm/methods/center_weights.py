@@ -64,7 +64,7 @@ def with_largest(center: Center, fixed: Tensor, largest: Tensor) -> Tensor:
 
 def james_stein_share(rule: JamesStein, residual: Tensor, frame: Frame) -> Tensor:
     """Equations 16 and 21: the noisy pixel's share, p = 1 - (m - 2) sigma^2 / |residual|^2."""
-    energy, count = _energy_and_count(residual_energy(residual, frame), rule.block, frame)
+    energy, count = _energy_and_count(residual_energy(residual, frame.noise), rule.block, frame)
     share = 1 - (count - 2).clamp_min_(0) / energy.clamp_min(1e-6)
     return share.clamp(0, rule.cap)
 
@@ -76,9 +76,9 @@ def shrink(center: Center, step: Tensor, frame: Frame) -> Tensor:
     return torch.addcmul(step, step, james_stein_share(center, step, frame), value=-1)
 
 
-def residual_energy(residual: Tensor, frame: Frame) -> Tensor:
+def residual_energy(residual: Tensor, sigma: Tensor) -> Tensor:
     """Squares, in noise variances."""
-    return (residual / frame.noise.clamp_min(1e-12)).square().clamp_max(_LARGEST_RATIO)
+    return (residual / sigma.clamp_min(1e-12)).square().clamp_max(_LARGEST_RATIO)
 
 
 def _energy_and_count(energy: Tensor, block: Size3 | None, frame: Frame) -> tuple[Tensor, Tensor]:

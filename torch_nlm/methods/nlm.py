@@ -18,7 +18,7 @@ from ..core.frame import Frame
 from ..core.probe import probe_slopes
 from ..core.sliding import POINT, added, radii, widest
 from . import center_weights
-from .center_weights import Center
+from .center_weights import Center, JamesStein
 from .features import PatchFeatures
 from .smoothing import SMALLEST_H
 
@@ -31,6 +31,12 @@ def weight_decay(h: Tensor, dimension: Tensor | float) -> Tensor:
 def step_to_average(weighted_differences: Tensor, total_weight: Tensor) -> Tensor:
     """Equation 2, less the pixel itself: sum w (y_k - y_l) / sum w. A constant stays exact."""
     return weighted_differences / total_weight
+
+
+@ops.pointwise
+def averaged(pixel: Tensor, differences: Tensor, others: Tensor, own: Tensor | float) -> Tensor:
+    """Equation 2, from the other pixels' weight and the pixel's own."""
+    return pixel + step_to_average(differences, others + own)
 
 
 def average_slope(sums: Sums, step: Tensor, total_weight: Tensor, factor: Tensor) -> Tensor:
@@ -61,8 +67,12 @@ class NLMFilter(Filter):
     def run(self, frame: Frame) -> list[Tensor]:
         outputs = []
         for member, sums in zip(self.members, self._sums(frame), strict=True):
-            step = step_to_average(sums.differences, self._total_weight(frame, member, sums))
-            outputs.append(frame.image + center_weights.shrink(member.center, step, frame))
+            own = self._own_weight(frame, member, sums)
+            if isinstance(member.center, JamesStein):
+                step = step_to_average(sums.differences, sums.weight + own)
+                outputs.append(frame.image + center_weights.shrink(member.center, step, frame))
+            else:
+                outputs.append(averaged(frame.image, sums.differences, sums.weight, own))
         return outputs
 
     def run_with_slopes(self, frame: Frame) -> list[Estimate]:
@@ -83,7 +93,7 @@ class NLMFilter(Filter):
     def _in_closed_form(self, frame: Frame) -> list[Estimate]:
         estimates = []
         for member, sums in zip(self.members, self._sums(frame, slopes=True), strict=True):
-            total = self._total_weight(frame, member, sums)
+            total = sums.weight + self._own_weight(frame, member, sums)
             step = step_to_average(sums.differences, total)
             with torch.no_grad():
                 slope = average_slope(sums, step, total, self._slope_factor(frame, member))
@@ -126,9 +136,9 @@ class NLMFilter(Filter):
         sums = ops.window_sums(window, largest=largest, slopes=slopes, basis=basis)
         return [Sums(*[planes[:, m] for planes in sums]) for m in range(len(self.members))]
 
-    def _total_weight(self, frame: Frame, member: Member, sums: Sums) -> Tensor:
+    def _own_weight(self, frame: Frame, member: Member, sums: Sums) -> Tensor:
         own = center_weights.fixed_weight(member.center, self._h(frame, member), frame)
-        return sums.weight + center_weights.with_largest(member.center, own, sums.largest)
+        return center_weights.with_largest(member.center, own, sums.largest)
 
     def _h(self, frame: Frame, member: Member) -> Tensor:
         return member.h if self.levels_are_local else frame.local(member.h)

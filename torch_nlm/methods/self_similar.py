@@ -15,7 +15,7 @@ from ..backends.contract import Window
 from ..core.checks import Size3
 from ..core.frame import Frame
 from ..core.sliding import POINT
-from .nlm import step_to_average, weight_decay
+from .nlm import averaged, weight_decay
 from .rotation import MATCHED
 
 # A value that no pixel is averaged with.
@@ -44,8 +44,7 @@ def smoothed(frame: Frame, estimate: Tensor, search: Size3, spacing: Size3, h: T
         aggregate=POINT,
     )
     sums = ops.window_sums(window)
-    step = step_to_average(sums.differences[:, 0], 1 + sums.weight[:, 0])
-    return estimate + lattices.gathered(step)
+    return lattices.gathered(averaged(values, sums.differences[:, 0], sums.weight[:, 0], 1.0))
 
 
 class _Lattices(NamedTuple):

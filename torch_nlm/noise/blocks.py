@@ -6,14 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..backends.fallback.sliding import fold
 from ..core.checks import Size3
+from ..core.constants import constant, remembered
 from ..core.frame import Frame
-from . import outliers
+from . import law, outliers
 
 SIDE = 16
 MOST_BLOCKS = 256
 # A volume is sampled on at least this many slices, if it has them.
 _FEWEST_SLICES = 6
+MAP_KNOTS = 5
 
 
 class Blocks(NamedTuple):
@@ -24,7 +27,8 @@ class Blocks(NamedTuple):
         level: (B, C): a value that is typical of the image.
         valid: (B, n): the share of each block's pixels that are valid.
         at_extreme: (B, C, n): the share at the lowest or highest value, as clipping leaves them.
-        places: (n, 2): the blocks' middles along the two `block_axes`, from 0 to 1.
+        near: (n, MAP_KNOTS ** 2): interpolates a map, whose knots lie evenly along the two
+            `block_axes`, at the blocks' middles.
         has_outliers: (B,).
     """
 
@@ -32,7 +36,7 @@ class Blocks(NamedTuple):
     level: Tensor
     valid: Tensor
     at_extreme: Tensor
-    places: Tensor
+    near: Tensor
     has_outliers: Tensor
 
 
@@ -51,9 +55,8 @@ def as_slices(x: Tensor, axes: tuple[int, int]) -> Tensor:
 
 def sample_blocks(frame: Frame, axes: tuple[int, int]) -> Blocks:
     image = as_slices(frame.image.detach(), axes)
-    slices, rows, columns = _grid(*image.shape[2:])
     # With a rim of one pixel, so that every pixel has all its neighbours.
-    rimmed = _cut(image, slices, rows, columns, rim=1)
+    rimmed = _cut(image, rim=1)
     values = rimmed[..., 1:-1, 1:-1]
     excess = outliers.excess(rimmed)
     cleaned = values - excess
@@ -64,25 +67,19 @@ def sample_blocks(frame: Frame, axes: tuple[int, int]) -> Blocks:
     valid = torch.ones_like(values[:, 0, :, 0, 0])
     if frame.valid is not None:
         valid = cut_blocks(as_slices(frame.valid, axes)).mean((1, 3, 4))
-    middles = [
-        [(row + SIDE / 2) / image.shape[3], (column + SIDE / 2) / image.shape[4]]
-        for _ in slices
-        for row in rows
-        for column in columns
-    ]
     return Blocks(
         values=cleaned - level[..., None, None, None],
         level=level,
         valid=valid,
         at_extreme=1 - is_inside.mean((3, 4)),
-        places=_on_device(middles, image).to(image.dtype),
+        near=_near(image.device, image.dtype, image.shape[2:]),
         has_outliers=outliers.are_serious(excess, cleaned),
     )
 
 
 def cut_blocks(planes: Tensor) -> Tensor:
     """The blocks of (B, C, slices, rows, columns) planes, as they are."""
-    return _cut(planes, *_grid(*planes.shape[2:]), rim=0)
+    return _cut(planes, rim=0)
 
 
 def _grid(depth: int, height: int, width: int) -> tuple[list[int], list[int], list[int]]:
@@ -105,23 +102,30 @@ def _spread(last: int, count: int) -> list[int]:
     return sorted({*half, *(last - at for at in half)})
 
 
-def _cut(image: Tensor, slices: list[int], rows: list[int], columns: list[int], rim: int) -> Tensor:
+@remembered
+def _near(device: torch.device, dtype: torch.dtype, size: Size3) -> Tensor:
+    slices, *starts = _grid(*size)
+    down, across = (
+        law.unit_hats((constant(device, dtype, tuple(along)) + SIDE / 2) / length, MAP_KNOTS)
+        for along, length in zip(starts, size[1:], strict=True)
+    )
+    return torch.kron(down, across).repeat(len(slices), 1)
+
+
+def _cut(image: Tensor, rim: int) -> Tensor:
     """(B, C, n, side, side). The rim is mirrored where it leaves the image."""
-    side = SIDE + 2 * rim
-
-    def pixels(starts: list[int], length: int) -> Tensor:
-        positions = (
-            _on_device(starts, image)[:, None] + torch.arange(side, device=image.device) - rim
-        )
-        return (length - 1 - (length - 1 - positions.abs()).abs()).flatten()
-
+    slices, rows, columns = _indices(image.device, image.shape[2:], rim)
     if len(slices) < image.shape[2]:
-        image = image.index_select(2, _on_device(slices, image))
-    image = image.index_select(3, pixels(rows, image.shape[3]))
-    image = image.gather(4, pixels(columns, image.shape[4]).expand(*image.shape[:4], -1))
-    image = image.unflatten(4, (-1, side)).unflatten(3, (-1, side))
+        image = image.index_select(2, slices)
+    image = image.index_select(3, rows)
+    image = image.gather(4, columns.expand(*image.shape[:4], -1))
+    image = image.unflatten(4, (-1, SIDE + 2 * rim)).unflatten(3, (-1, SIDE + 2 * rim))
     return image.transpose(4, 5).flatten(2, 4)
 
 
-def _on_device(numbers: list[int] | list[list[float]], like: Tensor) -> Tensor:
-    return torch.tensor(numbers, device="cpu").to(like.device, non_blocking=True)
+@remembered
+def _indices(device: torch.device, size: Size3, rim: int) -> tuple[Tensor, Tensor, Tensor]:
+    slices, rows, columns = (constant(device, torch.int64, tuple(each)) for each in _grid(*size))
+    within = torch.arange(-rim, SIDE + rim, device=device)
+    down, across = ((starts[:, None] + within).flatten() for starts in (rows, columns))
+    return slices, fold(down, size[1]), fold(across, size[2])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core.frame import Frame
 from ..core.sampling import sample_patches
 from ..core.sliding import SPACE
@@ -18,6 +19,9 @@ _SAMPLE = 2**13
 _PILE_SHARE, _PILE_PIXELS = 1 / 500, 8
 # In sigmas. A pile that lies this far from the next value is the lowest of a few counts, or fill.
 _GAP = (0.25, 0.5)
+# Of the normal distribution's tail: Abramowitz and Stegun's 26.2.17, which is right to 1e-7.
+_TAIL_SCALE = 0.2316419
+_TAIL_SERIES = (1.330274429, -1.821255978, 1.781477937, -0.356563782, 0.31938153)
 
 
 class End(NamedTuple):
@@ -39,22 +43,42 @@ def find_ends(frame: Frame) -> tuple[End, End]:
     least = max(_PILE_PIXELS, _PILE_SHARE * sample.shape[-1])
 
     def end(value: Tensor) -> End:
-        distance = (sample - value).abs_()
-        elsewhere = distance.sign()
-        others = elsewhere.sum(-1, keepdim=True)
-        gap = (distance + (1 - elsewhere) * 1e9).amin(-1, keepdim=True)
-        return End(value, (sample.shape[-1] - others >= least) & (others > 0), gap)
+        is_other, distance = _distances(sample, value)
+        others = is_other.sum(-1, keepdim=True)
+        is_piled = (others <= sample.shape[-1] - least) & (others > 0)
+        return End(value, is_piled, distance.amin(-1, keepdim=True))
 
     return end(image.amin(SPACE, keepdim=True)), end(image.amax(SPACE, keepdim=True))
 
 
-def bias(distance: Tensor, sigma: Tensor) -> Tensor:
+@ops.pointwise
+def _distances(values: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+    """Which values aren't at the end, and how far off those are."""
+    distance = (values - end).abs()
+    return distance > 0, torch.where(distance > 0, distance, 1e9)
+
+
+@ops.pointwise
+def unclipped(mean: Tensor, end: Tensor, sigma: Tensor, share: Tensor, inward: int) -> Tensor:
+    """Less a share of what clipping at an end has added. `inward` is 1 at black and -1 at white."""
+    return mean - inward * share * _bias(inward * (mean - end), sigma)
+
+
+def _bias(distance: Tensor, sigma: Tensor) -> Tensor:
     """How far clipping has moved a mean that lies this far inside an end."""
     mean = distance / sigma.clamp_min(1e-12)
     # Newton's method for the t >= 0 at which max(t + noise, 0) has that mean.
     target = mean.clamp(1 / _ROOT_TWO_PI, _REACH)
     signal = target
     for _ in range(3):
-        share = torch.special.ndtr(signal)
-        signal = (target - torch.exp(-signal.square() / 2) / _ROOT_TWO_PI) / share
+        density = (-0.5 * signal.square()).exp() * (1 / _ROOT_TWO_PI)
+        signal = (target - density) / (1 - density * _tail_over_density(signal))
     return sigma * (mean.clamp_max(_REACH) - signal)
+
+
+def _tail_over_density(t: Tensor) -> Tensor:
+    nearness = 1 / (1 + _TAIL_SCALE * t)
+    ratio = _TAIL_SERIES[0] * nearness
+    for coefficient in _TAIL_SERIES[1:]:
+        ratio = (ratio + coefficient) * nearness
+    return ratio

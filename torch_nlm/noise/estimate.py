@@ -1,5 +1,6 @@
 """One description for all noise, and measuring it."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import torch
@@ -43,14 +44,30 @@ class NoiseEstimate:
     rician_sigma: Tensor | None = None
     line: tuple[Tensor, Tensor] | None = None
 
+    @functools.cached_property
+    def colour(self) -> Tensor:
+        return spectrum.colour(self.power)
+
+    @functools.cached_property
+    def white_equivalent(self) -> Tensor:
+        return spectrum.white_equivalent(self.power, self.colour)
+
+    @functools.cached_property
+    def law_for_counts(self) -> VarianceLaw:
+        return self.law.for_counts()
+
+    def whiteness(self) -> Tensor:
+        return spectrum.whiteness(self.power, self.colour, self.white_equivalent)
+
     def channel_variances(self) -> Tensor:
         """(B, C): the factor by which the spectrum corrects each channel's law."""
         return (spectrum.variance(self.power)[:, None] @ self.axes.square())[:, 0]
 
+    @functools.cached_property
     def calibrated_law(self) -> VarianceLaw:
         """The variance of a pixel, where the map is one."""
-        variance = self.law.for_counts().variance * self.channel_variances()[..., None]
-        added = self.law.for_counts().variance - self.law.variance
+        variance = self.law_for_counts.variance * self.channel_variances()[..., None]
+        added = self.law_for_counts.variance - self.law.variance
         return self.law._replace(variance=torch.maximum(variance - added, variance / 100 + _TINY))
 
     def as_white(self) -> "NoiseEstimate":
@@ -72,7 +89,7 @@ def white_noise(frame: Frame, sigma: Tensor) -> NoiseEstimate:
     middle = frame.image.detach().mean((2, 3, 4))[..., None]
     return NoiseEstimate(
         law=VarianceLaw(middle + steps, variance[..., None].expand(-1, -1, KNOTS)),
-        log_map=sigma.new_zeros(batch, reading.MAP_KNOTS**2),
+        log_map=sigma.new_zeros(batch, blocks.MAP_KNOTS**2),
         axes=torch.eye(channels, device=sigma.device, dtype=sigma.dtype).expand(batch, -1, -1),
         power=(strongest > 0).to(sigma.dtype)[..., None].expand(-1, channels, BANDS),
         error=sigma.new_zeros(batch),
@@ -100,10 +117,10 @@ def _checked_in_depth(frame: Frame, found: NoiseEstimate) -> NoiseEstimate:
     estimate bounds it: its small cubes fit between the edges."""
     least, most = found.law.variance.flatten(1).aminmax(dim=1)
     is_even = (least == most) & (found.log_map.abs().amax(1) == 0)
-    read = found.calibrated_law().variance.mean((1, 2))
+    read = found.calibrated_law.variance.mean((1, 2))
     classical = white.estimate(frame).square().flatten(1).mean(1)
     excess = 1 - (classical / read).clamp(_LOWEST_CORRECTION, 1)
-    factor = 1 - excess * is_even * spectrum.whiteness(found.power)
+    factor = 1 - excess * is_even * found.whiteness()
     return replace(found, power=found.power * factor.view(-1, 1, 1))
 
 

@@ -1,11 +1,13 @@
 """The noise's variance as a function of brightness, and the transform that makes it constant."""
 
-import functools
-from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from .. import ops
+from ..core.constants import constant, remembered
 
 KNOTS = 5
 # The knots lie at these quantiles of the blocks' brightness.
@@ -14,8 +16,12 @@ _QUANTILES = (0.0, 0.15, 0.5, 0.85, 1.0)
 _FURTHEST = 40
 # In sigmas: the least distance between knots.
 _SPACING = 0.1
-# Pixels are transformed in runs of this many values, whose temporaries stay in the cache.
-_RUN = {"cpu": 2**15, "other": 2**24}
+
+
+# A value for each knot, or for each line below, between and above the knots.
+Table = list[Tensor]
+# A law as pointwise functions take it: the brightnesses and the variances.
+Knots = tuple[Table, Table]
 
 
 class VarianceLaw(NamedTuple):
@@ -25,89 +31,93 @@ class VarianceLaw(NamedTuple):
     brightness: Tensor
     variance: Tensor
 
+    @property
+    def knots(self) -> Knots:
+        return ops.rows(self.brightness), ops.rows(self.variance)
+
     def at(self, values: Tensor) -> Tensor:
         """The variance at (B, C, ...) brightnesses."""
-        starts, variances, slopes = self._lines()
-
-        def variance(run: Tensor, line: Callable[[Tensor], Tensor]) -> Tensor:
-            return torch.addcmul(line(variances), line(slopes), run - line(starts))
-
-        least = self.variance.amin(-1).view(*values.shape[:2], *[1] * (values.ndim - 2))
-        return _piecewise(variance, values, self.brightness).clamp_min(least)
+        return variance_at(self.knots, values)
 
     def line(
         self, gain: Tensor | None = None, offset: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """(B, C) gain and offset of the nearest line. Either may be given."""
-        weights = self.variance.amin(-1, keepdim=True) / self.variance
-        weights = weights / weights.sum(-1, keepdim=True)
-
-        def mean(x: Tensor) -> Tensor:
-            return (weights * x).sum(-1)
-
-        # The line passes through this point.
-        if offset is None:
-            middle, typical = mean(self.brightness), mean(self.variance)
-        else:
-            middle, typical = torch.zeros_like(offset), offset
-        if gain is None:
-            apart = self.brightness - middle[..., None]
-            spread = mean(apart.square()) + 1e-8 * mean(self.variance)
-            gain = mean(apart * (self.variance - typical[..., None])) / spread
-        return gain, typical - gain * middle
+        return _nearest_line(self.knots, gain, offset)
 
     def for_counts(self) -> "VarianceLaw":
         """With Anscombe's 3/8 of a count added, which evens out the noise of a few photons."""
-        gain, _ = self.line()
-        return self._replace(variance=self.variance + 3 / 8 * gain[..., None].square())
-
-    def stabilise(self, values: Tensor) -> Tensor:
-        """The integral of 1 / deviation from the first knot, which has noise of variance one.
-        On a line it is the generalised Anscombe transform."""
-        starts, variances, slopes = self._lines()
-        reached = _first_twice(self._stable_knots())
-
-        def integral(run: Tensor, line: Callable[[Tensor], Tensor]) -> Tensor:
-            return line(reached) + _along(run - line(starts), line(variances), line(slopes))
-
-        return _piecewise(integral, values, self.brightness)
-
-    def unstabilise(self, stable: Tensor) -> Tensor:
-        """The algebraic inverse of `stabilise`."""
-        starts, variances, slopes = self._lines()
-        knots, deviations = self._stable_knots(), variances.sqrt()
-        reached = _first_twice(knots)
-
-        def brightness(run: Tensor, line: Callable[[Tensor], Tensor]) -> Tensor:
-            rest = run - line(reached)
-            mean_deviation = torch.addcmul(line(deviations), line(slopes), rest, value=0.25)
-            return torch.addcmul(line(starts), rest, mean_deviation)
-
-        return _piecewise(brightness, stable, knots)
-
-    def _stable_knots(self) -> Tensor:
-        deviations = self.variance.sqrt()
-        lengths = 2 * self.brightness.diff(dim=-1) / (deviations[..., 1:] + deviations[..., :-1])
-        return torch.nn.functional.pad(lengths.cumsum(-1), (1, 0))
-
-    def _lines(self) -> tuple[Tensor, Tensor, Tensor]:
-        """For the KNOTS + 1 lines: a brightness, the variance there, and the slope."""
-        down, up = self._outer_slopes()
-        slopes = torch.cat([-down, _slopes(self.brightness, self.variance), up], -1)
-        return _first_twice(self.brightness), _first_twice(self.variance), slopes
-
-    def _outer_slopes(self) -> tuple[Tensor, Tensor]:
-        """Outward, below and above. Knots that lie within the noise of each other show none."""
-        widths, rises = self.brightness.diff(dim=-1), self.variance.diff(dim=-1)
-        noise = self.variance[..., KNOTS // 2, None] / 4
-        slopes = rises * widths / (widths.square() + noise).clamp_min(1e-36)
-        return (-slopes[..., :1]).clamp_min(0), slopes[..., -1:].clamp_min(0)
+        return self._replace(variance=_for_counts(self.knots))
 
 
-def _along(distance: Tensor, variance: Tensor, slope: Tensor) -> Tensor:
-    """The integral of 1 / sqrt(variance + slope t), in a form that holds for a slope of zero."""
-    at_end = torch.addcmul(variance, slope, distance).abs()
-    return 2 * distance / (at_end.sqrt() + variance.sqrt())
+@ops.pointwise
+def variance_at(law: Knots, values: Tensor) -> Tensor:
+    start, variance, slope = _look_up(values, law[0], *_lines(law))
+    return (variance + slope * (values - start)).clamp_min(ops.least(law[1]))
+
+
+@ops.pointwise
+def stabilised(law: Knots, values: Tensor) -> Tensor:
+    """The integral of 1 / deviation from the first knot, which has noise of variance one. On a line
+    it is the generalised Anscombe transform. This form holds for a slope of zero too."""
+    tables = (*_lines(law), _first_twice(_stable_knots(law)))
+    start, variance, slope, reached = _look_up(values, law[0], *tables)
+    distance = values - start
+    at_end = (variance + slope * distance).abs()
+    return reached + 2 * distance / (at_end.sqrt() + variance.sqrt())
+
+
+@ops.pointwise
+def unstabilised(law: Knots, stable: Tensor) -> Tensor:
+    """The algebraic inverse of `stabilised`."""
+    knots = _stable_knots(law)
+    start, variance, slope, reached = _look_up(stable, knots, *_lines(law), _first_twice(knots))
+    rest = stable - reached
+    return start + rest * (variance.sqrt() + slope * rest / 4)
+
+
+@ops.pointwise
+def _nearest_line(law: Knots, gain: Tensor | None, offset: Tensor | None) -> tuple[Tensor, Tensor]:
+    brightness, variance = law
+    least = ops.least(variance)
+    weights = [least / each for each in variance]
+
+    def mean(values: Table) -> Tensor:
+        return ops.dot(weights, values) / ops.total(weights)
+
+    # The line passes through this point.
+    middle, typical = (mean(brightness), mean(variance)) if offset is None else (0.0, offset)
+    if gain is None:
+        apart = [each - middle for each in brightness]
+        spread = mean([each.square() for each in apart]) + 1e-8 * mean(variance)
+        gain = mean([a * (v - typical) for a, v in zip(apart, variance, strict=True)]) / spread
+    return gain, typical - gain * middle
+
+
+@ops.pointwise
+def _for_counts(law: Knots) -> Tensor:
+    gain, _ = _nearest_line(law, None, None)
+    return ops.stacked([variance + 3 / 8 * gain.square() for variance in law[1]])
+
+
+def _stable_knots(law: Knots) -> Table:
+    deviations, reached = [variance.sqrt() for variance in law[1]], [0 * law[1][0]]
+    for width, (low, high) in zip(_rises(law[0]), pairwise(deviations), strict=True):
+        reached.append(reached[-1] + 2 * width / (low + high))
+    return reached
+
+
+def _lines(law: Knots) -> tuple[Table, Table, Table]:
+    """For each line: a brightness, the variance there, and the slope."""
+    brightness, variance = law
+
+    def outer_slope(end: int) -> Tensor:
+        """Knots that lie within the noise of each other show none."""
+        width, rise = _rises(brightness)[end], _rises(variance)[end]
+        return rise * width / (width.square() + variance[KNOTS // 2] / 4).clamp_min(1e-36)
+
+    slopes = [outer_slope(0).clamp_max(0), *_slopes(*law), outer_slope(-1).clamp_min(0)]
+    return _first_twice(brightness), _first_twice(variance), slopes
 
 
 def straight_law(image: Tensor, gain: Tensor, offset: Tensor) -> VarianceLaw:
@@ -130,59 +140,81 @@ def brightness_knots(means: Tensor, usable: Tensor, sigma: Tensor) -> tuple[Tens
     1, or 0 for a block so far from the rest that it must not claim a knot."""
     ordered = means.masked_fill(usable == 0, 1e30).sort(-1).values
     last = (usable.sum(-1, keepdim=True) - 1).clamp_min(0)
-    places = torch.cat([last * quantile for quantile in _QUANTILES], -1)
+    places = last * constant(last.device, last.dtype, _QUANTILES)
     below, above = ordered.gather(-1, places.long()), ordered.gather(-1, places.ceil().long())
     knots = torch.lerp(below, above, places.frac()) * usable.amax(-1, keepdim=True)
-    low, middle, high, sigma = knots[..., 1:2], knots[..., 2:3], knots[..., 3:4], sigma[..., None]
-    allowed = _FURTHEST * (high - low + sigma)
-    is_far = ((means - middle).abs() > allowed) & (usable > 0)
-    near = torch.where(is_far | (usable == 0), middle, means)
-    darkest, brightest = near.aminmax(dim=-1, keepdim=True)
-    knots = torch.cat([darkest.minimum(low), low, middle, high, brightest.maximum(high)], -1)
-    steps = torch.arange(KNOTS, device=means.device) - KNOTS // 2
-    return knots + _SPACING * sigma * steps, 1 - is_far.any(1).to(means.dtype)
+    near, is_near = _near_means(ops.rows(knots), means, usable, sigma)
+    return _spaced(ops.rows(knots), *near.aminmax(dim=-1), sigma), is_near.amin(1)
+
+
+@ops.pointwise
+def _near_means(knots: Table, means: Tensor, usable: Tensor, sigma: Tensor) -> tuple[Tensor, ...]:
+    """With the middle one in place of any that doesn't count; and which aren't far."""
+    _, low, middle, high, _ = knots
+    is_far = ((means - middle).abs() > _FURTHEST * (high - low + sigma)) & (usable > 0)
+    return torch.where(is_far | (usable == 0), middle, means), ~is_far
+
+
+@ops.pointwise
+def _spaced(knots: Table, darkest: Tensor, brightest: Tensor, sigma: Tensor) -> Tensor:
+    _, low, middle, high, _ = knots
+    knots = [darkest.minimum(low), low, middle, high, brightest.maximum(high)]
+    return ops.stacked([at + _SPACING * (i - KNOTS // 2) * sigma for i, at in enumerate(knots)])
 
 
 def hats(values: Tensor, knots: Tensor) -> Tensor:
     """(..., n, knots): the weights that interpolate linearly between (..., knots) at (..., n)."""
-    widths = knots.diff(dim=-1).clamp_min(torch.finfo(knots.dtype).tiny)
-    passed = ((values[..., None] - knots[..., None, :-1]) / widths[..., None, :]).clamp(0, 1)
-    ones = torch.ones_like(passed[..., :1])
-    return torch.cat([ones, passed], -1) - torch.cat([passed, 0 * ones], -1)
+    return _hats(values, ops.rows(knots), torch.finfo(knots.dtype).tiny)
 
 
-def interpolate(values: Tensor, knots: Tensor, heights: Tensor) -> Tensor:
-    """The lines through (B, C, knots) points, level past the ends, at (B, C, ...) values."""
-    level = torch.zeros_like(heights[..., :1])
-    slopes = torch.cat([level, _slopes(knots, heights), level], -1)
-    starts, heights = _first_twice(knots), _first_twice(heights)
-
-    def height(run: Tensor, line: Callable[[Tensor], Tensor]) -> Tensor:
-        return torch.addcmul(line(heights), line(slopes), run - line(starts))
-
-    return _piecewise(height, values, knots)
+@ops.pointwise
+def _hats(values: Tensor, knots: Table, narrowest: float) -> Tensor:
+    passed = [
+        ((values - low) / (high - low).clamp_min(narrowest)).clamp(0, 1)
+        for low, high in pairwise(knots)
+    ]
+    return ops.stacked([1 - passed[0], *(a - b for a, b in pairwise(passed)), passed[-1]])
 
 
-def _first_twice(at_knots: Tensor) -> Tensor:
+@remembered
+def even_hats(device: torch.device, dtype: torch.dtype, length: int, knots: int) -> Tensor:
+    """(length, knots): interpolates between knots that lie evenly along an axis of pixels."""
+    places = (torch.arange(length, device=device, dtype=dtype) + 0.5) / length
+    return unit_hats(places, knots)
+
+
+def unit_hats(places: Tensor, knots: int) -> Tensor:
+    """`hats` for knots that lie evenly from zero to one."""
+    at_knots = torch.arange(knots, device=places.device)
+    return (1 - (places[..., None] * (knots - 1) - at_knots).abs()).clamp_min(0)
+
+
+def interpolated(values: Tensor, knots: Table, heights: Table) -> Tensor:
+    """In a pointwise function: the lines through some points, level past the ends."""
+    level = 0 * heights[0]
+    tables = _first_twice(knots), _first_twice(heights), [level, *_slopes(knots, heights), level]
+    start, height, slope = _look_up(values, knots, *tables)
+    return height + slope * (values - start)
+
+
+def _first_twice(at_knots: Table) -> Table:
     """The first knot serves the lines on both its sides."""
-    return torch.cat([at_knots[..., :1], at_knots], -1)
+    return [at_knots[0], *at_knots]
 
 
-def _slopes(knots: Tensor, heights: Tensor) -> Tensor:
-    widths = knots.diff(dim=-1)
-    return torch.where(widths > 0, heights.diff(dim=-1) / widths, 0)
+def _rises(at_knots: Table) -> Table:
+    return [after - before for before, after in pairwise(at_knots)]
 
 
-def _piecewise(
-    function: Callable[[Tensor, Callable[[Tensor], Tensor]], Tensor], values: Tensor, knots: Tensor
-) -> Tensor:
-    """`function(run, line)` for runs of (B, C, ...) values. Given a table with an entry for each
-    line below, between and above the knots, `line` looks up each value's."""
-    flat, results = values.flatten(2), []
-    length = max(1024, _RUN.get(flat.device.type, _RUN["other"]) // flat[..., 0].numel())
-    for run in flat.split(length, -1):
-        passed = (run.detach()[..., None, :] - knots[..., None]).sign_().clamp_min_(0)
-        results.append(
-            function(run, functools.partial(torch.gather, dim=-1, index=passed.sum(-2).long()))
-        )
-    return torch.cat(results, -1).view(values.shape)
+def _slopes(knots: Table, heights: Table) -> Table:
+    steps = zip(_rises(knots), _rises(heights), strict=True)
+    return [torch.where(width > 0, rise / width, 0) for width, rise in steps]
+
+
+def _look_up(values: Tensor, knots: Table, *tables: Table) -> list[Tensor]:
+    """Each table's entry for the line that each value lies on."""
+    entries = [table[0] for table in tables]
+    for line, knot in enumerate(knots, 1):
+        is_past = values > knot
+        entries = [torch.where(is_past, t[line], e) for t, e in zip(tables, entries, strict=True)]
+    return entries

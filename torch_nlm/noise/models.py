@@ -124,7 +124,7 @@ class PoissonGaussian(NoiseModel):
             )
 
         found = measure(frame, by_place=False).as_white()
-        measured = found.calibrated_law()
+        measured = found.calibrated_law
         gain, offset = measured.line(gain, offset)
         straight = straight_law(frame.image.detach(), gain.clamp_min(0), offset)
         expected = straight.for_counts().at(measured.brightness)
@@ -160,11 +160,11 @@ class Rician(NoiseModel):
             known = white_noise(frame, has_noise.to(frame.image.dtype))
             return replace(known, rician_sigma=frame.sigma)
         raw = measure(frame, by_place=False)
-        sigma = rician.sigma_from(raw.calibrated_law()) * (raw.power.amax((1, 2))[:, None] > 0)
+        sigma = rician.sigma_from(raw.calibrated_law) * (raw.power.amax((1, 2))[:, None] > 0)
         # Stabilised by the right sigma the noise has a variance of one. What it has corrects sigma.
         stable = frame.with_image(rician.stabilise(frame.image.detach(), _planes(sigma)))
         found = measure(stable, by_brightness=False, by_place=False)
-        variance = found.calibrated_law().variance[..., KNOTS // 2].clamp(0.7, 1.4)
+        variance = found.calibrated_law.variance[..., KNOTS // 2].clamp(0.7, 1.4)
         law = found.law._replace(variance=found.law.variance / variance[..., None])
         return replace(found, law=law, rician_sigma=_planes(sigma * variance.sqrt()))
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .statistics import BANDS, FEATURES
+from .statistics import BANDS, FEATURES, POWERS
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
 
@@ -90,7 +90,7 @@ class LawNetwork(nn.Module):
         self.from_brightness = nn.Linear(_WIDTH, _WIDTH)
         self.from_place = nn.Linear(_WIDTH, _WIDTH)
         self.block = _layers(_WIDTH, _WIDTH)
-        self.local = nn.Linear(_WIDTH, BANDS + 2)
+        self.local = nn.Linear(_WIDTH, POWERS + 2)
         self.summary = _Summary()
         self.level = _layers(_WIDTH + 5, _WIDTH, _WIDTH)
         self.knot = _layers(2 * _WIDTH + 3, _WIDTH // 2, 2)
@@ -105,8 +105,9 @@ class LawNetwork(nn.Module):
         blocks = blocks + self.block(nn.functional.silu(blocks + context))
 
         # Each block's own reading of its variance, and how far that can be trusted.
-        band_scores, correction, score = self.local(blocks).split([BANDS, 1, 1], -1)
-        local = (band_scores.softmax(-1) * features[..., :BANDS]).sum(-1, keepdim=True) + correction
+        band_scores, correction, score = self.local(blocks).split([POWERS, 1, 1], -1)
+        measured = (band_scores.softmax(-1) * features[..., :POWERS]).sum(-1, keepdim=True)
+        local = measured + correction
         trust = _attention(score, usable).mT
         level = trust.mT @ local
         trust = trust * usable.sum(-1)[..., None, None]
@@ -156,16 +157,16 @@ class SpectrumNetwork(nn.Module):
         super().__init__()
         self.encoder = _Encoder()
         self.from_summary = nn.Linear(_WIDTH, _WIDTH)
-        self.from_floor = nn.Linear(BANDS, _WIDTH)
+        self.from_floor = nn.Linear(POWERS, _WIDTH)
         self.floor_scores = nn.Linear(_WIDTH, 1)
         self.block = _layers(_WIDTH, _WIDTH)
-        self.band_scores = nn.Linear(_WIDTH, BANDS)
+        self.band_scores = nn.Linear(_WIDTH, POWERS)
         self.summary = _Summary()
-        self.head = _layers(_WIDTH + 2 * BANDS, 2 * _WIDTH, _WIDTH, 3 * BANDS + 3)
+        self.head = _layers(_WIDTH + 2 * POWERS, 2 * _WIDTH, _WIDTH, POWERS + 2 * BANDS + 3)
 
     def forward(self, features: Tensor, usable: Tensor) -> SpectrumReading:
         blocks, summary = self.encoder(features, usable)
-        powers = features[..., :BANDS]
+        powers = features[..., :POWERS]
         floor = _attention(self.floor_scores(blocks), usable) @ powers
         context = self.from_summary(summary)[:, :, None] + self.from_floor(
             (powers - floor).clamp(-_LARGEST, _LARGEST)
@@ -175,14 +176,14 @@ class SpectrumNetwork(nn.Module):
         chosen = _attention(self.band_scores(blocks), usable)
         measured = (chosen * powers.mT).sum(-1)
         scatter = (chosen * (powers.mT - measured[..., None]).abs()).sum(-1)
-        shape = measured - measured[..., 2:].mean(-1, keepdim=True)
+        shape = measured - measured[..., 2:BANDS].mean(-1, keepdim=True)
         inputs = torch.cat([self.summary(blocks, usable), shape, 2 * scatter], -1)
         band_scores, gates, nudges, colour, shift, error = self.head(inputs).split(
-            [BANDS, BANDS, BANDS, 1, 1, 1], -1
+            [POWERS, BANDS, BANDS, 1, 1, 1], -1
         )
         # A level, as of white noise; then departures from it, so far as they are believed.
         level = (band_scores.softmax(-1) * measured).sum(-1, keepdim=True)
-        departures = colour.sigmoid() * (_gate(gates) * (measured - level) + nudges)
+        departures = colour.sigmoid() * (_gate(gates) * (measured[..., :BANDS] - level) + nudges)
         return SpectrumReading(level + shift + departures, nn.functional.softplus(error[..., 0]))
 
 

@@ -5,10 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core.frame import Frame
 from ..core.sliding import mirror
 from ..core.tiling import tiled
-from .law import VarianceLaw
+from .law import Knots, VarianceLaw, variance_at
 
 # How far beyond its neighbours an outlier lies, in their own spread.
 _SPREADS = 3.0
@@ -24,12 +25,8 @@ def find(frame: Frame, law: VarianceLaw) -> Tensor:
     """(B, 1, D, H, W): True where any channel has an outlier. Each slice is searched alone."""
 
     def in_tile(tile: Frame) -> list[Tensor]:
-        image = tile.image.detach()
-        distance = excess(mirror(image, (0, 1, 1)))
         own_law = VarianceLaw(*(tile.local_images(part) for part in law))
-        # Photon noise has a long tail, so a spike is measured by the noise at its own height too.
-        variance = torch.maximum(own_law.at(image - distance), own_law.at(image))
-        return [(distance.square() > _SIGMAS**2 * variance).to(image.dtype)]
+        return [_is_outlier(_around(mirror(tile.image.detach(), (0, 1, 1))), own_law.knots)]
 
     return tiled(in_tile, frame, (0, 1, 1))[0].amax(1, keepdim=True) > 0
 
@@ -41,33 +38,35 @@ def excess(x: Tensor) -> Tensor:
     The highest and lowest neighbour are passed over, since they may be outliers too. Among equal
     neighbours nothing is an outlier: that is how a single photon looks.
     """
-    above, centre, below = x[..., :-2, :], x[..., 1:-1, :], x[..., 2:, :]
-    high, low = torch.maximum(above, below), torch.minimum(above, below)
-    # Each column of three, sorted.
-    top, bottom = torch.maximum(high, centre), torch.minimum(low, centre)
-    median = torch.clamp(centre, low, high)
-    upper = _second_of_eight(top, median, high, low, torch.maximum, torch.minimum)
-    lower = _second_of_eight(bottom, median, low, high, torch.minimum, torch.maximum)
-    spread = upper - lower
-    distance = centre[..., 1:-1] - lower.add_(upper).mul_(0.5)
-    is_far = torch.sub(distance.abs(), spread, alpha=_SPREADS + 0.5).sign_().clamp_min_(0)
-    return distance.mul_(is_far).mul_(spread.sign_())
+    return _excess(_around(x))
 
 
-def _second_of_eight(
-    first: Tensor,
-    second: Tensor,
-    own_first: Tensor,
-    own_second: Tensor,
-    better: _Pick,
-    worse: _Pick,
-) -> Tensor:
-    """The runner-up among the columns to either side, and the pixels above and below."""
-    left, right = first[..., :-2], first[..., 2:]
-    best = better(left, right)
-    runner_up = better(worse(left, right), better(second[..., :-2], second[..., 2:]))
-    runner_up = better(runner_up, own_second[..., 1:-1])
-    return better(runner_up, worse(best, own_first[..., 1:-1]))
+def _around(x: Tensor) -> list[Tensor]:
+    return ops.rows(x.unfold(-2, 3, 1).unfold(-2, 3, 1), -2, -1)
+
+
+@ops.pointwise
+def _excess(square: list[Tensor]) -> Tensor:
+    centre, neighbours = square[4], square[:4] + square[5:]
+    upper = _runner_up(neighbours, torch.maximum, torch.minimum)
+    lower = _runner_up(neighbours, torch.minimum, torch.maximum)
+    spread, distance = upper - lower, centre - (upper + lower) * 0.5
+    return torch.where((distance.abs() > (_SPREADS + 0.5) * spread) & (spread > 0), distance, 0)
+
+
+def _runner_up(values: list[Tensor], better: _Pick, worse: _Pick) -> Tensor:
+    best, second = better(*values[:2]), worse(*values[:2])
+    for value in values[2:]:
+        best, second = better(best, value), better(second, worse(best, value))
+    return second
+
+
+@ops.pointwise
+def _is_outlier(square: list[Tensor], law: Knots) -> Tensor:
+    centre, distance = square[4], _excess(square)
+    # Photon noise has a long tail, so a spike is measured by the noise at its own height too.
+    variance = torch.maximum(variance_at(law, centre - distance), variance_at(law, centre))
+    return distance.square() > _SIGMAS**2 * variance
 
 
 def are_serious(excess: Tensor, cleaned: Tensor) -> Tensor:

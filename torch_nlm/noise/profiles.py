@@ -5,7 +5,6 @@ from torch import Tensor
 
 from ..core.frame import Frame
 from ..core.profile import NoiseProfile
-from . import spectrum
 from .estimate import NoiseEstimate
 
 # A law counts as photon noise if its line rises by this factor over its knots.
@@ -24,10 +23,10 @@ def profiles(
         pairs = zip(levels, is_clipped, strict=True)
         return tuple(NoiseProfile("gaussian", tuple(each), clipped=flag) for each, flag in pairs)
 
-    gain, offset = found.line or found.calibrated_law().line()
+    gain, offset = found.line or found.calibrated_law.line()
     rises = _rises(found, gain, offset).tolist()
     gains, offsets = (gain * unit).tolist(), (offset * unit.square()).tolist()
-    is_correlated = (spectrum.colour(found.power) > 0.5).tolist()
+    is_correlated = (found.colour > 0.5).tolist()
     # At full and at half resolution: these bands lie an octave apart.
     relative = found.power[..., [3, 1]].sqrt().mT.double()
     absolute = relative * (found.law.variance.mean((1, 2)).sqrt()[:, None] * unit)[..., None]

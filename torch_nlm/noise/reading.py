@@ -19,8 +19,6 @@ from .law import VarianceLaw
 from .networks import LawReading
 from .statistics import Statistics
 
-MAP_KNOTS = 5
-
 # Departures from evenness, in mean log variance: those under the first are taken for the error of
 # the reading and dropped, and from the second on they count in full.
 _LAW_BELIEF, _CHANNEL_BELIEF = (0.08, 0.16), (0.1, 0.2)
@@ -49,14 +47,7 @@ def law_inputs(blocks: Blocks) -> LawInputs:
     means = blocks.values.mean((3, 4))
     knots, is_near = law.brightness_knots(means, described.usable, (described.reference / 2).exp())
     described = described._replace(usable=described.usable * is_near[:, None])
-    return LawInputs(described, knots, law.hats(means, knots), place_hats(blocks.places))
-
-
-def place_hats(places: Tensor) -> Tensor:
-    """(n, MAP_KNOTS ** 2): bilinear weights at (n, 2) places."""
-    knots = torch.linspace(0, 1, MAP_KNOTS, device=places.device, dtype=places.dtype)
-    rows, columns = law.hats(places.T, knots)
-    return (rows[:, :, None] * columns[:, None]).flatten(1)
+    return LawInputs(described, knots, law.hats(means, knots), blocks.near)
 
 
 def believed(size: Tensor, limits: tuple[float, float]) -> Tensor:
@@ -89,17 +80,17 @@ def law_and_map(inputs: LawInputs, reading: LawReading) -> tuple[VarianceLaw, Te
 def evened(blocks: Blocks, found: VarianceLaw, log_map: Tensor) -> Tensor:
     """The blocks' detail, with noise of a variance near one."""
     if has_any(found.variance.diff(dim=-1)):
-        stable = found.for_counts().stabilise(blocks.values)
+        stable = law.stabilised(found.for_counts().knots, blocks.values)
     else:
         stable = blocks.values * found.variance[..., :1, None, None].rsqrt()
-    factor = torch.exp(-log_map @ place_hats(blocks.places).T / 2)
+    factor = torch.exp(-log_map @ blocks.near.T / 2)
     return (stable - stable.mean((3, 4), keepdim=True)) * factor[:, None, :, None, None]
 
 
 def loudness(blocks: Blocks, found: VarianceLaw, log_map: Tensor, usable: Tensor) -> Tensor:
     """(B, n): each block's variance over the mean. The loud ones decide an image's error."""
     by_law = found.for_counts().at(blocks.values.mean((3, 4))).mean(1)
-    variance = by_law * torch.exp(log_map @ place_hats(blocks.places).T)
+    variance = by_law * torch.exp(log_map @ blocks.near.T)
     mean = (variance * usable).sum(-1, keepdim=True) / usable.sum(-1, keepdim=True).clamp_min(1)
     return (variance / mean.clamp_min(1e-30)).clamp(*_LOUDNESS)
 

@@ -3,13 +3,13 @@
 A spectrum is (B, C, BANDS): the power in each band, for each decorrelated channel.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ..core.constants import constant
 from .reading import believed
 from .statistics import BAND_EDGES, band_shares
 
@@ -33,13 +33,7 @@ _MIDDLES = tuple(
 
 
 def weighted(power: Tensor, weights: Sequence[float]) -> Tensor:
-    return (power * _constant(tuple(weights), power.device, power.dtype)).sum(-1)
-
-
-@functools.cache
-@torch.inference_mode(False)
-def _constant(values: tuple[float, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
-    return torch.tensor(values, dtype=dtype, device="cpu").to(device, non_blocking=True)
+    return (power * constant(power.device, power.dtype, tuple(weights))).sum(-1)
 
 
 def variance(power: Tensor) -> Tensor:
@@ -71,17 +65,17 @@ def colour(power: Tensor) -> Tensor:
     )
 
 
-def white_equivalent(power: Tensor) -> Tensor:
+def white_equivalent(power: Tensor, its_colour: Tensor) -> Tensor:
     """(B, C): the variance of the white noise to denoise each channel for."""
-    level = weighted(power, BAND_WEIGHTS) * (1 + _ALLOWANCE * colour(power)[:, None])
+    level = weighted(power, BAND_WEIGHTS) * (1 + _ALLOWANCE * its_colour[:, None])
     return torch.maximum(level, _FAINTEST * level.amax(1, keepdim=True))
 
 
-def whiteness(power: Tensor) -> Tensor:
+def whiteness(power: Tensor, its_colour: Tensor, equivalent: Tensor) -> Tensor:
     """(B,): one if white noise of `white_equivalent` is the whole truth, falling to zero."""
     level = weighted(power, BAND_WEIGHTS)
-    raised = torch.where(level > 0, white_equivalent(power) / level.clamp_min(1e-30), 1)
-    return (1 - colour(power)) * (1 - believed(raised.amax(1), (1.0, 1.3)))
+    raised = torch.where(level > 0, equivalent / level.clamp_min(1e-30), 1)
+    return (1 - its_colour) * (1 - believed(raised.amax(1), (1.0, 1.3)))
 
 
 def gaussian_blur(power: Tensor) -> Tensor:

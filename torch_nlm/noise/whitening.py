@@ -9,14 +9,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core.channels import mix
 from ..core.frame import Frame, has_any
 from ..core.sampling import sample_patches
 from ..core.sliding import SPACE
-from . import blocks, law, spectrum
+from . import blocks, law
+from .blocks import MAP_KNOTS
 from .estimate import NoiseEstimate
-from .law import KNOTS, VarianceLaw
-from .reading import MAP_KNOTS
+from .law import KNOTS, Knots, Table, VarianceLaw
 
 # A map scales the detail about a local mean, of knots this far apart and at most so many.
 _MEAN_SPACING, _MOST_MEAN_KNOTS = 24, 33
@@ -32,17 +33,12 @@ class Stabilising:
     deviation: Tensor
 
     def forward(self, image: Tensor) -> Tensor:
-        return torch.addcmul(self._shift(), self.law.stabilise(image), self.deviation)
+        return _to_stable(self.law.knots, self.deviation, image)
 
     def backward(self, output: Tensor, before: Tensor, after: Tensor) -> Tensor:
-        restored = self.law.unstabilise((output - self._shift()) / self.deviation)
+        restored = _from_stable(self.law.knots, self.deviation, output)
         knots, bias = self._bias(*(x.detach() for x in (restored, output, before, after)))
-        return restored + law.interpolate(restored, knots, bias)
-
-    def _shift(self) -> Tensor:
-        """So that the middle brightness stays where it is."""
-        middle = self.law.brightness[..., KNOTS // 2, None, None, None]
-        return middle - self.law.stabilise(middle) * self.deviation
+        return _plus_bias(restored, ops.rows(knots), ops.rows(bias))
 
     def _bias(self, *images: Tensor) -> tuple[Tensor, Tensor]:
         """A curved transform moves the mean of what is averaged under it. This measures by how
@@ -65,6 +61,27 @@ class Stabilising:
         return knots, bias + (1 - least / most) * missing * self.law.at(knots) / variance.mean(
             -1, keepdim=True
         )
+
+
+@ops.pointwise
+def _to_stable(knots: Knots, deviation: Tensor, image: Tensor) -> Tensor:
+    return _shift(knots, deviation) + law.stabilised(knots, image) * deviation
+
+
+@ops.pointwise
+def _from_stable(knots: Knots, deviation: Tensor, stable: Tensor) -> Tensor:
+    return law.unstabilised(knots, (stable - _shift(knots, deviation)) / deviation)
+
+
+def _shift(knots: Knots, deviation: Tensor) -> Tensor:
+    """So that the middle brightness stays where it is."""
+    middle = knots[0][KNOTS // 2]
+    return middle - law.stabilised(knots, middle) * deviation
+
+
+@ops.pointwise
+def _plus_bias(image: Tensor, knots: Table, bias: Table) -> Tensor:
+    return image + law.interpolated(image, knots, bias)
 
 
 @dataclass(frozen=True)
@@ -122,7 +139,7 @@ class Whitened:
 
 
 def whiten(frame: Frame, found: NoiseEstimate) -> Whitened:
-    image, stable_law = frame.image, found.law.for_counts()
+    image, stable_law = frame.image, found.law_for_counts
     steps: list[tuple[Step, Tensor]] = []
 
     def take(step: Step) -> Tensor:
@@ -135,7 +152,7 @@ def whiten(frame: Frame, found: NoiseEstimate) -> Whitened:
     if has_any(found.log_map) and (axes := blocks.block_axes(tuple(image.shape[2:]))):
         image = take(Evening(map_deviation(frame, found), _local_mean(image.detach(), axes)))
 
-    each = spectrum.white_equivalent(found.power)
+    each = found.white_equivalent
     common = each.amax(1, keepdim=True)
     if image.shape[1] > 1 and has_any(each != common):
         ratio = torch.where(common > 0, common / each.clamp_min(1e-30), 1).sqrt()[..., None]
@@ -151,7 +168,7 @@ def whiten(frame: Frame, found: NoiseEstimate) -> Whitened:
 
 def typical_deviation(found: NoiseEstimate) -> Tensor:
     """(B, 1, 1, 1, 1): the law's at the middle brightness, over all channels."""
-    variance = found.law.for_counts().variance[..., KNOTS // 2]
+    variance = found.law_for_counts.variance[..., KNOTS // 2]
     return variance.mean(1).sqrt().view(-1, 1, 1, 1, 1)
 
 
@@ -174,7 +191,4 @@ def _local_mean(image: Tensor, axes: tuple[int, int]) -> Tensor:
 
 
 def _pixel_hats(like: Tensor, axis: int, knots: int) -> Tensor:
-    """(pixels, knots): interpolates between knots that lie evenly along an axis."""
-    length = like.shape[axis]
-    places = (torch.arange(length, device=like.device, dtype=like.dtype) + 0.5) / length
-    return law.hats(places, torch.linspace(0, 1, knots, device=like.device, dtype=like.dtype))
+    return law.even_hats(like.device, like.dtype, like.shape[axis], knots)

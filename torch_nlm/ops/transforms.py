@@ -3,6 +3,8 @@
 import torch
 from torch.autograd import forward_ad
 
+_TRACING_MODES = list(torch._C._TorchDispatchModeKey.__members__.values())
+
 
 def is_forward_mode() -> bool:
     """Inside `torch.func.jvp`, `jacfwd` or a `dual_level`. torch has no public way to ask."""
@@ -12,3 +14,13 @@ def is_forward_mode() -> bool:
 def is_transformed() -> bool:
     """Inside any transform of `torch.func`, where tensors may stand for several."""
     return torch._C._are_functorch_transforms_active()
+
+
+def is_watched() -> bool:
+    """Whether anything has to see each of torch's operations: a compiler, a transform, or a mode
+    that traces them or fakes their tensors."""
+    if torch.compiler.is_compiling() or is_transformed() or is_forward_mode():
+        return True
+    return torch._C._len_torch_dispatch_stack() > 0 and any(
+        torch._C._get_dispatch_mode(key) for key in _TRACING_MODES
+    )

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from .. import fallback
 from ..contract import Groups, Sides, SumGradients, Sums, Window, WindowGradients
+from ..formula import Formula
 from ..library import Unavailable
-from . import algebra, filters, searches, windows
+from . import algebra, filters, formulas, searches, windows
 from .driver import Gpu
 from .launch import Device, Launch, TooLarge
 
@@ -55,6 +56,11 @@ class CudaBackend:
     def project(self, image: Tensor, basis: Tensor, out: Tensor) -> None:
         if not self._ran(out, lambda _: [algebra.project(image, basis, out)]):
             fallback.project(image, basis, out)
+
+    def evaluate(
+        self, formula: Formula, inputs: Sequence[Tensor], outputs: Sequence[Tensor]
+    ) -> bool:
+        return self._ran(outputs[0], lambda _: [formulas.evaluate(formula, inputs, outputs)])
 
     def fill_gaps(self, image: Tensor, valid: Tensor, reach: Sides, out: Tensor) -> None:
         if not self._ran(out, lambda _: [algebra.fill_gaps(image, valid, reach, out)]):

@@ -55,7 +55,9 @@ class Kernel(NamedTuple):
     def source(self) -> str:
         lines = ['#include "platform.cuh"', f"using T = {self.real};"]
         for name, value in (("kThreads", self.threads), *self.constants):
-            if isinstance(value, tuple):
+            if isinstance(value, str):
+                lines.append(f"#define {name} {value}")
+            elif isinstance(value, tuple):
                 lines.append(f"constexpr Int3 {name}{{{', '.join(map(str, value))}}};")
             else:
                 lines.append(f"constexpr {type(value).__name__} {name} = {int(value)};")

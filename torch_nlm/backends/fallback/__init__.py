@@ -1,6 +1,7 @@
 """Every kernel as tensor code in bounded memory. Runs on any device and needs no compiler."""
 
 from .eigenvectors import eigenvectors
+from .formula import evaluate
 from .gaps import fill_gaps
 from .groups import filter_groups, match_patches
 from .project import project
@@ -9,6 +10,7 @@ from .window import window_backward, window_forward
 
 __all__ = [
     "eigenvectors",
+    "evaluate",
     "fill_gaps",
     "filter_groups",
     "match_patches",

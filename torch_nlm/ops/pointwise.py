@@ -1,0 +1,251 @@
+"""Running a function of single elements as one kernel.
+
+Each of torch's own operations is a pass over memory and, on a GPU, a launch. A function under
+`pointwise` is ordinary torch code, which runs as it stands wherever a derivative or a graph is
+wanted. Elsewhere it is traced once, and a backend runs all its steps in one pass.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from .. import backends
+from ..backends.formula import AXES, Formula, Step
+from .tracing import Value, steps_of
+from .transforms import is_watched
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_REMEMBERED_PLANS = 2048
+
+
+class _Rows(NamedTuple):
+    tensor: Tensor
+    axes: tuple[int, ...]
+
+
+class _Stack(NamedTuple):
+    values: Sequence[Any]
+    axis: int
+
+
+def rows(tensor: Tensor, *axes: int) -> list[Tensor]:
+    """An argument that reaches a pointwise function as the list of a tensor's slices along the
+    last axis, or along those given."""
+    return _Rows(tensor, tuple(axis % tensor.ndim for axis in axes or (-1,)))  # type: ignore[return-value]
+
+
+def stacked(values: Sequence[Tensor], axis: int = -1) -> Tensor:
+    """A result of a pointwise function: `torch.stack`."""
+    return _Stack(values, axis)  # type: ignore[return-value]
+
+
+def pointwise(function: _Function) -> _Function:
+    """For a function with positional arguments, and a result or a tuple of them.
+
+    Arguments are tensors of one floating type, `rows`, tuples of those, or constants, for each of
+    which it is traced anew. Shapes are aligned at their first axes. Every result has the shape
+    that all arguments broadcast to, and their type.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return _in_torch(function, arguments)
+        tensors: list[Tensor] = []
+        forms = _forms(arguments, tensors)
+        if not tensors:  # inside the trace of another
+            return function(*arguments)
+        results = _fused(function, forms, tensors) if _can_fuse(tensors) else None
+        return _in_torch(function, arguments) if results is None else results
+
+    return call  # type: ignore[return-value]
+
+
+def _in_torch(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    each: list[Tensor] = []
+
+    def aligned(argument: Any) -> Any:
+        if isinstance(argument, _Rows):
+            count = len(argument.axes)
+            slices = [argument.tensor.movedim(argument.axes, tuple(range(count)))]
+            for _ in range(count):
+                slices = [row for part in slices for row in part.unbind()]
+            return [aligned(row) for row in slices]
+        if isinstance(argument, tuple):
+            return tuple(aligned(part) for part in argument)
+        if not isinstance(argument, Tensor):
+            return argument
+        each.append(argument)
+        return argument.reshape(*argument.shape, *[1] * (rank - argument.ndim))
+
+    rank = _rank(arguments)
+    results = function(*aligned(arguments))
+    shape = torch.broadcast_shapes(*[(*x.shape, *[1] * (rank - x.ndim)) for x in each])
+
+    def whole(result: Any) -> Tensor:
+        if isinstance(result, _Stack):
+            return torch.stack([whole(value) for value in result.values], result.axis)
+        return result.to(each[0].dtype).expand(shape)
+
+    return tuple(whole(result) for result in results) if _is_many(results) else whole(results)
+
+
+def _rank(argument: Any) -> int:
+    if isinstance(argument, _Rows):
+        return argument.tensor.ndim - len(argument.axes)
+    if isinstance(argument, tuple):
+        return max([0, *[_rank(part) for part in argument]])
+    return argument.ndim if isinstance(argument, Tensor) else 0
+
+
+def _is_many(results: Any) -> bool:
+    return isinstance(results, tuple) and not isinstance(results, _Stack)
+
+
+class _Form(NamedTuple):
+    """What a plan depends on of a tensor. `axes` are those that it is sliced along."""
+
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    axes: tuple[int, ...]
+
+
+def _forms(argument: Any, tensors: list[Tensor]) -> Any:
+    """The argument with a `_Form` for each tensor, which is added to the list."""
+    if isinstance(argument, Tensor):
+        tensors.append(argument)
+        return _Form(argument.shape, argument.stride(), ())
+    if isinstance(argument, _Rows):
+        tensors.append(argument.tensor)
+        return _Form(argument.tensor.shape, argument.tensor.stride(), argument.axes)
+    if isinstance(argument, tuple):
+        return tuple([_forms(part, tensors) for part in argument])
+    return argument
+
+
+def _can_fuse(tensors: list[Tensor]) -> bool:
+    dtype, device, has_grad = tensors[0].dtype, tensors[0].device, torch.is_grad_enabled()
+    if dtype not in (torch.float32, torch.float64) or is_watched():
+        return False
+    for x in tensors:
+        is_alike = x.dtype == dtype and x.device == device and not x.is_neg()
+        if not is_alike or (has_grad and x.requires_grad):
+            return False
+    return True
+
+
+class _Plan(NamedTuple):
+    formula: Formula
+    shapes: list[tuple[int, ...]]
+    is_many: bool
+
+
+def _fused(function: Callable[..., Any], forms: tuple[Any, ...], inputs: list[Tensor]) -> Any:
+    """None if no kernel takes it."""
+    plan = _plan(function, forms)
+    if plan is None:
+        return None
+    outputs = [inputs[0].new_empty(shape) for shape in plan.shapes]
+    if not backends.select(inputs[0].device).evaluate(plan.formula, inputs, outputs):
+        return None
+    return tuple(outputs) if plan.is_many else outputs[0]
+
+
+@functools.lru_cache(_REMEMBERED_PLANS)
+def _plan(function: Callable[..., Any], forms: tuple[Any, ...]) -> _Plan | None:
+    operands: list[_Form] = []
+
+    def loads(form: Any) -> Any:
+        if not isinstance(form, _Form):
+            return tuple(map(loads, form)) if isinstance(form, tuple) else form
+        operands.append(form)
+        count = len(_offsets(form))
+        return _Loads(len(operands) - 1, count if form.axes else None)
+
+    steps, stacks, is_many = _traced(function, loads(forms))
+    kept = [_without_rows(form) for form in operands]
+    rank = max(len(form.shape) for form in kept)
+    shape = tuple(torch.broadcast_shapes(*[_padded(form.shape, rank, 1) for form in kept]))
+    outputs = [_output(shape, stack) for stack in stacks]
+    kept += map(_without_rows, outputs)
+    size, strides = _joined(shape, [_broadcast_strides(form, rank) for form in kept])
+    if len(size) > AXES or 0 in size:
+        return None
+    offsets = tuple(map(_offsets, operands + outputs))
+    return _Plan(Formula(steps, size, strides, offsets), [each.shape for each in outputs], is_many)
+
+
+class _Loads(NamedTuple):
+    """What a trace depends on of a tensor. `rows` is None unless it is sliced."""
+
+    operand: int
+    rows: int | None
+
+
+@functools.cache
+def _traced(
+    function: Callable[..., Any], arguments: tuple[Any, ...]
+) -> tuple[tuple[Step, ...], list[tuple[int, int] | None], bool]:
+    """The steps; for each result that is stacked its length and axis; whether there are many."""
+    operands = itertools.count()
+
+    def values(argument: Any) -> Any:
+        if not isinstance(argument, _Loads):
+            return tuple(map(values, argument)) if isinstance(argument, tuple) else argument
+        operand = next(operands)
+        each = [Value("load", operand=operand, row=row) for row in range(argument.rows or 1)]
+        return each[0] if argument.rows is None else each
+
+    results = function(*values(arguments))
+    stores, stacks = [], []
+    for result, operand in zip(results if _is_many(results) else [results], operands, strict=False):
+        is_stack = isinstance(result, _Stack)
+        stacks.append((len(result.values), result.axis) if is_stack else None)
+        for row, value in enumerate(result.values if is_stack else [result]):
+            stores.append(Value("store", value, operand=operand, row=row))
+    return steps_of(stores), stacks, _is_many(results)
+
+
+def _output(shape: tuple[int, ...], stack: tuple[int, int] | None) -> _Form:
+    axes: tuple[int, ...] = ()
+    if stack is not None:
+        axis = stack[1] % (len(shape) + 1)
+        shape, axes = (*shape[:axis], stack[0], *shape[axis:]), (axis,)
+    return _Form(shape, tuple(math.prod(shape[i + 1 :]) for i in range(len(shape))), axes)
+
+
+def _offsets(form: _Form) -> tuple[int, ...]:
+    along = [[i * form.strides[axis] for i in range(form.shape[axis])] for axis in form.axes]
+    return tuple(map(sum, itertools.product(*along)))
+
+
+def _without_rows(form: _Form) -> _Form:
+    kept = [axis for axis in range(len(form.shape)) if axis not in form.axes]
+    return _Form(tuple(form.shape[i] for i in kept), tuple(form.strides[i] for i in kept), ())
+
+
+def _padded(numbers: Sequence[int], length: int, filler: int) -> tuple[int, ...]:
+    return (*numbers, *[filler] * (length - len(numbers)))
+
+
+def _broadcast_strides(form: _Form, rank: int) -> tuple[int, ...]:
+    return _padded([s * (n > 1) for n, s in zip(form.shape, form.strides, strict=True)], rank, 0)
+
+
+def _joined(
+    shape: tuple[int, ...], strides: list[tuple[int, ...]]
+) -> tuple[tuple[int, ...], tuple[tuple[int, ...], ...]]:
+    """With neighbouring axes as one wherever every operand allows, and ones in front of them."""
+    axes: list[tuple[int, tuple[int, ...]]] = []
+    for length, along in zip(shape, zip(*strides, strict=True), strict=True):
+        if length == 1:
+            continue
+        follows = axes and axes[-1][1] == tuple(length * stride for stride in along)
+        axes.append((length * (axes.pop()[0] if follows else 1), along))
+    axes = [(1, (0,) * len(strides))] * (AXES - len(axes)) + axes
+    return tuple(length for length, _ in axes), tuple(zip(*(a for _, a in axes), strict=True))
