@@ -47,5 +47,5 @@ def test_on_a_line_it_is_the_generalised_anscombe_transform():
 
 def test_the_transform_has_the_gradient_of_its_values():
     values = (200 * rand(1, 2, 20) - 70).requires_grad_()
-    assert torch.autograd.gradcheck(LAW.stabilise, values)
-    assert torch.autograd.gradcheck(LAW.unstabilise, values)
+    assert torch.autograd.gradcheck(lambda x: law.stabilised(LAW.knots, x), values)
+    assert torch.autograd.gradcheck(lambda x: law.unstabilised(LAW.knots, x), values)

@@ -54,6 +54,8 @@ def pointwise(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
+        if _holds_list(arguments):  # inside another, which has sliced and aligned them
+            return function(*arguments)
         if torch.compiler.is_compiling():
             return _in_torch(function, arguments)
         tensors: list[Tensor] = []
@@ -64,6 +66,13 @@ def pointwise(function: _Function) -> _Function:
         return _in_torch(function, arguments) if results is None else results
 
     return call  # type: ignore[return-value]
+
+
+def _holds_list(arguments: tuple[Any, ...]) -> bool:
+    for each in arguments:
+        if type(each) is list or (type(each) is tuple and _holds_list(each)):
+            return True
+    return False
 
 
 def _in_torch(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

@@ -26,15 +26,18 @@ def fold(positions: Tensor, length: int) -> Tensor:
     return torch.minimum(phase, period - phase)
 
 
-def separable_sum(x: Tensor, taps: Sequence[Sequence[float]]) -> Tensor:
-    """Weighted sums over every box that fits."""
+def separable_sum(x: Tensor, taps: Sequence[Sequence[float | Tensor]]) -> Tensor:
+    """Weighted sums over every box that fits. A tap may be a tensor that broadcasts."""
     for axis, weights in zip((-3, -2, -1), taps, strict=True):
         length = x.shape[axis] - len(weights) + 1
         first = weights[0]
-        if len(weights) == 1 and first == 1:
+        if len(weights) == 1 and not isinstance(first, Tensor) and first == 1:
             continue
         total = x.narrow(axis, 0, length) * first
         for i, weight in enumerate(weights[1:], start=1):
-            total.add_(x.narrow(axis, i, length), alpha=weight)
+            if isinstance(weight, Tensor):
+                total.addcmul_(x.narrow(axis, i, length), weight)
+            else:
+                total.add_(x.narrow(axis, i, length), alpha=weight)
         x = total
     return x
