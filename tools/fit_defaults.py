@@ -138,7 +138,7 @@ class Case:
         return zip(gram.unbind(1), target.unbind(1), energy.unbind(1), strict=True)
 
     def settle(self, table):
-        self.output = self.terms.combined(table)
+        self.output = self.terms.combined(table[None])
 
 
 def main():

@@ -47,9 +47,11 @@ _POLISH = {
 DESIGNS = {
     ("fast", 2): Design(Pass(5, (8, 12), 3, ((9, 1.05), (5, 1.6))), (), (Polish(7, 4, 0.35),)),
     ("balanced", 2): Design(
-        None, (Groups((8, 6), 31, 24, 8), Groups((4, 3), 31, 24, 4)), _POLISH[2]
+        None,
+        (Groups((8, 6), 23, 24, 8), Groups((5, 3), 23, 24, 5)),
+        (Polish(5, 1, 1.1), Polish(7, 3, 0.45), Polish(7, 7, 0.2)),
     ),
-    ("best", 2): Design(None, (Groups((11, 7), 47, 48, 5), Groups((5, 4), 39, 40, 3)), _POLISH[2]),
+    ("best", 2): Design(None, (Groups((11, 7), 47, 48, 5), Groups((5, 4), 31, 36, 3)), _POLISH[2]),
     ("fast", 3): Design(Pass(3, (4, 8), 3, ((5, 0.98), (3, 1.44))), (), (Polish(5, 2, 0.3),)),
     ("balanced", 3): Design(None, (Groups((5, 4), 11, 32, 5),), _POLISH[3]),
     ("best", 3): Design(None, (Groups((5, 4), 11, 48, 4), Groups((3, 3), 9, 32, 2)), _POLISH[3]),

@@ -21,6 +21,7 @@ from ..methods.rotation import fit_rotated
 from . import weights
 from .designs import DESIGNS
 from .expansion import Expansion, Terms, fit_expansion
+from .flattening import fit_flattening
 from .thick_slices import fit_volume
 
 QUALITIES = get_args(Quality)
@@ -54,7 +55,8 @@ def fit_level(
     def on_decorrelated(part: Frame) -> Filter:
         if fixed_weights:
             part = replace(part, sure_trust=torch.zeros_like(part.unit))
-        return _fit_in_turn(part, quality, include_input)
+        level = _fit_in_turn(part, quality, include_input)
+        return fit_flattening(part, level) if quality != "fast" and part.dims == 2 else level
 
     fit = functools.partial(fit_rotated, fit=on_decorrelated)
     return fit_volume(frame, fit) if frame.dims == 3 else fit(frame)

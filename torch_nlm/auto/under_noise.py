@@ -37,7 +37,7 @@ class Denoising:
     Attributes:
         frame: The input's, with any outliers masked.
         found: None if sigma was given.
-        coarser: For the noise that `fitted` leaves at half the resolution, and so on.
+        coarser: For the noise that `fitted` leaves at half the resolution, if any.
         ends: Black and white, if pixels pile up at either in any image.
     """
 
@@ -45,7 +45,7 @@ class Denoising:
     found: NoiseEstimate | None
     whitened: Whitened
     fitted: Filter
-    coarser: list[coarse.CoarsePass]
+    coarser: coarse.CoarsePass | None
     ends: tuple[End, End]
 
     def finish(self, whitened: Whitened, output: Tensor) -> Tensor:
@@ -63,7 +63,7 @@ class Denoising:
         """On a perturbed copy of the images."""
         whitened = self.whitened.again(_magnitude_stabilised(image, self.found))
         output = tiled(lambda tile: self.fitted.run(tile)[:1], whitened.frame, self.fitted.reach)[0]
-        return self.finish(whitened, coarse.rerun(self.coarser, output))
+        return self.finish(whitened, self.coarser.run(output) if self.coarser else output)
 
     def _unclipped(self, output: Tensor) -> Tensor:
         for end, inward in zip(self.ends, (1, -1), strict=True):
@@ -114,7 +114,7 @@ def denoise(
         whitened = replace(whitened, frame=white)
     fitted = fit(whitened.frame)
     output = fitted.apply(whitened.frame)
-    coarser: list[coarse.CoarsePass] = []
+    coarser = None
     if found is not None and fit_coarse is not None:
         output, coarser = coarse.denoise(whitened.frame, output, found, fit_coarse)
     denoising = Denoising(frame, found, whitened, fitted, coarser, clipping.find_ends(frame))
