@@ -36,7 +36,7 @@ HARD = [
     *[(kind, "text") for kind in ("white", "compressed", "film", "photons", "uneven", "resampled")],
     *[(kind, "texture") for kind in ("white", "resampled")],
 ]
-CASES_IN_SHARD = 128
+CASES_IN_SHARD = 256
 STEPS = {"law": 7000, "spectrum": 12000}
 # The weights are averaged over the steps from this share on, which curbs their confidence.
 AVERAGED_FROM = 0.15

@@ -108,11 +108,11 @@ def test_a_fault_warns_once_falls_back_and_is_tried_again_later(flaky, monkeypat
         warnings.simplefilter("always")
         outputs = [MODULE(X), MODULE(X)]
     assert ["on cuda: out of memory" in str(each.message) for each in caught] == [True]
-    assert (flaky.attempts, flaky.launched) == (2, [])  # once for each kernel
+    assert (flaky.attempts, flaky.launched) == (3, [])  # once for each kernel
     flaky.is_failing = False
     monkeypatch.setattr(cuda, "RETRY_AFTER", 0)
     assert_close(MODULE(X), outputs[0], 1e-5)
-    assert [each.name for each in flaky.launched] == ["window_forward", "formula"]
+    assert [each.name for each in flaky.launched] == ["formula", "window_forward", "formula"]
 
 
 def test_a_fault_raises_if_the_backend_was_asked_for(flaky):
@@ -139,7 +139,7 @@ def test_a_batch_takes_one_launch_on_the_path_that_its_sizes_allow(patch, limit,
     module, shim = nlm.NLM(patch, 3, h=0.3), Shim(limit)
     with on_cuda_source(shim):
         output = module(X)
-    assert [each.name for each in shim.launched] == [*kernels, "formula"]
+    assert [each.name for each in shim.launched] == ["formula", *kernels, "formula"]
     assert_close(output, module(X), 1e-5)
 
 

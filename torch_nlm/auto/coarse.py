@@ -18,7 +18,7 @@ from ..noise.whitening import Balancing
 
 # How much each band matters at half the resolution.
 _BAND_WEIGHTS = (0.5, 0.5, 0, 0, 0, 0, 0)
-# The fine pass removes this much of its own level there, and this share of the rest is denoised for.
+# The fine pass removes this much of its own level there. This share of the rest is denoised for.
 _REMOVED, _SHARE = 0.8, 0.3
 _FAINTEST = 0.1
 

@@ -48,7 +48,7 @@ DESIGNS = {
     ("fast", 2): Design(Pass(5, (8, 12), 3, ((9, 1.05), (5, 1.6))), (), (Polish(7, 4, 0.35),)),
     ("balanced", 2): Design(
         None,
-        (Groups((8, 6), 23, 24, 8), Groups((5, 3), 23, 24, 5)),
+        (Groups((8, 6), 31, 24, 8), Groups((5, 3), 15, 16, 5)),
         (Polish(5, 1, 1.1), Polish(7, 3, 0.45), Polish(7, 7, 0.2)),
     ),
     ("best", 2): Design(None, (Groups((11, 7), 47, 48, 5), Groups((5, 4), 31, 36, 3)), _POLISH[2]),

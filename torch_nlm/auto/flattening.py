@@ -38,7 +38,13 @@ def fit_flattening(frame: Frame, inner: Filter) -> FlatteningFilter:
 
 
 def _flattened(frame: Frame, estimate: Tensor) -> Tensor:
-    return estimate - _faint_detail(estimate, frame.noise.square(), 0)
+    variance = frame.noise.square()
+    return _less_where_noisy(estimate, _faint_detail(estimate, variance, 0), variance)
+
+
+@ops.pointwise
+def _less_where_noisy(estimate: Tensor, detail: Tensor, variance: Tensor) -> Tensor:
+    return estimate - detail * (variance > 0)
 
 
 def _faint_detail(picture: Tensor, variance: Tensor, octave: int) -> Tensor:

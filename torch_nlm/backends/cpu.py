@@ -136,7 +136,9 @@ class CpuBackend:
 def _describe_formula(formula: Formula) -> interface.Formula:
     """Without its operands. It owns the arrays that it points to."""
     steps = [
-        (OPERATIONS.index(name), inputs, operand, formula.offsets[operand][row], number)
+        interface.Step(
+            OPERATIONS.index(name), inputs, operand, formula.offsets[operand][row], number
+        )
         for name, inputs, operand, row, number in formula.steps
     ]
     strides = [stride for along in formula.strides for stride in along]

@@ -60,8 +60,13 @@ def box_sum(x: Tensor, sides: Size3) -> Tensor:
         if side > 1
     ]
     for box in [sides] if math.prod(sides) <= 9 else lines:
-        total = ops.project(total, total.new_ones(total.shape[0], 1, 1, *box))
+        total = ops.project(total, _ones(x.device, x.dtype, (total.shape[0], 1, 1, *box)))
     return total.view(x.shape)
+
+
+@remembered
+def _ones(device: torch.device, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:
+    return torch.ones(shape, device=device, dtype=dtype)
 
 
 def _running_sums(x: Tensor, sides: Size3) -> Tensor:
@@ -81,7 +86,7 @@ def box_count(like: Tensor, sides: Size3) -> Tensor:
     """How many pixels each box holds."""
     axes = zip(SPACE, sides, strict=True)
     z, y, x = (_line_count(like.device, like.dtype, a, like.shape[a], side) for a, side in axes)
-    return z * y * x
+    return y * x if sides[0] == 1 else z * y * x
 
 
 @remembered

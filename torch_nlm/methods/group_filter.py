@@ -12,6 +12,7 @@ from torch import Tensor
 from .. import ops
 from ..backends.contract import Groups
 from ..core.checks import Size3
+from ..core.constants import remembered
 from ..core.filter import Filter
 from ..core.frame import Frame
 from ..core.sliding import added, cube, widest
@@ -61,14 +62,26 @@ def correction(frame: Frame, pilot: Tensor, stage: Stage) -> Tensor:
 
 def _references(frame: Frame, patch: Size3, stride: Size3) -> Tensor:
     """The whole frame's grid, so far as it lies in this tile."""
-    flat = torch.zeros((), dtype=torch.int64, device="cpu")
+    lines = []
     for axis, length in enumerate(frame.image.shape[2:]):
-        grid = _grid(frame.whole_size[axis] - patch[axis], min(stride[axis], patch[axis]))
-        if frame.region is not None:
-            grid = grid - frame.region[axis + 2].start
-            grid = grid[(grid >= 0) & (grid <= length - patch[axis])]
-        flat = flat[..., None] * length + grid
-    return flat.flatten().to(frame.image.device, non_blocking=True)
+        last, step = frame.whole_size[axis] - patch[axis], min(stride[axis], patch[axis])
+        span = frame.region and (frame.region[axis + 2].start, length - patch[axis])
+        lines.append(_grid_line(frame.image.device, last, step, span))
+    z, y, x = lines
+    height, width = frame.image.shape[3:]
+    return ((z[:, None] * height + y)[..., None] * width + x).flatten()
+
+
+@remembered
+def _grid_line(
+    device: torch.device, last: int, stride: int, span: tuple[int, int] | None
+) -> Tensor:
+    """`span` is where a tile starts, and the last place in it."""
+    grid = _grid(last, stride)
+    if span is not None:
+        grid = grid - span[0]
+        grid = grid[(grid >= 0) & (grid <= span[1])]
+    return grid.to(device, non_blocking=True)
 
 
 def _grid(last: int, stride: int) -> Tensor:

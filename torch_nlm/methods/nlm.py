@@ -23,9 +23,10 @@ from .features import PatchFeatures
 from .smoothing import SMALLEST_H
 
 
+@ops.pointwise
 def weight_decay(h: Tensor, dimension: Tensor | float) -> Tensor:
     """Equation 3. A pair's weight is exp(-decay * its features' summed squared differences)."""
-    return h.clamp_min(SMALLEST_H).pow(-2) / dimension
+    return (1 / h.clamp_min(SMALLEST_H)).square() / dimension
 
 
 def step_to_average(weighted_differences: Tensor, total_weight: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .. import ops
 from .statistics import BANDS, FEATURES, POWERS
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
@@ -30,7 +31,12 @@ def _layers(*sizes: int) -> nn.Sequential:
 
 def _attention(scores: Tensor, usable: Tensor) -> Tensor:
     """(B, C, n, k) scores as (B, C, k, n) weights that add up to one over the usable blocks."""
-    return torch.softmax(scores.mT + _UNUSABLE * (1 - usable[:, :, None]), -1)
+    return torch.softmax(_if_usable(scores.mT, usable[:, :, None]), -1)
+
+
+@ops.pointwise
+def _if_usable(score: Tensor, usable: Tensor) -> Tensor:
+    return score + _UNUSABLE * (1 - usable)
 
 
 def _averages(weights: Tensor, values: Tensor, prior: float = 0.1) -> Tensor:

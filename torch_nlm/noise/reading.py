@@ -50,6 +50,7 @@ def law_inputs(blocks: Blocks) -> LawInputs:
     return LawInputs(described, knots, law.hats(means, knots), blocks.near)
 
 
+@ops.pointwise
 def believed(size: Tensor, limits: tuple[float, float]) -> Tensor:
     """From zero to one, as `size` passes between the limits."""
     return ((size - limits[0]) / (limits[1] - limits[0])).clamp(0, 1)

@@ -16,7 +16,7 @@ def mean(values: Sequence[Tensor]) -> Tensor:
     return total(values) / len(values)
 
 
-def dot(values: Sequence[Tensor], weights: Sequence[Tensor] | Sequence[float]) -> Tensor:
+def dot(values: Sequence[Tensor], weights: Sequence[Tensor | float]) -> Tensor:
     return total([value * weight for value, weight in zip(values, weights, strict=True)])
 
 
