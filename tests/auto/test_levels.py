@@ -29,8 +29,7 @@ def test_each_level_beats_the_one_below_and_plain_nlm(name):
 @pytest.mark.parametrize("quality", QUALITIES)
 @pytest.mark.parametrize("name", ["camera", "chelsea", "text"])
 def test_no_level_is_worse_than_its_input(quality, name):
-    # Halved, since the samples' own noise is as strong as the faintest here, and would be removed.
-    clean = torch.nn.functional.avg_pool2d(photo(name, 256, 0, 170), 2)
+    clean = photo(name, 128, 40, 170)
     for sigma in (2, 10, 100):
         x = noisy(clean, sigma / 255)
         assert psnr(nlm.denoise(x, quality=quality), clean) > psnr(x, clean)

@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..core.filter import Filter, Fit
+from ..core.filter import Filter
 from ..core.frame import Frame, has_any
 from ..core.resizing import enlarged, halved
 from ..core.tiling import tiled
 from ..noise import blocks, spectrum
 from ..noise.estimate import NoiseEstimate
 from ..noise.whitening import Balancing
+from .levels import fit_level
 
 # How much each band matters at half the resolution.
 _BAND_WEIGHTS = (0.5, 0.5, 0, 0, 0, 0, 0)
@@ -42,9 +43,7 @@ class CoarsePass:
         return output + enlarged(change, output, self.axes)
 
 
-def denoise(
-    white: Frame, output: Tensor, found: NoiseEstimate, fit: Fit
-) -> tuple[Tensor, CoarsePass | None]:
+def denoise(white: Frame, output: Tensor, found: NoiseEstimate) -> tuple[Tensor, CoarsePass | None]:
     axes = blocks.block_axes(tuple(output.shape[2:]))
     relative = spectrum.weighted(found.power, _BAND_WEIGHTS) / found.white_equivalent.clamp_min(
         1e-30
@@ -61,5 +60,5 @@ def denoise(
     sigma = white.noise * strongest.sqrt().view(-1, 1, 1, 1, 1) / 2
     valid = None if white.valid is None else (halved(white.valid, axes) > 0.5).to(small.dtype)
     frame = replace(white, image=balancing.forward(small), sigma=sigma, valid=valid, blur=None)
-    coarser = CoarsePass(frame, balancing, fit(frame), axes)
+    coarser = CoarsePass(frame, balancing, fit_level(frame, "fast"), axes)
     return coarser.corrected(output, frame.image), coarser

@@ -15,7 +15,7 @@ from ..noise.estimate import NoiseEstimate
 from ..noise.models import NoiseModel
 from ..noise.reading import believed
 from ..noise.whitening import Whitened
-from . import coarse
+from . import coarse, grain
 
 # Under this many photons, stabilised noise is too far from Gaussian for SURE. It is trusted less
 # as the share of such pixels passes between these limits.
@@ -38,6 +38,7 @@ class Denoising:
         frame: The input's, with any outliers masked.
         found: None if sigma was given.
         coarser: For the noise that `fitted` leaves at half the resolution, if any.
+        kept: Per image, the share of what was removed that is put back as grain, if any.
         ends: Black and white, if pixels pile up at either in any image.
     """
 
@@ -46,11 +47,14 @@ class Denoising:
     whitened: Whitened
     fitted: Filter
     coarser: coarse.CoarsePass | None
+    kept: Tensor | None
     ends: tuple[End, End]
 
     def finish(self, whitened: Whitened, output: Tensor) -> Tensor:
         """From the white frame's denoised image to the input's."""
         found = self.found
+        if self.kept is not None:
+            output = torch.lerp(output, whitened.frame.image, self.kept)
         output = whitened.restore(output)
         if found is not None and found.rician_sigma is not None:
             has_noise = found.rician_sigma > 0
@@ -98,9 +102,9 @@ class Denoising:
 
 
 def denoise(
-    frame: Frame, model: NoiseModel, fit: Fit, fit_coarse: Fit | None
+    frame: Frame, model: NoiseModel, fit: Fit, *, is_level: bool
 ) -> tuple[Denoising, Tensor]:
-    """The filters, and their output. `fit_coarse` is for noise that is strong at coarse scales."""
+    """The filters, and their output. Only a quality level gets the steps for blotches and grain."""
     found = model.estimate(frame)
     if found is None:
         whitened = Whitened(frame, [])
@@ -114,10 +118,12 @@ def denoise(
         whitened = replace(whitened, frame=white)
     fitted = fit(whitened.frame)
     output = fitted.apply(whitened.frame)
-    coarser = None
-    if found is not None and fit_coarse is not None:
-        output, coarser = coarse.denoise(whitened.frame, output, found, fit_coarse)
-    denoising = Denoising(frame, found, whitened, fitted, coarser, clipping.find_ends(frame))
+    coarser, kept = None, None
+    if found is not None and is_level:
+        output, coarser = coarse.denoise(whitened.frame, output, found)
+        if model.allows_for_grain and frame.dims == 2:
+            kept = grain.share_to_keep(whitened.frame, output, found)
+    denoising = Denoising(frame, found, whitened, fitted, coarser, kept, clipping.find_ends(frame))
     return denoising, denoising.finish(whitened, output)
 
 

@@ -1,6 +1,5 @@
 """The one call, and noise models around any denoiser."""
 
-import functools
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
@@ -12,7 +11,7 @@ from ..core import checks
 from ..core.call import Analysis
 from ..core.checks import Level
 from ..core.choices import NoiseName, Quality
-from ..core.filter import Filter, Fit
+from ..core.filter import Filter
 from ..core.frame import Frame, prepare
 from ..core.layout import ChannelAxis, Layout, as_tensor, is_array
 from ..noise.models import NoiseModel, model_of
@@ -27,6 +26,8 @@ _Images = TypeVar("_Images", Tensor, "NDArray[Any]")
 
 class ModelledDenoiser(Denoiser):
     """Finds each image's noise, makes it white, and runs the filter that `_fit` gives."""
+
+    _is_level = False
 
     def __init__(self, noise: NoiseName | NoiseModel, spatial_dims: int) -> None:
         super().__init__(spatial_dims)
@@ -61,11 +62,7 @@ class ModelledDenoiser(Denoiser):
             return denoising.frame.restore(output, x, may_wait=True)
 
     def _run(self, frame: Frame) -> tuple[under_noise.Denoising, Tensor]:
-        return under_noise.denoise(frame, model_of(self.noise), self._fit, self._fit_coarse())
-
-    def _fit_coarse(self) -> Fit | None:
-        """The method for the noise that is left at coarse scales."""
-        return None
+        return under_noise.denoise(frame, model_of(self.noise), self._fit, is_level=self._is_level)
 
     def _frame(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Frame:
         frame = prepare(x, self.spatial_dims, mask)
@@ -116,6 +113,7 @@ class Denoise(ModelledDenoiser):
     """
 
     fixed_weights = False  # for pickles that lack it
+    _is_level = True
 
     def __init__(
         self,
@@ -131,9 +129,6 @@ class Denoise(ModelledDenoiser):
 
     def _fit(self, frame: Frame) -> Filter:
         return levels.fit_level(frame, self.quality, fixed_weights=self.fixed_weights)
-
-    def _fit_coarse(self) -> Fit:
-        return functools.partial(levels.fit_level, quality="fast")
 
     def extra_repr(self) -> str:
         return self._shown("quality", "noise", spatial_dims=2, fixed_weights=False)

@@ -25,9 +25,10 @@ class NoiseModel:
 
     Attributes:
         stabilises: Whether a module under it sees the image in units of its noise.
+        allows_for_grain: Whether noise that reads as faint may be the picture's own grain.
     """
 
-    stabilises = False
+    stabilises = allows_for_grain = False
 
     def estimate(self, frame: Frame) -> NoiseEstimate | None:
         """None if the noise is white and of the frame's given sigma."""
@@ -53,6 +54,8 @@ class Auto(NoiseModel):
         True
     """
 
+    allows_for_grain = True
+
     def _estimate(self, frame: Frame) -> NoiseEstimate:
         return measure(frame)
 
@@ -67,6 +70,8 @@ class Gaussian(NoiseModel):
         >>> bool(denoise(x, noise=Gaussian()).std() < x.std() / 2)
         True
     """
+
+    allows_for_grain = True
 
     def _estimate(self, frame: Frame) -> NoiseEstimate:
         return measure(frame, by_brightness=False, by_place=False).as_white()
