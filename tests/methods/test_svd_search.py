@@ -66,3 +66,10 @@ def test_the_gradient_in_x_is_the_oracles(device):
         torch.autograd.grad(y.square().sum(), x)[0] for y in (actual, oracle.nlm(x, 3, 11, 0.3))
     ]
     assert_close(*gradients, 1e-9)
+
+
+def test_sure_is_steady_although_the_matches_change_in_jumps():
+    clean = photo("camera", 96, 80, 180)
+    for seed in range(4):
+        result = nlm.SVDNLM().analyze(noisy(clean, 0.1, seed=seed), 0.1)
+        assert float(result.psnr()) == pytest.approx(psnr(result.output, clean), abs=0.7)

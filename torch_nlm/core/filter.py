@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
 from .checks import Size3
 from .frame import Frame
-from .probe import probe_slopes
+from .probe import STEP, probe_slopes
 from .sliding import widest
 from .tiling import tiled
 
@@ -31,8 +31,10 @@ class Filter:
         choices: What `analyze` reports of the fit.
         output: The output on the whole frame, if fitting already produced it.
         slope: Its slopes, likewise.
+        probe_step: The size of the probe for its slopes, in sigmas.
     """
 
+    probe_step: ClassVar[float] = STEP
     reach: Size3 | None
     choices: dict[str, Tensor] = field(default_factory=dict)
     output: Tensor | None = None
@@ -45,7 +47,7 @@ class Filter:
     def run_with_slopes(self, frame: Frame) -> list[Estimate]:
         """By a Monte-Carlo probe, unless a subclass knows better."""
         outputs = self.run(frame)
-        slopes = probe_slopes(self.run, frame, outputs)
+        slopes = probe_slopes(self.run, frame, outputs, self.probe_step)
         return [Estimate(output, slope) for output, slope in zip(outputs, slopes, strict=True)]
 
     def apply(self, frame: Frame) -> Tensor:
@@ -63,7 +65,7 @@ class Filter:
             return Estimate(output, self.slope)
 
         def probe(tile: Frame) -> list[Tensor]:
-            return probe_slopes(self.run, tile, [tile.local(output)])
+            return probe_slopes(self.run, tile, [tile.local(output)], self.probe_step)
 
         return Estimate(output, tiled(probe, frame, self.reach)[0])
 

@@ -68,7 +68,7 @@ def step_for(sigma: Tensor, share: float = STEP) -> Tensor:
     return (share * sigma).clamp_min(_SMALLEST_STEP[sigma.dtype])
 
 
-def nudged(frame: Frame, share: float = STEP) -> tuple[Frame, Tensor]:
+def nudged(frame: Frame, share: float) -> tuple[Frame, Tensor]:
     """The frame moved by the probe, and the factor that turns a change of output into slopes."""
     probe = signs(frame)
     step = step_for(frame.noise.detach(), share)
@@ -76,11 +76,11 @@ def nudged(frame: Frame, share: float = STEP) -> tuple[Frame, Tensor]:
 
 
 def probe_slopes(
-    run: Callable[[Frame], list[Tensor]], frame: Frame, outputs: list[Tensor]
+    run: Callable[[Frame], list[Tensor]], frame: Frame, outputs: list[Tensor], share: float
 ) -> list[Tensor]:
     """For each of `outputs = run(frame)`, an unbiased draw of each value's slope."""
     with torch.no_grad():
-        moved, factor = nudged(frame)
+        moved, factor = nudged(frame, share)
         # Taken as one plus the slope of the change, which stays right for a blurred probe.
         nudge = moved.image - frame.image.detach()
         return [

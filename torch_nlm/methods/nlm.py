@@ -85,7 +85,7 @@ class NLMFilter(Filter):
         if frame.blur is None:
             return exact
         # The closed form holds for white noise.
-        probed = probe_slopes(self.run, frame, [each.output for each in exact])
+        probed = probe_slopes(self.run, frame, [each.output for each in exact], self.probe_step)
         return [
             each._replace(slope=torch.where(frame.blur > 0, slope, each.slope))
             for each, slope in zip(exact, probed, strict=True)

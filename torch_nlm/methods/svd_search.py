@@ -107,6 +107,8 @@ class MatchRun(NamedTuple):
 class SearchFilter(Filter):
     """Averages each pixel's matches. `h` has one channel."""
 
+    # Matches change in jumps, which a small probe would see as a few huge slopes.
+    probe_step = 0.2
     settings: SearchSettings
     features: PatchFeatures
     h: Tensor
