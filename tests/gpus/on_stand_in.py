@@ -40,9 +40,12 @@ def test_a_module_gives_what_it_gives_on_the_cpu(name):
 @pytest.mark.parametrize("name", ["NLM", "PCANLM", "SureLET", "balanced"])
 def test_a_larger_batch_takes_no_more_launches(name):
     module = DENOISERS[name]()
-    run(module)
-    counts = [run(module, X.repeat(copies, 1, 1, 1))[1].launches.total() for copies in (1, 8)]
-    assert counts[0] == counts[1]
+
+    def once_warm(x):
+        run(module, x)
+        return run(module, x)[1].launches.total()
+
+    assert once_warm(X) == once_warm(X.repeat(8, 1, 1, 1))
 
 
 def test_plain_nlm_takes_few_launches_and_nothing_from_the_host():

@@ -16,8 +16,8 @@ from ..noise.profiles import profiles
 from .under_noise import Denoising
 
 # Fitted on the simulator's tuning cases. As logarithms: an output is easier to denoise than its
-# scene, the more so under correlated noise.
-_TRIAL_BIAS, _TRIAL_BIAS_BY_COLOUR = 0.2, 0.4
+# scene, the more so under correlated noise. And a doubtful level is mostly too low.
+_TRIAL_BIAS, _TRIAL_BIAS_BY_COLOUR, _TRIAL_BIAS_BY_ERROR = 0.2, 0.4, 0.4
 # The parts of SURE's variance over the noise's squared power, on the scale of a trial's.
 _PER_ERROR, _UNTRUSTED, _BY_CHANCE = 6.0, 0.2, 150.0
 
@@ -88,7 +88,8 @@ def _blended(
 ) -> Tensor:
     """SURE is unbiased, but any error in the noise's `power` passes into it whole. A trial is
     steady but rough. Each counts by its precision."""
-    by_trial = by_trial * torch.exp(_TRIAL_BIAS + _TRIAL_BIAS_BY_COLOUR * found.colour)
+    bias = _TRIAL_BIAS + _TRIAL_BIAS_BY_COLOUR * found.colour + _TRIAL_BIAS_BY_ERROR * found.error
+    by_trial = by_trial * bias.exp()
     trust = denoising.whitened.frame.sure_trust
     assert trust is not None
     doubt = _PER_ERROR * found.error.square() + _UNTRUSTED * (1 - trust.flatten())
