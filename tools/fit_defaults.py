@@ -130,7 +130,7 @@ class Case:
         """Per channel, against the clean images, in units of sigma."""
         frame = self.frame
         self.terms = fit_expansion(frame, DESIGNS[quality, frame.dims])(frame, self.output)
-        _, steps, classes = self.terms
+        steps, classes = self.terms.steps_and_classes()
         steps, error = steps / frame.noise[..., None], (self.truth - frame.image) / frame.noise
         gram = weights.gram_matrix(steps, classes)
         target = weights.inner_products(classes * error[:, :, None], steps).flatten(2)

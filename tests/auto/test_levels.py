@@ -9,6 +9,7 @@ from support import noisy, phantom, photo, psnr
 
 import torch_nlm as nlm
 from torch_nlm import ops
+from torch_nlm.auto import levels
 from torch_nlm.auto.designs import DESIGNS
 from torch_nlm.methods import rotation
 
@@ -98,3 +99,27 @@ def test_with_fixed_weights_a_plug_and_play_solver_settles(quality):
         x = nlm.denoise(torch.fft.ifft2(spectrum).real, 0.04, quality=quality, fixed_weights=True)
     assert (x - last).norm() < 1e-3 * x.norm()
     assert psnr(x, clean) > psnr(blurred, clean) + 2
+
+
+def test_a_wide_flat_area_is_flattened_and_a_faint_spot_in_it_stays():
+    rows, columns = torch.meshgrid(*[torch.arange(192.0) - 96] * 2, indexing="ij")
+    spot = torch.exp(-(rows.square() + columns.square()) / 32)
+    clean = (0.5 + 0.1 * spot)[None]
+    x = noisy(clean, 0.1)
+    output = nlm.denoise(x, 0.1, fixed_weights=True)
+    with mock.patch.object(levels, "fit_flattening", lambda frame, level: level):
+        unflattened = nlm.denoise(x, 0.1, fixed_weights=True)
+    assert psnr(output, clean) > psnr(unflattened, clean) + 1
+    assert ((output - 0.5) * spot).sum() > 0.9 * ((unflattened - 0.5) * spot).sum()
+
+
+@pytest.mark.parametrize("quality", QUALITIES)
+def test_some_grain_is_kept_unless_the_noise_is_stated_or_strong(quality):
+    grainy = noisy(photo("astronaut", 128, 80, 140).mean(0, keepdim=True), 2 / 255)
+
+    def change(x, *sigma):
+        return (nlm.denoise(x, *sigma, quality=quality) - x).square().mean()
+
+    found = nlm.Denoise(quality).analyze(grainy).sigma
+    assert change(grainy) < 0.7 * change(grainy, found)
+    assert change(strong := noisy(grainy, 0.1, seed=1)) > 0.9 * change(strong, 0.1)

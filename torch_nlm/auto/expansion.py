@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,17 +28,22 @@ _FEWEST_TO_LEARN_FROM = 48**2
 
 
 class Terms(NamedTuple):
-    """`steps`, (B, C, members, ...), lead from `base` to each member's output. `classes`,
-    (B, C, classes, ...), add up to one."""
+    """What a level's members and classes are made of. Steps lead from `base` to each member.
+    `sums` are over boxes of `box_size` pixels: of the image, the pilot, and its detail's energy."""
 
     base: Tensor
-    steps: Tensor
-    classes: Tensor
+    outputs: tuple[Tensor, ...]
+    pilot: Tensor
+    sums: tuple[Tensor, ...]
+    box_size: Tensor
+
+    def steps_and_classes(self) -> tuple[Tensor, Tensor]:
+        """(B, C, members, ...), and (B, C, classes, ...) that add up to one."""
+        return _stacked(tuple(self))
 
     def combined(self, weights: Tensor) -> Tensor:
         """With (B, C, classes, members) weights."""
-        steps, classes = ops.rows(self.steps, 2), ops.rows(self.classes, 2)
-        return _combined(self.base, steps, classes, ops.rows(weights.to(self.base.dtype), 2, 3))
+        return _combined(tuple(self), ops.rows(weights.to(self.base.dtype), 2, 3))
 
 
 @dataclass(frozen=True)
@@ -81,7 +86,7 @@ class Expansion:
         energy_sum = box_sum(_detail_energy(pilot, pilot_sum, count, frame.noise), box)
         base = image if self.include_input else pilot
         sums = (box_sum(image, box), pilot_sum, energy_sum)
-        return Terms(base, *_steps_and_classes(base, tuple(outputs), pilot, sums, count))
+        return Terms(base, tuple(outputs), pilot, sums, count)
 
     def _windowed(self, frame: Frame) -> NLMFilter:
         first = self.design.first
@@ -124,16 +129,9 @@ def _detail_energy(pilot: Tensor, pilot_sum: Tensor, count: Tensor, sigma: Tenso
     return residual_energy(pilot - pilot_sum / count, sigma)
 
 
-@ops.pointwise
-def _steps_and_classes(
-    base: Tensor,
-    outputs: tuple[Tensor, ...],
-    pilot: Tensor,
-    sums: tuple[Tensor, ...],
-    count: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """`sums` are over boxes: of the image, the pilot, and the energy of the pilot's detail."""
-    *blurs, energy = (each / count for each in sums)
+def _steps_and_classes(terms: Terms) -> tuple[list[Tensor], list[Tensor]]:
+    base, outputs, pilot, sums, box_size = terms
+    *blurs, energy = (each / box_size for each in sums)
     # Blurs take out the noise that is left where there are few matches. They fade where the
     # detail is far above the noise, so that their error stays of the noise's size.
     fade = 1 / (1 + energy)
@@ -142,13 +140,18 @@ def _steps_and_classes(
     level = energy.clamp_min(1e-6).log()
     above = [((level - lo) / (hi - lo)).clamp(0, 1) for lo, hi in pairwise(CLASSES)]
     classes = [1 - above[0], *(a - b for a, b in pairwise(above)), above[-1]]
-    return ops.stacked([member - base for member in members], 2), ops.stacked(classes, 2)
+    return [member - base for member in members], classes
 
 
 @ops.pointwise
-def _combined(
-    base: Tensor, steps: list[Tensor], classes: list[Tensor], weights: list[Tensor]
-) -> Tensor:
+def _stacked(terms: tuple[Any, ...]) -> tuple[Tensor, Tensor]:
+    steps, classes = _steps_and_classes(Terms(*terms))
+    return ops.stacked(steps, 2), ops.stacked(classes, 2)
+
+
+@ops.pointwise
+def _combined(terms: tuple[Any, ...], weights: list[Tensor]) -> Tensor:
+    steps, classes = _steps_and_classes(Terms(*terms))
     count = len(steps)
     by_class = [ops.dot(steps, weights[i * count : (i + 1) * count]) for i in range(len(classes))]
-    return base + ops.dot(by_class, classes)
+    return terms[0] + ops.dot(by_class, classes)

@@ -5,24 +5,27 @@ anything else.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from .. import ops
+from ..core import memory
 from ..core.filter import Filter
 from ..core.frame import Frame
 from ..core.resizing import enlarged, halved
-from ..core.sliding import box_count, box_sum
-from ..core.tiling import tiled
+from ..core.sliding import added, box_count, box_sum, radii
+from ..core.tiling import can_overwrite, tiled, tiled_over
 
-# Per band, from the finest: the local energy at which half of it is removed, in the variance that
-# the noise has at that resolution. Fitted on the simulator's tuning cases.
-_FAINT = (0.002, 0.005, 0.008, 0.02, 0.15, 0.4)
+# By the octave of a band: the local energy at which half of it is removed, in the variance that the
+# noise has at that resolution. From the simulator's tuning cases, but the first is lower for the
+# sake of real captures.
+_FAINT = (0.003, 0.005, 0.008, 0.02, 0.15, 0.4)
 # In cycles per pixel.
 _FINEST_BAND, _WHERE_SIGMA_HOLDS = 0.3, 0.15
-_BOX = (1, 5, 5)
+_FINEST_BOX, _ENERGY_BOX = (1, 3, 3), (1, 5, 5)
+_TINY = 1e-18
 
 
 @dataclass(kw_only=True)
@@ -37,44 +40,67 @@ class FlatteningFilter(Filter):
 
 def fit_flattening(frame: Frame, inner: Filter) -> FlatteningFilter:
     estimate, inner.output = inner.apply(frame), None
-    output = tiled(lambda images: [_flattened(images, images.local(estimate))], frame, None)[0]
+    output = _flattened(frame, estimate)
     return FlatteningFilter(inner=inner, reach=None, choices=inner.choices, output=output)
 
 
 def _flattened(frame: Frame, estimate: Tensor) -> Tensor:
+    """May overwrite `estimate`."""
+    whole = replace(frame, region=None)
+    reach = added(radii(_FINEST_BOX), radii(_ENERGY_BOX))
+    finer = tiled_over(estimate, lambda tile: _finest(tile, tile.local(estimate)), whole, reach)
+    return tiled_over(finer, lambda images: _coarser(images, images.local(finer)), whole, None)
+
+
+def _finest(frame: Frame, picture: Tensor) -> Tensor:
+    """Without what is faint in the finest band, which needs no resizing and so can be tiled."""
+    band = picture - box_sum(picture, _FINEST_BOX) / box_count(picture, _FINEST_BOX)
+    return picture - _faint_part(band, frame.noise.square(), frame.blur, 0)
+
+
+def _coarser(frame: Frame, picture: Tensor) -> Tensor:
+    """The same for all other bands."""
     variance = frame.noise.square()
-    blur = torch.zeros_like(frame.unit) if frame.blur is None else frame.blur
-    return _less_where_noisy(estimate, _faint_detail(estimate, variance, blur, 0), variance)
+    faint = _faint_detail(halved(picture), variance, frame.blur, 1)
+    has_noise = (variance > 0).to(picture.dtype).expand_as(picture)
+    if memory.fits(picture) or not can_overwrite(picture):
+        return torch.addcmul(picture, enlarged(faint, picture), has_noise, value=-1)
+    for channel, detail, where in zip(
+        *(x.split(1, 1) for x in (picture, faint, has_noise)), strict=True
+    ):
+        channel.addcmul_(enlarged(detail, channel), where, value=-1)
+    return picture
 
 
-def _faint_detail(picture: Tensor, variance: Tensor, blur: Tensor, octave: int) -> Tensor:
-    """Of the bands from this one on."""
-    smaller = halved(picture)
-    band = picture - enlarged(smaller, picture)
-    energy = box_sum(band.square().mean(1, keepdim=True), _BOX)
-    limit = _limit(variance, blur, octave)
-    faint = _faint_part(band, energy, box_count(band, _BOX), limit)
-    if octave + 1 == len(_FAINT):
-        return faint
-    del band, energy
+def _faint_detail(picture: Tensor, variance: Tensor, blur: Tensor | None, octave: int) -> Tensor:
+    """Of the bands from this octave on. `variance` is still at twice the picture's resolution."""
     if variance.shape[3:] != (1, 1):
         variance = halved(variance)
-    return faint + enlarged(_faint_detail(smaller, variance, blur, octave + 1), picture)
+    smaller = halved(picture)
+    faint = _faint_part(picture - enlarged(smaller, picture), variance, blur, octave)
+    if octave + 1 == len(_FAINT):
+        return faint
+    return faint + enlarged(_faint_detail(smaller, variance, blur, octave + 1), faint)
 
 
-def _limit(variance: Tensor, blur: Tensor, octave: int) -> Tensor:
-    """Blurred noise is weaker than sigma says in the fine bands, and stronger in the coarse."""
-    beyond = (_FINEST_BAND / 2**octave) ** 2 - _WHERE_SIGMA_HOLDS**2
-    return variance * (_FAINT[octave] / 4**octave * torch.exp(-4 * math.pi**2 * beyond * blur**2))
+def _faint_part(band: Tensor, variance: Tensor, blur: Tensor | None, octave: int) -> Tensor:
+    energy = box_sum(_energy(band, variance).mean(1, keepdim=True), _ENERGY_BOX)
+    count = box_count(band, _ENERGY_BOX)
+    return _faded(band, energy, count, variance, blur, octave)
 
 
 @ops.pointwise
-def _less_where_noisy(estimate: Tensor, detail: Tensor, variance: Tensor) -> Tensor:
-    return estimate - detail * (variance > 0)
+def _energy(band: Tensor, variance: Tensor) -> Tensor:
+    return (band.square() / variance.clamp_min(_TINY)).clamp_max(1e6) * (variance > 0)
 
 
 @ops.pointwise
-def _faint_part(band: Tensor, energy: Tensor, count: Tensor, limit: Tensor) -> Tensor:
-    limit = limit * count
-    share = limit / (limit + energy).clamp_min(1e-18)
-    return band * share.square() / (share.square() + (1 - share).square())
+def _faded(
+    band: Tensor, energy: Tensor, count: Tensor, variance: Tensor, blur: Tensor | None, octave: int
+) -> Tensor:
+    limit = _FAINT[octave] / 4**octave * count
+    if blur is not None:
+        # Blurred noise is weaker than sigma says in the fine bands, and stronger in the coarse.
+        beyond = (_FINEST_BAND / 2**octave) ** 2 - _WHERE_SIGMA_HOLDS**2
+        limit = limit * (-4 * math.pi**2 * beyond * blur.square()).exp()
+    return band * (variance > 0) * limit.square() / (limit.square() + energy.square())

@@ -4,7 +4,6 @@ Fast has weights that were fitted on training images. Balanced refines fast's ou
 balanced's. They start from such weights too, and SURE moves those as far as there is evidence.
 """
 
-import functools
 from dataclasses import dataclass, replace
 from typing import get_args
 
@@ -16,7 +15,7 @@ from ..core.filter import Filter
 from ..core.frame import Frame, Region, has_any
 from ..core.sampling import mosaic
 from ..core.sliding import added
-from ..core.tiling import accumulate, fits_at_once, tiled
+from ..core.tiling import accumulate, fits_at_once, tiled_over
 from ..methods.rotation import fit_rotated
 from . import weights
 from .designs import DESIGNS
@@ -55,10 +54,12 @@ def fit_level(
     def on_decorrelated(part: Frame) -> Filter:
         if fixed_weights:
             part = replace(part, sure_trust=torch.zeros_like(part.unit))
-        level = _fit_in_turn(part, quality, include_input)
+        return _fit_in_turn(part, quality, include_input)
+
+    def fit(part: Frame) -> Filter:
+        level = fit_rotated(part, on_decorrelated)
         return fit_flattening(part, level) if quality != "fast" and part.dims == 2 else level
 
-    fit = functools.partial(fit_rotated, fit=on_decorrelated)
     return fit_volume(frame, fit) if frame.dims == 3 else fit(frame)
 
 
@@ -91,11 +92,11 @@ def _fit_above(
             shares = torch.lerp(shares, counts / counts.sum(-1, keepdim=True).clamp_min(1), trust)
 
         # Each level in a round of tiles of its own, which needs only its own halo.
-        def on_tile(tile: Frame) -> list[Tensor]:
-            return [level.combine(tile, expand(tile, tile.local(pilot)))]
+        def on_tile(tile: Frame) -> Tensor:
+            return level.combine(tile, expand(tile, tile.local(pilot)))
 
         if terms is None:
-            level.output = tiled(on_tile, frame, expand.reach)[0]
+            level.output = tiled_over(pilot, on_tile, frame, expand.reach)
         else:
             level.output = level.combine(frame, terms)
     level.choices = {"weights": _mean_weights(expand, level.weights, shares)}

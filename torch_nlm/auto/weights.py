@@ -77,22 +77,23 @@ class Moments(NamedTuple):
 def moments(frame: Frame, expand: Callable[[Frame], Terms], terms: Terms) -> Moments:
     """`terms` is `expand(frame)`."""
     moved, factor = probe.nudged(frame, PROBE_STEP)
-    after = expand(moved)
+    steps, classes = terms.steps_and_classes()
     valid = quiet.counted(frame).valid
     assert valid is not None
     variance = (frame.noise.square() * valid).expand_as(frame.image)
 
-    def against(found: Terms, plane: Tensor) -> Tensor:
-        return inner_products(found.classes * plane[:, :, None], found.steps)
+    def against(plane: Tensor, steps: Tensor, classes: Tensor) -> Tensor:
+        return inner_products(classes * plane[:, :, None], steps)
 
     # Stein: a term's product with the noise is, on average, sigma^2 times its divergence.
     weighted = variance * factor
     from_base = (frame.image - terms.base) * valid
-    target = against(terms, weighted + from_base) - against(after, weighted)
-    classes = terms.classes * valid[:, :, None]
+    after = against(weighted, *expand(moved).steps_and_classes())
+    target = against(weighted + from_base, steps, classes) - after
+    classes = classes * valid[:, :, None]
     counts = classes.flatten(3).sum(-1).double()
     sums = (
-        gram_matrix(terms.steps, classes),
+        gram_matrix(steps, classes),
         target.flatten(2),
         variance.flatten(2).sum(-1).double(),
         counts,

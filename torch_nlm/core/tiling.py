@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import ops
 from . import memory
 from .checks import Size3
 from .frame import Frame, Region
@@ -39,6 +40,35 @@ def tiled(run: Callable[[Frame], list[Tensor]], frame: Frame, reach: Size3 | Non
         for result, part in zip(results, parts, strict=True):
             result[tile.target] = part[tile.inner]
     return results
+
+
+def tiled_over(
+    spent: Tensor, run: Callable[[Frame], Tensor], frame: Frame, reach: Size3 | None
+) -> Tensor:
+    """As `tiled`, where `run` is the last to read `spent`, whose memory the result may take."""
+    if _fits_one_tile(frame) or not can_overwrite(spent):
+        return tiled(lambda tile: [run(tile)], frame, reach)[0]
+    tiles = list(_tiles(frame, reach))
+    waiting: list[tuple[Region, Tensor]] = []
+    while tiles:
+        tile = tiles.pop(0)
+        done = [*waiting, (tile.target, run(frame.crop(tile.outer))[tile.inner].clone())]
+        waiting = []
+        for target, part in done:
+            if any(_overlap(target, later.outer) for later in tiles):
+                waiting.append((target, part))
+            else:
+                spent[target] = part
+    return spent
+
+
+def can_overwrite(x: Tensor) -> bool:
+    """Whether no derivative or graph needs what it holds now."""
+    return not (x.requires_grad or ops.is_watched())
+
+
+def _overlap(one: Region, other: Region) -> bool:
+    return all(a.start < b.stop and b.start < a.stop for a, b in zip(one, other, strict=True))
 
 
 @torch.no_grad()

@@ -12,6 +12,7 @@ from ..core.filter import Filter, Fit
 from ..core.frame import Frame
 from ..core.sampling import covariance, sample_patches
 from ..core.sliding import IMAGE, SPACE
+from ..core.tiling import tiled_over
 from ..noise.reading import believed
 
 # Patches are matched on this many of the decorrelated channels.
@@ -84,7 +85,14 @@ def fit_rotated(frame: Frame, fit: Fit) -> Filter:
     rotation = fit_rotation(frame)
     rotated = rotation.apply(frame)
     inner = fit(_trusted_as_far_as_pooled(rotated, frame.noise.detach()))
-    output = None if inner.output is None else rotation.undo(frame, rotated, inner.output)
+    estimate, inner.output, output = inner.output, None, None
+    if estimate is not None:
+
+        def undo(tile: Frame) -> Tensor:
+            turned = tile.with_image(tile.local(rotated.image))
+            return rotation.undo(tile, turned, tile.local(estimate))
+
+        output = tiled_over(estimate, undo, frame, (0, 0, 0))
     return RotatedFilter(
         rotation=rotation, inner=inner, reach=inner.reach, choices=inner.choices, output=output
     )
