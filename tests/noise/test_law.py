@@ -27,6 +27,11 @@ def test_past_an_end_it_goes_on_only_if_it_rises():
     assert beyond.flatten().tolist() == pytest.approx([1, 2, 13, 12], rel=1e-3)
 
 
+def test_a_level_last_stretch_does_not_hide_the_rise_before_it():
+    found = VarianceLaw(100 * torch.arange(5.0).view(1, 1, 5), torch.tensor([[[1.0, 2, 3, 5, 5]]]))
+    assert found.at(torch.tensor([[[1400.0]]])).item() == pytest.approx(15, rel=1e-3)
+
+
 def test_the_transform_is_the_integral_of_one_over_the_deviation():
     values = torch.linspace(-80, 150, 23_001, dtype=torch.float64).expand(1, 2, -1)
     expected = scipy.integrate.cumulative_trapezoid(LAW.at(values).rsqrt(), values, initial=0)

@@ -111,12 +111,14 @@ def _lines(law: Knots) -> tuple[Table, Table, Table]:
     """For each line: a brightness, the variance there, and the slope."""
     brightness, variance = law
 
-    def outer_slope(end: int) -> Tensor:
+    def slope(first: int, last: int) -> Tensor:
         """Knots that lie within the noise of each other show none."""
-        width, rise = _rises(brightness)[end], _rises(variance)[end]
+        width, rise = brightness[last] - brightness[first], variance[last] - variance[first]
         return rise * width / (width.square() + variance[KNOTS // 2] / 4).clamp_min(1e-36)
 
-    slopes = [outer_slope(0).clamp_max(0), *_slopes(*law), outer_slope(-1).clamp_min(0)]
+    # Stars and glints lie far above every block, and the last knot alone rests on few blocks.
+    above = slope(-2, -1).maximum(slope(KNOTS // 2, -1))
+    slopes = [slope(0, 1).clamp_max(0), *_slopes(*law), above.clamp_min(0)]
     return _first_twice(brightness), _first_twice(variance), slopes
 
 
