@@ -33,7 +33,8 @@ def share_to_keep(white: Frame, output: Tensor, found: NoiseEstimate) -> Tensor 
 
 def _contrast(frame: Frame) -> Tensor:
     """(B,): from the first to the ninth decile, on average over the channels."""
-    values = sample_patches(frame.image, POINT, _CONTRAST_SAMPLE).flatten(2).sort(-1).values
+    count = min(_CONTRAST_SAMPLE, frame.image[0, 0].numel() // 8 + 1)
+    values = sample_patches(frame.image, POINT, count).flatten(2).sort(-1).values
     tenth = values.shape[-1] // 10
     return (values[..., -1 - tenth] - values[..., tenth]).mean(1).clamp_min(1e-30)
 
