@@ -98,6 +98,13 @@ def test_sure_suits_the_weights_to_a_picture_unlike_a_photograph():
     assert best + 0.1 > balanced > fixed + 1
 
 
+def test_sure_does_not_put_noise_back_into_a_blank_picture():
+    clean = torch.linspace(0.4, 0.41, 96).expand(32, 1, 96, 96)
+    x = noisy(clean, 0.1)
+    fixed, chosen = (psnr(nlm.denoise(x, 0.1, fixed_weights=f), clean) for f in (True, False))
+    assert chosen > fixed
+
+
 @pytest.mark.parametrize("quality", ["fast", "balanced"])
 def test_with_fixed_weights_a_plug_and_play_solver_settles(quality):
     clean = photo("astronaut", 64, 90, 180)[1]

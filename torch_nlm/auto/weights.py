@@ -17,6 +17,9 @@ from .expansion import Terms
 # The pull toward the fitted weights, in noise variances: a constant, and a part per pixel that
 # stands for the error of the noise model.
 PRIOR, PRIOR_PER_PIXEL = 70.0, 5e-4
+# In flat areas the noise itself decides a pixel's class, which makes SURE unsteady about the
+# input's weight in each. This further pull, in the same unit, makes those weights move together.
+TOGETHER = 3000.0
 # Matches change in jumps, which a small probe would see as huge slopes. This is in sigmas.
 PROBE_STEP = 0.1
 # Of the gain that SURE claims, this many noise variances for each weight that is free come by luck.
@@ -101,13 +104,22 @@ def moments(frame: Frame, expand: Callable[[Frame], Terms], terms: Terms) -> Mom
     return Moments(*(each.detach() for each in sums))
 
 
+@remembered
+def _apart(device: torch.device, classes: int, members: int) -> Tensor:
+    """The quadratic form that gives the spread of the classes' total weights."""
+    of_class = torch.arange(classes * members, device=device) // members
+    return (of_class[:, None] == of_class).double() - 1 / classes
+
+
 def refined(start: Tensor, found: Moments) -> Tensor:
     """The weights that minimise SURE plus a penalty for leaving `start`."""
     gram, target, noise, class_counts = found
     variance = noise / class_counts.sum(-1).clamp_min(1)
     floor = 1e-6 * gram.diagonal(dim1=-2, dim2=-1).mean(-1) + 1e-100
     ridge = (variance * PRIOR + noise * PRIOR_PER_PIXEL + floor)[..., None]
-    inverse = torch.linalg.inv_ex(gram + torch.diag_embed(ridge.expand_as(target))).inverse
+    apart = variance[..., None, None] * _apart(start.device, *start.shape[2:])
+    pull = torch.diag_embed(ridge.expand_as(target)).add(apart, alpha=TOGETHER)
+    inverse = torch.linalg.inv_ex(gram + pull).inverse
     before = start.flatten(2)
 
     def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -115,7 +127,7 @@ def refined(start: Tensor, found: Moments) -> Tensor:
 
     move = (
         within_noise(times(inverse, target), target, noise)
-        + times(inverse, ridge * before)
+        + times(inverse, times(pull, before))
         - before
     )
     # James-Stein: a move that claims no more than luck would give is not made.
