@@ -91,6 +91,13 @@ def test_both_kinds_at_once(clean):
     assert psnr(result.output, clean) > psnr(x, clean) + 3.5
 
 
+def test_the_photon_model_does_not_take_correlated_noise_for_white(clean):
+    x = clean + (0.004 * clean).sqrt() * blurred_noise(clean.shape, 0.8)
+    result = nlm.Denoise("fast", noise="poisson-gaussian").analyze(x)
+    assert result.noise[0].kind == "poisson-gaussian+correlated"
+    assert psnr(result.output, clean) > psnr(nlm.denoise(x, quality="fast"), clean) - 0.3
+
+
 def test_each_image_of_a_batch_gets_its_own_model(clean):
     batch = torch.stack(
         [photons(clean, 0.02), noisy(clean, 0.05), clean + 0.04 * blurred_noise(clean.shape, 0.7)]

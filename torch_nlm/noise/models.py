@@ -96,7 +96,8 @@ class Correlated(NoiseModel):
 class PoissonGaussian(NoiseModel):
     """Noise of variance ``gain * signal + read_noise**2``, from counting photons.
 
-    If no such line fits the image's noise, the law that was measured is used in its place.
+    If no such line fits the image's noise, the law that was measured is used in its place. So is
+    the spectrum, if the noise is clearly correlated. With both arguments nothing is measured.
 
     Args:
         gain: The value of one photon, in the input's units. Estimated per channel if None.
@@ -128,8 +129,9 @@ class PoissonGaussian(NoiseModel):
                 known, law=straight_law(frame.image.detach(), gain, offset), line=(gain, offset)
             )
 
-        found = measure(frame, by_place=False).as_white()
-        measured = found.calibrated_law
+        found = measure(frame, by_place=False)
+        white = found.as_white()
+        measured = white.calibrated_law
         gain, offset = measured.line(gain, offset)
         straight = straight_law(frame.image.detach(), gain.clamp_min(0), offset)
         expected = straight.for_counts().at(measured.brightness)
@@ -142,7 +144,9 @@ class PoissonGaussian(NoiseModel):
             torch.where(is_straight, straight.brightness, measured.brightness),
             torch.where(is_straight, straight.variance, variance),
         )
-        return replace(found, law=law, power=found.power.sign(), line=(gain, offset))
+        spectrum = found.power / white.power.clamp_min(1e-30)
+        power = torch.lerp(white.power.sign(), spectrum, found.colour.view(-1, 1, 1))
+        return replace(found, law=law, power=power, line=(gain, offset))
 
 
 @dataclass(frozen=True)
