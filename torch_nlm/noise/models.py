@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core import checks
 from ..core.frame import Frame
-from . import rician
+from . import air, rician
 from .estimate import NoiseEstimate, measure, white_noise
 from .law import KNOTS, VarianceLaw, straight_law
 from .reading import believed
@@ -18,6 +18,8 @@ from .reading import believed
 # A line is used while it is within the first of these of the measured law, in mean log variance,
 # and not at all beyond the second.
 _IMPLAUSIBLE = (0.3, 0.6)
+# The least and the most that a second reading may multiply a magnitude's variance by.
+_RICIAN_CORRECTIONS = (0.7, 1.4)
 
 
 class NoiseModel:
@@ -170,12 +172,18 @@ class Rician(NoiseModel):
             return replace(known, rician_sigma=frame.sigma)
         raw = measure(frame, by_place=False)
         sigma = rician.sigma_from(raw.calibrated_law) * (raw.power.amax((1, 2))[:, None] > 0)
-        # Stabilised by the right sigma the noise has a variance of one. What it has corrects sigma.
+        in_air, belief = air.find(frame)
+        sigma = torch.lerp(sigma, in_air, belief)
+        # Stabilised by the right sigma the noise has a variance of one. What it has corrects
+        # sigma, unless that came from the air.
         stable = frame.with_image(rician.stabilise(frame.image.detach(), _planes(sigma)))
         found = measure(stable, by_brightness=False, by_place=False)
-        variance = found.calibrated_law.variance[..., KNOTS // 2].clamp(0.7, 1.4)
+        read = found.calibrated_law.variance[..., KNOTS // 2]
+        correction = read.clamp(*_RICIAN_CORRECTIONS)
+        variance = torch.lerp(correction, read, belief)
         law = found.law._replace(variance=found.law.variance / variance[..., None])
-        return replace(found, law=law, rician_sigma=_planes(sigma * variance.sqrt()))
+        sigma = sigma * correction.pow((1 - belief) / 2)
+        return replace(found, law=law, rician_sigma=_planes(sigma))
 
 
 def _planes(each: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ _LIFT, _KNEE = 3.2433, 0.424
 _TOP = 20.0
 _SMALLEST_SIGMA = 1e-7
 # Of pure noise, in sigmas.
-_RAYLEIGH_MEAN, _RAYLEIGH_VARIANCE = math.sqrt(math.pi / 2), 2 - math.pi / 2
+RAYLEIGH_MEAN, RAYLEIGH_VARIANCE = math.sqrt(math.pi / 2), 2 - math.pi / 2
 
 
 def sigma_from(law: VarianceLaw) -> Tensor:
@@ -22,8 +22,8 @@ def sigma_from(law: VarianceLaw) -> Tensor:
     noise it falls to 43% of that."""
     variance = law.variance.amax(-1, keepdim=True)
     for _ in range(4):
-        strength = (law.brightness / variance.sqrt()).clamp_min(_RAYLEIGH_MEAN)
-        share = 1 - (1 - _RAYLEIGH_VARIANCE) * (_RAYLEIGH_MEAN / strength) ** 2.6
+        strength = (law.brightness / variance.sqrt()).clamp_min(RAYLEIGH_MEAN)
+        share = 1 - (1 - RAYLEIGH_VARIANCE) * (RAYLEIGH_MEAN / strength) ** 2.6
         weights = share.square()
         variance = (weights * law.variance / share).sum(-1, keepdim=True)
         variance = variance / weights.sum(-1, keepdim=True)

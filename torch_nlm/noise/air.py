@@ -1,0 +1,123 @@
+"""The air around the subject of a magnitude image, which holds nothing but Rayleigh noise.
+
+Its mean gives sigma however the noise is correlated. That must be right to a few percent, or the
+air is left grey.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.frame import Frame
+from . import blocks
+from .reading import believed
+from .rician import RAYLEIGH_MEAN, RAYLEIGH_VARIANCE
+
+_SIDE = 8
+_RAYLEIGH_VARIATION = math.sqrt(RAYLEIGH_VARIANCE) / RAYLEIGH_MEAN
+# A cell with more zeros than this share was blanked in part.
+_MOST_ZEROS = 0.1
+# The darkest and the calmest cells are those at this quantile.
+_LOW_QUANTILE = 0.03
+_SEARCH_STEPS = 4
+# How far a cell of air may be from the others: in its mean, as a share, and in its variation.
+_MEAN_WIDTH, _VARIATION_WIDTH = 0.15, 0.12
+# Noise is unrelated this far apart, even if its resolution was raised fourfold.
+_LAG = 4
+# Cells so many times as bright as the air are its shoulder.
+_SHOULDER = 1.5
+# The errors of one cell's variation and correlation, and the part of them that no pooling removes.
+_VARIATION_ERROR, _CORRELATION_ERROR, _LASTING_ERROR = 0.045, 0.13, 0.03
+# Between each pair of limits, belief in the air passes from none to full, or back.
+_CELLS = (3.0, 6.0)
+_CALMEST = (0.25, 0.4)
+_SHOULDER_CELLS = (0.6, 1.1)
+_ERRORS = (2.5, 4.0)
+_TINY = 1e-30
+
+
+class Air(NamedTuple):
+    """Both (B, C). `belief` is from zero, if no air was found, to one."""
+
+    sigma: Tensor
+    belief: Tensor
+
+
+@torch.no_grad()
+def find(frame: Frame) -> Air:
+    axes = blocks.block_axes(tuple(frame.image.shape[2:]))
+    if axes is None:
+        nothing = frame.image.new_zeros(frame.image.shape[:2])
+        return Air(nothing, nothing)
+    cells = _cells(frame.image, axes)
+    usable = (cells > 0).to(cells.dtype).mean((3, 4)) > 1 - _MOST_ZEROS
+    if frame.valid is not None:
+        usable = usable & (_cells(frame.valid, axes).amin((3, 4)) > 0)
+    means = cells.mean((3, 4))
+    powers = cells.square().mean((3, 4))
+    plausible = usable * _bell((_variation(means, powers) - _RAYLEIGH_VARIATION) / _VARIATION_WIDTH)
+    weights = _darkest_mode(means, usable, plausible)
+    count = weights.sum(-1, keepdim=True).clamp_min(_TINY)
+
+    def pooled(each: Tensor) -> Tensor:
+        return (weights * each).sum(-1, keepdim=True) / count
+
+    semivariances = _semivariance(cells)
+    mean, power = pooled(means), pooled(powers)
+    semivariance = pooled(semivariances).clamp_min(_TINY)
+
+    # No part of the image has less noise than the air.
+    calmest = _low_quantile(semivariances, usable) / semivariance
+    # Dark tissue passes gradually into brighter tissue, where air stands apart.
+    shoulder = (usable * _near(means, _SHOULDER * mean)).sum(-1, keepdim=True) / count
+    # An even signal lowers the variation, and an uneven one makes distant pixels alike.
+    departure = (_variation(mean, power) - _RAYLEIGH_VARIATION).abs()
+    correlation = 1 - semivariance / (power - mean.square()).clamp_min(_TINY)
+    errors = torch.maximum(departure / _VARIATION_ERROR, correlation / _CORRELATION_ERROR)
+    errors = errors / (count.rsqrt() + _LASTING_ERROR)
+
+    belief = believed(count, _CELLS) * believed(calmest, _CALMEST)
+    belief = belief * (1 - believed(shoulder, _SHOULDER_CELLS)) * (1 - believed(errors, _ERRORS))
+    return Air(mean[..., 0] / RAYLEIGH_MEAN, belief[..., 0])
+
+
+def _cells(planes: Tensor, axes: tuple[int, int]) -> Tensor:
+    """(B, C, n, side, side): parts of the sampled blocks, small enough to fit beside a head."""
+    sample = blocks.cut_blocks(blocks.as_slices(planes, axes))
+    return sample.unflatten(4, (-1, _SIDE)).unflatten(3, (-1, _SIDE)).transpose(4, 5).flatten(2, 4)
+
+
+def _variation(mean: Tensor, power: Tensor) -> Tensor:
+    """The coefficient of variation."""
+    return (power - mean.square()).clamp_min(0).sqrt() / mean.clamp_min(_TINY)
+
+
+def _semivariance(cells: Tensor) -> Tensor:
+    down = cells[..., _LAG:, :] - cells[..., :-_LAG, :]
+    across = cells[..., _LAG:] - cells[..., :-_LAG]
+    return (down.square().mean((3, 4)) + across.square().mean((3, 4))) / 4
+
+
+def _darkest_mode(means: Tensor, usable: Tensor, plausible: Tensor) -> Tensor:
+    """How far each cell belongs to it, by mean shift."""
+    mode = _low_quantile(means, usable)
+    for _ in range(_SEARCH_STEPS):
+        weights = plausible * _near(means, mode)
+        total = weights.sum(-1, keepdim=True).clamp_min(_TINY)
+        mode = (weights * means).sum(-1, keepdim=True) / total
+    return weights
+
+
+def _near(means: Tensor, mode: Tensor) -> Tensor:
+    return _bell((means / mode.clamp_min(_TINY) - 1) / _MEAN_WIDTH)
+
+
+def _low_quantile(each: Tensor, usable: Tensor) -> Tensor:
+    ordered = each.masked_fill(~usable, 1 / _TINY).sort(-1).values
+    return ordered.gather(-1, (usable.sum(-1, keepdim=True) * _LOW_QUANTILE).long())
+
+
+def _bell(x: Tensor) -> Tensor:
+    return torch.exp(-x.square() / 2)
