@@ -1,5 +1,7 @@
 """What every denoiser promises, on inputs that have broken other libraries."""
 
+import gc
+
 import numpy as np
 import PIL.Image
 import pytest
@@ -270,3 +272,19 @@ def test_bad_input_is_named(module, x, sigma, error, message):
 def test_bad_settings_are_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+@pytest.mark.parametrize("is_tracked", [False, True])
+def test_no_tensor_waits_for_the_garbage_collector(module, x, is_tracked):
+    x.requires_grad_(is_tracked)
+    module(x)
+    gc.collect(1)
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        module(x)
+        gc.collect(1)
+        held = [each.shape for each in gc.get_referents(*gc.garbage) if torch.is_tensor(each)]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert held == []

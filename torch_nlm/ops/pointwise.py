@@ -76,32 +76,35 @@ def _holds_list(arguments: tuple[Any, ...]) -> bool:
 
 
 def _in_torch(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    each: list[Tensor] = []
-
-    def aligned(argument: Any) -> Any:
-        if isinstance(argument, _Rows):
-            count = len(argument.axes)
-            slices = [argument.tensor.movedim(argument.axes, tuple(range(count)))]
-            for _ in range(count):
-                slices = [row for part in slices for row in part.unbind()]
-            return [aligned(row) for row in slices]
-        if isinstance(argument, tuple):
-            return tuple(aligned(part) for part in argument)
-        if not isinstance(argument, Tensor):
-            return argument
-        each.append(argument)
-        return argument.reshape(*argument.shape, *[1] * (rank - argument.ndim))
-
     rank = _rank(arguments)
-    results = function(*aligned(arguments))
-    shape = torch.broadcast_shapes(*[(*x.shape, *[1] * (rank - x.ndim)) for x in each])
+    tensors: list[Tensor] = []
+    results = function(*_aligned(arguments, rank, tensors))
+    shape = torch.broadcast_shapes(*[x.shape for x in tensors])
+    if _is_many(results):
+        return tuple(_whole(result, shape, tensors[0].dtype) for result in results)
+    return _whole(results, shape, tensors[0].dtype)
 
-    def whole(result: Any) -> Tensor:
-        if isinstance(result, _Stack):
-            return torch.stack([whole(value) for value in result.values], result.axis)
-        return result.to(each[0].dtype).expand(shape)
 
-    return tuple(whole(result) for result in results) if _is_many(results) else whole(results)
+def _aligned(argument: Any, rank: int, tensors: list[Tensor]) -> Any:
+    """The argument with each tensor sliced, given this rank, and added to the list."""
+    if isinstance(argument, _Rows):
+        count = len(argument.axes)
+        slices = [argument.tensor.movedim(argument.axes, tuple(range(count)))]
+        for _ in range(count):
+            slices = [row for part in slices for row in part.unbind()]
+        return [_aligned(row, rank, tensors) for row in slices]
+    if isinstance(argument, tuple):
+        return tuple(_aligned(part, rank, tensors) for part in argument)
+    if not isinstance(argument, Tensor):
+        return argument
+    tensors.append(argument.reshape(_padded(argument.shape, rank, 1)))
+    return tensors[-1]
+
+
+def _whole(result: Any, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    if isinstance(result, _Stack):
+        return torch.stack([_whole(value, shape, dtype) for value in result.values], result.axis)
+    return result.to(dtype).expand(shape)
 
 
 def _rank(argument: Any) -> int:
