@@ -2,7 +2,7 @@
 
 import contextlib
 import io
-import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -56,11 +56,15 @@ def run(source, target, *options, kill_after=None):
     process = subprocess.Popen(
         [sys.executable, "-m", "torch_nlm", "denoise", source, "-o", target, "--quiet", *options]
     )
-    if kill_after:
-        while len(list(target.glob("*.png"))) < kill_after:
-            time.sleep(0.01)
-        process.kill()
-    return round(os.wait4(process.pid, 0)[2].ru_maxrss / 1024)
+    # The peak that the system reports at a child's end is never less than its parent's.
+    status, peak = Path(f"/proc/{process.pid}/status"), 0
+    while process.poll() is None:
+        if found := re.search(r"VmHWM:\s*(\d+)", status.read_text()):
+            peak = int(found[1])
+        if kill_after and len(list(target.glob("*.png"))) >= kill_after:
+            process.kill()
+        time.sleep(0.02)
+    return round(peak / 1024)
 
 
 def resume(arguments):
@@ -108,7 +112,6 @@ def stacks(arguments):
         idle, peaks = run(tiny, out), []
         for dims in "23":
             peaks.append(run(large, out, "--quality", "fast", "--spatial-dims", dims))
-        # Only now, since a child's peak is never less than its parent's.
         clean = torch.tensor(np.stack(list(map(save_stack(small, 100), range(100)))))
         x = torch.tensor(tifffile.imread(small))
         for dims, peak in zip((2, 3), peaks, strict=True):
