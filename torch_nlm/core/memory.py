@@ -22,6 +22,9 @@ def tile_values(image: Tensor) -> int:
 
 def fits(image: Tensor) -> bool:
     """In one tile. For a small image on CUDA, that is known without asking."""
+    # A graph is never tiled: to compare a size would tie it to that size.
+    if torch.compiler.is_compiling():
+        return True
     is_small = image.device.type == "cuda" and image.numel() <= _FEWEST
     return is_small or image.numel() <= tile_values(image)
 

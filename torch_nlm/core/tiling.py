@@ -31,7 +31,7 @@ class Tile(NamedTuple):
 
 def tiled(run: Callable[[Frame], list[Tensor]], frame: Frame, reach: Size3 | None) -> list[Tensor]:
     """`run(frame)`, computed a tile at a time. Its results have the image's shape."""
-    if _fits_one_tile(frame):
+    if memory.fits(frame.image):
         return run(frame)
     results: list[Tensor] = []
     for tile in _tiles(frame, reach):
@@ -46,7 +46,7 @@ def tiled_over(
     spent: Tensor, run: Callable[[Frame], Tensor], frame: Frame, reach: Size3 | None
 ) -> Tensor:
     """As `tiled`, where `run` is the last to read `spent`, whose memory the result may take."""
-    if _fits_one_tile(frame) or not can_overwrite(spent):
+    if memory.fits(frame.image) or not can_overwrite(spent):
         return tiled(lambda tile: [run(tile)], frame, reach)[0]
     tiles = list(_tiles(frame, reach))
     waiting: list[tuple[Region, Tensor]] = []
@@ -91,11 +91,7 @@ def accumulate(
 
 def fits_at_once(frame: Frame) -> bool:
     """Whether `accumulate` would measure the whole frame in one piece."""
-    return _fits_one_tile(frame) and not _is_sampled(frame)
-
-
-def _fits_one_tile(frame: Frame) -> bool:
-    return torch.compiler.is_compiling() or memory.fits(frame.image)
+    return memory.fits(frame.image) and not _is_sampled(frame)
 
 
 def _is_sampled(frame: Frame) -> bool:
