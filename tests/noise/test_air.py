@@ -57,6 +57,19 @@ def test_nor_is_a_dark_texture(name):
     assert analyzed(magnitude(clean)).noise[0].sigma[0] < 1.25 * SIGMA
 
 
+@pytest.mark.parametrize("side", [17, 24, 40])
+def test_nor_are_a_few_cells_of_a_small_picture(side):
+    pictures = [getattr(skimage.data, name)()[:400, :400] for name in ("camera", "grass", "gravel")]
+    planes = torch.stack([torch.tensor(picture) for picture in pictures]) / 255
+    crops = planes.unfold(1, side, 30).unfold(2, side, 30).reshape(-1, 1, side, side)
+    x = magnitude(crops)
+    rician, gaussian = (
+        torch.tensor([each.sigma[0] for each in nlm.Denoise("fast", noise=noise).analyze(x).noise])
+        for noise in ("rician", "gaussian")
+    )
+    assert (rician / gaussian.clamp_min(SIGMA)).max() < 2
+
+
 def test_air_that_was_blanked_says_nothing():
     clean = head(128)
     result = analyzed(magnitude(clean) * (clean > 0))

@@ -30,6 +30,8 @@ _LAG = 4
 _SHOULDER = 1.5
 # The errors of one cell's variation and correlation, and the part of them that no pooling removes.
 _VARIATION_ERROR, _CORRELATION_ERROR, _LASTING_ERROR = 0.045, 0.13, 0.03
+# Air needs more cells the further its sigma is above the expected one, up to this factor.
+_MOST_SURPRISE = 8.0
 # Between each pair of limits, belief in the air passes from none to full, or back.
 _CELLS = (3.0, 6.0)
 _CALMEST = (0.25, 0.4)
@@ -46,7 +48,8 @@ class Air(NamedTuple):
 
 
 @torch.no_grad()
-def find(frame: Frame) -> Air:
+def find(frame: Frame, expected: Tensor) -> Air:
+    """`expected` is (B, C): sigma as the whole image's detail suggests it."""
     axes = blocks.block_axes(tuple(frame.image.shape[2:]))
     if axes is None:
         nothing = frame.image.new_zeros(frame.image.shape[:2])
@@ -78,15 +81,25 @@ def find(frame: Frame) -> Air:
     errors = torch.maximum(departure / _VARIATION_ERROR, correlation / _CORRELATION_ERROR)
     errors = errors / (count.rsqrt() + _LASTING_ERROR)
 
-    belief = believed(count, _CELLS) * believed(calmest, _CALMEST)
+    # A dark texture can pass all that in a few cells, and gives far too high a sigma.
+    sigma = mean / RAYLEIGH_MEAN
+    surprise = (sigma / expected[..., None].clamp_min(_TINY)).clamp(1, _MOST_SURPRISE)
+    evidence = count * _distinct_share(frame.image, cells) / surprise
+
+    belief = believed(evidence, _CELLS) * believed(calmest, _CALMEST)
     belief = belief * (1 - believed(shoulder, _SHOULDER_CELLS)) * (1 - believed(errors, _ERRORS))
-    return Air(mean[..., 0] / RAYLEIGH_MEAN, belief[..., 0])
+    return Air(sigma[..., 0], belief[..., 0])
 
 
 def _cells(planes: Tensor, axes: tuple[int, int]) -> Tensor:
     """(B, C, n, side, side): parts of the sampled blocks, small enough to fit beside a head."""
     sample = blocks.cut_blocks(blocks.as_slices(planes, axes))
     return sample.unflatten(4, (-1, _SIDE)).unflatten(3, (-1, _SIDE)).transpose(4, 5).flatten(2, 4)
+
+
+def _distinct_share(image: Tensor, cells: Tensor) -> float:
+    """Of the cells' pixels: blocks overlap to cover a small image."""
+    return min(1.0, image[0, 0].numel() / cells[0, 0].numel())
 
 
 def _variation(mean: Tensor, power: Tensor) -> Tensor:

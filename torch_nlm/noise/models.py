@@ -172,7 +172,7 @@ class Rician(NoiseModel):
             return replace(known, rician_sigma=frame.sigma)
         raw = measure(frame, by_place=False)
         sigma = rician.sigma_from(raw.calibrated_law) * (raw.power.amax((1, 2))[:, None] > 0)
-        in_air, belief = air.find(frame)
+        in_air, belief = air.find(frame, sigma)
         sigma = torch.lerp(sigma, in_air, belief)
         # Stabilised by the right sigma the noise has a variance of one. What it has corrects
         # sigma, unless that came from the air.
