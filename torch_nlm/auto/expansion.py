@@ -12,12 +12,13 @@ from .. import ops
 from ..core.checks import Size3
 from ..core.dct import patch_dct
 from ..core.frame import Frame
-from ..core.sliding import added, box_count, box_sum, cube, radii, widest
+from ..core.sliding import box_count, box_sum
 from ..methods import group_filter, pca, self_similar
 from ..methods.center_weights import residual_energy
 from ..methods.group_filter import Stage
 from ..methods.nlm import Member, NLMFilter, nlm_filter
 from ..methods.rotation import leading
+from ..sizes import added, cube, radii, widest
 from .designs import Design
 
 # Logarithms of the pilot's local variance, in noise variances, at the middle of each class.

@@ -15,8 +15,9 @@ from ..core import memory
 from ..core.filter import Filter
 from ..core.frame import Frame
 from ..core.resizing import enlarged, halved
-from ..core.sliding import added, box_count, box_sum, radii
+from ..core.sliding import box_count, box_sum
 from ..core.tiling import can_overwrite, tiled, tiled_over
+from ..sizes import added, radii
 
 # By the octave of a band: the local energy at which half of it is removed, in the variance that the
 # noise has at that resolution. From the simulator's tuning cases, but the first is lower for the

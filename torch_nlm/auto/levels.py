@@ -14,9 +14,9 @@ from ..core.choices import Quality
 from ..core.filter import Filter
 from ..core.frame import Frame, Region, has_any
 from ..core.sampling import mosaic
-from ..core.sliding import added
 from ..core.tiling import accumulate, fits_at_once, tiled_over
 from ..methods.rotation import fit_rotated
+from ..sizes import added
 from . import weights
 from .designs import DESIGNS
 from .expansion import Expansion, Terms, fit_expansion

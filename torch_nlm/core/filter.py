@@ -6,10 +6,10 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
+from ..sizes import widest
 from .checks import Size3
 from .frame import Frame
 from .probe import STEP, probe_slopes
-from .sliding import widest
 from .tiling import tiled
 
 

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..sizes import cube, radii
 from . import checks, memory
-from .sliding import IMAGE, cube, radii
+from .sliding import IMAGE
 
 Region = tuple[slice, slice, slice, slice, slice]
 
@@ -254,7 +255,7 @@ def prepare(x: Tensor, dims: int, mask: Tensor | None = None, name: str = "x") -
     checks.deployment()
     image = five_axes(x, dims).to(working_type(x.dtype)).contiguous()
     good = None if mask is None else ~_checked_mask(mask, image, dims)
-    peak = _peak(image) if checks.can_read(x) else None
+    peak = _largest(image, IMAGE) if checks.can_read(x) else None
     if x.is_floating_point() and (peak is None or not peak.isfinite().all()):
         finite = _largest(image, 1) < math.inf
         good = finite if good is None else good & finite
@@ -283,15 +284,10 @@ def _power_of_two_below(peak: Tensor) -> Tensor:
 
 def _largest(image: Tensor, axes: int | tuple[int, ...]) -> Tensor:
     """In size; NaN if any is."""
-    if image.is_cpu:
-        return image.detach().abs().amax(axes, keepdim=True)
-    return torch.linalg.vector_norm(image.detach(), math.inf, axes, keepdim=True)
-
-
-def _peak(image: Tensor) -> Tensor:
-    """The same for whole images, without a temporary."""
     image = image.detach()
-    return torch.maximum(image.amax(IMAGE, keepdim=True), -image.amin(IMAGE, keepdim=True))
+    if image.is_cpu:
+        return torch.maximum(image.amax(axes, keepdim=True), -image.amin(axes, keepdim=True))
+    return torch.linalg.vector_norm(image, math.inf, axes, keepdim=True)
 
 
 def _checked_mask(mask: Tensor, image: Tensor, dims: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""Sizes, padding and box sums."""
+"""Padding and box sums."""
 
 import math
 
@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from .. import ops
 from ..backends.fallback.sliding import fold, zero_pad
+from ..sizes import radii
 from .checks import Size3
 from .constants import remembered
 
@@ -16,23 +17,6 @@ IMAGE = (1, 2, 3, 4)
 POINT = (1, 1, 1)
 
 _LONGEST_DIRECT_SUM = 31
-
-
-def radii(sides: Size3) -> Size3:
-    return tuple(side // 2 for side in sides)
-
-
-def cube(side: int, dims: int) -> Size3:
-    """One side on every spatial axis."""
-    return (side if dims == 3 else 1, side, side)
-
-
-def widest(sizes: list[Size3]) -> Size3:
-    return tuple(max(size[axis] for size in sizes) for axis in range(3))
-
-
-def added(*sizes: Size3) -> Size3:
-    return tuple(sum(size[axis] for size in sizes) for axis in range(3))
 
 
 def mirror(x: Tensor, margins: Size3) -> Tensor:

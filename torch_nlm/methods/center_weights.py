@@ -10,7 +10,8 @@ from ..core import checks
 from ..core.checks import Size, Size3
 from ..core.choices import CenterName
 from ..core.frame import Frame
-from ..core.sliding import box_count, box_sum, radii, widest
+from ..core.sliding import box_count, box_sum
+from ..sizes import radii, widest
 from .smoothing import SMALLEST_H
 
 NAMED = get_args(CenterName)

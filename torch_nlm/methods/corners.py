@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..core.channels import pooled
 from ..core.frame import Frame
-from ..core.sliding import added, box_sum, mirror
+from ..core.sliding import box_sum, mirror
+from ..sizes import added
 from .features import PatchFeatures
 
 # Sobel's 1, the Gaussian window's 3 and the cleaning's 1.

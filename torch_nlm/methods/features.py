@@ -10,7 +10,8 @@ from torch import Tensor
 from ..core.checks import Size3
 from ..core.frame import Frame, prepare
 from ..core.rerun import Repeatable
-from ..core.sliding import mirror, radii
+from ..core.sliding import mirror
+from ..sizes import radii
 
 # Another image to compare the patches of, or what makes one from the input.
 Guide = Tensor | Callable[[Tensor], Tensor]

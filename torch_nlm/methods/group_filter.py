@@ -15,8 +15,8 @@ from ..core.checks import Size3
 from ..core.constants import remembered
 from ..core.filter import Filter
 from ..core.frame import Frame
-from ..core.sliding import added, cube, widest
 from ..core.tiling import tiled
+from ..sizes import added, cube, widest
 from .rotation import MATCHED, RotatedFilter, Rotation, fit_rotation
 
 

@@ -16,7 +16,8 @@ from ..core.checks import Size3
 from ..core.filter import Estimate, Filter
 from ..core.frame import Frame
 from ..core.probe import probe_slopes
-from ..core.sliding import POINT, added, radii, widest
+from ..core.sliding import POINT
+from ..sizes import added, radii, widest
 from . import center_weights
 from .center_weights import Center, JamesStein
 from .features import PatchFeatures

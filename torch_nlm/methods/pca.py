@@ -15,7 +15,8 @@ from ..core.checks import MAX_PATCH_VALUES, Size3
 from ..core.frame import Frame
 from ..core.probe import scramble
 from ..core.sampling import covariance, sample_patches
-from ..core.sliding import POINT, mirror, radii
+from ..core.sliding import POINT, mirror
+from ..sizes import radii
 from .features import PatchFeatures, patch_taps, scaled
 
 # The paper samples a tenth of the patches. The leading components need fewer than counting the

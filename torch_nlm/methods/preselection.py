@@ -10,7 +10,8 @@ from .. import ops
 from ..core.channels import pooled
 from ..core.checks import Size3
 from ..core.frame import Frame
-from ..core.sliding import SPACE, mirror, radii
+from ..core.sliding import SPACE, mirror
+from ..sizes import radii
 
 # On means as a share of the mean, and on gradients in radians.
 _MEAN_TOLERANCE = 0.1

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..core.checks import Size3
 from ..core.frame import Frame
-from ..core.sliding import SPACE, box_count, box_sum, mirror, widest
+from ..core.sliding import SPACE, box_count, box_sum, mirror
+from ..sizes import widest
 
 # An area is quiet if its finest detail has under this share of the noise's power.
 _QUIET = 0.03

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ...sizes import added, radii, widest
 from ..contract import MAX_MEMBERS, MAX_PATCH, Sides, SumGradients, Sums, Window, WindowGradients
 from ..own_plane import own_plane
 from . import strips
@@ -28,7 +29,7 @@ def forward(window: Window, basis: Tensor | None, out: Sums, limit: int) -> list
     wants_slopes = out.difference_slope.numel() > 0
     inputs = _inputs(window)
     inputs |= {
-        "footprint": _radii(window.patch if basis is None else basis.shape[3:]),
+        "footprint": radii(window.patch if basis is None else basis.shape[3:]),
         "own": own_plane(window, basis) if wants_slopes else None,
         "basis": basis,
     }
@@ -67,7 +68,7 @@ def _forward_planes(constants: dict[str, Any]) -> tuple[list[Planes], list[Plane
     """Those that window_forward.cu holds in registers, and those that it stages."""
     channels, members, slopes = (constants[k] for k in ("kChannels", "kMembers", "kWantsSlopes"))
     aggregate = constants["kAggregate"]
-    margin = _added(constants["kPatch"], aggregate)
+    margin = added(constants["kPatch"], aggregate)
     own = channels * (1 + slopes)
     sums = members * (1 + channels * (1 + 2 * slopes) + 2 * constants["kWantsLargest"])
     steps = 4 * channels * slopes + (members > 1) * (channels + 1)
@@ -134,7 +135,7 @@ def backward(window: Window, grad: SumGradients, out: WindowGradients, limit: in
         return [_on_strips("window_backward", found, constants, inputs, outputs, blocks)]
 
     patch, aggregate = inputs["patch"], inputs["aggregate"]
-    room = _room(patch, _widest(patch, aggregate)) + _room(aggregate, patch)
+    room = _room(patch, widest([patch, aggregate])) + _room(aggregate, patch)
     sizes = (batch * tiles(padded, _GENERAL_HEIGHT, LANES), room + _room(patch, _NO_MARGIN), limit)
     return [
         _in_general("general_backward", flags, inputs | {"first_channel": first}, outputs, *sizes)
@@ -146,10 +147,10 @@ def _backward_planes(constants: dict[str, Any]) -> tuple[list[Planes], list[Plan
     """Those that window_backward.cu holds in registers, and those that it stages."""
     channels, guides, is_map = (constants[k] for k in ("kChannels", "kGuides", "kDecayIsMap"))
     patch, aggregate = constants["kPatch"], constants["kAggregate"]
-    weight_margin = _widest(patch, aggregate)
-    guide = Planes(guides, _added(weight_margin, patch))
+    weight_margin = widest([patch, aggregate])
+    guide = Planes(guides, added(weight_margin, patch))
     planes = 2 * channels + 2 + is_map + 2 * constants["kWantsLargest"]
-    pixels = Planes(planes, _added(patch, aggregate))
+    pixels = Planes(planes, added(patch, aggregate))
     weights = Planes(1 + is_map + 2 * any(aggregate), weight_margin)
     return [guide, pixels, weights, Planes(2 * (guides + channels) + is_map)], [guide, pixels]
 
@@ -170,16 +171,16 @@ def _inputs(window: Window) -> dict[str, Any]:
         "guides": guide.shape[1],
         "members": len(window.searches),
         "size": tuple(values.shape[2:]),
-        "patch": _radii(window.patch),
-        "aggregate": _radii(window.aggregate),
+        "patch": radii(window.patch),
+        "aggregate": radii(window.aggregate),
         **taps,
     }
 
 
 def _constants(window: Window) -> dict[str, Any]:
     return {
-        "kPatch": _radii(window.patch),
-        "kAggregate": _radii(window.aggregate),
+        "kPatch": radii(window.patch),
+        "kAggregate": radii(window.aggregate),
         "kGuides": window.guide.shape[1],
         "kHasTaps": any(tap != 1 for axis in window.taps for tap in axis),
     }
@@ -187,9 +188,9 @@ def _constants(window: Window) -> dict[str, Any]:
 
 def _searching(searches: Any, size: Sides) -> dict[str, Any]:
     """The members' radii, and the one that covers them all, cut to what the image can hold."""
-    radii = [_radii(search) for search in searches]
-    reach = tuple(min(r, n - 1) for r, n in zip(_widest(*radii), size, strict=True))
-    return {"reach": reach, "search": radii + [_NO_MARGIN] * (MAX_MEMBERS - len(radii))}
+    each = [radii(search) for search in searches]
+    reach = tuple(min(r, n - 1) for r, n in zip(widest(each), size, strict=True))
+    return {"reach": reach, "search": each + [_NO_MARGIN] * (MAX_MEMBERS - len(each))}
 
 
 def _fit(
@@ -197,7 +198,7 @@ def _fit(
 ) -> Strips | None:
     if window.guide.shape[2:].numel() > MOST_INT:
         return None
-    sizes = (_widest(*searches), window.values.element_size(), limit)
+    sizes = (widest(searches), window.values.element_size(), limit)
     return _remembered_fit(tuple(held), tuple(staged), *sizes)
 
 
@@ -261,15 +262,3 @@ def _is_map(window: Window) -> bool:
 def _parts(count: int, most: int) -> list[range]:
     step = ceil_div(count, ceil_div(count, most))
     return [range(first, min(first + step, count)) for first in range(0, count, step)]
-
-
-def _radii(sides: Sides) -> Radii:
-    return tuple(side // 2 for side in sides)
-
-
-def _added(*radii: Sides) -> Radii:
-    return tuple(map(sum, zip(*radii, strict=True)))
-
-
-def _widest(*radii: Sides) -> Radii:
-    return tuple(map(max, zip(*radii, strict=True)))
