@@ -159,7 +159,8 @@ template <class T> struct Check {
     int64_t stored = 0;
     for (int64_t operation = NLM_ADD; operation <= NLM_LOG; ++operation) {
       const int64_t place = int64_t(steps.size());
-      steps.push_back({operation, {3, 4, 2}, 0, 0, 0});
+      const int64_t y = operation <= NLM_SELECT ? 4 : 0, z = operation == NLM_SELECT ? 2 : 0;
+      steps.push_back({operation, {3, y, z}, 0, 0, 0});
       steps.push_back({NLM_STORE, {place}, 2, kPixels * stored++, 0});
     }
     std::vector<T> results(stored * kPixels);
