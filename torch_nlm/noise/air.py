@@ -94,7 +94,7 @@ def find(frame: Frame, expected: Tensor) -> Air:
 def _cells(planes: Tensor, axes: tuple[int, int]) -> Tensor:
     """(B, C, n, side, side): parts of the sampled blocks, small enough to fit beside a head."""
     sample = blocks.cut_blocks(blocks.as_slices(planes, axes))
-    return sample.unflatten(4, (-1, _SIDE)).unflatten(3, (-1, _SIDE)).transpose(4, 5).flatten(2, 4)
+    return blocks.squares(sample, _SIDE)
 
 
 def _distinct_share(image: Tensor, cells: Tensor) -> float:

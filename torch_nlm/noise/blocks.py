@@ -82,6 +82,12 @@ def cut_blocks(planes: Tensor) -> Tensor:
     return _cut(planes, rim=0)
 
 
+def squares(planes: Tensor, side: int) -> Tensor:
+    """(B, C, n, side, side), from (B, C, slices, rows, columns) planes that they cover exactly."""
+    grid = planes.unflatten(4, (-1, side)).unflatten(3, (-1, side))
+    return grid.transpose(4, 5).flatten(2, 4)
+
+
 def _grid(depth: int, height: int, width: int) -> tuple[list[int], list[int], list[int]]:
     """The slices, and where blocks start on them. They overlap only to cover a small image."""
     per_slice = MOST_BLOCKS // min(depth, _FEWEST_SLICES)
@@ -119,8 +125,7 @@ def _cut(image: Tensor, rim: int) -> Tensor:
         image = image.index_select(2, slices)
     image = image.index_select(3, rows)
     image = image.gather(4, columns.expand(*image.shape[:4], -1))
-    image = image.unflatten(4, (-1, SIDE + 2 * rim)).unflatten(3, (-1, SIDE + 2 * rim))
-    return image.transpose(4, 5).flatten(2, 4)
+    return squares(image, SIDE + 2 * rim)
 
 
 @remembered

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...sizes import radii, widest
 from ..contract import Sides, Window
 from .sliding import budget, separable_sum, zero_pad
 
@@ -35,8 +36,8 @@ class Pairs:
     def __init__(self, window: Window, planes: int) -> None:
         self.window = window
         values = window.values
-        widest = map(max, zip(*window.searches, strict=True))
-        self.reach = [min(s // 2, n - 1) for s, n in zip(widest, values.shape[2:], strict=True)]
+        search = radii(widest(window.searches))
+        self.reach = [min(r, n - 1) for r, n in zip(search, values.shape[2:], strict=True)]
         self.fan_size = max(1, budget(values) // (window.guide[:, 0].numel() * planes))
         self.valid = torch.ones_like(values[:1, :1]) if window.valid is None else window.valid
         self._padded = [zero_pad(t, self.reach) for t in (values, window.guide, self.valid)]
@@ -90,7 +91,7 @@ class Pairs:
         sides = self.window.aggregate
         if math.prod(sides) == 1:
             return pairs
-        padded = zero_pad(pairs, [side // 2 for side in sides])
+        padded = zero_pad(pairs, radii(sides))
         return separable_sum(padded, [[1 / side] * side for side in sides]).mul_(present)
 
     def scatter(self, padded: Tensor, fan: Fan, pairs: Tensor) -> None:
