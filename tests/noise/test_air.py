@@ -6,6 +6,8 @@ import torch
 from support import psnr, randn
 
 import torch_nlm as nlm
+from torch_nlm.core.frame import prepare
+from torch_nlm.noise import air
 
 SIGMA = 0.05
 
@@ -68,6 +70,16 @@ def test_nor_are_a_few_cells_of_a_small_picture(side):
         for noise in ("rician", "gaussian")
     )
     assert (rician / gaussian.clamp_min(SIGMA)).max() < 2
+
+
+def test_cells_that_overlap_count_once():
+    def belief(side):
+        frame = prepare(magnitude(torch.zeros(50, 1, side, side)), 2)
+        return air.find(frame, SIGMA / frame.unit.view(-1, 1)).belief.mean()
+
+    # 17x17 pixels are 4.5 cells, halfway to full belief, though the four blocks hold 16.
+    assert belief(17) < 0.5
+    assert belief(32) > 0.9
 
 
 def test_air_that_was_blanked_says_nothing():
