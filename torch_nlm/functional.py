@@ -15,11 +15,11 @@ from .core.frame import Frame, five_axes, prepare
 from .core.sampling import covariance
 from .methods import corners, nlm_settings, pca, svd_search
 from .methods import sure_loss as losses
-from .methods.call import analyze_with, denoise_with
+from .methods.call import analyze_with
 from .methods.center_weights import JamesStein, james_stein_share, shrink
 from .methods.features import Guide
-from .methods.nlm_settings import NLMSettings
 from .methods.smoothing import Smoothing
+from .methods.windowed_call import denoise_windowed
 from .noise import white
 from .ops import full_precision
 
@@ -83,7 +83,7 @@ def nlm(
         aggregation=aggregation,
         aggregation_size=aggregation_size,
     )
-    return _windowed(replace(settings, guide=guide), x, sigma, mask, spatial_dims)
+    return denoise_windowed(replace(settings, guide=guide), x, sigma, mask, spatial_dims)
 
 
 def pca_nlm(
@@ -117,7 +117,9 @@ def pca_nlm(
         aggregation_size=aggregation_size,
     )
     count = components if isinstance(components, str) else int(components)
-    return _windowed(replace(settings, components=count, basis=basis), x, sigma, mask, spatial_dims)
+    return denoise_windowed(
+        replace(settings, components=count, basis=basis), x, sigma, mask, spatial_dims
+    )
 
 
 def estimate_sigma(
@@ -289,13 +291,6 @@ def svd_matches(
         size = x.shape[-spatial_dims:]
         indices, distances = svd_search.matches_of(frame, settings)
         return Matches(indices.unflatten(1, size), distances.unflatten(1, size))
-
-
-def _windowed(
-    settings: NLMSettings, x: Tensor, sigma: Level | None, mask: Tensor | None, dims: int
-) -> Tensor:
-    estimator = white.one_per_image if settings.needs_sigma else None
-    return denoise_with(settings, x, sigma, mask, dims, estimator)
 
 
 def _some_images(x: Tensor, dims: int) -> Frame:

@@ -97,9 +97,49 @@ def test_one_graph_at_any_size(module):
 @pytest.mark.parametrize("name", DENOISERS)
 def test_torchscript_is_refused_with_the_way_out(name, x):
     network = torch.nn.Sequential(DENOISERS[name]())
-    for convert in (torch.jit.script, lambda module: torch.jit.trace(module, x)):
+    with pytest.raises(RuntimeError, match=r"Use torch\.export"):
+        torch.jit.script(network)
+    if type(network[0]) is not nlm.NLM:
         with pytest.raises(RuntimeError, match=r"Use torch\.export"):
-            convert(network)
+            torch.jit.trace(network, x)
+
+
+TRACEABLE = {
+    "h": nlm.NLM(3, 7, h=0.1, center="max", aggregation="patch", patch_weights="gaussian"),
+    "a learnt h": nlm.NLM((3, 5), 7, h=torch.nn.Parameter(torch.tensor(0.1))),
+    "a rule": nlm.NLM(3, 7, h=nlm.HRule(0.9, 0.01), center=nlm.LJSCenterWeight(9)),
+    "estimated": nlm.NLM(3, 7),
+    "sigma": lambda x: nlm.functional.nlm(x, 0.1, search_size=5),
+    "a guide and a mask": lambda x: nlm.functional.nlm(x, h=0.1, guide=x.sin(), mask=x > 0.9),
+    "projected": lambda x: nlm.functional.pca_nlm(x, components=4, search_size=5),
+}
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.filterwarnings("error::torch.jit.TracerWarning")
+@pytest.mark.parametrize("name", TRACEABLE)
+def test_a_saved_trace_is_right_on_new_inputs(name, x, tmp_path):
+    call = TRACEABLE[name]
+    torch.jit.save(torch.jit.trace(call, x), str(tmp_path / "nlm.pt"))
+    traced, spoilt = torch.jit.load(tmp_path / "nlm.pt"), x.clone()
+    spoilt[0, 0, 3, 3] = torch.nan
+    for other in (x.flip(2), 300 * x, x[:1, :1, :20], x.double(), spoilt):
+        torch.testing.assert_close(traced(other), call(other), rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_trace_keeps_learning_its_h(x):
+    module = nlm.NLM(3, 7, h=torch.nn.Parameter(torch.tensor(0.1)))
+    traced = torch.jit.trace(module, x)
+    module.h.data.fill_(0.2)
+    slopes = [torch.autograd.grad(run(x).square().sum(), module.h)[0] for run in (traced, module)]
+    assert slopes[0] == slopes[1] != 0
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_guide_function_is_not_traced(x):
+    with pytest.raises(RuntimeError, match="without a guide function"):
+        torch.jit.trace(lambda x: nlm.functional.nlm(x, h=0.1, guide=torch.sin), x)
 
 
 def test_onnx_is_refused_with_the_way_out(x, monkeypatch):

@@ -32,16 +32,18 @@ _LAYOUTS = {2: "(B, C, H, W), (C, H, W) or (H, W)", 3: "(B, C, D, H, W), (C, D, 
 
 
 NO_TORCHSCRIPT = (
-    "torch_nlm can't be converted to TorchScript or ONNX, which have no way to run its kernels or "
-    "the choices that it makes from the data. Use torch.export.export, and load the result where "
-    "torch_nlm is imported"
+    "this can't be converted to TorchScript or ONNX, which have no way to hold the choices that "
+    "torch_nlm makes from the data; only NLM, without a guide function, can go through "
+    "torch.jit.trace. Use torch.export.export, and load the result where torch_nlm is imported"
 )
 
 
 def can_read(x: Tensor) -> bool:
     """Whether code may depend on the values: reading them neither waits for a GPU, nor breaks a
     traced graph or `vmap`."""
-    return x.device.type == "cpu" and not torch.compiler.is_compiling() and not ops.is_transformed()
+    if x.device.type != "cpu" or torch.compiler.is_compiling():
+        return False
+    return not (ops.is_transformed() or torch.jit.is_tracing())
 
 
 def deployment() -> None:

@@ -13,10 +13,11 @@ from ..core.choices import Aggregation, CenterName, PatchWeights
 from ..core.filter import Filter
 from ..core.frame import Frame
 from ..methods import nlm_settings, smoothing
-from ..methods.call import analyze_with, denoise_with
+from ..methods.call import analyze_with
 from ..methods.features import Guide
 from ..methods.nlm_settings import NLMSettings
 from ..methods.smoothing import Smoothing
+from ..methods.windowed_call import denoise_windowed
 from .base import Denoiser
 from .center import JSCenterWeight, center_rule
 
@@ -132,8 +133,7 @@ class NLM(WindowedDenoiser):
         one from a batch of floats.
         """
         settings = replace(self._settings(), guide=guide)
-        estimator = self._estimate_sigma if settings.needs_sigma else None
-        return denoise_with(settings, x, sigma, mask, self.spatial_dims, estimator)
+        return denoise_windowed(settings, x, sigma, mask, self.spatial_dims)
 
     def analyze(
         self,

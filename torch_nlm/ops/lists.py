@@ -22,7 +22,3 @@ def dot(values: Sequence[Tensor], weights: Sequence[Tensor | float]) -> Tensor:
 
 def least(values: Sequence[Tensor]) -> Tensor:
     return functools.reduce(torch.minimum, values)
-
-
-def greatest(values: Sequence[Tensor]) -> Tensor:
-    return functools.reduce(torch.maximum, values)

@@ -73,6 +73,13 @@ def opaque(
     return call
 
 
+def composite(schema: str, function: Callable[..., Any]) -> Any:
+    """A function of other operators as one step of a trace. Derivatives pass through it."""
+    name = LIBRARY.define(schema)
+    LIBRARY.impl(name, function, "CompositeImplicitAutograd")
+    return getattr(torch.ops.torch_nlm, name).default
+
+
 def with_derivatives(op: Any, rules: Rules) -> Callable[..., Any]:
     """Register an op's gradient. The result is to be called in the op's place."""
     torch.library.register_autograd(op, rules.backward, setup_context=rules.save, lib=LIBRARY)
