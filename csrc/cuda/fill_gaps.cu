@@ -1,5 +1,5 @@
-// Gives each invalid pixel the mean of the valid ones within `reach`, or failing those the image's.
-// `totals` and `counts` are each image's, and invalid pixels are zero.
+// Gives each invalid pixel the mean of the valid ones within `reach`, or failing those its plane's
+// entry in `fillers`. Invalid pixels are zero.
 #include "platform.cuh"
 
 NLM_DEVICE T filler(const Arguments& a, const T* values, const T* valid, Int3 l, T otherwise) {
@@ -28,8 +28,7 @@ NLM_KERNEL {
   for (int64_t at = blockIdx.x % parts * kThreads + thread(); at < pixels; at += parts * kThreads) {
     T value = values[at];
     if (!(valid[at] > 0)) {
-      const T mean = a.totals[plane] / greater(a.counts[image], T(1));
-      value = filler(a, values, valid, unflatten(at, a.size), mean);
+      value = filler(a, values, valid, unflatten(at, a.size), a.fillers[plane]);
     }
     a.filled[plane * pixels + at] = value;
   }

@@ -7,6 +7,7 @@ import torch
 from support import assert_close, noisy, photo, rand, randn
 
 from torch_nlm.core.frame import prepare
+from torch_nlm.core.sampling import quantiles
 from torch_nlm.noise import blocks, outliers, quiet, spectrum, statistics
 
 
@@ -64,3 +65,10 @@ def test_quiet_areas_are_found_to_their_edge():
     carries = quiet.carries_noise(frame.with_sigma(frame.level("sigma", 1.0)))[0, 0, 0]
     assert carries[:20].max() == carries[42:, 52:].max() == 0
     assert carries[21:39].min() == carries[21:, :49].min() == 1
+
+
+def test_quantiles_are_numpys_of_the_usable_values():
+    values, usable, shares = rand(3, 50), rand(3, 50, seed=1) > 0.4, (0.0, 0.03, 0.5, 1.0)
+    usable[2] = False
+    expected = [np.quantile(values[row][usable[row]], shares) for row in range(2)] + [[0] * 4]
+    assert_close(quantiles(values, shares, usable), torch.tensor(np.array(expected)), 1e-12)

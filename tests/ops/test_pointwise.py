@@ -88,3 +88,21 @@ def test_it_is_one_call_of_the_backend_unless_a_derivative_is_wanted(monkeypatch
 def test_a_branch_on_the_values_is_refused():
     with pytest.raises(TypeError, match="can't branch"):
         ops.pointwise(lambda x: x if x > 0 else -x)(rand(3))
+
+
+ONE = torch.ones(())
+OUTSIDE = {
+    r"\.sum": lambda x: x.sum(),
+    r"torch\.tanh": torch.tanh,
+    "with keywords": lambda x: torch.clamp(x, min=0),
+    r"\*\*": lambda x: x**2,
+    "!=": lambda x: x != 0,
+    "indexing": lambda x: x[0],
+    "isn't one of its arguments": lambda x: x * ONE,
+}
+
+
+@pytest.mark.parametrize("message", OUTSIDE)
+def test_the_rest_of_torch_is_refused_with_what_is_allowed(message):
+    with pytest.raises(TypeError, match=f"can't use .*{message}.*It may use"):
+        ops.pointwise(OUTSIDE[message])(rand(3))

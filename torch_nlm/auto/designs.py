@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Pass(NamedTuple):
+class NLMPass(NamedTuple):
     """One run of the windowed op on principal components: so many for one channel, then for
     several. Each member has a search size and an h / sigma."""
 
@@ -13,7 +13,7 @@ class Pass(NamedTuple):
     members: tuple[tuple[int, float], ...]
 
 
-class Groups(NamedTuple):
+class GroupPass(NamedTuple):
     """One run of the group filter. `patch` is for one channel, then for several."""
 
     patch: tuple[int, int]
@@ -22,7 +22,7 @@ class Groups(NamedTuple):
     stride: int
 
 
-class Polish(NamedTuple):
+class PolishPass(NamedTuple):
     """One run of `self_similar.smoothed`, with its h / sigma."""
 
     search: int
@@ -34,25 +34,56 @@ class Design(NamedTuple):
     """The first level has a pass. Each further one starts from the level below, and has runs of
     the group filter, each guided by the one before. The mean of those results is polished."""
 
-    first: Pass | None
-    groups: tuple[Groups, ...]
-    polish: tuple[Polish, ...]
+    first: NLMPass | None = None
+    groups: tuple[GroupPass, ...] = ()
+    polish: tuple[PolishPass, ...] = ()
 
 
-_POLISH = {
-    2: (Polish(7, 1, 1.1), Polish(9, 3, 0.45), Polish(9, 6, 0.2)),
-    3: (Polish(5, 1, 0.6), Polish(5, 3, 0.25)),
-}
+_VOLUME_POLISH = (
+    PolishPass(search=5, spacing=1, strength=0.6),
+    PolishPass(search=5, spacing=3, strength=0.25),
+)
 
+# By quality and spatial axes.
 DESIGNS = {
-    ("fast", 2): Design(Pass(5, (8, 12), 3, ((9, 1.05), (5, 1.6))), (), (Polish(7, 4, 0.35),)),
-    ("balanced", 2): Design(
-        None,
-        (Groups((8, 6), 31, 24, 8), Groups((5, 3), 15, 16, 5)),
-        (Polish(5, 1, 1.1), Polish(7, 3, 0.45), Polish(7, 7, 0.2)),
+    ("fast", 2): Design(
+        first=NLMPass(patch=5, components=(8, 12), aggregate=3, members=((9, 1.05), (5, 1.6))),
+        polish=(PolishPass(search=7, spacing=4, strength=0.35),),
     ),
-    ("best", 2): Design(None, (Groups((11, 7), 47, 48, 5), Groups((5, 4), 31, 36, 3)), _POLISH[2]),
-    ("fast", 3): Design(Pass(3, (4, 8), 3, ((5, 0.98), (3, 1.44))), (), (Polish(5, 2, 0.3),)),
-    ("balanced", 3): Design(None, (Groups((5, 4), 11, 32, 5),), _POLISH[3]),
-    ("best", 3): Design(None, (Groups((5, 4), 11, 48, 4), Groups((3, 3), 9, 32, 2)), _POLISH[3]),
+    ("balanced", 2): Design(
+        groups=(
+            GroupPass(patch=(8, 6), search=31, group=24, stride=8),
+            GroupPass(patch=(5, 3), search=15, group=16, stride=5),
+        ),
+        polish=(
+            PolishPass(search=5, spacing=1, strength=1.1),
+            PolishPass(search=7, spacing=3, strength=0.45),
+            PolishPass(search=7, spacing=7, strength=0.2),
+        ),
+    ),
+    ("best", 2): Design(
+        groups=(
+            GroupPass(patch=(11, 7), search=47, group=48, stride=5),
+            GroupPass(patch=(5, 4), search=31, group=36, stride=3),
+        ),
+        polish=(
+            PolishPass(search=7, spacing=1, strength=1.1),
+            PolishPass(search=9, spacing=3, strength=0.45),
+            PolishPass(search=9, spacing=6, strength=0.2),
+        ),
+    ),
+    ("fast", 3): Design(
+        first=NLMPass(patch=3, components=(4, 8), aggregate=3, members=((5, 0.98), (3, 1.44))),
+        polish=(PolishPass(search=5, spacing=2, strength=0.3),),
+    ),
+    ("balanced", 3): Design(
+        groups=(GroupPass(patch=(5, 4), search=11, group=32, stride=5),), polish=_VOLUME_POLISH
+    ),
+    ("best", 3): Design(
+        groups=(
+            GroupPass(patch=(5, 4), search=11, group=48, stride=4),
+            GroupPass(patch=(3, 3), search=9, group=32, stride=2),
+        ),
+        polish=_VOLUME_POLISH,
+    ),
 }

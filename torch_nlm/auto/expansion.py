@@ -15,7 +15,7 @@ from ..core.frame import Frame
 from ..core.sliding import box_count, box_sum
 from ..methods import group_filter, pca, self_similar
 from ..methods.center_weights import residual_energy
-from ..methods.group_filter import Stage
+from ..methods.group_filter import Grouping
 from ..methods.nlm import Member, NLMFilter, nlm_filter
 from ..methods.rotation import leading
 from ..sizes import added, cube, radii, widest
@@ -73,8 +73,8 @@ class Expansion:
         for run in self.design.groups:
             sides = (run.patch[image.shape[1] > 1], run.search, run.stride)
             patch, search, stride = (cube(side, self.dims) for side in sides)
-            stage = Stage(patch, search, run.group, stride)
-            outputs.append(outputs[-1] + group_filter.correction(frame, outputs[-1], stage))
+            grouping = Grouping(patch, search, run.group, stride)
+            outputs.append(outputs[-1] + group_filter.correction(frame, outputs[-1], grouping))
         pilot = _mean(tuple(outputs))
         for search_side, spacing, strength in self.design.polish:
             search, apart = cube(search_side, self.dims), cube(spacing, self.dims)

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from ..core.frame import Frame, Region, has_any
+from ..core.ramps import Ramp
 from ..core.sampling import sample_patches
 from ..core.sliding import POINT
 from ..core.tiling import accumulate
 from ..noise import quiet
 from ..noise.estimate import NoiseEstimate
-from ..noise.reading import believed
 
 # Sigma, as a share of the contrast: under the first it may all be grain, and over the second none.
-_FAINT = (0.018, 0.056)
+_FAINT = Ramp(0.018, 0.056)
 _CONTRAST_SAMPLE = 1024
 
 
@@ -24,7 +24,7 @@ _CONTRAST_SAMPLE = 1024
 def share_to_keep(white: Frame, output: Tensor, found: NoiseEstimate) -> Tensor | None:
     """(B, 1, 1, 1, 1): of the difference between a white frame and its denoised image."""
     sigma = white.noise.flatten()
-    is_grain = (1 - believed(sigma / _contrast(white), _FAINT)) * (1 - found.colour)
+    is_grain = (1 - _FAINT.at(sigma / _contrast(white))) * (1 - found.colour)
     if not has_any(is_grain):
         return None
     left = (1 - _share_removed(white, output)).clamp_min(0)

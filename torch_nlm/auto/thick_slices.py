@@ -8,13 +8,13 @@ from torch import Tensor
 
 from ..core.filter import Filter, Fit, widest_reach
 from ..core.frame import Frame
+from ..core.ramps import Ramp
 from ..core.sampling import sample_patches
 from ..core.sliding import SPACE
-from ..noise.reading import believed
 
 # The scene's power between neighbours along one axis, over the larger of the other two: from the
 # first of these the slices' result is blended in, and from the second it stands alone.
-_THICKNESS = (1.2, 3.0)
+_THICKNESS = Ramp(1.2, 3.0)
 # In noise variances. Power under this is lost in the error of sigma.
 _LEAST_POWER = 0.1
 _SAMPLE = 2**14
@@ -80,7 +80,7 @@ def _thickness(frame: Frame) -> dict[int, Tensor]:
     shares = {}
     for axis in SPACE:
         others = torch.maximum(*[powers[other] for other in SPACE if other != axis])
-        shares[axis] = believed(powers[axis] / others, _THICKNESS).view(-1, 1, 1, 1, 1)
+        shares[axis] = _THICKNESS.at(powers[axis] / others).view(-1, 1, 1, 1, 1)
     return shares
 
 

@@ -7,27 +7,27 @@ from torch import Tensor
 
 from ..core.filter import Filter, Fit
 from ..core.frame import Frame, has_any, without
+from ..core.ramps import Ramp
 from ..core.sampling import sample_patches
 from ..core.tiling import tiled
 from ..noise import clipping, outliers, rician, spectrum, whitening
 from ..noise.clipping import End
 from ..noise.estimate import NoiseEstimate
 from ..noise.models import NoiseModel
-from ..noise.reading import believed
 from ..noise.whitening import Whitened
 from . import coarse, grain
 
 # Under this many photons, stabilised noise is too far from Gaussian for SURE. It is trusted less
 # as the share of such pixels passes between these limits.
-_FEW_PHOTONS, _DARK_SHARE, _DARK_SAMPLE = 5.0, (0.02, 0.1), 2**10
+_FEW_PHOTONS, _DARK_SHARE, _DARK_SAMPLE = 5.0, Ramp(0.02, 0.1), 2**10
 # Nor can SURE be used if sigma is likely to be off by this much, in log variance.
-_UNSURE = (0.2, 0.4)
+_UNSURE = Ramp(0.2, 0.4)
 # The noise of few photons has long tails, and does best with this share more than its sigma.
 _FOR_LONG_TAILS = 0.14
 # A missed decibel costs less than lost detail: so much less, as the error passes these limits.
-_FOR_DOUBT, _DOUBT = 0.25, (0.8, 1.6)
+_FOR_DOUBT, _DOUBT = 0.25, Ramp(0.8, 1.6)
 # Zero counts aren't clipping. They show in a law that falls to this share of its middle at black.
-_FALLS_TO_BLACK = (0.5, 0.8)
+_FALLS_TO_BLACK = Ramp(0.5, 0.8)
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Denoising:
         share = end.clips(sigma) * _per_image(1 - found.colour)
         if is_black:
             fall = law.variance[..., 0] / law.variance[..., 2:].amax(-1)
-            share = share * believed(fall, _FALLS_TO_BLACK)[..., None, None, None]
+            share = share * _FALLS_TO_BLACK.at(fall)[..., None, None, None]
         if has_any(found.log_map):
             sigma = sigma * whitening.map_deviation(self.frame, found)
         return sigma, share
@@ -153,14 +153,14 @@ def _few_photons(frame: Frame, found: NoiseEstimate) -> Tensor:
     count = min(_DARK_SAMPLE, frame.image[0, 0].numel() // 8 + 1)
     sample = sample_patches(frame.image.detach(), (1, 1, 1), count)
     is_dark = found.law.at(sample) < _FEW_PHOTONS * gain.square()[..., None, None]
-    return believed(is_dark.to(gain.dtype).mean((1, 2, 3)), _DARK_SHARE)
+    return _DARK_SHARE.at(is_dark.to(gain.dtype).mean((1, 2, 3)))
 
 
 def _with_doubts(white: Frame, stable: Frame, found: NoiseEstimate) -> Frame:
     """With what is known of how far its noise isn't white Gaussian noise of its sigma."""
     few, whiteness = _few_photons(stable, found), found.whiteness()
-    trust = whiteness * (1 - believed(found.error, _UNSURE)) * (1 - few)
-    factor = 1 + _FOR_LONG_TAILS * few * whiteness - _FOR_DOUBT * believed(found.error, _DOUBT)
+    trust = whiteness * (1 - _UNSURE.at(found.error)) * (1 - few)
+    factor = 1 + _FOR_LONG_TAILS * few * whiteness - _FOR_DOUBT * _DOUBT.at(found.error)
     sigma = white.noise * _per_image(factor)
     return replace(white, sigma=sigma, sure_trust=_per_image(trust), blur=_blur(found))
 

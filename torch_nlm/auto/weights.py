@@ -22,8 +22,8 @@ PRIOR, PRIOR_PER_PIXEL = 70.0, 5e-4
 TOGETHER = 3000.0
 # Matches change in jumps, which a small probe would see as huge slopes. This is in sigmas.
 PROBE_STEP = 0.1
-# Of the gain that SURE claims, this many noise variances for each weight that is free come by luck.
-LUCK = 2.0
+# Of the gain that SURE claims, this many noise variances for each weight that is free are chance.
+STEIN_SHRINKAGE = 2.0
 
 
 def role(dims: int, channels: int, channel: int) -> str:
@@ -130,8 +130,8 @@ def refined(start: Tensor, found: Moments) -> Tensor:
         + times(inverse, times(pull, before))
         - before
     )
-    # James-Stein: a move that claims no more than luck would give is not made.
+    # James-Stein: a move that claims no more than chance would give is not made.
     claimed = (move * (target - times(gram, before))).sum(-1)
-    by_luck = LUCK * variance * (inverse * gram).sum((-2, -1))
-    share = (1 - by_luck / claimed.clamp_min(1e-300)).clamp_min(0)
+    by_chance = STEIN_SHRINKAGE * variance * (inverse * gram).sum((-2, -1))
+    share = (1 - by_chance / claimed.clamp_min(1e-300)).clamp_min(0)
     return (before + share[..., None] * move).view(start.shape)

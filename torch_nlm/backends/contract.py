@@ -89,7 +89,9 @@ class Backend(Protocol):
     ) -> bool:
         """Whether it could."""
 
-    def fill_gaps(self, image: Tensor, valid: Tensor, reach: Sides, out: Tensor) -> None: ...
+    def fill_gaps(
+        self, image: Tensor, valid: Tensor, reach: Sides, filler: Tensor, out: Tensor
+    ) -> None: ...
 
     def eigenvectors(self, matrices: Tensor, values: Tensor, vectors: Tensor) -> None: ...
 

@@ -95,7 +95,7 @@ class CpuBackend:
         addresses = [tensor.data_ptr() for tensor in (*inputs, *outputs)]
         operands = (ctypes.c_void_p * len(addresses))(*addresses)
         shared = _describe_formula(formula)
-        problem = interface.Formula.from_buffer_copy(shared)
+        problem = interface.FormulaStruct.from_buffer_copy(shared)
         problem.operands = ctypes.addressof(operands)
         self._run("nlm_evaluate", problem, inputs[0].dtype)
         return True
@@ -133,29 +133,29 @@ class CpuBackend:
 
 
 @functools.lru_cache(_REMEMBERED_FORMULAS)
-def _describe_formula(formula: Formula) -> interface.Formula:
+def _describe_formula(formula: Formula) -> interface.FormulaStruct:
     """Without its operands. It owns the arrays that it points to."""
     steps = [
-        interface.Step(
+        interface.StepStruct(
             OPERATIONS.index(name), inputs, operand, formula.offsets[operand][row], number
         )
         for name, inputs, operand, row, number in formula.steps
     ]
     strides = [stride for along in formula.strides for stride in along]
-    arrays = (interface.Step * len(steps))(*steps), (ctypes.c_int64 * len(strides))(*strides)
-    return interface.Formula(len(steps), len(formula.strides), formula.size, *arrays)
+    arrays = (interface.StepStruct * len(steps))(*steps), (ctypes.c_int64 * len(strides))(*strides)
+    return interface.FormulaStruct(len(steps), len(formula.strides), formula.size, *arrays)
 
 
-def _describe_groups(pilot: Tensor, matches: Tensor, patch: Sides) -> interface.Groups:
+def _describe_groups(pilot: Tensor, matches: Tensor, patch: Sides) -> interface.GroupsStruct:
     """The sizes of a set of patch groups."""
-    return interface.Groups(
+    return interface.GroupsStruct(
         *pilot.shape[:2], *matches.shape[1:], tuple(pilot.shape[2:]), tuple(patch)
     )
 
 
-def _describe(window: Window) -> tuple[interface.Window, dict[str, Tensor | None]]:
+def _describe(window: Window) -> tuple[interface.WindowStruct, dict[str, Tensor | None]]:
     values, guide, decay, valid = window[:4]
-    problem = interface.Window(
+    problem = interface.WindowStruct(
         *values.shape[:2],
         guide.shape[1],
         len(window.searches),

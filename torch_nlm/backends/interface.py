@@ -20,7 +20,7 @@ class Context(Structure):
     )
 
 
-class Window(Structure):
+class WindowStruct(Structure):
     _fields_ = (
         *_fields(c_int64, "batch channels guides members"),
         *_fields(c_int64 * 3, "size patch aggregate footprint"),
@@ -43,7 +43,7 @@ class Projection(Structure):
     )
 
 
-class Step(Structure):
+class StepStruct(Structure):
     _fields_ = (
         ("operation", c_int64),
         ("inputs", c_int64 * 3),
@@ -52,11 +52,11 @@ class Step(Structure):
     )
 
 
-class Formula(Structure):
+class FormulaStruct(Structure):
     _fields_ = (
         *_fields(c_int64, "step_count operand_count"),
         ("size", c_int64 * AXES),
-        ("steps", POINTER(Step)),
+        ("steps", POINTER(StepStruct)),
         ("strides", POINTER(c_int64)),
         ("operands", c_void_p),
     )
@@ -70,7 +70,7 @@ class Search(Structure):
     )
 
 
-class Groups(Structure):
+class GroupsStruct(Structure):
     _fields_ = (
         *_fields(c_int64, "batch channels groups count"),
         *_fields(c_int64 * 3, "size patch search"),

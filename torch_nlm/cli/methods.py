@@ -14,7 +14,7 @@ from ..modules.svd import SVDNLM
 from ..modules.wiener import GroupWiener
 
 
-class _Method(NamedTuple):
+class _NamedMethod(NamedTuple):
     make: Callable[..., nn.Module]
     options: tuple[str, ...]
     takes_volumes: bool = True
@@ -23,14 +23,14 @@ class _Method(NamedTuple):
 _SIZES, _SMOOTHING = ("patch_size", "search_size"), ("h", "strength", "h_rule")
 OPTIONS = (*_SIZES, "components", *_SMOOTHING)
 METHODS = {
-    "nlm": _Method(NLM, (*_SIZES, *_SMOOTHING)),
-    "pca-nlm": _Method(PCANLM, OPTIONS),
-    "pnd": _Method(PCANLM.pnd, ("patch_size",), takes_volumes=False),
-    "corner-nlm": _Method(CornerNLM, (*_SIZES, *_SMOOTHING), takes_volumes=False),
-    "svd-nlm": _Method(SVDNLM, ("patch_size", "components", *_SMOOTHING)),
-    "sure-let": _Method(SureLET, ()),
-    "sure-search": _Method(SureSearch, ()),
-    "group-wiener": _Method(GroupWiener, _SIZES),
+    "nlm": _NamedMethod(NLM, (*_SIZES, *_SMOOTHING)),
+    "pca-nlm": _NamedMethod(PCANLM, OPTIONS),
+    "pnd": _NamedMethod(PCANLM.pnd, ("patch_size",), takes_volumes=False),
+    "corner-nlm": _NamedMethod(CornerNLM, (*_SIZES, *_SMOOTHING), takes_volumes=False),
+    "svd-nlm": _NamedMethod(SVDNLM, ("patch_size", "components", *_SMOOTHING)),
+    "sure-let": _NamedMethod(SureLET, ()),
+    "sure-search": _NamedMethod(SureSearch, ()),
+    "group-wiener": _NamedMethod(GroupWiener, _SIZES),
 }
 
 

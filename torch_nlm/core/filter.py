@@ -13,7 +13,7 @@ from .probe import STEP, probe_slopes
 from .tiling import tiled
 
 
-class Estimate(NamedTuple):
+class OutputAndSlope(NamedTuple):
     """An output, and each value's slope in the same input value, or an unbiased draw of it.
     The slopes add up to the divergence."""
 
@@ -44,11 +44,13 @@ class Filter:
         """The output, or several if they share their work."""
         raise NotImplementedError
 
-    def run_with_slopes(self, frame: Frame) -> list[Estimate]:
+    def run_with_slopes(self, frame: Frame) -> list[OutputAndSlope]:
         """By a Monte-Carlo probe, unless a subclass knows better."""
         outputs = self.run(frame)
         slopes = probe_slopes(self.run, frame, outputs, self.probe_step)
-        return [Estimate(output, slope) for output, slope in zip(outputs, slopes, strict=True)]
+        return [
+            OutputAndSlope(output, slope) for output, slope in zip(outputs, slopes, strict=True)
+        ]
 
     def apply(self, frame: Frame) -> Tensor:
         """The first output on the frame that this was fitted to, in bounded memory."""
@@ -56,18 +58,18 @@ class Filter:
             return self.output
         return tiled(lambda tile: self.run(tile)[:1], frame, self.reach)[0]
 
-    def apply_with_slopes(self, frame: Frame) -> Estimate:
+    def apply_with_slopes(self, frame: Frame) -> OutputAndSlope:
         output = self.output
         if output is None:
             both = tiled(lambda tile: list(self.run_with_slopes(tile)[0]), frame, self.reach)
-            return Estimate(*both)
+            return OutputAndSlope(*both)
         if self.slope is not None:
-            return Estimate(output, self.slope)
+            return OutputAndSlope(output, self.slope)
 
         def probe(tile: Frame) -> list[Tensor]:
             return probe_slopes(self.run, tile, [tile.local(output)], self.probe_step)
 
-        return Estimate(output, tiled(probe, frame, self.reach)[0])
+        return OutputAndSlope(output, tiled(probe, frame, self.reach)[0])
 
 
 # A method of denoising: it makes every choice that depends on the frame's data.

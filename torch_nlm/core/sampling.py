@@ -1,4 +1,4 @@
-"""Samples of an image's patches, and their covariance."""
+"""Samples of an image's patches, and their statistics."""
 
 import math
 from dataclasses import replace
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .checks import Size3
-from .constants import remembered
+from .constants import constant, remembered
 from .frame import Frame
 from .sliding import SPACE
 
@@ -88,6 +88,17 @@ def mosaic(frame: Frame) -> Frame:
     return replace(
         frame, image=pieced(frame.image), sigma=pieced(frame.noise), valid=valid, cropped_from=None
     )
+
+
+def quantiles(values: Tensor, shares: tuple[float, ...], usable: Tensor | None = None) -> Tensor:
+    """Along the last axis, as `torch.quantile` gives them, of the values where `usable` isn't
+    zero; zero if it is everywhere. By sorting, which a GPU can do deterministically."""
+    usable = torch.ones_like(values) if usable is None else usable.to(values.dtype)
+    ordered = values.masked_fill(usable == 0, torch.finfo(values.dtype).max).sort(-1).values
+    count = usable.sum(-1, keepdim=True)
+    places = (count - 1).clamp_min(0) * constant(values.device, values.dtype, shares)
+    below, above = ordered.gather(-1, places.long()), ordered.gather(-1, places.ceil().long())
+    return torch.lerp(below, above, places.frac()) * (count > 0)
 
 
 def covariance(samples: Tensor, weights: Tensor | None = None) -> Tensor:

@@ -37,7 +37,7 @@ class Listing(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Selection:
+class FileSelection:
     """Which files in folders are taken, as `denoise_files` describes."""
 
     format: str | None
@@ -60,7 +60,7 @@ class Selection:
 
 
 def discover(
-    inputs: Sequence[Path], output: Path, is_folder: bool, selection: Selection, overwrite: bool
+    inputs: Sequence[Path], output: Path, is_folder: bool, selection: FileSelection, overwrite: bool
 ) -> Listing:
     inputs = list({os.path.abspath(path): path for path in inputs}.values())
     one_file = len(inputs) == 1 and not inputs[0].is_dir()
@@ -88,7 +88,7 @@ def _check_suffix(output: Path, format: str | None) -> None:
         )
 
 
-def _mirrored(inputs: Sequence[Path], output: Path, selection: Selection) -> Listing:
+def _mirrored(inputs: Sequence[Path], output: Path, selection: FileSelection) -> Listing:
     tasks, skipped = [], Counter[str]()
     report = selection.report and selection.report.resolve()
     for path, label in zip(inputs, _labels(inputs), strict=True):

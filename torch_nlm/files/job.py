@@ -17,7 +17,7 @@ from ..core.choices import NoiseName, Quality
 from ..noise.models import NoiseModel
 from . import formats, outputs, ranks
 from .batches import Batcher
-from .discover import Listing, Selection, Task, discover
+from .discover import FileSelection, Listing, Task, discover
 from .journal import Journal, digest
 from .method import Method
 from .picture import MAX_PIXELS, ReadOptions
@@ -89,7 +89,7 @@ def denoise_files(
     options = ReadOptions(checks.integer("max_pixels", max_pixels), method.spatial_dims)
     paths = [Path(p) for p in ([inputs] if isinstance(inputs, (str, os.PathLike)) else inputs)]
     patterns = (exclude,) if isinstance(exclude, str) else tuple(exclude)
-    selection = Selection(format, patterns, copy_rest, None if report is None else Path(report))
+    selection = FileSelection(format, patterns, copy_rest, None if report is None else Path(report))
     is_folder = os.fspath(output).endswith(("/", os.sep))
     with ranks.joined() as group, contextlib.ExitStack() as locks:
         size = checks.integer("batch_size", batch_size)

@@ -7,7 +7,7 @@ from typing import TypeVar
 from torch import Tensor
 
 from ..backends.contract import MAX_MEMBERS
-from ..core.filter import Estimate, Filter, Fit, widest_reach
+from ..core.filter import Filter, Fit, OutputAndSlope, widest_reach
 from ..core.frame import Frame, Region
 from .nlm_settings import NLMSettings, fit_nlm
 from .pca import BasisCache
@@ -24,7 +24,7 @@ class Bank(Filter):
     def run(self, frame: Frame) -> list[Tensor]:
         return self._in_order([fitted.run(frame) for fitted, _ in self.passes])
 
-    def run_with_slopes(self, frame: Frame) -> list[Estimate]:
+    def run_with_slopes(self, frame: Frame) -> list[OutputAndSlope]:
         return self._in_order([fitted.run_with_slopes(frame) for fitted, _ in self.passes])
 
     def _in_order(self, results: list[list[_T]]) -> list[_T]:
@@ -53,8 +53,9 @@ def fit_bank(frame: Frame, members: Sequence[Fit], cache: BasisCache) -> Bank:
     return Bank(passes=passes, reach=widest_reach([fitted for fitted, _ in passes]))
 
 
-def estimates_inside(fitted: Filter, tile: Frame, inner: Region) -> list[Estimate]:
+def estimates_inside(fitted: Filter, tile: Frame, inner: Region) -> list[OutputAndSlope]:
     """A filter's estimates on a tile, without its halo."""
     return [
-        Estimate(each.output[inner], each.slope[inner]) for each in fitted.run_with_slopes(tile)
+        OutputAndSlope(each.output[inner], each.slope[inner])
+        for each in fitted.run_with_slopes(tile)
     ]

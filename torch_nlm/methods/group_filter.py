@@ -20,7 +20,7 @@ from ..sizes import added, cube, widest
 from .rotation import MATCHED, RotatedFilter, Rotation, fit_rotation
 
 
-class Stage(NamedTuple):
+class Grouping(NamedTuple):
     """One pass of matching and filtering. Reference patches lie `stride` apart."""
 
     patch: Size3
@@ -29,28 +29,30 @@ class Stage(NamedTuple):
     stride: Size3
 
 
-def default_stages(dims: int, channels: int) -> list[Stage]:
+def default_groupings(dims: int, channels: int) -> list[Grouping]:
     """Their outputs are averaged."""
 
-    def stage(patch: int, search: int, group: int, stride: int) -> Stage:
-        return Stage(cube(patch, dims), cube(search, dims), group, cube(stride, dims))
+    def grouping(patch: int, search: int, group: int, stride: int) -> Grouping:
+        return Grouping(cube(patch, dims), cube(search, dims), group, cube(stride, dims))
 
     if dims == 3:
-        return [stage(4, 9, 32, 3)]
+        return [grouping(4, 9, 32, 3)]
     if channels == 1:
-        return [stage(6, 39, 32, 3), stage(9, 47, 48, 4)]
-    return [stage(4, 31, 32, 3), stage(7, 39, 48, 5)]
+        return [grouping(6, 39, 32, 3), grouping(9, 47, 48, 4)]
+    return [grouping(4, 31, 32, 3), grouping(7, 39, 48, 5)]
 
 
-def correction(frame: Frame, pilot: Tensor, stage: Stage) -> Tensor:
-    """What one stage adds to the pilot. The frame's channels are decorrelated, with one sigma."""
+def correction(frame: Frame, pilot: Tensor, grouping: Grouping) -> Tensor:
+    """What one pass adds to the pilot. The frame's channels are decorrelated, with one sigma."""
     noisy = frame.image if frame.valid is None else torch.where(frame.valid > 0, frame.image, pilot)
-    patch = tuple(int(min(side, n)) for side, n in zip(stage.patch, frame.whole_size, strict=True))
-    axes = zip(stage.search, pilot.shape[2:], patch, strict=True)
+    patch = tuple(
+        int(min(side, n)) for side, n in zip(grouping.patch, frame.whole_size, strict=True)
+    )
+    axes = zip(grouping.search, pilot.shape[2:], patch, strict=True)
     candidates = math.prod([min(search, n - side + 1) for search, n, side in axes])
-    references = _references(frame, patch, stage.stride)
-    count = int(min(stage.group, candidates))
-    matches = ops.match_patches(pilot[:, :MATCHED], references, patch, stage.search, count)
+    references = _references(frame, patch, grouping.stride)
+    count = int(min(grouping.group, candidates))
+    matches = ops.match_patches(pilot[:, :MATCHED], references, patch, grouping.search, count)
     variance = frame.noise.detach().square().expand_as(noisy[:, :1])
     parts = []
     # Channels are filtered jointly, a few at a time.
@@ -96,10 +98,10 @@ def _grid(last: int, stride: int) -> Tensor:
 
 @dataclass(kw_only=True)
 class GroupFilter(Filter):
-    """Refines the output of `pilot` by the mean of its stages' corrections."""
+    """Refines the output of `pilot` by the mean of its groupings' corrections."""
 
     pilot: Filter
-    stages: Sequence[Stage]
+    groupings: Sequence[Grouping]
     rotation: Rotation | None
 
     def run(self, frame: Frame) -> list[Tensor]:
@@ -115,21 +117,20 @@ class GroupFilter(Filter):
         return torch.where(frame.noise > 0, output, frame.image)
 
     def _filtered(self, frame: Frame, pilot: Tensor) -> Tensor:
-        return pilot + torch.stack([correction(frame, pilot, stage) for stage in self.stages]).mean(
-            0
-        )
+        corrections = [correction(frame, pilot, grouping) for grouping in self.groupings]
+        return pilot + torch.stack(corrections).mean(0)
 
 
-def fit_group_filter(frame: Frame, pilot: Filter, stages: Sequence[Stage]) -> GroupFilter:
+def fit_group_filter(frame: Frame, pilot: Filter, groupings: Sequence[Grouping]) -> GroupFilter:
     """The group filter after any other."""
-    own_reach = widest([added(stage.patch, stage.search) for stage in stages])
+    own_reach = widest([added(grouping.patch, grouping.search) for grouping in groupings])
     reach = None if pilot.reach is None else added(pilot.reach, own_reach)
     if isinstance(pilot, RotatedFilter):
         rotation: Rotation | None = pilot.rotation
     else:
         rotation = fit_rotation(frame) if frame.image.shape[1] > 1 else None
     fitted = GroupFilter(
-        pilot=pilot, stages=stages, rotation=rotation, reach=reach, choices=pilot.choices
+        pilot=pilot, groupings=groupings, rotation=rotation, reach=reach, choices=pilot.choices
     )
     # In two rounds of tiles, each of which needs only its own halo.
     first = pilot.apply(frame)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.filter import Estimate, Filter, Fit
+from ..core.filter import Filter, Fit, OutputAndSlope
 from ..core.frame import Frame, Region
 from ..core.tiling import accumulate, fits_at_once
 from ..noise import quiet
@@ -37,7 +37,7 @@ class NormalEquations(NamedTuple):
     values: Tensor
 
 
-def normal_equations(frame: Frame, estimates: list[Estimate]) -> NormalEquations:
+def normal_equations(frame: Frame, estimates: list[OutputAndSlope]) -> NormalEquations:
     """Equation 16, for the members' steps away from the input."""
     steps = torch.stack([each.output.detach() for each in estimates], 1)
     steps = steps.sub_(frame.image.detach()[:, None])
@@ -86,7 +86,7 @@ class LETFilter(Filter):
     def run(self, frame: Frame) -> list[Tensor]:
         return [expansion(frame.image, self.bank.run(frame), frame.local_images(self.weights))]
 
-    def run_with_slopes(self, frame: Frame) -> list[Estimate]:
+    def run_with_slopes(self, frame: Frame) -> list[OutputAndSlope]:
         return [_mixed(frame, self.bank.run_with_slopes(frame), self.weights)]
 
 
@@ -112,8 +112,8 @@ def fit_let(frame: Frame, members: Sequence[Fit], *, include_input: bool) -> LET
     return fitted
 
 
-def _mixed(frame: Frame, estimates: list[Estimate], weights: Tensor) -> Estimate:
+def _mixed(frame: Frame, estimates: list[OutputAndSlope], weights: Tensor) -> OutputAndSlope:
     weights = frame.local_images(weights)
     output = expansion(frame.image, [each.output for each in estimates], weights)
     slope = expansion(frame.image.new_ones(()), [each.slope for each in estimates], weights)
-    return Estimate(output, slope)
+    return OutputAndSlope(output, slope)

@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import ops
 from ..backends.contract import Sums, Window
 from ..core.checks import Size3
-from ..core.filter import Estimate, Filter
+from ..core.filter import Filter, OutputAndSlope
 from ..core.frame import Frame
 from ..core.probe import probe_slopes
 from ..core.sliding import POINT
@@ -77,7 +77,7 @@ class NLMFilter(Filter):
                 outputs.append(averaged(frame.image, sums.differences, sums.weight, own))
         return outputs
 
-    def run_with_slopes(self, frame: Frame) -> list[Estimate]:
+    def run_with_slopes(self, frame: Frame) -> list[OutputAndSlope]:
         is_fixed = all(center_weights.is_fixed(member.center) for member in self.members)
         is_plain = self.features.is_linear and self.aggregate == POINT and is_fixed
         if not is_plain:
@@ -92,14 +92,14 @@ class NLMFilter(Filter):
             for each, slope in zip(exact, probed, strict=True)
         ]
 
-    def _in_closed_form(self, frame: Frame) -> list[Estimate]:
+    def _in_closed_form(self, frame: Frame) -> list[OutputAndSlope]:
         estimates = []
         for member, sums in zip(self.members, self._sums(frame, slopes=True), strict=True):
             total = sums.weight + self._own_weight(frame, member, sums)
             step = step_to_average(sums.differences, total)
             with torch.no_grad():
                 slope = average_slope(sums, step, total, self._slope_factor(frame, member))
-            estimates.append(Estimate(frame.image + step, slope.detach()))
+            estimates.append(OutputAndSlope(frame.image + step, slope.detach()))
         return estimates
 
     def _decay(self, frame: Frame, member: Member) -> Tensor:

@@ -10,10 +10,10 @@ from .. import ops
 from ..core.channels import channel_gain, mix, pooled
 from ..core.filter import Filter, Fit
 from ..core.frame import Frame
+from ..core.ramps import Ramp
 from ..core.sampling import covariance, sample_patches
 from ..core.sliding import IMAGE, SPACE
 from ..core.tiling import tiled_over
-from ..noise.reading import believed
 
 # Patches are matched on this many of the decorrelated channels.
 MATCHED = 3
@@ -21,8 +21,8 @@ MATCHED = 3
 # The patches whose detail the axes are learnt from: their side by spatial axes, and their number.
 _PATCH_SIDE, _PATCHES = {2: 4, 3: 2}, 2048
 _PIXELS_PER_PATCH = 16
-# In mean log deviation: see `believed`.
-_UNLIKE_MAPS = (0.06, 0.12)
+# How far SURE is distrusted, by the mean log deviation between the channels' maps.
+_UNLIKE_MAPS = Ramp(0.06, 0.12)
 
 
 class Rotation(NamedTuple):
@@ -104,7 +104,7 @@ def _trusted_as_far_as_pooled(rotated: Frame, sigma: Tensor) -> Frame:
         return rotated
     logs = (sigma.clamp_min(1e-15) / pooled(sigma)).log()
     misfit = (logs - logs.mean(SPACE, keepdim=True)).abs().mean(IMAGE, keepdim=True)
-    return replace(rotated, sure_trust=(1 - believed(misfit, _UNLIKE_MAPS)).expand_as(rotated.unit))
+    return replace(rotated, sure_trust=(1 - _UNLIKE_MAPS.at(misfit)).expand_as(rotated.unit))
 
 
 def leading(frame: Frame) -> Frame:

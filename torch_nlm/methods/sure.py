@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..core.filter import Estimate, Filter, Fit, widest_reach
+from ..core.filter import Filter, Fit, OutputAndSlope, widest_reach
 from ..core.frame import Frame, Region
 from ..core.tiling import accumulate, tiled
 from ..noise import quiet
@@ -19,13 +19,13 @@ from .pca import BasisCache
 _QUIET_WEIGHT = 1e-3
 
 
-def total_risk(frame: Frame, estimate: Estimate) -> Tensor:
+def total_risk(frame: Frame, estimate: OutputAndSlope) -> Tensor:
     """Equation 6, summed: per image, the estimated squared error in the frame's units."""
     error = (frame.image - estimate.output).square()
     return frame.total(torch.addcmul(error, frame.noise.square(), 2 * estimate.slope - 1))
 
 
-def reported_risk(frame: Frame, estimate: Estimate) -> Tensor:
+def reported_risk(frame: Frame, estimate: OutputAndSlope) -> Tensor:
     """`total_risk`, with no noise assumed in the pixels that carry none."""
     sigma = tiled(lambda tile: [quiet.carries_noise(tile)], frame, quiet.with_reach((0, 0, 0)))[0]
     return total_risk(replace(frame, sigma=frame.noise * sigma), estimate)
@@ -41,10 +41,10 @@ class ChoiceFilter(Filter):
     def run(self, frame: Frame) -> list[Tensor]:
         return [self._select(frame, [winner.run(frame)[0] for winner in self.winners.values()])]
 
-    def run_with_slopes(self, frame: Frame) -> list[Estimate]:
+    def run_with_slopes(self, frame: Frame) -> list[OutputAndSlope]:
         found = [winner.run_with_slopes(frame)[0] for winner in self.winners.values()]
         output = self._select(frame, [each.output for each in found])
-        return [Estimate(output, self._select(frame, [each.slope for each in found]))]
+        return [OutputAndSlope(output, self._select(frame, [each.slope for each in found]))]
 
     def _select(self, frame: Frame, values: list[Tensor]) -> Tensor:
         choice = frame.local_images(self.choices["choice"])

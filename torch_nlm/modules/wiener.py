@@ -8,7 +8,7 @@ from ..core.checks import Level, Size
 from ..core.filter import Filter, FunctionFilter
 from ..core.frame import Frame
 from ..methods.call import denoise_with
-from ..methods.group_filter import Stage, default_stages, fit_group_filter
+from ..methods.group_filter import Grouping, default_groupings, fit_group_filter
 from .base import Denoiser, common_dims, fit_of
 from .sure import SureLET
 
@@ -51,7 +51,7 @@ class GroupWiener(Denoiser):
         self.pilot = SureLET(spatial_dims=self.spatial_dims) if pilot is None else pilot
         self.patch_size, self.search_size = patch_size, search_size
         self.group_size, self.stride = group_size, stride
-        self._stages(1)  # checks them
+        self._groupings(1)  # checks them
 
     def forward(
         self,
@@ -69,23 +69,23 @@ class GroupWiener(Denoiser):
             first = frame.companion("pilot", pilot)
             given = FunctionFilter(function=lambda tile: tile.local(first), reach=(0, 0, 0))
             given.output = first
-            return fit_group_filter(frame, given, self._stages(frame.image.shape[1]))
+            return fit_group_filter(frame, given, self._groupings(frame.image.shape[1]))
 
         return denoise_with(fit, x, sigma, mask, self.spatial_dims)
 
-    def _stages(self, channels: int) -> list[Stage]:
+    def _groupings(self, channels: int) -> list[Grouping]:
         dims = self.spatial_dims
         search = checks.sides("search_size", self.search_size, dims, checks.MAX_SEARCH)
         group = checks.integer("group_size", self.group_size, least=2, most=MAX_GROUP)
         stride = checks.sides("stride", self.stride, dims, odd=False)
         if self.patch_size is None:
-            return default_stages(dims, channels)
+            return default_groupings(dims, channels)
         patch = checks.sides("patch_size", self.patch_size, dims, odd=False)
-        return [Stage(patch, search, group, stride)]
+        return [Grouping(patch, search, group, stride)]
 
     def _fit(self, frame: Frame) -> Filter:
         pilot = fit_of(self.pilot)(frame)
-        return fit_group_filter(frame, pilot, self._stages(frame.image.shape[1]))
+        return fit_group_filter(frame, pilot, self._groupings(frame.image.shape[1]))
 
     def extra_repr(self) -> str:
         if self.patch_size is None:

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from ..core.frame import Frame
+from ..core.ramps import Ramp
+from ..core.sampling import quantiles
 from . import blocks
-from .reading import believed
 from .rician import RAYLEIGH_MEAN, RAYLEIGH_VARIANCE
 
 _SIDE = 8
@@ -33,10 +34,10 @@ _VARIATION_ERROR, _CORRELATION_ERROR, _LASTING_ERROR = 0.045, 0.13, 0.03
 # Air needs more cells the further its sigma is above the expected one, up to this factor.
 _MOST_SURPRISE = 8.0
 # Between each pair of limits, belief in the air passes from none to full, or back.
-_CELLS = (3.0, 6.0)
-_CALMEST = (0.25, 0.4)
-_SHOULDER_CELLS = (0.6, 1.1)
-_ERRORS = (2.5, 4.0)
+_CELLS = Ramp(3.0, 6.0)
+_CALMEST = Ramp(0.25, 0.4)
+_SHOULDER_CELLS = Ramp(0.6, 1.1)
+_ERRORS = Ramp(2.5, 4.0)
 _TINY = 1e-30
 
 
@@ -72,7 +73,7 @@ def find(frame: Frame, expected: Tensor) -> Air:
     semivariance = pooled(semivariances).clamp_min(_TINY)
 
     # No part of the image has less noise than the air.
-    calmest = _low_quantile(semivariances, usable) / semivariance
+    calmest = quantiles(semivariances, (_LOW_QUANTILE,), usable) / semivariance
     # Dark tissue passes gradually into brighter tissue, where air stands apart.
     shoulder = (usable * _near(means, _SHOULDER * mean)).sum(-1, keepdim=True) / count
     # An even signal lowers the variation, and an uneven one makes distant pixels alike.
@@ -86,8 +87,8 @@ def find(frame: Frame, expected: Tensor) -> Air:
     surprise = (sigma / expected[..., None].clamp_min(_TINY)).clamp(1, _MOST_SURPRISE)
     evidence = count * _distinct_share(frame.image, cells) / surprise
 
-    belief = believed(evidence, _CELLS) * believed(calmest, _CALMEST)
-    belief = belief * (1 - believed(shoulder, _SHOULDER_CELLS)) * (1 - believed(errors, _ERRORS))
+    belief = _CELLS.at(evidence) * _CALMEST.at(calmest)
+    belief = belief * (1 - _SHOULDER_CELLS.at(shoulder)) * (1 - _ERRORS.at(errors))
     return Air(sigma[..., 0], belief[..., 0])
 
 
@@ -115,7 +116,7 @@ def _semivariance(cells: Tensor) -> Tensor:
 
 def _darkest_mode(means: Tensor, usable: Tensor, plausible: Tensor) -> Tensor:
     """How far each cell belongs to it, by mean shift."""
-    mode = _low_quantile(means, usable)
+    mode = quantiles(means, (_LOW_QUANTILE,), usable)
     for _ in range(_SEARCH_STEPS):
         weights = plausible * _near(means, mode)
         total = weights.sum(-1, keepdim=True).clamp_min(_TINY)
@@ -125,11 +126,6 @@ def _darkest_mode(means: Tensor, usable: Tensor, plausible: Tensor) -> Tensor:
 
 def _near(means: Tensor, mode: Tensor) -> Tensor:
     return _bell((means / mode.clamp_min(_TINY) - 1) / _MEAN_WIDTH)
-
-
-def _low_quantile(each: Tensor, usable: Tensor) -> Tensor:
-    ordered = each.masked_fill(~usable, 1 / _TINY).sort(-1).values
-    return ordered.gather(-1, (usable.sum(-1, keepdim=True) * _LOW_QUANTILE).long())
 
 
 def _bell(x: Tensor) -> Tensor:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .. import ops
 from ..core.frame import Frame
+from ..core.ramps import Ramp
 from ..core.sampling import sample_patches
 from ..core.sliding import SPACE
-from .reading import believed
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _REACH = 4.0  # in sigmas; further from an end the bias is under 1e-5 sigma
@@ -18,7 +18,7 @@ _SAMPLE = 2**13
 # A pile holds at least this share of the pixels, and this many.
 _PILE_SHARE, _PILE_PIXELS = 1 / 500, 8
 # In sigmas. A pile that lies this far from the next value is the lowest of a few counts, or fill.
-_GAP = (0.25, 0.5)
+_GAP = Ramp(0.25, 0.5)
 # Of the normal distribution's tail: Abramowitz and Stegun's 26.2.17, which is right to 1e-7.
 _TAIL_SCALE = 0.2316419
 _TAIL_SERIES = (1.330274429, -1.821255978, 1.781477937, -0.356563782, 0.31938153)
@@ -34,7 +34,7 @@ class End(NamedTuple):
 
     def clips(self, sigma: Tensor) -> Tensor:
         """From 0 to 1: whether noise of this level is cut off here."""
-        return self.is_piled * (1 - believed(self.gap / sigma.clamp_min(1e-12), _GAP))
+        return self.is_piled * (1 - _GAP.at(self.gap / sigma.clamp_min(1e-12)))
 
 
 def find_ends(frame: Frame) -> tuple[End, End]:

@@ -8,12 +8,15 @@ from torch import Tensor
 
 from ..core.channels import root_mean_square
 from ..core.frame import Frame
+from ..core.ramps import Ramp
 from . import blocks, networks, reading, spectrum, white
 from .law import KNOTS, VarianceLaw
 from .statistics import BANDS
 
 # The error of a level that the classical estimator reads from an image too small for a block.
 _ERROR_WHEN_TINY = 0.5
+# Its channels get their own levels as the ratio of the strongest to the faintest passes this.
+_UNLIKE_WHEN_TINY = Ramp(1.2, 1.4)
 _TINY = 1e-24
 _LOWEST_CORRECTION = 0.75
 
@@ -153,7 +156,7 @@ def _measure_tiny(frame: Frame) -> NoiseEstimate:
     each = white.estimate(frame).flatten(1)
     strongest = each.amax(1, keepdim=True)
     together = root_mean_square(each, 1) * (strongest > 0)
-    unlike = reading.believed(strongest / each.amin(1, keepdim=True).clamp_min(1e-30), (1.2, 1.4))
+    unlike = _UNLIKE_WHEN_TINY.at(strongest / each.amin(1, keepdim=True).clamp_min(1e-30))
     found = white_noise(frame, torch.lerp(together.expand_as(each), each, unlike))
     return replace(found, error=found.error + _ERROR_WHEN_TINY * (strongest[:, 0] > 0))
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..core.constants import constant, remembered
+from ..core.constants import remembered
+from ..core.sampling import quantiles
 
 KNOTS = 5
 # The knots lie at these quantiles of the blocks' brightness.
@@ -140,11 +141,7 @@ def straight_law(image: Tensor, gain: Tensor, offset: Tensor) -> VarianceLaw:
 def brightness_knots(means: Tensor, usable: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
     """(B, C, KNOTS), rising, from (B, C, n) blocks' means and a rough (B, C) sigma. And (B, n):
     1, or 0 for a block so far from the rest that it must not claim a knot."""
-    ordered = means.masked_fill(usable == 0, 1e30).sort(-1).values
-    last = (usable.sum(-1, keepdim=True) - 1).clamp_min(0)
-    places = last * constant(last.device, last.dtype, _QUANTILES)
-    below, above = ordered.gather(-1, places.long()), ordered.gather(-1, places.ceil().long())
-    knots = torch.lerp(below, above, places.frac()) * usable.amax(-1, keepdim=True)
+    knots = quantiles(means, _QUANTILES, usable)
     near, is_near = _near_means(ops.rows(knots), means, usable, sigma)
     return _spaced(ops.rows(knots), *near.aminmax(dim=-1), sigma), is_near.amin(1)
 

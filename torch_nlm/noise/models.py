@@ -10,14 +10,14 @@ from torch import Tensor
 
 from ..core import checks
 from ..core.frame import Frame
+from ..core.ramps import Ramp
 from . import air, rician
 from .estimate import NoiseEstimate, measure, white_noise
 from .law import KNOTS, VarianceLaw, straight_law
-from .reading import believed
 
 # A line is used while it is within the first of these of the measured law, in mean log variance,
 # and not at all beyond the second.
-_IMPLAUSIBLE = (0.3, 0.6)
+_IMPLAUSIBLE = Ramp(0.3, 0.6)
 # The least and the most that a second reading may multiply a magnitude's variance by.
 _RICIAN_CORRECTIONS = (0.7, 1.4)
 
@@ -139,7 +139,7 @@ class PoissonGaussian(NoiseModel):
         expected = straight.for_counts().at(measured.brightness)
         misfit = (expected / measured.for_counts().variance).log().abs().mean(-1, keepdim=True)
         variance = torch.lerp(
-            straight.at(measured.brightness), measured.variance, believed(misfit, _IMPLAUSIBLE)
+            straight.at(measured.brightness), measured.variance, _IMPLAUSIBLE.at(misfit)
         )
         is_straight = misfit <= _IMPLAUSIBLE[0]
         law = VarianceLaw(

@@ -13,6 +13,7 @@ from torch import Tensor
 from .. import ops
 from ..core.channels import mix
 from ..core.frame import has_any
+from ..core.ramps import Ramp
 from . import law, statistics
 from .blocks import Blocks
 from .law import VarianceLaw
@@ -21,9 +22,9 @@ from .statistics import Statistics
 
 # Departures from evenness, in mean log variance: those under the first are taken for the error of
 # the reading and dropped, and from the second on they count in full.
-_LAW_BELIEF, _CHANNEL_BELIEF = (0.08, 0.16), (0.1, 0.2)
+_LAW_BELIEF, _CHANNEL_BELIEF = Ramp(0.08, 0.16), Ramp(0.1, 0.2)
 # The same for the map, in the probability that the noise is uneven.
-_MAP_BELIEF = (0.25, 0.6)
+_MAP_BELIEF = Ramp(0.25, 0.6)
 # The faintest channel's share of the strongest one's variance.
 _FAINTEST_CHANNEL = 1 / 64
 _LOUDNESS = (0.03, 6.0)
@@ -50,12 +51,6 @@ def law_inputs(blocks: Blocks) -> LawInputs:
     return LawInputs(described, knots, law.hats(means, knots), blocks.near)
 
 
-@ops.pointwise
-def believed(size: Tensor, limits: tuple[float, float]) -> Tensor:
-    """From zero to one, as `size` passes between the limits."""
-    return ((size - limits[0]) / (limits[1] - limits[0])).clamp(0, 1)
-
-
 def law_and_map(inputs: LawInputs, reading: LawReading) -> tuple[VarianceLaw, Tensor]:
     """The law, about the blocks' level, and the map's log variance at its (B, knots)."""
     usable, reference = inputs.statistics.usable, inputs.statistics.reference
@@ -66,15 +61,15 @@ def law_and_map(inputs: LawInputs, reading: LawReading) -> tuple[VarianceLaw, Te
     shape = (reading.by_brightness - level) * present
     channels = present.sum(1, keepdim=True).clamp_min(1)
     size = (shares * shape.abs()).sum((1, 2), keepdim=True) / channels
-    shape = shape * believed(size, _LAW_BELIEF)
+    shape = shape * _LAW_BELIEF.at(size)
 
     level = level + reference[..., None]
     common = (level * present).sum(1, keepdim=True) / channels
     apart = (level - common) * present
-    apart = apart * believed(apart.abs().sum(1, keepdim=True) / channels, _CHANNEL_BELIEF)
+    apart = apart * _CHANNEL_BELIEF.at(apart.abs().sum(1, keepdim=True) / channels)
     apart = torch.maximum(apart, apart.amax(1, keepdim=True) + math.log(_FAINTEST_CHANNEL))
 
-    by_place = reading.by_place * believed(reading.is_uneven.sigmoid(), _MAP_BELIEF)
+    by_place = reading.by_place * _MAP_BELIEF.at(reading.is_uneven.sigmoid())
     return VarianceLaw(inputs.knots, (common + apart + shape).exp()), by_place
 
 

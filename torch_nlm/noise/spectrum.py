@@ -10,13 +10,17 @@ import torch
 from torch import Tensor
 
 from ..core.constants import constant
-from .reading import believed
+from ..core.ramps import Ramp
 from .statistics import BAND_EDGES, band_shares
 
 # How much each band decides the best sigma. Patches tell noise from detail at middle frequencies.
 BAND_WEIGHTS = (0.12, 0.22, 0.26, 0.22, 0.11, 0.05, 0.02)
-# Departures from white, in mean log power: see `believed`.
-_COLOUR_BELIEF, _CHANNEL_BELIEF = (0.1, 0.25), (0.15, 0.35)
+# How far departures from white count, between bands and between channels, by their mean log power.
+_COLOUR_BELIEF, _CHANNEL_BELIEF = Ramp(0.1, 0.25), Ramp(0.15, 0.35)
+# How far noise counts as correlated, by the log ratio of its low bands to its high ones.
+_CORRELATED = Ramp(0.2, 0.9)
+# How far it stops being white, by the factor that a faint channel's power is raised by.
+_RAISED = Ramp(1.0, 1.3)
 # A channel is denoised for at least this share of the strongest one's power, so that one without
 # noise doesn't take over the matching of the others.
 _FAINTEST = 0.1
@@ -51,18 +55,17 @@ def settled(log_power: Tensor, present: Tensor) -> Tensor:
         return (x * present).sum(1, keepdim=True) / channels
 
     shape = log_power - typical
-    shape = shape * believed(mean(shape.abs().mean(-1, keepdim=True)), _COLOUR_BELIEF)
+    shape = shape * _COLOUR_BELIEF.at(mean(shape.abs().mean(-1, keepdim=True)))
     apart = typical - mean(typical)
-    apart = apart * believed(mean(apart.abs()), _CHANNEL_BELIEF)
+    apart = apart * _CHANNEL_BELIEF.at(mean(apart.abs()))
     return (mean(typical) + apart + shape).exp() * present
 
 
 def colour(power: Tensor) -> Tensor:
     """(B,): zero for white noise, and one once the strongest channel's is clearly correlated."""
     low, high = power[..., :4].sum((1, 2)) / 4, power[..., 5:].sum((1, 2)) / 2
-    return believed(
-        (low / high.clamp_min(1e-30)).clamp_min(1e-30).log().abs() * (low > 0), (0.2, 0.9)
-    )
+    tilt = (low / high.clamp_min(1e-30)).clamp_min(1e-30).log().abs()
+    return _CORRELATED.at(tilt * (low > 0))
 
 
 def white_equivalent(power: Tensor, its_colour: Tensor) -> Tensor:
@@ -75,7 +78,7 @@ def whiteness(power: Tensor, its_colour: Tensor, equivalent: Tensor) -> Tensor:
     """(B,): one if white noise of `white_equivalent` is the whole truth, falling to zero."""
     level = weighted(power, BAND_WEIGHTS)
     raised = torch.where(level > 0, equivalent / level.clamp_min(1e-30), 1)
-    return (1 - its_colour) * (1 - believed(raised.amax(1), (1.0, 1.3)))
+    return (1 - its_colour) * (1 - _RAISED.at(raised.amax(1)))
 
 
 def gaussian_blur(power: Tensor) -> Tensor:
@@ -95,6 +98,6 @@ def coloured(white: Tensor, power: Tensor) -> Tensor:
     logs = power.clamp_min(1e-30).log()[..., None, None, None] / 2
     response = logs[:, :, 0]
     for band in range(1, len(_MIDDLES)):
-        passed = believed(frequency, (_MIDDLES[band - 1], _MIDDLES[band]))
+        passed = Ramp(_MIDDLES[band - 1], _MIDDLES[band]).at(frequency)
         response = response + passed * (logs[:, :, band] - logs[:, :, band - 1])
     return torch.fft.irfft2(torch.fft.rfft2(white) * response.exp(), (rows, columns))

@@ -13,7 +13,7 @@ from ..core.checks import Size3
 from ..core.choices import SigmaMethod
 from ..core.dct import patch_dct
 from ..core.frame import Frame
-from ..core.sampling import covariance, sample_patches
+from ..core.sampling import covariance, quantiles, sample_patches
 from ..core.sliding import SPACE
 
 METHODS = get_args(SigmaMethod)
@@ -102,10 +102,8 @@ def _wavelet(image: Tensor, valid: Tensor | None) -> Tensor:
     rows = [[math.prod(t) for t in itertools.product(*f)] for f in itertools.product(*both_ways)]
     filters = torch.stack([torch.stack([image.new_full((), tap) for tap in row]) for row in rows])
     details = (filters @ (patches - patches[:, :, :1])).abs()
-    # By sorting, since torch's median refuses to run deterministically on a GPU.
-    ordered = details.masked_fill(~usable[:, :, None], math.inf).flatten(2).sort(-1).values
-    middle = (len(rows) * usable.sum(-1, keepdim=True) - 1).clamp_min(0) // 2
-    return ordered.gather(-1, middle)[..., 0].nan_to_num(posinf=0) / _MEDIAN_OF_NORMAL
+    counted = usable[:, :, None].expand_as(details)
+    return quantiles(details.flatten(2), (0.5,), counted.flatten(2))[..., 0] / _MEDIAN_OF_NORMAL
 
 
 def _eigen_patch(size: Size3) -> Size3 | None:

@@ -5,13 +5,22 @@ from torch import Tensor
 from .. import backends
 from ..backends.contract import Sides
 from ..backends.fallback.gaps import filled
+from .pointwise import pointwise
 from .transforms import is_watched
 
 
-def fill_gaps(image: Tensor, valid: Tensor, reach: Sides) -> Tensor:
-    """Invalid pixels, now zero, get the mean of the valid ones within reach, or else of all."""
+def fill_gaps(image: Tensor, valid: Tensor, reach: Sides, filler: Tensor | None = None) -> Tensor:
+    """Invalid pixels, now zero, get the mean of the valid ones within reach. Failing those they
+    get the (B, C, 1, 1, 1) `filler`, which by default is the mean of all."""
+    if filler is None:
+        filler = _mean(image.sum((2, 3, 4), keepdim=True), valid.sum((2, 3, 4), keepdim=True))
     if is_watched() or image.requires_grad or not image.numel():
-        return filled(image, valid, reach)
+        return filled(image, valid, reach, filler)
     out = image.new_empty(image.shape)
-    backends.select(image.device).fill_gaps(image, valid, reach, out)
+    backends.select(image.device).fill_gaps(image, valid, reach, filler, out)
     return out
+
+
+@pointwise
+def _mean(total: Tensor, count: Tensor) -> Tensor:
+    return total / count.clamp_min(1)

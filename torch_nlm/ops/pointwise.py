@@ -1,8 +1,8 @@
 """Running a function of single elements as one kernel.
 
 Each of torch's own operations is a pass over memory and, on a GPU, a launch. A function under
-`pointwise` is ordinary torch code, which runs as it stands wherever a derivative or a graph is
-wanted. Elsewhere it is traced once, and a backend runs all its steps in one pass.
+`pointwise` is written in a small part of torch, and runs as it stands wherever a derivative or a
+graph is wanted. Elsewhere it is traced once, and a backend runs all its steps in one pass.
 """
 
 import functools
@@ -28,7 +28,7 @@ class _Rows(NamedTuple):
     axes: tuple[int, ...]
 
 
-class _Stack(NamedTuple):
+class _Stacked(NamedTuple):
     values: Sequence[Any]
     axis: int
 
@@ -41,7 +41,7 @@ def rows(tensor: Tensor, *axes: int) -> list[Tensor]:
 
 def stacked(values: Sequence[Tensor], axis: int = -1) -> Tensor:
     """A result of a pointwise function: `torch.stack`."""
-    return _Stack(values, axis)  # type: ignore[return-value]
+    return _Stacked(values, axis)  # type: ignore[return-value]
 
 
 def pointwise(function: _Function) -> _Function:
@@ -50,6 +50,9 @@ def pointwise(function: _Function) -> _Function:
     Arguments are tensors of one floating type, `rows`, tuples of those, or constants, for each of
     which it is traced anew. Shapes are aligned at their first axes. Every result has the shape
     that all arguments broadcast to, and their type.
+
+    It may use arithmetic, comparisons, `torch.where` and the methods that `tracing` lists. Anything
+    else raises a TypeError when it is traced: reductions, indexing, powers, or a branch on a value.
     """
 
     @functools.wraps(function)
@@ -102,7 +105,7 @@ def _aligned(argument: Any, rank: int, tensors: list[Tensor]) -> Any:
 
 
 def _whole(result: Any, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    if isinstance(result, _Stack):
+    if isinstance(result, _Stacked):
         return torch.stack([_whole(value, shape, dtype) for value in result.values], result.axis)
     return result.to(dtype).expand(shape)
 
@@ -116,7 +119,7 @@ def _rank(argument: Any) -> int:
 
 
 def _is_many(results: Any) -> bool:
-    return isinstance(results, tuple) and not isinstance(results, _Stack)
+    return isinstance(results, tuple) and not isinstance(results, _Stacked)
 
 
 class _Form(NamedTuple):
@@ -216,7 +219,7 @@ def _traced(
     results = function(*values(arguments))
     stores, stacks = [], []
     for result, operand in zip(results if _is_many(results) else [results], operands, strict=False):
-        is_stack = isinstance(result, _Stack)
+        is_stack = isinstance(result, _Stacked)
         stacks.append((len(result.values), result.axis) if is_stack else None)
         for row, value in enumerate(result.values if is_stack else [result]):
             stores.append(Value("store", value, operand=operand, row=row))

@@ -1,9 +1,14 @@
 """Stand-ins for tensors, which record the arithmetic that is done on them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from ..backends.formula import Step
+
+_METHODS = (
+    *("abs", "sqrt", "square", "exp", "log", "sigmoid", "lerp"),
+    *("minimum", "maximum", "clamp", "clamp_min", "clamp_max", "to", "detach"),
+)
 
 
 def _binary(operation: str, *, swapped: bool = False) -> Callable[[Any, Any], "Value"]:
@@ -20,6 +25,8 @@ class Value:
     dtype = None
 
     def __init__(self, operation: str, *inputs: "Value | float", **details: Any) -> None:
+        if not all(isinstance(each, (Value, int, float)) for each in inputs):
+            raise _refusal("a tensor that isn't one of its arguments, or None")
         self.step = Step(operation, **details)
         self.inputs = [
             each if isinstance(each, Value) else Value("number", number=float(each))
@@ -40,6 +47,18 @@ class Value:
 
     def __bool__(self) -> bool:
         raise TypeError("a pointwise function can't branch on its values; use torch.where")
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(name) if name.startswith("_") else _refusal(f".{name}")
+
+    def __pow__(self, _: Any) -> NoReturn:
+        raise _refusal("**")
+
+    def __ne__(self, _: Any) -> NoReturn:
+        raise _refusal("!=")
+
+    def __getitem__(self, _: Any) -> NoReturn:
+        raise _refusal("indexing")
 
     def __neg__(self) -> "Value":
         return self * -1
@@ -68,10 +87,21 @@ class Value:
         return Value("select", weight < 0.5, self + weight * span, end - (1 - weight) * span)
 
     @classmethod
-    def __torch_function__(cls, function: Any, types: Any, arguments: Sequence[Any]) -> "Value":
-        if function.__name__ == "where":
+    def __torch_function__(
+        cls, function: Any, types: Any, arguments: Sequence[Any], keywords: Any = None
+    ) -> "Value":
+        if function.__name__ == "where" and not keywords:
             return Value("select", *arguments)
+        if function.__name__ not in _METHODS or keywords:
+            raise _refusal(f"torch.{function.__name__}" + " with keywords" * bool(keywords))
         return getattr(cls, function.__name__)(*arguments)
+
+
+def _refusal(what: str) -> TypeError:
+    return TypeError(
+        f"a pointwise function can't use {what}. It may use + - * / & | ~, comparisons but !=, "
+        f"numbers, torch.where, and with positional arguments {', '.join(_METHODS)}"
+    )
 
 
 def steps_of(stores: Sequence[Value]) -> tuple[Step, ...]:

@@ -62,9 +62,11 @@ class CudaBackend:
     ) -> bool:
         return self._ran(outputs[0], lambda _: [formulas.evaluate(formula, inputs, outputs)])
 
-    def fill_gaps(self, image: Tensor, valid: Tensor, reach: Sides, out: Tensor) -> None:
-        if not self._ran(out, lambda _: [algebra.fill_gaps(image, valid, reach, out)]):
-            fallback.fill_gaps(image, valid, reach, out)
+    def fill_gaps(
+        self, image: Tensor, valid: Tensor, reach: Sides, filler: Tensor, out: Tensor
+    ) -> None:
+        if not self._ran(out, lambda _: [algebra.fill_gaps(image, valid, reach, filler, out)]):
+            fallback.fill_gaps(image, valid, reach, filler, out)
 
     def eigenvectors(self, matrices: Tensor, values: Tensor, vectors: Tensor) -> None:
         if not self._ran(values, lambda _: [algebra.eigenvectors(matrices, values, vectors)]):

@@ -31,15 +31,16 @@ def project(image: Tensor, basis: Tensor, out: Tensor) -> list[Launch]:
     return [launch]
 
 
-def fill_gaps(image: Tensor, valid: Tensor, reach: Sides, out: Tensor) -> list[Launch]:
+def fill_gaps(
+    image: Tensor, valid: Tensor, reach: Sides, filler: Tensor, out: Tensor
+) -> list[Launch]:
     batch, channels, *size = image.shape
-    sums = {"totals": image.sum((2, 3, 4)), "counts": valid.sum((2, 3, 4))}
     sizes = {"channels": channels, "size": tuple(size), "reach": tuple(reach)}
     parts = ceil_div(math.prod(size), _FILLED_BY_BLOCK)
     launch = launch_of(
         "fill_gaps",
         {},
-        {"image": image, "valid": valid, **sums, **sizes, "blocks_per_plane": parts},
+        {"image": image, "valid": valid, "fillers": filler, **sizes, "blocks_per_plane": parts},
         {"filled": out},
         blocks=batch * channels * parts,
         threads=_WARPS * LANES,
