@@ -13,9 +13,10 @@ import torch
 import training_data
 
 import torch_nlm as nlm
-from torch_nlm.auto import levels, weights
+from torch_nlm.auto import weights
 from torch_nlm.auto.designs import DESIGNS
-from torch_nlm.auto.expansion import CLASSES, fit_expansion
+from torch_nlm.auto.expansion import CLASSES, Expansion, fit_first_basis
+from torch_nlm.core.choices import QUALITIES
 from torch_nlm.core.frame import prepare
 from torch_nlm.methods.rotation import fit_rotation
 from torch_nlm.methods.smoothing import strength_terms
@@ -87,7 +88,7 @@ def fit_levels(folder):
     sets = (training_data.grey(folder), training_data.colour(), training_data.volumes())
     cases = [Case(clean, sigma) for clean in sets for sigma in LEVEL_SIGMAS]
     fitted = {}
-    for quality in levels.QUALITIES:  # each starts from the one before
+    for quality in QUALITIES:  # each starts from the one before
         by_role = {}
         for case in cases:
             for role, sums in zip(case.roles, case.normal_equations(quality), strict=True):
@@ -129,7 +130,9 @@ class Case:
     def normal_equations(self, quality):
         """Per channel, against the clean images, in units of sigma."""
         frame = self.frame
-        self.terms = fit_expansion(frame, DESIGNS[quality, frame.dims])(frame, self.output)
+        basis = fit_first_basis(frame, DESIGNS["fast", frame.dims])
+        expand = Expansion(DESIGNS[quality, frame.dims], frame.dims, basis, include_input=True)
+        self.terms = expand(frame, self.output)
         steps, classes = self.terms.steps_and_classes()
         steps, error = steps / frame.noise[..., None], (self.truth - frame.image) / frame.noise
         gram = weights.gram_matrix(steps, classes)

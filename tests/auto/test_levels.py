@@ -9,7 +9,7 @@ from support import noisy, phantom, photo, psnr
 
 import torch_nlm as nlm
 from torch_nlm import ops
-from torch_nlm.auto import levels
+from torch_nlm.auto import chain
 from torch_nlm.auto.designs import DESIGNS
 from torch_nlm.methods import rotation
 
@@ -125,7 +125,7 @@ def test_a_wide_flat_area_is_flattened_and_a_faint_spot_in_it_stays():
     clean = (0.5 + 0.1 * spot)[None]
     x = noisy(clean, 0.1)
     output = nlm.denoise(x, 0.1, fixed_weights=True)
-    with mock.patch.object(levels, "fit_flattening", lambda frame, level: level):
+    with mock.patch.object(chain.STAGES["flattening"], "measure", return_value=None):
         unflattened = nlm.denoise(x, 0.1, fixed_weights=True)
     assert psnr(output, clean) > psnr(unflattened, clean) + 1
     assert ((output - 0.5) * spot).sum() > 0.9 * ((unflattened - 0.5) * spot).sum()

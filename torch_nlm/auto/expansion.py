@@ -18,7 +18,7 @@ from ..methods.center_weights import residual_energy
 from ..methods.group_filter import Grouping
 from ..methods.nlm import Member, NLMFilter, nlm_filter
 from ..methods.rotation import leading
-from ..sizes import added, cube, radii, widest
+from ..sizes import cube, radii
 from .designs import Design
 
 # Logarithms of the pilot's local variance, in noise variances, at the middle of each class.
@@ -53,18 +53,18 @@ class Expansion:
 
     design: Design
     dims: int
-    basis: Tensor | None
+    basis: Tensor
     include_input: bool
 
     @property
     def reach(self) -> Size3:
         """Beyond that of the level below."""
         first, groups, polish = self.design
-        sides = [first.patch, first.aggregate, max(first.members)[0]] if first else []
-        sides += [2 * (max(run.patch) + run.search) for run in groups]
-        last = [2 * _BLUR_SIDE - 1, *(run.search * run.spacing for run in polish)]
-        cubes = [radii(cube(side, self.dims)) for side in sides]
-        return added(*cubes, widest([radii(cube(side, self.dims)) for side in last]))
+        reach = sum(max(run.patch) + run.search - 1 for run in groups)
+        if first:
+            reach += sum(radii([first.patch, first.aggregate, max(first.members)[0]]))
+        reach += max(_BLUR_SIDE - 1, *(run.search // 2 * run.spacing for run in polish))
+        return radii(cube(2 * reach + 1, self.dims))
 
     def __call__(self, frame: Frame, below: Tensor | None) -> Terms:
         """`below` is the output of the level below, if there is one."""
@@ -91,7 +91,7 @@ class Expansion:
 
     def _windowed(self, frame: Frame) -> NLMFilter:
         first = self.design.first
-        assert first is not None and self.basis is not None
+        assert first is not None
         projected = pca.projected_patches(self.basis, float(self.basis.shape[1]), None)
         features = replace(projected, planes=lambda part: projected.planes(leading(part)))
         members = [
@@ -101,16 +101,14 @@ class Expansion:
         return replace(fitted, levels_are_local=True)
 
 
-def fit_expansion(frame: Frame, design: Design, *, include_input: bool = True) -> Expansion:
-    basis = None
-    if first := design.first:
-        count = first.components[frame.image.shape[1] > 1]
-        matched, patch = leading(frame), cube(first.patch, frame.dims)
-        if math.prod(frame.image.shape[2:]) > _FEWEST_TO_LEARN_FROM:
-            basis, _ = pca.fit_basis(matched, patch, count)
-        else:
-            basis = pca.as_filters(_cosines(matched, patch, first.components[0]), matched, patch)
-    return Expansion(design, frame.dims, basis, include_input)
+def fit_first_basis(frame: Frame, design: Design) -> Tensor:
+    """For the design's pass: (B, d, matched channels, *patch)."""
+    first = design.first
+    assert first is not None
+    matched, patch = leading(frame), cube(first.patch, frame.dims)
+    if frame.is_piece or math.prod(frame.image.shape[2:]) > _FEWEST_TO_LEARN_FROM:
+        return pca.fit_basis(matched, patch, first.components[frame.image.shape[1] > 1])[0]
+    return pca.as_filters(_cosines(matched, patch, first.components[0]), matched, patch)
 
 
 def _cosines(frame: Frame, patch: Size3, count: int) -> Tensor:

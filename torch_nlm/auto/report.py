@@ -1,19 +1,23 @@
 """`analyze` under a noise model: the noise that was found, and the error that is left."""
 
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor
 
 from ..core import probe
 from ..core.call import Analysis, analysis
 from ..core.channels import mix
-from ..core.frame import Frame
+from ..core.filter import OutputAndSlope
+from ..core.frame import Frame, without
 from ..core.sliding import SPACE
 from ..core.tiling import tiled
 from ..methods import sure
-from ..noise import blocks, quiet, rician, spectrum, whitening
+from ..noise import blocks, clipping, quiet, rician, spectrum
 from ..noise.estimate import NoiseEstimate
 from ..noise.profiles import profiles
-from .under_noise import Denoising
+from . import chain
+from .stage import Context, Findings
 
 # Fitted on the simulator's tuning cases. As logarithms: an output is easier to denoise than its
 # scene, the more so under correlated noise. And a doubtful level is mostly too low.
@@ -22,19 +26,40 @@ _TRIAL_BIAS, _TRIAL_BIAS_BY_COLOUR, _TRIAL_BIAS_BY_ERROR = 0.2, 0.4, 0.4
 _PER_ERROR, _UNTRUSTED, _BY_CHANCE = 6.0, 0.2, 150.0
 
 
-def analyze(denoising: Denoising, output: Tensor, x: Tensor) -> Analysis:
-    frame, found, choices = denoising.frame, denoising.found, denoising.fitted.choices
-    if found is None:
-        estimate = denoising.fitted.apply_with_slopes(frame)
-        sigma = frame.noise
-        divergence, risk = frame.total(estimate.slope), sure.reported_risk(frame, estimate)
+@dataclass(frozen=True)
+class _Denoised:
+    """A frame with its outliers masked too, its output, and the frame that the filter got."""
+
+    frame: Frame
+    output: Tensor
+    white: Frame
+    context: Context
+
+    def again(self, image: Tensor) -> Tensor:
+        """With every choice held."""
+        record = {name: part for name, part in self.context.record.items() if name != "outliers"}
+        held = replace(self.context, record=record, fits=False)
+        return chain.denoise(self.frame.with_image(image), held)
+
+
+def analyze(frame: Frame, context: Context, x: Tensor) -> Analysis:
+    findings = Findings()
+    context = replace(context, findings=findings)
+    output = chain.denoise(frame, context)
+    noise, white, choices = context.noise, findings.white, findings.choices
+    assert white is not None
+    if white.valid is not None and white.valid is not frame.valid:
+        frame = without(frame, white.valid == 0)
+        output = torch.where(white.valid > 0, output, frame.image)
+    denoised = _Denoised(frame, output.detach(), white, context)
+    if noise is None:
+        sigma, divergence, risk = _under_given_sigma(denoised, findings)
     else:
-        sigma, divergence, risk = _probed(denoising, found, output.detach())
-        if denoising.whitened.steps and not _is_uniform(found):
+        sigma, divergence, risk = _probed(denoised, noise)
+        if not _is_uniform(noise):
             choices = {name: value for name, value in choices.items() if name != "h"}
     each = sigma.detach().square().mean(SPACE).sqrt().expand(frame.image.shape[:2])
-    black, white = denoising.ends
-    clipped = (black.is_piled | white.is_piled).flatten(1).any(1)
+    clipped = clipping.find_ends(frame).is_piled.flatten(1).any(1)
     return analysis(
         frame,
         x,
@@ -43,81 +68,92 @@ def analyze(denoising: Denoising, output: Tensor, x: Tensor) -> Analysis:
         divergence=divergence,
         risk=risk,
         choices=choices,
-        noise=profiles(frame, found, each, clipped),
+        noise=profiles(frame, noise, each, clipped),
     )
 
 
-def _is_uniform(found: NoiseEstimate) -> bool:
+def _under_given_sigma(denoised: _Denoised, findings: Findings) -> tuple[Tensor, Tensor, Tensor]:
+    """Sigma, the divergence and the risk."""
+    frame, output = denoised.frame, denoised.output
+    if findings.fitted is None:
+        slopes = probe.probe_slopes(
+            lambda f: [denoised.again(f.image)], frame, [output], probe.STEP
+        )
+        estimate = OutputAndSlope(output, slopes[0])
+    else:  # it may have a closed form
+        estimate = findings.fitted.apply_with_slopes(frame)
+    return frame.noise, frame.total(estimate.slope), sure.reported_risk(frame, estimate)
+
+
+def _is_uniform(noise: NoiseEstimate) -> bool:
     """Whether one h means the same everywhere."""
-    is_flat = (found.law.variance == found.law.variance[:, :1, :1]).all()
-    return bool(is_flat & ~found.log_map.any()) and found.rician_sigma is None
+    is_flat = (noise.variance == noise.variance[:, :1, :1]).all()
+    return bool(is_flat & ~noise.log_map.any()) and noise.rician_sigma is None
 
 
 @torch.no_grad()
-def _probed(
-    denoising: Denoising, found: NoiseEstimate, output: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+def _probed(denoised: _Denoised, noise: NoiseEstimate) -> tuple[Tensor, Tensor, Tensor]:
     """Sigma, the divergence and the risk, by a probe with the noise's colour and local level."""
-    frame = denoising.frame
-    variance = _variance(frame, found, output)
-    noise = _like_the_noise(frame, found) * variance.sqrt()
-    change = (denoising.rerun(frame.image + probe.STEP * noise) - output) / probe.STEP
+    frame, output = denoised.frame, denoised.output
+    variance = _variance(frame, noise, output)
+    draw = _like_the_noise(frame, noise) * variance.sqrt()
+    change = (denoised.again(frame.image + probe.STEP * draw) - output) / probe.STEP
     carries = tiled(
         lambda tile: [quiet.carries_noise(tile)],
-        denoising.whitened.frame,
+        denoised.white,
         quiet.with_reach((0, 0, 0)),
     )[0]
-    power, passed = frame.total(noise.square() * carries), frame.total(noise * change * carries)
+    power, passed = frame.total(draw.square() * carries), frame.total(draw * change * carries)
     divergence = (
-        frame.count() * frame.total(noise * change) / frame.total(noise.square()).clamp_min(1e-300)
+        frame.count() * frame.total(draw * change) / frame.total(draw.square()).clamp_min(1e-300)
     )
     removed = frame.total((frame.image - output).square())
     # The same filters on their own output with new noise, where the truth is known.
-    again = frame.total((denoising.rerun(output + noise * carries) - output).square())
-    risk = _blended(removed - power + 2 * passed, again, power, denoising, found)
+    again = frame.total((denoised.again(output + draw * carries) - output).square())
+    risk = _blended(removed - power + 2 * passed, again, power, denoised, noise)
 
-    if found.rician_sigma is not None:
-        return found.rician_sigma, divergence, risk
-    each = (variance.mean(SPACE) * found.channel_variances()).sqrt()[..., None, None, None]
+    if noise.rician_sigma is not None:
+        return noise.rician_sigma, divergence, risk
+    each = (variance.mean(SPACE) * noise.channel_variances()).sqrt()[..., None, None, None]
     is_alike = bool((each.amax(1) <= 1.001 * each.amin(1)).all())
     return each[:, :1] if is_alike else each, divergence, risk
 
 
 def _blended(
-    by_stein: Tensor, by_trial: Tensor, power: Tensor, denoising: Denoising, found: NoiseEstimate
+    by_stein: Tensor, by_trial: Tensor, power: Tensor, denoised: _Denoised, noise: NoiseEstimate
 ) -> Tensor:
     """SURE is unbiased, but any error in the noise's `power` passes into it whole. A trial is
     steady but rough. Each counts by its precision."""
-    bias = _TRIAL_BIAS + _TRIAL_BIAS_BY_COLOUR * found.colour + _TRIAL_BIAS_BY_ERROR * found.error
+    bias = _TRIAL_BIAS + _TRIAL_BIAS_BY_COLOUR * noise.colour + _TRIAL_BIAS_BY_ERROR * noise.error
     by_trial = by_trial * bias.exp()
-    trust = denoising.whitened.frame.sure_trust
+    trust = denoised.white.sure_trust
     assert trust is not None
-    doubt = _PER_ERROR * found.error.square() + _UNTRUSTED * (1 - trust.flatten())
-    stein_variance = power.square() * (doubt + _BY_CHANCE / denoising.frame.count())
+    doubt = _PER_ERROR * noise.error.square() + _UNTRUSTED * (1 - trust.flatten())
+    stein_variance = power.square() * (doubt + _BY_CHANCE / denoised.frame.count())
     share = by_trial.square() / (by_trial.square() + stein_variance).clamp_min(1e-300)
     return torch.maximum(torch.lerp(by_trial, by_stein, share), by_trial / 2)
 
 
-def _variance(frame: Frame, found: NoiseEstimate, output: Tensor) -> Tensor:
+def _variance(frame: Frame, noise: NoiseEstimate, output: Tensor) -> Tensor:
     """Of each pixel, by the law and the map."""
-    variance = found.law.at(output)
-    if found.rician_sigma is not None:
+    variance = noise.law.at(output)
+    if noise.rician_sigma is not None:
         return (
-            found.law.variance[..., :1, None, None]
-            / rician.stabilising_slope(frame.image, found.rician_sigma).square()
+            noise.variance[..., :1, None, None]
+            / rician.stabilising_slope(frame.image, noise.rician_sigma).square()
         )
-    if found.log_map.any():
-        variance = variance * whitening.map_deviation(frame, found).square()
+    if noise.log_map.any():
+        variance = variance * blocks.map_deviation(frame, noise.log_map).square()
     return variance
 
 
-def _like_the_noise(frame: Frame, found: NoiseEstimate) -> Tensor:
+def _like_the_noise(frame: Frame, noise: NoiseEstimate) -> Tensor:
     """A fixed probe with the spectrum that is left once law and map are divided out."""
     signs = probe.signs(frame)
-    if (axes := blocks.block_axes(tuple(frame.image.shape[2:]))) and found.power.diff(dim=-1).any():
-        coloured = spectrum.coloured(blocks.as_slices(signs, axes), found.power).movedim(
+    if (axes := blocks.block_axes(frame)) and noise.power.diff(dim=-1).any():
+        coloured = spectrum.coloured(blocks.as_slices(signs, axes), noise.power).movedim(
             (3, 4), axes
         )
     else:
-        coloured = signs * found.power[..., 0, None, None, None].sqrt()
-    return mix(found.axes.mT, coloured.contiguous())
+        coloured = signs * noise.power[..., 0, None, None, None].sqrt()
+    return mix(noise.axes.mT, coloured.contiguous())

@@ -7,8 +7,8 @@ from pathlib import Path
 import torch
 from PIL import Image
 
-from ..auto.levels import QUALITIES
 from ..backends import backend_info
+from ..core.choices import QUALITIES
 from ..modules.denoise import denoise
 
 SIGMA = 25

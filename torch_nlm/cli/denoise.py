@@ -7,7 +7,7 @@ import warnings
 from argparse import SUPPRESS, ArgumentParser, Namespace
 from collections import Counter
 
-from ..auto.levels import QUALITIES
+from ..core.choices import QUALITIES
 from ..files import FileResult, denoise_files
 from ..files.formats import FORMATS, KINDS
 from ..files.job import LABELS, FileWarning

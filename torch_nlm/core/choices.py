@@ -1,6 +1,6 @@
 """The names that arguments choose among, as types. `typing.get_args` lists them."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 Quality = Literal["fast", "balanced", "best"]
 NoiseName = Literal["auto", "gaussian", "poisson-gaussian", "correlated", "rician"]
@@ -11,3 +11,5 @@ Components = int | Literal["auto"]
 DrawnComponents = int | Literal["random"] | None
 Selection = Literal["svd", "mean-gradient"]
 SigmaMethod = Literal["eigen", "wavelet"]
+
+QUALITIES = get_args(Quality)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +15,10 @@ from .sliding import IMAGE
 
 Region = tuple[slice, slice, slice, slice, slice]
 
-_FILL_SIDE = 5
+FILL_REACH = 2
+# In a shared unit, a pixel that is so many times as large is left alone, since squares would
+# overflow. Nothing that was fitted says what its noise is.
+_MOST_UNITS = 2.0**30
 _EXPONENT_BITS = {
     torch.float32: (torch.int32, 0xFF << 23),
     torch.float64: (torch.int64, 0x7FF << 52),
@@ -42,6 +46,8 @@ class Frame:
             to fine-tune by. None means fully.
         region: Where this frame lies in the one that it was cropped from.
         cropped_from: That one's depth, height and width.
+        filler: Set if the images may be pieces of larger ones, which have to agree with each other.
+            (B, C, 1, 1, 1): what an invalid pixel holds if it has no valid neighbour.
     """
 
     image: Tensor
@@ -55,6 +61,12 @@ class Frame:
     sure_trust: Tensor | None = None
     region: Region | None = None
     cropped_from: tuple[int, ...] | None = None
+    filler: Tensor | None = None
+
+    @property
+    def is_piece(self) -> bool:
+        """Then nothing may depend on where a pixel lies in the frame, or on the frame's size."""
+        return self.filler is not None
 
     @property
     def whole_size(self) -> tuple[int, ...]:
@@ -145,6 +157,7 @@ class Frame:
             repeats=part(self.repeats),
             blur=part(self.blur),
             sure_trust=part(self.sure_trust),
+            filler=part(self.filler),
             region=(b, c, z, y, x),
             cropped_from=self.whole_size,
         )
@@ -248,31 +261,52 @@ def has_any(effect: Tensor) -> bool:
     return not checks.can_read(effect) or bool(effect.any())
 
 
-def prepare(x: Tensor, dims: int, mask: Tensor | None = None, name: str = "x") -> Frame:
+class Scale(NamedTuple):
+    """A frame's `unit` and `filler`, with one row, for all images to share."""
+
+    unit: Tensor
+    filler: Tensor
+
+
+def prepare(
+    x: Tensor, dims: int, mask: Tensor | None = None, name: str = "x", scale: Scale | None = None
+) -> Frame:
     """Check a user's tensor and put it in a frame."""
     checks.choice("spatial_dims", dims, (2, 3))
     checks.image(name, x, dims)
     checks.deployment()
     image = five_axes(x, dims).to(working_type(x.dtype)).contiguous()
+    unit, filler = (None, None) if scale is None else _for_each_image(scale, image, name)
+    limit = math.inf if unit is None else unit * _MOST_UNITS
     good = None if mask is None else ~_checked_mask(mask, image, dims)
     peak = _largest(image, IMAGE) if checks.can_read(x) else None
-    if x.is_floating_point() and (peak is None or not peak.isfinite().all()):
-        finite = _largest(image, 1) < math.inf
-        good = finite if good is None else good & finite
+    may_exceed = x.is_floating_point() or unit is not None
+    if may_exceed and (peak is None or not (peak < limit).all()):
+        is_within = _largest(image, 1) < limit
+        good = is_within if good is None else good & is_within
     if good is not None:
         image, peak = torch.where(good, image, 0), None
-    unit = _power_of_two_below(_largest(image, IMAGE) if peak is None else peak)
-    if good is None:
-        return Frame(image / unit, unit, None, dims, x.dtype)
-    valid = good.to(image.dtype)
-    return Frame(_fill(image / unit, valid, dims), unit, valid, dims, x.dtype)
+    if unit is None:
+        unit = _power_of_two_below(_largest(image, IMAGE) if peak is None else peak)
+    frame = Frame(image / unit, unit, None, dims, x.dtype, filler=filler)
+    return frame if good is None else _filled(frame, good.to(image.dtype))
+
+
+def _for_each_image(scale: Scale, image: Tensor, name: str) -> tuple[Tensor, Tensor]:
+    if image.shape[1] != (channels := scale.filler.shape[1]):
+        raise ValueError(
+            f"{name} must have {channels} channels, as the samples of the fit had, "
+            f"got {image.shape[1]}"
+        )
+    unit, filler = (each.to(image).expand(image.shape[0], -1, -1, -1, -1) for each in scale)
+    return unit, filler
 
 
 def without(frame: Frame, mask: Tensor) -> Frame:
     """The frame with more pixels masked."""
     valid = (~mask).to(frame.image.dtype)
     valid = valid if frame.valid is None else valid * frame.valid
-    return replace(frame, image=_fill(frame.image * valid, valid, frame.dims), valid=valid)
+    return _filled(frame.with_image(frame.image * valid), valid)
 
 
 def _power_of_two_below(peak: Tensor) -> Tensor:
@@ -300,6 +334,7 @@ def _checked_mask(mask: Tensor, image: Tensor, dims: int) -> Tensor:
     return shaped.to(image.device).any(1, keepdim=True).expand_as(image[:, :1])
 
 
-def _fill(image: Tensor, valid: Tensor, dims: int) -> Tensor:
+def _filled(frame: Frame, valid: Tensor) -> Frame:
     """Give invalid pixels, now zero, values that don't disturb the patches around them."""
-    return ops.fill_gaps(image, valid, radii(cube(_FILL_SIDE, dims)))
+    reach = radii(cube(2 * FILL_REACH + 1, frame.dims))
+    return replace(frame, image=ops.fill_gaps(frame.image, valid, reach, frame.filler), valid=valid)

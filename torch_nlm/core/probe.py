@@ -30,7 +30,7 @@ def signs(frame: Frame) -> Tensor:
     of_line, of_column = _keys(image.device, starts, image.shape[1:])
     probe = ((of_line * of_column >> 30 & 2) - 1).to(image.dtype)[None]
     if frame.blur is not None:
-        probe = _blurred(probe, frame.blur)
+        probe = _blurred(probe, frame.blur, frame.dims)
     if frame.repeats is not None:
         probe = torch.where(frame.repeats > 1, probe[:, :1], probe)
     return probe if frame.valid is None else probe * frame.valid
@@ -49,8 +49,8 @@ def _keys(device: torch.device, starts: Sequence[int], size: Sequence[int]) -> t
     return scramble(code)[..., None], last >> 2 | 1
 
 
-def _blurred(probe: Tensor, blur: Tensor) -> Tensor:
-    axes = [axis for axis in SPACE if probe.shape[axis] > 1]
+def _blurred(probe: Tensor, blur: Tensor, dims: int) -> Tensor:
+    axes = [axis for axis in SPACE[-dims:] if probe.shape[axis] > 1]
     probe = mirror(probe, tuple(_BLUR_REACH * (axis in axes) for axis in SPACE))
     for axis in axes:
         probe = _bell_mean(ops.rows(probe.unfold(axis, 2 * _BLUR_REACH + 1, 1)), blur)

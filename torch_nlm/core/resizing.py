@@ -1,27 +1,38 @@
-"""Bilinear resizing of a frame's slices."""
-
-from collections.abc import Sequence
+"""Bilinear resizing of a frame's slices by exactly two, on a grid that starts at their corner."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+# How far a pixel looks that is halved and enlarged again, in its own pixels.
+RESIZING_REACH = 3
+
 
 def halved(x: Tensor, axes: tuple[int, int] = (3, 4)) -> Tensor:
-    return _resized(x, [(x.shape[axis] + 1) // 2 for axis in axes], axes, is_shrinking=True)
+    """An odd side gets its last line twice."""
+    size = [(x.shape[axis] + 1) // 2 for axis in axes]
+    for axis, half in zip(axes, size, strict=True):
+        # A graph that compared the sizes would be tied to them.
+        if torch.compiler.is_compiling() or x.shape[axis] < 2 * half:
+            lines = torch.arange(2 * half, device=x.device).clamp_max(x.shape[axis] - 1)
+            x = x.index_select(axis, lines)
+    return _resized(x, size, axes, is_shrinking=True).contiguous()
 
 
 def enlarged(x: Tensor, like: Tensor, axes: tuple[int, int] = (3, 4)) -> Tensor:
-    return _resized(x, [like.shape[axis] for axis in axes], axes, is_shrinking=False)
+    x = _resized(x, [2 * x.shape[axis] for axis in axes], axes, is_shrinking=False)
+    for axis in axes:
+        x = x.narrow(axis, 0, like.shape[axis])
+    return x
 
 
 def _resized(x: Tensor, size: list[int], axes: tuple[int, int], *, is_shrinking: bool) -> Tensor:
-    def interpolated(planes: Tensor, size: Sequence[int]) -> Tensor:
-        return interpolate(planes, list(size), mode="bilinear", antialias=is_shrinking)
+    def interpolated(planes: Tensor, size: list[int]) -> Tensor:
+        return interpolate(planes, size, mode="bilinear", antialias=is_shrinking)
 
     def matrix(before: int, after: int) -> Tensor:
         identity = torch.eye(before, device=x.device, dtype=x.dtype)
-        return interpolated(identity[None, None], (after, before))[0, 0]
+        return interpolated(identity[None, None], [after, before])[0, 0]
 
     slices = x.movedim(axes, (3, 4))
     planes = slices.flatten(1, 2)
@@ -31,4 +42,4 @@ def _resized(x: Tensor, size: list[int], axes: tuple[int, int], *, is_shrinking:
         resized = down @ planes @ across.T
     else:
         resized = interpolated(planes, size)
-    return resized.unflatten(1, slices.shape[1:3]).movedim((3, 4), axes).contiguous()
+    return resized.unflatten(1, slices.shape[1:3]).movedim((3, 4), axes)

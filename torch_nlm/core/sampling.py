@@ -9,7 +9,7 @@ from torch import Tensor
 from .checks import Size3
 from .constants import constant, remembered
 from .frame import Frame
-from .sliding import SPACE
+from .sliding import POINT, SPACE
 
 _GOLDEN_RATIO = 0.6180339887498949
 # By spatial axes: the side of a mosaic's crops, and the fewest and most of them along an axis.
@@ -54,17 +54,32 @@ def sample_patches(x: Tensor, patch: Size3, count: int) -> Tensor:
     They lie on a grid that flips and transposes with the image, so what is learnt from them does.
     """
     positions = [n - side + 1 for n, side in zip(x.shape[2:], patch, strict=True)]
-    share, wanted = float(count), math.inf
-    for done, n in enumerate(sorted(positions)):
-        wanted = share ** (1 / (3 - done))
-        if n > wanted:
-            break
-        share /= n
-    for axis, side, n in zip(SPACE, patch, positions, strict=True):
+    if patch[0] == 1:  # the slices may be separate pictures, so many of them get a say
+        slices = _along_each([positions[0], positions[1] * positions[2]], count)
+        in_plane = _along_each(positions[1:], count / min(slices, positions[0]))
+        wanted = (slices, in_plane, in_plane)
+    else:
+        wanted = (_along_each(positions, count),) * 3
+    for axis, side, n, along in zip(SPACE, patch, positions, wanted, strict=True):
         if x.shape[axis] > 1:
-            x = _select(x, axis, _spread_patches(x.device, n, max(1, round(wanted)), side))
+            x = _select(x, axis, _spread_patches(x.device, n, max(1, round(along)), side))
     x = x.unflatten(4, (patch[2], -1)).unflatten(3, (patch[1], -1)).unflatten(2, (patch[0], -1))
     return x.permute(0, 1, 2, 4, 6, 3, 5, 7).flatten(5).flatten(2, 4)
+
+
+def _along_each(lengths: list[int], count: float) -> float:
+    """How many places to take along each axis, or all of a shorter one's, for `count` in all."""
+    for done, n in enumerate(sorted(lengths)):
+        wanted = count ** (1 / (len(lengths) - done))
+        if n > wanted:
+            break
+        count /= n
+    return wanted
+
+
+def sample_pixels(x: Tensor, most: int) -> Tensor:
+    """(B, C, n), without a gradient. Of a small image, an eighth."""
+    return sample_patches(x.detach(), POINT, min(most, x[0, 0].numel() // 8 + 1))[:, :, 0]
 
 
 def mosaic(frame: Frame) -> Frame:

@@ -17,7 +17,11 @@ from ..core.filter import Filter
 from ..core.frame import Frame
 from ..core.tiling import tiled
 from ..sizes import added, cube, widest
-from .rotation import MATCHED, RotatedFilter, Rotation, fit_rotation
+from .rotation import MATCHED, Rotation, fit_rotation
+
+# By spatial axes: in a piece of a picture, the grid of reference patches repeats after so many
+# pixels. For volumes it is a multiple of every stride; for pictures, of the pyramids' periods.
+GRID_PERIOD = {2: 64, 3: 20}
 
 
 class Grouping(NamedTuple):
@@ -68,10 +72,31 @@ def _references(frame: Frame, patch: Size3, stride: Size3) -> Tensor:
     for axis, length in enumerate(frame.image.shape[2:]):
         last, step = frame.whole_size[axis] - patch[axis], min(stride[axis], patch[axis])
         span = frame.region and (frame.region[axis + 2].start, length - patch[axis])
-        lines.append(_grid_line(frame.image.device, last, step, span))
+        if frame.is_piece:
+            period = GRID_PERIOD[frame.dims]
+            lines.append(_periodic_line(frame.image.device, last, step, span, period))
+        else:
+            lines.append(_grid_line(frame.image.device, last, step, span))
     z, y, x = lines
     height, width = frame.image.shape[3:]
     return ((z[:, None] * height + y)[..., None] * width + x).flatten()
+
+
+@remembered
+def _periodic_line(
+    device: torch.device, last: int, stride: int, span: tuple[int, int] | None, period: int
+) -> Tensor:
+    """As `_grid_line`, but the same wherever a piece starts on a multiple of the period."""
+    in_period = math.ceil(period / stride)
+
+    def before(place: int) -> int:
+        return (place * in_period + period - 1) // period
+
+    start, stop = 0, before(last) + 1
+    if span is not None:
+        start, stop = before(span[0]), stop if sum(span) == last else before(sum(span) + 1)
+    grid = (torch.arange(start, stop, device=device) * period // in_period).clamp_max(last)
+    return grid if span is None else grid - span[0]
 
 
 @remembered
@@ -125,10 +150,7 @@ def fit_group_filter(frame: Frame, pilot: Filter, groupings: Sequence[Grouping])
     """The group filter after any other."""
     own_reach = widest([added(grouping.patch, grouping.search) for grouping in groupings])
     reach = None if pilot.reach is None else added(pilot.reach, own_reach)
-    if isinstance(pilot, RotatedFilter):
-        rotation: Rotation | None = pilot.rotation
-    else:
-        rotation = fit_rotation(frame) if frame.image.shape[1] > 1 else None
+    rotation = fit_rotation(frame) if frame.image.shape[1] > 1 else None
     fitted = GroupFilter(
         pilot=pilot, groupings=groupings, rotation=rotation, reach=reach, choices=pilot.choices
     )

@@ -1,6 +1,6 @@
 """Decorrelating channels, so that each can be smoothed by what it needs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -8,12 +8,11 @@ from torch import Tensor
 
 from .. import ops
 from ..core.channels import channel_gain, mix, pooled
-from ..core.filter import Filter, Fit
 from ..core.frame import Frame
 from ..core.ramps import Ramp
 from ..core.sampling import covariance, sample_patches
 from ..core.sliding import IMAGE, SPACE
-from ..core.tiling import tiled_over
+from ..sizes import cube
 
 # Patches are matched on this many of the decorrelated channels.
 MATCHED = 3
@@ -40,65 +39,45 @@ class Rotation(NamedTuple):
         return frame.image + mix(frame.local_images(self.back), output - rotated.image)
 
 
-def _axes_of_detail(image: Tensor, scale: Tensor, side: int) -> Tensor:
-    """(B, C, C): as columns, strongest first, for the channels times `scale`."""
+def _principal_axes_of(image: Tensor, scale: Tensor, patch: list[int]) -> Tensor:
     count = min(_PATCHES, image[0, 0].numel() // _PIXELS_PER_PATCH + 8)
-    patches = sample_patches(image, tuple(min(n, side) for n in image.shape[2:]), count)
+    patches = sample_patches(image, tuple(map(min, image.shape[2:], patch)), count)
     detail = (patches - patches.mean(2, keepdim=True)).flatten(2) * scale[..., None]
     return ops.eigenvectors(covariance(detail))[1].mT.to(image.dtype).contiguous()
 
 
 _principal_axes = ops.opaque(
-    "principal_axes(Tensor image, Tensor scale, int side) -> Tensor",
+    "principal_axes(Tensor image, Tensor scale, int[] patch) -> Tensor",
     lambda image, *_: image.new_empty(*image.shape[:2], image.shape[1]),
-    _axes_of_detail,
+    _principal_axes_of,
 )
 
 
-def fit_rotation(frame: Frame) -> Rotation:
+def axes_of_detail(frame: Frame) -> Tensor:
+    """(B, C, C): as columns, strongest first, for the channels once their noise is equal."""
     image = frame.image.detach()
+    patch = cube(_PATCH_SIDE[frame.dims], frame.dims)
+    return _principal_axes(image, _equalising_gain(frame).expand(image.shape[:2]), list(patch))
+
+
+def _equalising_gain(frame: Frame) -> Tensor:
     gain = channel_gain(frame.noise.detach())
-    scale = torch.ones_like(image[:, :, 0, 0, 0]) if gain is None else gain.flatten(1)
-    axes = _principal_axes(image, scale.expand(image.shape[:2]), _PATCH_SIDE[frame.dims])
+    return torch.ones_like(frame.image[:, :, 0, 0, 0]) if gain is None else gain.flatten(1)
+
+
+def fit_rotation(frame: Frame) -> Rotation:
+    return rotation_to(axes_of_detail(frame), frame)
+
+
+def rotation_to(axes: Tensor, frame: Frame) -> Rotation:
+    scale = _equalising_gain(frame)
     level = pooled(frame.noise) * (frame.noise.amax(1, keepdim=True) > 0)
     if frame.repeats is not None:
         level = level * frame.repeats.sqrt()  # the copies' noise all lands in the first channel
     return Rotation(axes.mT * scale[:, None], axes / scale[..., None], level)
 
 
-@dataclass(kw_only=True)
-class RotatedFilter(Filter):
-    """A filter that works on the rotated channels."""
-
-    rotation: Rotation
-    inner: Filter
-
-    def run(self, frame: Frame) -> list[Tensor]:
-        rotated = self.rotation.apply(frame)
-        return [self.rotation.undo(frame, rotated, self.inner.run(rotated)[0])]
-
-
-def fit_rotated(frame: Frame, fit: Fit) -> Filter:
-    """`fit` on decorrelated channels, as a filter for the frame itself."""
-    if frame.image.shape[1] == 1:
-        return fit(frame)
-    rotation = fit_rotation(frame)
-    rotated = rotation.apply(frame)
-    inner = fit(_trusted_as_far_as_pooled(rotated, frame.noise.detach()))
-    estimate, inner.output, output = inner.output, None, None
-    if estimate is not None:
-
-        def undo(tile: Frame) -> Tensor:
-            turned = tile.with_image(tile.local(rotated.image))
-            return rotation.undo(tile, turned, tile.local(estimate))
-
-        output = tiled_over(estimate, undo, frame, (0, 0, 0))
-    return RotatedFilter(
-        rotation=rotation, inner=inner, reach=inner.reach, choices=inner.choices, output=output
-    )
-
-
-def _trusted_as_far_as_pooled(rotated: Frame, sigma: Tensor) -> Frame:
+def trusted_as_far_as_pooled(rotated: Frame, sigma: Tensor) -> Frame:
     """One map stands for all the channels'. If they differ in shape, SURE can't rely on it."""
     if sigma.shape[1] == 1 or sigma.shape[2:].numel() == 1:
         return rotated

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from ..auto import levels, report, under_noise
-from ..auto.levels import QUALITIES
+from ..auto import chain, report
+from ..auto.as_filter import fit_quality
+from ..auto.stage import Context, Settings
 from ..core import checks
 from ..core.call import Analysis
 from ..core.checks import Level
-from ..core.choices import NoiseName, Quality
+from ..core.choices import QUALITIES, NoiseName, Quality
 from ..core.filter import Filter
 from ..core.frame import Frame, prepare
 from ..core.layout import ChannelAxis, Layout, as_tensor, is_array
@@ -26,8 +27,6 @@ _Images = TypeVar("_Images", Tensor, "NDArray[Any]")
 
 class ModelledDenoiser(Denoiser):
     """Finds each image's noise, makes it white, and runs the filter that `_fit` gives."""
-
-    _is_level = False
 
     def __init__(self, noise: NoiseName | NoiseModel, spatial_dims: int) -> None:
         super().__init__(spatial_dims)
@@ -51,18 +50,18 @@ class ModelledDenoiser(Denoiser):
             frame = self._frame(x, sigma, mask)
             if x.numel() == 0:
                 return super().analyze(x)
-            return report.analyze(*self._run(frame), x)
+            return report.analyze(frame, Context(self._settings(), {}, fits=True), x)
 
     def _denoise(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
         with full_precision(x):
             frame = self._frame(x, sigma, mask)
             if x.numel() == 0:
                 return x.clone()
-            denoising, output = self._run(frame)
-            return denoising.frame.restore(output, x, may_wait=True)
+            output = chain.denoise(frame, Context(self._settings(), {}, fits=True))
+            return frame.restore(output, x, may_wait=True)
 
-    def _run(self, frame: Frame) -> tuple[under_noise.Denoising, Tensor]:
-        return under_noise.denoise(frame, model_of(self.noise), self._fit, is_level=self._is_level)
+    def _settings(self) -> Settings:
+        raise NotImplementedError
 
     def _frame(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Frame:
         frame = prepare(x, self.spatial_dims, mask)
@@ -99,6 +98,9 @@ class WithNoise(ModelledDenoiser):
     def _fit(self, frame: Frame) -> Filter:
         return fit_of(self.denoiser)(frame)
 
+    def _settings(self) -> Settings:
+        return Settings(model_of(self.noise), denoiser=self._fit)
+
     def extra_repr(self) -> str:
         return self._shown("noise", spatial_dims=2)
 
@@ -113,7 +115,6 @@ class Denoise(ModelledDenoiser):
     """
 
     fixed_weights = False  # for pickles that lack it
-    _is_level = True
 
     def __init__(
         self,
@@ -128,7 +129,10 @@ class Denoise(ModelledDenoiser):
         self.quality, self.fixed_weights = quality, fixed_weights
 
     def _fit(self, frame: Frame) -> Filter:
-        return levels.fit_level(frame, self.quality, fixed_weights=self.fixed_weights)
+        return fit_quality(frame, self.quality, fixed_weights=self.fixed_weights)
+
+    def _settings(self) -> Settings:
+        return Settings(model_of(self.noise), self.quality, fixed_weights=self.fixed_weights)
 
     def extra_repr(self) -> str:
         return self._shown("quality", "noise", spatial_dims=2, fixed_weights=False)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 from torch import nn
 
-from ..auto import levels
+from ..auto.as_filter import fit_quality
 from ..core import checks
 from ..core.choices import DrawnComponents
 from ..core.filter import Filter
@@ -116,7 +116,7 @@ class SureLET(Denoiser):
 
     def _fit(self, frame: Frame) -> Filter:
         if len(self.members) == 0:
-            return levels.fit_level(frame, "balanced", include_input=self.include_input)
+            return fit_quality(frame, "balanced", include_input=self.include_input)
         return self._combine(list(self.members), frame)
 
     def _combine(self, members: list[nn.Module], frame: Frame) -> Filter:

@@ -51,14 +51,15 @@ class Air(NamedTuple):
 @torch.no_grad()
 def find(frame: Frame, expected: Tensor) -> Air:
     """`expected` is (B, C): sigma as the whole image's detail suggests it."""
-    axes = blocks.block_axes(tuple(frame.image.shape[2:]))
+    axes = blocks.block_axes(frame)
     if axes is None:
         nothing = frame.image.new_zeros(frame.image.shape[:2])
         return Air(nothing, nothing)
-    cells = _cells(frame.image, axes)
+    most = blocks.most_blocks(frame)
+    cells = _cells(frame.image, axes, most)
     usable = (cells > 0).to(cells.dtype).mean((3, 4)) > 1 - _MOST_ZEROS
     if frame.valid is not None:
-        usable = usable & (_cells(frame.valid, axes).amin((3, 4)) > 0)
+        usable = usable & (_cells(frame.valid, axes, most).amin((3, 4)) > 0)
     means = cells.mean((3, 4))
     powers = cells.square().mean((3, 4))
     plausible = usable * _bell((_variation(means, powers) - _RAYLEIGH_VARIATION) / _VARIATION_WIDTH)
@@ -92,9 +93,9 @@ def find(frame: Frame, expected: Tensor) -> Air:
     return Air(sigma[..., 0], belief[..., 0])
 
 
-def _cells(planes: Tensor, axes: tuple[int, int]) -> Tensor:
+def _cells(planes: Tensor, axes: tuple[int, int], most: int) -> Tensor:
     """(B, C, n, side, side): parts of the sampled blocks, small enough to fit beside a head."""
-    sample = blocks.cut_blocks(blocks.as_slices(planes, axes))
+    sample = blocks.cut_blocks(blocks.as_slices(planes, axes), most)
     return blocks.squares(sample, _SIDE)
 
 

@@ -1,4 +1,4 @@
-"""The sample of an image that its noise is measured on: up to 256 square blocks."""
+"""The sample of an image that its noise is measured on: square blocks."""
 
 import math
 from typing import NamedTuple
@@ -13,7 +13,8 @@ from ..core.frame import Frame
 from . import law, outliers
 
 SIDE = 16
-MOST_BLOCKS = 256
+# Of one image, and of the pieces that a shared fit pools.
+MOST_BLOCKS, MOST_POOLED_BLOCKS = 256, 2048
 # A volume is sampled on at least this many slices, if it has them.
 _FEWEST_SLICES = 6
 MAP_KNOTS = 5
@@ -40,12 +41,28 @@ class Blocks(NamedTuple):
     has_outliers: Tensor
 
 
-def block_axes(size: Size3) -> tuple[int, int] | None:
+def block_axes(frame: Frame) -> tuple[int, int] | None:
     """The two axes of a frame that blocks lie along; None if it is too small to hold one."""
-    for first, second in ((3, 4), (2, 4), (2, 3)):
-        if min(size[first - 2], size[second - 2]) >= SIDE:
+    for first, second in ((3, 4), (2, 4), (2, 3)) if frame.dims == 3 else ((3, 4),):
+        if min(frame.image.shape[first], frame.image.shape[second]) >= SIDE:
             return first, second
     return None
+
+
+def most_blocks(frame: Frame) -> int:
+    return MOST_POOLED_BLOCKS if frame.is_piece else MOST_BLOCKS
+
+
+def map_deviation(frame: Frame, log_map: Tensor) -> Tensor:
+    """A map as a factor on the deviation, in a shape that broadcasts against the frame."""
+    axes = block_axes(frame) or (3, 4)
+    down, across = (pixel_hats(frame.image, axis, MAP_KNOTS) for axis in axes)
+    at_pixels = down @ log_map.view(-1, 1, 1, MAP_KNOTS, MAP_KNOTS) @ across.T
+    return (at_pixels / 2).exp().movedim((3, 4), axes)
+
+
+def pixel_hats(like: Tensor, axis: int, knots: int) -> Tensor:
+    return law.even_hats(like.device, like.dtype, like.shape[axis], knots)
 
 
 def as_slices(x: Tensor, axes: tuple[int, int]) -> Tensor:
@@ -54,9 +71,9 @@ def as_slices(x: Tensor, axes: tuple[int, int]) -> Tensor:
 
 
 def sample_blocks(frame: Frame, axes: tuple[int, int]) -> Blocks:
-    image = as_slices(frame.image.detach(), axes)
+    image, most = as_slices(frame.image.detach(), axes), most_blocks(frame)
     # With a rim of one pixel, so that every pixel has all its neighbours.
-    rimmed = _cut(image, rim=1)
+    rimmed = _cut(image, most, rim=1)
     values = rimmed[..., 1:-1, 1:-1]
     excess = outliers.excess(rimmed)
     cleaned = values - excess
@@ -66,20 +83,20 @@ def sample_blocks(frame: Frame, axes: tuple[int, int]) -> Blocks:
     is_inside = torch.minimum(cleaned - lowest, highest - cleaned).sign_()
     valid = torch.ones_like(values[:, 0, :, 0, 0])
     if frame.valid is not None:
-        valid = cut_blocks(as_slices(frame.valid, axes)).mean((1, 3, 4))
+        valid = cut_blocks(as_slices(frame.valid, axes), most).mean((1, 3, 4))
     return Blocks(
         values=cleaned - level[..., None, None, None],
         level=level,
         valid=valid,
         at_extreme=1 - is_inside.mean((3, 4)),
-        near=_near(image.device, image.dtype, image.shape[2:]),
+        near=_near(image.device, image.dtype, image.shape[2:], most),
         has_outliers=outliers.are_serious(excess, cleaned),
     )
 
 
-def cut_blocks(planes: Tensor) -> Tensor:
+def cut_blocks(planes: Tensor, most: int = MOST_BLOCKS) -> Tensor:
     """The blocks of (B, C, slices, rows, columns) planes, as they are."""
-    return _cut(planes, rim=0)
+    return _cut(planes, most, rim=0)
 
 
 def squares(planes: Tensor, side: int) -> Tensor:
@@ -88,15 +105,16 @@ def squares(planes: Tensor, side: int) -> Tensor:
     return grid.transpose(4, 5).flatten(2, 4)
 
 
-def _grid(depth: int, height: int, width: int) -> tuple[list[int], list[int], list[int]]:
+def _grid(size: Size3, most: int) -> tuple[list[int], list[int], list[int]]:
     """The slices, and where blocks start on them. They overlap only to cover a small image."""
-    per_slice = MOST_BLOCKS // min(depth, _FEWEST_SLICES)
+    depth, height, width = size
+    per_slice = most // min(depth, _FEWEST_SLICES)
     short, long = sorted(math.ceil(n / SIDE) for n in (height, width))
-    most = max(math.isqrt(per_slice), per_slice // short)
-    short, long = min(short, most), min(long, most)
+    longest = max(math.isqrt(per_slice), per_slice // short)
+    short, long = min(short, longest), min(long, longest)
     rows = _spread(height - SIDE, short if height < width else long)
     columns = _spread(width - SIDE, long if height < width else short)
-    count = min(depth, max(1, MOST_BLOCKS // (len(rows) * len(columns))))
+    count = min(depth, max(1, most // (len(rows) * len(columns))))
     margin = (depth - count) // (2 * count)  # the outermost slices are often empty
     slices = [margin + at for at in _spread(depth - 1 - 2 * margin, count)]
     return slices, rows, columns
@@ -109,8 +127,8 @@ def _spread(last: int, count: int) -> list[int]:
 
 
 @remembered
-def _near(device: torch.device, dtype: torch.dtype, size: Size3) -> Tensor:
-    slices, *starts = _grid(*size)
+def _near(device: torch.device, dtype: torch.dtype, size: Size3, most: int) -> Tensor:
+    slices, *starts = _grid(size, most)
     down, across = (
         law.unit_hats((constant(device, dtype, tuple(along)) + SIDE / 2) / length, MAP_KNOTS)
         for along, length in zip(starts, size[1:], strict=True)
@@ -118,9 +136,9 @@ def _near(device: torch.device, dtype: torch.dtype, size: Size3) -> Tensor:
     return torch.kron(down, across).repeat(len(slices), 1)
 
 
-def _cut(image: Tensor, rim: int) -> Tensor:
+def _cut(image: Tensor, most: int, rim: int) -> Tensor:
     """(B, C, n, side, side). The rim is mirrored where it leaves the image."""
-    slices, rows, columns = _indices(image.device, image.shape[2:], rim)
+    slices, rows, columns = _indices(image.device, image.shape[2:], most, rim)
     if len(slices) < image.shape[2]:
         image = image.index_select(2, slices)
     image = image.index_select(3, rows)
@@ -129,8 +147,12 @@ def _cut(image: Tensor, rim: int) -> Tensor:
 
 
 @remembered
-def _indices(device: torch.device, size: Size3, rim: int) -> tuple[Tensor, Tensor, Tensor]:
-    slices, rows, columns = (constant(device, torch.int64, tuple(each)) for each in _grid(*size))
+def _indices(
+    device: torch.device, size: Size3, most: int, rim: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    slices, rows, columns = (
+        constant(device, torch.int64, tuple(each)) for each in _grid(size, most)
+    )
     within = torch.arange(-rim, SIDE + rim, device=device)
     down, across = ((starts[:, None] + within).flatten() for starts in (rows, columns))
     return slices, fold(down, size[1]), fold(across, size[2])

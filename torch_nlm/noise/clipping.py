@@ -10,7 +10,7 @@ from .. import ops
 from ..core.frame import Frame
 from ..core.ramps import Ramp
 from ..core.sampling import sample_patches
-from ..core.sliding import SPACE
+from ..core.sliding import POINT, SPACE
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _REACH = 4.0  # in sigmas; further from an end the bias is under 1e-5 sigma
@@ -24,31 +24,28 @@ _TAIL_SCALE = 0.2316419
 _TAIL_SERIES = (1.330274429, -1.821255978, 1.781477937, -0.356563782, 0.31938153)
 
 
-class End(NamedTuple):
-    """Black or white: (B, C, 1, 1, 1) values, whether pixels pile up at them, and how far off the
-    nearest other value lies."""
+class Ends(NamedTuple):
+    """(B, C, 2, 1, 1), for black and then white: the values, whether pixels pile up at them, and
+    how far off the nearest other value lies."""
 
     value: Tensor
     is_piled: Tensor
     gap: Tensor
 
-    def clips(self, sigma: Tensor) -> Tensor:
-        """From 0 to 1: whether noise of this level is cut off here."""
-        return self.is_piled * (1 - _GAP.at(self.gap / sigma.clamp_min(1e-12)))
 
-
-def find_ends(frame: Frame) -> tuple[End, End]:
+def find_ends(frame: Frame) -> Ends:
     image = frame.image.detach()
-    sample = sample_patches(image, (1, 1, 1), _SAMPLE)[:, :, None]
-    least = max(_PILE_PIXELS, _PILE_SHARE * sample.shape[-1])
+    sample = sample_patches(image, POINT, _SAMPLE)[:, :, None]
+    value = torch.cat([image.amin(SPACE, keepdim=True), image.amax(SPACE, keepdim=True)], 2)
+    is_other, distance = _distances(sample, value)
+    others, count = is_other.sum(-1, keepdim=True), sample.shape[-1]
+    is_piled = (others <= count - max(_PILE_PIXELS, _PILE_SHARE * count)) & (others > 0)
+    return Ends(value, is_piled, distance.amin(-1, keepdim=True))
 
-    def end(value: Tensor) -> End:
-        is_other, distance = _distances(sample, value)
-        others = is_other.sum(-1, keepdim=True)
-        is_piled = (others <= sample.shape[-1] - least) & (others > 0)
-        return End(value, is_piled, distance.amin(-1, keepdim=True))
 
-    return end(image.amin(SPACE, keepdim=True)), end(image.amax(SPACE, keepdim=True))
+def is_cut_off(gap: Tensor, sigma: Tensor) -> Tensor:
+    """From 0 to 1: whether a pile is where noise of this level was cut off."""
+    return 1 - _GAP.at(gap / sigma.clamp_min(1e-12))
 
 
 @ops.pointwise
@@ -59,9 +56,13 @@ def _distances(values: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @ops.pointwise
-def unclipped(mean: Tensor, end: Tensor, sigma: Tensor, share: Tensor, inward: int) -> Tensor:
-    """Less a share of what clipping at an end has added. `inward` is 1 at black and -1 at white."""
-    return mean - inward * share * _bias(inward * (mean - end), sigma)
+def unclipped(
+    noisy: Tensor, sigma: Tensor, mean: Tensor, end: Tensor, share: Tensor, inward: int
+) -> Tensor:
+    """`mean`, less a share of what clipping at an end has added. `inward` is 1 at black and -1 at
+    white. A noisy pixel beyond the end shows that this image wasn't clipped there."""
+    is_inside = inward * (noisy - end) >= 0
+    return mean - inward * share * is_inside * _bias(inward * (mean - end), sigma)
 
 
 def _bias(distance: Tensor, sigma: Tensor) -> Tensor:

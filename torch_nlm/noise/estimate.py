@@ -27,7 +27,7 @@ class NoiseEstimate:
     and a flat spectrum.
 
     Attributes:
-        law: The variance by channel and brightness.
+        brightness, variance: The `law`, for each channel.
         log_map: (B, MAP_KNOTS ** 2): the logarithm of a factor on it that varies over the frame.
         axes: (B, C, C): rows that decorrelate the channels once law and map are divided out.
         power: (B, C, BANDS): the spectrum that is then left in each of those channels.
@@ -35,17 +35,32 @@ class NoiseEstimate:
         has_outliers: (B,): whether there are hot pixels or the like to look for.
         rician_sigma: If not None, the image is a magnitude with this much noise on each part,
             and the rest describes its noise after `rician.stabilise`.
-        line: The (B, C) gain and offset of a model that has them.
+        gain, offset: (B, C), for a model that has them.
     """
 
-    law: VarianceLaw
+    brightness: Tensor
+    variance: Tensor
     log_map: Tensor
     axes: Tensor
     power: Tensor
     error: Tensor
     has_outliers: Tensor
     rician_sigma: Tensor | None = None
-    line: tuple[Tensor, Tensor] | None = None
+    gain: Tensor | None = None
+    offset: Tensor | None = None
+
+    @property
+    def law(self) -> VarianceLaw:
+        return VarianceLaw(self.brightness, self.variance)
+
+    def with_law(self, law: VarianceLaw, **others: Tensor) -> "NoiseEstimate":
+        return replace(self, **law._asdict(), **others)
+
+    @functools.cached_property
+    def typical_deviation(self) -> Tensor:
+        """(B, 1, 1, 1, 1): the law's at the middle brightness, over all channels."""
+        variance = self.law_for_counts.variance[..., KNOTS // 2]
+        return variance.mean(1).sqrt().view(-1, 1, 1, 1, 1)
 
     @functools.cached_property
     def colour(self) -> Tensor:
@@ -70,7 +85,7 @@ class NoiseEstimate:
     def calibrated_law(self) -> VarianceLaw:
         """The variance of a pixel, where the map is one."""
         variance = self.law_for_counts.variance * self.channel_variances()[..., None]
-        added = self.law_for_counts.variance - self.law.variance
+        added = self.law_for_counts.variance - self.variance
         return self.law._replace(variance=torch.maximum(variance - added, variance / 100 + _TINY))
 
     def as_white(self) -> "NoiseEstimate":
@@ -91,7 +106,8 @@ def white_noise(frame: Frame, sigma: Tensor) -> NoiseEstimate:
     steps = torch.arange(KNOTS, device=sigma.device, dtype=sigma.dtype) - KNOTS // 2
     middle = frame.image.detach().mean((2, 3, 4))[..., None]
     return NoiseEstimate(
-        law=VarianceLaw(middle + steps, variance[..., None].expand(-1, -1, KNOTS)),
+        brightness=middle + steps,
+        variance=variance[..., None].expand(-1, -1, KNOTS),
         log_map=sigma.new_zeros(batch, blocks.MAP_KNOTS**2),
         axes=torch.eye(channels, device=sigma.device, dtype=sigma.dtype).expand(batch, -1, -1),
         power=(strongest > 0).to(sigma.dtype)[..., None].expand(-1, channels, BANDS),
@@ -103,10 +119,11 @@ def white_noise(frame: Frame, sigma: Tensor) -> NoiseEstimate:
 @torch.no_grad()
 def measure(frame: Frame, *, by_brightness: bool = True, by_place: bool = True) -> NoiseEstimate:
     """Without `by_brightness` the law is held flat, and without `by_place` the map."""
-    axes = blocks.block_axes(tuple(frame.image.shape[2:]))
+    axes = blocks.block_axes(frame)
     if axes is None:
         return _measure_tiny(frame)
-    values = min(frame.image[0, 0].numel(), blocks.MOST_BLOCKS * blocks.SIDE**2)
+    by_place = by_place and not frame.is_piece
+    values = min(frame.image[0, 0].numel(), blocks.most_blocks(frame) * blocks.SIDE**2)
     parts = [
         _measure(blocks.sample_blocks(frame.images(*run), axes), by_brightness, by_place)
         for run in frame.sampling_runs(2 * values)
@@ -118,7 +135,7 @@ def measure(frame: Frame, *, by_brightness: bool = True, by_place: bool = True) 
 def _checked_in_depth(frame: Frame, found: NoiseEstimate) -> NoiseEstimate:
     """Slices can be edges all over, which adds to the reading. If the noise is white, the classical
     estimate bounds it: its small cubes fit between the edges."""
-    least, most = found.law.variance.flatten(1).aminmax(dim=1)
+    least, most = found.variance.flatten(1).aminmax(dim=1)
     is_even = (least == most) & (found.log_map.abs().amax(1) == 0)
     read = found.calibrated_law.variance.mean((1, 2))
     classical = white.estimate(frame).square().flatten(1).mean(1)
@@ -142,7 +159,8 @@ def _measure(sample: blocks.Blocks, by_brightness: bool, by_place: bool) -> Nois
     found = trained.spectrum(described.features, described.usable)
     present = described.usable.amax(-1, keepdim=True)
     return NoiseEstimate(
-        law=law._replace(brightness=law.brightness + sample.level[..., None]),
+        brightness=law.brightness + sample.level[..., None],
+        variance=law.variance,
         log_map=log_map,
         axes=axes,
         power=spectrum.settled(found.log_power + described.reference[..., None], present),
@@ -162,15 +180,5 @@ def _measure_tiny(frame: Frame) -> NoiseEstimate:
 
 
 def _joined(parts: list[NoiseEstimate]) -> NoiseEstimate:
-    def joined(name: str) -> Tensor:
-        return torch.cat([getattr(part, name) for part in parts])
-
-    law = VarianceLaw(*map(torch.cat, zip(*(part.law for part in parts), strict=True)))
-    return NoiseEstimate(
-        law,
-        joined("log_map"),
-        joined("axes"),
-        joined("power"),
-        joined("error"),
-        joined("has_outliers"),
-    )
+    names = [name for name, tensor in vars(parts[0]).items() if tensor is not None]
+    return NoiseEstimate(**{name: torch.cat([vars(p)[name] for p in parts]) for name in names})

@@ -127,12 +127,11 @@ class PoissonGaussian(NoiseModel):
         offset = None if self.read_noise is None else (self.read_noise / unit).square()
         if gain is not None and offset is not None:
             known = white_noise(frame, (gain + offset > 0).to(unit.dtype))
-            return replace(
-                known, law=straight_law(frame.image.detach(), gain, offset), line=(gain, offset)
-            )
+            line = straight_law(frame.image.detach(), gain, offset)
+            return known.with_law(line, gain=gain, offset=offset)
 
-        found = measure(frame, by_place=False)
-        white = found.as_white()
+        estimated = measure(frame, by_place=False)
+        white = estimated.as_white()
         measured = white.calibrated_law
         gain, offset = measured.line(gain, offset)
         straight = straight_law(frame.image.detach(), gain.clamp_min(0), offset)
@@ -146,9 +145,9 @@ class PoissonGaussian(NoiseModel):
             torch.where(is_straight, straight.brightness, measured.brightness),
             torch.where(is_straight, straight.variance, variance),
         )
-        spectrum = found.power / white.power.clamp_min(1e-30)
-        power = torch.lerp(white.power.sign(), spectrum, found.colour.view(-1, 1, 1))
-        return replace(found, law=law, power=power, line=(gain, offset))
+        spectrum = estimated.power / white.power.clamp_min(1e-30)
+        power = torch.lerp(white.power.sign(), spectrum, estimated.colour.view(-1, 1, 1))
+        return estimated.with_law(law, power=power, gain=gain, offset=offset)
 
 
 @dataclass(frozen=True)
@@ -177,13 +176,13 @@ class Rician(NoiseModel):
         # Stabilised by the right sigma the noise has a variance of one. What it has corrects
         # sigma, unless that came from the air.
         stable = frame.with_image(rician.stabilise(frame.image.detach(), _planes(sigma)))
-        found = measure(stable, by_brightness=False, by_place=False)
-        read = found.calibrated_law.variance[..., KNOTS // 2]
+        estimated = measure(stable, by_brightness=False, by_place=False)
+        read = estimated.calibrated_law.variance[..., KNOTS // 2]
         correction = read.clamp(*_RICIAN_CORRECTIONS)
         variance = torch.lerp(correction, read, belief)
-        law = found.law._replace(variance=found.law.variance / variance[..., None])
+        relative = estimated.variance / variance[..., None]
         sigma = sigma * correction.pow((1 - belief) / 2)
-        return replace(found, law=law, rician_sigma=_planes(sigma))
+        return replace(estimated, variance=relative, rician_sigma=_planes(sigma))
 
 
 def _planes(each: Tensor) -> Tensor:

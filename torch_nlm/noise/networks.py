@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import ops
+from .blocks import MOST_BLOCKS
 from .statistics import BANDS, FEATURES, POWERS
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
@@ -116,7 +117,10 @@ class LawNetwork(nn.Module):
         local = measured + correction
         trust = _attention(score, usable).mT
         level = trust.mT @ local
-        trust = trust * usable.sum(-1)[..., None, None]
+        counted = usable
+        if usable.shape[-1] > MOST_BLOCKS:  # more count as the most that it was trained on
+            counted = usable * (MOST_BLOCKS / usable.sum(-1, keepdim=True)).clamp_max(1)
+        trust = trust * counted.sum(-1)[..., None, None]
         departures = local - level
         at_knots = _averages(bright * trust, departures)
         at_places = _averages(near * trust, departures)
@@ -133,7 +137,7 @@ class LawNetwork(nn.Module):
             _averages(bright * trust, blocks),
             at_knots,
             (bright * trust).sum(2)[..., None].log1p(),
-            (bright * usable[..., None]).sum(2)[..., None].log1p(),
+            (bright * counted[..., None]).sum(2)[..., None].log1p(),
         ]
         gate, nudge = self.knot(torch.cat(knot_inputs, -1)).split(1, -1)
         by_brightness = _gate(gate) * (at_knots + nudge / 4)

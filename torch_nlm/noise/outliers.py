@@ -18,6 +18,8 @@ _SIGMAS = 5.0
 # The same in mean steps between pixels, which are about as large as the noise or larger.
 _STEPS = 6.0
 
+REACH = 1
+
 _Pick = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -28,7 +30,7 @@ def find(frame: Frame, law: VarianceLaw) -> Tensor:
         own_law = VarianceLaw(*(tile.local_images(part) for part in law))
         return [_is_outlier(_around(mirror(tile.image.detach(), (0, 1, 1))), own_law.knots)]
 
-    return tiled(in_tile, frame, (0, 1, 1))[0].amax(1, keepdim=True) > 0
+    return tiled(in_tile, frame, (0, REACH, REACH))[0].amax(1, keepdim=True) > 0
 
 
 def excess(x: Tensor) -> Tensor:

@@ -14,28 +14,30 @@ DOUBTFUL = 0.4
 
 
 def profiles(
-    frame: Frame, found: NoiseEstimate | None, sigma: Tensor, clipped: Tensor
+    frame: Frame, noise: NoiseEstimate | None, sigma: Tensor, clipped: Tensor
 ) -> tuple[NoiseProfile, ...]:
     """`sigma` is (B, C), in the frame's units. Without an estimate, it was given."""
     unit = frame.unit.view(-1, 1).double()
     levels, is_clipped = (sigma * unit).tolist(), clipped.tolist()
-    if found is None:
+    if noise is None:
         pairs = zip(levels, is_clipped, strict=True)
         return tuple(NoiseProfile("gaussian", tuple(each), clipped=flag) for each, flag in pairs)
 
-    gain, offset = found.line or found.calibrated_law.line()
-    rises = _rises(found, gain, offset).tolist()
+    gain, offset = noise.gain, noise.offset
+    if gain is None or offset is None:
+        gain, offset = noise.calibrated_law.line()
+    rises = _rises(noise, gain, offset).tolist()
     gains, offsets = (gain * unit).tolist(), (offset * unit.square()).tolist()
-    is_correlated = (found.colour > 0.5).tolist()
+    is_correlated = (noise.colour > 0.5).tolist()
     # At full and at half resolution: these bands lie an octave apart.
-    relative = found.power[..., [3, 1]].sqrt().mT.double()
-    absolute = relative * (found.law.variance.mean((1, 2)).sqrt()[:, None] * unit)[..., None]
+    relative = noise.power[..., [3, 1]].sqrt().mT.double()
+    absolute = relative * (noise.variance.mean((1, 2)).sqrt()[:, None] * unit)[..., None]
     results = []
-    for i, is_doubtful in enumerate((found.error > DOUBTFUL).tolist()):
+    for i, is_doubtful in enumerate((noise.error > DOUBTFUL).tolist()):
         kinds = ["poisson-gaussian"] * rises[i] + ["correlated"] * is_correlated[i]
-        scales = (relative if rises[i] or found.rician_sigma is not None else absolute)[i].tolist()
+        scales = (relative if rises[i] or noise.rician_sigma is not None else absolute)[i].tolist()
         profile = NoiseProfile(
-            kind="rician" if found.rician_sigma is not None else "+".join(kinds) or "gaussian",
+            kind="rician" if noise.rician_sigma is not None else "+".join(kinds) or "gaussian",
             sigma=tuple(levels[i]),
             gain=tuple(gains[i]) if rises[i] else None,
             offset=tuple(offsets[i]) if rises[i] else None,
@@ -47,7 +49,7 @@ def profiles(
     return tuple(results)
 
 
-def _rises(found: NoiseEstimate, gain: Tensor, offset: Tensor) -> Tensor:
-    darkest, brightest = (gain * found.law.brightness[..., k] + offset for k in (0, -1))
-    has_noise = found.power.amax((1, 2)) > 0
+def _rises(noise: NoiseEstimate, gain: Tensor, offset: Tensor) -> Tensor:
+    darkest, brightest = (gain * noise.brightness[..., k] + offset for k in (0, -1))
+    has_noise = noise.power.amax((1, 2)) > 0
     return torch.logical_and(has_noise, brightest.sum(1) > _RISE * darkest.sum(1))

@@ -1,17 +1,19 @@
 """Rician noise, the magnitude of a complex signal with white noise on both parts."""
 
-import functools
 import math
 
 import torch
 from torch import Tensor
 
+from ..core.constants import remembered
 from ..core.sliding import box_sum
 from .law import VarianceLaw
 
 # z + _LIFT * tanh(z / _KNEE) has a standard deviation within 2% of one at every signal level.
 _LIFT, _KNEE = 3.2433, 0.424
 _TOP = 20.0
+# Of the box that a faint signal is averaged over.
+FAINT_SIDE = 7
 _SMALLEST_SIGMA = 1e-7
 # Of pure noise, in sigmas.
 RAYLEIGH_MEAN, RAYLEIGH_VARIANCE = math.sqrt(math.pi / 2), 2 - math.pi / 2
@@ -40,13 +42,13 @@ def stabilising_slope(image: Tensor, sigma: Tensor) -> Tensor:
     return (1 + _LIFT / _KNEE * (1 - torch.tanh(image / sigma / _KNEE).square())) / sigma
 
 
-def signal_from(stable: Tensor, sigma: Tensor) -> Tensor:
+def signal_from(stable: Tensor, sigma: Tensor, table: Tensor) -> Tensor:
     """From a denoised stabilised magnitude to the signal, without the magnitude's bias."""
-    signal, mean = (stable.new_tensor(column) for column in _table())
+    signal, mean = table
     # Under about one sigma the mean hardly depends on the signal, so the way back magnifies
     # any noise that is left. There the mean is taken over a wider area.
     faint = ((mean[0] + 0.9 - stable) / 0.5).clamp(0, 1)
-    sides = tuple(7 if n > 1 else 1 for n in stable.shape[2:])
+    sides = tuple(FAINT_SIDE if n > 1 else 1 for n in stable.shape[2:])
     wider = box_sum(stable * faint, sides) / box_sum(faint, sides).clamp_min(1e-6)
     stable = torch.lerp(stable, wider, faint)
     # What remains under half a sigma is more likely noise than signal.
@@ -62,10 +64,11 @@ def _lifted(z: Tensor) -> Tensor:
     return z + _LIFT * torch.tanh(z / _KNEE)
 
 
-@functools.cache
-def _table() -> tuple[list[float], list[float]]:
-    """Signal levels, and the mean of the stabilised magnitude at each."""
+@remembered
+def table_of_means(device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Two rows: signal levels, and the mean of the stabilised magnitude at each."""
     signal = _TOP * torch.linspace(0, 1, 200, dtype=torch.float64, device="cpu")[:, None] ** 1.5
     z = torch.linspace(0, _TOP + 8, 2801, dtype=torch.float64, device="cpu")
     density = z * torch.exp(-((z - signal) ** 2) / 2) * torch.special.i0e(z * signal)
-    return signal[:, 0].tolist(), (density @ _lifted(z) / density.sum(1)).tolist()
+    table = torch.stack([signal[:, 0], density @ _lifted(z) / density.sum(1)])
+    return table.to(dtype).to(device, non_blocking=True)

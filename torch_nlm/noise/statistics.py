@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import ops
 from ..core.constants import remembered
 from ..core.dct import dct_matrix
-from .blocks import SIDE
+from .blocks import MOST_BLOCKS, SIDE
 
 # The bands of a spectrum begin at these radial frequencies, in steps of 1 / 32 cycle per pixel.
 BAND_EDGES = (0.5, 2.1, 3.3, 5.1, 7.5, 11.0, 15.0)
@@ -239,7 +239,7 @@ def _features(
         4 * (1 - valid),
         (1 + apart / contrast).log(),
         contrast.log() - reference / 2,
-        count.log() - 3,
+        count.clamp_max(MOST_BLOCKS).log() - 3,
         2 * usable_share - 2,
     ]
     relative = [band - _log_share(valid) for band in log_power]

@@ -17,7 +17,7 @@ def fill_gaps(image: Tensor, valid: Tensor, reach: Sides, filler: Tensor | None 
     if is_watched() or image.requires_grad or not image.numel():
         return filled(image, valid, reach, filler)
     out = image.new_empty(image.shape)
-    backends.select(image.device).fill_gaps(image, valid, reach, filler, out)
+    backends.select(image.device).fill_gaps(image, valid, reach, filler.contiguous(), out)
     return out
 
 

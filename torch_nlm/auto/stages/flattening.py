@@ -5,19 +5,19 @@ anything else.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .. import ops
-from ..core import memory
-from ..core.filter import Filter
-from ..core.frame import Frame
-from ..core.resizing import enlarged, halved
-from ..core.sliding import box_count, box_sum
-from ..core.tiling import can_overwrite, tiled, tiled_over
-from ..sizes import added, radii
+from ... import ops
+from ...core import memory
+from ...core.frame import Frame
+from ...core.resizing import RESIZING_REACH, enlarged, halved
+from ...core.sliding import box_count, box_sum
+from ...core.tiling import can_overwrite, tiled_over
+from ...sizes import added, radii
+from ..stage import Context, Footprint, Record, RestFootprint, Stage
 
 # By the octave of a band: the local energy at which half of it is removed, in the variance that the
 # noise has at that resolution. From the simulator's tuning cases, but the first is lower for the
@@ -27,30 +27,27 @@ _FAINT = (0.003, 0.005, 0.008, 0.02, 0.15, 0.4)
 _FINEST_BAND, _WHERE_SIGMA_HOLDS = 0.3, 0.15
 _FINEST_BOX, _ENERGY_BOX = (1, 3, 3), (1, 5, 5)
 _TINY = 1e-18
+_FINEST_REACH = added(radii(_FINEST_BOX), radii(_ENERGY_BOX))
 
 
-@dataclass(kw_only=True)
-class FlatteningFilter(Filter):
-    """Flattens the output of `inner`, which alone can be run in tiles."""
+@dataclass(frozen=True, kw_only=True)
+class Flattening(Stage):
+    """For pictures, above the fast level. It has nothing to measure."""
 
-    inner: Filter
+    @classmethod
+    def measure(cls, frame: Frame, context: Context) -> "Flattening | None":
+        if frame.dims != 2 or context.settings.quality == "fast":
+            return None
+        return cls()
 
-    def run(self, frame: Frame) -> list[Tensor]:
-        return [_flattened(frame, tiled(self.inner.run, frame, self.inner.reach)[0])]
+    def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
+        finer = tiled_over(output, lambda t: _finest(t, t.local(output)), before, _FINEST_REACH)
+        return tiled_over(finer, lambda images: _coarser(images, images.local(finer)), before, None)
 
-
-def fit_flattening(frame: Frame, inner: Filter) -> FlatteningFilter:
-    estimate, inner.output = inner.apply(frame), None
-    output = _flattened(frame, estimate)
-    return FlatteningFilter(inner=inner, reach=None, choices=inner.choices, output=output)
-
-
-def _flattened(frame: Frame, estimate: Tensor) -> Tensor:
-    """May overwrite `estimate`."""
-    whole = replace(frame, region=None)
-    reach = added(radii(_FINEST_BOX), radii(_ENERGY_BOX))
-    finer = tiled_over(estimate, lambda tile: _finest(tile, tile.local(estimate)), whole, reach)
-    return tiled_over(finer, lambda images: _coarser(images, images.local(finer)), whole, None)
+    def footprint(self, record: Record, rest: RestFootprint) -> Footprint:
+        spacings = [2**octave for octave in range(len(_FAINT))]
+        coarsest = RESIZING_REACH * sum(spacings) + max(radii(_ENERGY_BOX)) * spacings[-1]
+        return rest(record).then(Footprint(max(_FINEST_REACH) + coarsest, 2 * spacings[-1]))
 
 
 def _finest(frame: Frame, picture: Tensor) -> Tensor:
@@ -105,3 +102,6 @@ def _faded(
         beyond = (_FINEST_BAND / 2**octave) ** 2 - _WHERE_SIGMA_HOLDS**2
         limit = limit * (-4 * math.pi**2 * beyond * blur.square()).exp()
     return band * (variance > 0) * limit.square() / (limit.square() + energy.square())
+
+
+STAGE = Flattening

@@ -1,0 +1,40 @@
+"""A quality level as a filter for white noise, which other modules can take as a member."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from ..core.filter import Filter
+from ..core.frame import Frame
+from ..noise.models import Gaussian
+from . import chain, records
+from .stage import Context, Findings, Record, Settings
+
+
+@dataclass(kw_only=True)
+class QualityFilter(Filter):
+    """Its stages do their own tiling."""
+
+    settings: Settings
+    record: Record
+
+    def run(self, frame: Frame) -> list[Tensor]:
+        own_rows = records.from_tree(records.as_tree(self.record), frame.local_images)
+        context = Context(self.settings, own_rows, fits=False)
+        return [chain.walk(chain.FILTERING, replace(frame, region=None), context)]
+
+
+def fit_quality(
+    frame: Frame, quality: str, *, include_input: bool = True, fixed_weights: bool = False
+) -> QualityFilter:
+    settings = Settings(Gaussian(), quality, None, fixed_weights, include_input)
+    findings = Findings()
+    context = Context(settings, {}, fits=True, findings=findings)
+    output = chain.walk(chain.FILTERING, frame, context)
+    return QualityFilter(
+        settings=settings,
+        record=context.record,
+        reach=None,
+        choices=findings.choices,
+        output=output,
+    )

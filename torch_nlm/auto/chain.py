@@ -1,0 +1,82 @@
+"""The one call, as a list of stages. Each is the file of its name in stages/.
+
+A frame goes forward through them until one filters it, and the output comes back through their
+inverses. Fitting and applying are the same walk: a fit measures each stage as it gets there.
+"""
+
+import functools
+import importlib
+
+from torch import Tensor
+
+from ..core.frame import Frame
+from .stage import NOISE, Context, Footprint, Record, Stage
+
+# From any noise to white noise of one sigma.
+WHITENING = (
+    "outliers",
+    "clipping",
+    "magnitude",
+    "sigma",
+    "stabilising",
+    "evening",
+    "balancing",
+    "grain",
+    "blotches",
+)
+# The filter for white noise.
+FILTERING = (
+    "wrapped",
+    "slices",
+    "flattening",
+    "rotation",
+    "quality",
+)
+
+STAGES: dict[str, type[Stage]] = {
+    name: importlib.import_module(f"{__package__}.stages.{name}").STAGE
+    for name in (*WHITENING, *FILTERING)
+}
+
+
+def denoise(frame: Frame, context: Context) -> Tensor:
+    """The frame's denoised image. A fit measures the noise first."""
+    if context.fits and (noise := context.settings.model.estimate(frame)) is not None:
+        context.record[NOISE] = noise
+    return walk(tuple(STAGES), frame, context)
+
+
+def walk(names: tuple[str, ...], frame: Frame, context: Context) -> Tensor:
+    """Through these stages."""
+    name, rest = names[0], functools.partial(walk, names[1:])
+    findings = context.findings
+    if findings is not None and findings.white is None and name in FILTERING:
+        findings.white = frame
+    is_new = context.fits and name not in context.record
+    stage = STAGES[name].measure(frame, context) if is_new else context.record.get(name)
+    if stage is None:
+        return rest(frame, context)
+    if stage.is_active is None or context.needs(stage.is_active):
+        stage, output = stage.run(frame, context, rest, is_new=is_new)
+    else:
+        output = rest(frame, context)
+    if is_new:
+        context.record[name] = stage
+    return output
+
+
+def footprint(record: Record, names: tuple[str, ...] | None = None) -> Footprint:
+    """Of the stages that are active in a record. It waits for a GPU."""
+    names = tuple(STAGES) if names is None else names
+    if not names:
+        return Footprint()
+    stage, rest = record.get(names[0]), functools.partial(footprint, names=names[1:])
+    if stage is None or not (stage.is_active is None or stage.is_active.any()):
+        return rest(record)
+    return stage.footprint(record, rest)
+
+
+def for_given_sigma(record: Record) -> Record:
+    """The part that still holds if the noise is another, and white."""
+    rests_on_noise = {NOISE, *WHITENING} - {"clipping"}
+    return {name: part for name, part in record.items() if name not in rests_on_noise}

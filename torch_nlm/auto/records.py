@@ -1,0 +1,37 @@
+"""A record as nested dicts of tensors, and back."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+from torch import Tensor
+
+from ..noise.estimate import NoiseEstimate
+from .chain import STAGES
+from .stage import NOISE, Record
+
+Tree = dict[str, Any]
+
+
+def as_tree(record: Record) -> Tree:
+    return {
+        name: as_tree(part) if isinstance(part, dict) else _tensors(part)
+        for name, part in record.items()
+    }
+
+
+def from_tree(tree: Tree, change: Callable[[Tensor], Tensor]) -> Record:
+    """With `change` made to every tensor."""
+    record = {}
+    for name, part in tree.items():
+        kind: Any = NoiseEstimate if name == NOISE else STAGES.get(name)
+        if kind is None:
+            record[name] = from_tree(part, change)
+        else:
+            record[name] = kind(**{key: change(tensor) for key, tensor in part.items()})
+    return record
+
+
+def _tensors(part: Any) -> dict[str, Tensor]:
+    every = {field.name: getattr(part, field.name) for field in fields(part)}
+    return {name: tensor for name, tensor in every.items() if tensor is not None}

@@ -1,0 +1,151 @@
+"""What a stage of the one call is, and what the stages share."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..core.filter import Filter, Fit
+from ..core.frame import Frame, has_any
+from ..noise.estimate import NoiseEstimate
+from ..noise.models import NoiseModel
+
+# All that a fit has measured, by name: the noise, each stage that applies, and the record of each
+# branch, in which a stage runs those after it once more. Every tensor has a row for each image.
+Record = dict[str, Any]
+NOISE = "noise"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the user has chosen. The filter is either a `quality` level or a `denoiser`."""
+
+    model: NoiseModel
+    quality: str | None = None
+    denoiser: Fit | None = None
+    fixed_weights: bool = False
+    include_input: bool = True
+
+
+@dataclass
+class Findings:
+    """What `analyze` needs of a run besides its output.
+
+    Attributes:
+        white: The frame that the filter got.
+        choices: What the filter reports of itself.
+        fitted: The filter that `Settings.denoiser` gave, which a second run has to use again.
+    """
+
+    white: Frame | None = None
+    choices: dict[str, Tensor] = field(default_factory=dict)
+    fitted: Filter | None = None
+
+
+@dataclass(frozen=True)
+class Context:
+    """One run of the stages.
+
+    Attributes:
+        fits: Whether a stage that the record lacks is measured and added. If not, it is skipped.
+        is_shared: Whether the record is being made for other images. It then holds the same
+            tensors whatever the data, even those of stages that have nothing to do.
+    """
+
+    settings: Settings
+    record: Record
+    fits: bool
+    is_shared: bool = False
+    findings: Findings | None = None
+
+    @property
+    def noise(self) -> NoiseEstimate | None:
+        """None if the noise is white and of the frame's sigma."""
+        return self.record.get(NOISE)
+
+    def needs(self, effect: Tensor) -> bool:
+        """Whether work has to be done that changes nothing if `effect` is zero."""
+        return self.is_shared or has_any(effect)
+
+    def branch(self, name: str, *, reports: bool = False, **settings: Any) -> "Context":
+        if self.fits and name not in self.record:
+            self.record[name] = {}
+        return replace(
+            self,
+            settings=replace(self.settings, **settings),
+            record=self.record[name],
+            findings=self.findings if reports else None,
+        )
+
+
+class Footprint(NamedTuple):
+    """How far an output pixel looks, and the period of the grids that it depends on. In pixels."""
+
+    reach: int = 0
+    period: int = 1
+
+    def then(self, other: "Footprint") -> "Footprint":
+        return Footprint(self.reach + other.reach, math.lcm(self.period, other.period))
+
+    def beside(self, other: "Footprint") -> "Footprint":
+        return Footprint(max(self.reach, other.reach), math.lcm(self.period, other.period))
+
+
+# The stages after one: what they make of a frame, and their footprint under a record.
+Rest = Callable[[Frame, Context], Tensor]
+RestFootprint = Callable[[Record], Footprint]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stage:
+    """A step toward the filter, and its inverse. A subclass's fields are what it has measured.
+
+    Only `measure` and `calibrated` may look at the whole image. The rest is local, with no branch
+    on the data. A stored fit holds the fields by name, so they can't be renamed.
+
+    Attributes:
+        is_active: (B,): False where it changes nothing, which lets a CPU skip it. None is True.
+    """
+
+    is_active: Tensor | None = None
+
+    @classmethod
+    def measure(cls, frame: Frame, context: Context) -> "Stage | None":
+        """None if it has no part in this call."""
+        return cls()
+
+    def forward(self, frame: Frame) -> Frame:
+        return frame
+
+    def calibrated(self, before: Frame, after: Frame, output: Tensor) -> "Stage":
+        """With what can be measured only once the later stages have made `output` of `after`."""
+        return self
+
+    def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
+        """From the denoised image of `after` to that of `before`. May overwrite `output`."""
+        return output
+
+    def footprint(self, record: Record, rest: RestFootprint) -> Footprint:
+        """With that of the later stages."""
+        return rest(record)
+
+    def run(
+        self, frame: Frame, context: Context, rest: Rest, *, is_new: bool
+    ) -> tuple["Stage", Tensor]:
+        """The stage as it is to be recorded, and the denoised image. A stage that doesn't run the
+        rest exactly once overrides this."""
+        stepped = self.forward(frame)
+        output = rest(stepped, context)
+        stage = self.calibrated(frame, stepped, output) if is_new else self
+        return stage, stage.inverse(frame, stepped, output)
+
+
+def per_image(each: Tensor) -> Tensor:
+    """(B,) as (B, 1, 1, 1, 1)."""
+    return each.view(-1, 1, 1, 1, 1)
+
+
+def any_per_image(effect: Tensor) -> Tensor:
+    return effect.flatten(1).any(1)

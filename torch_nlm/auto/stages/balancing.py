@@ -1,0 +1,49 @@
+"""By the spectra: each decorrelated channel is scaled to the same noise, about its mean."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...core.channels import mix
+from ...core.frame import Frame
+from ...core.sliding import SPACE
+from ..stage import Context, Stage, any_per_image
+
+
+@dataclass(frozen=True, kw_only=True)
+class Balancing(Stage):
+    """`scale` and `unscale` are (B, C, C)."""
+
+    scale: Tensor
+    unscale: Tensor
+    mean: Tensor
+
+    @classmethod
+    def measure(cls, frame: Frame, context: Context) -> "Balancing | None":
+        noise = context.noise
+        if noise is None or frame.image.shape[1] == 1:
+            return None
+        each = noise.white_equivalent
+        is_unequal = any_per_image(each != each[:, :1])
+        if not context.needs(is_unequal):
+            return None
+        scale, unscale = equalising(noise.axes, each)
+        mean = frame.image.detach().mean(SPACE, keepdim=True)
+        return cls(is_active=is_unequal, scale=scale, unscale=unscale, mean=mean)
+
+    def forward(self, frame: Frame) -> Frame:
+        return frame.with_image(mix(self.scale, frame.image - self.mean) + self.mean)
+
+    def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
+        return before.image + mix(self.unscale, output - after.image)
+
+
+def equalising(axes: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """The matrix that raises (B, C) variances along `axes` to the largest, and its inverse."""
+    largest = variances.amax(1, keepdim=True)
+    gain = torch.where(largest > 0, largest / variances.clamp_min(1e-30), 1).sqrt()[..., None]
+    return axes.mT @ (gain * axes), axes.mT @ (axes / gain)
+
+
+STAGE = Balancing

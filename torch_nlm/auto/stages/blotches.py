@@ -1,0 +1,64 @@
+"""Blotches: noise that is stronger at coarse scales than the fine pass was told, and outlasts it.
+
+What is left is removed at half the resolution, where it is nearly white.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...core.channels import mix
+from ...core.frame import Frame
+from ...core.resizing import RESIZING_REACH, enlarged, halved
+from ...noise import blocks, spectrum
+from ..stage import Context, Footprint, Record, Rest, RestFootprint, Stage, any_per_image, per_image
+from .balancing import equalising
+
+# How much each band matters at half the resolution.
+_BAND_WEIGHTS = (0.5, 0.5, 0, 0, 0, 0, 0)
+# The fine pass removes this much of its own level there. This share of the rest is denoised for.
+_REMOVED, _SHARE = 0.8, 0.3
+_FAINTEST = 0.1
+_BRANCH = "coarse"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Blotches(Stage):
+    """Holds their sigma, and the matrices that make it the same in every channel and back."""
+
+    sigma: Tensor
+    scale: Tensor
+    unscale: Tensor
+
+    @classmethod
+    def measure(cls, frame: Frame, context: Context) -> "Blotches | None":
+        noise = context.noise
+        if noise is None or context.settings.quality is None or not context.needs(noise.colour):
+            return None
+        coarse = spectrum.weighted(noise.power, _BAND_WEIGHTS)
+        relative = coarse / noise.white_equivalent.clamp_min(1e-30)
+        left = _SHARE * noise.colour[:, None] * (relative - _REMOVED).clamp_min(0)
+        strongest = left.amax(1, keepdim=True)
+        scale, unscale = equalising(noise.axes, torch.maximum(left, _FAINTEST * strongest))
+        sigma = frame.noise * per_image(strongest.sqrt()) / 2
+        return cls(is_active=any_per_image(left), sigma=sigma, scale=scale, unscale=unscale)
+
+    def run(
+        self, frame: Frame, context: Context, rest: Rest, *, is_new: bool
+    ) -> tuple[Stage, Tensor]:
+        output, axes = rest(frame, context), blocks.block_axes(frame)
+        if axes is None or not (is_new or _BRANCH in context.record):
+            return self, output
+        small = mix(self.scale, halved(output, axes))
+        valid = None if frame.valid is None else (halved(frame.valid, axes) > 0.5).to(small.dtype)
+        coarse = replace(frame, image=small, sigma=self.sigma, valid=valid, blur=None)
+        denoised = rest(coarse, context.branch(_BRANCH, quality="fast"))
+        return self, output + enlarged(mix(self.unscale, denoised - small), output, axes)
+
+    def footprint(self, record: Record, rest: RestFootprint) -> Footprint:
+        coarse = rest(record.get(_BRANCH, {}))
+        return rest(record).then(Footprint(2 * coarse.reach + RESIZING_REACH, 2 * coarse.period))
+
+
+STAGE = Blotches

@@ -1,0 +1,84 @@
+"""Where noise was cut off at black or white, the shift in its mean is taken out of the result."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...core.frame import Frame, has_any
+from ...core.ramps import Ramp
+from ...core.tiling import tiled
+from ...noise import blocks, clipping
+from ...noise.estimate import NoiseEstimate
+from ..stage import Context, Stage, any_per_image
+
+# Zero counts aren't clipping. They show in a law that falls to this share of its middle at black.
+_FALLS_TO_BLACK = Ramp(0.5, 0.8)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Clipping(Stage):
+    """All but the map are (B, C, 2, 1, 1): for black, then white.
+
+    Attributes:
+        share: How far pixels pile up at `value`, under white noise.
+        gap: How far off the nearest other value lies.
+        sigma: The noise there. A frame's own comes first.
+    """
+
+    value: Tensor
+    share: Tensor
+    gap: Tensor
+    sigma: Tensor | None = None
+    log_map: Tensor | None = None
+
+    @classmethod
+    def measure(cls, frame: Frame, context: Context) -> "Clipping | None":
+        noise = context.noise
+        if noise is not None and noise.rician_sigma is not None:
+            return None
+        value, is_piled, gap = clipping.find_ends(frame)
+        if not context.needs(is_piled):
+            return None
+        share, sigma, log_map = is_piled.to(value.dtype), None, None
+        if noise is not None:
+            share, sigma = share * _white_share(noise), noise.calibrated_law.at(value).sqrt()
+            log_map = None if frame.is_piece else noise.log_map
+        is_active = any_per_image(share)
+        return cls(
+            is_active=is_active, value=value, share=share, gap=gap, sigma=sigma, log_map=log_map
+        )
+
+    def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
+        for end in (0, 1):
+            output = self._unclipped(before, output, end)
+        return output
+
+    def _unclipped(self, frame: Frame, output: Tensor, end: int) -> Tensor:
+        value, share, gap = (x[:, :, end, None] for x in (self.value, self.share, self.gap))
+        sigma = frame.sigma
+        if sigma is None:
+            assert self.sigma is not None
+            sigma = self.sigma[:, :, end, None]
+        share = share * clipping.is_cut_off(gap, sigma)
+        if not has_any(share):
+            return output
+        if self.log_map is not None and has_any(self.log_map):
+            sigma = sigma * blocks.map_deviation(frame, self.log_map)
+
+        def undo(tile: Frame) -> list[Tensor]:
+            mean, limit, part = (tile.local(x) for x in (output, value, share))
+            return [clipping.unclipped(tile.image, tile.noise, mean, limit, part, 1 - 2 * end)]
+
+        return tiled(undo, replace(frame, sigma=sigma), (0, 0, 0))[0]
+
+
+def _white_share(noise: NoiseEstimate) -> Tensor:
+    """At each end: how far a pile there would be white noise that was clipped."""
+    variance = noise.calibrated_law.variance
+    at_black = _FALLS_TO_BLACK.at(variance[..., 0] / variance[..., 2:].amax(-1))
+    by_end = torch.stack([at_black, torch.ones_like(at_black)], -1)
+    return ((1 - noise.colour[:, None, None]) * by_end)[..., None, None]
+
+
+STAGE = Clipping

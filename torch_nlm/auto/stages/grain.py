@@ -1,0 +1,66 @@
+"""A photograph's own grain and finest texture, which read as faint white noise.
+
+If the noise that was found is that faint, some of what the denoiser removed is put back. The less
+it could remove, the more detail the picture has, and the less it costs if that was noise after all.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...core.frame import Frame, Region
+from ...core.ramps import Ramp
+from ...core.sampling import quantiles, sample_pixels
+from ...core.tiling import accumulate
+from ...noise import quiet
+from ..stage import Context, Stage, per_image
+
+# Sigma, as a share of the contrast: under the first it may all be grain, and over the second none.
+_FAINT = Ramp(0.018, 0.056)
+_CONTRAST_SAMPLE = 1024
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grain(Stage):
+    """`kept` is (B, 1, 1, 1, 1): the share of what was removed that is put back."""
+
+    kept: Tensor
+
+    @classmethod
+    def measure(cls, frame: Frame, context: Context) -> "Grain | None":
+        noise, settings = context.noise, context.settings
+        is_allowed = settings.quality is not None and settings.model.allows_for_grain
+        if noise is None or not is_allowed or frame.dims != 2:
+            return None
+        relative = frame.noise.detach().flatten() / _contrast(frame)
+        is_grain = (1 - _FAINT.at(relative)) * (1 - noise.colour)
+        return cls(is_active=is_grain > 0, kept=per_image(is_grain))
+
+    def calibrated(self, before: Frame, after: Frame, output: Tensor) -> "Grain":
+        left = (1 - _share_removed(before, output)).clamp_min(0)
+        return replace(self, kept=self.kept * per_image(left).to(output.dtype))
+
+    def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
+        return torch.lerp(output, before.image, self.kept)
+
+
+def _contrast(frame: Frame) -> Tensor:
+    """(B,): from the first to the ninth decile, on average over the channels."""
+    deciles = quantiles(sample_pixels(frame.image, _CONTRAST_SAMPLE), (0.1, 0.9))
+    return deciles.diff(dim=-1).mean((1, 2)).clamp_min(1e-30)
+
+
+def _share_removed(white: Frame, output: Tensor) -> Tensor:
+    """(B,): of the noise's power."""
+
+    def powers(tile: Frame, inner: Region) -> list[Tensor]:
+        counted = quiet.counted(tile).crop(inner)
+        removed = counted.image - counted.local(output)
+        return [counted.total(removed.square()), counted.total(counted.noise.square())]
+
+    removed, noise = accumulate(powers, white, quiet.with_reach((0, 0, 0)))
+    return removed / noise.clamp_min(1e-300)
+
+
+STAGE = Grain
