@@ -52,6 +52,16 @@ def image_set(folder, pattern="*"):
     return [load(path) for path in paths]
 
 
+def real_captures(data):
+    """By set: pairs of a capture and its reference."""
+    sets = {
+        name: (image_set(data / name, "*_real.*"), image_set(data / name, "*_mean.*"))
+        for name in ("camera", "camera-more")
+    }
+    sets["microscopy"] = image_set(data / "microscopy/raw"), image_set(data / "microscopy/gt")
+    return {name: list(zip(*both, strict=True)) for name, both in sets.items()}
+
+
 def noisy(clean, sigma, index=0):
     """Unclipped noise, seeded by the image's place in its set."""
     return clean + torch.tensor(np.random.default_rng(index).normal(0, sigma, clean.shape)).float()

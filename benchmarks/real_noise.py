@@ -14,6 +14,7 @@ from common import (
     psnr,
     race,
     ratio,
+    real_captures,
     run_parts,
     table,
 )
@@ -32,15 +33,10 @@ def falls_short(x, reference, gain):
 
 
 def captures(arguments):
-    data = arguments.data
-    sets = {
-        name: (image_set(data / name, "*_real.*"), image_set(data / name, "*_mean.*"))
-        for name in ("camera", "camera-more")
-    }
-    sets["microscopy"] = image_set(data / "microscopy/raw"), image_set(data / "microscopy/gt")
+    sets = real_captures(arguments.data)
 
     def row(name):
-        pairs = list(zip(*sets[name], strict=True))
+        pairs = sets[name]
         before, gains = np.array([psnr(*pair) for pair in pairs]), {}
         for q in QUALITIES:
             gains[q] = [psnr(nlm.denoise(x.byte(), quality=q), r) for x, r in pairs] - before

@@ -1,5 +1,6 @@
 """Denoising as a torchvision v2 transform."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from .core import checks
-from .core.choices import NoiseName, Quality
+from .core.choices import Quality
 from .modules import denoise
-from .noise.models import NoiseModel
+from .modules.modelled import ModelledDenoiser, Noise
 
 __all__ = ["Denoise"]
 
@@ -45,7 +46,7 @@ class Denoise(v2.Transform):
         quality: Quality = "balanced",
         *,
         sigma: float | None = None,
-        noise: NoiseName | NoiseModel = "auto",
+        noise: Noise = "auto",
         denoiser: nn.Module | None = None,
     ) -> None:
         super().__init__()
@@ -54,11 +55,31 @@ class Denoise(v2.Transform):
         self.denoiser = denoise.Denoise(quality, noise=noise) if denoiser is None else denoiser
         self.sigma = None if sigma is None else checks.number("sigma", sigma)
 
+    def fit(self, samples: Any) -> "Denoise":
+        """As `torch_nlm.Denoise.fit`, on samples as they will reach this transform: one, or any
+        iterable of them, such as a dataset or a DataLoader. Each one's first image counts."""
+        if not hasattr(self.denoiser, "fit"):
+            raise TypeError(
+                f"{type(self.denoiser).__name__} has nothing to fit; wrap it in WithNoise to fit "
+                "the noise"
+            )
+        is_one = isinstance(samples, (Tensor, np.ndarray, PIL.Image.Image))
+        images = map(_first_image, [samples] if is_one else samples)
+        if isinstance(self.denoiser, ModelledDenoiser):
+            self.denoiser.fit(images, self.sigma)
+        else:
+            self.denoiser.fit(images)  # type: ignore[operator]
+        return self
+
+    @property
+    def reach(self) -> int | None:
+        """See `torch_nlm.Denoise.reach`."""
+        return self.denoiser.reach if isinstance(self.denoiser, ModelledDenoiser) else None
+
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, PIL.Image.Image):
             return self._pil(inpt)
-        x = inpt.as_subclass(Tensor) if isinstance(inpt, tv_tensors.TVTensor) else inpt
-        output = self._tensor(x.flatten(0, -4) if x.ndim > 4 else x).reshape(x.shape)
+        output = self._tensor(_as_batch(inpt)).reshape(inpt.shape)
         return (
             tv_tensors.wrap(output, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else output
         )
@@ -66,21 +87,55 @@ class Denoise(v2.Transform):
     def _tensor(self, x: Tensor) -> Tensor:
         # A graph can't leave a DataLoader's worker, so there is one only if the input has one.
         with torch.set_grad_enabled(torch.is_grad_enabled() and x.requires_grad):
-            return self.denoiser(x) if self.sigma is None else self.denoiser(x, self.sigma)
+            holds_sigma = isinstance(self.denoiser, ModelledDenoiser) and self.denoiser._state
+            if self.sigma is None or holds_sigma:
+                return self.denoiser(x)
+            return self.denoiser(x, self.sigma)
 
     def _pil(self, image: PIL.Image.Image) -> PIL.Image.Image:
-        if image.mode in ("1", "P", "PA"):  # these can't hold the result
-            image = image.convert(
-                "RGBA" if image.has_transparency_data else "L" if image.mode == "1" else "RGB"
-            )
+        image = _with_room(image)
         stored = np.atleast_3d(np.array(image))
-        colours = (
-            stored[..., :-1]
-            if image.getbands()[-1] in "AaX" and len(image.getbands()) > 1
-            else stored
-        )
-        planes = torch.from_numpy(colours.astype(stored.dtype.newbyteorder("="))).movedim(-1, 0)
-        colours[...] = self._tensor(planes[None])[0].movedim(0, -1).numpy()
+        planes = _colours(image)
+        stored[..., : len(planes)] = self._tensor(planes[None])[0].movedim(0, -1).numpy()
         output = PIL.Image.frombytes(image.mode, image.size, stored.tobytes())
         output.info.update(image.info)
         return output
+
+
+def _as_batch(x: Tensor) -> Tensor:
+    x = x.as_subclass(Tensor) if isinstance(x, tv_tensors.TVTensor) else x
+    return x.flatten(0, -4) if x.ndim > 4 else x
+
+
+def _with_room(image: PIL.Image.Image) -> PIL.Image.Image:
+    """In a mode that can hold the result."""
+    if image.mode not in ("1", "P", "PA"):
+        return image
+    opaque = "L" if image.mode == "1" else "RGB"
+    return image.convert("RGBA" if image.has_transparency_data else opaque)
+
+
+def _colours(image: PIL.Image.Image) -> Tensor:
+    """(C, H, W), without any alpha."""
+    stored, bands = np.atleast_3d(np.array(image)), image.getbands()
+    colours = stored[..., :-1] if bands[-1] in "AaX" and len(bands) > 1 else stored
+    return torch.from_numpy(colours.astype(stored.dtype.newbyteorder("="))).movedim(-1, 0)
+
+
+def _first_image(sample: Any) -> Any:
+    for part in _parts(sample):
+        if isinstance(part, PIL.Image.Image):
+            return _colours(_with_room(part))
+        if isinstance(part, (tv_tensors.Image, tv_tensors.Video)) or _is_plain_image(part):
+            return _as_batch(part)
+        if isinstance(part, np.ndarray) and part.ndim > 1:
+            return part
+    raise TypeError(f"each sample must hold an image, got a {type(sample).__name__} without one")
+
+
+def _parts(sample: Any) -> Iterator[Any]:
+    if isinstance(sample, (tuple, list, dict)):
+        for part in sample.values() if isinstance(sample, dict) else sample:
+            yield from _parts(part)
+    else:
+        yield sample

@@ -13,7 +13,7 @@ from ..core.frame import Frame, without
 from ..core.sliding import SPACE
 from ..core.tiling import tiled
 from ..methods import sure
-from ..noise import blocks, clipping, quiet, rician, spectrum
+from ..noise import blocks, quiet, rician, spectrum
 from ..noise.estimate import NoiseEstimate
 from ..noise.profiles import profiles
 from . import chain
@@ -59,7 +59,6 @@ def analyze(frame: Frame, context: Context, x: Tensor) -> Analysis:
         if not _is_uniform(noise):
             choices = {name: value for name, value in choices.items() if name != "h"}
     each = sigma.detach().square().mean(SPACE).sqrt().expand(frame.image.shape[:2])
-    clipped = clipping.find_ends(frame).is_piled.flatten(1).any(1)
     return analysis(
         frame,
         x,
@@ -68,7 +67,7 @@ def analyze(frame: Frame, context: Context, x: Tensor) -> Analysis:
         divergence=divergence,
         risk=risk,
         choices=choices,
-        noise=profiles(frame, noise, each, clipped),
+        noise=profiles(frame, context.settings.model, noise, each),
     )
 
 

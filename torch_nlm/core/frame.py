@@ -272,13 +272,27 @@ def prepare(
     x: Tensor, dims: int, mask: Tensor | None = None, name: str = "x", scale: Scale | None = None
 ) -> Frame:
     """Check a user's tensor and put it in a frame."""
+    planes, is_masked = checked_planes(x, dims, mask, name)
+    return frame_of(planes, is_masked, dims, scale)
+
+
+def checked_planes(
+    x: Tensor, dims: int, mask: Tensor | None, name: str
+) -> tuple[Tensor, Tensor | None]:
+    """Views of a user's tensor as (B, C, D, H, W), and of its mask with one channel."""
     checks.choice("spatial_dims", dims, (2, 3))
     checks.image(name, x, dims)
     checks.deployment()
-    image = five_axes(x, dims).to(working_type(x.dtype)).contiguous()
-    unit, filler = (None, None) if scale is None else _for_each_image(scale, image, name)
+    planes = five_axes(x, dims)
+    return planes, None if mask is None else _checked_mask(mask, planes, dims)
+
+
+def frame_of(x: Tensor, is_masked: Tensor | None, dims: int, scale: Scale | None = None) -> Frame:
+    """From what `checked_planes` gives."""
+    image = x.to(working_type(x.dtype)).contiguous()
+    unit, filler = (None, None) if scale is None else _for_each_image(scale, image)
     limit = math.inf if unit is None else unit * _MOST_UNITS
-    good = None if mask is None else ~_checked_mask(mask, image, dims)
+    good = None if is_masked is None else ~is_masked
     peak = _largest(image, IMAGE) if checks.can_read(x) else None
     may_exceed = x.is_floating_point() or unit is not None
     if may_exceed and (peak is None or not (peak < limit).all()):
@@ -292,11 +306,10 @@ def prepare(
     return frame if good is None else _filled(frame, good.to(image.dtype))
 
 
-def _for_each_image(scale: Scale, image: Tensor, name: str) -> tuple[Tensor, Tensor]:
+def _for_each_image(scale: Scale, image: Tensor) -> tuple[Tensor, Tensor]:
     if image.shape[1] != (channels := scale.filler.shape[1]):
         raise ValueError(
-            f"{name} must have {channels} channels, as the samples of the fit had, "
-            f"got {image.shape[1]}"
+            f"x must have {channels} channels, as the samples of the fit had, got {image.shape[1]}"
         )
     unit, filler = (each.to(image).expand(image.shape[0], -1, -1, -1, -1) for each in scale)
     return unit, filler

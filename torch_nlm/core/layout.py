@@ -91,10 +91,13 @@ class Layout(NamedTuple):
 
     def mask_of(self, x: Any, mask: Any) -> Any:
         """The given mask, and a masked array's own."""
-        mask = self.inward(mask)
-        own = (
-            self.inward(x.mask)
-            if is_array(x) and getattr(x, "mask", x[:0]).shape == x.shape
-            else None
-        )
-        return mask if own is None else own if mask is None else own | mask
+        return either_mask(self.inward(own_mask(x)), self.inward(mask))
+
+
+def own_mask(x: Any) -> Any:
+    """A masked array's, and None for anything else."""
+    return x.mask if is_array(x) and getattr(x, "mask", x[:0]).shape == x.shape else None
+
+
+def either_mask(one: Any, other: Any) -> Any:
+    return other if one is None else one if other is None else one | other

@@ -13,8 +13,8 @@ from torch import nn
 from tqdm import tqdm
 
 from ..core import checks
-from ..core.choices import NoiseName, Quality
-from ..noise.models import NoiseModel
+from ..core.choices import Quality
+from ..modules.modelled import Noise
 from . import formats, outputs, ranks
 from .batches import Batcher
 from .discover import FileSelection, Listing, Task, discover
@@ -39,7 +39,7 @@ def denoise_files(
     *,
     quality: Quality = "balanced",
     sigma: float | None = None,
-    noise: NoiseName | NoiseModel = "auto",
+    noise: Noise = "auto",
     spatial_dims: int | None = None,
     format: Literal["png", "jpeg", "tiff", "webp", "bmp", "pnm", "npy", "nifti"] | None = None,
     device: str | torch.device | None = None,

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from ..core import checks
-from ..core.choices import NoiseName, Quality
+from ..core.choices import Quality
 from ..core.frame import prepare
 from ..modules.base import Denoiser
 from ..modules.denoise import Denoise, WithNoise
-from ..noise.models import Auto, NoiseModel, model_of
+from ..modules.modelled import Noise
+from ..noise.described import model_of
+from ..noise.models import Auto
 from .journal import digest
 
 # How far a denoiser is taken to look, in pixels, if it looks further or there is no telling.
@@ -31,7 +33,7 @@ class Method:
     def __init__(
         self,
         quality: Quality,
-        noise: NoiseName | NoiseModel,
+        noise: Noise,
         sigma: float | None,
         spatial_dims: int | None,
         denoiser: nn.Module | None,

@@ -12,7 +12,7 @@ from ..sizes import added
 from .features import PatchFeatures
 
 # Sobel's 1, the Gaussian window's 3 and the cleaning's 1.
-_REACH = (0, 5, 5)
+REACH = (0, 5, 5)
 _HARRIS_K = 0.04
 # Of the response's fourth root, in sigmas. Noise alone passes it at one pixel in a thousand.
 _NOISE_FLOOR = 0.68
@@ -28,7 +28,7 @@ def with_corners(frame: Frame, features: PatchFeatures, weight: float) -> PatchF
         corners = mirror(corner_map(part) * scale, features.reach)
         return torch.cat([features.planes(part), corners], 1)
 
-    reach = added(features.reach, _REACH)
+    reach = added(features.reach, REACH)
     return dataclasses.replace(features, planes=planes, reach=reach, is_linear=False)
 
 
@@ -37,7 +37,7 @@ def corner_map(frame: Frame) -> Tensor:
     from kornia.feature import harris_response
 
     batch, channels, _, height, width = frame.image.shape
-    margin = _REACH[1] - 1
+    margin = REACH[1] - 1
     grey = mirror(frame.image.mean(1, keepdim=True), (0, margin, margin))
     response = harris_response(grey[:, :, 0], k=_HARRIS_K)[..., margin:-margin, margin:-margin]
     # The response is quartic in contrast; its fourth root scales as the image does.

@@ -13,6 +13,7 @@ from ..core.checks import Level, Size, Size3
 from ..core.frame import Frame, nominal_range
 from ..core.rules import HRule
 from ..core.sliding import POINT
+from ..sizes import added, radii
 from . import center_weights, corners, pca, pnd, smoothing
 from .center_weights import Center
 from .features import Guide, PatchFeatures, guided, whole_patches
@@ -50,6 +51,15 @@ class NLMSettings:
     def needs_sigma(self) -> bool:
         h_follows_sigma = self.h is None or isinstance(self.h, HRule)
         return h_follows_sigma or self.corner_weight > 0 or center_weights.needs_sigma(self.center)
+
+    @property
+    def reach(self) -> int | None:
+        """None if a basis is learnt from each image, or the centre weight looks at all of it."""
+        block = center_weights.reach([self.center])
+        if block is None or (self.components is not None and self.basis is None):
+            return None
+        boxes = [radii(sides) for sides in (self.patch, self.search, self.aggregate)]
+        return max(added(*boxes, block, corners.REACH if self.corner_weight else (0, 0, 0)))
 
     def sharing_key(self, frame: Frame) -> Hashable | None:
         """Equal for settings that can share distances and a way of finding slopes."""

@@ -1,6 +1,6 @@
 """What every denoiser module has in common."""
 
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, TypeGuard
 
 from torch import Tensor, nn
 
@@ -75,6 +75,10 @@ class Denoiser(nn.Module):
         """This module as a member of a bank."""
         return self._fit
 
+    def _reach(self) -> int | None:
+        """How far a pixel looks under a given sigma. None if it chooses from the whole image."""
+        return None
+
     def _keep(self, name: str, value: Any) -> None:
         """Store an argument so that a tensor follows `.to()` and enters the state_dict."""
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
@@ -104,10 +108,17 @@ def _summary(value: Tensor) -> str:
 
 def fit_of(module: nn.Module) -> Fit:
     """Any module as a part of another. A user's subclass runs through its own `forward`."""
+    return module._as_member() if _is_ours(module) else foreign_fit(module)
+
+
+def local_reach(module: nn.Module) -> int | None:
+    """None unless any module is known to be a local filter."""
+    return module._reach() if _is_ours(module) else None
+
+
+def _is_ours(module: nn.Module) -> TypeGuard[Denoiser]:
     defined_in = getattr(type(module).forward, "__module__", "")
-    if isinstance(module, Denoiser) and defined_in.startswith("torch_nlm."):
-        return module._as_member()
-    return foreign_fit(module)
+    return isinstance(module, Denoiser) and defined_in.startswith("torch_nlm.")
 
 
 def common_dims(name: str, modules: list[nn.Module], given: int | None) -> int:

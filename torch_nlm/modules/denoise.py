@@ -2,22 +2,20 @@
 
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import torch
 from torch import Tensor, nn
 
-from ..auto import chain, report
 from ..auto.as_filter import fit_quality
-from ..auto.stage import Context, Settings
+from ..auto.stage import Footprint, Settings
 from ..core import checks
-from ..core.call import Analysis
 from ..core.checks import Level
-from ..core.choices import QUALITIES, NoiseName, Quality
-from ..core.filter import Filter
-from ..core.frame import Frame, prepare
+from ..core.choices import QUALITIES, Quality
+from ..core.filter import Filter, Fit
+from ..core.frame import Frame
 from ..core.layout import ChannelAxis, Layout, as_tensor, is_array
-from ..noise.models import NoiseModel, model_of
-from ..ops import full_precision
-from .base import Denoiser, common_dims, fit_of
+from ..noise.described import model_of
+from .base import common_dims, fit_of, local_reach
+from .foreign import foreign_fit
+from .modelled import ModelledDenoiser, Noise
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -25,51 +23,10 @@ if TYPE_CHECKING:
 _Images = TypeVar("_Images", Tensor, "NDArray[Any]")
 
 
-class ModelledDenoiser(Denoiser):
-    """Finds each image's noise, makes it white, and runs the filter that `_fit` gives."""
-
-    def __init__(self, noise: NoiseName | NoiseModel, spatial_dims: int) -> None:
-        super().__init__(spatial_dims)
-        model_of(noise)
-        self.noise = noise
-
-    def forward(
-        self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None
-    ) -> Tensor:
-        """See `Denoiser.forward`. A given `sigma` means white noise of that level."""
-        if torch.compiler.is_compiling():
-            # The path depends on the noise that is found, so there is no one graph to compile.
-            return torch.compiler.disable(self._denoise)(x, sigma, mask)
-        return self._denoise(x, sigma, mask)
-
-    def analyze(
-        self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None
-    ) -> Analysis:
-        """See `Denoiser.analyze`. The result's `noise` says what was found in each image."""
-        with full_precision(x):
-            frame = self._frame(x, sigma, mask)
-            if x.numel() == 0:
-                return super().analyze(x)
-            return report.analyze(frame, Context(self._settings(), {}, fits=True), x)
-
-    def _denoise(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
-        with full_precision(x):
-            frame = self._frame(x, sigma, mask)
-            if x.numel() == 0:
-                return x.clone()
-            output = chain.denoise(frame, Context(self._settings(), {}, fits=True))
-            return frame.restore(output, x, may_wait=True)
-
-    def _settings(self) -> Settings:
-        raise NotImplementedError
-
-    def _frame(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Frame:
-        frame = prepare(x, self.spatial_dims, mask)
-        return frame if sigma is None else frame.with_sigma(frame.level("sigma", sigma))
-
-
 class WithNoise(ModelledDenoiser):
     """Runs a denoiser that expects white noise on images with other noise.
+
+    `fit` holds the noise. What the denoiser itself chooses from each image, it still chooses.
 
     Args:
         denoiser: Any module, as for `SureLET`. Under Poisson-Gaussian and Rician noise it sees a
@@ -88,7 +45,7 @@ class WithNoise(ModelledDenoiser):
     def __init__(
         self,
         denoiser: nn.Module,
-        noise: NoiseName | NoiseModel = "auto",
+        noise: Noise = "auto",
         *,
         spatial_dims: int | None = None,
     ) -> None:
@@ -101,17 +58,24 @@ class WithNoise(ModelledDenoiser):
     def _settings(self) -> Settings:
         return Settings(model_of(self.noise), denoiser=self._fit)
 
+    def _footprint(self) -> Footprint | None:
+        own, inner = super()._footprint(), local_reach(self.denoiser)
+        return None if own is None or inner is None else own.then(Footprint(inner))
+
     def extra_repr(self) -> str:
         return self._shown("noise", spatial_dims=2)
 
 
 class Denoise(ModelledDenoiser):
-    """`denoise` as a module, with its arguments.
+    """`denoise` as a module, with its arguments. `fit` makes it measure once for a whole series.
 
     Example:
         >>> layer = Denoise("fast")
         >>> layer(torch.rand(2, 3, 32, 32)).shape
         torch.Size([2, 3, 32, 32])
+        >>> crops = 0.5 + 0.1 * torch.randn(64, 3, 32, 32)
+        >>> bool(layer.fit(crops)(crops).std() < 0.02)
+        True
     """
 
     fixed_weights = False  # for pickles that lack it
@@ -120,7 +84,7 @@ class Denoise(ModelledDenoiser):
         self,
         quality: Quality = "balanced",
         *,
-        noise: NoiseName | NoiseModel = "auto",
+        noise: Noise = "auto",
         spatial_dims: int = 2,
         fixed_weights: bool = False,
     ) -> None:
@@ -130,6 +94,9 @@ class Denoise(ModelledDenoiser):
 
     def _fit(self, frame: Frame) -> Filter:
         return fit_quality(frame, self.quality, fixed_weights=self.fixed_weights)
+
+    def _as_member(self) -> Fit:
+        return self._fit if self._state is None else foreign_fit(self)
 
     def _settings(self) -> Settings:
         return Settings(model_of(self.noise), self.quality, fixed_weights=self.fixed_weights)
@@ -143,7 +110,7 @@ def denoise(
     sigma: "Level | NDArray[Any] | None" = None,
     *,
     quality: Quality = "balanced",
-    noise: NoiseName | NoiseModel = "auto",
+    noise: Noise = "auto",
     spatial_dims: int = 2,
     mask: "Tensor | NDArray[Any] | None" = None,
     channel_axis: ChannelAxis = "torch",
@@ -157,7 +124,8 @@ def denoise(
         quality: ``"fast"`` is one pass of NLM. ``"balanced"`` refines that with a Wiener filter on
             groups of similar patches, and ``"best"`` does so again, more thoroughly.
         noise: ``"gaussian"``, ``"poisson-gaussian"``, ``"correlated"``, ``"rician"``, a model from
-            `torch_nlm.noise`, or ``"auto"`` to measure whatever noise each image has.
+            `torch_nlm.noise`, a `NoiseProfile` that `analyze` returned, or ``"auto"`` to measure
+            whatever noise each image has.
         spatial_dims: 2 for pictures, 3 for volumes and video.
         mask: True where pixels are to be left alone and not learnt from.
         channel_axis: As in scikit-image: the axis of `x` that holds channels, or None if none

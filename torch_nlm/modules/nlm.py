@@ -72,6 +72,9 @@ class WindowedDenoiser(Denoiser):
     def _as_member(self) -> NLMSettings:
         return self._settings()
 
+    def _reach(self) -> int | None:
+        return self._settings().reach
+
     def _needs_sigma(self) -> bool:
         return self._settings().needs_sigma
 

@@ -28,9 +28,10 @@ class NoiseModel:
     Attributes:
         stabilises: Whether a module under it sees the image in units of its noise.
         allows_for_grain: Whether noise that reads as faint may be the picture's own grain.
+        is_rician: Whether the image is a magnitude.
     """
 
-    stabilises = allows_for_grain = False
+    stabilises = allows_for_grain = is_rician = False
 
     def estimate(self, frame: Frame) -> NoiseEstimate | None:
         """None if the noise is white and of the frame's given sigma."""
@@ -162,7 +163,7 @@ class Rician(NoiseModel):
         True
     """
 
-    stabilises = True
+    stabilises = is_rician = True
 
     def estimate(self, frame: Frame) -> NoiseEstimate:
         if frame.sigma is not None:
@@ -196,10 +197,3 @@ NAMED = {
     "correlated": Correlated(),
     "rician": Rician(),
 }
-
-
-def model_of(noise: str | NoiseModel) -> NoiseModel:
-    if isinstance(noise, NoiseModel):
-        return noise
-    checks.choice("noise", noise, list(NAMED))
-    return NAMED[noise]

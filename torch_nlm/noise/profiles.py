@@ -5,7 +5,11 @@ from torch import Tensor
 
 from ..core.frame import Frame
 from ..core.profile import NoiseProfile
+from . import clipping, mismatch
+from .described import descriptions
 from .estimate import NoiseEstimate
+from .models import NoiseModel
+from .spectrum import OCTAVE_BANDS
 
 # A law counts as photon noise if its line rises by this factor over its knots.
 _RISE = 1.5
@@ -14,11 +18,12 @@ DOUBTFUL = 0.4
 
 
 def profiles(
-    frame: Frame, noise: NoiseEstimate | None, sigma: Tensor, clipped: Tensor
+    frame: Frame, model: NoiseModel, noise: NoiseEstimate | None, sigma: Tensor
 ) -> tuple[NoiseProfile, ...]:
     """`sigma` is (B, C), in the frame's units. Without an estimate, it was given."""
     unit = frame.unit.view(-1, 1).double()
-    levels, is_clipped = (sigma * unit).tolist(), clipped.tolist()
+    levels = (sigma * unit).tolist()
+    is_clipped = clipping.find_ends(frame).is_piled.flatten(1).any(1).tolist()
     if noise is None:
         pairs = zip(levels, is_clipped, strict=True)
         return tuple(NoiseProfile("gaussian", tuple(each), clipped=flag) for each, flag in pairs)
@@ -29,10 +34,11 @@ def profiles(
     rises = _rises(noise, gain, offset).tolist()
     gains, offsets = (gain * unit).tolist(), (offset * unit.square()).tolist()
     is_correlated = (noise.colour > 0.5).tolist()
-    # At full and at half resolution: these bands lie an octave apart.
-    relative = noise.power[..., [3, 1]].sqrt().mT.double()
+    relative = noise.power[..., OCTAVE_BANDS].sqrt().mT.double()
     absolute = relative * (noise.variance.mean((1, 2)).sqrt()[:, None] * unit)[..., None]
-    results = []
+    is_shared = frame.is_piece and frame.sigma is None
+    ratios = mismatch.ratios(frame, noise) if is_shared else [None] * len(levels)
+    results, described = [], descriptions(frame, noise, model)
     for i, is_doubtful in enumerate((noise.error > DOUBTFUL).tolist()):
         kinds = ["poisson-gaussian"] * rises[i] + ["correlated"] * is_correlated[i]
         scales = (relative if rises[i] or noise.rician_sigma is not None else absolute)[i].tolist()
@@ -43,8 +49,10 @@ def profiles(
             offset=tuple(offsets[i]) if rises[i] else None,
             scales=tuple(map(tuple, scales)) if is_correlated[i] else None,
             clipped=is_clipped[i],
-            doubtful=is_doubtful,
+            doubtful=is_doubtful or ratios[i] is not None,
+            mismatch=ratios[i],
         )
+        object.__setattr__(profile, "_description", described[i])
         results.append(profile)
     return tuple(results)
 

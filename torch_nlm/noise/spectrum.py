@@ -15,6 +15,8 @@ from .statistics import BAND_EDGES, band_shares
 
 # How much each band decides the best sigma. Patches tell noise from detail at middle frequencies.
 BAND_WEIGHTS = (0.12, 0.22, 0.26, 0.22, 0.11, 0.05, 0.02)
+# These bands lie an octave apart, and stand for the full and half the resolution.
+OCTAVE_BANDS = [3, 1]
 # How far departures from white count, between bands and between channels, by their mean log power.
 _COLOUR_BELIEF, _CHANNEL_BELIEF = Ramp(0.1, 0.25), Ramp(0.15, 0.35)
 # How far noise counts as correlated, by the log ratio of its low bands to its high ones.
@@ -87,6 +89,14 @@ def gaussian_blur(power: Tensor) -> Tensor:
     fall = (low / high.clamp_min(1e-30)).clamp_min(1).log()
     squared = fall / (4 * math.pi**2 * (_MIDDLES[5] ** 2 - _MIDDLES[2] ** 2))
     return squared.sqrt().clamp_max(_WIDEST_BLUR)
+
+
+def through(fine: Tensor, coarse: Tensor) -> Tensor:
+    """The spectrum of blurred white noise that has these (B, C) powers in `OCTAVE_BANDS`."""
+    high, low = (_MIDDLES[band] ** 2 for band in OCTAVE_BANDS)
+    beyond = tuple((middle**2 - high) / (low - high) for middle in _MIDDLES)
+    fall = (coarse / fine.clamp_min(1e-30)).clamp_min(1)
+    return fine[..., None] * fall[..., None] ** constant(fine.device, fine.dtype, beyond)
 
 
 def coloured(white: Tensor, power: Tensor) -> Tensor:

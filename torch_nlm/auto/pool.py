@@ -1,0 +1,134 @@
+"""An even sample of any number of images, in bounded memory, as one frame to fit on."""
+
+import heapq
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..core.frame import Frame, checked_planes, frame_of, nominal_range, working_type
+from ..core.probe import scramble
+from ..core.sliding import SPACE
+from ..sizes import cube, widest
+
+# By spatial axes: the side of a crop, and the most pixels that all crops hold.
+_CROP_SIDE, _MOST_PIXELS = {2: 64, 3: 32}, {2: 2**20, 3: 2**21}
+# With more channels than this there are fewer pixels, but never under the share that follows.
+_FEW_CHANNELS, _LEAST_SHARE = 4, 1 / 16
+FEWEST_PIXELS = 2048
+
+# Reads a (C, D, H, W) crop of the image with some index, with NaN for its invalid pixels.
+Reader = Callable[[int, tuple[slice, ...]], Tensor]
+
+
+class Pool:
+    """Cuts images into crops, and keeps those whose place in the series has the lowest hash. So the
+    sample is the same however the images are batched, and no generator is drawn from.
+
+    Attributes:
+        data_range: From black to white, for the images' type.
+    """
+
+    def __init__(self, dims: int) -> None:
+        self.dims, self.offered = dims, 0
+        self.channels, self.data_range = 0, 1.0
+        self._largest: tuple[int, ...] = (1, 1, 1)
+        # A heap with the highest hash on top. The place settles ties.
+        self._kept: list[tuple[int, int, Tensor]] = []
+
+    def add(self, x: Tensor, mask: Tensor | None = None) -> None:
+        """A user's batch."""
+        planes, is_masked = checked_planes(x, self.dims, mask, "samples")
+
+        def read(image: int, region: tuple[slice, ...]) -> Tensor:
+            index = (slice(None), *region)
+            crop = planes[image][index].detach().to(working_type(x.dtype), copy=True)
+            return (
+                crop if is_masked is None else crop.masked_fill_(is_masked[image][index], math.nan)
+            )
+
+        self.offer(tuple(planes.shape), nominal_range(x.dtype), read)
+
+    def offer(self, shape: tuple[int, ...], data_range: float, read: Reader) -> None:
+        """(B, C, D, H, W) images, of which only the crops that are kept get read."""
+        batch, channels, *size = shape
+        if not batch:
+            return
+        self._check(channels, data_range)
+        sides = list(map(min, size, cube(_CROP_SIDE[self.dims], self.dims)))
+        starts = [_starts(length, side) for length, side in zip(size, sides, strict=True)]
+        counts = [batch, *map(len, starts)]
+        first, self.offered = self.offered, self.offered + math.prod(counts)
+        self._largest = widest([self._largest, sides])
+        capacity = self._capacity()
+        hashes, order = scramble(torch.arange(first, self.offered, device="cpu") + 1).sort()
+        for key, place in zip(hashes.tolist(), order.tolist(), strict=True):
+            if len(self._kept) >= capacity and key > -self._kept[0][0]:
+                break
+            image, *cell = _unravelled(place, counts)
+            spans = zip(starts, cell, sides, strict=True)
+            crop = read(image, tuple(slice(at[i], at[i] + side) for at, i, side in spans))
+            if _can_show_noise(crop):
+                heapq.heappush(self._kept, (-key, first + place, crop))
+            while len(self._kept) > capacity:
+                heapq.heappop(self._kept)
+
+    def frame(self) -> Frame:
+        """One image whose depth holds all the crops: pictures as its slices, and volumes with an
+        invalid slice between them."""
+        if not self.offered:
+            raise ValueError("samples must hold at least one image, got none")
+        crops = [crop for *_, crop in sorted(self._kept, key=lambda entry: entry[:2])]
+        pixels = sum(int(crop.isfinite().all(0).sum()) for crop in crops)
+        if pixels < FEWEST_PIXELS:
+            raise ValueError(
+                f"too few samples: a fit needs at least {FEWEST_PIXELS} pixels that are not "
+                f"masked, NaN or in a constant area, got {pixels}"
+            )
+        depth, height, width = widest([crop.shape[1:] for crop in crops])
+        depth += self.dims == 3 and len(crops) > 1
+        widest_type = max((crop.dtype for crop in crops), key=lambda dtype: dtype.itemsize)
+        shape = (self.channels, len(crops), depth, height, width)
+        stack = crops[0].new_full(shape, math.nan, dtype=widest_type)
+        for number, crop in enumerate(crops):
+            stack[:, number][tuple(map(slice, crop.shape))] = crop
+        return _as_piece(stack.flatten(1, 2)[None], self.dims)
+
+    def _check(self, channels: int, data_range: float) -> None:
+        if not self.offered:
+            self.channels, self.data_range = channels, data_range
+        if channels != self.channels:
+            raise ValueError(f"samples must all have {self.channels} channels, got {channels}")
+        if data_range != self.data_range:
+            raise ValueError(
+                f"samples must all be in the same units, got types that range over "
+                f"{self.data_range:g} and {data_range:g}; convert them to one type and scale"
+            )
+
+    def _capacity(self) -> int:
+        share = max(min(1, _FEW_CHANNELS / self.channels), _LEAST_SHARE)
+        return int(share * _MOST_PIXELS[self.dims]) // math.prod(self._largest)
+
+
+def _starts(length: int, side: int) -> list[int]:
+    """Of crops that cover an axis, with as little overlap as they can."""
+    gaps = math.ceil(length / side) - 1
+    return [i * (length - side) // max(gaps, 1) for i in range(gaps + 1)]
+
+
+def _unravelled(place: int, counts: list[int]) -> list[int]:
+    return [place // math.prod(counts[axis + 1 :]) % n for axis, n in enumerate(counts)]
+
+
+def _can_show_noise(crop: Tensor) -> bool:
+    values = crop[:, crop.isfinite().all(0)]
+    return bool((values != values[:, :1]).any())
+
+
+def _as_piece(planes: Tensor, dims: int) -> Frame:
+    valid = planes.isfinite().all(1, keepdim=True)
+    frame = frame_of(planes, None, dims)
+    filler = (frame.image * valid).sum(SPACE, keepdim=True) / valid.sum()
+    return replace(frame, filler=filler)

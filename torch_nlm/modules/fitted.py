@@ -1,0 +1,167 @@
+"""What `Denoise.fit` keeps, as buffers. Pickles name this module, so the classes stay here."""
+
+import functools
+import hashlib
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeGuard
+
+import torch
+from torch import Tensor, nn
+
+from ..auto import records
+from ..auto.records import Tree
+from ..auto.stage import Record
+from ..core.choices import QUALITIES
+from ..core.frame import Frame, Scale, working_type
+
+# Raise it whenever a state gains anything that an earlier release wouldn't apply.
+VERSION = 1
+# The index that stands for `WithNoise` among the qualities.
+_NO_QUALITY = -1
+
+
+class Buffers(nn.Module):
+    """Nested dicts of tensors, which follow `.to()` but never into a type too coarse for them."""
+
+    def __init__(self, tree: Tree) -> None:
+        super().__init__()
+        for name, part in tree.items():
+            if isinstance(part, Tensor):
+                self.register_buffer(name, part)
+            else:
+                self.add_module(name, Buffers(part))
+
+    def tree(self) -> Tree:
+        parts: Any = self._modules
+        return {**self._buffers, **{name: part.tree() for name, part in parts.items()}}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Buffers":
+        def keeping_precision(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            is_kept = tensor.is_floating_point() and moved.dtype in (torch.float32, torch.float64)
+            return moved if is_kept or moved.dtype == tensor.dtype else tensor.to(moved.device)
+
+        return super()._apply(keeping_precision, recurse)
+
+
+class FittedState(Buffers):
+    """A record with one row, the scale of its frames, and a header of single numbers.
+
+    Attributes:
+        quality: None for the state of a `WithNoise`.
+        data_range: From black to white, for the samples' type.
+    """
+
+    record: Buffers
+    unit: Tensor
+    filler: Tensor
+
+    def __init__(self, tree: Tree) -> None:
+        super().__init__(tree)
+        header = {name: int(number) for name, number in tree["header"].items()}
+        self.quality = None if header["quality"] == _NO_QUALITY else QUALITIES[header["quality"]]
+        self.spatial_dims, self.data_range = header["spatial_dims"], 2.0 ** header["bits"] - 1
+
+    @classmethod
+    def of(
+        cls, record: Record, frame: Frame, quality: str | None, data_range: float
+    ) -> "FittedState":
+        """From a fit on `frame`."""
+        tree = {"unit": frame.unit, "filler": frame.filler, "record": records.as_tree(record)}
+        header = {
+            "version": VERSION,
+            "quality": _NO_QUALITY if quality is None else QUALITIES.index(quality),
+            "spatial_dims": frame.dims,
+            "bits": round(math.log2(data_range + 1)),
+            "layout": 0,
+        }
+        tree["header"] = {name: torch.tensor(number) for name, number in header.items()}
+        flat = dict(_flattened(tree))
+        flat["header.layout"] = torch.tensor(_fingerprint(flat))
+
+        def own_copy(tensor: Tensor) -> Tensor:
+            dtype = frame.image.dtype if tensor.is_floating_point() else tensor.dtype
+            return tensor.detach().to(frame.image.device, dtype, copy=True).contiguous()
+
+        return cls(_nested({name: own_copy(tensor) for name, tensor in flat.items()}))
+
+    @classmethod
+    def from_state_dict(cls, flat: Mapping[str, Any]) -> "FittedState":
+        """Of its own keys. Raises a ValueError unless they are a whole state that it can apply."""
+        _check(flat)
+        return cls(_nested({name: tensor.detach().clone() for name, tensor in flat.items()}))
+
+    @property
+    def scale(self) -> Scale:
+        return Scale(self.unit, self.filler)
+
+    def record_for(self, frame: Frame) -> Record:
+        image = frame.image
+
+        def for_each_image(tensor: Tensor) -> Tensor:
+            dtype = image.dtype if tensor.is_floating_point() else tensor.dtype
+            # DistributedDataParallel overwrites buffers, which a backward pass may still need.
+            own = tensor.to(image.device, dtype, copy=image.requires_grad)
+            return own.expand(image.shape[0], *tensor.shape[1:])
+
+        return records.from_tree(self.record.tree(), for_each_image)
+
+    def __repr__(self) -> str:
+        return f"FittedState(channels={self.filler.shape[1]})"
+
+
+def _check(flat: Mapping[str, Any]) -> None:
+    version, layout = flat.get("header.version"), flat.get("header.layout")
+    if not _is_number(version):
+        raise _damaged("it has no format version")
+    if int(version) > VERSION:
+        raise ValueError(
+            f"the fit has format version {int(version)}, which is newer than the {VERSION} that "
+            "this torch-nlm reads; upgrade torch-nlm, or fit again"
+        )
+    for name, tensor in flat.items():
+        if not isinstance(tensor, Tensor):
+            raise _damaged(f"{name} is a {type(tensor).__name__}, not a tensor")
+        if tensor.is_floating_point() and tensor.dtype != working_type(tensor.dtype):
+            raise _damaged(f"{name} was rounded to {tensor.dtype}")
+        if not tensor.isfinite().all():
+            raise _damaged(f"{name} holds NaN or infinity")
+        if name.endswith(("unit", "variance", "sigma", "deviation", "power")) and tensor.min() < 0:
+            raise _damaged(f"{name} is negative")
+    if not _is_number(layout) or int(layout) != _fingerprint(flat):
+        raise _damaged("its tensors aren't those that were saved, or have other shapes")
+
+
+def _is_number(value: Any) -> TypeGuard[Tensor]:
+    return isinstance(value, Tensor) and value.numel() == 1 and bool(value.isfinite())
+
+
+def _damaged(why: str) -> ValueError:
+    return ValueError(f"the fit is damaged: {why}")
+
+
+def _fingerprint(flat: Mapping[str, Tensor]) -> int:
+    """Of the names, the shapes and the header's settings. The values may be cast or averaged."""
+    shapes = sorted((name, tuple(tensor.shape)) for name, tensor in flat.items())
+    settings = [
+        name for name, _ in shapes if name.startswith("header.") and name != "header.layout"
+    ]
+    text = repr((shapes, [flat[name].tolist() for name in settings]))
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:3], "big")
+
+
+def _flattened(tree: Tree, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
+    for name, part in tree.items():
+        if isinstance(part, Tensor):
+            yield prefix + name, part
+        else:  # a stage that measures nothing still has to leave a trace
+            yield from _flattened(part or {"is_active": torch.tensor([True])}, f"{prefix}{name}.")
+
+
+def _nested(flat: Mapping[str, Tensor]) -> Tree:
+    tree: Tree = {}
+    for name, tensor in flat.items():
+        *path, last = name.split(".")
+        functools.reduce(lambda node, key: node.setdefault(key, {}), path, tree)[last] = tensor
+    return tree

@@ -1,0 +1,222 @@
+"""What `Denoise` and `WithNoise` share: running the stages, and keeping a fit."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..auto import chain, records, report
+from ..auto.pool import Pool
+from ..auto.stage import NOISE, Context, Footprint, Settings
+from ..core import checks
+from ..core.call import Analysis
+from ..core.checks import Level
+from ..core.choices import NoiseName
+from ..core.frame import FILL_REACH, Frame, nominal_range, prepare
+from ..core.layout import ChannelAxis
+from ..core.profile import NoiseProfile
+from ..core.samples import batches
+from ..noise import mismatch
+from ..noise.described import Described, model_of
+from ..noise.models import Gaussian, NoiseModel, Rician
+from ..ops import full_precision
+from .base import Denoiser
+from .fitted import FittedState
+
+Noise = NoiseName | NoiseModel | NoiseProfile
+
+_Self = TypeVar("_Self", bound="ModelledDenoiser")
+_STATE = "fitted"
+# An input of another type than the samples' is in other units if its peak is so far from theirs.
+_OTHER_UNITS = 32.0
+
+
+class ModelledDenoiser(Denoiser):
+    """Finds the noise, makes it white, and filters. Unless it is fitted, for each image anew."""
+
+    # Where `.to()` last sent it, for a fit that comes later.
+    _device: torch.device | None = None
+
+    def __init__(self, noise: Noise, spatial_dims: int) -> None:
+        super().__init__(spatial_dims)
+        model_of(noise)
+        self.noise = noise
+
+    def forward(
+        self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None
+    ) -> Tensor:
+        """See `Denoiser.forward`. A given `sigma` means white noise of that level, in place of
+        what would be measured or was fitted."""
+        if torch.compiler.is_compiling() and self._state is None:
+            # The path depends on the noise that is found, so there is no one graph to compile.
+            return torch.compiler.disable(self._denoise)(x, sigma, mask)
+        return self._denoise(x, sigma, mask)
+
+    def analyze(
+        self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None
+    ) -> Analysis:
+        """See `Denoiser.analyze`. The result's `noise` says what each image was denoised for. On a
+        fitted module, its `mismatch` says if the image's own noise is another."""
+        with full_precision(x):
+            frame = self._frame(x, sigma, mask)
+            if x.numel() == 0:
+                return super().analyze(x)
+            return report.analyze(frame, self._context(frame), x)
+
+    def fit(
+        self: _Self,
+        samples: Any,
+        sigma: float | None = None,
+        *,
+        mask: Any = None,
+        channel_axis: ChannelAxis = "torch",
+    ) -> _Self:
+        """Measure once, on noisy images from one source, and keep the result in the `state_dict`.
+
+        The module is then a local filter: it measures nothing, and treats every image alike.
+
+        Args:
+            samples: A tensor, an array, or any iterable of them or of (images, label, ...) as a
+                DataLoader yields them. Sizes may differ, channel counts and units not. An even
+                sample of about a million pixels is kept.
+            sigma: If given, the noise is white with this deviation, and only the rest is fitted.
+            mask: True where pixels are not to be learnt from, in every batch.
+            channel_axis: As for `denoise`. By default arrays too are laid out as tensors are.
+
+        Returns:
+            The module, which an error leaves as it was.
+        """
+        sigma = None if sigma is None else checks.number("sigma", sigma)
+        pool = Pool(self.spatial_dims)
+        for x, own_mask in batches(samples, mask, channel_axis, self.spatial_dims):
+            pool.add(x, own_mask)
+        return self._fit_pool(pool, sigma)
+
+    @property
+    def reach(self) -> int | None:
+        """The halo, in pixels, that a tile needs. Tiles that start on a multiple of it give the
+        whole image's output. None unless the module is fitted, and so local."""
+        footprint = self._footprint()
+        if footprint is None:
+            return None
+        return math.ceil(footprint.reach / footprint.period) * footprint.period
+
+    @property
+    def _state(self) -> FittedState | None:
+        return self._modules.get(_STATE)  # type: ignore[return-value]
+
+    def _settings(self) -> Settings:
+        raise NotImplementedError
+
+    def _footprint(self) -> Footprint | None:
+        if self._state is None:
+            return None
+        record = records.from_tree(self._state.record.tree(), lambda tensor: tensor)
+        return Footprint(FILL_REACH).then(chain.footprint(record))
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _fit_pool(self: _Self, pool: Pool, sigma: float | None) -> _Self:
+        frame, settings = pool.frame(), self._settings()
+        if sigma is not None:
+            kind = "rician" if settings.model.is_rician else "gaussian"
+            settings = replace(settings, model=Described(NoiseProfile(kind, (sigma,))))
+        context = Context(settings, {}, fits=True, is_shared=True)
+        with full_precision(frame.image):
+            chain.denoise(frame, context)
+        self._keep_state(FittedState.of(context.record, frame, settings.quality, pool.data_range))
+        return self
+
+    def _keep_state(self, state: FittedState) -> None:
+        device = self._device if self._state is None else self._state.unit.device
+        self.add_module(_STATE, state.to(device).train(self.training))
+
+    def _mismatches(self, x: Tensor, mask: Tensor | None) -> list[float | None]:
+        """As `analyze` reports them, without its other work."""
+        with full_precision(x):
+            frame = self._frame(x, None, mask)
+            return mismatch.ratios(frame, self._context(frame).record[NOISE])
+
+    def _denoise(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
+        with full_precision(x):
+            frame = self._frame(x, sigma, mask)
+            if x.numel() == 0:
+                return x.clone()
+            output = chain.denoise(frame, self._context(frame))
+            return frame.restore(output, x, may_wait=self._state is None)
+
+    def _frame(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Frame:
+        state = self._state
+        frame = prepare(x, self.spatial_dims, mask, scale=None if state is None else state.scale)
+        if sigma is not None:
+            return frame.with_sigma(frame.level("sigma", sigma))
+        if state is not None and nominal_range(x.dtype) != state.data_range:
+            _warn_of_other_units(frame, state)
+        return frame
+
+    def _context(self, frame: Frame) -> Context:
+        settings, state = self._settings(), self._state
+        if state is None:
+            return Context(settings, {}, fits=True)
+        self._check_suits(state)
+        record = state.record_for(frame)
+        if frame.sigma is None:
+            return Context(settings, record, fits=False)
+        model = Gaussian() if record[NOISE].rician_sigma is None else Rician()
+        return Context(replace(settings, model=model), chain.for_given_sigma(record), fits=True)
+
+    def _check_suits(self, state: FittedState) -> None:
+        own = (self._settings().quality, self.spatial_dims)
+        if (state.quality, state.spatial_dims) != own:
+            raise ValueError(
+                f"the fit is for {_named(state.quality, state.spatial_dims)}, but this module is "
+                f"{_named(*own)}"
+            )
+
+    def _apply(self: _Self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Self:
+        before = torch.empty(0, device=self._device or "cpu")
+        if (after := fn(before).device) != before.device:
+            self._device = after
+        return super()._apply(fn, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The machine that loads a pickle may lack the device.
+        return {key: value for key, value in super().__getstate__().items() if key != "_device"}
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # A new module can't know which tensors a fit has, or their shapes.
+        start = f"{prefix}{_STATE}."
+        own = {k.removeprefix(start): v for k, v in state_dict.items() if k.startswith(start)}
+        if own:
+            state = FittedState.from_state_dict(own)
+            self._check_suits(state)
+            self._keep_state(state)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def _named(quality: str | None, dims: int) -> str:
+    start = "WithNoise(..." if quality is None else f"Denoise({quality!r}"
+    return f"{start}, spatial_dims={dims})"
+
+
+def _warn_of_other_units(frame: Frame, state: FittedState) -> None:
+    """The type differs from the samples'. Where the values can be read, they have the last word."""
+    if torch.compiler.is_compiling() or not frame.image.numel():
+        return
+    if checks.can_read(frame.image):
+        peak = float(frame.image.detach().abs().max())
+        if peak == 0 or 1 / _OTHER_UNITS < peak < _OTHER_UNITS:
+            return
+    samples_were = (
+        "floats" if state.data_range == 1 else f"integers of range {state.data_range:.0f}"
+    )
+    warnings.warn(
+        f"x is {frame.dtype} and may be in other units than the fit, whose samples were "
+        f"{samples_were}; fit on images as they reach the module",
+        RuntimeWarning,
+        stacklevel=2,
+    )

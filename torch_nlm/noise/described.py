@@ -1,0 +1,147 @@
+"""A `NoiseProfile` that is given back as the noise model, so that nothing is measured."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core import checks
+from ..core.dct import dct_matrix
+from ..core.frame import Frame
+from ..core.profile import KINDS, NoiseProfile
+from . import spectrum
+from .estimate import NoiseEstimate, white_noise
+from .law import straight_law
+from .models import NAMED, NoiseModel
+
+
+@dataclass(frozen=True)
+class Described(NoiseModel):
+    """By the profile's whole description if it has one, and otherwise by its fields."""
+
+    profile: NoiseProfile
+
+    def __post_init__(self) -> None:
+        _check(self.profile)
+
+    @property
+    def is_rician(self) -> bool:  # type: ignore[override]
+        return self.profile.kind == "rician"
+
+    @property
+    def stabilises(self) -> bool:  # type: ignore[override]
+        whole = self.profile._description
+        return self.is_rician if whole is None else whole["stabilises"]
+
+    @property
+    def allows_for_grain(self) -> bool:  # type: ignore[override]
+        whole = self.profile._description
+        return whole is not None and whole["allows_for_grain"]
+
+    def settings(self) -> dict[str, object]:
+        return {"model": repr((asdict(self.profile), self.profile._description))}
+
+    def estimate(self, frame: Frame) -> NoiseEstimate | None:
+        if frame.sigma is not None:
+            return NAMED["rician"].estimate(frame) if self.is_rician else None
+        channels, described = frame.image.shape[1], len(self.profile.sigma)
+        if described not in (1, channels):
+            raise ValueError(f"noise describes {described} channels, but x has {channels}")
+        whole = self.profile._description if described == channels else None
+        noise = self._from_fields(frame) if whole is None else _from_description(frame, whole)
+        if self.is_rician:
+            sigma = _in_units(self.profile.sigma, frame, 1)
+            return replace(noise, rician_sigma=sigma[..., None, None, None])
+        return noise
+
+    def _from_fields(self, frame: Frame) -> NoiseEstimate:
+        profile, sigma = self.profile, _in_units(self.profile.sigma, frame, 1)
+        is_relative = profile.gain is not None or self.is_rician
+        noise = white_noise(frame, sigma.sign() if is_relative else sigma)
+        if profile.gain is not None and profile.offset is not None and not self.is_rician:
+            gain, offset = _in_units(profile.gain, frame, 1), _in_units(profile.offset, frame, 2)
+            line = straight_law(frame.image.detach(), gain.clamp_min(0), offset)
+            noise = noise.with_law(line, gain=gain, offset=offset)
+        if profile.scales is None:
+            return noise
+        fine, coarse = (_in_units(each, frame, int(not is_relative)) for each in profile.scales)
+        if not is_relative:
+            typical = noise.variance.mean((1, 2)).sqrt()[:, None]
+            fine, coarse = fine / typical, coarse / typical
+        # The axes aren't among the fields. Cosines are near to them: brightness, then colour.
+        axes = dct_matrix(sigma.shape[1], sigma).expand_as(noise.axes)
+        return replace(noise, axes=axes, power=spectrum.through(fine.square(), coarse.square()))
+
+
+def model_of(noise: str | NoiseModel | NoiseProfile) -> NoiseModel:
+    if isinstance(noise, NoiseModel):
+        return noise
+    if isinstance(noise, NoiseProfile):
+        return Described(noise)
+    checks.choice("noise", noise, list(NAMED))
+    return NAMED[noise]
+
+
+def descriptions(frame: Frame, noise: NoiseEstimate, model: NoiseModel) -> list[dict[str, Any]]:
+    """All that was measured of each image, as plain numbers. Pickles hold these keys."""
+    names = ("brightness", "variance", "log_map", "axes", "power", "error")
+    rows = {name: getattr(noise, name).tolist() for name in names}
+    # Rician noise is described as it is once it has been stabilised, which leaves no unit.
+    units = (
+        frame.unit.flatten().tolist() if noise.rician_sigma is None else [None] * len(frame.unit)
+    )
+    common = {
+        "size": tuple(frame.image.shape[2:]),
+        "stabilises": model.stabilises,
+        "allows_for_grain": model.allows_for_grain,
+    }
+    return [
+        {**common, "unit": unit, **{name: rows[name][i] for name in names}}
+        for i, unit in enumerate(units)
+    ]
+
+
+def _from_description(frame: Frame, whole: dict[str, Any]) -> NoiseEstimate:
+    image = frame.image
+
+    def tensor(name: str) -> Tensor:
+        one = torch.tensor(whole[name], dtype=image.dtype).to(image.device, non_blocking=True)
+        return one.expand(len(image), *one.shape).contiguous()
+
+    factor = 1 if whole["unit"] is None else whole["unit"] / frame.unit.view(-1, 1, 1)
+    has_map = not frame.is_piece and tuple(image.shape[2:]) == whole["size"]
+    return NoiseEstimate(
+        brightness=tensor("brightness") * factor,
+        variance=tensor("variance") * factor**2,
+        log_map=tensor("log_map") * has_map,
+        axes=tensor("axes"),
+        power=tensor("power"),
+        error=tensor("error"),
+        has_outliers=image.new_ones(len(image), dtype=torch.bool),
+    )
+
+
+def _in_units(numbers: tuple[float, ...], frame: Frame, power: int) -> Tensor:
+    """(B, C), from one number or one for each channel, whose unit is the input's to this power."""
+    image = frame.image
+    given = torch.tensor(numbers, dtype=image.dtype).to(image.device, non_blocking=True)
+    return (given / frame.unit.view(-1, 1) ** power).expand(image.shape[:2])
+
+
+def _check(profile: NoiseProfile) -> None:
+    checks.choice("the profile's kind", profile.kind, KINDS)
+    has_line = profile.gain is not None and profile.offset is not None
+    if has_line != ("poisson" in profile.kind) and profile.kind != "rician":
+        raise ValueError(f"a profile has gain and offset only if it is Poisson, got {profile}")
+    if "correlated" in profile.kind and (profile.scales is None or len(profile.scales) != 2):
+        raise ValueError(f"a correlated profile must have scales at two resolutions, got {profile}")
+    levels = [profile.sigma, *(profile.scales or ())]
+    for row in [*levels, *([profile.gain, profile.offset] if has_line else [])]:
+        if not isinstance(row, (tuple, list)) or len(row) != len(profile.sigma) or not row:
+            raise ValueError(f"a profile must have a number for each channel, got {profile}")
+        if not all(map(math.isfinite, row)):
+            raise ValueError(f"a profile's numbers must be finite, got {profile}")
+    if min(map(min, levels)) < 0:
+        raise ValueError(f"a profile's sigma and scales can't be negative, got {profile}")
