@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from ..core.choices import Quality
 from ..core.filter import Filter
 from ..core.frame import Frame
 from ..noise.models import Gaussian
@@ -25,7 +26,7 @@ class QualityFilter(Filter):
 
 
 def fit_quality(
-    frame: Frame, quality: str, *, include_input: bool = True, fixed_weights: bool = False
+    frame: Frame, quality: Quality, *, include_input: bool = True, fixed_weights: bool = False
 ) -> QualityFilter:
     settings = Settings(Gaussian(), quality, None, fixed_weights, include_input)
     findings = Findings()

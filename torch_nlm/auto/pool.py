@@ -75,14 +75,17 @@ class Pool:
             while len(self._kept) > capacity:
                 heapq.heappop(self._kept)
 
-    def frame(self) -> Frame:
+    def pixels(self) -> int:
+        """How many valid ones it holds."""
+        return sum(int(crop.isfinite().all(0).sum()) for *_, crop in self._kept)
+
+    def frame(self, device: torch.device | None) -> Frame:
         """One image whose depth holds all the crops: pictures as its slices, and volumes with an
-        invalid slice between them."""
+        invalid slice between them. Without a `device` it lies where the first crop did."""
         if not self.offered:
             raise ValueError("samples must hold at least one image, got none")
         crops = [crop for *_, crop in sorted(self._kept, key=lambda entry: entry[:2])]
-        pixels = sum(int(crop.isfinite().all(0).sum()) for crop in crops)
-        if pixels < FEWEST_PIXELS:
+        if (pixels := self.pixels()) < FEWEST_PIXELS:
             raise ValueError(
                 f"too few samples: a fit needs at least {FEWEST_PIXELS} pixels that are not "
                 f"masked, NaN or in a constant area, got {pixels}"
@@ -94,7 +97,7 @@ class Pool:
         stack = crops[0].new_full(shape, math.nan, dtype=widest_type)
         for number, crop in enumerate(crops):
             stack[:, number][tuple(map(slice, crop.shape))] = crop
-        return _as_piece(stack.flatten(1, 2)[None], self.dims)
+        return _as_piece(stack.flatten(1, 2)[None].to(device), self.dims)
 
     def _check(self, channels: int, data_range: float) -> None:
         if not self.offered:

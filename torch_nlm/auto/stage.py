@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..core.choices import Quality
 from ..core.filter import Filter, Fit
 from ..core.frame import Frame, has_any
 from ..noise.estimate import NoiseEstimate
@@ -23,7 +24,7 @@ class Settings:
     """What the user has chosen. The filter is either a `quality` level or a `denoiser`."""
 
     model: NoiseModel
-    quality: str | None = None
+    quality: Quality | None = None
     denoiser: Fit | None = None
     fixed_weights: bool = False
     include_input: bool = True

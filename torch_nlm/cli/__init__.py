@@ -5,14 +5,14 @@ import sys
 from collections.abc import Sequence
 
 from ..version import __version__
-from . import demo, denoise, info
+from . import demo, denoise, fit, info
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="torch-nlm", description="Non-local means denoising.")
     parser.add_argument("--version", action="version", version=f"torch-nlm {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in {"denoise": denoise, "demo": demo, "info": info}.items():
+    for name, module in {"denoise": denoise, "fit": fit, "demo": demo, "info": info}.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)

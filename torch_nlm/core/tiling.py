@@ -110,8 +110,8 @@ def _tiles(frame: Frame, reach: Size3 | None) -> Iterator[Tile]:
             break
         counts[max(splittable, key=lambda axis: core[axis] / (halo[axis] + 1))] += 1
     images = max(1, most // (channels * math.prod(size)))
-    axes = [pieces(batch, math.ceil(batch / images), 0), pieces(channels, 1, 0)]
-    axes += [pieces(*axis) for axis in zip(size, counts, halo, strict=True)]
+    axes = [_pieces(batch, math.ceil(batch / images), 0), _pieces(channels, 1, 0)]
+    axes += [_pieces(*axis) for axis in zip(size, counts, halo, strict=True)]
     for spans in itertools.product(*axes):
         yield Tile(*zip(*spans, strict=True))
 
@@ -122,22 +122,22 @@ def _crops(frame: Frame, reach: Size3) -> Iterator[Tile]:
     sides = list(map(min, size, _CROP_SIDES[frame.dims]))
     count = max(1, _SAMPLE_PIXELS // (2 * math.prod(sides)))
     images = max(1, memory.tile_values(frame.image) // (channels * math.prod(sides) * _CROP_SLACK))
-    runs = pieces(batch, math.ceil(batch / images), 0)
+    runs = _pieces(batch, math.ceil(batch / images), 0)
     for run, crop in itertools.product(runs, range(count)):
-        spans = [run, _span(channels, 0, channels, 0)]
+        spans = [run, span(channels, 0, channels, 0)]
         for n, side, halo, step in zip(size, sides, reach, _CROP_STEPS, strict=True):
             lo = round((0.5 + crop * step) % 1 * (n - side))
-            spans.append(_span(n, lo, lo + side, halo))
+            spans.append(span(n, lo, lo + side, halo))
         yield Tile(*zip(*spans, strict=True))
 
 
-def pieces(length: int, count: int, halo: int) -> list[tuple[slice, slice, slice]]:
+def _pieces(length: int, count: int, halo: int) -> list[tuple[slice, slice, slice]]:
     """An axis in `count` parts, each as a `Tile` along it."""
     ends = [length * i // count for i in range(count + 1)]
-    return [_span(length, lo, hi, halo) for lo, hi in itertools.pairwise(ends)]
+    return [span(length, lo, hi, halo) for lo, hi in itertools.pairwise(ends)]
 
 
-def _span(length: int, lo: int, hi: int, halo: int) -> tuple[slice, slice, slice]:
+def span(length: int, lo: int, hi: int, halo: int) -> tuple[slice, slice, slice]:
     """A `Tile` along one axis."""
     start, stop = max(0, lo - halo), min(length, hi + halo)
     return slice(start, stop), slice(lo - start, hi - start), slice(lo, hi)

@@ -14,10 +14,13 @@ from torch import Tensor
 from ..core.call import Analysis
 from ..core.frame import nominal_range
 from ..core.profile import NoiseProfile
+from ..modules.base import Denoiser
+from ..modules.modelled import ModelledDenoiser
 from . import bricks
 from .bricks import Brick
 from .method import Method
 from .picture import Picture
+from .results import is_out_of_memory
 from .stack import Stack
 
 # Larger batches gain nothing once they fill the device.
@@ -45,6 +48,17 @@ class Outcome:
     # By stack and image. A large volume has one for each brick.
     found: dict[tuple[int, ...], list[_Finding]] = field(default_factory=dict)
 
+    # Of each image or brick whose noise isn't the fit's: its sigma over the fit's.
+    mismatches: list[float] = field(default_factory=list)
+
+    def warnings(self) -> list[str]:
+        if not self.mismatches:
+            return self.picture.warnings
+        ratio = max(self.mismatches, key=lambda each: abs(math.log(each)))
+        effect = "noise is left" if ratio > 1 else "detail may be lost"
+        told = f"its noise doesn't match the fit: sigma is {ratio:.2g} times the fit's, so {effect}"
+        return [*self.picture.warnings, told]
+
     def details(self) -> dict[str, Any]:
         if not self.found:
             return {}
@@ -69,17 +83,13 @@ class _Image(NamedTuple):
     outcome: Outcome
     number: int
     place: tuple[int, ...]
-    brick: Brick
+    brick: Brick = Brick()
+    # The one that was fitted on the brick's whole volume.
+    module: Denoiser | None = None
 
     @property
     def stack(self) -> Stack:
         return self.outcome.stacks[self.number]
-
-
-def is_out_of_memory(error: Exception) -> bool:
-    # torch's CPU allocator raises a plain RuntimeError.
-    is_cpu_shortage = "allocate memory" in str(error)
-    return isinstance(error, (MemoryError, torch.OutOfMemoryError)) or is_cpu_shortage
 
 
 @dataclass
@@ -104,9 +114,17 @@ class Batcher:
 
     def _images(self, outcome: Outcome, number: int) -> Iterator[_Image]:
         stack = outcome.stacks[number]
-        is_whole = bricks.is_whole(stack.shape)
-        parts = [Brick()] if is_whole else list(bricks.cut(stack.shape, self.method.reach))
-        return (_Image(outcome, number, index, part) for index in stack.indices() for part in parts)
+        for place in stack.indices():
+            if bricks.is_whole(stack.shape):
+                yield _Image(outcome, number, place)
+                continue
+            try:
+                module, footprint = self.method.for_bricks(stack, place)
+            except Exception as error:
+                outcome.error = error.with_traceback(None)
+                return
+            for brick in bricks.cut(stack.shape, *footprint):
+                yield _Image(outcome, number, place, brick, module)
 
     def _run_all(self, images: list[_Image], most: int) -> None:
         done = 0
@@ -147,8 +165,10 @@ class Batcher:
         loaded = [image.stack.load((*image.place, *image.brick.outer)) for image in batch]
         x, mask = (torch.from_numpy(np.stack(arrays)) for arrays in zip(*loaded, strict=True))
         del loaded
-        output, result = self._denoised(x.to(self.device), mask if mask.any() else None)
+        module = batch[0].module or self.method.module(x.ndim - 2)
+        output, result, ratios = self._denoised(module, x.to(self.device), mask)
         for at, image in enumerate(batch):
+            image.outcome.mismatches += filter(None, ratios[at : at + 1])
             kept = output[at].numpy()[image.brick.inner]
             image.stack.store((*image.place, *image.brick.target), kept)
             image.outcome.seconds += (time.perf_counter() - start) / len(batch)
@@ -158,8 +178,12 @@ class Batcher:
                 found = image.outcome.found.setdefault((image.number, *image.place), [])
                 found[:] = [*found, finding] if image.brick.outer else [finding]
 
-    def _denoised(self, x: Tensor, mask: Tensor | None) -> tuple[Tensor, Analysis | None]:
-        module, sigma = self.method.module(x.ndim - 2), self.method.sigma
+    def _denoised(
+        self, module: Denoiser, x: Tensor, masked: Tensor
+    ) -> tuple[Tensor, Analysis | None, list[float | None]]:
+        """The output, any analysis, and each image's mismatch with a fit of the user's."""
+        is_users = module is self.method.module(x.ndim - 2)
+        sigma = self.method.sigma if is_users else None  # a volume's own fit holds it
         # The layout is known here, so a narrow image mustn't be taken for a channels-last one.
         is_narrow = x.shape[-1] <= 4 < x.shape[-2]
 
@@ -167,10 +191,22 @@ class Batcher:
             images = images[:, :, None] if images.ndim - 2 < module.spatial_dims else images
             return images.mT if is_narrow else images
 
-        given, mask = shaped(x), None if mask is None else shaped(mask)
+        given, mask = shaped(x), shaped(masked) if masked.any() else None
         result = module.analyze(given, sigma, mask=mask) if self.analyse else None
         output = module(given, sigma, mask=mask) if result is None else result.output
-        return (output.mT if is_narrow else output).reshape(x.shape).cpu(), result
+        ratios = _mismatches(module, given, mask, result) if is_users and sigma is None else []
+        return (output.mT if is_narrow else output).reshape(x.shape).cpu(), result, ratios
+
+
+def _mismatches(
+    module: Denoiser, x: Tensor, mask: Tensor | None, result: Analysis | None
+) -> list[float | None]:
+    """Sought even without a report, since nobody may look at the pictures."""
+    if not isinstance(module, ModelledDenoiser) or module._state is None:
+        return []
+    if result is not None and result.noise is not None:
+        return [profile.mismatch for profile in result.noise]
+    return module._mismatches(x, mask)
 
 
 def _profile(result: Analysis, at: int, channels: int) -> NoiseProfile:

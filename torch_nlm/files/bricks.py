@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..core.tiling import pieces
+from ..core.tiling import span
 
 # A volume of up to this many values is denoised whole, and no brick has more.
 MOST_VALUES = 2**24
@@ -24,16 +24,24 @@ def is_whole(shape: tuple[int, ...]) -> bool:
     return len(shape) < 4 or math.prod(shape) <= MOST_VALUES
 
 
-def cut(shape: tuple[int, ...], rim: int) -> Iterator[Brick]:
-    """As near to cubes as they can be, so that the rims cost least."""
+def cut(shape: tuple[int, ...], rim: int, period: int = 1) -> Iterator[Brick]:
+    """As near to cubes as they can be, so that the rims cost least. Each starts on a multiple of
+    the `period`, unless that is longer than the rim."""
     channels, *size = shape
-    counts = [1, 1, 1]
+    period, counts = period if period <= rim else 1, [1, 1, 1]
     while True:
         cores = [math.ceil(n / count) for n, count in zip(size, counts, strict=True)]
-        sides = [min(n, core + 2 * rim) for n, core in zip(size, cores, strict=True)]
+        sides = [min(n, core + 2 * rim + period - 1) for n, core in zip(size, cores, strict=True)]
         if channels * math.prod(sides) <= MOST_VALUES or max(cores) <= rim:
             break
         counts[cores.index(max(cores))] += 1
-    axes = [pieces(n, count, rim) for n, count in zip(size, counts, strict=True)]
+    axes = [_along(n, count, rim, period) for n, count in zip(size, counts, strict=True)]
     for spans in itertools.product([(slice(None),) * 3], *axes):
         yield Brick(*zip(*spans, strict=True))
+
+
+def _along(length: int, count: int, rim: int, period: int) -> list[tuple[slice, slice, slice]]:
+    even = [length * i // count for i in range(1, count)]
+    cuts = {at - max(at - rim, 0) % period for at in even}
+    ends = sorted({0, *cuts, length})
+    return [span(length, lo, hi, rim) for lo, hi in itertools.pairwise(ends)]

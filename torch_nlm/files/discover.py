@@ -79,6 +79,12 @@ def discover(
     return listing
 
 
+def sources(inputs: Sequence[Path], selection: FileSelection) -> list[Path]:
+    """The files that a job would denoise, each once."""
+    tasks = _mirrored(inputs, Path(os.devnull), selection).tasks
+    return list({task.source.resolve(): task.source for task in tasks}.values())
+
+
 def _check_suffix(output: Path, format: str | None) -> None:
     if format_of(output) is None or format not in (None, format_of(output)):
         allowed = [known for name, known in FORMATS.items() if format in (None, name)]

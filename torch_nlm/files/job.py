@@ -100,6 +100,8 @@ def denoise_files(
         # This also keeps any rank from writing until all have looked.
         if len(set(group.share(digest([repr(listing.tasks).encode(errors="replace")])))) > 1:
             raise ValueError("the ranks see different input files; give all the same paths")
+        if len(set(group.share(repr(method.settings)))) > 1:
+            raise ValueError("the ranks have different settings or fits; give all the same")
         if group.rank == 0 and listing.folder is not None:
             _claim(listing.folder, listing.tasks, locks, progress)
         group.share(None)

@@ -6,6 +6,7 @@ import numpy as np
 
 from . import paging
 from .paging import Array
+from .picture import Picture
 from .stack import Stack
 
 # A mask is made of regions: most pixels equal all their neighbours, and of those on a boundary
@@ -23,6 +24,17 @@ _LONG, _UNRELATED = 3, 0.4
 _ROWS_SEEN, _ROWS_IN_RUN = 1024, 4
 # Rows are in no order if means of runs of them vary as by chance, to this many standard errors.
 _BY_CHANCE = 4
+
+
+def kind_of(picture: Picture, stack: Stack) -> str | None:
+    """What it holds, if that is no picture. Nobody keeps labels as JPEG, whose flat blocks look
+    like some."""
+    if picture.format == "jpeg":
+        return None
+    is_bare_matrix = picture.format == "npy" and stack.values.ndim == 2
+    if is_bare_matrix and is_table(stack.arranged(stack.values)[0]):
+        return "a table"
+    return "a label mask or flat colours" if is_mask(stack) else None
 
 
 def is_mask(stack: Stack) -> bool:

@@ -8,15 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..auto.pool import FEWEST_PIXELS, Pool
+from ..auto.stage import Footprint
 from ..core import checks
 from ..core.choices import Quality
 from ..core.frame import prepare
 from ..modules.base import Denoiser
 from ..modules.denoise import Denoise, WithNoise
-from ..modules.modelled import Noise
+from ..modules.modelled import ModelledDenoiser, Noise
 from ..noise.described import model_of
 from ..noise.models import Auto
+from . import sampling
 from .journal import digest
+from .stack import Stack
 
 # How far a denoiser is taken to look, in pixels, if it looks further or there is no telling.
 _LONGEST_REACH = 24
@@ -60,6 +64,7 @@ class Method:
         self.settings |= {"quality": None, "denoiser": digest(_description(denoiser))}
 
     def to(self, device: torch.device) -> None:
+        self._device = device
         for module in self._modules.values():
             module.to(device)
 
@@ -67,9 +72,21 @@ class Method:
         """For images with this many axes. One that the user gave may have more."""
         return self._modules.get(dims) or self._modules[3]
 
+    def for_bricks(self, stack: Stack, place: tuple[int, ...]) -> tuple[Denoiser, Footprint]:
+        """For one of a stack's volumes: a module that treats all its parts alike, and how many
+        voxels around a part the result is taken to depend on."""
+        module = self._modules[3]
+        if isinstance(module, ModelledDenoiser) and module._state is None:
+            pool = Pool(3)
+            sampling.offer(pool, stack, [place])
+            if pool.pixels() >= FEWEST_PIXELS:
+                module = copy.deepcopy(module).to(self._device)._fit_pool(pool, self.sigma)
+        footprint = module._footprint() if isinstance(module, ModelledDenoiser) else None
+        reach, period = footprint or Footprint(self._trial_reach)
+        return module, Footprint(min(reach, _LONGEST_REACH), period)
+
     @functools.cached_property
-    def reach(self) -> int:
-        """How many voxels around a part of a volume its result depends on."""
+    def _trial_reach(self) -> int:
         module = copy.deepcopy(self._modules[3]).cpu()
         generator = torch.Generator().manual_seed(0)
         frame = prepare(torch.rand((_TRIAL_SIDE,) * 3, generator=generator), 3)
@@ -77,7 +94,7 @@ class Method:
             reach = module._fit(frame.with_sigma(frame.level("sigma", 0.3))).reach
         except (ValueError, RuntimeError):  # it takes other channels
             reach = None
-        return _LONGEST_REACH if reach is None else min(max(reach), _LONGEST_REACH)
+        return _LONGEST_REACH if reach is None else max(reach)
 
 
 def _description(denoiser: nn.Module) -> Iterator[bytes]:

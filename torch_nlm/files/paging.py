@@ -20,7 +20,9 @@ Array = NDArray[Any]
 LARGE = 2**25
 
 
-def open_source(path: Path) -> BinaryIO:
+def open_regular(path: Path) -> BinaryIO:
+    if path.exists() and not path.is_file():
+        raise OSError("it is not a regular file, or a folder that can be listed")
     return path.open("rb") if path.stat().st_size > LARGE else io.BytesIO(path.read_bytes())
 
 

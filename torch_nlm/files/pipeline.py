@@ -11,18 +11,16 @@ from pathlib import Path
 from typing import BinaryIO
 
 from . import formats, labels, outputs, paging
-from .batches import Batcher, Outcome, is_out_of_memory
+from .batches import Batcher, Outcome
 from .discover import Task
 from .journal import Journal, Record, digest_file, digest_path
-from .picture import BadFile, NotAPicture, Picture, ReadOptions
-from .results import FileResult
-from .stack import Stack
+from .picture import BadFile, NotAPicture, ReadOptions
+from .results import FileResult, cause_of
 
 _IO_THREADS = min(8, os.cpu_count() or 1)
 _CHUNK_BYTES = {"cpu": 2**21, "other": 2**26}
 # The settings of a file that is copied unread.
 _COPIED = {"copied": True}
-_IS_MASK = "a label mask or flat colours"
 
 
 @dataclass
@@ -92,9 +90,7 @@ class Pipeline:
     def _open(self, task: Task) -> _Item:
         item = _Item(task)
         try:
-            if task.source.exists() and not task.source.is_file():
-                raise BadFile("it is not a regular file, or a folder that can be listed")
-            item.file = paging.open_source(task.source)
+            item.file = paging.open_regular(task.source)
             for output in task.outputs:
                 details = self.journal.finished(lambda: item.digest, output, self._settings(task))
                 if details is not None:
@@ -114,7 +110,9 @@ class Pipeline:
         can_copy = twin is not None or not formats.is_conversion(source, target)
         try:
             picture = formats.decode(source, item.file, options)
-            reasons = [self._not_a_picture(picture, stack) for stack in picture.stacks]
+            reasons = [
+                labels.kind_of(picture, s) if self.copies_labels else None for s in picture.stacks
+            ]
             stacks = [s for s, why in zip(picture.stacks, reasons, strict=True) if why is None]
             if why := next(filter(None, reasons), None):
                 what = (
@@ -134,15 +132,6 @@ class Pipeline:
                 item.warnings.append(f"not denoised: {error}")
             else:
                 item.error = error
-
-    def _not_a_picture(self, picture: Picture, stack: Stack) -> str | None:
-        """What else it holds. Nobody keeps labels as JPEG, whose flat blocks look like some."""
-        if not self.copies_labels or picture.format == "jpeg":
-            return None
-        is_bare_matrix = picture.format == "npy" and stack.values.ndim == 2
-        if is_bare_matrix and labels.is_table(stack.arranged(stack.values)[0]):
-            return "a table"
-        return _IS_MASK if labels.is_mask(stack) else None
 
     def _finish(self, item: _Item) -> FileResult:
         with item.file or contextlib.nullcontext():
@@ -169,7 +158,7 @@ class Pipeline:
 
         def encode(file: BinaryIO) -> Record:
             formats.encode(outcome.picture, source, target, file)
-            warnings = tuple(dict.fromkeys(item.warnings + outcome.picture.warnings))
+            warnings = tuple(dict.fromkeys(item.warnings + outcome.warnings()))
             return outcome.details() | ({"warnings": warnings} if warnings else {})
 
         details = self._put(item, target, self.settings, encode)
@@ -195,7 +184,7 @@ class Pipeline:
             item.warnings = ["it is copied as it is"]
             with contextlib.suppress(OSError):
                 result = self._copy(item, _COPIED)
-        return replace(result, status="failed", error=_cause(error))
+        return replace(result, status="failed", error=cause_of(error))
 
     def _put(
         self, item: _Item, output: Path, settings: Record, write: Callable[[BinaryIO], Record]
@@ -217,10 +206,3 @@ class Pipeline:
 
     def _result(self, item: _Item, output: Path, status: str, details: Record) -> FileResult:
         return FileResult(str(item.task.source), str(output), status, self.journal.rank, **details)
-
-
-def _cause(error: Exception) -> str:
-    if is_out_of_memory(error):
-        return "out of memory"
-    reason = error.strerror if isinstance(error, OSError) else None
-    return reason or str(error) or type(error).__name__

@@ -6,6 +6,8 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from . import outputs
 from .journal import json_lines
 
@@ -48,6 +50,19 @@ class FileResult:
     warnings: tuple[str, ...] = ()
     backup: str | None = None
     skipped: dict[str, int] | None = None
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    # torch's CPU allocator raises a plain RuntimeError.
+    is_cpu_shortage = "allocate memory" in str(error)
+    return isinstance(error, (MemoryError, torch.OutOfMemoryError)) or is_cpu_shortage
+
+
+def cause_of(error: Exception) -> str:
+    if is_out_of_memory(error):
+        return "out of memory"
+    reason = error.strerror if isinstance(error, OSError) else None
+    return reason or str(error) or type(error).__name__
 
 
 def remarks(result: FileResult) -> Iterator[str]:

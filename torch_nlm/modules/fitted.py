@@ -12,11 +12,13 @@ from torch import Tensor, nn
 from ..auto import records
 from ..auto.records import Tree
 from ..auto.stage import Record
-from ..core.choices import QUALITIES
+from ..core.choices import QUALITIES, Quality
 from ..core.frame import Frame, Scale, working_type
 
 # Raise it whenever a state gains anything that an earlier release wouldn't apply.
 VERSION = 1
+# Its name in a module, and so the start of its keys.
+NAME, PREFIX = "fitted", "fitted."
 # The index that stands for `WithNoise` among the qualities.
 _NO_QUALITY = -1
 
@@ -53,6 +55,7 @@ class FittedState(Buffers):
         data_range: From black to white, for the samples' type.
     """
 
+    quality: Quality | None
     record: Buffers
     unit: Tensor
     filler: Tensor
@@ -65,7 +68,7 @@ class FittedState(Buffers):
 
     @classmethod
     def of(
-        cls, record: Record, frame: Frame, quality: str | None, data_range: float
+        cls, record: Record, frame: Frame, quality: Quality | None, data_range: float
     ) -> "FittedState":
         """From a fit on `frame`."""
         tree = {"unit": frame.unit, "filler": frame.filler, "record": records.as_tree(record)}

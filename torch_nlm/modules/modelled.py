@@ -24,13 +24,13 @@ from ..noise import mismatch
 from ..noise.described import Described, model_of
 from ..noise.models import Gaussian, NoiseModel, Rician
 from ..ops import full_precision
+from . import fitted
 from .base import Denoiser
 from .fitted import FittedState
 
 Noise = NoiseName | NoiseModel | NoiseProfile
 
 _Self = TypeVar("_Self", bound="ModelledDenoiser")
-_STATE = "fitted"
 # An input of another type than the samples' is in other units if its peak is so far from theirs.
 _OTHER_UNITS = 32.0
 
@@ -107,7 +107,7 @@ class ModelledDenoiser(Denoiser):
 
     @property
     def _state(self) -> FittedState | None:
-        return self._modules.get(_STATE)  # type: ignore[return-value]
+        return self._modules.get(fitted.NAME)  # type: ignore[return-value]
 
     def _settings(self) -> Settings:
         raise NotImplementedError
@@ -121,7 +121,7 @@ class ModelledDenoiser(Denoiser):
     @torch.inference_mode(False)
     @torch.no_grad()
     def _fit_pool(self: _Self, pool: Pool, sigma: float | None) -> _Self:
-        frame, settings = pool.frame(), self._settings()
+        frame, settings = pool.frame(self._device), self._settings()
         if sigma is not None:
             kind = "rician" if settings.model.is_rician else "gaussian"
             settings = replace(settings, model=Described(NoiseProfile(kind, (sigma,))))
@@ -133,7 +133,7 @@ class ModelledDenoiser(Denoiser):
 
     def _keep_state(self, state: FittedState) -> None:
         device = self._device if self._state is None else self._state.unit.device
-        self.add_module(_STATE, state.to(device).train(self.training))
+        self.add_module(fitted.NAME, state.to(device).train(self.training))
 
     def _mismatches(self, x: Tensor, mask: Tensor | None) -> list[float | None]:
         """As `analyze` reports them, without its other work."""
@@ -189,7 +189,7 @@ class ModelledDenoiser(Denoiser):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # A new module can't know which tensors a fit has, or their shapes.
-        start = f"{prefix}{_STATE}."
+        start = prefix + fitted.PREFIX
         own = {k.removeprefix(start): v for k, v in state_dict.items() if k.startswith(start)}
         if own:
             state = FittedState.from_state_dict(own)

@@ -1,0 +1,150 @@
+"""Turn off each stage of `denoise` and each tuned ramp in turn, and print what that costs.
+
+python tools/ablate.py DATA [NAME ...]
+
+A stage is left out. A ramp is held at 0, and then at 1; it earns its place only if both cost
+something. Each cell is the mean change of PSNR over a set, and the worst on any one picture. Time
+is for one real capture, over the whole call's. A name, or a part of one, selects variants.
+"""
+
+import argparse
+import functools
+import multiprocessing
+import sys
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import ablation_cases
+import numpy as np
+import torch
+
+import torch_nlm as nlm
+from torch_nlm.auto import chain
+from torch_nlm.core.ramps import Ramp
+
+sys.path.append(str(Path(__file__).resolve().parent.parent / "benchmarks"))
+from common import race, ratio, table
+
+# Without these there is no filter, or it gets the wrong units.
+REQUIRED = ("magnitude", "sigma", "wrapped", "quality")
+
+
+class Held(NamedTuple):
+    value: float
+
+    def at(self, x):
+        return torch.full_like(x, self.value)
+
+
+class Watched(NamedTuple):
+    """A ramp that notes the variants which would have changed its result."""
+
+    ramp: Ramp
+    name: str
+    acting: set
+
+    def at(self, x):
+        result = self.ramp.at(x)
+        self.acting.update(f"{self.name} = {v}" for v in (0, 1) if (result != v).any())
+        return result
+
+
+def ramps():
+    """By name: the module and the attribute."""
+    modules = {n: m for n, m in sorted(sys.modules.items()) if n.startswith("torch_nlm.")}
+    return {
+        f"{name.rpartition('.')[2]}.{attribute}": (module, attribute)
+        for name, module in modules.items()
+        for attribute, value in vars(module).items()
+        if isinstance(value, Ramp)
+    }
+
+
+def variants():
+    """By name: a patch that is in force inside a `with` block."""
+    patches = {
+        name: mock.patch.object(stage, "measure", return_value=None)
+        for name, stage in chain.STAGES.items()
+        if name not in REQUIRED
+    }
+    for name, place in ramps().items():
+        patches |= {f"{name} = {v}": mock.patch.object(*place, Held(v)) for v in (0, 1)}
+    return patches
+
+
+def baseline(case):
+    """Its PSNR, and the variants that can change that."""
+    acting, patches = set(), []
+    for name, place in ramps().items():
+        patches.append(mock.patch.object(*place, Watched(getattr(*place), name, acting)))
+    for name, stage in chain.STAGES.items():
+        patches.append(mock.patch.object(stage, "run", noting(stage.run, name, acting)))
+    for patch in patches:
+        patch.start()
+    try:
+        return case.score(), acting
+    finally:
+        mock.patch.stopall()
+
+
+def noting(run, name, acting):
+    def noted(*arguments, **keywords):
+        acting.add(name)
+        return run(*arguments, **keywords)
+
+    return noted
+
+
+def changes(data, names, job):
+    """In dB, for each variant."""
+    warnings.filterwarnings("ignore", "rounding the result")
+    case, patches = ablation_cases.make(data, *job), variants()
+    before, acting = baseline(case)
+
+    def change(name):
+        with patches[name]:
+            return case.score() - before
+
+    return case.set, [change(name) if name in acting else 0.0 for name in names]
+
+
+def relative_time(patch, x):
+    def patched():
+        with patch:
+            nlm.denoise(x)
+
+    return ratio(race({"whole": lambda: nlm.denoise(x), "patched": patched}, 3), "patched", "whole")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder of image sets; see docs/benchmarks.md")
+    parser.add_argument("names", nargs="*", metavar="NAME")
+    parser.add_argument("--cases", type=int, default=600, help="from the simulator's tuning split")
+    parser.add_argument("--processes", type=int)
+    arguments = parser.parse_args()
+    patches = variants()
+    names = [name for name in patches if any(part in name for part in arguments.names or [""])]
+    jobs = ablation_cases.jobs(arguments.data, arguments.cases)
+    context = multiprocessing.get_context("spawn")
+    with context.Pool(arguments.processes, torch.set_num_threads, [1]) as pool:
+        results = pool.map(functools.partial(changes, arguments.data, names), jobs, chunksize=1)
+    by_set = {}
+    for name, each in results:
+        by_set.setdefault(name, []).append(each)
+    torch.set_num_threads(1)
+    capture = ablation_cases.make(arguments.data, "capture", 0).noisy
+
+    def row(place, name):
+        columns = [np.array(each)[:, place] for each in by_set.values()]
+        cells = [f"{c.mean():+.3f} ({c.min():+.1f})" if c.any() else "" for c in columns]
+        return [name, *cells, relative_time(patches[name], capture)]
+
+    header = ["dB when turned off", *(f"{name}, {len(each)}" for name, each in by_set.items())]
+    table([*header, "Time"], (row(*pair) for pair in enumerate(names)))
+
+
+if __name__ == "__main__":
+    main()

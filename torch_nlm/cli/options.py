@@ -1,0 +1,61 @@
+"""The options that ``torch-nlm denoise`` and ``torch-nlm fit`` share."""
+
+import logging
+from argparse import ArgumentParser
+
+from ..core.choices import QUALITIES
+from ..files.formats import KINDS
+from ..files.job import LABELS
+from ..files.picture import MAX_PIXELS
+from ..noise.models import NAMED
+
+
+class _Default(str):
+    """A value that the user didn't type."""
+
+
+def is_given(value: object) -> bool:
+    return value is not None and not isinstance(value, _Default)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="INPUT", help=f"{KINDS} files, or folders")
+    add("--quality", choices=QUALITIES, default=_Default("balanced"), help="default: %(default)s")
+    add(
+        "--sigma",
+        type=float,
+        help="white noise of this level, in the file's units (0-255 for 8 bits)",
+    )
+    add("--noise", choices=list(NAMED), default=_Default("auto"), help="default: %(default)s")
+    add(
+        "--spatial-dims", type=int, choices=(2, 3), help="3 reads TIFF stacks and arrays as volumes"
+    )
+    add("--device", help="cpu, cuda or cuda:N; by default a GPU if there is one")
+    add(
+        "--max-pixels",
+        type=int,
+        default=MAX_PIXELS,
+        metavar="N",
+        help="refuse larger pictures and planes (default: %(default)s)",
+    )
+    add(
+        "--exclude",
+        action="append",
+        default=[],
+        metavar="PATTERN",
+        help="leave out files or folders like this, such as masks or '*_gt.png'; repeatable",
+    )
+    add(
+        "--labels",
+        choices=LABELS,
+        default="copy",
+        help="denoise takes label masks and tables for pictures too (default: %(default)s)",
+    )
+    add("-q", "--quiet", action="store_true", help="print only failures and warnings")
+
+
+def silence_codecs() -> None:
+    """They log harmless quirks without naming the file. Real faults raise."""
+    for codec in ("imagecodecs", "tifffile"):
+        logging.getLogger(codec).setLevel(logging.CRITICAL)

@@ -1,0 +1,112 @@
+"""Fitting one `Denoise` on files and folder trees."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import torch
+from tqdm import tqdm
+
+from ..auto.pool import Pool
+from ..core import checks
+from ..core.choices import Quality
+from ..modules.denoise import Denoise
+from ..modules.modelled import Noise
+from . import fit_file, formats, labels, outputs, paging, ranks, sampling
+from .discover import FileSelection, sources
+from .picture import BadFile, NotAPicture, ReadOptions
+from .results import cause_of
+from .stack import Stack
+
+
+@dataclass
+class FitResult:
+    """How many files went into the fit, how many hold no pictures, and why others failed."""
+
+    used: int = 0
+    passed_over: int = 0
+    failures: list[str] = field(default_factory=list)
+    backup: Path | None = None
+
+
+def fit_files(
+    inputs: Sequence[str | os.PathLike[str]],
+    output: Path,
+    *,
+    quality: Quality,
+    sigma: float | None,
+    noise: Noise,
+    spatial_dims: int | None,
+    device: str | None,
+    max_pixels: int,
+    exclude: Sequence[str],
+    labels: str,
+    progress: bool,
+) -> FitResult | None:
+    """With the arguments of `denoise_files`. Under torchrun rank 0 does it all, and the others wait
+    for it and return None."""
+    sigma = None if sigma is None else checks.number("sigma", sigma)
+    limit = checks.integer("max_pixels", max_pixels)
+    options = ReadOptions(limit, spatial_dims, outputs.nearest_folder(output))
+    paths = sources(
+        [Path(path) for path in inputs], FileSelection(None, tuple(exclude), False, None)
+    )
+    _check_output(output, paths)
+    with ranks.joined() as group:
+        try:
+            if group.rank > 0:
+                return None
+            where: torch.device = group.device(device)
+            pool, result = _pooled(paths, options, skips_labels=labels == "copy", progress=progress)
+            module = Denoise(quality, noise=noise, spatial_dims=pool.dims).to(where)
+            result.backup = fit_file.save(module._fit_pool(pool, sigma), output)
+            return result
+        finally:
+            group.share(None)
+
+
+def _check_output(output: Path, paths: list[Path]) -> None:
+    if output.exists() and not output.is_file():
+        raise ValueError(f"the output must be a file, such as fit.pt, but {output} is not one")
+    if output.resolve() in {path.resolve() for path in paths}:
+        raise ValueError(f"the fit would overwrite the input {output}")
+    outputs.check_writable([output])
+
+
+def _pooled(
+    paths: list[Path], options: ReadOptions, *, skips_labels: bool, progress: bool
+) -> tuple[Pool, FitResult]:
+    pool, result = None, FitResult()
+    for path in tqdm(paths, unit="file", disable=not progress):
+        try:
+            stacks = _pictures_in(path, options, skips_labels)
+        except (BadFile, MemoryError, OSError) as error:
+            result.failures.append(f"{path}: {cause_of(error)}")
+            continue
+        result.used += bool(stacks)
+        result.passed_over += not stacks
+        for stack in stacks:
+            pool = pool or Pool(options.spatial_dims or stack.dims)
+            try:
+                _offer(pool, stack, options.spatial_dims)
+            except ValueError as error:
+                raise ValueError(f"{path}: {error}; fit each kind apart, with --exclude") from None
+    if pool is None:
+        raise ValueError("; ".join(["no input holds a picture to fit on", *result.failures[:1]]))
+    return pool, result
+
+
+def _offer(pool: Pool, stack: Stack, spatial_dims: int | None) -> None:
+    if spatial_dims is None and stack.dims != pool.dims:
+        raise ValueError("samples must be all pictures or all volumes, or --spatial-dims be given")
+    sampling.offer(pool, stack, list(stack.indices()))
+
+
+def _pictures_in(path: Path, options: ReadOptions, skips_labels: bool) -> list[Stack]:
+    with paging.open_regular(path) as file:
+        try:
+            picture = formats.decode(path, file, options)
+        except NotAPicture:
+            return []
+    return [s for s in picture.stacks if not (skips_labels and labels.kind_of(picture, s))]
