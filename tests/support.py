@@ -60,6 +60,16 @@ def noisy(clean, sigma, seed=0):
     return clean + sigma * randn(*clean.shape, seed=seed).to(clean)
 
 
+def with_camera_noise(clean, seed=0):
+    """It grows with brightness, differs by channel, is shared by neighbours, and is clipped."""
+    channels, height, width = clean.shape
+    grain = 2 * torch.nn.functional.avg_pool2d(
+        randn(channels, height + 1, width + 1, seed=seed), 2, 1
+    )
+    gains = torch.tensor([0.004, 0.002, 0.006])[:channels, None, None]
+    return (clean + (gains * clean + 4e-4).sqrt() * grain).clamp(0, 1)
+
+
 def psnr(actual, clean):
     return float(-10 * torch.log10((actual.detach().cpu().double() - clean.cpu()).square().mean()))
 

@@ -24,6 +24,18 @@ def learnable():
     return nlm.NLM(3, 5, h=nn.Parameter(torch.tensor(0.2)))
 
 
+def fit_one_rank(rank, port, shards, folder):
+    """Each fits on its own shard, and the wrapper gives all the first rank's fit."""
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    dist.init_process_group("gloo", f"tcp://127.0.0.1:{port}", rank=rank, world_size=2)
+    layers = nn.Sequential(nn.Conv2d(3, 3, 1), nlm.Denoise().fit(shards[rank]))
+    model = nn.parallel.DistributedDataParallel(layers)
+    x = shards[0][None, :, :32, :32]
+    (model(x) + model(x)).sum().backward()
+    torch.save(layers[1](x), folder / str(rank))
+    dist.destroy_process_group()
+
+
 def train_one_rank(rank, port, x, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     dist.init_process_group("gloo", f"tcp://127.0.0.1:{port}", rank=rank, world_size=2)

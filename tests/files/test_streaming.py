@@ -93,3 +93,15 @@ def test_the_limit_is_on_a_stacks_planes(tmp_path):
 def test_a_file_over_the_limit_is_not_read(tmp_path):
     sparse_npy(tmp_path / "a.npy", (10**6, 10**6 // 8)).close()
     assert "over the limit" in error_of(tmp_path / "a.npy")
+
+
+@pytest.mark.parametrize(("quality", "sigma"), [("fast", None), ("fast", 60), ("balanced", None)])
+def test_a_volume_in_bricks_is_fitted_once(tmp_path, monkeypatch, quality, sigma):
+    clean = 800 + 200 * np.sin(np.indices((216, 22, 22)) / 4).sum(0)
+    volume = grainy(clean.shape, clean, 80, "f4")
+    np.save(tmp_path / "a.npy", volume)
+    monkeypatch.setattr(bricks, "MOST_VALUES", volume.size * 2 // 3)
+    options = {"quality": quality, "sigma": sigma, "spatial_dims": 3}
+    nlm.files.denoise_files(tmp_path / "a.npy", tmp_path / "b.npy", **options)
+    whole = nlm.Denoise(quality, spatial_dims=3).fit(volume, sigma)(torch.tensor(volume)).numpy()
+    assert rms(np.load(tmp_path / "b.npy"), whole) < 1e-3 * 80

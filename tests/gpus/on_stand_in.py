@@ -1,10 +1,12 @@
 """Tests on the stand-in device. test_stand_in.py runs them, in a process of their own."""
 
+import copy
+
 import pytest
 import torch
 from gpu.counting import as_on_a_gpu
 from gpu.stand_in import DEVICE
-from support import DENOISERS, assert_close, noisy, phantom, photo, psnr, rand
+from support import DENOISERS, assert_close, noisy, phantom, photo, psnr, rand, with_camera_noise
 
 import torch_nlm as nlm
 
@@ -86,6 +88,36 @@ CALLS = {
 @pytest.mark.parametrize("name", CALLS)
 def test_other_calls_in_deterministic_mode(deterministic, name):
     assert psnr(run(CALLS[name])[0], CALLS[name](X)) > 45
+
+
+FITTED = {
+    **{quality: nlm.Denoise(quality) for quality in ("fast", "balanced", "best")},
+    "rician": nlm.Denoise("fast", noise="rician"),
+    "volume": nlm.Denoise(spatial_dims=3),
+    "WithNoise": nlm.WithNoise(nlm.NLM(3, 7)),
+}
+
+
+@pytest.mark.parametrize("name", FITTED)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.uint8])
+def test_a_fitted_module_never_waits_or_uploads(name, dtype):
+    x = (255 * torch.stack([with_camera_noise(each) for each in CLEAN])).to(dtype)
+    x = (100 + 20 * noisy(phantom(21), 0.2)).to(dtype) if name == "volume" else x[..., :53, :47]
+    module = copy.deepcopy(FITTED[name]).fit(x)
+    expected = module(x)
+    with as_on_a_gpu():
+        module.to(DEVICE)
+    output, meter = run(module, x)
+    assert (+meter.waits, +meter.uploads) == ({}, {})
+    assert psnr(output / 255, expected / 255) > 55
+
+
+def test_a_fit_goes_where_the_module_was_sent():
+    with as_on_a_gpu():
+        fitted, loaded = nlm.Denoise("fast").to(DEVICE).fit(X), nlm.Denoise("fast").to(DEVICE)
+        loaded.load_state_dict(nlm.Denoise("fast").fit(X).state_dict())
+    assert {each.device for each in (*fitted.buffers(), *loaded.buffers())} == {DEVICE}
+    assert psnr(run(fitted)[0], run(loaded)[0]) > 50
 
 
 def test_tf32_changes_nothing():

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import DENOISERS, assert_close, noisy, photo
+from support import DENOISERS, assert_close, noisy, phantom, photo, with_camera_noise
 
 import torch_nlm as nlm
 
@@ -91,6 +91,57 @@ def test_one_graph_at_any_size(module):
         for side in (32, 36, 41, 47):
             x = noisy(photo("astronaut", side)[None, ..., 2:], 0.1).double()
             assert_close(compiled(x), module(x), 1e-7)
+
+
+FITTED = [
+    pytest.param(lambda: nlm.Denoise("fast"), id="fast"),
+    *[
+        pytest.param(make, id=name, marks=pytest.mark.slow)
+        for name, make in {
+            "balanced": nlm.Denoise,
+            "best": lambda: nlm.Denoise("best"),
+            "rician": lambda: nlm.Denoise("fast", noise="rician"),
+            "volume": lambda: nlm.Denoise(spatial_dims=3),
+            "WithNoise": lambda: nlm.WithNoise(nlm.NLM(3, 7)),
+        }.items()
+    ],
+]
+
+
+def fitted_with_input(make):
+    module, picture = make(), with_camera_noise(photo("astronaut", 128)).double()
+    x = torch.stack([picture[:, :33, :40], picture[:, 60:93, 70:110]])
+    if module.spatial_dims == 3:
+        picture = x = noisy(phantom(18), 0.1).double().expand(2, 1, -1, -1, -1).contiguous()
+    return module.fit(picture), x
+
+
+@pytest.mark.parametrize("make", FITTED)
+def test_a_fitted_module_is_one_graph(make):
+    module, x = fitted_with_input(make)
+    compiled = torch.compile(module, fullgraph=True, backend="eager")
+    x[0, 0, 3, 3] = torch.nan
+    assert_close(compiled(x).nan_to_num(), module(x).nan_to_num(), 1e-7)
+
+
+@pytest.mark.parametrize("make", FITTED)
+def test_a_fitted_module_exports_with_any_batch_size(make, tmp_path):
+    module, x = fitted_with_input(make)
+    program = torch.export.export(module, (x,), dynamic_shapes=({0: torch.export.Dim("batch")},))
+    torch.export.save(program, tmp_path / "fitted.pt2")
+    larger = torch.cat([x, x.flip(-1), x[:1] / 2])
+    assert_close(torch.export.load(tmp_path / "fitted.pt2").module()(larger), module(larger), 1e-7)
+
+
+@pytest.mark.slow
+def test_a_compiled_module_follows_a_new_fit_and_has_gradients():
+    module, x = fitted_with_input(lambda: nlm.Denoise("fast"))
+    compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
+    compiled(x.requires_grad_())
+    module.fit(noisy(x.detach(), 0.2))
+    outputs = [run(x) for run in (compiled, module)]
+    assert_close(*outputs, 1e-7)
+    assert_close(*(torch.autograd.grad(output.square().sum(), x)[0] for output in outputs), 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..noise.estimate import NoiseEstimate
-from .chain import STAGES
+from . import chain
 from .stage import NOISE, Record
 
 Tree = dict[str, Any]
@@ -24,7 +24,7 @@ def from_tree(tree: Tree, change: Callable[[Tensor], Tensor]) -> Record:
     """With `change` made to every tensor."""
     record = {}
     for name, part in tree.items():
-        kind: Any = NoiseEstimate if name == NOISE else STAGES.get(name)
+        kind: Any = NoiseEstimate if name == NOISE else chain.STAGES.get(name)
         if kind is None:
             record[name] = from_tree(part, change)
         else:

@@ -16,7 +16,11 @@ def halved(x: Tensor, axes: tuple[int, int] = (3, 4)) -> Tensor:
         if torch.compiler.is_compiling() or x.shape[axis] < 2 * half:
             lines = torch.arange(2 * half, device=x.device).clamp_max(x.shape[axis] - 1)
             x = x.index_select(axis, lines)
-    return _resized(x, size, axes, is_shrinking=True).contiguous()
+    if size[1] > 1:
+        return _resized(x, size, axes, is_shrinking=True).contiguous()
+    # torch's antialiasing gives wrong values for a result that is one pixel wide.
+    twice = x.mean(axes[1], keepdim=True).expand_as(x)
+    return _resized(twice, [size[0], 2], axes, is_shrinking=True).narrow(axes[1], 0, 1).contiguous()
 
 
 def enlarged(x: Tensor, like: Tensor, axes: tuple[int, int] = (3, 4)) -> Tensor:

@@ -164,7 +164,7 @@ def _flattened(tree: Tree, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
 
 def _nested(flat: Mapping[str, Tensor]) -> Tree:
     tree: Tree = {}
-    for name, tensor in flat.items():
+    for name in sorted(flat):  # DistributedDataParallel pairs the ranks' buffers by their order
         *path, last = name.split(".")
-        functools.reduce(lambda node, key: node.setdefault(key, {}), path, tree)[last] = tensor
+        functools.reduce(lambda node, key: node.setdefault(key, {}), path, tree)[last] = flat[name]
     return tree

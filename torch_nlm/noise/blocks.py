@@ -15,6 +15,8 @@ from . import law, outliers
 SIDE = 16
 # Of one image, and of the pieces that a shared fit pools.
 MOST_BLOCKS, MOST_POOLED_BLOCKS = 256, 2048
+# Crops are often cut on a JPEG's grid, and blocks that lie on it too read its noise too low.
+_POOLED_INSET = 3
 # A volume is sampled on at least this many slices, if it has them.
 _FEWEST_SLICES = 6
 MAP_KNOTS = 5
@@ -112,17 +114,21 @@ def _grid(size: Size3, most: int) -> tuple[list[int], list[int], list[int]]:
     short, long = sorted(math.ceil(n / SIDE) for n in (height, width))
     longest = max(math.isqrt(per_slice), per_slice // short)
     short, long = min(short, longest), min(long, longest)
-    rows = _spread(height - SIDE, short if height < width else long)
-    columns = _spread(width - SIDE, long if height < width else short)
+    inset = _POOLED_INSET if most > MOST_BLOCKS else 0
+    rows = _spread(height - SIDE, short if height < width else long, inset)
+    columns = _spread(width - SIDE, long if height < width else short, inset)
     count = min(depth, max(1, most // (len(rows) * len(columns))))
     margin = (depth - count) // (2 * count)  # the outermost slices are often empty
-    slices = [margin + at for at in _spread(depth - 1 - 2 * margin, count)]
-    return slices, rows, columns
+    return _spread(depth - 1, count, margin), rows, columns
 
 
-def _spread(last: int, count: int) -> list[int]:
-    """About `count` places from 0 to `last`: evenly apart, and the same from either end."""
-    half = [round(i * last / max(count - 1, 1)) for i in range((count + 1) // 2)]
+def _spread(last: int, count: int, inset: int) -> list[int]:
+    """About `count` places from `inset` to so far before `last`: evenly apart, and the same from
+    either end."""
+    inset = min(inset, last // 2)
+    half = [
+        inset + round(i * (last - 2 * inset) / max(count - 1, 1)) for i in range((count + 1) // 2)
+    ]
     return sorted({*half, *(last - at for at in half)})
 
 

@@ -14,6 +14,8 @@ from ..core.sliding import POINT, SPACE
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _REACH = 4.0  # in sigmas; further from an end the bias is under 1e-5 sigma
+# In sigmas. A mean this far beyond the end of a shared fit shows that its image wasn't clipped.
+_BEYOND = 1.5
 _SAMPLE = 2**13
 # A pile holds at least this share of the pixels, and this many.
 _PILE_SHARE, _PILE_PIXELS = 1 / 500, 8
@@ -56,13 +58,11 @@ def _distances(values: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @ops.pointwise
-def unclipped(
-    noisy: Tensor, sigma: Tensor, mean: Tensor, end: Tensor, share: Tensor, inward: int
-) -> Tensor:
-    """`mean`, less a share of what clipping at an end has added. `inward` is 1 at black and -1 at
-    white. A noisy pixel beyond the end shows that this image wasn't clipped there."""
-    is_inside = inward * (noisy - end) >= 0
-    return mean - inward * share * is_inside * _bias(inward * (mean - end), sigma)
+def unclipped(mean: Tensor, end: Tensor, sigma: Tensor, share: Tensor, inward: int) -> Tensor:
+    """Less a share of what clipping at an end has added. `inward` is 1 at black and -1 at white."""
+    distance = inward * (mean - end)
+    is_clipped = (_BEYOND + distance / sigma.clamp_min(1e-12)).clamp(0, 1)
+    return mean - inward * share * is_clipped * _bias(distance, sigma)
 
 
 def _bias(distance: Tensor, sigma: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from ..core import checks
 from ..core.dct import dct_matrix
 from ..core.frame import Frame
 from ..core.profile import KINDS, NoiseProfile
-from . import spectrum
+from . import blocks, spectrum
 from .estimate import NoiseEstimate, white_noise
 from .law import straight_law
 from .models import NAMED, NoiseModel
@@ -119,8 +119,15 @@ def _from_description(frame: Frame, whole: dict[str, Any]) -> NoiseEstimate:
         axes=tensor("axes"),
         power=tensor("power"),
         error=tensor("error"),
-        has_outliers=image.new_ones(len(image), dtype=torch.bool),
+        has_outliers=_has_outliers(frame),
     )
+
+
+def _has_outliers(frame: Frame) -> Tensor:
+    """They belong to each image, not to the noise."""
+    if (axes := blocks.block_axes(frame)) is None:
+        return frame.image.new_zeros(len(frame.image), dtype=torch.bool)
+    return blocks.sample_blocks(frame, axes).has_outliers
 
 
 def _in_units(numbers: tuple[float, ...], frame: Frame, power: int) -> Tensor:
@@ -137,6 +144,8 @@ def _check(profile: NoiseProfile) -> None:
         raise ValueError(f"a profile has gain and offset only if it is Poisson, got {profile}")
     if "correlated" in profile.kind and (profile.scales is None or len(profile.scales) != 2):
         raise ValueError(f"a correlated profile must have scales at two resolutions, got {profile}")
+    if not isinstance(profile.sigma, (tuple, list)):
+        raise ValueError(f"a profile must have a number for each channel, got {profile}")
     levels = [profile.sigma, *(profile.scales or ())]
     for row in [*levels, *([profile.gain, profile.offset] if has_line else [])]:
         if not isinstance(row, (tuple, list)) or len(row) != len(profile.sigma) or not row:

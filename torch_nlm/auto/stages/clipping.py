@@ -67,10 +67,10 @@ class Clipping(Stage):
             sigma = sigma * blocks.map_deviation(frame, self.log_map)
 
         def undo(tile: Frame) -> list[Tensor]:
-            mean, limit, part = (tile.local(x) for x in (output, value, share))
-            return [clipping.unclipped(tile.image, tile.noise, mean, limit, part, 1 - 2 * end)]
+            limit, part = tile.local(value), tile.local(share)
+            return [clipping.unclipped(tile.image, limit, tile.noise, part, 1 - 2 * end)]
 
-        return tiled(undo, replace(frame, sigma=sigma), (0, 0, 0))[0]
+        return tiled(undo, replace(frame, image=output, sigma=sigma), (0, 0, 0))[0]
 
 
 def _white_share(noise: NoiseEstimate) -> Tensor:
