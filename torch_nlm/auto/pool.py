@@ -13,8 +13,9 @@ from ..core.probe import scramble
 from ..core.sliding import SPACE
 from ..sizes import cube, widest
 
-# By spatial axes: the side of a crop, and the most pixels that all crops hold.
-_CROP_SIDE, _MOST_PIXELS = {2: 64, 3: 32}, {2: 2**20, 3: 2**21}
+_CROP_SIDE = 32
+# Of all crops together, by spatial axes.
+_MOST_PIXELS = {2: 2**20, 3: 2**21}
 # With more channels than this there are fewer pixels, but never under the share that follows.
 _FEW_CHANNELS, _LEAST_SHARE = 4, 1 / 16
 FEWEST_PIXELS = 2048
@@ -57,7 +58,7 @@ class Pool:
         if not batch:
             return
         self._check(channels, data_range)
-        sides = list(map(min, size, cube(_CROP_SIDE[self.dims], self.dims)))
+        sides = list(map(min, size, cube(_CROP_SIDE, self.dims)))
         starts = [_starts(length, side) for length, side in zip(size, sides, strict=True)]
         counts = [batch, *map(len, starts)]
         first, self.offered = self.offered, self.offered + math.prod(counts)

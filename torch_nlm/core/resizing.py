@@ -12,10 +12,7 @@ def halved(x: Tensor, axes: tuple[int, int] = (3, 4)) -> Tensor:
     """An odd side gets its last line twice."""
     size = [(x.shape[axis] + 1) // 2 for axis in axes]
     for axis, half in zip(axes, size, strict=True):
-        # A graph that compared the sizes would be tied to them.
-        if torch.compiler.is_compiling() or x.shape[axis] < 2 * half:
-            lines = torch.arange(2 * half, device=x.device).clamp_max(x.shape[axis] - 1)
-            x = x.index_select(axis, lines)
+        x = _with_length(x, axis, 2 * half)
     if size[1] > 1:
         return _resized(x, size, axes, is_shrinking=True).contiguous()
     # torch's antialiasing gives wrong values for a result that is one pixel wide.
@@ -26,8 +23,15 @@ def halved(x: Tensor, axes: tuple[int, int] = (3, 4)) -> Tensor:
 def enlarged(x: Tensor, like: Tensor, axes: tuple[int, int] = (3, 4)) -> Tensor:
     x = _resized(x, [2 * x.shape[axis] for axis in axes], axes, is_shrinking=False)
     for axis in axes:
-        x = x.narrow(axis, 0, like.shape[axis])
+        x = _with_length(x, axis, like.shape[axis])
     return x
+
+
+def _with_length(x: Tensor, axis: int, length: int) -> Tensor:
+    """Cut, or with the last line repeated. Comparing the sizes would tie a graph to them."""
+    if not torch.compiler.is_compiling() and length <= x.shape[axis]:
+        return x.narrow(axis, 0, length)
+    return x.index_select(axis, torch.arange(length, device=x.device).clamp_max(x.shape[axis] - 1))
 
 
 def _resized(x: Tensor, size: list[int], axes: tuple[int, int], *, is_shrinking: bool) -> Tensor:
