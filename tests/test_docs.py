@@ -20,6 +20,7 @@ from torch_nlm.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+JOBS = ("torch-nlm denoise", "torch-nlm fit")
 
 
 def blocks(page, language):
@@ -63,7 +64,7 @@ def test_python_examples(page, with_photos):
 def test_command_examples(with_photos):
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
     commands = [shlex.split(line, comments=True) for line in lines]
-    statuses = [main(words[1:]) for words in commands if words[:2] == ["torch-nlm", "denoise"]]
+    statuses = [main(words[1:]) for words in commands if " ".join(words[:2]) in JOBS]
     assert set(statuses) == {0}
 
 

@@ -23,6 +23,7 @@ import torch
 import torch_nlm as nlm
 from torch_nlm.auto import chain
 from torch_nlm.core.ramps import Ramp
+from torch_nlm.methods import rotation
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "benchmarks"))
 from common import race, ratio, table
@@ -62,6 +63,11 @@ def ramps():
     }
 
 
+def unturned(frame):
+    batch, channels = frame.image.shape[:2]
+    return torch.eye(channels).expand(batch, -1, -1)
+
+
 def variants():
     """By name: a patch that is in force inside a `with` block."""
     patches = {
@@ -69,6 +75,8 @@ def variants():
         for name, stage in chain.STAGES.items()
         if name not in REQUIRED
     }
+    # That stage also gives the channels one sigma, which the filter needs.
+    patches["rotation"] = mock.patch.object(rotation, "axes_of_detail", unturned)
     for name, place in ramps().items():
         patches |= {f"{name} = {v}": mock.patch.object(*place, Held(v)) for v in (0, 1)}
     return patches

@@ -38,6 +38,7 @@ def record():
     write_pickle("outputs.pt.gz", {"input": x, **outputs})
     write_pickle("names.pt.gz", surface.public_objects())
     write_pickle("results.pt.gz", surface.results())
+    write_pickle("fits.pt.gz", surface.fits())
     nlm.HRule(0.9, 2.5).save("rule.json")
 
     Path("in").mkdir(exist_ok=True)

@@ -90,6 +90,16 @@ def test_state_dicts_load_whole(release):
         assert_close(run(others[name], x), run(stored[name], x), 1e-6)
 
 
+def test_fits_load_whole(release):
+    """A release from before fitting has none, and today's stand in."""
+    path = release / "fits.pt.gz"
+    fits = unpickle(path, weights_only=True) if path.exists() else surface.fits()
+    for quality, (state, expected) in fits.items():
+        module = nlm.Denoise(quality)
+        module.load_state_dict(state, strict=True)
+        assert_close(module(surface.picture()), expected, 1e-6)
+
+
 def test_pickled_results_have_every_field(release):
     stored, fresh = unpickle(release / "results.pt.gz"), surface.results()
     pairs = [(stored[name], fresh[name]) for name in stored]
