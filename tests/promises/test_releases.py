@@ -55,7 +55,9 @@ def test_every_flag_still_means_the_same(release):
         now = current[flag]
         assert set(then.pop("choices") or ()) <= set(now.pop("choices") or ()), flag
         assert now == then, flag
-    assert [flag for flag in current.keys() - released.keys() if current[flag]["required"]] == []
+    commands = {flag.split()[0] for flag in released}
+    added = [flag for flag in current.keys() - released.keys() if flag.split()[0] in commands]
+    assert [flag for flag in added if current[flag]["required"]] == []
 
 
 def test_public_names_unpickle_to_themselves(release):

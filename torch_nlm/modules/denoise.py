@@ -35,6 +35,7 @@ class WithNoise(ModelledDenoiser):
         spatial_dims: Taken from `denoiser` if None.
 
     Example:
+        >>> import torch
         >>> from torch_nlm import NLM
         >>> counts = torch.poisson(torch.full((64, 64), 20.0))
         >>> output = WithNoise(NLM(5, 11), "poisson-gaussian")(counts)
@@ -70,6 +71,7 @@ class Denoise(ModelledDenoiser):
     """`denoise` as a module, with its arguments. `fit` makes it measure once for a whole series.
 
     Example:
+        >>> import torch
         >>> layer = Denoise("fast")
         >>> layer(torch.rand(2, 3, 32, 32)).shape
         torch.Size([2, 3, 32, 32])
@@ -139,6 +141,7 @@ def denoise(
         A tensor or an array like `x`: of its shape, type and device.
 
     Example:
+        >>> import torch
         >>> noisy = 0.5 + 0.1 * torch.randn(3, 64, 64)
         >>> bool(denoise(noisy).std() < 0.02)
         True

@@ -138,10 +138,9 @@ class PoissonGaussian(NoiseModel):
         straight = straight_law(frame.image.detach(), gain.clamp_min(0), offset)
         expected = straight.for_counts().at(measured.brightness)
         misfit = (expected / measured.for_counts().variance).log().abs().mean(-1, keepdim=True)
-        variance = torch.lerp(
-            straight.at(measured.brightness), measured.variance, _IMPLAUSIBLE.at(misfit)
-        )
-        is_straight = misfit <= _IMPLAUSIBLE[0]
+        departure = _IMPLAUSIBLE.at(misfit)
+        variance = torch.lerp(straight.at(measured.brightness), measured.variance, departure)
+        is_straight = departure == 0
         law = VarianceLaw(
             torch.where(is_straight, straight.brightness, measured.brightness),
             torch.where(is_straight, straight.variance, variance),
