@@ -4,7 +4,8 @@ python tools/ablate.py DATA [NAME ...]
 
 A stage is left out. A ramp is held at 0, and then at 1; it earns its place only if both cost
 something. Each cell is the mean change of PSNR over a set, and the worst on any one picture. Time
-is for one real capture, over the whole call's. A name, or a part of one, selects variants.
+is over the whole call's, on a real capture and on its reference with white noise. A name, or a
+part of one, selects variants.
 """
 
 import argparse
@@ -26,10 +27,10 @@ from torch_nlm.core.ramps import Ramp
 from torch_nlm.methods import rotation
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "benchmarks"))
-from common import race, ratio, table
+from common import noisy, race, ratio, table
 
-# Without these there is no filter, or it gets the wrong units.
-REQUIRED = ("magnitude", "sigma", "wrapped", "quality")
+# Without these there is no filter, or it gets the wrong units. Strength is a setting.
+REQUIRED = ("magnitude", "sigma", "strength", "wrapped", "quality")
 
 
 class Held(NamedTuple):
@@ -143,15 +144,16 @@ def main():
     for name, each in results:
         by_set.setdefault(name, []).append(each)
     torch.set_num_threads(1)
-    capture = ablation_cases.make(arguments.data, "capture", 0).noisy
+    capture, reference = ablation_cases.captures(arguments.data)[0]
+    timed = capture, noisy(reference, 25)
 
     def row(place, name):
         columns = [np.array(each)[:, place] for each in by_set.values()]
         cells = [f"{c.mean():+.3f} ({c.min():+.1f})" if c.any() else "" for c in columns]
-        return [name, *cells, relative_time(patches[name], capture)]
+        return [name, *cells, *(relative_time(patches[name], x) for x in timed)]
 
     header = ["dB when turned off", *(f"{name}, {len(each)}" for name, each in by_set.items())]
-    table([*header, "Time"], (row(*pair) for pair in enumerate(names)))
+    table([*header, "Time", "On white noise"], (row(*pair) for pair in enumerate(names)))
 
 
 if __name__ == "__main__":

@@ -113,4 +113,9 @@ def make(data, kind, index):
     maker = next(each for each in SPECIAL if each.__name__ == kind)
     noisy, clean, options = maker(data, np.random.default_rng((SEED, index)))
     scored = noisy.isfinite()
-    return Case("Special", noisy, lambda output: psnr(output[scored], clean[scored]), options)
+    return Case(
+        kind.replace("_", " ").capitalize(),
+        noisy,
+        lambda output: psnr(output[scored], clean[scored]),
+        options,
+    )

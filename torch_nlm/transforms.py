@@ -29,7 +29,7 @@ class Denoise(v2.Transform):
     pass through, and so does a PIL image's transparency. Video is denoised frame by frame.
 
     Args:
-        quality, noise: As for `torch_nlm.denoise`.
+        quality, noise, strength: As for `torch_nlm.denoise`.
         sigma: The level of white noise, in the units that images have at this point of the
             pipeline. Estimated for each image if None.
         denoiser: A module to use in place of `torch_nlm.Denoise`, such as ``NLM(5, 11)``.
@@ -48,11 +48,14 @@ class Denoise(v2.Transform):
         sigma: float | None = None,
         noise: Noise = "auto",
         denoiser: nn.Module | None = None,
+        strength: float = 1.0,
     ) -> None:
         super().__init__()
-        if denoiser is not None and (quality, noise) != ("balanced", "auto"):
-            raise ValueError("give either denoiser, or quality and noise; got both")
-        self.denoiser = denoise.Denoise(quality, noise=noise) if denoiser is None else denoiser
+        if denoiser is None:
+            denoiser = denoise.Denoise(quality, noise=noise, strength=strength)
+        elif (quality, noise, strength) != ("balanced", "auto", 1):
+            raise ValueError("give either denoiser, or quality and noise and strength; got both")
+        self.denoiser = denoiser
         self.sigma = None if sigma is None else checks.number("sigma", sigma)
 
     def fit(self, samples: Any) -> "Denoise":

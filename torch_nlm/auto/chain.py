@@ -7,6 +7,7 @@ inverses. Fitting and applying are the same walk: a fit measures each stage as i
 import functools
 import importlib
 
+import torch
 from torch import Tensor
 
 from ..core.frame import Frame
@@ -22,6 +23,7 @@ WHITENING = (
     "evening",
     "balancing",
     "grain",
+    "strength",
     "blotches",
 )
 # The filter for white noise.
@@ -38,12 +40,18 @@ STAGES: dict[str, type[Stage]] = {
     for name in (*WHITENING, *FILTERING)
 }
 
+# Under this strength most of the noise stays, and the inverses would correct it for biases that
+# only a mean has. So the whole change fades, down to none.
+_FADING_STRENGTH = 0.5
+
 
 def denoise(frame: Frame, context: Context) -> Tensor:
     """The frame's denoised image. A fit measures the noise first."""
     if context.fits and (noise := context.settings.model.estimate(frame)) is not None:
         context.record[NOISE] = noise
-    return walk(tuple(STAGES), frame, context)
+    output = walk(tuple(STAGES), frame, context)
+    share = context.settings.strength / _FADING_STRENGTH
+    return output if share >= 1 else torch.lerp(frame.image, output, share)
 
 
 def walk(names: tuple[str, ...], frame: Frame, context: Context) -> Tensor:
@@ -78,5 +86,5 @@ def footprint(record: Record, names: tuple[str, ...] | None = None) -> Footprint
 
 def for_given_sigma(record: Record) -> Record:
     """The part that still holds if the noise is another, and white."""
-    rests_on_noise = {NOISE, *WHITENING} - {"clipping"}
+    rests_on_noise = {NOISE, *WHITENING} - {"clipping", "strength"}
     return {name: part for name, part in record.items() if name not in rests_on_noise}

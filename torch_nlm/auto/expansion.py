@@ -12,6 +12,7 @@ from .. import ops
 from ..core.checks import Size3
 from ..core.dct import patch_dct
 from ..core.frame import Frame
+from ..core.sampling import without_glare
 from ..core.sliding import box_count, box_sum
 from ..methods import group_filter, pca, self_similar
 from ..methods.center_weights import residual_energy
@@ -107,7 +108,8 @@ def fit_first_basis(frame: Frame, design: Design) -> Tensor:
     assert first is not None
     matched, patch = leading(frame), cube(first.patch, frame.dims)
     if frame.is_piece or math.prod(frame.image.shape[2:]) > _FEWEST_TO_LEARN_FROM:
-        return pca.fit_basis(matched, patch, first.components[frame.image.shape[1] > 1])[0]
+        count = first.components[frame.image.shape[1] > 1]
+        return pca.fit_basis(without_glare(matched), patch, count)[0]
     return pca.as_filters(_cosines(matched, patch, first.components[0]), matched, patch)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.frame import Frame, checked_planes, frame_of, nominal_range, working_type
 from ..core.probe import scramble
-from ..core.sliding import SPACE
+from ..core.sampling import quantiles, sample_pixels
 from ..sizes import cube, widest
 
 _CROP_SIDE = 32
@@ -19,6 +19,7 @@ _MOST_PIXELS = {2: 2**20, 3: 2**21}
 # With more channels than this there are fewer pixels, but never under the share that follows.
 _FEW_CHANNELS, _LEAST_SHARE = 4, 1 / 16
 FEWEST_PIXELS = 2048
+_FILLER_SAMPLE = 2**12
 
 # Reads a (C, D, H, W) crop of the image with some index, with NaN for its invalid pixels.
 Reader = Callable[[int, tuple[slice, ...]], Tensor]
@@ -132,7 +133,6 @@ def _can_show_noise(crop: Tensor) -> bool:
 
 
 def _as_piece(planes: Tensor, dims: int) -> Frame:
-    valid = planes.isfinite().all(1, keepdim=True)
-    frame = frame_of(planes, None, dims)
-    filler = (frame.image * valid).sum(SPACE, keepdim=True) / valid.sum()
-    return replace(frame, filler=filler)
+    frame = frame_of(planes, None, dims, looks_past_glare=True)
+    typical = quantiles(sample_pixels(frame.image, _FILLER_SAMPLE), (0.5,))
+    return replace(frame, filler=typical[..., None, None])

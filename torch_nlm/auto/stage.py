@@ -28,6 +28,7 @@ class Settings:
     denoiser: Fit | None = None
     fixed_weights: bool = False
     include_input: bool = True
+    strength: float = 1.0
 
 
 @dataclass

@@ -7,13 +7,13 @@ from argparse import SUPPRESS, ArgumentParser, Namespace
 from collections import Counter
 from pathlib import Path
 
-from torch import nn
-
+from ..core import checks
 from ..files import FileResult, denoise_files, fit_file
 from ..files.formats import FORMATS
 from ..files.job import FileWarning
 from ..files.outputs import BACKUP_FOLDER
 from ..files.results import remarks
+from ..modules.denoise import Denoise
 from . import methods, options
 
 
@@ -40,9 +40,12 @@ def run(arguments: Namespace) -> int:
     others = ("run", "quiet", "fitted")
     given = {key: value for key, value in vars(arguments).items() if key not in others}
     settings = {name: given.pop(name) for name in methods.OPTIONS}
+    if arguments.method is None and (strength := settings.pop("strength")) is not None:
+        given["strength"] = strength
     denoiser = methods.denoiser(given.pop("method"), settings, arguments.spatial_dims)
     if arguments.fitted is not None:
         denoiser = _fitted(arguments)
+        denoiser.strength = checks.number("strength", given.pop("strength", 1.0))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FileWarning)
         results = denoise_files(**given, denoiser=denoiser, progress=not arguments.quiet)
@@ -54,7 +57,7 @@ def run(arguments: Namespace) -> int:
     return int(any(result.status == "failed" for result in results))
 
 
-def _fitted(arguments: Namespace) -> nn.Module:
+def _fitted(arguments: Namespace) -> Denoise:
     for name in ("sigma", "noise", "method"):
         if options.is_given(getattr(arguments, name)):
             raise ValueError(

@@ -44,14 +44,18 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     smoothing = group.add_mutually_exclusive_group()
     smoothing.add_argument("--h", type=float, help="how much to smooth, in the file's units")
-    smoothing.add_argument("--strength", type=float, help="h / sigma")
+    smoothing.add_argument(
+        "--strength",
+        type=float,
+        help="h / sigma; without --method, a factor on the noise (default: 1)",
+    )
     smoothing.add_argument("--h-rule", metavar="FILE", help="a rule for h that HRule.save wrote")
 
 
 def denoiser(
     name: str | None, options: dict[str, Any], spatial_dims: int | None
 ) -> nn.Module | None:
-    """`options` has a value, or None, for each of `OPTIONS`."""
+    """`options` has values, or None, for `OPTIONS`."""
     given = {option: value for option, value in options.items() if value is not None}
     for option in given:
         if name is None or option not in METHODS[name].options:

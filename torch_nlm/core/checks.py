@@ -122,6 +122,8 @@ def tensor(name: str, x: Any) -> None:
 
 def image(name: str, x: Any, dims: int) -> None:
     tensor(name, x)
+    if x.dtype == torch.uint64:
+        raise TypeError(f"{name} can't be uint64, which torch hardly supports; convert it to int64")
     if x.dtype not in _FLOATS and x.dtype not in _INTEGERS:
         raise TypeError(f"{name} must hold real floats or integers, got {x.dtype}")
     if not dims <= x.ndim <= dims + 2:

@@ -1,7 +1,6 @@
 """A user's tensor in the form that the maths works on, and the way back."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,22 +9,14 @@ from torch import Tensor
 
 from .. import ops
 from ..sizes import cube, radii
-from . import checks, memory
+from . import checks, memory, rounding, units
 from .sliding import IMAGE
 
 Region = tuple[slice, slice, slice, slice, slice]
 
 FILL_REACH = 2
-# In a shared unit, a pixel that is so many times as large is left alone, since squares would
-# overflow. Nothing that was fitted says what its noise is.
-_MOST_UNITS = 2.0**30
-_EXPONENT_BITS = {
-    torch.float32: (torch.int32, 0xFF << 23),
-    torch.float64: (torch.int64, 0x7FF << 52),
-}
-# Rounding erases a signal if its error is this share of it. It is checked on every few columns,
-# and an error under _UNCHANGED means that the image is much as it came.
-_ROUNDING_SHARE, _ROUNDING_STRIDE, _UNCHANGED = 0.2, 3, 0.02
+# In a frame's units. A larger sigma would smooth no more, and its powers would overflow.
+LARGEST_SIGMA = 2.0**16
 
 
 @dataclass(frozen=True)
@@ -85,7 +76,7 @@ class Frame:
         if image.shape[1] > 1:
             same = (image[:, 1:] == image[:, :1]).all(IMAGE, keepdim=True)
             repeats = 1 + (image.shape[1] - 1) * same.to(image.dtype)
-        return replace(self, sigma=sigma, repeats=repeats)
+        return replace(self, sigma=sigma.clamp_max(LARGEST_SIGMA), repeats=repeats)
 
     def level(self, name: str, value: checks.Level) -> Tensor:
         """A sigma or an h in this frame's units and axes."""
@@ -198,12 +189,9 @@ class Frame:
             output = torch.where(self.valid > 0, output, five_axes(x, self.dims).to(output.dtype))
         if not x.is_floating_point():
             if checks.can_read(x) or may_wait:
-                _warn_if_rounding_erases(
-                    output, self.image.amin(IMAGE) * self.unit.flatten(), x.dtype
-                )
-            limits = torch.iinfo(x.dtype)
-            # The largest int64 is not a float64, and would round up and overflow.
-            output = output.round().clamp(limits.min, min(limits.max, 2**63 - 1024))
+                black = self.image.amin(IMAGE) * self.unit.flatten()
+                rounding.warn_if_it_erases(output, black, x.dtype)
+            output = rounding.rounded(output, five_axes(x, self.dims))
         return like(x, output.to(x.dtype).reshape(x.shape))
 
 
@@ -212,20 +200,6 @@ def like(x: Tensor, output: Tensor) -> Tensor:
     if type(x) is Tensor or torch.compiler.is_compiling():
         return output
     return torch.empty_like(x, memory_format=torch.contiguous_format).copy_(output)
-
-
-def _warn_if_rounding_erases(output: Tensor, black: Tensor, dtype: torch.dtype) -> None:
-    """As it does to counts of a photon or less, whose denoised values are fractions."""
-    sample = output.detach()[..., ::_ROUNDING_STRIDE]
-    error = (sample - sample.round()).square().mean(IMAGE).sqrt()
-    signal = sample.mean(IMAGE) - black.detach()
-    if bool((error > _ROUNDING_SHARE * signal + _UNCHANGED).any()):
-        warnings.warn(
-            f"rounding the result to {dtype} erases much of it, since the image's mean is only "
-            f"{float(signal.min()):.2g} above its black; convert the input to floats first",
-            RuntimeWarning,
-            stacklevel=2,
-        )
 
 
 def _broadcasts(x: Tensor, image: Tensor) -> bool:
@@ -268,12 +242,10 @@ class Scale(NamedTuple):
     filler: Tensor
 
 
-def prepare(
-    x: Tensor, dims: int, mask: Tensor | None = None, name: str = "x", scale: Scale | None = None
-) -> Frame:
+def prepare(x: Tensor, dims: int, mask: Tensor | None = None, name: str = "x") -> Frame:
     """Check a user's tensor and put it in a frame."""
     planes, is_masked = checked_planes(x, dims, mask, name)
-    return frame_of(planes, is_masked, dims, scale)
+    return frame_of(planes, is_masked, dims)
 
 
 def checked_planes(
@@ -287,23 +259,46 @@ def checked_planes(
     return planes, None if mask is None else _checked_mask(mask, planes, dims)
 
 
-def frame_of(x: Tensor, is_masked: Tensor | None, dims: int, scale: Scale | None = None) -> Frame:
-    """From what `checked_planes` gives."""
+def frame_of(
+    x: Tensor,
+    is_masked: Tensor | None,
+    dims: int,
+    scale: Scale | None = None,
+    *,
+    looks_past_glare: bool = False,
+) -> Frame:
+    """From what `checked_planes` gives. Without a `scale` the unit is near each image's peak, or
+    with `looks_past_glare` near that of all but a few far brighter pixels."""
     image = x.to(working_type(x.dtype)).contiguous()
-    unit, filler = (None, None) if scale is None else _for_each_image(scale, image)
-    limit = math.inf if unit is None else unit * _MOST_UNITS
     good = None if is_masked is None else ~is_masked
-    peak = _largest(image, IMAGE) if checks.can_read(x) else None
-    may_exceed = x.is_floating_point() or unit is not None
-    if may_exceed and (peak is None or not (peak < limit).all()):
-        is_within = _largest(image, 1) < limit
-        good = is_within if good is None else good & is_within
-    if good is not None:
-        image, peak = torch.where(good, image, 0), None
-    if unit is None:
-        unit = _power_of_two_below(_largest(image, IMAGE) if peak is None else peak)
+    peak = units.largest(image, IMAGE) if checks.can_read(x) else None
+    if scale is None:
+        if x.is_floating_point():
+            good = _also_under(math.inf, image, peak, good)
+        if good is not None:
+            image, peak = torch.where(good, image, 0), None
+        peak = units.largest(image, IMAGE) if peak is None else peak
+        filler = None
+        unit = units.power_of_two_below(
+            units.below_glare(image, peak) if looks_past_glare else peak
+        )
+    else:
+        unit, filler = _for_each_image(scale, image)
+    if scale is not None or looks_past_glare:
+        good = _also_under(units.MOST_UNITS * unit, image, peak, good)
+        image = image if good is None else torch.where(good, image, 0)
     frame = Frame(image / unit, unit, None, dims, x.dtype, filler=filler)
     return frame if good is None else _filled(frame, good.to(image.dtype))
+
+
+def _also_under(
+    limit: Tensor | float, image: Tensor, peak: Tensor | None, good: Tensor | None
+) -> Tensor | None:
+    """The good pixels whose size is under a limit. None stands for all."""
+    if peak is not None and not has_any(~(peak < limit)):
+        return good
+    is_under = units.largest(image, 1) < limit
+    return is_under if good is None else good & is_under
 
 
 def _for_each_image(scale: Scale, image: Tensor) -> tuple[Tensor, Tensor]:
@@ -320,21 +315,6 @@ def without(frame: Frame, mask: Tensor) -> Frame:
     valid = (~mask).to(frame.image.dtype)
     valid = valid if frame.valid is None else valid * frame.valid
     return _filled(frame.with_image(frame.image * valid), valid)
-
-
-def _power_of_two_below(peak: Tensor) -> Tensor:
-    """One for a peak of zero."""
-    peak = torch.threshold(peak, 0, 1).clamp_min(torch.finfo(peak.dtype).tiny)
-    integer, exponent_bits = _EXPONENT_BITS[peak.dtype]
-    return (peak.view(integer) & exponent_bits).view(peak.dtype)
-
-
-def _largest(image: Tensor, axes: int | tuple[int, ...]) -> Tensor:
-    """In size; NaN if any is."""
-    image = image.detach()
-    if image.is_cpu:
-        return torch.maximum(image.amax(axes, keepdim=True), -image.amin(axes, keepdim=True))
-    return torch.linalg.vector_norm(image, math.inf, axes, keepdim=True)
 
 
 def _checked_mask(mask: Tensor, image: Tensor, dims: int) -> Tensor:

@@ -12,6 +12,7 @@ from .sliding import SPACE, mirror
 
 # The probe's size as a share of sigma: small enough to be linear, large enough for float32.
 STEP = 0.03
+# It is never under this share of the value that it moves, which rounding would swallow.
 _SMALLEST_STEP = {torch.float32: 1e-6, torch.float64: 1e-12}
 _BLUR_REACH = 3
 
@@ -64,14 +65,19 @@ def _bell_mean(line: list[Tensor], blur: Tensor) -> Tensor:
     return ops.dot(line, bell) / ops.total(bell)
 
 
-def step_for(sigma: Tensor, share: float = STEP) -> Tensor:
-    return (share * sigma).clamp_min(_SMALLEST_STEP[sigma.dtype])
+def step_for(image: Tensor, sigma: Tensor, share: float = STEP) -> Tensor:
+    return _step(image.detach(), sigma, share, _SMALLEST_STEP[image.dtype])
+
+
+@ops.pointwise
+def _step(image: Tensor, sigma: Tensor, share: float, smallest: float) -> Tensor:
+    return (share * sigma).maximum(smallest * (image.abs() + smallest))
 
 
 def nudged(frame: Frame, share: float) -> tuple[Frame, Tensor]:
     """The frame moved by the probe, and the factor that turns a change of output into slopes."""
     probe = signs(frame)
-    step = step_for(frame.noise.detach(), share)
+    step = step_for(frame.image, frame.noise.detach(), share)
     return frame.with_image(frame.image.detach() + step * probe), probe / step
 
 

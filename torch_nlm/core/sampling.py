@@ -14,6 +14,8 @@ from .sliding import POINT, SPACE
 _GOLDEN_RATIO = 0.6180339887498949
 # By spatial axes: the side of a mosaic's crops, and the fewest and most of them along an axis.
 _MOSAICS = {2: (48, 3, 9), 3: (16, 2, 3)}
+# Glare lies so many times the range between these quantiles beyond it.
+_GLARE_RANGES, _USUAL_RANGE, _GLARE_SAMPLE = 4.0, (0.02, 0.98), 2**9
 
 
 def _spread(positions: int, count: int, device: torch.device) -> Tensor:
@@ -80,6 +82,15 @@ def _along_each(lengths: list[int], count: float) -> float:
 def sample_pixels(x: Tensor, most: int) -> Tensor:
     """(B, C, n), without a gradient. Of a small image, an eighth."""
     return sample_patches(x.detach(), POINT, min(most, x[0, 0].numel() // 8 + 1))[:, :, 0]
+
+
+def without_glare(frame: Frame) -> Frame:
+    """To learn from: with values clamped that lie so far out that a few would decide all."""
+    image = frame.image.detach()
+    limits = quantiles(sample_pixels(image, _GLARE_SAMPLE), _USUAL_RANGE)[..., None, None]
+    low, high = limits.split(1, 2)
+    margin = torch.where(high > low, _GLARE_RANGES * (high - low), torch.inf)
+    return frame.with_image(image.clamp(low - margin, high + margin))
 
 
 def mosaic(frame: Frame) -> Frame:

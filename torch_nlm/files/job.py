@@ -52,6 +52,7 @@ def denoise_files(
     exclude: str | Iterable[str] = (),
     copy_rest: bool = False,
     labels: Literal["copy", "denoise"] = "copy",
+    strength: float = 1.0,
 ) -> list[FileResult]:
     """Denoise files and folder trees into `output`, resuming any earlier run with these settings.
 
@@ -60,7 +61,7 @@ def denoise_files(
     Args:
         inputs: PNG, JPEG, TIFF, WebP, BMP, PNM, .npy and NIfTI files, or folders of them.
         output: A folder that mirrors the inputs; or, for one input file, a file name.
-        quality, noise: As for `denoise`.
+        quality, noise, strength: As for `denoise`.
         sigma: The level of white noise, in each file's own units: 0 to 255 for 8 bits.
         spatial_dims: 3 reads multi-page TIFFs and arrays as volumes. NIfTI is 3 unless told 2.
         format: Convert to ``"png"``, ``"jpeg"``, ``"tiff"``, ``"webp"``, ``"bmp"``, ``"pnm"`` or
@@ -83,7 +84,7 @@ def denoise_files(
     Returns:
         A result for each file, in order. A bad file doesn't raise; its status is ``"failed"``.
     """
-    method = Method(quality, noise, sigma, spatial_dims, denoiser)
+    method = Method(quality, noise, sigma, spatial_dims, denoiser, strength)
     checks.choice("format", format, (None, *formats.FORMATS))
     checks.choice("labels", labels, LABELS)
     options = ReadOptions(checks.integer("max_pixels", max_pixels), method.spatial_dims)

@@ -41,6 +41,7 @@ class Method:
         sigma: float | None,
         spatial_dims: int | None,
         denoiser: nn.Module | None,
+        strength: float,
     ) -> None:
         self.sigma = None if sigma is None else checks.number("sigma", sigma)
         Denoise(quality, noise=noise, spatial_dims=2 if spatial_dims is None else spatial_dims)
@@ -51,9 +52,15 @@ class Method:
             "spatial_dims": spatial_dims,
         }
         self.spatial_dims = spatial_dims
+        # Jobs from before there was a strength are to resume.
+        if checks.number("strength", strength) != 1:
+            if denoiser is not None:
+                raise ValueError("give the denoiser its own strength, not the job; got both")
+            self.settings["strength"] = float(strength)
         if denoiser is None:
             self._modules: dict[int, Denoiser] = {
-                dims: Denoise(quality, noise=noise, spatial_dims=dims) for dims in (2, 3)
+                dims: Denoise(quality, noise=noise, spatial_dims=dims, strength=strength)
+                for dims in (2, 3)
             }
             return
         module: Denoiser = WithNoise(denoiser, noise, spatial_dims=spatial_dims)
@@ -101,6 +108,8 @@ def _description(denoiser: nn.Module) -> Iterator[bytes]:
     """All that its output depends on. A `repr` leaves some of that out."""
     for path, module in denoiser.named_modules():
         settings = {k: v for k, v in vars(module).items() if k != "training" and k[0] != "_"}
+        if isinstance(module, Denoise) and module.strength == 1:  # as before there was one
+            settings.pop("strength", None)
         yield f"{path}: {type(module).__qualname__} {sorted(settings.items())}".encode()
     for name, value in denoiser.state_dict().items():
         yield name.encode()

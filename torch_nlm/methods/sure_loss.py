@@ -38,7 +38,7 @@ def sure_loss(
         signs = torch.where(frame.repeats > 1, signs[:, :1], signs)
     if frame.valid is not None:
         signs = signs * frame.valid
-    step = probe.step_for(sigma)
+    step = probe.step_for(frame.image, sigma)
     output = denoised(image)
     slope = signs * (denoised(image + step * signs) - output) / step
     risk = (image - output).square() + sigma.square() * (2 * slope - 1)

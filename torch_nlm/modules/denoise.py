@@ -80,7 +80,7 @@ class Denoise(ModelledDenoiser):
         True
     """
 
-    fixed_weights = False  # for pickles that lack it
+    fixed_weights, strength = False, 1.0  # for pickles that lack them
 
     def __init__(
         self,
@@ -89,22 +89,29 @@ class Denoise(ModelledDenoiser):
         noise: Noise = "auto",
         spatial_dims: int = 2,
         fixed_weights: bool = False,
+        strength: float = 1.0,
     ) -> None:
         super().__init__(noise, spatial_dims)
         checks.choice("quality", quality, QUALITIES)
         self.quality, self.fixed_weights = quality, fixed_weights
+        self.strength = checks.number("strength", strength)
 
     def _fit(self, frame: Frame) -> Filter:
         return fit_quality(frame, self.quality, fixed_weights=self.fixed_weights)
 
     def _as_member(self) -> Fit:
-        return self._fit if self._state is None else foreign_fit(self)
+        return self._fit if self._state is None and self.strength == 1 else foreign_fit(self)
 
     def _settings(self) -> Settings:
-        return Settings(model_of(self.noise), self.quality, fixed_weights=self.fixed_weights)
+        return Settings(
+            model_of(self.noise),
+            self.quality,
+            fixed_weights=self.fixed_weights,
+            strength=checks.number("strength", self.strength),
+        )
 
     def extra_repr(self) -> str:
-        return self._shown("quality", "noise", spatial_dims=2, fixed_weights=False)
+        return self._shown("quality", "noise", spatial_dims=2, fixed_weights=False, strength=1)
 
 
 def denoise(
@@ -117,6 +124,7 @@ def denoise(
     mask: "Tensor | NDArray[Any] | None" = None,
     channel_axis: ChannelAxis = "torch",
     fixed_weights: bool = False,
+    strength: float = 1.0,
 ) -> _Images:
     """Denoise images or volumes, finding the noise and every parameter from the data.
 
@@ -136,6 +144,8 @@ def denoise(
             one grey picture or volume.
         fixed_weights: Don't let SURE adapt the level's weights to the image. For inputs whose error
             isn't noise of `sigma`, such as the iterates of a plug-and-play solver.
+        strength: A factor on the noise that was found or given: above 1 smooths more, and 0 returns
+            the input. The rest of the noise's description is kept.
 
     Returns:
         A tensor or an array like `x`: of its shape, type and device.
@@ -146,7 +156,13 @@ def denoise(
         >>> bool(denoise(noisy).std() < 0.02)
         True
     """
-    module = Denoise(quality, noise=noise, spatial_dims=spatial_dims, fixed_weights=fixed_weights)
+    module = Denoise(
+        quality,
+        noise=noise,
+        spatial_dims=spatial_dims,
+        fixed_weights=fixed_weights,
+        strength=strength,
+    )
     given: Any = x
     if channel_axis == "torch" and not is_array(x):
         return module(given, as_tensor(sigma), mask=as_tensor(mask))  # type: ignore[return-value]

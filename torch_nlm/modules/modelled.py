@@ -16,7 +16,7 @@ from ..core import checks
 from ..core.call import Analysis
 from ..core.checks import Level
 from ..core.choices import NoiseName
-from ..core.frame import FILL_REACH, Frame, nominal_range, prepare
+from ..core.frame import FILL_REACH, Frame, checked_planes, frame_of, nominal_range
 from ..core.layout import ChannelAxis
 from ..core.profile import NoiseProfile
 from ..core.samples import batches
@@ -121,7 +121,7 @@ class ModelledDenoiser(Denoiser):
     @torch.inference_mode(False)
     @torch.no_grad()
     def _fit_pool(self: _Self, pool: Pool, sigma: float | None) -> _Self:
-        frame, settings = pool.frame(self._device), self._settings()
+        frame, settings = pool.frame(self._device), replace(self._settings(), strength=1.0)
         if sigma is not None:
             kind = "rician" if settings.model.is_rician else "gaussian"
             settings = replace(settings, model=Described(NoiseProfile(kind, (sigma,))))
@@ -151,7 +151,9 @@ class ModelledDenoiser(Denoiser):
 
     def _frame(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Frame:
         state = self._state
-        frame = prepare(x, self.spatial_dims, mask, scale=None if state is None else state.scale)
+        planes, is_masked = checked_planes(x, self.spatial_dims, mask, "x")
+        scale = None if state is None else state.scale
+        frame = frame_of(planes, is_masked, self.spatial_dims, scale, looks_past_glare=True)
         if sigma is not None:
             return frame.with_sigma(frame.level("sigma", sigma))
         if state is not None and nominal_range(x.dtype) != state.data_range:

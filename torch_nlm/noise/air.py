@@ -20,7 +20,7 @@ _SIDE = 8
 _RAYLEIGH_VARIATION = math.sqrt(RAYLEIGH_VARIANCE) / RAYLEIGH_MEAN
 # A cell with more zeros than this share was blanked in part.
 _MOST_ZEROS = 0.1
-# The darkest and the calmest cells are those at this quantile.
+# The darkest cells are those at this quantile.
 _LOW_QUANTILE = 0.03
 _SEARCH_STEPS = 4
 # How far a cell of air may be from the others: in its mean, as a share, and in its variation.
@@ -35,7 +35,6 @@ _VARIATION_ERROR, _CORRELATION_ERROR, _LASTING_ERROR = 0.045, 0.13, 0.03
 _MOST_SURPRISE = 8.0
 # Between each pair of limits, belief in the air passes from none to full, or back.
 _CELLS = Ramp(3.0, 6.0)
-_CALMEST = Ramp(0.25, 0.4)
 _SHOULDER_CELLS = Ramp(0.6, 1.1)
 _ERRORS = Ramp(2.5, 4.0)
 _TINY = 1e-30
@@ -69,12 +68,9 @@ def find(frame: Frame, expected: Tensor) -> Air:
     def pooled(each: Tensor) -> Tensor:
         return (weights * each).sum(-1, keepdim=True) / count
 
-    semivariances = _semivariance(cells)
     mean, power = pooled(means), pooled(powers)
-    semivariance = pooled(semivariances).clamp_min(_TINY)
+    semivariance = pooled(_semivariance(cells)).clamp_min(_TINY)
 
-    # No part of the image has less noise than the air.
-    calmest = quantiles(semivariances, (_LOW_QUANTILE,), usable) / semivariance
     # Dark tissue passes gradually into brighter tissue, where air stands apart.
     shoulder = (usable * _near(means, _SHOULDER * mean)).sum(-1, keepdim=True) / count
     # An even signal lowers the variation, and an uneven one makes distant pixels alike.
@@ -88,7 +84,7 @@ def find(frame: Frame, expected: Tensor) -> Air:
     surprise = (sigma / expected[..., None].clamp_min(_TINY)).clamp(1, _MOST_SURPRISE)
     evidence = count * _distinct_share(frame.image, cells) / surprise
 
-    belief = _CELLS.at(evidence) * _CALMEST.at(calmest)
+    belief = _CELLS.at(evidence)
     belief = belief * (1 - _SHOULDER_CELLS.at(shoulder)) * (1 - _ERRORS.at(errors))
     return Air(sigma[..., 0], belief[..., 0])
 

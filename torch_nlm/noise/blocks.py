@@ -10,6 +10,7 @@ from ..backends.fallback.sliding import fold
 from ..core.checks import Size3
 from ..core.constants import constant, remembered
 from ..core.frame import Frame
+from ..core.sampling import quantiles
 from . import law, outliers
 
 SIDE = 16
@@ -20,6 +21,8 @@ _POOLED_INSET = 3
 # A volume is sampled on at least this many slices, if it has them.
 _FEWEST_SLICES = 6
 MAP_KNOTS = 5
+# A block this many inner ranges from the median holds a lamp or the like.
+_FURTHEST, _INNER_RANGE = 40, (0.15, 0.5, 0.85)
 
 
 class Blocks(NamedTuple):
@@ -28,7 +31,7 @@ class Blocks(NamedTuple):
     Attributes:
         values: (B, C, n, SIDE, SIDE), less the image's `level`, with outliers replaced.
         level: (B, C): a value that is typical of the image.
-        valid: (B, n): the share of each block's pixels that are valid.
+        valid: (B, n): the share of each block that is valid. Glare is invalid, and blank.
         at_extreme: (B, C, n): the share at the lowest or highest value, as clipping leaves them.
         near: (n, MAP_KNOTS ** 2): interpolates a map, whose knots lie evenly along the two
             `block_axes`, at the blocks' middles.
@@ -79,21 +82,31 @@ def sample_blocks(frame: Frame, axes: tuple[int, int]) -> Blocks:
     values = rimmed[..., 1:-1, 1:-1]
     excess = outliers.excess(rimmed)
     cleaned = values - excess
-    level = cleaned.mean((2, 3, 4))
-
     lowest, highest = cleaned.amin((2, 3, 4), keepdim=True), cleaned.amax((2, 3, 4), keepdim=True)
     is_inside = torch.minimum(cleaned - lowest, highest - cleaned).sign_()
     valid = torch.ones_like(values[:, 0, :, 0, 0])
     if frame.valid is not None:
         valid = cut_blocks(as_slices(frame.valid, axes), most).mean((1, 3, 4))
+    level, is_glare = _level_and_glare(cleaned, valid)
     return Blocks(
-        values=cleaned - level[..., None, None, None],
+        values=(cleaned - level[..., None, None, None]) * ~is_glare[:, None, :, None, None],
         level=level,
-        valid=valid,
+        valid=valid * ~is_glare,
         at_extreme=1 - is_inside.mean((3, 4)),
         near=_near(image.device, image.dtype, image.shape[2:], most),
         has_outliers=outliers.are_serious(excess, cleaned),
     )
+
+
+def _level_and_glare(values: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """The (B, C) median of the blocks' means; and (B, n): True for a block that lies so far from
+    the rest that it would decide every statistic."""
+    means, step = values.mean((3, 4)), values.diff(dim=-1).abs().mean((3, 4))
+    usable = (step > 0) * valid[:, None]
+    low, middle, high = quantiles(means, _INNER_RANGE, usable > 0).split(1, -1)
+    spread = high - low + quantiles(step, (0.5,), usable > 0)
+    is_far = ((means - middle).abs() > _FURTHEST * spread) & (spread > 0)
+    return middle[..., 0], is_far.any(1)
 
 
 def cut_blocks(planes: Tensor, most: int = MOST_BLOCKS) -> Tensor:

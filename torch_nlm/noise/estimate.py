@@ -74,8 +74,9 @@ class NoiseEstimate:
     def law_for_counts(self) -> VarianceLaw:
         return self.law.for_counts()
 
+    @property
     def whiteness(self) -> Tensor:
-        return spectrum.whiteness(self.power, self.colour, self.white_equivalent)
+        return 1 - self.colour
 
     def channel_variances(self) -> Tensor:
         """(B, C): the factor by which the spectrum corrects each channel's law."""
@@ -140,7 +141,7 @@ def _checked_in_depth(frame: Frame, found: NoiseEstimate) -> NoiseEstimate:
     read = found.calibrated_law.variance.mean((1, 2))
     classical = white.estimate(frame).square().flatten(1).mean(1)
     excess = 1 - (classical / read).clamp(_LOWEST_CORRECTION, 1)
-    factor = 1 - excess * is_even * found.whiteness()
+    factor = 1 - excess * is_even * found.whiteness
     return replace(found, power=found.power * factor.view(-1, 1, 1))
 
 

@@ -13,8 +13,6 @@ from ..core.sampling import quantiles
 KNOTS = 5
 # The knots lie at these quantiles of the blocks' brightness.
 _QUANTILES = (0.0, 0.15, 0.5, 0.85, 1.0)
-# A block this many inner ranges beyond the inner knots holds a lamp or the like.
-_FURTHEST = 40
 # In sigmas: the least distance between knots.
 _SPACING = 0.1
 
@@ -138,26 +136,13 @@ def straight_law(image: Tensor, gain: Tensor, offset: Tensor) -> VarianceLaw:
     return VarianceLaw(brightness, torch.maximum(gain * brightness + offset, least))
 
 
-def brightness_knots(means: Tensor, usable: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-    """(B, C, KNOTS), rising, from (B, C, n) blocks' means and a rough (B, C) sigma. And (B, n):
-    1, or 0 for a block so far from the rest that it must not claim a knot."""
-    knots = quantiles(means, _QUANTILES, usable)
-    near, is_near = _near_means(ops.rows(knots), means, usable, sigma)
-    return _spaced(ops.rows(knots), *near.aminmax(dim=-1), sigma), is_near.amin(1)
+def brightness_knots(means: Tensor, usable: Tensor, sigma: Tensor) -> Tensor:
+    """(B, C, KNOTS), rising, from (B, C, n) blocks' means and a rough (B, C) sigma."""
+    return _spaced(ops.rows(quantiles(means, _QUANTILES, usable)), sigma)
 
 
 @ops.pointwise
-def _near_means(knots: Table, means: Tensor, usable: Tensor, sigma: Tensor) -> tuple[Tensor, ...]:
-    """With the middle one in place of any that doesn't count; and which aren't far."""
-    _, low, middle, high, _ = knots
-    is_far = ((means - middle).abs() > _FURTHEST * (high - low + sigma)) & (usable > 0)
-    return torch.where(is_far | (usable == 0), middle, means), ~is_far
-
-
-@ops.pointwise
-def _spaced(knots: Table, darkest: Tensor, brightest: Tensor, sigma: Tensor) -> Tensor:
-    _, low, middle, high, _ = knots
-    knots = [darkest.minimum(low), low, middle, high, brightest.maximum(high)]
+def _spaced(knots: Table, sigma: Tensor) -> Tensor:
     return ops.stacked([at + _SPACING * (i - KNOTS // 2) * sigma for i, at in enumerate(knots)])
 
 

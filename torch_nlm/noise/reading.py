@@ -46,8 +46,7 @@ def law_inputs(blocks: Blocks) -> LawInputs:
         others = statistics.band_powers(minor).mean(1, keepdim=True)
     described = statistics.describe(blocks.values, blocks.valid, blocks.at_extreme, others)
     means = blocks.values.mean((3, 4))
-    knots, is_near = law.brightness_knots(means, described.usable, (described.reference / 2).exp())
-    described = described._replace(usable=described.usable * is_near[:, None])
+    knots = law.brightness_knots(means, described.usable, (described.reference / 2).exp())
     return LawInputs(described, knots, law.hats(means, knots), blocks.near)
 
 

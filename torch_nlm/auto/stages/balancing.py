@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...core.channels import mix
 from ...core.frame import Frame
+from ...core.sampling import without_glare
 from ...core.sliding import SPACE
 from ..stage import Context, Stage, any_per_image
 
@@ -29,7 +30,7 @@ class Balancing(Stage):
         if not context.needs(is_unequal):
             return None
         scale, unscale = equalising(noise.axes, each)
-        mean = frame.image.detach().mean(SPACE, keepdim=True)
+        mean = without_glare(frame).image.mean(SPACE, keepdim=True)
         return cls(is_active=is_unequal, scale=scale, unscale=unscale, mean=mean)
 
     def forward(self, frame: Frame) -> Frame:

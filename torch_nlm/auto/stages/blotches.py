@@ -25,9 +25,10 @@ _BRANCH = "coarse"
 
 @dataclass(frozen=True, kw_only=True)
 class Blotches(Stage):
-    """Holds their sigma, and the matrices that make it the same in every channel and back."""
+    """Holds their sigma as a `share` of the frame's, and the matrices that make it the same in
+    every channel and back."""
 
-    sigma: Tensor
+    share: Tensor
     scale: Tensor
     unscale: Tensor
 
@@ -41,8 +42,8 @@ class Blotches(Stage):
         left = _SHARE * noise.colour[:, None] * (relative - _REMOVED).clamp_min(0)
         strongest = left.amax(1, keepdim=True)
         scale, unscale = equalising(noise.axes, torch.maximum(left, _FAINTEST * strongest))
-        sigma = frame.noise * per_image(strongest.sqrt()) / 2
-        return cls(is_active=any_per_image(left), sigma=sigma, scale=scale, unscale=unscale)
+        share = per_image(strongest.sqrt()) / 2
+        return cls(is_active=any_per_image(left), share=share, scale=scale, unscale=unscale)
 
     def run(
         self, frame: Frame, context: Context, rest: Rest, *, is_new: bool
@@ -52,7 +53,7 @@ class Blotches(Stage):
             return self, output
         small = mix(self.scale, halved(output, axes))
         valid = None if frame.valid is None else (halved(frame.valid, axes) > 0.5).to(small.dtype)
-        coarse = replace(frame, image=small, sigma=self.sigma, valid=valid, blur=None)
+        coarse = replace(frame, image=small, sigma=self.share * frame.noise, valid=valid, blur=None)
         denoised = rest(coarse, context.branch(_BRANCH, quality="fast"))
         return self, output + enlarged(mix(self.unscale, denoised - small), output, axes)
 

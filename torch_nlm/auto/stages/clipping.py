@@ -2,18 +2,12 @@
 
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from ...core.frame import Frame, has_any
-from ...core.ramps import Ramp
 from ...core.tiling import tiled
 from ...noise import blocks, clipping
-from ...noise.estimate import NoiseEstimate
-from ..stage import Context, Stage, any_per_image
-
-# Zero counts aren't clipping. They show in a law that falls to this share of its middle at black.
-_FALLS_TO_BLACK = Ramp(0.5, 0.8)
+from ..stage import Context, Stage, any_per_image, per_image
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +36,8 @@ class Clipping(Stage):
             return None
         share, sigma, log_map = is_piled.to(value.dtype), None, None
         if noise is not None:
-            share, sigma = share * _white_share(noise), noise.calibrated_law.at(value).sqrt()
+            share = share * per_image(noise.whiteness)
+            sigma = noise.calibrated_law.at(value).sqrt()
             log_map = None if frame.is_piece else noise.log_map
         is_active = any_per_image(share)
         return cls(
@@ -71,14 +66,6 @@ class Clipping(Stage):
             return [clipping.unclipped(tile.image, limit, tile.noise, part, 1 - 2 * end)]
 
         return tiled(undo, replace(frame, image=output, sigma=sigma), (0, 0, 0))[0]
-
-
-def _white_share(noise: NoiseEstimate) -> Tensor:
-    """At each end: how far a pile there would be white noise that was clipped."""
-    variance = noise.calibrated_law.variance
-    at_black = _FALLS_TO_BLACK.at(variance[..., 0] / variance[..., 2:].amax(-1))
-    by_end = torch.stack([at_black, torch.ones_like(at_black)], -1)
-    return ((1 - noise.colour[:, None, None]) * by_end)[..., None, None]
 
 
 STAGE = Clipping

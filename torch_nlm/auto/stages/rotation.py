@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ...core.frame import Frame
+from ...core.sampling import without_glare
 from ...core.tiling import tiled_over
 from ...methods import rotation
 from ..stage import Context, Stage
@@ -21,7 +22,7 @@ class Rotating(Stage):
     def measure(cls, frame: Frame, context: Context) -> "Rotating | None":
         if frame.image.shape[1] == 1:
             return None
-        return cls(axes=rotation.axes_of_detail(frame), repeats=frame.repeats)
+        return cls(axes=rotation.axes_of_detail(without_glare(frame)), repeats=frame.repeats)
 
     def forward(self, frame: Frame) -> Frame:
         rotated = self._rotation(frame).apply(frame)

@@ -38,7 +38,7 @@ class WhiteSigma(Stage):
         noise = context.noise
         if noise is None:
             return None
-        few, whiteness = _few_photons(frame, noise), noise.whiteness()
+        few, whiteness = _few_photons(frame, noise), noise.whiteness
         trust = whiteness * (1 - _UNSURE.at(noise.error)) * (1 - few)
         factor = 1 + _FOR_LONG_TAILS * few * whiteness - _FOR_DOUBT * _DOUBT.at(noise.error)
         sigma = noise.typical_deviation * per_image(noise.white_equivalent.amax(1).sqrt() * factor)

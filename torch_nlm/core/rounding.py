@@ -1,0 +1,36 @@
+"""From a denoised image in floats to the integers of its input."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from .sliding import IMAGE
+
+# Rounding erases a signal if its error is this share of it. It is checked on every few columns,
+# and an error under _UNCHANGED means that the image is much as it came.
+_ROUNDING_SHARE, _ROUNDING_STRIDE, _UNCHANGED = 0.2, 3, 0.02
+
+
+def rounded(output: Tensor, x: Tensor) -> Tensor:
+    """To whole numbers within the range of the type of `x`, which has the same shape."""
+    limits = torch.iinfo(x.dtype)
+    if x.dtype != torch.int64:
+        return output.round().clamp(limits.min, limits.max)
+    # As a change to x, since float64 drops the last bits of a value above 2**53.
+    change = (output.round() - x.double()).clamp(-(2**62), 2**62).long()
+    return x.clamp(limits.min - change.clamp_max(0), limits.max - change.clamp_min(0)) + change
+
+
+def warn_if_it_erases(output: Tensor, black: Tensor, dtype: torch.dtype) -> None:
+    """As it does to counts of a photon or less, whose denoised values are fractions."""
+    sample = output.detach()[..., ::_ROUNDING_STRIDE]
+    error = (sample - sample.round()).square().mean(IMAGE).sqrt()
+    signal = sample.mean(IMAGE) - black.detach()
+    if bool((error > _ROUNDING_SHARE * signal + _UNCHANGED).any()):
+        warnings.warn(
+            f"rounding the result to {dtype} erases much of it, since the image's mean is only "
+            f"{float(signal.min()):.2g} above its black; convert the input to floats first",
+            RuntimeWarning,
+            stacklevel=2,
+        )
