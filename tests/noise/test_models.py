@@ -1,5 +1,6 @@
 """Each noise model on simulated noise of its kind."""
 
+import numpy as np
 import pytest
 import scipy.ndimage
 import torch
@@ -170,3 +171,29 @@ def test_constant_tiny_and_masked_images(model):
         torch.full((64, 64), torch.nan),
     ):
         torch.testing.assert_close(module.analyze(x).output, x, equal_nan=True)
+
+
+@pytest.mark.parametrize("found", [0.2, 0.5])
+def test_true_zeros_are_not_taken_for_clipping(found):
+    """A render with one path for each pixel, of which this share finds the light."""
+    rng = np.random.default_rng(0)
+    bounced = (rng.random((160, 160)) < found) * rng.gamma(3, 0.1, (160, 160))
+    x = torch.tensor(bounced + 0.6 * (np.arange(160) >= 100)).float()
+    shadow = nlm.denoise(x)[:, :90]
+    assert shadow.mean().item() == pytest.approx(0.3 * found, rel=0.05)
+    assert shadow.std() < x[:, :90].std() / 2
+
+
+@pytest.mark.parametrize("sigma", [6.0, 12.0, 24.0])
+def test_too_high_a_sigma_takes_no_light_from_clipped_shadows(sigma):
+    clean = torch.where(torch.arange(128) < 64, 7.0, 90.0).expand(128, 128)
+    output = nlm.denoise(noisy(clean, 6).round().clamp_min(0), sigma)
+    assert output[:, :56].mean().item() == pytest.approx(7, rel=0.05)
+
+
+def test_the_deep_tail_of_skewed_noise_is_removed_with_the_rest():
+    x = torch.tensor(np.random.default_rng(0).exponential(size=(128, 128))).log().float()
+    is_deep = (x - x.mean()).abs() > 5 * x.std()
+    assert is_deep.sum() > 10
+    left = (nlm.denoise(x) - x.mean()) / (x - x.mean())
+    assert left[is_deep].median() < 0.5

@@ -1,6 +1,7 @@
 """Noise that is clipped at black and white, and so no longer has mean zero near them."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,12 @@ _SAMPLE = 2**13
 _PILE_SHARE, _PILE_PIXELS = 1 / 500, 8
 # In sigmas. A pile that lies this far from the next value is the lowest of a few counts, or fill.
 _GAP = Ramp(0.25, 0.5)
+# Sigma is tried at these factors. Means this many sigmas from an end are fill, and say nothing.
+_FACTORS, _FILL = (1.0, 0.6, 0.35, 0.2), 0.1
+# Every count starts from this, so that a few pixels decide nothing.
+_PRIOR_PIXELS = 2.0
+# By the factor that a pile is larger than the values within so many sigmas of it explain.
+_STANDS_ALONE, _BESIDE = Ramp(2.5, 4.0), 0.5
 # Of the normal distribution's tail: Abramowitz and Stegun's 26.2.17, which is right to 1e-7.
 _TAIL_SCALE = 0.2316419
 _TAIL_SERIES = (1.330274429, -1.821255978, 1.781477937, -0.356563782, 0.31938153)
@@ -57,6 +64,42 @@ def _distances(values: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
     return distance > 0, torch.where(distance > 0, distance, 1e9)
 
 
+def check_piles(
+    noisy: Tensor, mean: Tensor, end: Tensor, gap: Tensor, sigma: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Sets the piles against those that clipped Gaussian noise would leave around these means.
+    The samples are (B, C, 1, 1, n), and the rest broadcasts against (B, C, 2, 1, n).
+
+    Returns:
+        The factor, at most one, on sigma that explains the size of each pile. And how far the pile
+        is the cut-off tail of the values beside it: true zeros stand alone.
+    """
+    sums = _pile_terms(noisy, mean, end, gap, sigma).sum(-2, keepdim=True)
+    piled, beside, expected_beside, *expected = (sums + _PRIOR_PIXELS).unbind(-1)
+    factor = torch.ones_like(piled)
+    for (high, low), (more, fewer) in zip(pairwise(_FACTORS), pairwise(expected), strict=True):
+        passed = ((more - piled) / (more - fewer).clamp_min(1e-6)).clamp(0, 1)
+        factor = factor - (high - low) * passed
+    excess = (piled / beside) / (expected[0] / expected_beside)
+    return factor, 1 - _STANDS_ALONE.at(excess)
+
+
+@ops.pointwise
+def _pile_terms(noisy: Tensor, mean: Tensor, end: Tensor, gap: Tensor, sigma: Tensor) -> Tensor:
+    """Whether a pixel is in the pile; how near beside it; the latter's expectation; and the
+    former's under each of `_FACTORS`."""
+    sigma = sigma.clamp_min(1e-12)
+    value, mean = (noisy - end).abs() / sigma, (mean - end).abs() / sigma
+    counts = mean > _FILL
+    signals = [_signal(mean / factor) for factor in _FACTORS]
+    expected = [_density(signal) * _tail_over_density(signal) for signal in signals]
+    # Rounding moves half a step of the values beside the pile into it.
+    beside = (value > 0) * (1 - (value - gap / sigma / 2) / _BESIDE).clamp_min(0)
+    expected_beside = _density(signals[0] - _BESIDE / 3) * (_BESIDE / 2)
+    terms = [value <= 0, beside, expected_beside, *expected]
+    return ops.stacked([term * counts for term in terms])
+
+
 @ops.pointwise
 def unclipped(mean: Tensor, end: Tensor, sigma: Tensor, share: Tensor, inward: int) -> Tensor:
     """Less a share of what clipping at an end has added. `inward` is 1 at black and -1 at white."""
@@ -68,13 +111,21 @@ def unclipped(mean: Tensor, end: Tensor, sigma: Tensor, share: Tensor, inward: i
 def _bias(distance: Tensor, sigma: Tensor) -> Tensor:
     """How far clipping has moved a mean that lies this far inside an end."""
     mean = distance / sigma.clamp_min(1e-12)
-    # Newton's method for the t >= 0 at which max(t + noise, 0) has that mean.
+    return sigma * (mean.clamp_max(_REACH) - _signal(mean))
+
+
+def _signal(mean: Tensor) -> Tensor:
+    """In sigmas: the t >= 0 at which max(t + noise, 0) has this mean, by Newton's method."""
     target = mean.clamp(1 / _ROOT_TWO_PI, _REACH)
     signal = target
     for _ in range(3):
-        density = (-0.5 * signal.square()).exp() * (1 / _ROOT_TWO_PI)
+        density = _density(signal)
         signal = (target - density) / (1 - density * _tail_over_density(signal))
-    return sigma * (mean.clamp_max(_REACH) - signal)
+    return signal
+
+
+def _density(t: Tensor) -> Tensor:
+    return (-0.5 * t.square()).exp() * (1 / _ROOT_TWO_PI)
 
 
 def _tail_over_density(t: Tensor) -> Tensor:

@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from ...core.frame import Frame, has_any
+from ...core.sampling import sample_patches
+from ...core.sliding import POINT
 from ...core.tiling import tiled
 from ...noise import blocks, clipping
 from ..stage import Context, Stage, any_per_image, per_image
+
+_SAMPLE = 2**12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,12 +23,14 @@ class Clipping(Stage):
         share: How far pixels pile up at `value`, under white noise.
         gap: How far off the nearest other value lies.
         sigma: The noise there. A frame's own comes first.
+        factor: On either sigma, by the size of the pile.
     """
 
     value: Tensor
     share: Tensor
     gap: Tensor
     sigma: Tensor | None = None
+    factor: Tensor | None = None
     log_map: Tensor | None = None
 
     @classmethod
@@ -44,22 +51,39 @@ class Clipping(Stage):
             is_active=is_active, value=value, share=share, gap=gap, sigma=sigma, log_map=log_map
         )
 
+    def calibrated(self, before: Frame, after: Frame, output: Tensor) -> "Clipping":
+        def sampled(x: Tensor) -> Tensor:
+            return sample_patches(x.detach().expand_as(output), POINT, _SAMPLE)[:, :, None]
+
+        sigma = torch.cat([sampled(self._sigma(before, end)) for end in (0, 1)], 2)
+        factor, is_tail = clipping.check_piles(
+            sampled(before.image), sampled(output), self.value, self.gap, sigma
+        )
+        return replace(self, share=self.share * is_tail, factor=factor)
+
     def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
         for end in (0, 1):
             output = self._unclipped(before, output, end)
         return output
 
+    def _sigma(self, frame: Frame, end: int) -> Tensor:
+        if frame.sigma is not None:
+            return frame.sigma
+        assert self.sigma is not None
+        sigma = self.sigma[:, :, end, None]
+        if self.log_map is not None and has_any(self.log_map):
+            return sigma * blocks.map_deviation(frame, self.log_map)
+        return sigma
+
     def _unclipped(self, frame: Frame, output: Tensor, end: int) -> Tensor:
-        value, share, gap = (x[:, :, end, None] for x in (self.value, self.share, self.gap))
-        sigma = frame.sigma
-        if sigma is None:
-            assert self.sigma is not None
-            sigma = self.sigma[:, :, end, None]
-        share = share * clipping.is_cut_off(gap, sigma)
+        assert self.factor is not None
+        value, share, gap, factor = (
+            each[:, :, end, None] for each in (self.value, self.share, self.gap, self.factor)
+        )
         if not has_any(share):
             return output
-        if self.log_map is not None and has_any(self.log_map):
-            sigma = sigma * blocks.map_deviation(frame, self.log_map)
+        sigma = self._sigma(frame, end)
+        share, sigma = share * clipping.is_cut_off(gap, sigma), sigma * factor
 
         def undo(tile: Frame) -> list[Tensor]:
             limit, part = tile.local(value), tile.local(share)
