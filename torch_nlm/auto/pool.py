@@ -65,6 +65,8 @@ class Pool:
         first, self.offered = self.offered, self.offered + math.prod(counts)
         self._largest = widest([self._largest, sides])
         capacity = self._capacity()
+        while len(self._kept) > capacity:
+            heapq.heappop(self._kept)
         hashes, order = scramble(torch.arange(first, self.offered, device="cpu") + 1).sort()
         for key, place in zip(hashes.tolist(), order.tolist(), strict=True):
             if len(self._kept) >= capacity and key > -self._kept[0][0]:
@@ -73,9 +75,8 @@ class Pool:
             spans = zip(starts, cell, sides, strict=True)
             crop = read(image, tuple(slice(at[i], at[i] + side) for at, i, side in spans))
             if _can_show_noise(crop):
-                heapq.heappush(self._kept, (-key, first + place, crop))
-            while len(self._kept) > capacity:
-                heapq.heappop(self._kept)
+                keep = heapq.heappush if len(self._kept) < capacity else heapq.heappushpop
+                keep(self._kept, (-key, first + place, crop))
 
     def pixels(self) -> int:
         """How many valid ones it holds."""

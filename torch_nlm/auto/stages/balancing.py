@@ -1,4 +1,4 @@
-"""By the spectra: each decorrelated channel is scaled to the same noise, about its mean."""
+"""By the spectra: each decorrelated channel is scaled to the same noise, about a typical value."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,7 @@ from torch import Tensor
 
 from ...core.channels import mix
 from ...core.frame import Frame
-from ...core.sampling import without_glare
-from ...core.sliding import SPACE
+from ...noise.law import KNOTS
 from ..stage import Context, Stage, any_per_image
 
 
@@ -18,7 +17,7 @@ class Balancing(Stage):
 
     scale: Tensor
     unscale: Tensor
-    mean: Tensor
+    middle: Tensor
 
     @classmethod
     def measure(cls, frame: Frame, context: Context) -> "Balancing | None":
@@ -30,11 +29,11 @@ class Balancing(Stage):
         if not context.needs(is_unequal):
             return None
         scale, unscale = equalising(noise.axes, each)
-        mean = without_glare(frame).image.mean(SPACE, keepdim=True)
-        return cls(is_active=is_unequal, scale=scale, unscale=unscale, mean=mean)
+        middle = noise.brightness[..., KNOTS // 2, None, None, None]
+        return cls(is_active=is_unequal, scale=scale, unscale=unscale, middle=middle)
 
     def forward(self, frame: Frame) -> Frame:
-        return frame.with_image(mix(self.scale, frame.image - self.mean) + self.mean)
+        return frame.with_image(mix(self.scale, frame.image - self.middle) + self.middle)
 
     def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
         return before.image + mix(self.unscale, output - after.image)

@@ -52,8 +52,10 @@ class Clipping(Stage):
         )
 
     def calibrated(self, before: Frame, after: Frame, output: Tensor) -> "Clipping":
+        count = min(_SAMPLE, output[0, 0].numel() // 2 + 1)
+
         def sampled(x: Tensor) -> Tensor:
-            return sample_patches(x.detach().expand_as(output), POINT, _SAMPLE)[:, :, None]
+            return sample_patches(x.detach().expand_as(output), POINT, count)[:, :, None]
 
         sigma = torch.cat([sampled(self._sigma(before, end)) for end in (0, 1)], 2)
         factor, is_tail = clipping.check_piles(

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ... import ops
 from ...core.frame import Frame
-from ...core.sampling import quantiles, sample_patches
+from ...core.sampling import quantiles, sample_patches, sample_pixels
 from ...core.sliding import POINT
 from ...noise import law
 from ...noise.law import KNOTS, Knots, Table, VarianceLaw
@@ -59,7 +59,7 @@ class Stabilising(Stage):
         restored = _from_stable(self.law.knots, deviation, denoised)
         variance = self.law.at(restored)
         gap = noisy - restored - variance.sqrt() * (stable - denoised) / deviation
-        few = restored[..., :: max(1, restored.shape[-1] // _QUANTILE_SAMPLE)]
+        few = _from_stable(self.law.knots, deviation, sample_pixels(output, _QUANTILE_SAMPLE))
         knots = quantiles(few, _BIAS_QUANTILES)
         hats = law.hats(restored, knots)
         bias = (gap[..., None, :] @ hats)[..., 0, :] / (hats.sum(-2) + 1)
