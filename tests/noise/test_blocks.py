@@ -72,3 +72,4 @@ def test_quantiles_are_numpys_of_the_usable_values():
     usable[2] = False
     expected = [np.quantile(values[row][usable[row]], shares) for row in range(2)] + [[0] * 4]
     assert_close(quantiles(values, shares, usable), torch.tensor(np.array(expected)), 1e-12)
+    assert_close(quantiles(values, shares), torch.tensor(np.quantile(values, shares, 1).T), 1e-12)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .. import ops
 from .checks import Size3
 from .constants import constant, remembered
 from .frame import Frame
@@ -87,10 +88,20 @@ def sample_pixels(x: Tensor, most: int) -> Tensor:
 def without_glare(frame: Frame) -> Frame:
     """To learn from: with values clamped that lie so far out that a few would decide all."""
     image = frame.image.detach()
-    limits = quantiles(sample_pixels(image, _GLARE_SAMPLE), _USUAL_RANGE)[..., None, None]
-    low, high = limits.split(1, 2)
-    margin = torch.where(high > low, _GLARE_RANGES * (high - low), torch.inf)
-    return frame.with_image(image.clamp(low - margin, high + margin))
+    return frame.with_image(_clamped(image, *_usual_range(image).unbind(-1)))
+
+
+_usual_range = ops.opaque(
+    "usual_range(Tensor image) -> Tensor",
+    lambda image: image.new_empty(*image.shape[:2], len(_USUAL_RANGE)),
+    lambda image: quantiles(sample_pixels(image, _GLARE_SAMPLE), _USUAL_RANGE),
+)
+
+
+@ops.pointwise
+def _clamped(image: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    margin = _GLARE_RANGES * (high - low)
+    return torch.where(margin > 0, image.clamp(low - margin, high + margin), image)
 
 
 def mosaic(frame: Frame) -> Frame:
@@ -119,12 +130,20 @@ def mosaic(frame: Frame) -> Frame:
 def quantiles(values: Tensor, shares: tuple[float, ...], usable: Tensor | None = None) -> Tensor:
     """Along the last axis, as `torch.quantile` gives them, of the values where `usable` isn't
     zero; zero if it is everywhere. By sorting, which a GPU can do deterministically."""
-    usable = torch.ones_like(values) if usable is None else usable.to(values.dtype)
-    ordered = values.masked_fill(usable == 0, torch.finfo(values.dtype).max).sort(-1).values
-    count = usable.sum(-1, keepdim=True)
+    if usable is None:
+        ordered, last = values.sort(-1).values, values.shape[-1] - 1
+        return torch.stack([_at_rank(ordered, share * last) for share in shares], -1)
+    is_usable = usable > 0
+    ordered = values.where(is_usable, torch.finfo(values.dtype).max).sort(-1).values
+    count = is_usable.sum(-1, keepdim=True)
     places = (count - 1).clamp_min(0) * constant(values.device, values.dtype, shares)
     below, above = ordered.gather(-1, places.long()), ordered.gather(-1, places.ceil().long())
     return torch.lerp(below, above, places.frac()) * (count > 0)
+
+
+def _at_rank(ordered: Tensor, rank: float) -> Tensor:
+    below, above = math.floor(rank), math.ceil(rank)
+    return torch.lerp(ordered[..., below], ordered[..., above], rank - below)
 
 
 def covariance(samples: Tensor, weights: Tensor | None = None) -> Tensor:

@@ -103,8 +103,8 @@ def _level_and_glare(values: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     the rest that it would decide every statistic."""
     means, step = values.mean((3, 4)), values.diff(dim=-1).abs().mean((3, 4))
     usable = (step > 0) * valid[:, None]
-    low, middle, high = quantiles(means, _INNER_RANGE, usable > 0).split(1, -1)
-    spread = high - low + quantiles(step, (0.5,), usable > 0)
+    low, middle, high = quantiles(means, _INNER_RANGE, usable).split(1, -1)
+    spread = high - low + quantiles(step, (0.5,), usable)
     is_far = ((means - middle).abs() > _FURTHEST * spread) & (spread > 0)
     return middle[..., 0], is_far.any(1)
 
