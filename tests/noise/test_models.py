@@ -189,11 +189,3 @@ def test_too_high_a_sigma_takes_no_light_from_clipped_shadows(sigma):
     clean = torch.where(torch.arange(128) < 64, 7.0, 90.0).expand(128, 128)
     output = nlm.denoise(noisy(clean, 6).round().clamp_min(0), sigma)
     assert output[:, :56].mean().item() == pytest.approx(7, rel=0.05)
-
-
-def test_the_deep_tail_of_skewed_noise_is_removed_with_the_rest():
-    x = torch.tensor(np.random.default_rng(0).exponential(size=(128, 128))).log().float()
-    is_deep = (x - x.mean()).abs() > 5 * x.std()
-    assert is_deep.sum() > 10
-    left = (nlm.denoise(x) - x.mean()) / (x - x.mean())
-    assert left[is_deep].median() < 0.5

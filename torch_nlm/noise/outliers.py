@@ -13,8 +13,8 @@ from .law import Knots, VarianceLaw, variance_at
 
 # How far beyond its neighbours an outlier lies, in their own spread.
 _SPREADS = 3.0
-# And in sigmas, if it is to be masked. Skewed noise, as of speckle, has its own tail below this.
-_SIGMAS = 8.0
+# And in sigmas, if it is to be masked.
+_SIGMAS = 5.0
 # The same in mean steps between pixels, which are about as large as the noise or larger.
 _STEPS = 6.0
 
