@@ -76,7 +76,7 @@ class NoiseEstimate:
 
     @property
     def whiteness(self) -> Tensor:
-        return 1 - self.colour
+        return spectrum.whiteness(self.power, self.colour, self.white_equivalent)
 
     def channel_variances(self) -> Tensor:
         """(B, C): the factor by which the spectrum corrects each channel's law."""

@@ -21,6 +21,8 @@ OCTAVE_BANDS = [3, 1]
 _COLOUR_BELIEF, _CHANNEL_BELIEF = Ramp(0.1, 0.25), Ramp(0.15, 0.35)
 # How far noise counts as correlated, by the log ratio of its low bands to its high ones.
 _CORRELATED = Ramp(0.2, 0.9)
+# How far it stops being white, by the factor that a channel's power is raised by.
+_RAISED = Ramp(1.0, 1.3)
 # A channel is denoised for at least this share of the strongest one's power, so that one without
 # noise doesn't take over the matching of the others.
 _FAINTEST = 0.1
@@ -72,6 +74,13 @@ def white_equivalent(power: Tensor, its_colour: Tensor) -> Tensor:
     """(B, C): the variance of the white noise to denoise each channel for."""
     level = weighted(power, BAND_WEIGHTS) * (1 + _ALLOWANCE * its_colour[:, None])
     return torch.maximum(level, _FAINTEST * level.amax(1, keepdim=True))
+
+
+def whiteness(power: Tensor, its_colour: Tensor, equivalent: Tensor) -> Tensor:
+    """(B,): one if white noise of `white_equivalent` is the whole truth, falling to zero."""
+    level = weighted(power, BAND_WEIGHTS)
+    raised = torch.where(level > 0, equivalent / level.clamp_min(1e-30), 1)
+    return (1 - its_colour) * (1 - _RAISED.at(raised.amax(1)))
 
 
 def gaussian_blur(power: Tensor) -> Tensor:

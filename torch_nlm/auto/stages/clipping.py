@@ -43,7 +43,7 @@ class Clipping(Stage):
             return None
         share, sigma, log_map = is_piled.to(value.dtype), None, None
         if noise is not None:
-            share = share * per_image(noise.whiteness)
+            share = share * per_image(1 - noise.colour)
             sigma = noise.calibrated_law.at(value).sqrt()
             log_map = None if frame.is_piece else noise.log_map
         is_active = any_per_image(share)

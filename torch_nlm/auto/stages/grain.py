@@ -34,7 +34,7 @@ class Grain(Stage):
         if noise is None or not is_allowed or frame.dims != 2:
             return None
         relative = frame.noise.detach().flatten() / _contrast(frame)
-        is_grain = (1 - _FAINT.at(relative)) * noise.whiteness
+        is_grain = (1 - _FAINT.at(relative)) * (1 - noise.colour)
         return cls(is_active=is_grain > 0, kept=per_image(is_grain))
 
     def calibrated(self, before: Frame, after: Frame, output: Tensor) -> "Grain":
