@@ -48,10 +48,10 @@ def test_crops_pool_their_evidence():
 
 def test_crops_on_a_jpegs_grid_are_read_as_others_are():
     file = io.BytesIO()
-    pixels = (255 * noisy(CLEAN[1], 0.02)).clamp(0, 255).byte()
-    PIL.Image.fromarray(pixels.numpy()).save(file, "JPEG", quality=80)
+    pixels = (255 * noisy(0.3 + 0.2 * CLEAN[1], 0.012)).clamp(0, 255).byte()
+    PIL.Image.fromarray(pixels.numpy()).save(file, "JPEG", quality=60)
     x = torch.tensor(np.array(PIL.Image.open(file)))[None]
-    on, off = (nlm.Denoise("fast").fit(crops(each)) for each in (x, x[:, 3:, 5:]))
+    on, off = (nlm.Denoise("fast").fit(crops(each)) for each in (x, x[:, 4:, 4:]))
     assert on.analyze(x).sigma.item() == pytest.approx(off.analyze(x).sigma.item(), rel=0.1)
 
 
