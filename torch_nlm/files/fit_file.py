@@ -1,32 +1,26 @@
 """The file that ``torch-nlm fit`` writes: a fitted `Denoise`'s state_dict, from `torch.save`."""
 
+import io
 import zipfile
 from pathlib import Path
 
 import torch
 
 from ..modules.denoise import Denoise
-from ..modules.fitted import PREFIX, FittedState
+from ..modules.fitted import FittedState, own_entries
 from . import outputs
 
 
 def save(module: Denoise, path: Path) -> Path | None:
     """Returns where a file of another kind that stood there was moved to."""
-    moved = []
-
-    def make_way(_: object) -> None:
-        if path.is_file() and not _is_fit(path):
-            moved.append(outputs.back_up(path))
-
-    with outputs.replacing(path, make_way) as file:
-        torch.save({name: tensor.cpu() for name, tensor in module.state_dict().items()}, file)
-    return moved[0] if moved else None
+    content = io.BytesIO()
+    torch.save({name: tensor.cpu() for name, tensor in module.state_dict().items()}, content)
+    return outputs.write_over_own(path, content.getvalue(), _is_fit)
 
 
 def load(path: Path) -> Denoise:
     """With the quality and the spatial axes that it was fitted for."""
-    stored = _read(path)
-    own = {name.removeprefix(PREFIX): stored[name] for name in stored if name.startswith(PREFIX)}
+    own = own_entries(_read(path))
     if not own:
         raise ValueError(f"{path} holds no fit; make one with torch-nlm fit")
     try:

@@ -134,6 +134,19 @@ def _inherit(path: Path, replaced: os.stat_result) -> None:
         path.chmod(mode)
 
 
+def write_over_own(path: Path, content: bytes, is_own: Callable[[Path], bool]) -> Path | None:
+    """Write a file. If one that isn't our own stood there, returns where that was moved to."""
+    moved = []
+
+    def make_way(_: object) -> None:
+        if path.is_file() and not is_own(path):
+            moved.append(back_up(path))
+
+    with replacing(path, make_way) as file:
+        file.write(content)
+    return moved[0] if moved else None
+
+
 def back_up(path: Path) -> Path:
     """Move a file into the backup folder beside it, under a name that is free there."""
     folder = path.parent / BACKUP_FOLDER

@@ -77,15 +77,9 @@ def remarks(result: FileResult) -> Iterator[str]:
 
 def write_report(path: Path, results: list[FileResult], *, overwrite: bool) -> str | None:
     """Returns a remark if another file had to make way."""
-    moved = []
-
-    def make_way(_: object) -> None:
-        if path.is_file() and not overwrite and not _is_report(path):
-            moved.append(outputs.back_up(path))
-
-    with outputs.replacing(path, make_way) as file:
-        file.write(json_lines({"version": REPORT_VERSION, **asdict(r)} for r in results))
-    return f"{path}: the file that was there is now {moved[0]}" if moved else None
+    content = json_lines({"version": REPORT_VERSION, **asdict(r)} for r in results)
+    moved = outputs.write_over_own(path, content, lambda old: overwrite or _is_report(old))
+    return f"{path}: the file that was there is now {moved}" if moved else None
 
 
 def with_skipped(results: list[FileResult], skipped: dict[str, int]) -> list[FileResult]:

@@ -18,7 +18,7 @@ from ..core.frame import Frame, Scale, working_type
 # Raise it whenever a state gains anything that an earlier release wouldn't apply.
 VERSION = 1
 # Its name in a module, and so the start of its keys.
-NAME, PREFIX = "fitted", "fitted."
+NAME = "fitted"
 # The index that stands for `WithNoise` among the qualities.
 _NO_QUALITY = -1
 
@@ -112,6 +112,12 @@ class FittedState(Buffers):
 
     def __repr__(self) -> str:
         return f"FittedState(channels={self.filler.shape[1]})"
+
+
+def own_entries(state_dict: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Those of the fit of the module with this prefix, under the keys that the fit gives them."""
+    start = f"{prefix}{NAME}."
+    return {k.removeprefix(start): v for k, v in state_dict.items() if k.startswith(start)}
 
 
 def _check(flat: Mapping[str, Any]) -> None:

@@ -191,9 +191,7 @@ class ModelledDenoiser(Denoiser):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # A new module can't know which tensors a fit has, or their shapes.
-        start = prefix + fitted.PREFIX
-        own = {k.removeprefix(start): v for k, v in state_dict.items() if k.startswith(start)}
-        if own:
+        if own := fitted.own_entries(state_dict, prefix):
             state = FittedState.from_state_dict(own)
             self._check_suits(state)
             self._keep_state(state)

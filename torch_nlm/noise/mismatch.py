@@ -10,9 +10,9 @@ from ..core.sampling import sample_pixels
 from .estimate import NoiseEstimate
 from .models import Auto, Rician
 
-# Sigmas that differ by more than this factor don't match. The error of the image's own reading, in
-# log variance, widens that so many times. benchmarks/fitting.py counts the alarms.
-_TOLERATED, _ERRORS = 1.5, 1.0
+# Sigmas that differ by more than this factor, times the likely error of the image's own reading,
+# don't match. benchmarks/fitting.py counts the alarms.
+_TOLERATED = 1.5
 _SAMPLE = 2**10
 _SMALLEST_RATIO = 0.01
 
@@ -25,7 +25,7 @@ def ratios(frame: Frame, fitted: NoiseEstimate) -> list[float | None]:
     assert own is not None
     pixels = sample_pixels(frame.image, _SAMPLE)
     ratio = (_variance(own, pixels) / _variance(fitted, pixels)).sqrt()
-    limit = _TOLERATED * (_ERRORS * own.error / 2).exp()
+    limit = _TOLERATED * (own.error / 2).exp()
     # In a constant image there is nothing for the wrong sigma to harm.
     has_detail = (frame.image != frame.image[..., :1, :1, :1]).flatten(1).any(1)
     differs = has_detail & ((ratio > limit) | (ratio < 1 / limit))
