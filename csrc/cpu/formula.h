@@ -66,23 +66,30 @@ template <class T> class Evaluator {
         pitch_(ceil_div(chunks.lines_in_one * chunks.longest, kRun<T>) * kRun<T> + kLanes<T>),
         most_lines_(chunks.lines_in_one),
         cells_(int64_t(slot_count) * pitch_),
+        runs_(p.step_count * kRun<T>),
         results_(p.step_count),
         line_starts_(p.operand_count * most_lines_),
-        spreads_(p.operand_count) {}
+        spreads_(p.operand_count),
+        has_moved_(p.operand_count) {}
 
   void run(Chunk chunk) {
     chunk_ = chunk;
     locate();
     for (int64_t s = 0; s < p_.step_count; ++s)
-      results_[s] = take(p_.steps[s], cells_.data() + int64_t(slots_[s]) * pitch_);
+      results_[s] = stands(s) ? Result{results_[s].values, false, false} : take(s);
+    is_first_ = false;
   }
 
  private:
   using V = Vec<T>;
-  // A result that is the same all over the chunk is kept as one run of vectors.
+  // A result that is the same all over the chunk is kept as one run of vectors, which its step
+  // has to itself. It serves later chunks too, until something that it rests on is new.
   struct Result {
     const T* values;
-    bool varies;
+    bool varies, is_new = true;
+  };
+  struct Room {
+    T *cells, *run;
   };
   enum class Spread { kUniform, kDense, kScattered };
 
@@ -98,6 +105,7 @@ template <class T> class Evaluator {
         const int64_t* strides = p_.strides + o * NLM_AXES;
         int64_t at = chunk_.start * strides[kLastAxis];
         for (int axis = 0; axis < kLastAxis; ++axis) at += index[axis] * strides[axis];
+        if (line == 0) has_moved_[o] = is_first_ || line_starts_[o * most_lines_] != at;
         line_starts_[o * most_lines_ + line] = at;
       }
       for (int axis = kLastAxis - 1; axis >= 0 && ++index[axis] == p_.size[axis]; --axis)
@@ -121,6 +129,17 @@ template <class T> class Evaluator {
            line_starts_[step.operand * most_lines_ + line];
   }
 
+  // Whether a step's last result still holds.
+  NLM_INLINE bool stands(int64_t s) const {
+    const nlm_step& step = p_.steps[s];
+    if (is_first_ || results_[s].varies || step.operation == NLM_STORE) return false;
+    if (step.operation == NLM_LOAD)
+      return spreads_[step.operand] == Spread::kUniform && !has_moved_[step.operand];
+    for (int i = 0; i < inputs_of(step); ++i)
+      if (results_[step.inputs[i]].is_new) return false;
+    return true;
+  }
+
   NLM_INLINE Result uniform(T value, T* out) const {
     NLM_EACH(u, Count<kUnrolled>{}) store(out + u * kLanes<T>, splat(value));
     return {out, false};
@@ -136,13 +155,13 @@ template <class T> class Evaluator {
     for (; x < length; ++x) to[x * to_stride] = from[x * from_stride];
   }
 
-  Result read(const nlm_step& step, T* out) const {
+  Result read(const nlm_step& step, Room room) const {
     const Spread spread = spreads_[step.operand];
-    if (spread == Spread::kUniform) return uniform(*line_of(step, 0), out);
+    if (spread == Spread::kUniform) return uniform(*line_of(step, 0), room.run);
     if (spread == Spread::kDense && chunk_.count() % kRun<T> == 0) return {line_of(step, 0), true};
     for (int line = 0; line < chunk_.lines; ++line)
-      copy_line(line_of(step, line), stride_of(step.operand), out + line * chunk_.length, 1);
-    return {out, true};
+      copy_line(line_of(step, line), stride_of(step.operand), room.cells + line * chunk_.length, 1);
+    return {room.cells, true};
   }
 
   void write(const nlm_step& step, Result from) const {
@@ -152,8 +171,9 @@ template <class T> class Evaluator {
   }
 
   template <class Function, class... Inputs>
-  NLM_INLINE Result map(T* out, Function function, Inputs... inputs) const {
+  NLM_INLINE Result map(Room room, Function function, Inputs... inputs) const {
     const bool varies = (inputs.varies || ...);
+    T* out = varies ? room.cells : room.run;
     const int64_t count = varies ? chunk_.count() : 1;
     for (int64_t x = 0; x < count; x += kRun<T>) {
       V run[kUnrolled];
@@ -164,9 +184,11 @@ template <class T> class Evaluator {
     return {out, varies};
   }
 
-  NLM_INLINE Result take(const nlm_step& step, T* out) const {
+  NLM_INLINE Result take(int64_t s) {
+    const nlm_step& step = p_.steps[s];
+    const Room out{cells_.data() + int64_t(slots_[s]) * pitch_, runs_.data() + s * kRun<T>};
     if (step.operation == NLM_LOAD) return read(step, out);
-    if (step.operation == NLM_NUMBER) return uniform(T(step.number), out);
+    if (step.operation == NLM_NUMBER) return uniform(T(step.number), out.run);
     const Result a = results_[step.inputs[0]], b = results_[step.inputs[1]];
     const V one = splat(T(1)), zero = {};
     switch (step.operation) {
@@ -207,11 +229,13 @@ template <class T> class Evaluator {
   const nlm_formula& p_;
   const int* slots_;
   const int pitch_, most_lines_;
-  Array<T> cells_;
+  Array<T> cells_, runs_;
   Array<Result> results_;
   Array<int64_t> line_starts_;
   Array<Spread> spreads_;
+  Array<bool> has_moved_;
   Chunk chunk_{};
+  bool is_first_ = true;
 };
 
 template <class T> void evaluate(const nlm_context& context, const nlm_formula& p) {
