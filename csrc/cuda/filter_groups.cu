@@ -70,6 +70,7 @@ NLM_DEVICE void solve(Row& x, Row& gram, T least, T* factor) {
 }
 
 NLM_KERNEL {
+  if (is_skipped(a.wanted)) return;
   const int area = int(a.patch.volume()), length = a.channels * area,
             k = lesser(thread(), kCount - 1);
   const int64_t image = blockIdx.x / unsigned(a.groups), pixels = a.size.volume();

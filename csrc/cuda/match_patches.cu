@@ -20,6 +20,7 @@ NLM_DEVICE void add_column(T (&sums)[kRows], const T* own, const T* other, int p
 }
 
 NLM_KERNEL {
+  if (is_skipped(a.wanted)) return;
   const Int3 sides = MatchWindow(a.size, a.patch, a.search, 0).size;
   // Where it costs nothing, a row of columns takes whole warps, which then write to distinct banks.
   Int3 columns{sides.z, ceil_div(sides.y, kRows), sides.x};

@@ -14,7 +14,7 @@ from support import assert_close, rand
 import torch_nlm as nlm
 from torch_nlm import backends
 from torch_nlm.backends import cuda
-from torch_nlm.backends.cuda import CudaBackend, cache, compiler, driver
+from torch_nlm.backends.cuda import CudaBackend, cache, compiler, driver, skipping
 from torch_nlm.backends.cuda.launch import launch_of
 from torch_nlm.backends.library import Unavailable
 from torch_nlm.core import memory
@@ -183,3 +183,31 @@ def test_capture_in_a_cuda_graph():
         x.copy_(X.flip(0))
         graph.replay()
         assert torch.equal(output, module(x))
+
+
+class Watching(Shim):
+    """Notes the kernels that changed any of their tensors."""
+
+    def __init__(self):
+        super().__init__()
+        self.writing = set()
+
+    def launch(self, program, launch):
+        def contents():
+            return [each.numpy().tobytes() for each in launch.tensors().values()]
+
+        before = contents()
+        super().launch(program, launch)
+        self.writing |= {launch.kernel.name} if contents() != before else set()
+
+
+def test_the_heavy_kernels_do_nothing_if_they_are_not_wanted():
+    heavy = {"window_forward", "match_patches", "filter_groups", "add_patches"}
+    module = nlm.GroupWiener(MODULE, patch_size=3, search_size=7, group_size=8)
+    x, skipped, run = X[:1, :, :12, :12], Watching(), Watching()
+    with on_cuda_source(skipped), skipping.only_if(torch.tensor(0.0)):
+        module(x, 0.2)
+    assert heavy <= {each.name for each in skipped.launched} - skipped.writing
+    with on_cuda_source(run), skipping.only_if(torch.tensor(0.5)):
+        actual = module(x, 0.2)
+    assert_close(actual, module(x, 0.2), 1e-4)

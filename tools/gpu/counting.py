@@ -5,11 +5,20 @@ from unittest import mock
 
 import torch
 from torch.utils._python_dispatch import _disable_current_modes
+from torch.utils._pytree import tree_leaves
 
 from torch_nlm import backends
-from torch_nlm.backends.cuda import CudaBackend
+from torch_nlm.backends.cuda import CudaBackend, skipping
 
 from . import stand_in
+
+# The ops whose kernels can be skipped, and where their real outputs start among the arguments.
+_SKIPPABLE = {"window_forward": 2, "filter_groups": 1}
+
+
+def _leave_undefined(outputs):
+    for output in tree_leaves(outputs):
+        output.fill_(torch.nan)
 
 
 class _Counter:
@@ -41,6 +50,9 @@ class _Backend:
             getattr(self.cuda, name)(*arguments)
             with _disable_current_modes():
                 on_host = stand_in.on_host(arguments)
+                wanted = stand_in.on_host(skipping.wanted.get())
+                if name in _SKIPPABLE and wanted is not None and wanted == 0:
+                    return _leave_undefined(on_host[_SKIPPABLE[name] :])
                 if name == "filter_groups":  # the only one that adds to its outputs
                     for sums in on_host[1:]:
                         sums.zero_()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..contract import Groups
 from .launch import LANES, MOST_REGISTERS, PACK_BYTES, Launch, TooLarge, ceil_div, launch_of, tiles
+from .skipping import wanted
 
 # A thread holds three rows of a group's matrices, of at most this many bytes each.
 _LONGEST_ROW = 256
@@ -43,7 +44,13 @@ def _correcting(groups: Groups, corrections: Tensor, limit: int) -> Launch:
     shared_bytes = reals * real_bytes + padded * matches.element_size()
     if padded * real_bytes > _LONGEST_ROW or shared_bytes > limit:
         raise TooLarge
-    inputs = {"pilot": pilot, "noisy": noisy, "variance": variance, "matches": matches}
+    inputs: dict[str, Tensor | None] = {
+        "pilot": pilot,
+        "noisy": noisy,
+        "variance": variance,
+        "matches": matches,
+    }
+    inputs |= {"wanted": wanted.get()}
     sizes = {"channels": pilot.shape[1], "groups": many, "count": count}
     return launch_of(
         "filter_groups",
@@ -62,7 +69,13 @@ def _adding(groups: Groups, corrections: Tensor, total: Tensor, weight: Tensor) 
     starts, order = groups.matches.flatten(1).sort(stable=True)
     pixels = torch.arange(math.prod(size), device=total.device).repeat(batch, 1)
     ends = torch.searchsorted(starts, pixels, right=True)
-    inputs = {"corrections": corrections, "sorted": starts, "order": order, "ends": ends}
+    inputs: dict[str, Tensor | None] = {
+        "corrections": corrections,
+        "sorted": starts,
+        "order": order,
+        "ends": ends,
+    }
+    inputs |= {"wanted": wanted.get()}
     return launch_of(
         "add_patches",
         {"kChannels": channels},

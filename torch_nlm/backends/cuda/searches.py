@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..contract import MAX_STAGES, Sides
 from .launch import LANES, Launch, launch_of
+from .skipping import wanted
 
 # Lists that don't fit in shared memory take a workspace, of at most so many lists and values.
 _MOST_LISTS, _MOST_WORKSPACE = 2048, 2**26
@@ -36,11 +37,12 @@ def match_patches(
 ) -> list[Launch]:
     batch, channels, *size = pilot.shape
     inputs = {"pilot": pilot, "references": references, "batch": batch, "channels": channels}
-    inputs |= {"groups": matches.shape[1], "count": matches.shape[2]}
+    inputs |= {"groups": matches.shape[1], "count": matches.shape[2], "wanted": wanted.get()}
     inputs |= {"size": tuple(size), "patch": tuple(patch), "search": tuple(search)}
     constants = {"kRows": min(_CANDIDATE_ROWS, search[1]), "kPatchHeight": patch[1]}
     candidates = math.prod(min(s, n - p + 1) for s, n, p in zip(search, size, patch, strict=True))
-    outputs = {"matches": matches}
+    # Matches that are skipped may yet be looked up, by the torch backend.
+    outputs = {"matches": matches if wanted.get() is None else matches.zero_()}
     return [_with_lists("match_patches", constants, inputs, outputs, candidates, limit)]
 
 
