@@ -3,7 +3,7 @@
 It needs OpenCV and matplotlib, from the ``bench`` extra.
 """
 
-from .cases import KINDS, Case, simulate
+from .cases import COMMON_KINDS, KINDS, SPECIAL_KINDS, Case, simulate
 from .scenes import Photographs
 
-__all__ = ["KINDS", "Case", "Photographs", "simulate"]
+__all__ = ["COMMON_KINDS", "KINDS", "SPECIAL_KINDS", "Case", "Photographs", "simulate"]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from . import degradations, scenes
-from .fields import as_bytes, chance, coordinates, log_uniform, normal, pick
+from . import degradations, instruments, scenes
+from .fields import as_bytes, chance, coordinates, log_uniform, normal, pick, smooth_field
 
 # How often each scene is drawn, in the order of `scenes.SCENES`: photograph, native photograph,
 # close-up, thumbnail, text, drawing, cells, tissue, texture.
@@ -17,7 +17,7 @@ _MICROSCOPE = (22, 0, 16, 2, 2, 4, 46, 6, 2)
 _BODY = (20, 0, 28, 0, 0, 25, 12, 15, 0)
 
 # Per kind: how often it is drawn, how often in colour, and its scenes.
-KINDS = {
+COMMON_KINDS = {
     "clean": (19, 0.55, _CLEAN),
     "white": (20, 0.4, _ANY),
     "uneven": (7, 0.3, _ANY),
@@ -32,17 +32,37 @@ KINDS = {
     "speckle": (4, 0.1, _MICROSCOPE),
     "mosaic": (1, 1, _CAMERA),
 }
+# These are drawn only on request.
+SPECIAL_KINDS = {
+    "phone": (14, 0.95, _CAMERA),
+    "toned": (4, 0.4, _CAMERA),
+    "wide": (12, 0.5, _ANY),
+    "depth": (3, 0, _BODY),
+    "render": (6, 0.5, _BODY),
+    "penumbra": (6, 0.3, _BODY),
+    "patchy": (9, 0.3, _ANY),
+    "streaked": (9, 0.3, _ANY),
+    "ultrasound": (9, 0, _BODY),
+    "dithered": (4, 0.3, _CAMERA),
+    "unrelated": (10, 1, _MICROSCOPE),
+}
+KINDS = COMMON_KINDS | SPECIAL_KINDS
 BLEMISHES = ("bars", "cut-out", "hot pixels", "quiet strip")
+SPECIAL_BLEMISHES = ("bars", "hot pixels", "holes", "holes", "atlas")
 _BLEMISHED, _OVEREXPOSED = 0.2, 0.06
 
 
 class Case(NamedTuple):
-    """(C, H, W) tensors, from 0 to 255.
+    """(C, H, W) tensors, from 0 to 255 unless `grey_level` says otherwise.
 
     Attributes:
-        noise: Another draw of the random part of `noisy`, before any final clipping.
-        unevenness: (1, H, W): the factor by which that varies over the frame.
+        noise: The random part of `noisy`, from its difference to another shot.
+        error: `noisy` less `clean`. Both are from before any blemish and final clipping.
+        unevenness: (1, H, W): the factor by which the noise varies over the frame.
+        grey_level: The change that is as visible there as one of 1 in 255.
         scored: (H, W): False in the blemish.
+        is_toned: Whether a tone curve has moved the mean of `noisy` away from `clean`.
+        may_be_thinned: Whether the noise is of a kind whose grains can be long.
     """
 
     kind: str
@@ -51,14 +71,18 @@ class Case(NamedTuple):
     noisy: torch.Tensor
     clean: torch.Tensor
     noise: torch.Tensor
+    error: torch.Tensor
     unevenness: torch.Tensor
+    grey_level: torch.Tensor
     scored: torch.Tensor
+    is_toned: bool
+    may_be_thinned: bool
 
 
-def simulate(seed, side, photographs, kind=None, scene=None):
-    """The same case for the same arguments."""
+def simulate(seed, side, photographs, kind=None, scene=None, among=COMMON_KINDS):
+    """The same case for the same arguments. Without a `kind`, one is drawn from `among`."""
     rng = np.random.default_rng(seed)
-    kind = kind or _drawn(rng, list(KINDS), [row[0] for row in KINDS.values()])
+    kind = kind or _drawn(rng, list(among), [row[0] for row in among.values()])
     _, in_colour, frequencies = KINDS[kind]
     name = scene or _drawn(rng, list(scenes.SCENES), frequencies)
     scene = scenes.render(name, rng, side, photographs, 3 if chance(rng, in_colour) else 1)
@@ -69,19 +93,46 @@ def simulate(seed, side, photographs, kind=None, scene=None):
         contrast = rng.uniform(0.25, 1)
         scene = np.float32(contrast) * scene + np.float32(rng.uniform(0, 1 - contrast))
 
-    process = getattr(degradations, kind)(rng, scene)
+    if kind == "unrelated":
+        process = _unrelated(rng, scene, photographs)
+    else:
+        process = getattr(degradations if kind in COMMON_KINDS else instruments, kind)(rng, scene)
     noisy, clean = process.shoot().astype(np.float32), process.clean
-    noise = (noisy - process.shoot()) / np.sqrt(2)
+    noise, error = (noisy - process.shoot()) / np.sqrt(2), noisy - clean
     blemish, scored = None, np.ones((side, side, 1), bool)
     if chance(rng, _BLEMISHED):
-        blemish = pick(rng, BLEMISHES[:2] if kind == "clean" else BLEMISHES)
+        options = BLEMISHES if kind in COMMON_KINDS else SPECIAL_BLEMISHES
+        blemish = pick(rng, options[:2] if kind == "clean" else options)
         noisy, scored = _blemished(rng, blemish, noisy, float(noise.std()))
     if process.is_bytes:
         noisy, clean = as_bytes(noisy), clean.clip(0, 255)
-    unevenness = np.ones_like(scored) if process.unevenness is None else process.unevenness
-    planes = (noisy, *(np.float32(array) for array in (clean, noise, unevenness)), scored)
-    *tensors, scored = (torch.tensor(array.transpose(2, 0, 1).copy()) for array in planes)
-    return Case(kind, name, blemish, *tensors, scored[0])
+    unevenness = np.broadcast_to(process.unevenness, scored.shape)
+    floats = (clean, noise, error, unevenness, np.broadcast_to(process.grey_level, clean.shape))
+    planes = (noisy, *(np.float32(array) for array in floats), scored)
+    *tensors, scored = (torch.from_numpy(array.transpose(2, 0, 1).copy()) for array in planes)
+    return Case(kind, name, blemish, *tensors, scored[0], process.is_toned, process.may_be_thinned)
+
+
+def _unrelated(rng, scene, photographs):
+    """Channels with their own scenes, noise and units, as stains or an alpha channel have."""
+
+    def other():
+        name = _drawn(rng, list(scenes.SCENES), _MICROSCOPE)
+        return scenes.render(name, rng, len(scene), photographs, 1)
+
+    parts = [scene[..., :2], other()] if chance(rng, 0.4) else [scene[..., :1], other(), other()]
+    kinds = [degradations.white, degradations.photons, degradations.photons, degradations.speckle]
+    processes = [pick(rng, kinds[: 4 - (i > 0)])(rng, part) for i, part in enumerate(parts)]
+    if chance(rng, 0.2):
+        processes[-1] = degradations.clean(rng, parts[-1])
+    units = [np.full(part.shape, pick(rng, [1, log_uniform(rng, 1e-3, 1e3)])) for part in parts]
+    unit = np.float32(np.dstack(units))
+
+    def shoot():
+        return unit * np.dstack([process.shoot() for process in processes])
+
+    picture = unit * np.dstack([process.clean for process in processes])
+    return degradations.Process(picture, shoot, False, grey_level=unit)
 
 
 def _drawn(rng, options, frequencies):
@@ -101,6 +152,13 @@ def _blemished(rng, blemish, noisy, sigma):
         kept = rng.random(rows.shape) > log_uniform(rng, 3e-4, 0.05)
         either = 255 * (rng.random(rows.shape) < 0.5)
         fill = pick(rng, [255, either, 255 * np.exp(rng.uniform(0, 5, rows.shape))])
+    elif blemish == "holes":
+        blobs = smooth_field(rng, len(noisy), len(noisy) // int(rng.integers(4, 16)))
+        kept, fill = (blobs < rng.uniform(0.8, 2)) & (rng.random(rows.shape) > 0.02), 0
+    elif blemish == "atlas":
+        pitch, place = int(rng.integers(20, 60)), np.arange(len(noisy))
+        inside = place % pitch < pitch * rng.uniform(0.6, 0.93, len(noisy))[place // pitch]
+        kept, fill = (inside[:, None] & inside)[..., None], 0
     else:
         kept = across > rng.uniform(-0.9, -0.6)
         fill = rng.uniform(5, 250) + rng.uniform(0.03, 0.15) * sigma * normal(rng, noisy.shape)

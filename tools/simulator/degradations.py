@@ -26,12 +26,15 @@ WHITE = 255
 
 class Process(NamedTuple):
     """From 0 to 255. `shoot` makes a new noisy picture each time, which is then rounded and
-    clipped if `is_bytes`. `unevenness` is the factor by which the noise varies over the frame."""
+    clipped if `is_bytes`. The other fields are those of `cases.Case`."""
 
     clean: np.ndarray
     shoot: Callable[[], np.ndarray]
     is_bytes: bool
-    unevenness: np.ndarray | None = None
+    unevenness: np.ndarray | float = 1.0
+    grey_level: np.ndarray | float = 1.0
+    is_toned: bool = False
+    may_be_thinned: bool = False
 
 
 def clean(rng, scene):
@@ -72,12 +75,12 @@ def uneven(rng, scene):
     factor, spread = factor.astype(np.float32), pick(rng, [0, 0, rng.uniform(0.4, 0.9)])
 
     def shoot():
-        return picture + sigma * factor * _grain(rng, scene.shape, spread)
+        return picture + sigma * factor * grain(rng, scene.shape, spread)
 
     return Process(picture, shoot, chance(rng, 0.3), factor)
 
 
-def _grain(rng, shape, spread, across=None):
+def grain(rng, shape, spread, across=None):
     noise = blur(normal(rng, shape), spread, across)
     return noise / noise.std()
 
@@ -121,7 +124,7 @@ def starry(rng, scene):
     return Process(picture, lambda: picture + deviation * normal(rng, scene.shape), False)
 
 
-def _mosaic(rgb):
+def bayer(rgb):
     plane = rgb[..., 1].copy()
     plane[::2, ::2], plane[1::2, 1::2] = rgb[::2, ::2, 0], rgb[1::2, 1::2, 2]
     return plane
@@ -130,7 +133,7 @@ def _mosaic(rgb):
 def mosaic(rng, scene):
     """Raw data that hasn't been demosaiced."""
     response = np.array([rng.uniform(0.4, 0.8), 1, rng.uniform(0.4, 0.8)], np.float32)
-    light = _mosaic(scene**2.2 * response)[..., None]
+    light = bayer(scene**2.2 * response)[..., None]
     peak, read = log_uniform(rng, 50, 3000), rng.uniform(1, 5)
 
     def shoot():
@@ -139,7 +142,7 @@ def mosaic(rng, scene):
     return Process(WHITE * light, shoot, False)
 
 
-def _demosaic(plane, method):
+def demosaiced(plane, method):
     headroom = 8192  # so that noise below black survives as unsigned integers
     stored = (plane * 30000 + headroom).clip(0, 65535).astype(np.uint16)
     if method == "gradient":  # colour differences are interpolated, not colours
@@ -162,8 +165,8 @@ def camera(rng, scene):
     light = blur(
         exposure * np.broadcast_to(scene, (*scene.shape[:2], 3)) ** 2.2, rng.uniform(0.4, 1)
     )
-    raw = _mosaic((light @ np.linalg.inv(to_display).T).clip(0) / balance)
-    gains = _mosaic(np.broadcast_to(balance, light.shape))
+    raw = bayer((light @ np.linalg.inv(to_display).T).clip(0) / balance)
+    gains = bayer(np.broadcast_to(balance, light.shape))
     peak, read = log_uniform(rng, 60, 3000), log_uniform(rng, 0.5, 4)
     method = pick(
         rng, ["gradient", "gradient", cv2.COLOR_BayerRGGB2RGB, cv2.COLOR_BayerRGGB2RGB_EA]
@@ -187,7 +190,7 @@ def camera(rng, scene):
         )
 
     def develop(plane):
-        linear = (_demosaic(plane * gains, method) @ to_display.T).clip(0, 1)
+        linear = (demosaiced(plane * gains, method) @ to_display.T).clip(0, 1)
         rgb = WHITE * ((linear + toe) ** 0.45 - toe**0.45) / ((1 + toe) ** 0.45 - toe**0.45)
         luma = rgb @ np.array([[0.3], [0.59], [0.11]], np.float32)
         chroma = 0 if is_grey else blur(rgb - luma, chroma_blur)
@@ -246,9 +249,9 @@ def film(rng, scene):
     one_plane = (*scene.shape[:2], 1)
 
     def shoot():
-        grain = np.sqrt(1 - colourful) * _grain(rng, one_plane, spread, across)
-        grain = grain + np.sqrt(colourful) * _grain(rng, scene.shape, spread, across)
-        shot = picture + sigma * tones * (grain + fine * normal(rng, one_plane))
+        clumps = np.sqrt(1 - colourful) * grain(rng, one_plane, spread, across)
+        clumps = clumps + np.sqrt(colourful) * grain(rng, scene.shape, spread, across)
+        shot = picture + sigma * tones * (clumps + fine * normal(rng, one_plane))
         return through_jpeg(shot, *jpeg) if jpeg else shot
 
     return Process(picture, shoot, bool(jpeg) or chance(rng, 0.6))
