@@ -34,6 +34,8 @@ def falls_short(x, reference, gain):
 
 def captures(arguments):
     sets = real_captures(arguments.data)
+    phone = (image_set(arguments.data / "phone", f"*_{part}.*") for part in ("real", "mean"))
+    sets["phone"] = list(zip(*phone, strict=True))
 
     def row(name):
         pairs = sets[name]

@@ -23,19 +23,40 @@ import simulator
 
 SIDES = (64, 96, 128, 160, 192)
 SEEDS = {"report": 1, "tune": 2}
-CLEAN_PSNR, NEAR_BEST, HARM, NEAR_TRUTH = 38, 1.0, 0.5, 1.5
+CLEAN_PSNR, NEAR_BEST, HARMS, NEAR_TRUTH = 38, 1.0, (0.5, 1.0), 1.5
 HIGHEST_PSNR = 99.0
+# The cases from this index on are of the simulator's special kinds.
+FIRST_SPECIAL = 10**6
+# A region's light may change by this share. Darker regions count as of so many grey levels.
+LIGHT_CHANGE, DARKEST = 0.05, 8.0
 
 
 def draw(data, split, index):
     """A case, and the PSNR of a picture outside its blemish."""
     photographs = simulator.Photographs(data, split)
-    case = simulator.simulate((SEEDS[split], index), SIDES[index % len(SIDES)], photographs)
+    among = simulator.COMMON_KINDS if index < FIRST_SPECIAL else simulator.SPECIAL_KINDS
+    side = SIDES[index % len(SIDES)]
+    case = simulator.simulate((SEEDS[split], index), side, photographs, among=among)
 
     def score(x):
-        return min(psnr(x[:, case.scored], case.clean[:, case.scored]), HIGHEST_PSNR)
+        output, clean = ((each / case.grey_level)[:, case.scored] for each in (x, case.clean))
+        return min(psnr(output, clean), HIGHEST_PSNR)
 
     return case, score
+
+
+def light_change(case, output):
+    """In the darkest or the brightest quarter, by the means of 31x31 pixels: how far the total lies
+    outside the span from the input's to the truth's, as a share of the truth's."""
+    planes = [(x / case.grey_level).mean(0)[case.scored] for x in (output, case.noisy, case.clean)]
+    around = torch.nn.functional.avg_pool2d(case.clean.mean(0)[None], 31, 1, 15, False, False)
+    quarters = around[0, case.scored].argsort().chunk(4)
+    changes = []
+    for region in (quarters[0], quarters[-1]):
+        result, noisy, clean = (float(plane[region].mean()) for plane in planes)
+        outside = max(result - max(noisy, clean), min(noisy, clean) - result, 0)
+        changes.append(outside / max(abs(clean), DARKEST))
+    return max(changes)
 
 
 def by_hand(case, score, quality):
@@ -61,6 +82,7 @@ def run_case(job):
         "output": score(result.output),
         "hand_set": hand_set,
         "estimated": min(float(result.psnr(255)) + 10 * math.log10(scored), HIGHEST_PSNR),
+        "light": light_change(case, result.output),
         "doubtful": result.noise[0].doubtful,
     }
 
@@ -77,7 +99,9 @@ def noisy_row(name, cases):
         len(cases),
         *np.percentile(behind, [50, 5, 0]).tolist(),
         share(each >= -NEAR_BEST for each in behind),
+        float(np.median(gains)),
         min(gains),
+        share(case["light"] <= LIGHT_CHANGE for case in cases),
         share(abs(case["estimated"] - case["output"]) <= NEAR_TRUTH for case in cases),
         share(case["doubtful"] for case in cases),
     ]
@@ -98,11 +122,15 @@ def report(cases):
     noisy = [case for case in cases if case["kind"] != "clean"]
     clean = [case for case in cases if case["kind"] == "clean"]
     header = ["dB over the best hand-set sigma", "Cases", "Median", "5th percentile", "Worst"]
-    header += ["Within 1 dB", "Least gain", "PSNR estimated to 1.5 dB", "Doubtful"]
+    header += ["Within 1 dB", "Median gain", "Least gain", "Light kept"]
+    header += ["PSNR estimated to 1.5 dB", "Doubtful"]
     groups = [*by("kind", noisy), *by("blemish", noisy), ("all", noisy)]
     table(header, [noisy_row(*group) for group in groups])
-    harmed = sum(case["output"] < case["input"] - HARM for case in noisy)
-    print(f"{harmed} noisy pictures lose over {HARM} dB to their input.\n")
+    for harm in HARMS:
+        harmed = sum(case["output"] < case["input"] - harm for case in noisy)
+        print(f"{harmed} noisy pictures lose over {harm} dB to their input.\n")
+    if not clean:
+        return
     header = ["PSNR of clean pictures", "Cases", "Median", "5th percentile", "Worst", "Above 38 dB"]
     table(header, [clean_row(*group) for group in [*by("scene", clean), ("all", clean)]])
 
@@ -112,6 +140,7 @@ def main():
     parser.add_argument("data", type=Path, help="the folder of image sets; see docs/benchmarks.md")
     parser.add_argument("--cases", type=int, default=2000)
     parser.add_argument("--split", choices=SEEDS, default="report", help="tune on 'tune' only")
+    parser.add_argument("--special", action="store_true", help="phones, renders and instruments")
     parser.add_argument("--quality", default="balanced")
     parser.add_argument("--processes", type=int)
     parser.add_argument("--keep", type=Path, help="a JSON file of results, read and then written")
@@ -119,7 +148,10 @@ def main():
     keep = arguments.keep
     known = dict(enumerate(json.loads(keep.read_text()))) if keep and keep.exists() else {}
     settings = (arguments.data, arguments.split, arguments.quality)
-    jobs = [(*settings, i, known.get(i, {}).get("hand_set")) for i in range(arguments.cases)]
+    first = FIRST_SPECIAL * arguments.special
+    jobs = [
+        (*settings, first + i, known.get(i, {}).get("hand_set")) for i in range(arguments.cases)
+    ]
     context = multiprocessing.get_context("spawn")
     with context.Pool(arguments.processes, torch.set_num_threads, [1]) as pool:
         cases = pool.map(run_case, jobs, chunksize=4)

@@ -30,7 +30,7 @@ sys.path.append(str(Path(__file__).resolve().parent.parent / "benchmarks"))
 from common import noisy, race, ratio, table
 
 # Without these there is no filter, or it gets the wrong units. Strength is a setting.
-REQUIRED = ("magnitude", "sigma", "strength", "wrapped", "quality")
+REQUIRED = ("measuring", "magnitude", "sigma", "strength", "wrapped", "quality")
 
 
 class Held(NamedTuple):

@@ -15,7 +15,7 @@ import torch_nlm as nlm
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "benchmarks"))
 from common import phantom, psnr, real_captures
-from simulated_noise import draw
+from simulated_noise import FIRST_SPECIAL, draw
 
 # Changes above this are of no use to anyone, and would swamp a mean.
 HIGHEST_PSNR = 55.0
@@ -93,13 +93,13 @@ def photon_model(data, rng):
 
 
 # How many there are of each.
-SPECIAL = {magnitude: 300, volume: 20, tiny: 100, maps: 30, photon_model: 60}
+OTHERS = {magnitude: 300, volume: 20, tiny: 100, maps: 30, photon_model: 60}
 
 
 def jobs(data, simulated):
     """Arguments for `make`, the slowest first."""
-    counts = {"capture": len(captures(data)), "simulated": simulated}
-    counts |= {maker.__name__: count for maker, count in SPECIAL.items()}
+    counts = {"capture": len(captures(data)), "simulated": simulated, "special": simulated // 3}
+    counts |= {maker.__name__: count for maker, count in OTHERS.items()}
     return [(kind, index) for kind, count in counts.items() for index in range(count)]
 
 
@@ -110,7 +110,10 @@ def make(data, kind, index):
     if kind == "simulated":
         case, score = draw(data, "tune", index)
         return Case("Clean" if case.kind == "clean" else "Simulated", case.noisy, score, {})
-    maker = next(each for each in SPECIAL if each.__name__ == kind)
+    if kind == "special":
+        case, score = draw(data, "tune", FIRST_SPECIAL + index)
+        return Case("Special", case.noisy, score, {})
+    maker = next(each for each in OTHERS if each.__name__ == kind)
     noisy, clean, options = maker(data, np.random.default_rng((SEED, index)))
     scored = noisy.isfinite()
     return Case(

@@ -50,6 +50,15 @@ def test_a_larger_batch_takes_no_more_launches(name):
     assert once_warm(X) == once_warm(X.repeat(8, 1, 1, 1))
 
 
+def test_branches_that_are_wanted_run_and_the_others_leave_no_trace():
+    related = photo("astronaut", 72)
+    unrelated = torch.cat([photo(name, 72) for name in ("camera", "coins", "moon")])
+    for x in (noisy(related, 0.05), noisy(unrelated, 0.05), with_camera_noise(related)):
+        output, meter = run(nlm.Denoise(), x)
+        assert psnr(output, nlm.denoise(x)) > 50
+        assert +meter.waits == {}
+
+
 def test_plain_nlm_takes_few_launches_and_nothing_from_the_host():
     meter = run(nlm.NLM(7, 21, h=0.1))[1]
     assert meter.launches.total() <= 30

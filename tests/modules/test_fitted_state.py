@@ -75,7 +75,7 @@ SIGMA = "fitted.record.sigma.sigma"
 DAMAGE = {
     "format version 2, which is newer": lambda s: s["fitted.header.version"].add_(1),
     "no format version": lambda s: s.pop("fitted.header.version"),
-    "aren't those that were saved": lambda s: s.pop("fitted.record.flattening.is_active"),
+    "aren't those that were saved": lambda s: s.pop("fitted.record.strength.is_active"),
     "have other shapes": lambda s: s.update({SIGMA: torch.ones(3)}),
     "its tensors aren't": lambda s: s["fitted.header.quality"].fill_(7),
     "holds NaN": lambda s: s[SIGMA].fill_(torch.nan),

@@ -30,12 +30,18 @@ def test_band_powers_are_those_of_the_dct():
     assert statistics.band_powers(block).tolist() == pytest.approx(expected)
 
 
-def test_no_statistic_sees_a_flip_a_transpose_a_sign_a_scale_or_a_shift():
+def test_no_statistic_sees_a_flip_a_transpose_a_scale_or_a_shift():
     values = blocks.cut_blocks(noisy(photo(size=48), 0.02).double()[None, :, None])
-    valid, at_extreme = torch.ones(1, 9), torch.zeros(1, 1, 9)
-    expected = statistics.describe(values, valid, at_extreme, None).features
-    for changed in (values.flip(-1), values.mT, 7 - 30 * values):
-        assert_close(statistics.describe(changed, valid, at_extreme, None).features, expected, 1e-6)
+
+    def described(x):
+        valid, at_ends = torch.ones(1, 9).double(), torch.zeros(1, 1, 9, 2).double()
+        return statistics.describe(x, valid, at_ends, None)
+
+    expected = described(values)
+    assert expected.features.shape[-1] == statistics.FEATURES
+    for changed in (values.flip(-1), values.mT, 7 + 30 * values):
+        assert_close(described(changed).features, expected.features, 1e-6)
+    assert_close(described(values.mT).lean, -expected.lean, 1e-6)
 
 
 def test_coloured_noise_has_the_spectrum_asked_for():

@@ -6,12 +6,17 @@ import scipy.integrate
 import torch
 from support import assert_close, rand
 
+from torch_nlm import ops
 from torch_nlm.noise import law
-from torch_nlm.noise.law import VarianceLaw, stabilised, unstabilised
+from torch_nlm.noise.law import VarianceLaw
 
 BRIGHTNESS = torch.tensor([[[0.0, 10, 20, 50, 90], [-40, -20, 0, 30, 60]]], dtype=torch.float64)
 VARIANCE = torch.tensor([[[1.0, 4, 9, 9, 2], [8, 3, 1, 2, 7]]], dtype=torch.float64)
 LAW = VarianceLaw(BRIGHTNESS, VARIANCE)
+
+
+def unstabilised(stable):
+    return law.unstabilised(ops.rows(law.transform_of(LAW.knots)), stable)
 
 
 def test_between_the_knots_it_is_their_lines(device):
@@ -24,7 +29,8 @@ def test_between_the_knots_it_is_their_lines(device):
 
 def test_past_an_end_it_goes_on_only_if_it_rises():
     beyond = LAW.at(torch.tensor([[[-100.0, 200], [-60, 90]]], dtype=torch.float64))
-    assert beyond.flatten().tolist() == pytest.approx([1, 2, 13, 12], rel=1e-3)
+    # As over the two outermost stretches: by 7 in 40, and by 6 in 60.
+    assert beyond.flatten().tolist() == pytest.approx([1, 2, 8 + 3.5, 7 + 3], rel=1e-3)
 
 
 def test_a_level_last_stretch_does_not_hide_the_rise_before_it():
@@ -35,9 +41,11 @@ def test_a_level_last_stretch_does_not_hide_the_rise_before_it():
 def test_the_transform_is_the_integral_of_one_over_the_deviation():
     values = torch.linspace(-80, 150, 23_001, dtype=torch.float64).expand(1, 2, -1)
     expected = scipy.integrate.cumulative_trapezoid(LAW.at(values).rsqrt(), values, initial=0)
-    stable = stabilised(LAW.knots, values)
+    stable = LAW.stabilised(values)
     assert_close(stable - stable[..., :1], torch.tensor(expected), 1e-5)
-    assert_close(unstabilised(LAW.knots, stable), values, 1e-9)
+    restored, deviation = unstabilised(stable)
+    assert_close(restored, values, 1e-9)
+    assert_close(deviation.square(), LAW.at(values), 1e-9)
 
 
 def test_on_a_line_it_is_the_generalised_anscombe_transform():
@@ -46,11 +54,11 @@ def test_on_a_line_it_is_the_generalised_anscombe_transform():
     line = law.straight_law(values, *given)
     assert [float(each) for each in line.line()] == pytest.approx([gain, offset], rel=1e-3)
     expected = 2 / gain * (gain * values + 3 / 8 * gain**2 + offset).sqrt()
-    difference = stabilised(line.for_counts().knots, values) - expected
+    difference = line.for_counts().stabilised(values) - expected
     assert float(difference.max() - difference.min()) < 1e-4
 
 
 def test_the_transform_has_the_gradient_of_its_values():
     values = (200 * rand(1, 2, 20) - 70).requires_grad_()
-    assert torch.autograd.gradcheck(lambda x: law.stabilised(LAW.knots, x), values)
-    assert torch.autograd.gradcheck(lambda x: law.unstabilised(LAW.knots, x), values)
+    assert torch.autograd.gradcheck(LAW.stabilised, values)
+    assert torch.autograd.gradcheck(unstabilised, values)

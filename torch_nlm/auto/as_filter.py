@@ -8,8 +8,8 @@ from ..core.choices import Quality
 from ..core.filter import Filter
 from ..core.frame import Frame
 from ..noise.models import Gaussian
-from . import chain, records
-from .stage import Context, Findings, Record, Settings
+from . import chain
+from .stage import Context, Findings, Record, Settings, changed
 
 
 @dataclass(kw_only=True)
@@ -20,7 +20,7 @@ class QualityFilter(Filter):
     record: Record
 
     def run(self, frame: Frame) -> list[Tensor]:
-        own_rows = records.from_tree(records.as_tree(self.record), frame.local_images)
+        own_rows = changed(self.record, frame.local_images)
         context = Context(self.settings, own_rows, fits=False)
         return [chain.walk(chain.FILTERING, replace(frame, region=None), context)]
 

@@ -13,22 +13,27 @@ from torch import Tensor
 from ..core.frame import Frame
 from .stage import NOISE, Context, Footprint, Record, Stage
 
-# From any noise to white noise of one sigma.
+# From any noise to white noise, of one sigma at each place.
 WHITENING = (
+    "holes",
+    "measuring",
     "outliers",
+    "toning",
     "clipping",
     "magnitude",
     "sigma",
     "stabilising",
-    "evening",
     "balancing",
     "grain",
+    "mapping",
     "strength",
     "blotches",
 )
 # The filter for white noise.
 FILTERING = (
+    "thinning",
     "wrapped",
+    "separating",
     "slices",
     "flattening",
     "rotation",
@@ -46,9 +51,7 @@ _FADING_STRENGTH = 0.5
 
 
 def denoise(frame: Frame, context: Context) -> Tensor:
-    """The frame's denoised image. A fit measures the noise first."""
-    if context.fits and (noise := context.settings.model.estimate(frame)) is not None:
-        context.record[NOISE] = noise
+    """The frame's denoised image."""
     output = walk(tuple(STAGES), frame, context)
     share = context.settings.strength / _FADING_STRENGTH
     return output if share >= 1 else torch.lerp(frame.image, output, share)
@@ -86,5 +89,5 @@ def footprint(record: Record, names: tuple[str, ...] | None = None) -> Footprint
 
 def for_given_sigma(record: Record) -> Record:
     """The part that still holds if the noise is another, and white."""
-    rests_on_noise = {NOISE, *WHITENING} - {"clipping", "strength"}
+    rests_on_noise = {NOISE, *WHITENING, "thinning"} - {"holes", "clipping", "strength"}
     return {name: part for name, part in record.items() if name not in rests_on_noise}

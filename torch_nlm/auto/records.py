@@ -1,21 +1,20 @@
 """A record as nested dicts of tensors, and back."""
 
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any
 
 from torch import Tensor
 
 from ..noise.estimate import NoiseEstimate
 from . import chain
-from .stage import NOISE, Record
+from .stage import NOISE, Record, tensors_of
 
 Tree = dict[str, Any]
 
 
 def as_tree(record: Record) -> Tree:
     return {
-        name: as_tree(part) if isinstance(part, dict) else _tensors(part)
+        name: as_tree(part) if isinstance(part, dict) else tensors_of(part)
         for name, part in record.items()
     }
 
@@ -30,8 +29,3 @@ def from_tree(tree: Tree, change: Callable[[Tensor], Tensor]) -> Record:
         else:
             record[name] = kind(**{key: change(tensor) for key, tensor in part.items()})
     return record
-
-
-def _tensors(part: Any) -> dict[str, Tensor]:
-    every = {field.name: getattr(part, field.name) for field in fields(part)}
-    return {name: tensor for name, tensor in every.items() if tensor is not None}

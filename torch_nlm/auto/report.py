@@ -13,10 +13,11 @@ from ..core.frame import Frame, without
 from ..core.sliding import SPACE
 from ..core.tiling import tiled
 from ..methods import sure
-from ..noise import blocks, quiet, rician, spectrum
+from ..noise import blocks, cells, quiet, rician, spectrum
 from ..noise.estimate import NoiseEstimate
 from ..noise.profiles import profiles
 from . import chain
+from .masking import Masking
 from .stage import Context, Findings
 
 # Fitted on the simulator's tuning cases. As logarithms: an output is easier to denoise than its
@@ -28,7 +29,7 @@ _PER_ERROR, _UNTRUSTED, _BY_CHANCE = 6.0, 0.2, 150.0
 
 @dataclass(frozen=True)
 class _Denoised:
-    """A frame with its outliers masked too, its output, and the frame that the filter got."""
+    """A frame with holes and outliers masked, its output, and the frame that the filter got."""
 
     frame: Frame
     output: Tensor
@@ -37,7 +38,8 @@ class _Denoised:
 
     def again(self, image: Tensor) -> Tensor:
         """With every choice held."""
-        record = {name: part for name, part in self.context.record.items() if name != "outliers"}
+        parts = self.context.record.items()
+        record = {name: part for name, part in parts if not isinstance(part, Masking)}
         held = replace(self.context, record=record, fits=False)
         return chain.denoise(self.frame.with_image(image), held)
 
@@ -142,17 +144,17 @@ def _variance(frame: Frame, noise: NoiseEstimate, output: Tensor) -> Tensor:
             / rician.stabilising_slope(frame.image, noise.rician_sigma).square()
         )
     if noise.log_map.any():
-        variance = variance * blocks.map_deviation(frame, noise.log_map).square()
+        variance = variance * cells.map_deviation(frame, noise.log_map).square()
     return variance
 
 
 def _like_the_noise(frame: Frame, noise: NoiseEstimate) -> Tensor:
     """A fixed probe with the spectrum that is left once law and map are divided out."""
-    signs = probe.signs(frame)
-    if (axes := blocks.block_axes(frame)) and noise.power.diff(dim=-1).any():
-        coloured = spectrum.coloured(blocks.as_slices(signs, axes), noise.power).movedim(
-            (3, 4), axes
-        )
+    signs, as_white = probe.signs(frame), spectrum.variance(noise.power)[..., None]
+    # The filter compares only those pixels of thinned noise between which it is white.
+    power = torch.where(noise.is_thinned.view(-1, 1, 1), as_white, noise.power)
+    if (axes := blocks.block_axes(frame)) and power.diff(dim=-1).any():
+        coloured = spectrum.coloured(blocks.as_slices(signs, axes), power).movedim((3, 4), axes)
     else:
-        coloured = signs * noise.power[..., 0, None, None, None].sqrt()
+        coloured = signs * power[..., 0, None, None, None].sqrt()
     return mix(noise.axes.mT, coloured.contiguous())

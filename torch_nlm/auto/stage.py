@@ -1,15 +1,18 @@
 """What a stage of the one call is, and what the stages share."""
 
+import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..backends.cuda import skipping
 from ..core.choices import Quality
 from ..core.filter import Filter, Fit
 from ..core.frame import Frame, has_any
+from ..core.tiling import can_overwrite
 from ..noise.estimate import NoiseEstimate
 from ..noise.models import NoiseModel
 
@@ -29,6 +32,7 @@ class Settings:
     fixed_weights: bool = False
     include_input: bool = True
     strength: float = 1.0
+    may_separate: bool = True
 
 
 @dataclass
@@ -70,6 +74,13 @@ class Context:
     def needs(self, effect: Tensor) -> bool:
         """Whether work has to be done that changes nothing if `effect` is zero."""
         return self.is_shared or has_any(effect)
+
+    def takes(self, branch: str, share: Tensor, *, is_new: bool) -> bool:
+        """Whether a branch is run, which costs a whole run of the filter. A shared fit is worth a
+        wait for a GPU, to leave out one that has no share."""
+        if not is_new:
+            return branch in self.record
+        return bool(share.any()) if self.is_shared else has_any(share)
 
     def branch(self, name: str, *, reports: bool = False, **settings: Any) -> "Context":
         if self.fits and name not in self.record:
@@ -142,6 +153,30 @@ class Stage:
         output = rest(stepped, context)
         stage = self.calibrated(frame, stepped, output) if is_new else self
         return stage, stage.inverse(frame, stepped, output)
+
+
+def only_if(share: Tensor, frame: Frame) -> contextlib.AbstractContextManager[None]:
+    """For a branch: if no `share` is above zero, a GPU skips its heavy work, and its result may
+    be anything."""
+    if share.is_cpu or not (can_overwrite(frame.image) and can_overwrite(frame.noise)):
+        return contextlib.nullcontext()
+    return skipping.only_if(share.amax())
+
+
+def changed(record: Record, change: Callable[[Tensor], Tensor]) -> Record:
+    """A copy with `change` made to every tensor."""
+    return {
+        name: changed(part, change)
+        if isinstance(part, dict)
+        else replace(part, **{key: change(each) for key, each in tensors_of(part).items()})
+        for name, part in record.items()
+    }
+
+
+def tensors_of(part: Any) -> dict[str, Tensor]:
+    """Of a stage, or of the noise."""
+    every = {field.name: getattr(part, field.name) for field in fields(part)}
+    return {name: tensor for name, tensor in every.items() if tensor is not None}
 
 
 def per_image(each: Tensor) -> Tensor:

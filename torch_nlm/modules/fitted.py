@@ -85,7 +85,7 @@ class FittedState(Buffers):
 
         def own_copy(tensor: Tensor) -> Tensor:
             dtype = frame.image.dtype if tensor.is_floating_point() else tensor.dtype
-            return tensor.detach().to(frame.image.device, dtype, copy=True).contiguous()
+            return torch.empty(tensor.shape, dtype=dtype, device=frame.image.device).copy_(tensor)
 
         return cls(_nested({name: own_copy(tensor) for name, tensor in flat.items()}))
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..backends.fallback.sliding import fold
 from ..core.checks import Size3
 from ..core.constants import constant, remembered
@@ -20,9 +21,11 @@ MOST_BLOCKS, MOST_POOLED_BLOCKS = 256, 2048
 _POOLED_INSET = 3
 # A volume is sampled on at least this many slices, if it has them.
 _FEWEST_SLICES = 6
-MAP_KNOTS = 5
-# A block this many inner ranges from the median holds a lamp or the like.
-_FURTHEST, _INNER_RANGE = 40, (0.15, 0.5, 0.85)
+# Along each axis: the places that blocks are grouped by, to see whether the noise is uneven.
+_PLACES = 5
+# A block this many inner ranges from the median holds a lamp or the like. A line of the law that
+# reached so far would be wrong for all the rest. The range is widened by so many steps.
+_FURTHEST, _INNER_RANGE, _STEPS = 8, (0.15, 0.5, 0.85), 5
 
 
 class Blocks(NamedTuple):
@@ -32,16 +35,17 @@ class Blocks(NamedTuple):
         values: (B, C, n, SIDE, SIDE), less the image's `level`, with outliers replaced.
         level: (B, C): a value that is typical of the image.
         valid: (B, n): the share of each block that is valid. Glare is invalid, and blank.
-        at_extreme: (B, C, n): the share at the lowest or highest value, as clipping leaves them.
-        near: (n, MAP_KNOTS ** 2): interpolates a map, whose knots lie evenly along the two
-            `block_axes`, at the blocks' middles.
+        ends: (B, C, 2): the lowest and the highest of the values.
+        at_ends: (B, C, n, 2): the share at each, as clipping leaves them.
+        near: (n, places): the weights that interpolate a coarse grid at the blocks' middles.
         has_outliers: (B,).
     """
 
     values: Tensor
     level: Tensor
     valid: Tensor
-    at_extreme: Tensor
+    ends: Tensor
+    at_ends: Tensor
     near: Tensor
     has_outliers: Tensor
 
@@ -58,18 +62,6 @@ def most_blocks(frame: Frame) -> int:
     return MOST_POOLED_BLOCKS if frame.is_piece else MOST_BLOCKS
 
 
-def map_deviation(frame: Frame, log_map: Tensor) -> Tensor:
-    """A map as a factor on the deviation, in a shape that broadcasts against the frame."""
-    axes = block_axes(frame) or (3, 4)
-    down, across = (pixel_hats(frame.image, axis, MAP_KNOTS) for axis in axes)
-    at_pixels = down @ log_map.view(-1, 1, 1, MAP_KNOTS, MAP_KNOTS) @ across.T
-    return (at_pixels / 2).exp().movedim((3, 4), axes)
-
-
-def pixel_hats(like: Tensor, axis: int, knots: int) -> Tensor:
-    return law.even_hats(like.device, like.dtype, like.shape[axis], knots)
-
-
 def as_slices(x: Tensor, axes: tuple[int, int]) -> Tensor:
     """A view with the blocks' axes last."""
     return x.movedim(axes, (3, 4))
@@ -82,8 +74,8 @@ def sample_blocks(frame: Frame, axes: tuple[int, int]) -> Blocks:
     values = rimmed[..., 1:-1, 1:-1]
     excess = outliers.excess(rimmed)
     cleaned = values - excess
-    lowest, highest = cleaned.amin((2, 3, 4), keepdim=True), cleaned.amax((2, 3, 4), keepdim=True)
-    is_inside = torch.minimum(cleaned - lowest, highest - cleaned).sign_()
+    ends = torch.stack([cleaned.amin((2, 3, 4)), cleaned.amax((2, 3, 4))], -1)
+    at_ends = _are_at(cleaned.flatten(3), ops.rows(ends)).mean(-1)
     valid = torch.ones_like(values[:, 0, :, 0, 0])
     if frame.valid is not None:
         valid = cut_blocks(as_slices(frame.valid, axes), most).mean((1, 3, 4))
@@ -92,10 +84,16 @@ def sample_blocks(frame: Frame, axes: tuple[int, int]) -> Blocks:
         values=(cleaned - level[..., None, None, None]) * ~is_glare[:, None, :, None, None],
         level=level,
         valid=valid * ~is_glare,
-        at_extreme=1 - is_inside.mean((3, 4)),
+        ends=ends - level[..., None],
+        at_ends=at_ends,
         near=_near(image.device, image.dtype, image.shape[2:], most),
         has_outliers=outliers.are_serious(excess, cleaned),
     )
+
+
+@ops.pointwise
+def _are_at(values: Tensor, ends: list[Tensor]) -> Tensor:
+    return ops.stacked([values == end for end in ends], -2)
 
 
 def _level_and_glare(values: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,7 +102,7 @@ def _level_and_glare(values: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     means, step = values.mean((3, 4)), values.diff(dim=-1).abs().mean((3, 4))
     usable = (step > 0) * valid[:, None]
     low, middle, high = quantiles(means, _INNER_RANGE, usable).split(1, -1)
-    spread = high - low + quantiles(step, (0.5,), usable)
+    spread = high - low + _STEPS * quantiles(step, (0.5,), usable)
     is_far = ((means - middle).abs() > _FURTHEST * spread) & (spread > 0)
     return middle[..., 0], is_far.any(1)
 
@@ -128,14 +126,14 @@ def _grid(size: Size3, most: int) -> tuple[list[int], list[int], list[int]]:
     longest = max(math.isqrt(per_slice), per_slice // short)
     short, long = min(short, longest), min(long, longest)
     inset = _POOLED_INSET if most > MOST_BLOCKS else 0
-    rows = _spread(height - SIDE, short if height < width else long, inset)
-    columns = _spread(width - SIDE, long if height < width else short, inset)
+    rows = spread_evenly(height - SIDE, short if height < width else long, inset)
+    columns = spread_evenly(width - SIDE, long if height < width else short, inset)
     count = min(depth, max(1, most // (len(rows) * len(columns))))
     margin = (depth - count) // (2 * count)  # the outermost slices are often empty
-    return _spread(depth - 1, count, margin), rows, columns
+    return spread_evenly(depth - 1, count, margin), rows, columns
 
 
-def _spread(last: int, count: int, inset: int) -> list[int]:
+def spread_evenly(last: int, count: int, inset: int) -> list[int]:
     """About `count` places from `inset` to so far before `last`: evenly apart, and the same from
     either end."""
     inset = min(inset, last // 2)
@@ -149,7 +147,7 @@ def _spread(last: int, count: int, inset: int) -> list[int]:
 def _near(device: torch.device, dtype: torch.dtype, size: Size3, most: int) -> Tensor:
     slices, *starts = _grid(size, most)
     down, across = (
-        law.unit_hats((constant(device, dtype, tuple(along)) + SIDE / 2) / length, MAP_KNOTS)
+        law.unit_hats((constant(device, dtype, tuple(along)) + SIDE / 2) / length, _PLACES)
         for along, length in zip(starts, size[1:], strict=True)
     )
     return torch.kron(down, across).repeat(len(slices), 1)

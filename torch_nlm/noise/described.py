@@ -16,6 +16,10 @@ from .estimate import NoiseEstimate, white_noise
 from .law import straight_law
 from .models import NAMED, NoiseModel
 
+# The fields of a `NoiseEstimate` that a description holds as they are, and those in its units.
+_UNITLESS = ("bias", "skew", "cut_off", "axes", "power", "spacing", "error")
+_HELD = ("brightness", "variance", *_UNITLESS)
+
 
 @dataclass(frozen=True)
 class Described(NoiseModel):
@@ -86,8 +90,8 @@ def model_of(noise: str | NoiseModel | NoiseProfile) -> NoiseModel:
 
 def descriptions(frame: Frame, noise: NoiseEstimate, model: NoiseModel) -> list[dict[str, Any]]:
     """All that was measured of each image, as plain numbers. Pickles hold these keys."""
-    names = ("brightness", "variance", "log_map", "axes", "power", "error")
-    rows = {name: getattr(noise, name).tolist() for name in names}
+    rows = {name: getattr(noise, name).tolist() for name in _HELD}
+    rows["log_map"] = [each.tolist() if each.any() else [[0.0]] for each in noise.log_map.cpu()]
     # Rician noise is described as it is once it has been stabilised, which leaves no unit.
     units = (
         frame.unit.flatten().tolist() if noise.rician_sigma is None else [None] * len(frame.unit)
@@ -98,7 +102,7 @@ def descriptions(frame: Frame, noise: NoiseEstimate, model: NoiseModel) -> list[
         "allows_for_grain": model.allows_for_grain,
     }
     return [
-        {**common, "unit": unit, **{name: rows[name][i] for name in names}}
+        {**common, "unit": unit, **{name: rows[name][i] for name in rows}}
         for i, unit in enumerate(units)
     ]
 
@@ -115,11 +119,9 @@ def _from_description(frame: Frame, whole: dict[str, Any]) -> NoiseEstimate:
     return NoiseEstimate(
         brightness=tensor("brightness") * factor,
         variance=tensor("variance") * factor**2,
-        log_map=tensor("log_map") * has_map,
-        axes=tensor("axes"),
-        power=tensor("power"),
-        error=tensor("error"),
+        log_map=tensor("log_map") if has_map else image.new_zeros(len(image), 1, 1),
         has_outliers=_has_outliers(frame),
+        **{name: tensor(name) for name in _UNITLESS},
     )
 
 

@@ -2,16 +2,17 @@
 
 import functools
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.channels import root_mean_square
-from ..core.frame import Frame
+from ..core.frame import Frame, has_any
 from ..core.ramps import Ramp
 from . import blocks, networks, reading, spectrum, white
 from .law import KNOTS, VarianceLaw
-from .statistics import BANDS
+from .statistics import BANDS, Statistics
 
 # The error of a level that the classical estimator reads from an image too small for a block.
 _ERROR_WHEN_TINY = 0.5
@@ -28,9 +29,15 @@ class NoiseEstimate:
 
     Attributes:
         brightness, variance: The `law`, for each channel.
-        log_map: (B, MAP_KNOTS ** 2): the logarithm of a factor on it that varies over the frame.
+        bias: (B, C, KNOTS): how far the truth lies above the noise's mean at its knots, in sigmas.
+        skew: (B, C): of the noise, before any clipping.
+        cut_off: (B, C, 2): the probability that a pile at black, and one at white, is clipping.
+        log_map: (B, rows, columns): for each of the frame's cells, the logarithm of a factor on the
+            law, whose mean is one. Without a map it may be (B, 1, 1).
         axes: (B, C, C): rows that decorrelate the channels once law and map are divided out.
         power: (B, C, BANDS): the spectrum that is then left in each of those channels.
+        spacing: (B, 2): if the noise has long grains, how many pixels apart it is independent
+            along each of the blocks' axes; else ones.
         error: (B,): how far off the logarithm of the variance is likely to be.
         has_outliers: (B,): whether there are hot pixels or the like to look for.
         rician_sigma: If not None, the image is a magnitude with this much noise on each part,
@@ -40,9 +47,13 @@ class NoiseEstimate:
 
     brightness: Tensor
     variance: Tensor
+    bias: Tensor
+    skew: Tensor
+    cut_off: Tensor
     log_map: Tensor
     axes: Tensor
     power: Tensor
+    spacing: Tensor
     error: Tensor
     has_outliers: Tensor
     rician_sigma: Tensor | None = None
@@ -53,8 +64,13 @@ class NoiseEstimate:
     def law(self) -> VarianceLaw:
         return VarianceLaw(self.brightness, self.variance)
 
+    @property
+    def may_have_map(self) -> bool:
+        return self.log_map.shape[1:] != (1, 1)
+
     def with_law(self, law: VarianceLaw, **others: Tensor) -> "NoiseEstimate":
-        return replace(self, **law._asdict(), **others)
+        """And without the bias, which belongs to the knots that it had."""
+        return replace(self, **law._asdict(), bias=torch.zeros_like(self.bias), **others)
 
     @functools.cached_property
     def typical_deviation(self) -> Tensor:
@@ -68,7 +84,11 @@ class NoiseEstimate:
 
     @functools.cached_property
     def white_equivalent(self) -> Tensor:
-        return spectrum.white_equivalent(self.power, self.colour)
+        return spectrum.white_equivalent(self.power, self.colour, self.is_thinned)
+
+    @functools.cached_property
+    def is_thinned(self) -> Tensor:
+        return self.spacing.amax(1) > 1
 
     @functools.cached_property
     def law_for_counts(self) -> VarianceLaw:
@@ -85,9 +105,10 @@ class NoiseEstimate:
     @functools.cached_property
     def calibrated_law(self) -> VarianceLaw:
         """The variance of a pixel, where the map is one."""
-        variance = self.law_for_counts.variance * self.channel_variances()[..., None]
-        added = self.law_for_counts.variance - self.variance
-        return self.law._replace(variance=torch.maximum(variance - added, variance / 100 + _TINY))
+        # The spectrum is read in units of the law for counts, which has more.
+        more = self.law_for_counts.variance.sum(-1) / self.variance.sum(-1)
+        factor = self.channel_variances() * more
+        return self.law._replace(variance=self.variance * factor[..., None] + _TINY)
 
     def as_white(self) -> "NoiseEstimate":
         """With the same variance in every band and every decorrelated channel that has noise."""
@@ -96,7 +117,7 @@ class NoiseEstimate:
         mean = variance.sum(1, keepdim=True) / present.sum(1, keepdim=True).clamp_min(1)
         is_white = (self.power == self.power[:, :1, :1]).all((1, 2), keepdim=True)
         power = torch.where(is_white, self.power, (mean * present)[..., None])
-        return replace(self, power=power)
+        return replace(self, power=power, spacing=torch.ones_like(self.spacing))
 
 
 def white_noise(frame: Frame, sigma: Tensor) -> NoiseEstimate:
@@ -109,9 +130,13 @@ def white_noise(frame: Frame, sigma: Tensor) -> NoiseEstimate:
     return NoiseEstimate(
         brightness=middle + steps,
         variance=variance[..., None].expand(-1, -1, KNOTS),
-        log_map=sigma.new_zeros(batch, blocks.MAP_KNOTS**2),
+        bias=sigma.new_zeros(batch, channels, KNOTS),
+        skew=sigma.new_zeros(batch, channels),
+        cut_off=sigma.new_ones(batch, channels, 2),
+        log_map=sigma.new_zeros(batch, 1, 1),
         axes=torch.eye(channels, device=sigma.device, dtype=sigma.dtype).expand(batch, -1, -1),
         power=(strongest > 0).to(sigma.dtype)[..., None].expand(-1, channels, BANDS),
+        spacing=sigma.new_ones(batch, 2),
         error=sigma.new_zeros(batch),
         has_outliers=sigma.new_zeros(batch, dtype=torch.bool),
     )
@@ -119,14 +144,15 @@ def white_noise(frame: Frame, sigma: Tensor) -> NoiseEstimate:
 
 @torch.no_grad()
 def measure(frame: Frame, *, by_brightness: bool = True, by_place: bool = True) -> NoiseEstimate:
-    """Without `by_brightness` the law is held flat, and without `by_place` the map."""
+    """Without `by_brightness` the law is held flat and has no bias, and without `by_place`
+    there is no map."""
     axes = blocks.block_axes(frame)
     if axes is None:
         return _measure_tiny(frame)
     by_place = by_place and not frame.is_piece
     values = min(frame.image[0, 0].numel(), blocks.most_blocks(frame) * blocks.SIDE**2)
     parts = [
-        _measure(blocks.sample_blocks(frame.images(*run), axes), by_brightness, by_place)
+        _measure(frame.images(*run), axes, by_brightness, by_place)
         for run in frame.sampling_runs(2 * values)
     ]
     found = parts[0] if len(parts) == 1 else _joined(parts)
@@ -137,7 +163,7 @@ def _checked_in_depth(frame: Frame, found: NoiseEstimate) -> NoiseEstimate:
     """Slices can be edges all over, which adds to the reading. If the noise is white, the classical
     estimate bounds it: its small cubes fit between the edges."""
     least, most = found.variance.flatten(1).aminmax(dim=1)
-    is_even = (least == most) & (found.log_map.abs().amax(1) == 0)
+    is_even = (least == most) & (found.log_map.abs().amax((1, 2)) == 0)
     read = found.calibrated_law.variance.mean((1, 2))
     classical = white.estimate(frame).square().flatten(1).mean(1)
     excess = 1 - (classical / read).clamp(_LOWEST_CORRECTION, 1)
@@ -145,27 +171,67 @@ def _checked_in_depth(frame: Frame, found: NoiseEstimate) -> NoiseEstimate:
     return replace(found, power=found.power * factor.view(-1, 1, 1))
 
 
-def _measure(sample: blocks.Blocks, by_brightness: bool, by_place: bool) -> NoiseEstimate:
-    trained = networks.trained(sample.values.device, sample.values.dtype)
+class Level(NamedTuple):
+    """What is read before the spectrum: the fields of `NoiseEstimate`, with the law about the
+    blocks' level. `at_blocks` is the map at the blocks, if there is one."""
+
+    statistics: Statistics
+    law: VarianceLaw
+    bias: Tensor
+    skew: Tensor
+    cut_off: Tensor
+    log_map: Tensor
+    at_blocks: Tensor | None = None
+
+
+def read_level(
+    frame: Frame,
+    axes: tuple[int, int],
+    sample: blocks.Blocks,
+    trained: networks.Networks,
+    by_brightness: bool,
+    by_place: bool,
+) -> Level:
     inputs = reading.law_inputs(sample)
-    features, usable, _ = inputs.statistics
-    law, log_map = reading.law_and_map(inputs, trained.law(features, usable, *inputs[2:]))
+    read = trained.law(*inputs[2:])
+    law, bias = reading.settled_law(inputs, read)
     if not by_brightness:
         middle = law.variance[..., KNOTS // 2, None]
-        law = law._replace(variance=middle.expand_as(law.variance))
-    if not by_place:
-        log_map = torch.zeros_like(log_map)
+        law, bias = law._replace(variance=middle.expand_as(law.variance)), torch.zeros_like(bias)
+    no_map = bias.new_zeros(len(bias), 1, 1)
+    found = Level(inputs.statistics, law, bias, read.skew, read.is_cut.sigmoid(), no_map)
+    if not (by_place and has_any(belief := reading.unevenness(read))):
+        return found
+    in_cells = trained.map(*reading.map_inputs(frame, axes, sample.level, law))
+    law, log_map = reading.settled_map(law, in_cells, belief)
+    at_blocks = reading.map_at_blocks(frame, axes, log_map)
+    return found._replace(law=law, log_map=log_map, at_blocks=at_blocks)
 
-    described, axes, _ = reading.spectrum_inputs(sample, inputs.statistics, law, log_map)
-    found = trained.spectrum(described.features, described.usable)
+
+def _measure(
+    frame: Frame, axes: tuple[int, int], by_brightness: bool, by_place: bool
+) -> NoiseEstimate:
+    sample = blocks.sample_blocks(frame, axes)
+    trained = networks.trained(sample.values.device, sample.values.dtype)
+    level = read_level(frame, axes, sample, trained, by_brightness, by_place)
+    inputs = reading.spectrum_inputs(sample, level.statistics, level.law, level.at_blocks)
+    described = inputs.statistics
+    found = trained.spectrum(inputs.features, described.usable)
     present = described.usable.amax(-1, keepdim=True)
+    log_power = found.log_power + described.reference[..., None]
+    if level.at_blocks is not None:
+        log_power = torch.lerp(spectrum.as_unit_white(log_power, present), log_power, inputs.leeway)
     return NoiseEstimate(
-        brightness=law.brightness + sample.level[..., None],
-        variance=law.variance,
-        log_map=log_map,
-        axes=axes,
-        power=spectrum.settled(found.log_power + described.reference[..., None], present),
-        error=found.log_error[:, 0] * present[:, 0, 0],
+        brightness=level.law.brightness + sample.level[..., None],
+        variance=level.law.variance,
+        bias=level.bias,
+        skew=level.skew,
+        cut_off=level.cut_off,
+        log_map=level.log_map,
+        axes=inputs.axes,
+        power=spectrum.settled(log_power, present),
+        spacing=reading.spacing(found, described.lean),
+        error=found.log_error[:, 0] * (present * inputs.leeway)[:, 0, 0],
         has_outliers=sample.has_outliers,
     )
 
@@ -181,5 +247,7 @@ def _measure_tiny(frame: Frame) -> NoiseEstimate:
 
 
 def _joined(parts: list[NoiseEstimate]) -> NoiseEstimate:
+    cells = max(part.log_map.shape[1:] for part in parts)
+    parts = [replace(part, log_map=part.log_map.expand(-1, *cells)) for part in parts]
     names = [name for name, tensor in vars(parts[0]).items() if tensor is not None]
     return NoiseEstimate(**{name: torch.cat([vars(p)[name] for p in parts]) for name in names})

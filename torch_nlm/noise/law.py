@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..core.constants import remembered
 from ..core.sampling import quantiles
 
-KNOTS = 5
 # The knots lie at these quantiles of the blocks' brightness.
-_QUANTILES = (0.0, 0.15, 0.5, 0.85, 1.0)
+_QUANTILES = (0.0, 0.06, 0.17, 0.33, 0.5, 0.67, 0.83, 0.94, 1.0)
+KNOTS = len(_QUANTILES)
 # In sigmas: the least distance between knots.
-_SPACING = 0.1
+_SPACING = 0.05
+_NARROWEST = 1e-36
 
 
 # A value for each knot, or for each line below, between and above the knots.
@@ -33,6 +33,10 @@ class VarianceLaw(NamedTuple):
     @property
     def knots(self) -> Knots:
         return ops.rows(self.brightness), ops.rows(self.variance)
+
+    def stabilised(self, values: Tensor) -> Tensor:
+        """(B, C, ...) values, so bent that their noise has a variance of one."""
+        return stabilised(ops.rows(transform_of(self.knots)), values)
 
     def at(self, values: Tensor) -> Tensor:
         """The variance at (B, C, ...) brightnesses."""
@@ -56,30 +60,45 @@ def variance_at(law: Knots, values: Tensor) -> Tensor:
 
 
 @ops.pointwise
-def stabilised(law: Knots, values: Tensor) -> Tensor:
-    """The integral of 1 / deviation from the first knot, which has noise of variance one. On a line
-    it is the generalised Anscombe transform. This form holds for a slope of zero too."""
-    tables = (*_lines(law), _first_twice(_stable_knots(law)))
-    start, variance, slope, reached = _look_up(values, law[0], *tables)
-    distance = values - start
-    at_end = (variance + slope * distance).abs()
-    return reached + 2 * distance / (at_end.sqrt() + variance.sqrt())
+def transform_of(law: Knots) -> Tensor:
+    """(B, C, 4 * (KNOTS + 1)): the integral of 1 / deviation from the first knot, which gives noise
+    a variance of one. For each line it has a brightness, the deviation there, the slope of the
+    variance, and the integral so far. On a line it is the generalised Anscombe transform."""
+    start, variance, slope = _lines(law)
+    deviation = [each.sqrt() for each in variance]
+    return ops.stacked([*start, *deviation, *slope, *_first_twice(_stable_knots(law))])
 
 
 @ops.pointwise
-def unstabilised(law: Knots, stable: Tensor) -> Tensor:
-    """The algebraic inverse of `stabilised`."""
-    knots = _stable_knots(law)
-    start, variance, slope, reached = _look_up(stable, knots, *_lines(law), _first_twice(knots))
+def stabilised(transform: Table, values: Tensor) -> Tensor:
+    """This form holds for a slope of zero too."""
+    tables = _four_tables(transform)
+    start, deviation, slope, reached = _look_up(values, tables[0][1:], *tables)
+    distance = values - start
+    at_end = (deviation.square() + slope * distance).abs()
+    return reached + 2 * distance / (at_end.sqrt() + deviation)
+
+
+@ops.pointwise
+def unstabilised(transform: Table, stable: Tensor) -> tuple[Tensor, Tensor]:
+    """The algebraic inverse of `stabilised`, and the law's deviation there."""
+    tables = _four_tables(transform)
+    start, deviation, slope, reached = _look_up(stable, tables[3][1:], *tables)
     rest = stable - reached
-    return start + rest * (variance.sqrt() + slope * rest / 4)
+    rise = slope * rest / 4
+    return start + rest * (deviation + rise), deviation + 2 * rise
+
+
+def _four_tables(transform: Table) -> list[Table]:
+    lines = len(transform) // 4
+    return [transform[start : start + lines] for start in range(0, len(transform), lines)]
 
 
 @ops.pointwise
 def _nearest_line(law: Knots, gain: Tensor | None, offset: Tensor | None) -> tuple[Tensor, Tensor]:
     brightness, variance = law
     least = ops.least(variance)
-    weights = [least / each for each in variance]
+    weights = [(least / each).square() for each in variance]  # errors are relative
 
     def mean(values: Table) -> Tensor:
         return ops.dot(weights, values) / ops.total(weights)
@@ -113,11 +132,11 @@ def _lines(law: Knots) -> tuple[Table, Table, Table]:
     def slope(first: int, last: int) -> Tensor:
         """Knots that lie within the noise of each other show none."""
         width, rise = brightness[last] - brightness[first], variance[last] - variance[first]
-        return rise * width / (width.square() + variance[KNOTS // 2] / 4).clamp_min(1e-36)
+        return rise * width / (width.square() + variance[first] / 4).clamp_min(1e-36)
 
     # Stars and glints lie far above every block, and the last knot alone rests on few blocks.
-    above = slope(-2, -1).maximum(slope(KNOTS // 2, -1))
-    slopes = [slope(0, 1).clamp_max(0), *_slopes(*law), above.clamp_min(0)]
+    above = slope(-3, -1).maximum(slope(len(variance) // 2, -1))
+    slopes = [slope(0, 2).clamp_max(0), *_slopes(*law), above.clamp_min(0)]
     return _first_twice(brightness), _first_twice(variance), slopes
 
 
@@ -137,7 +156,7 @@ def straight_law(image: Tensor, gain: Tensor, offset: Tensor) -> VarianceLaw:
 
 
 def brightness_knots(means: Tensor, usable: Tensor, sigma: Tensor) -> Tensor:
-    """(B, C, KNOTS), rising, from (B, C, n) blocks' means and a rough (B, C) sigma."""
+    """(B, C, KNOTS), rising, from (B, C, n) blocks' means and about their least (B, C) sigma."""
     return _spaced(ops.rows(quantiles(means, _QUANTILES, usable)), sigma)
 
 
@@ -148,23 +167,16 @@ def _spaced(knots: Table, sigma: Tensor) -> Tensor:
 
 def hats(values: Tensor, knots: Tensor) -> Tensor:
     """(..., n, knots): the weights that interpolate linearly between (..., knots) at (..., n)."""
-    return _hats(values, ops.rows(knots), torch.finfo(knots.dtype).tiny)
+    return _hats(values, ops.rows(knots))
 
 
 @ops.pointwise
-def _hats(values: Tensor, knots: Table, narrowest: float) -> Tensor:
+def _hats(values: Tensor, knots: Table) -> Tensor:
     passed = [
-        ((values - low) / (high - low).clamp_min(narrowest)).clamp(0, 1)
+        ((values - low) * (1 / (high - low).clamp_min(_NARROWEST))).clamp(0, 1)
         for low, high in pairwise(knots)
     ]
     return ops.stacked([1 - passed[0], *(a - b for a, b in pairwise(passed)), passed[-1]])
-
-
-@remembered
-def even_hats(device: torch.device, dtype: torch.dtype, length: int, knots: int) -> Tensor:
-    """(length, knots): interpolates between knots that lie evenly along an axis of pixels."""
-    places = (torch.arange(length, device=device, dtype=dtype) + 0.5) / length
-    return unit_hats(places, knots)
 
 
 def unit_hats(places: Tensor, knots: int) -> Tensor:

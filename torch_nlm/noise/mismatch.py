@@ -39,5 +39,5 @@ def _variance(noise: NoiseEstimate, pixels: Tensor) -> Tensor:
     if noise.rician_sigma is not None:
         by_law = noise.rician_sigma.square().flatten(1).mean(1)
     else:
-        by_law = noise.law_for_counts.at(pixels).mean((1, 2)) * noise.log_map.exp().mean(1)
+        by_law = noise.law_for_counts.at(pixels).mean((1, 2))
     return (by_law * noise.white_equivalent.mean(1)).clamp_min(1e-30)

@@ -18,6 +18,8 @@ from .law import KNOTS, VarianceLaw, straight_law
 # A line is used while it is within the first of these of the measured law, in mean log variance,
 # and not at all beyond the second.
 _IMPLAUSIBLE = Ramp(0.3, 0.6)
+# Air is believed twice as readily while the log ratio of its sigma to the detail's is under this.
+_AIR_DIFFERS = Ramp(0.1, 0.2)
 # The least and the most that a second reading may multiply a magnitude's variance by.
 _RICIAN_CORRECTIONS = (0.7, 1.4)
 
@@ -172,6 +174,8 @@ class Rician(NoiseModel):
         raw = measure(frame, by_place=False)
         sigma = rician.sigma_from(raw.calibrated_law) * (raw.power.amax((1, 2))[:, None] > 0)
         in_air, belief = air.find(frame, sigma)
+        apart = (in_air.clamp_min(1e-30) / sigma.clamp_min(1e-30)).log().abs()
+        belief = (belief * (2 - _AIR_DIFFERS.at(apart))).clamp_max(1)
         sigma = torch.lerp(sigma, in_air, belief)
         # Stabilised by the right sigma the noise has a variance of one. What it has corrects
         # sigma, unless that came from the air.

@@ -13,8 +13,10 @@ from .law import Knots, VarianceLaw, variance_at
 
 # How far beyond its neighbours an outlier lies, in their own spread.
 _SPREADS = 3.0
-# And in sigmas, if it is to be masked.
+# And in sigmas, if it is to be masked. On the long side of skewed noise a value is as rare so many
+# sigmas further out for each unit of skew, by the Cornish-Fisher expansion.
 _SIGMAS = 5.0
+_BY_SKEW = (_SIGMAS**2 - 1) / 6
 # The same in mean steps between pixels, which are about as large as the noise or larger.
 _STEPS = 6.0
 
@@ -23,12 +25,14 @@ REACH = 1
 _Pick = Callable[[Tensor, Tensor], Tensor]
 
 
-def find(frame: Frame, law: VarianceLaw) -> Tensor:
-    """(B, 1, D, H, W): True where any channel has an outlier. Each slice is searched alone."""
+def find(frame: Frame, law: VarianceLaw, skew: Tensor) -> Tensor:
+    """(B, 1, D, H, W): True where any channel has an outlier. Each slice is searched alone. The
+    frame's sigma is a factor on the law's."""
 
     def in_tile(tile: Frame) -> list[Tensor]:
         own_law = VarianceLaw(*(tile.local_images(part) for part in law))
-        return [_is_outlier(_around(mirror(tile.image.detach(), (0, 1, 1))), own_law.knots)]
+        squares = _around(mirror(tile.image.detach(), (0, 1, 1)))
+        return [_is_outlier(squares, own_law.knots, tile.noise, tile.local_images(skew))]
 
     return tiled(in_tile, frame, (0, REACH, REACH))[0].amax(1, keepdim=True) > 0
 
@@ -64,11 +68,12 @@ def _runner_up(values: list[Tensor], better: _Pick, worse: _Pick) -> Tensor:
 
 
 @ops.pointwise
-def _is_outlier(square: list[Tensor], law: Knots) -> Tensor:
+def _is_outlier(square: list[Tensor], law: Knots, factor: Tensor, skew: Tensor) -> Tensor:
     centre, distance = square[4], _excess(square)
-    # Photon noise has a long tail, so a spike is measured by the noise at its own height too.
-    variance = torch.maximum(variance_at(law, centre - distance), variance_at(law, centre))
-    return distance.square() > _SIGMAS**2 * variance
+    # Photon noise has a long tail, so a spike is measured by the noise at its own height.
+    variance = variance_at(law, centre - distance.clamp_max(0))
+    sigmas = _SIGMAS + _BY_SKEW * skew.abs() * (skew * distance > 0)
+    return distance.square() > (sigmas * factor).square() * variance
 
 
 def are_serious(excess: Tensor, cleaned: Tensor) -> Tensor:

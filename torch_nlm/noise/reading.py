@@ -1,10 +1,9 @@
 """From an image's blocks to its variance law, its map and its spectra.
 
-The law and the map are read first. The blocks are then evened out by them and turned to their
-principal channels, and the spectrum is read in each of those.
+The law is read first, and then the map if the noise is uneven. The blocks are evened out by both
+and turned to their principal channels, and the spectrum is read in each of those.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -12,82 +11,144 @@ from torch import Tensor
 
 from .. import ops
 from ..core.channels import mix
-from ..core.frame import has_any
+from ..core.frame import Frame, has_any
 from ..core.ramps import Ramp
-from . import law, statistics
+from . import blocks, cells, law, statistics
 from .blocks import Blocks
 from .law import VarianceLaw
-from .networks import LawReading
+from .networks.law import LawReading
+from .networks.layers import averages
+from .networks.spectrum import SpectrumReading
 from .statistics import Statistics
 
 # Departures from evenness, in mean log variance: those under the first are taken for the error of
 # the reading and dropped, and from the second on they count in full.
 _LAW_BELIEF, _CHANNEL_BELIEF = Ramp(0.08, 0.16), Ramp(0.1, 0.2)
-# The same for the map, in the probability that the noise is uneven.
-_MAP_BELIEF = Ramp(0.25, 0.6)
-# The faintest channel's share of the strongest one's variance.
+# The same for the map, in the probability that the noise is uneven; and for the bias, in sigmas.
+_MAP_BELIEF, _BIAS_BELIEF = Ramp(0.6, 0.9), Ramp(0.015, 0.04)
+# The faintest channel's share of the loudest one's variance, if their contrasts are equal.
 _FAINTEST_CHANNEL = 1 / 64
-_LOUDNESS = (0.03, 6.0)
+# The quietest cell's log variance, less that of the mean.
+_QUIETEST = -9.0
+LOUDNESS = (0.03, 6.0)
+# The contrast between blocks counts as at least this many typical deviations.
+_LEAST_CONTRAST = 1 / 16
+# Pixels are thinned to so many lengths of a grain apart, up to a limit.
+_APART, _WIDEST_SPACING = 1.3, 12
+# Noise that is uneven within the loud blocks looks like a scene to the spectrum's network. By the
+# root of how far its mean log variance there lies under the log of its mean.
+_UNEVEN_WITHIN = Ramp(0.3, 0.7)
 
 
 class LawInputs(NamedTuple):
-    """For `LawNetwork`, with the brightness knots that its result belongs to."""
+    """The statistics and the knots that a reading belongs to, and `LawNetwork`'s arguments."""
 
     statistics: Statistics
     knots: Tensor
+    features: Tensor
+    usable: Tensor
     bright: Tensor
     near: Tensor
+    heights: Tensor
 
 
-def law_inputs(blocks: Blocks) -> LawInputs:
-    others = None
-    if blocks.values.shape[1] > 1:
-        minor = mix(principal_axes(blocks.values)[:, 1:], blocks.values)
-        others = statistics.band_powers(minor).mean(1, keepdim=True)
-    described = statistics.describe(blocks.values, blocks.valid, blocks.at_extreme, others)
-    means = blocks.values.mean((3, 4))
-    knots = law.brightness_knots(means, described.usable, (described.reference / 2).exp())
-    return LawInputs(described, knots, law.hats(means, knots), blocks.near)
+def law_inputs(sample: Blocks) -> LawInputs:
+    axes = principal_axes(sample.values)
+    described = statistics.describe(sample.values, sample.valid, sample.at_ends, axes)
+    usable, level = described.usable, described.features[..., 0]
+    means, sigma = sample.values.mean((3, 4)), (described.reference / 2).exp()
+    least = sigma * ((level * usable).amin(-1) / 2).exp()
+    knots = law.brightness_knots(means, usable, least)
+    bright = law.hats(means, knots)
+    trend = (bright @ averages(bright * usable[..., None], level[..., None]))[..., 0]
+    context, heights = (
+        _law_context(means, level, trend, sigma, ops.rows(knots), ops.rows(sample.ends)),
+        _heights(knots, knots[..., 0], least),
+    )
+    features = torch.cat([described.features, context], -1)
+    return LawInputs(described, knots, features, usable, bright, sample.near, heights)
 
 
-def law_and_map(inputs: LawInputs, reading: LawReading) -> tuple[VarianceLaw, Tensor]:
-    """The law, about the blocks' level, and the map's log variance at its (B, knots)."""
-    usable, reference = inputs.statistics.usable, inputs.statistics.reference
+@ops.pointwise
+def _law_context(
+    mean: Tensor, level: Tensor, trend: Tensor, sigma: Tensor, knots: law.Table, ends: law.Table
+) -> Tensor:
+    """How a block's brightness stands out, the image's contrast, how its power stands out from
+    that of others as bright, and how many of its own sigmas it lies from either end."""
+    contrast = (knots[-3] - knots[2]) / 2 + _LEAST_CONTRAST * sigma
+    own_sigma = sigma * (level / 2).exp()
+    standing = (1 + (mean - knots[law.KNOTS // 2]).abs() / contrast).log()
+    from_ends = [(0.2 + (mean - end).abs() / own_sigma).log().clamp_max(5) for end in ends]
+    return ops.stacked([standing, (contrast / sigma).log(), level - trend, *from_ends])
+
+
+@ops.pointwise
+def _heights(knots: Tensor, first: Tensor, sigma: Tensor) -> Tensor:
+    return (1 + (knots - first) / sigma).log()
+
+
+def settled_law(inputs: LawInputs, reading: LawReading) -> tuple[VarianceLaw, Tensor]:
+    """The law, about the blocks' level, and the bias at its knots. Both are without what lies
+    within the error of the reading."""
+    usable, reference = inputs.usable, inputs.statistics.reference
     present = usable.amax(-1, keepdim=True)
+    channels = present.sum(1, keepdim=True).clamp_min(1)
     shares = (inputs.bright * usable[..., None]).sum(2) + 1e-3
     shares = 0.7 * shares / shares.sum(-1, keepdim=True) + 0.3 / law.KNOTS
-    level = (shares * reading.by_brightness).sum(-1, keepdim=True)
-    shape = (reading.by_brightness - level) * present
-    channels = present.sum(1, keepdim=True).clamp_min(1)
-    size = (shares * shape.abs()).sum((1, 2), keepdim=True) / channels
-    shape = shape * _LAW_BELIEF.at(size)
+
+    def size(at_knots: Tensor) -> Tensor:
+        """On average over the channels, unless one's own is far larger."""
+        own = (shares * at_knots.abs()).sum(-1, keepdim=True)
+        return torch.maximum(own.sum(1, keepdim=True) / channels, own / 2)
+
+    level = (shares * reading.log_variance).sum(-1, keepdim=True)
+    shape, bias = (reading.log_variance - level) * present, reading.bias * present
+    shape, bias = shape * _LAW_BELIEF.at(size(shape)), bias * _BIAS_BELIEF.at(size(bias))
 
     level = level + reference[..., None]
     common = (level * present).sum(1, keepdim=True) / channels
     apart = (level - common) * present
     apart = apart * _CHANNEL_BELIEF.at(apart.abs().sum(1, keepdim=True) / channels)
-    apart = torch.maximum(apart, apart.amax(1, keepdim=True) + math.log(_FAINTEST_CHANNEL))
-
-    by_place = reading.by_place * _MAP_BELIEF.at(reading.is_uneven.sigmoid())
-    return VarianceLaw(inputs.knots, (common + apart + shape).exp()), by_place
+    variance = _with_floor((common + apart).exp(), inputs.knots, present) * shape.exp()
+    return VarianceLaw(inputs.knots, variance), bias
 
 
-def evened(blocks: Blocks, found: VarianceLaw, log_map: Tensor) -> Tensor:
-    """The blocks' detail, with noise of a variance near one."""
-    if has_any(found.variance.diff(dim=-1)):
-        stable = law.stabilised(found.for_counts().knots, blocks.values)
-    else:
-        stable = blocks.values * found.variance[..., :1, None, None].rsqrt()
-    factor = torch.exp(-log_map @ blocks.near.T / 2)
-    return (stable - stable.mean((3, 4), keepdim=True)) * factor[:, None, :, None, None]
+def _with_floor(variance: Tensor, knots: Tensor, present: Tensor) -> Tensor:
+    """(B, C, 1). A channel with next to no noise would be magnified without limit. But one in
+    smaller units has less contrast too, and its floor is as much lower."""
+    spread = (knots[..., -1:] - knots[..., :1]).square() + variance
+    loudest, channel = variance.max(1, keepdim=True)
+    relative = (spread / spread.gather(1, channel)).clamp_max(1)
+    floor = _FAINTEST_CHANNEL * loudest * relative
+    return torch.where(present > 0, torch.maximum(variance, floor), variance.amin(1, keepdim=True))
 
 
-def loudness(blocks: Blocks, found: VarianceLaw, log_map: Tensor, usable: Tensor) -> Tensor:
-    """(B, n): each block's variance over the mean. The loud ones decide an image's error."""
-    by_law = found.for_counts().at(blocks.values.mean((3, 4))).mean(1)
-    variance = by_law * torch.exp(log_map @ blocks.near.T)
-    mean = (variance * usable).sum(-1, keepdim=True) / usable.sum(-1, keepdim=True).clamp_min(1)
-    return (variance / mean.clamp_min(1e-30)).clamp(*_LOUDNESS)
+def unevenness(reading: LawReading) -> Tensor:
+    """(B,), from 0 to 1: how far a map is called for."""
+    return _MAP_BELIEF.at(reading.is_uneven.sigmoid())
+
+
+def map_inputs(
+    frame: Frame, axes: tuple[int, int], level: Tensor, found: VarianceLaw
+) -> cells.Cells:
+    """`found` is about the (B, C) `level`."""
+    slices = cells.sampled_slices(frame.image.detach(), axes) - level[..., None, None, None]
+    valid = None if frame.valid is None else cells.sampled_slices(frame.valid, axes)
+    return cells.describe(found.for_counts().stabilised(slices), valid)
+
+
+def settled_map(found: VarianceLaw, reading: Tensor, belief: Tensor) -> tuple[VarianceLaw, Tensor]:
+    """From `MapNetwork`'s reading: the law with the map's mean in it, and the map without."""
+    log_map = reading.mean(1) * belief.view(-1, 1, 1)
+    mean = log_map.exp().mean((1, 2), keepdim=True)
+    scaled = found._replace(variance=found.variance * mean)
+    return scaled, (log_map - mean.log()).clamp_min(_QUIETEST)
+
+
+def map_at_blocks(frame: Frame, axes: tuple[int, int], log_map: Tensor) -> Tensor:
+    """(B, n, pixels): the map's variance in each block."""
+    variance = cells.map_deviation(frame, log_map).square().expand_as(frame.image[:, :1])
+    return blocks.cut_blocks(blocks.as_slices(variance, axes))[:, 0].flatten(2)
 
 
 def principal_axes(values: Tensor) -> Tensor:
@@ -103,34 +164,66 @@ def principal_axes(values: Tensor) -> Tensor:
 
 
 class SpectrumInputs(NamedTuple):
-    """For `SpectrumNetwork`, with the axes of the channels that its result belongs to."""
+    """The statistics and the channels' axes that a reading belongs to, and the features for
+    `SpectrumNetwork`. `leeway` is (B, 1, 1), from 0 to 1: how far it may overrule the map."""
 
     statistics: Statistics
     axes: Tensor
-    loudness: Tensor
+    features: Tensor
+    leeway: Tensor
 
 
 def spectrum_inputs(
-    blocks: Blocks, earlier: Statistics, found: VarianceLaw, log_map: Tensor
+    sample: Blocks, earlier: Statistics, found: VarianceLaw, at_blocks: Tensor | None
 ) -> SpectrumInputs:
-    is_uneven = has_any(found.variance.diff(dim=-1)) or has_any(log_map)
-    if blocks.values.shape[1] == 1 and not is_uneven and not has_any(earlier.usable == 0):
+    """`at_blocks` is from `map_at_blocks`, if there is a map."""
+    usable, is_flat = earlier.usable.amax(1), not has_any(found.variance.diff(dim=-1))
+    by_map, within = torch.ones_like(usable), torch.zeros_like(usable)
+    if at_blocks is not None:
+        by_map = at_blocks.mean(-1)
+        within = (by_map.log() - at_blocks.log().mean(-1)).sqrt().nan_to_num(0)
+    if sample.values.shape[1] == 1 and is_flat and at_blocks is None:
         # Evening out would only scale the blocks, which their statistics can't tell.
-        described = statistics.without_brightness(earlier, found.variance[..., 0])
-        described.features[..., statistics.STANDING] = 0
-        return SpectrumInputs(
-            described, principal_axes(blocks.values), torch.ones_like(blocks.valid)
-        )
-    even = evened(blocks, found, log_map)
-    axes, others = principal_axes(even), None
-    if even.shape[1] > 1:
-        even = mix(axes, even)
-        power = statistics.band_powers(even)
-        leading = power[:, :1].expand_as(power[:, 1:])
-        others = torch.cat([power[:, 1:].mean(1, keepdim=True), leading], 1)
-    at_extreme = blocks.at_extreme.mean(1, keepdim=True).expand_as(blocks.at_extreme)
-    usable = earlier.usable.amax(1)
-    described = statistics.describe(even, blocks.valid * usable, at_extreme, others)
-    relative = loudness(blocks, found, log_map, usable)
-    described.features[..., statistics.STANDING] = relative.log()[:, None]
-    return SpectrumInputs(described, axes, relative)
+        scale = found.for_counts().variance[..., 0]
+        described = earlier._replace(reference=earlier.reference - scale.log())
+        axes = principal_axes(sample.values)
+    else:
+        even = _evened(sample.values, found, is_flat) * by_map.rsqrt()[:, None, :, None, None]
+        axes = principal_axes(even)
+        at_ends = sample.at_ends.mean(1, keepdim=True)
+        described = statistics.describe(mix(axes, even), sample.valid * usable, at_ends, None)
+
+    # Each block's variance over the mean, since the loud ones decide an image's error.
+    variance = found.for_counts().at(sample.values.mean((3, 4))).mean(1) * by_map
+    mean = (variance * usable).sum(-1, keepdim=True) / usable.sum(-1, keepdim=True).clamp_min(1)
+    loudness = (variance / mean.clamp_min(1e-30)).clamp(*LOUDNESS)
+    context = _spectrum_context(loudness[:, None], within[:, None], described.reference)
+    features = torch.cat([described.features, context], -1)
+    if at_blocks is None:
+        return SpectrumInputs(described, axes, features, torch.ones_like(mean[..., None]))
+    in_loud = averages((variance / mean.clamp_min(1e-30) * usable)[..., None], within[..., None])
+    return SpectrumInputs(described, axes, features, 1 - _UNEVEN_WITHIN.at(in_loud))
+
+
+def _evened(values: Tensor, found: VarianceLaw, is_flat: bool) -> Tensor:
+    """The blocks' detail, with noise of a variance near one where the map is."""
+    if is_flat:
+        stable = values * found.variance[..., :1, None, None].rsqrt()
+    else:
+        stable = found.for_counts().stabilised(values)
+    return stable - stable.mean((3, 4), keepdim=True)
+
+
+@ops.pointwise
+def _spectrum_context(loudness: Tensor, within: Tensor, reference: Tensor) -> Tensor:
+    """The reference tells what the law and the map have read: they would make it zero."""
+    return ops.stacked([loudness.log(), 3 * within, reference])
+
+
+def spacing(reading: SpectrumReading, lean: Tensor) -> Tensor:
+    """(B, 2): how far apart pixels have about independent noise, down and across, if it is worth
+    thinning them so; else ones."""
+    lengths = (_APART * reading.log_lengths.exp()).round().clamp(1, _WIDEST_SPACING)
+    is_level = (reading.trust * lean[:, 0]).sum(-1, keepdim=True) > 0
+    oriented = torch.where(is_level, lengths.flip(-1), lengths)
+    return torch.where(reading.is_coarse[:, None] > 0, oriented, 1)

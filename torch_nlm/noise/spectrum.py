@@ -23,13 +23,15 @@ _COLOUR_BELIEF, _CHANNEL_BELIEF = Ramp(0.1, 0.25), Ramp(0.15, 0.35)
 _CORRELATED = Ramp(0.2, 0.9)
 # How far it stops being white, by the factor that a channel's power is raised by.
 _RAISED = Ramp(1.0, 1.3)
-# A channel is denoised for at least this share of the strongest one's power, so that one without
-# noise doesn't take over the matching of the others.
-_FAINTEST = 0.1
+# A channel is denoised for at least this share of the strongest one's power, so that one with
+# little noise doesn't take over the matching of the others.
+_FAINTEST = 0.5
 # A channel with this little of that power is as good as constant.
 _EMPTY = 1e-4
 # Noise that is far from white does best with this much more than its weighted power.
-_ALLOWANCE = 0.3
+_ALLOWANCE = 0.45
+# And with at least so many times its variance, which counts for fine-grained noise such as dither.
+_OF_VARIANCE = 1.0
 _WIDEST_BLUR = 1.2
 
 # In cycles per pixel. A cosine of a block also takes in frequencies a little above its own.
@@ -63,6 +65,13 @@ def settled(log_power: Tensor, present: Tensor) -> Tensor:
     return (mean(typical) + apart + shape).exp() * present
 
 
+def as_unit_white(log_power: Tensor, present: Tensor) -> Tensor:
+    """A flat spectrum with a mean variance of one, of which each channel keeps its share."""
+    each = variance(log_power.exp())[..., None]
+    mean = (each * present).sum(1, keepdim=True) / present.sum(1, keepdim=True).clamp_min(1)
+    return (each.clamp_min(1e-30) / mean.clamp_min(1e-30)).log().clamp_max(20).expand_as(log_power)
+
+
 def colour(power: Tensor) -> Tensor:
     """(B,): zero for white noise, and one once the strongest channel's is clearly correlated."""
     low, high = power[..., :4].sum((1, 2)) / 4, power[..., 5:].sum((1, 2)) / 2
@@ -70,9 +79,13 @@ def colour(power: Tensor) -> Tensor:
     return _CORRELATED.at(tilt * (low > 0))
 
 
-def white_equivalent(power: Tensor, its_colour: Tensor) -> Tensor:
+def white_equivalent(power: Tensor, its_colour: Tensor, is_thinned: Tensor) -> Tensor:
     """(B, C): the variance of the white noise to denoise each channel for."""
     level = weighted(power, BAND_WEIGHTS) * (1 + _ALLOWANCE * its_colour[:, None])
+    whole = variance(power)
+    level = torch.where(
+        is_thinned[:, None], whole, torch.maximum(level, _OF_VARIANCE * its_colour[:, None] * whole)
+    )
     return torch.maximum(level, _FAINTEST * level.amax(1, keepdim=True))
 
 

@@ -1,10 +1,11 @@
 """What the networks see of each block: numbers that tell noise from structure.
 
-None changes when the image is flipped, transposed, negated, scaled or shifted.
+None changes when the image is flipped, transposed, scaled or shifted.
 """
 
 import functools
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -21,13 +22,12 @@ BANDS = len(BAND_EDGES)
 # The same for a block's quarters, and for its cells, which fit between the strokes of small print.
 _QUARTER_EDGES, _CELL_EDGES = (0.5, 2.5, 4.5, 7.0), (0.5, 2.1)
 _CELLS_PER_SIDE = 4
-# The features that each measure the noise's power: the bands, and those of the calmest cells.
-POWERS = BANDS + len(_CELL_EDGES)
-FEATURES = 59
-# The place of the feature that says how a block's brightness stands out.
-STANDING = FEATURES - 4
-# The contrast between blocks counts as at least this many typical deviations.
-_LEAST_CONTRAST = 1 / 16
+# The bands along one axis, whatever the frequency along the other, begin at these.
+_AXIS_EDGES = (0, 2, 4, 6, 10)
+# The first feature is the block's level. The next each measure the noise's power: the bands, and
+# those of the calmest cells. Then come the powers along the axes.
+POWERS, ALONG_AXES = BANDS + len(_CELL_EDGES), 2 * len(_AXIS_EDGES)
+FEATURES = 71
 
 # A block with fewer valid pixels than this, or none but equal ones, shows nothing of the noise.
 _FEWEST_VALID = 0.7
@@ -42,14 +42,22 @@ class Statistics(NamedTuple):
     """Per image and channel.
 
     Attributes:
-        features: (B, C, n, FEATURES). The first POWERS are log powers less `reference`.
+        features: (B, C, n, FEATURES). The first is a log power less `reference`, and the other
+            log powers are less both.
         usable: (B, C, n): 1 or 0.
         reference: (B, C): the logarithm of a typical power.
+        lean: (B, C, n): the log ratio of the finest detail down to that across.
     """
 
     features: Tensor
     usable: Tensor
     reference: Tensor
+    lean: Tensor
+
+
+def log_powers(features: Tensor) -> Tensor:
+    """(..., POWERS), less the reference alone."""
+    return features[..., :1] + features[..., 1 : 1 + POWERS]
 
 
 class _Tables(NamedTuple):
@@ -58,6 +66,7 @@ class _Tables(NamedTuple):
     dct: Tensor
     bands: Tensor
     sectors: Tensor
+    along_axes: Tensor
     quarter_dct: Tensor
     quarter_bands: Tensor
     cell_dct: Tensor
@@ -92,7 +101,13 @@ def _tables(device: torch.device, dtype: torch.dtype) -> _Tables:
     across, down = (2.5 * rows < columns)[:, None], (2.5 * columns < rows)[:, None]
     middle = bands[:, 2:6]
     sectors = torch.cat([middle * across, middle * down, middle * ~(across | down)], 1)
-    whole = (dct_matrix(SIDE, bands), bands / bands.sum(0), sectors / sectors.sum(0))
+    spans = list(pairwise((*_AXIS_EDGES, SIDE)))
+    along = [(low <= axis) & (axis < high) for axis in (columns, rows) for low, high in spans]
+    along_axes = torch.stack(along, 1) * bands.sum(1, keepdim=True)
+    whole = (
+        dct_matrix(SIDE, bands),
+        *(each / each.sum(0) for each in (bands, sectors, along_axes)),
+    )
     tables = (*whole, *_for_parts(2, _QUARTER_EDGES), *_for_parts(_CELLS_PER_SIDE, _CELL_EDGES))
     return _Tables(*(table.to(dtype).to(device, non_blocking=True) for table in tables))
 
@@ -108,7 +123,7 @@ def _for_parts(count: int, edges: tuple[float, ...]) -> tuple[Tensor, Tensor]:
 
 
 def _transformed(blocks: Tensor, matrix: Tensor) -> Tensor:
-    """Transposed as well, which no statistic can tell."""
+    """Transposed as well."""
     return ((blocks @ matrix.T).mT @ matrix.T).flatten(-2)
 
 
@@ -118,22 +133,16 @@ def band_powers(blocks: Tensor) -> Tensor:
     return _transformed(blocks, tables.dct).square_() @ tables.bands
 
 
-def without_brightness(described: Statistics, variance: Tensor) -> Statistics:
-    """As `describe` gives for the same blocks less their means, over a (B, C) variance's root."""
-    features = described.features.clone()
-    features[..., STANDING + 1] = math.log(_LEAST_CONTRAST)
-    return Statistics(features, described.usable, described.reference - variance.log())
-
-
-def describe(
-    blocks: Tensor, valid: Tensor, at_extreme: Tensor, others: Tensor | None
-) -> Statistics:
-    """Of (B, C, n, SIDE, SIDE) blocks. `others` is (B, C, n, BANDS): for each channel, the band
-    powers of some other mix of channels, in which the scene's share differs."""
+def describe(blocks: Tensor, valid: Tensor, at_ends: Tensor, axes: Tensor | None) -> Statistics:
+    """Of (B, C, n, SIDE, SIDE) blocks, whose principal channels have these `axes`. None means that
+    they are in those already, and so each holds the rounding errors of all."""
     tables = _tables(blocks.device, blocks.dtype)
-    means = blocks.mean((3, 4))
-    detail = blocks - means[..., None, None]
+    detail = blocks - blocks.mean((3, 4), keepdim=True)
     coefficients = _transformed(detail, tables.dct)
+    minor = None
+    if axes is not None and blocks.shape[1] > 1:
+        minor = (axes[:, 1:] @ coefficients.flatten(2)).square_().mean(1, keepdim=True)
+        minor = minor.unflatten(2, coefficients.shape[2:]) @ tables.bands
     sizes = coefficients.abs() @ tables.bands
     squares = coefficients.square_()
     power = squares @ tables.bands
@@ -144,25 +153,31 @@ def describe(
     pairs = [(each[..., SIDE:], each[..., :-SIDE]) for each in (upright, turned)]
     steps = ops.rows(_step_measures(*pairs).mean(-1))
     strongest, valid = power.amax(-1), valid[:, None]
-    floor, usable, terms = _usable(
-        ops.rows(power), steps, strongest, strongest.amax(1, keepdim=True), valid, means
-    )
-    totals = terms.sum(-1)
-    count = totals[..., 0].clamp_min(1)
-    reference, middle = totals[..., 1] / count, totals[..., 2] / count
-    apart = (means - middle[..., None]).abs_()
-    contrast = (apart * usable).sum(-1) / count
+    of_any = strongest.amax(1, keepdim=True) if axes is None else strongest
+    floor, level, usable = _usable(ops.rows(power), steps, strongest, of_any, valid)
+    count = usable.sum(-1)
+    reference = (usable * level).sum(-1) / count.clamp_min(1)
     moments = _standard_moments(upright, upright.square().mean(-1), floor).mean(-1)
 
-    spectra = (power, sizes, squares @ tables.sectors, quarters, cells)
-    features = _features(
+    spectra = (power, sizes, squares @ tables.sectors, squares @ tables.along_axes, quarters, cells)
+    others = _of_other_channels(power) if minor is None else minor
+    features, lean = _features(
         tuple(map(ops.rows, spectra)),
         None if others is None else ops.rows(others),
-        (steps, ops.rows(moments)),
-        (floor, valid, at_extreme, apart),
-        (reference, contrast, count, usable.mean(-1)),
+        (steps, ops.rows(moments), ops.rows(at_ends)),
+        (floor, level, valid),
+        (reference, count),
+        usable.shape[-1],
     )
-    return Statistics(features, usable, reference)
+    return Statistics(features, usable, reference, lean)
+
+
+def _of_other_channels(power: Tensor) -> Tensor | None:
+    """For each principal channel, the band powers of others, in which the scene's share differs."""
+    if power.shape[1] == 1:
+        return None
+    leading, minor = power[:, :1], power[:, 1:]
+    return torch.cat([minor.mean(1, keepdim=True), leading.expand_as(minor)], 1)
 
 
 @ops.pointwise
@@ -176,15 +191,14 @@ def _step_measures(down: tuple[Tensor, Tensor], across: tuple[Tensor, Tensor]) -
 
 @ops.pointwise
 def _usable(
-    power: _Rows, steps: _Rows, strongest: Tensor, of_any: Tensor, valid: Tensor, means: Tensor
+    power: _Rows, steps: _Rows, strongest: Tensor, of_any: Tensor, valid: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The power that is rounding; whether a block shows the noise; and if it does, a one, its log
-    power and its mean."""
+    """The power that is rounding, a block's log power, and whether it shows the noise."""
     floor = _ROUNDING * strongest + _TINY
     is_resolved = strongest > _ROUNDING * of_any + _TINY
-    usable = (is_resolved & (steps[0] > 0) & (valid >= _FEWEST_VALID)).to(means.dtype)
+    usable = (is_resolved & (steps[0] > 0) & (valid >= _FEWEST_VALID)).to(floor.dtype)
     level = ops.mean([(band + floor).log() for band in power[2:5]]) - _log_share(valid)
-    return floor, usable, ops.stacked([usable, usable * level, usable * means], -2)
+    return floor, level, usable
 
 
 def _log_share(valid: Tensor) -> Tensor:
@@ -195,24 +209,25 @@ def _log_share(valid: Tensor) -> Tensor:
 @ops.pointwise
 def _standard_moments(detail: Tensor, variance: Tensor, floor: Tensor) -> Tensor:
     standard = detail * (1 / (variance + floor).sqrt())
-    return ops.stacked([standard.square() * standard, standard.abs()], -2)
+    size = standard.abs()
+    return ops.stacked([standard.square() * standard, standard * size, size], -2)
 
 
 @ops.pointwise
 def _features(
     spectra: tuple[_Rows, ...],
     others: _Rows | None,
-    in_pixels: tuple[_Rows, _Rows],
+    in_pixels: tuple[_Rows, ...],
     of_block: tuple[Tensor, ...],
-    of_channel: tuple[Tensor, ...],
-) -> Tensor:
-    floor, valid, at_extreme, apart = of_block
-    reference, contrast, count, usable_share = of_channel
-    (changing, step_size, step_power), (skew, size) = in_pixels
-    power, sizes, sectors, quarters, cells = spectra
+    of_channel: tuple[Tensor, Tensor],
+    sampled: int,
+) -> tuple[Tensor, Tensor]:
+    (floor, level, valid), (reference, count) = of_block, of_channel
+    (changing, step_size, step_power), (skew, mild_skew, size), at_ends = in_pixels
+    power, sizes, sectors, along_axes, quarters, cells = spectra
 
     def logs(powers: _Rows) -> _Rows:
-        return [(each + floor).log() - reference for each in powers]
+        return [(each + floor).log() - level for each in powers]
 
     log_power = logs(power)
     # Noise fills a band evenly, where an edge or a pattern fills a few of its coefficients.
@@ -221,30 +236,32 @@ def _features(
     across, down, diagonal = _split(logs(sectors), 3)
     weaker = [torch.minimum(*pair) for pair in zip(across, down, strict=True)]
     directions = _less(weaker + diagonal, 2 * log_power[2:6])
+    going_down, going_across = _split(logs(along_axes), 2)
+    leans = _less(going_down, going_across)
+    by_axis = [*map(torch.minimum, going_down, going_across), *(lean.abs() for lean in leans)]
     # And it fills a block evenly.
     floors, in_cells = _evenness_of_cells(_split(logs(cells), _CELLS_PER_SIDE**2))
     evenness = _evenness_of_quarters(_split(logs(quarters), 4)) + in_cells
 
     companion = [0 * floor] * (BANDS + 1)
     if others is not None:
-        companion = [each.clamp_min(-10) for each in _less(logs(others), log_power)]
+        companion = [each.clamp(-10, 10) for each in _less(logs(others), log_power)]
         companion.append(0 * floor + 1)
-    contrast = contrast + (reference / 2).exp() * _LEAST_CONTRAST
     singles = [
         3 * ((step_power + floor) / (math.pi / 2 * step_size.square() + floor)).log(),
         2 * (1 + skew.abs()).log(),
+        4 * skew / (1 + skew.abs()),
+        10 * mild_skew,
         8 * size - 6,
         4 * (1 - changing),
-        (1 + 100 * at_extreme).log(),
+        *((1 + 100 * share).log() for share in at_ends),
         4 * (1 - valid),
-        (1 + apart / contrast).log(),
-        contrast.log() - reference / 2,
-        count.clamp_max(MOST_BLOCKS).log() - 3,
-        2 * usable_share - 2,
+        count.clamp(1, MOST_BLOCKS).log() - 3,
+        2 * count / sampled - 2,
     ]
-    relative = [band - _log_share(valid) for band in log_power]
-    features = relative + floors + sparseness + directions + evenness + companion + singles
-    return ops.stacked([feature.clamp(-25, 25) for feature in features])
+    powers = [level - reference, *(band - _log_share(valid) for band in log_power), *floors]
+    features = powers + by_axis + sparseness + directions + evenness + companion + singles
+    return ops.stacked([feature.clamp(-30, 30) for feature in features]), leans[-1]
 
 
 def _evenness_of_quarters(quarters: list[_Rows]) -> _Rows:

@@ -12,7 +12,17 @@ from ...core.channels import mix
 from ...core.frame import Frame
 from ...core.resizing import RESIZING_REACH, enlarged, halved
 from ...noise import blocks, spectrum
-from ..stage import Context, Footprint, Record, Rest, RestFootprint, Stage, any_per_image, per_image
+from ..stage import (
+    Context,
+    Footprint,
+    Record,
+    Rest,
+    RestFootprint,
+    Stage,
+    any_per_image,
+    only_if,
+    per_image,
+)
 from .balancing import equalising
 
 # How much each band matters at half the resolution.
@@ -39,7 +49,11 @@ class Blotches(Stage):
             return None
         coarse = spectrum.weighted(noise.power, _BAND_WEIGHTS)
         relative = coarse / noise.white_equivalent.clamp_min(1e-30)
-        left = _SHARE * noise.colour[:, None] * (relative - _REMOVED).clamp_min(0)
+        left = (
+            _SHARE
+            * (noise.colour * ~noise.is_thinned)[:, None]
+            * (relative - _REMOVED).clamp_min(0)
+        )
         strongest = left.amax(1, keepdim=True)
         scale, unscale = equalising(noise.axes, torch.maximum(left, _FAINTEST * strongest))
         share = per_image(strongest.sqrt()) / 2
@@ -53,9 +67,12 @@ class Blotches(Stage):
             return self, output
         small = mix(self.scale, halved(output, axes))
         valid = None if frame.valid is None else (halved(frame.valid, axes) > 0.5).to(small.dtype)
-        coarse = replace(frame, image=small, sigma=self.share * frame.noise, valid=valid, blur=None)
-        denoised = rest(coarse, context.branch(_BRANCH, quality="fast"))
-        return self, output + enlarged(mix(self.unscale, denoised - small), output, axes)
+        sigma = frame.noise if frame.noise.shape[axes[0]] == 1 else halved(frame.noise, axes)
+        coarse = replace(frame, image=small, sigma=self.share * sigma, valid=valid, blur=None)
+        with only_if(self.share, coarse):
+            denoised = rest(coarse, context.branch(_BRANCH, quality="fast", may_separate=False))
+        change = torch.where(self.share > 0, denoised - small, 0)
+        return self, output + enlarged(mix(self.unscale, change), output, axes)
 
     def footprint(self, record: Record, rest: RestFootprint) -> Footprint:
         coarse = rest(record.get(_BRANCH, {}))

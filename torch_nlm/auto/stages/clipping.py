@@ -6,13 +6,16 @@ import torch
 from torch import Tensor
 
 from ...core.frame import Frame, has_any
+from ...core.ramps import Ramp
 from ...core.sampling import sample_patches
 from ...core.sliding import POINT
 from ...core.tiling import tiled
-from ...noise import blocks, clipping
+from ...noise import cells, clipping
 from ..stage import Context, Stage, any_per_image, per_image
 
 _SAMPLE = 2**12
+# By the probability of that. True zeros aren't, and a tone curve's bias has the clipping's in it.
+_CUT_OFF = Ramp(0.2, 0.7)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +23,7 @@ class Clipping(Stage):
     """All but the map are (B, C, 2, 1, 1): for black, then white.
 
     Attributes:
-        share: How far pixels pile up at `value`, under white noise.
+        share: How far pixels pile up at `value`, under white Gaussian noise.
         gap: How far off the nearest other value lies.
         sigma: The noise there. A frame's own comes first.
         factor: On either sigma, by the size of the pile.
@@ -43,9 +46,11 @@ class Clipping(Stage):
             return None
         share, sigma, log_map = is_piled.to(value.dtype), None, None
         if noise is not None:
-            share = share * per_image(1 - noise.colour)
+            share = (
+                share * per_image(1 - noise.colour) * _CUT_OFF.at(noise.cut_off)[..., None, None]
+            )
             sigma = noise.calibrated_law.at(value).sqrt()
-            log_map = None if frame.is_piece else noise.log_map
+            log_map = noise.log_map if noise.may_have_map else None
         is_active = any_per_image(share)
         return cls(
             is_active=is_active, value=value, share=share, gap=gap, sigma=sigma, log_map=log_map
@@ -74,7 +79,7 @@ class Clipping(Stage):
         assert self.sigma is not None
         sigma = self.sigma[:, :, end, None]
         if self.log_map is not None and has_any(self.log_map):
-            return sigma * blocks.map_deviation(frame, self.log_map)
+            return sigma * cells.map_deviation(frame, self.log_map)
         return sigma
 
     def _unclipped(self, frame: Frame, output: Tensor, end: int) -> Tensor:

@@ -14,16 +14,20 @@ from ...core.ramps import Ramp
 from ...core.sampling import quantiles, sample_pixels
 from ...core.tiling import accumulate
 from ...noise import quiet
-from ..stage import Context, Stage, per_image
+from ..stage import Context, Stage, any_per_image, per_image
 
 # Sigma, as a share of the contrast: under the first it may all be grain, and over the second none.
 _FAINT = Ramp(0.018, 0.056)
+# Nor is it grain if its log variance differs by so much between brightnesses.
+_UNEQUAL = Ramp(2.5, 4.0)
+# By the likely error of the reading.
+_DOUBTFUL = Ramp(0.75, 1.05)
 _CONTRAST_SAMPLE = 1024
 
 
 @dataclass(frozen=True, kw_only=True)
 class Grain(Stage):
-    """`kept` is (B, 1, 1, 1, 1): the share of what was removed that is put back."""
+    """`kept` is (B, C, 1, 1, 1): the share of what was removed that is put back."""
 
     kept: Tensor
 
@@ -33,9 +37,13 @@ class Grain(Stage):
         is_allowed = settings.quality is not None and settings.model.allows_for_grain
         if noise is None or not is_allowed or frame.dims != 2:
             return None
-        relative = frame.noise.detach().flatten() / _contrast(frame)
-        is_grain = (1 - _FAINT.at(relative)) * (1 - noise.colour)
-        return cls(is_active=is_grain > 0, kept=per_image(is_grain))
+        relative = frame.noise.detach().flatten(1) / _contrast(frame)
+        least, most = noise.variance.aminmax(dim=-1)
+        is_even = 1 - _UNEQUAL.at((most / least).log())
+        # Correlated noise is a camera's, unless the reading is in doubt.
+        is_like_grain = torch.maximum(1 - noise.colour, _DOUBTFUL.at(noise.error))[:, None]
+        is_grain = (1 - _FAINT.at(relative)) * is_even * is_like_grain
+        return cls(is_active=any_per_image(is_grain), kept=is_grain[..., None, None, None])
 
     def calibrated(self, before: Frame, after: Frame, output: Tensor) -> "Grain":
         left = (1 - _share_removed(before, output)).clamp_min(0)
@@ -46,9 +54,9 @@ class Grain(Stage):
 
 
 def _contrast(frame: Frame) -> Tensor:
-    """(B,): from the first to the ninth decile, on average over the channels."""
+    """(B, C): from the first to the ninth decile."""
     deciles = quantiles(sample_pixels(frame.image, _CONTRAST_SAMPLE), (0.1, 0.9))
-    return deciles.diff(dim=-1).mean((1, 2)).clamp_min(1e-30)
+    return deciles.diff(dim=-1)[..., 0].clamp_min(1e-30)
 
 
 def _share_removed(white: Frame, output: Tensor) -> Tensor:

@@ -1,23 +1,26 @@
 """Hot pixels and fireflies are masked, so that they stay as they are and don't spread."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ...core.frame import FILL_REACH, Frame, has_any, without
-from ...noise import outliers
+from ...core.frame import Frame
+from ...noise import cells, outliers
 from ...noise.law import VarianceLaw
-from ..stage import Context, Footprint, Record, RestFootprint, Stage, per_image
+from ..masking import Masking
+from ..stage import Context, Footprint, Record, RestFootprint, per_image
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outliers(Stage):
-    """Holds the law of a pixel's variance."""
+class Outliers(Masking):
+    """Holds the law of a pixel's variance, and the fields of `NoiseEstimate` with these names."""
 
     is_active: Tensor
     brightness: Tensor
     variance: Tensor
+    skew: Tensor
+    log_map: Tensor | None = None
 
     @classmethod
     def measure(cls, frame: Frame, context: Context) -> "Outliers | None":
@@ -28,21 +31,20 @@ class Outliers(Stage):
         is_sought = noise.has_outliers | context.is_shared
         if not context.needs(is_sought):
             return None
-        brightness, variance = noise.calibrated_law
-        return cls(is_active=is_sought, brightness=brightness, variance=variance)
+        log_map = noise.log_map if noise.may_have_map else None
+        law = noise.calibrated_law._asdict()
+        return cls(is_active=is_sought, skew=noise.skew, log_map=log_map, **law)
 
-    def forward(self, frame: Frame) -> Frame:
-        is_outlier = outliers.find(frame, VarianceLaw(self.brightness, self.variance))
-        is_outlier = is_outlier & per_image(self.is_active)
-        return without(frame, is_outlier) if has_any(is_outlier) else frame
-
-    def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
-        if after.valid is None or after.valid is before.valid:
-            return output
-        return torch.where(after.valid > 0, output, before.image)
+    def masked(self, frame: Frame) -> Tensor:
+        by_map = torch.ones_like(frame.unit)
+        if self.log_map is not None:
+            by_map = cells.map_deviation(frame, self.log_map)
+        law = VarianceLaw(self.brightness, self.variance)
+        is_outlier = outliers.find(replace(frame, sigma=by_map), law, self.skew)
+        return is_outlier & per_image(self.is_active)
 
     def footprint(self, record: Record, rest: RestFootprint) -> Footprint:
-        return Footprint(outliers.REACH + FILL_REACH).then(rest(record))
+        return Footprint(outliers.REACH).then(super().footprint(record, rest))
 
 
 STAGE = Outliers

@@ -49,7 +49,7 @@ class WhiteSigma(Stage):
         unit = None
         if context.settings.model.stabilises:  # a module then sees noise of sigma one
             unit = torch.where(sigma > 0, 1 / sigma.clamp_min(1e-30), 1)
-        blur = per_image(spectrum.gaussian_blur(noise.power))
+        blur = per_image(spectrum.gaussian_blur(noise.power) * ~noise.is_thinned)
         return cls(sigma=sigma, sure_trust=per_image(trust), blur=blur, repeats=repeats, unit=unit)
 
     def forward(self, frame: Frame) -> Frame:

@@ -2,29 +2,44 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from ... import ops
 from ...core.frame import Frame
+from ...core.ramps import Ramp
 from ...core.sampling import quantiles, sample_patches, sample_pixels
 from ...core.sliding import POINT
 from ...noise import law
-from ...noise.law import KNOTS, Knots, Table, VarianceLaw
+from ...noise.law import KNOTS, Table
 from ..stage import Context, Stage, any_per_image
 
 # The bias of the way back is measured on this many pixels, at these quantiles of brightness.
-_BIAS_SAMPLE, _BIAS_QUANTILES = 2**15, (0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0)
-_QUANTILE_SAMPLE = 2**10
+_BIAS_SAMPLE, _BIAS_QUANTILES = 2**13, (0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0)
+_QUANTILE_SAMPLE, _TOTAL_SAMPLE = 2**10, 2**15
+# By the noise's skew.
+_SKEWED = Ramp(0.3, 0.6)
+
+# The law's transform, and the factor and the shift after it.
+_Bend = tuple[Table, Tensor, Tensor]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Stabilising(Stage):
-    """Holds the law, the `deviation` that it is brought to, and the `bias` that is added at each of
-    the `bias_knots` on the way back. The image stays in about its own units."""
+    """The image stays in about its own units.
 
-    brightness: Tensor
-    variance: Tensor
+    Attributes:
+        transform: From `law.transform_of`.
+        deviation: What the noise is brought to.
+        shift: (B, C): so that the middle brightness stays where it is.
+        lopsided: (B, C, 1), from 0 to 1: how far the noise is of a kind that biases the filter.
+        bias: In sigmas: what the way back adds at each of the stabilised `bias_knots`.
+    """
+
+    transform: Tensor
     deviation: Tensor
+    shift: Tensor
+    lopsided: Tensor
     bias_knots: Tensor | None = None
     bias: Tensor | None = None
 
@@ -33,69 +48,83 @@ class Stabilising(Stage):
         noise = context.noise
         if noise is None:
             return None
-        brightness, variance = noise.law_for_counts
+        skewed = _SKEWED.at(noise.skew.abs())[..., None]
+        is_active = any_per_image((noise.variance != noise.variance[:, :1, :1]) | (skewed > 0))
+        if not context.needs(is_active):
+            return None
+        found, deviation = noise.law_for_counts, noise.typical_deviation.flatten(1)
+        transform, middle = law.transform_of(found.knots), found.brightness[..., KNOTS // 2]
+        least, most = found.variance.aminmax(dim=-1, keepdim=True)
         return cls(
-            is_active=any_per_image(noise.variance != noise.variance[:, :1, :1]),
-            brightness=brightness,
-            variance=variance,
-            deviation=noise.typical_deviation,
+            is_active=is_active,
+            transform=transform,
+            deviation=deviation,
+            shift=middle - law.stabilised(ops.rows(transform), middle) * deviation,
+            lopsided=torch.maximum(1 - least / most, skewed),
         )
 
     @property
-    def law(self) -> VarianceLaw:
-        return VarianceLaw(self.brightness, self.variance)
+    def bend(self) -> _Bend:
+        return ops.rows(self.transform), self.deviation, self.shift
 
     def forward(self, frame: Frame) -> Frame:
-        return frame.with_image(_to_stable(self.law.knots, self.deviation, frame.image))
+        return frame.with_image(_to_stable(self.bend, frame.image))
 
     def calibrated(self, before: Frame, after: Frame, output: Tensor) -> "Stabilising":
         """A curved transform moves the mean of what is averaged under it. This measures by how
         much, from how far the removed noise departs from the transform's tangent."""
-        noisy, stable, denoised = (
-            sample_patches(image.detach(), POINT, _BIAS_SAMPLE).flatten(2)
-            for image in (before.image, after.image, output)
-        )
-        deviation = self.deviation.flatten(2)
-        restored = _from_stable(self.law.knots, deviation, denoised)
-        variance = self.law.at(restored)
-        gap = noisy - restored - variance.sqrt() * (stable - denoised) / deviation
-        few = _from_stable(self.law.knots, deviation, sample_pixels(output, _QUANTILE_SAMPLE))
-        knots = quantiles(few, _BIAS_QUANTILES)
-        hats = law.hats(restored, knots)
-        bias = (gap[..., None, :] @ hats)[..., 0, :] / (hats.sum(-2) + 1)
+        images = before.image, after.image, output
+        noisy, stable, denoised = (sample_pixels(image, _BIAS_SAMPLE) for image in images)
+        knots = quantiles(sample_pixels(output, _QUANTILE_SAMPLE), _BIAS_QUANTILES)
+        hats = law.hats(denoised, knots)
+        gaps = _gaps(self.bend, noisy, stable, denoised)
+        bias = (gaps[..., None, :] @ hats)[..., 0, :] / (hats.sum(-2) + 1)
         # Skewed noise also biases the filter itself. What is missing of the total is put back,
         # where the variance is.
-        missing = (noisy - restored - (hats @ bias[..., None])[..., 0]).mean(-1, keepdim=True)
-        least, most = self.variance.aminmax(dim=-1, keepdim=True)
-        shares = (1 - least / most) * self.law.at(knots) / variance.mean(-1, keepdim=True)
+        noisy, denoised = (
+            sample_patches(image.detach(), POINT, _TOTAL_SAMPLE)[:, :, 0] for image in images[::2]
+        )
+        table = ops.rows(knots), ops.rows(bias)
+        missing, variance = _missing(self.bend, noisy, denoised, table).sum(-1).split(1, 2)
+        shares = self.lopsided * _from_stable(self.bend, knots)[1] / variance
         return replace(self, bias_knots=knots, bias=bias + shares * missing)
 
     def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
         assert self.bias_knots is not None and self.bias is not None
-        bias = ops.rows(self.bias_knots), ops.rows(self.bias)
-        return _restored(self.law.knots, self.deviation, output, bias)
+        return _restored(self.bend, output, (ops.rows(self.bias_knots), ops.rows(self.bias)))
 
 
 @ops.pointwise
-def _to_stable(knots: Knots, deviation: Tensor, image: Tensor) -> Tensor:
-    return _shift(knots, deviation) + law.stabilised(knots, image) * deviation
+def _to_stable(bend: _Bend, image: Tensor) -> Tensor:
+    transform, deviation, shift = bend
+    return shift + law.stabilised(transform, image) * deviation
 
 
 @ops.pointwise
-def _from_stable(knots: Knots, deviation: Tensor, stable: Tensor) -> Tensor:
-    return law.unstabilised(knots, (stable - _shift(knots, deviation)) / deviation)
+def _from_stable(bend: _Bend, stable: Tensor) -> tuple[Tensor, Tensor]:
+    """The image, and the noise's deviation in it."""
+    transform, deviation, shift = bend
+    return law.unstabilised(transform, (stable - shift) / deviation)
 
 
 @ops.pointwise
-def _restored(knots: Knots, deviation: Tensor, stable: Tensor, bias: tuple[Table, Table]) -> Tensor:
-    image = _from_stable(knots, deviation, stable)
-    return image + law.interpolated(image, *bias)
+def _gaps(bend: _Bend, noisy: Tensor, stable: Tensor, denoised: Tensor) -> Tensor:
+    """In sigmas: the noise that was removed, less what it was while stabilised."""
+    restored, deviation = _from_stable(bend, denoised)
+    return (noisy - restored) / deviation - (stable - denoised) / bend[1]
 
 
-def _shift(knots: Knots, deviation: Tensor) -> Tensor:
-    """So that the middle brightness stays where it is."""
-    middle = knots[0][KNOTS // 2]
-    return middle - law.stabilised(knots, middle) * deviation
+@ops.pointwise
+def _missing(bend: _Bend, noisy: Tensor, denoised: Tensor, bias: tuple[Table, Table]) -> Tensor:
+    """What the result lacks of the input, and the noise's variance."""
+    variance = _from_stable(bend, denoised)[1].square()
+    return ops.stacked([noisy - _restored(bend, denoised, bias), variance], 2)
+
+
+@ops.pointwise
+def _restored(bend: _Bend, stable: Tensor, bias: tuple[Table, Table]) -> Tensor:
+    image, deviation = _from_stable(bend, stable)
+    return image + deviation * law.interpolated(stable, *bias)
 
 
 STAGE = Stabilising

@@ -1,0 +1,77 @@
+"""Noise with long grains, as in streaks or ultrasound, is white between pixels a grain apart.
+
+So rows and columns are put in another order: every so many from the first, then from the second,
+and so on. Each such strip runs back against the one before, so that no edge comes between them.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...core.frame import Frame
+from ...noise import blocks
+from ..stage import Context, Footprint, Record, RestFootprint, Stage
+
+# In pieces of a picture, which have to agree, the order starts anew after strips this wide.
+_STRIP = 128
+_UNBOUNDED = 2**24
+
+
+@dataclass(frozen=True, kw_only=True)
+class Thinning(Stage):
+    """Holds the noise's `spacing`, for all three axes."""
+
+    spacing: Tensor
+
+    @classmethod
+    def measure(cls, frame: Frame, context: Context) -> "Thinning | None":
+        noise, axes = context.noise, blocks.block_axes(frame)
+        if noise is None or axes is None or not context.needs(noise.is_thinned):
+            return None
+        along, ones = dict(zip(axes, noise.spacing.unbind(1), strict=True)), noise.error * 0 + 1
+        spacing = torch.stack([along.get(axis, ones) for axis in (2, 3, 4)], 1)
+        return cls(is_active=noise.is_thinned, spacing=spacing)
+
+    def forward(self, frame: Frame) -> Frame:
+        orders = self._orders(frame)
+        valid = None if frame.valid is None else _reordered(frame.valid, orders)
+        image, sigma = (_reordered(each, orders) for each in (frame.image, frame.noise))
+        return replace(frame, image=image, valid=valid, sigma=sigma)
+
+    def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
+        orders = self._orders(before)
+        return _reordered(output, {axis: order.argsort(1) for axis, order in orders.items()})
+
+    def footprint(self, record: Record, rest: RestFootprint) -> Footprint:
+        segments = [_STRIP * int(each) for each in self.spacing[0].tolist() if each > 1]
+        strips = Footprint(max(segments))
+        for segment in segments:
+            strips = strips.beside(Footprint(0, segment))
+        return strips.then(rest(record))
+
+    def _orders(self, frame: Frame) -> dict[int, Tensor]:
+        """By axis: (B, length), the pixel that goes to each place."""
+        strip = _STRIP if frame.is_piece else _UNBOUNDED
+        spacings = dict(zip((2, 3, 4), self.spacing.long().split(1, 1), strict=True))
+        axes = (2, 3, 4)[-frame.dims :]
+        return {axis: _order(frame.image.shape[axis], spacings[axis], strip) for axis in axes}
+
+
+def _order(length: int, spacing: Tensor, strip: int) -> Tensor:
+    pixel = torch.arange(length, device=spacing.device)
+    phase, along = pixel % spacing, pixel // spacing % strip
+    along = torch.where(phase % 2 == 0, along, strip - 1 - along)
+    start = pixel - pixel % (strip * spacing)
+    return (start + phase * strip + along).argsort(1)
+
+
+def _reordered(x: Tensor, orders: dict[int, Tensor]) -> Tensor:
+    for axis, order in orders.items():
+        if x.shape[axis] > 1:
+            index = order[:, None, None, None].movedim(4, axis)
+            x = x.gather(axis, index.expand(-1, *x.shape[1:]))
+    return x
+
+
+STAGE = Thinning

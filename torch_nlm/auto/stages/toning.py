@@ -1,0 +1,57 @@
+"""A tone curve bends noise that was even about the true light, so that its mean is another.
+
+The result is moved from the one to the other.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ... import ops
+from ...core.frame import Frame
+from ...core.sliding import SPACE
+from ...noise import law
+from ...noise.law import Table
+from ..stage import Context, Stage, any_per_image
+
+# In sigmas. No mean of noise lies this near black or white, so what does is fill, and stays.
+_FILL = 0.3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Toning(Stage):
+    """Holds the `shift` at each `brightness`; and (B, C, 2): the `ends`, black and white, and how
+    far from each it has set in fully."""
+
+    brightness: Tensor
+    shift: Tensor
+    ends: Tensor
+    margins: Tensor
+
+    @classmethod
+    def measure(cls, frame: Frame, context: Context) -> "Toning | None":
+        noise = context.noise
+        if noise is None or noise.rician_sigma is not None or not context.needs(noise.bias):
+            return None
+        image, deviation = frame.image.detach(), noise.calibrated_law.variance.sqrt()
+        return cls(
+            is_active=any_per_image(noise.bias),
+            brightness=noise.brightness,
+            shift=noise.bias * deviation,
+            ends=torch.stack([image.amin(SPACE), image.amax(SPACE)], -1),
+            margins=_FILL * deviation[..., :: law.KNOTS - 1],
+        )
+
+    def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
+        tables = (self.brightness, self.shift, self.ends, self.margins)
+        return _shifted(output, *map(ops.rows, tables))
+
+
+@ops.pointwise
+def _shifted(mean: Tensor, brightness: Table, shift: Table, ends: Table, margins: Table) -> Tensor:
+    inside = torch.minimum((mean - ends[0]) / margins[0], (ends[1] - mean) / margins[1])
+    return mean + inside.clamp(0, 1) * law.interpolated(mean, brightness, shift)
+
+
+STAGE = Toning

@@ -1,0 +1,89 @@
+"""The grid of small cells that the map of uneven noise is read on, and what is measured in each."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from ..core.constants import constant, remembered
+from ..core.dct import dct_matrix
+from ..core.frame import Frame
+from ..core.sliding import box_sum
+from . import blocks
+
+SIDE = 4
+# The bands begin at these sums of a cell's two frequencies.
+_BAND_EDGES = (1, 3, 4)
+# Each band of the channels' mean and of the rest: in the cell, then in it and its neighbours.
+POWERS = 4 * len(_BAND_EDGES)
+_AROUND = (1, 3, 3)
+_MOST_SLICES = 4
+# In the law's variances.
+_FAINTEST, _LOUDEST = 1e-5, 1e9
+
+
+class Cells(NamedTuple):
+    """(B, POWERS, slices, rows, columns) log powers; and with one channel, 1 where a cell has no
+    masked pixel and else 0."""
+
+    log_power: Tensor
+    usable: Tensor
+
+
+def sampled_slices(x: Tensor, axes: tuple[int, int]) -> Tensor:
+    """A few slices from all through a frame's tensor, with the blocks' axes last."""
+    slices = blocks.as_slices(x, axes)
+    step = math.ceil(slices.shape[2] / _MOST_SLICES)
+    return slices[:, :, step // 2 :: step]
+
+
+def cut_cells(slices: Tensor) -> Tensor:
+    """(B, C, slices, rows, columns, SIDE ** 2), on a grid that flips with the image."""
+    rows, columns = (_pixels(slices.device, length) for length in slices.shape[3:])
+    covered = slices.index_select(3, rows).index_select(4, columns)
+    return covered.unflatten(4, (-1, SIDE)).unflatten(3, (-1, SIDE)).transpose(4, 5).flatten(5)
+
+
+@remembered
+def _pixels(device: torch.device, length: int) -> Tensor:
+    starts = blocks.spread_evenly(length - SIDE, math.ceil(length / SIDE), 0)
+    return constant(device, torch.int64, tuple(at + i for at in starts for i in range(SIDE)))
+
+
+def describe(stable: Tensor, valid: Tensor | None) -> Cells:
+    """Of slices whose noise the law has brought to a variance of about one."""
+    dct, bands = _tables(stable.device, stable.dtype)
+    coefficients, channels = cut_cells(stable) @ dct, stable.shape[1]
+    common = rest = channels * coefficients.mean(1).square() @ bands
+    if channels > 1:
+        rest = (coefficients.square().sum(1) @ bands - common).clamp_min(0) / (channels - 1)
+    power = torch.cat([common, rest], -1).movedim(-1, 1)
+    usable = torch.ones_like(power[:, :1]) if valid is None else cut_cells(valid).amin(-1)
+    around = box_sum(power * usable, _AROUND) / box_sum(usable, _AROUND).clamp_min(1)
+    return Cells((torch.cat([power, around], 1) + _FAINTEST).clamp_max(_LOUDEST).log(), usable)
+
+
+@remembered
+def _tables(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The DCT of a flattened cell, and the means over its bands."""
+    frequencies = torch.arange(SIDE, dtype=torch.float64, device="cpu")
+    total = (frequencies[:, None] + frequencies).view(-1, 1)
+    limits = total.new_tensor([*_BAND_EDGES, math.inf])
+    bands = ((total >= limits[:-1]) & (total < limits[1:])).double()
+    cosines = dct_matrix(SIDE, bands)
+    dct, means = (
+        table.to(dtype).to(device, non_blocking=True)
+        for table in (torch.kron(cosines, cosines).T, bands / bands.sum(0))
+    )
+    return dct, means
+
+
+def map_deviation(frame: Frame, log_map: Tensor) -> Tensor:
+    """A (B, rows, columns) map of the cells as a factor on the deviation, in a shape that
+    broadcasts against the frame."""
+    axes = blocks.block_axes(frame) or (3, 4)
+    size = [frame.image.shape[axis] for axis in axes]
+    at_pixels = interpolate((log_map[:, None] / 2).exp(), size, mode="bilinear")
+    return at_pixels[:, :, None].movedim((3, 4), axes)
