@@ -75,7 +75,7 @@ def _edge_terms(from_fills: list[Tensor], steps: list[Tensor]) -> Tensor:
         first, middle, last = from_fills[start : start + 3]
         is_edge = ((first <= 0) | (last <= 0)) & (middle > 0)
         is_between = is_edge & (first <= 0) & (last <= 0)
-        step = torch.where(first > 0, *steps)
+        step = torch.where(first > 0, steps[0], steps[1])
         has_step = is_edge & ~is_between & (step > 0)
         by_fill.append((is_edge, is_between, has_step, has_step & (middle > _STEPS * step)))
     return ops.stacked([term for terms in zip(*by_fill, strict=True) for term in terms], 1)
