@@ -196,12 +196,13 @@ def spectrum_inputs(
     # Each block's variance over the mean, since the loud ones decide an image's error.
     variance = found.for_counts().at(sample.values.mean((3, 4))).mean(1) * by_map
     mean = (variance * usable).sum(-1, keepdim=True) / usable.sum(-1, keepdim=True).clamp_min(1)
-    loudness = (variance / mean.clamp_min(1e-30)).clamp(*LOUDNESS)
+    relative = variance / mean.clamp_min(1e-30)
+    loudness = relative.clamp(*LOUDNESS)
     context = _spectrum_context(loudness[:, None], within[:, None], described.reference)
     features = torch.cat([described.features, context], -1)
     if at_blocks is None:
         return SpectrumInputs(described, axes, features, torch.ones_like(mean[..., None]))
-    in_loud = averages((variance / mean.clamp_min(1e-30) * usable)[..., None], within[..., None])
+    in_loud = averages((relative * usable)[..., None], within[..., None])
     return SpectrumInputs(described, axes, features, 1 - _UNEVEN_WITHIN.at(in_loud))
 
 

@@ -30,8 +30,6 @@ _FAINTEST = 0.5
 _EMPTY = 1e-4
 # Noise that is far from white does best with this much more than its weighted power.
 _ALLOWANCE = 0.45
-# And with at least so many times its variance, which counts for fine-grained noise such as dither.
-_OF_VARIANCE = 1.0
 _WIDEST_BLUR = 1.2
 
 # In cycles per pixel. A cosine of a block also takes in frequencies a little above its own.
@@ -83,9 +81,9 @@ def white_equivalent(power: Tensor, its_colour: Tensor, is_thinned: Tensor) -> T
     """(B, C): the variance of the white noise to denoise each channel for."""
     level = weighted(power, BAND_WEIGHTS) * (1 + _ALLOWANCE * its_colour[:, None])
     whole = variance(power)
-    level = torch.where(
-        is_thinned[:, None], whole, torch.maximum(level, _OF_VARIANCE * its_colour[:, None] * whole)
-    )
+    # Fine-grained noise, such as dither, has most of its variance in the bands that weigh least.
+    level = torch.maximum(level, its_colour[:, None] * whole)
+    level = torch.where(is_thinned[:, None], whole, level)
     return torch.maximum(level, _FAINTEST * level.amax(1, keepdim=True))
 
 

@@ -29,7 +29,8 @@ class Thinning(Stage):
         noise, axes = context.noise, blocks.block_axes(frame)
         if noise is None or axes is None or not context.needs(noise.is_thinned):
             return None
-        along, ones = dict(zip(axes, noise.spacing.unbind(1), strict=True)), noise.error * 0 + 1
+        along = dict(zip(axes, noise.spacing.unbind(1), strict=True))
+        ones = torch.ones_like(noise.error)
         spacing = torch.stack([along.get(axis, ones) for axis in (2, 3, 4)], 1)
         return cls(is_active=noise.is_thinned, spacing=spacing)
 
