@@ -10,7 +10,7 @@
 
 #include <stdint.h>
 
-#define NLM_INTERFACE_VERSION 3
+#define NLM_INTERFACE_VERSION 4
 #define NLM_MAX_PATCH 63
 #define NLM_MAX_MEMBERS 8
 #define NLM_MAX_STAGES 64
@@ -153,6 +153,11 @@ typedef struct {
   const void* variance; /* (batch, size): of the noise */
   void* total;  /* (batch, channels, size): weighted corrections to the pilot are added to it */
   void* weight; /* (batch, size): and their weights to this */
+
+  /* Optional: a reference is compared with a search window around each of its centres, in place of
+   * the one around itself. Matches come window by window. It is among them if a window holds it. */
+  const int64_t* centres; /* (batch, groups, windows) */
+  int64_t windows;
 } nlm_groups;
 
 NLM_EXPORT int64_t nlm_interface_version(void);

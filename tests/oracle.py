@@ -135,16 +135,21 @@ def _patch_at(image, flat, patch):
     return (slice(None), *(slice(c, c + side) for c, side in zip(corner, patch, strict=True)))
 
 
-def match_patches(pilot, reference, patch, search, count):
-    """The flat corners of the patches nearest to one reference, in a window kept inside."""
-    size, axes = pilot.shape[1:], []
+def _window_around(centre, size, patch, search):
+    axes = []
     for at, n, side, window in zip(
-        np.unravel_index(reference, size), size, patch, search, strict=True
+        np.unravel_index(centre, size), size, patch, search, strict=True
     ):
         window = min(window, n - side + 1)
         start = min(max(at - window // 2, 0), n - side + 1 - window)
         axes.append(range(start, start + window))
-    corners = [int(np.ravel_multi_index(c, size)) for c in itertools.product(*axes)]
+    return [int(np.ravel_multi_index(c, size)) for c in itertools.product(*axes)]
+
+
+def match_patches(pilot, reference, patch, search, count, centres=None):
+    """The flat corners of the patches nearest to one reference, in windows kept inside."""
+    windows = [_window_around(at, pilot.shape[1:], patch, search) for at in centres or [reference]]
+    corners = list(itertools.chain(*windows))
     own = pilot[_patch_at(pilot, reference, patch)].double()
 
     def rank(corner):

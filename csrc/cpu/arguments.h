@@ -85,8 +85,9 @@ inline bool groups_ok(const nlm_groups& p) {
 }
 
 inline bool match_ok(const nlm_groups& p) {
-  return groups_ok(p) && p.references && window_ok(p.search, false) &&
-         p.count <= match_window(p, 0).size.volume();
+  if (!groups_ok(p) || !p.references || !window_ok(p.search, false)) return false;
+  const int64_t each = match_window(p, 0).size.volume(), windows = window_count(p);
+  return windows >= 1 && windows <= kMaxWindow / each && p.count <= windows * each;
 }
 
 inline const char* status_text(int status) {

@@ -17,6 +17,12 @@ template <class T> NLM_INLINE T taper(int i, int side) {
   return T(1 - 0.55 * t * t);
 }
 
+// The pixels that a run of groups touches: in each of some slices, the same stretch.
+struct Reached {
+  int64_t first_slice, slices, start, length;
+  int64_t span() const { return slices * length; }
+};
+
 template <class T> class GroupFilter {
  public:
   explicit GroupFilter(const nlm_groups& p)
@@ -45,9 +51,8 @@ template <class T> class GroupFilter {
     }
   }
 
-  // Filters up to a vector of groups. `sums` has a plane of `span` values for each channel, and
-  // starts at pixel `origin`.
-  void filter(int64_t image, int64_t first, int groups, T* sums, int64_t origin, int64_t span) {
+  // Filters up to a vector of groups. `sums` has the reached pixels of each channel.
+  void filter(int64_t image, int64_t first, int groups, T* sums, const Reached& reached) {
     const int64_t pixels = size_.volume(), planes = image * p_.channels * pixels;
     const T* variance = static_cast<const T*>(p_.variance) + image * pixels +
                         flatten({patch_.z / 2, patch_.y / 2, patch_.x / 2}, size_);
@@ -64,19 +69,25 @@ template <class T> class GroupFilter {
     centre();
     by_values_ ? correct_by_values(mu) : correct_by_patches(mu);
 
-    const int lines_in_plane = patch_.z * patch_.y;
+    const int64_t slice = int64_t(size_.y) * size_.x, skipped = slice - reached.length;
+    const int64_t origin = reached.first_slice * reached.length + reached.start;
     for (int k = 0; k < count_; ++k) {
       int64_t places[kLanes<T>];
-      NLM_EACH(lane, Count<kLanes<T>>{}) places[lane] = places_[k * kLanes<T> + lane] - origin;
+      NLM_EACH(lane, Count<kLanes<T>>{}) {
+        const int64_t place = places_[k * kLanes<T> + lane];
+        places[lane] = place - (size_.z > 1 ? place / slice * skipped : 0) - origin;
+      }
       for (int c = 0, line = 0; c < p_.channels; ++c)
-        for (int i = 0; i < lines_in_plane; ++i, ++line) {
-          const Vec<T>*correction = &residual_(k, line * patch_.x),
-                *shift = &shift_(0, line * patch_.x);
-          const T* window = &window_[line * patch_.x];
-          add_runs(sums + c * span + line_starts_[line], places, patch_.x, [&](int x) NLM_LAMBDA {
-            return (correction[x] + shift[x]) * window[x] * is_used;
-          });
-        }
+        for (int z = 0; z < patch_.z; ++z)
+          for (int y = 0; y < patch_.y; ++y, ++line) {
+            T* start = sums + c * reached.span() + z * reached.length + int64_t(y) * size_.x;
+            const Vec<T>*correction = &residual_(k, line * patch_.x),
+                  *shift = &shift_(0, line * patch_.x);
+            const T* window = &window_[line * patch_.x];
+            add_runs(start, places, patch_.x, [&](int x) NLM_LAMBDA {
+              return (correction[x] + shift[x]) * window[x] * is_used;
+            });
+          }
     }
   }
 
@@ -213,10 +224,11 @@ void add_windows(const nlm_context& context, const nlm_groups& p, const T* count
 // so the order of every sum is fixed.
 template <class T> void filter_groups(const nlm_context& context, const nlm_groups& p) {
   constexpr int64_t run = 192, slack = 4;
-  const Int3 size = extent(p.size), patch = extent(p.patch), one{1, 1, 1};
+  const Int3 size = extent(p.size), patch = extent(p.patch);
   const int64_t pixels = size.volume(), runs = ceil_div(p.groups, run);
-  const int64_t last_place = flatten(patch - one, size);
-  Array<int64_t> origins(p.batch * runs), spans(p.batch * runs);
+  const int64_t slice = int64_t(size.y) * size.x,
+                to_last = flatten({0, patch.y - 1, patch.x - 1}, size);
+  Array<Reached> reaches(p.batch * runs);
   const auto matches_of = [&](int64_t task, int64_t& count) {
     count = lesser(run, p.groups - task % runs * run) * p.count;
     return p.matches + (task / runs * p.groups + task % runs * run) * p.count;
@@ -224,11 +236,15 @@ template <class T> void filter_groups(const nlm_context& context, const nlm_grou
   int64_t widest = 0;
   for (int64_t task = 0, count; task < p.batch * runs; ++task) {
     const int64_t* matches = matches_of(task, count);
-    int64_t lo = pixels, hi = 0;
-    for (int64_t i = 0; i < count; ++i) lo = lesser(lo, matches[i]), hi = greater(hi, matches[i]);
-    if (lo < 0 || hi >= pixels - last_place) reject();
-    origins[task] = lo, spans[task] = hi - lo + last_place + 1;
-    widest = greater(widest, spans[task]);
+    int64_t front = size.z, back = 0, lo = slice, hi = 0;
+    for (int64_t i = 0; i < count; ++i) {
+      const int64_t z = size.z > 1 ? matches[i] / slice : 0, within = matches[i] - z * slice;
+      front = lesser(front, z), back = greater(back, z);
+      lo = lesser(lo, within), hi = greater(hi, within);
+    }
+    if (front < 0 || back > size.z - patch.z || lo < 0 || hi >= slice - to_last) reject();
+    reaches[task] = {front, back - front + patch.z, lo, hi - lo + to_last + 1};
+    widest = greater(widest, reaches[task].span());
   }
 
   Array<T> counts(p.batch * pixels);
@@ -237,18 +253,20 @@ template <class T> void filter_groups(const nlm_context& context, const nlm_grou
     GroupFilter<T> filter(p);
     Array<T> sums(p.channels * widest + slack);
     for (int64_t task, count; (task = queue.next()) >= 0;) {
-      const int64_t image = task / runs, first = task % runs * run, span = spans[task];
+      const int64_t image = task / runs, first = task % runs * run;
+      const Reached& reached = reaches[task];
       const int64_t end = lesser(first + run, p.groups), *matches = matches_of(task, count);
       for (int64_t group = first; group < end; group += kLanes<T>)
         filter.filter(image, group, int(lesser<int64_t>(kLanes<T>, end - group)), sums.data(),
-                      origins[task], span);
+                      reached);
       turns.wait_for(task);
-      for (int64_t c = 0; c < p.channels; ++c) {
-        T* __restrict total = static_cast<T*>(p.total) + (image * p.channels + c) * pixels;
-        T* __restrict own = &sums[c * span];
-        for (int64_t i = 0, origin = origins[task]; i < span; ++i)
-          total[origin + i] += own[i], own[i] = 0;
-      }
+      for (int64_t c = 0; c < p.channels; ++c)
+        for (int64_t z = 0; z < reached.slices; ++z) {
+          T* __restrict total = static_cast<T*>(p.total) + (image * p.channels + c) * pixels +
+                                (reached.first_slice + z) * slice + reached.start;
+          T* __restrict own = &sums[c * reached.span() + z * reached.length];
+          for (int64_t i = 0, n = reached.length; i < n; ++i) total[i] += own[i], own[i] = 0;
+        }
       for (int64_t i = 0; i < count; ++i) counts[image * pixels + matches[i]] += 1;
       turns.pass();
     }

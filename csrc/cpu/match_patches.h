@@ -1,4 +1,5 @@
-// For each reference patch, the most similar patches in a window around it.
+// For each reference patch, the most similar patches in a window around it, or in windows around
+// given centres.
 #pragma once
 
 #include "block.h"
@@ -13,46 +14,66 @@ template <class T> class Matcher {
         size_(extent(p.size)),
         patch_(extent(p.patch)),
         window_(match_window(p, 0).size),
-        room_(window_ + patch_ - Int3{1, 1, 1} + Int3{0, 0, kSlack}),
+        windows_(int(window_count(p))),
+        area_(int(window_.volume())),
+        room_(window_ + patch_ - Int3{1, 1, 1} + Int3{0, 0, p.centres ? 0 : kSlack}),
         pilot_(p.channels, room_),
-        distances_(window_.volume() + 2 * kLanes<T>),
-        labels_(window_.volume()),
-        offsets_(window_.volume()) {
-    for (int64_t i = 0; i < window_.volume(); ++i)
-      offsets_[i] = flatten(unflatten(i, window_), size_);
+        reference_(p.centres ? p.channels : 1, room_),
+        distances_(windows_ * area_ + 2 * kLanes<T>),
+        labels_(windows_ * area_),
+        offsets_(area_),
+        corners_(windows_) {
+    for (int i = 0; i < area_; ++i) offsets_[i] = flatten(unflatten(i, window_), size_);
   }
 
   void match(int64_t image, int64_t group) {
-    const MatchWindow window = match_window(p_, p_.references[group]);
-    const Int3 l = window.reference, lo = window.lo;
-    // References come in rows, so one copy serves the next few too.
-    if (image != image_ || lo.z != held_.z || lo.y != held_.y || lo.x < held_.x ||
-        lo.x > held_.x + kSlack) {
-      pilot_.read(static_cast<const T*>(p_.pilot) + image * p_.channels * size_.volume(),
-                  {{0, 0, 0}, size_}, {lo, lo + room_});
-      image_ = image, held_ = lo;
+    const int64_t row = image * p_.groups + group;
+    const T* planes = static_cast<const T*>(p_.pilot) + image * p_.channels * size_.volume();
+    const Box whole{{0, 0, 0}, size_};
+    const Int3 l = match_window(p_, p_.references[group]).reference;
+    if (p_.centres) reference_.read(planes, whole, {l, l + patch_});
+    for (int w = 0; w < windows_; ++w) {
+      const int64_t centre = p_.centres ? p_.centres[row * windows_ + w] : p_.references[group];
+      const Int3 lo = match_window(p_, centre).lo;
+      // References come in rows, so one copy serves the next few too.
+      if (p_.centres || image != image_ || lo.z != held_.z || lo.y != held_.y || lo.x < held_.x ||
+          lo.x > held_.x + kSlack) {
+        pilot_.read(planes, whole, {lo, lo + room_});
+        image_ = image, held_ = lo;
+      }
+      T* distances = &distances_[w * area_];
+      measure_window(distances, l, lo);
+      if ((l - lo).inside(window_)) distances[flatten(l - lo, window_)] = 0;
+      corners_[w] = flatten(lo, size_);
     }
-    for (int z = 0; z < window_.z; ++z)
-      if (window_.y < kRows)
-        for (int y = 0; y < window_.y; ++y) measure<1>(l, lo, z, y);
-      else
-        for (int y = 0; y < window_.y; y += kRows)
-          measure<kRows>(l, lo, z, lesser(y, window_.y - kRows));
-    const int count = int(window_.volume());
+    const int count = windows_ * area_;
     for (int i = 0; i < count; ++i) labels_[i] = i;
-    distances_[flatten(l - lo, window_)] = 0;
     selection_.keep_smallest(distances_.data(), labels_.data(), count, int(p_.count));
-    int64_t* out = p_.matches + (image * p_.groups + group) * p_.count;
-    for (int i = 0; i < p_.count; ++i) out[i] = flatten(lo, size_) + offsets_[labels_[i]];
+    int64_t* out = p_.matches + row * p_.count;
+    for (int i = 0, w = 0; i < p_.count; ++i) {
+      while (labels_[i] >= (w + 1) * area_) ++w;
+      out[i] = corners_[w] + offsets_[labels_[i] - w * area_];
+    }
   }
 
  private:
   static constexpr int kSlack = 128, kRows = 8;
 
+  void measure_window(T* distances, Int3 l, Int3 lo) const {
+    for (int z = 0; z < window_.z; ++z)
+      if (window_.y < kRows)
+        for (int y = 0; y < window_.y; ++y) measure<1>(distances, l, lo, z, y);
+      else
+        for (int y = 0; y < window_.y; y += kRows)
+          measure<kRows>(distances, l, lo, z, lesser(y, window_.y - kRows));
+  }
+
   // Distances to N rows of candidates. A vector that overruns its row is written first, so that the
   // next row replaces the excess.
-  template <int N> __attribute__((noinline)) void measure(Int3 l, Int3 lo, int z, int y) {
+  template <int N>
+  __attribute__((noinline)) void measure(T* distances, Int3 l, Int3 lo, int z, int y) const {
     const Count<N> n;
+    const Block<T>& own = p_.centres ? reference_ : pilot_;
     for (int x = round_down<T>(window_.x - 1); x >= 0; x -= kLanes<T>) {
       Vec<T> sum[N];
       NLM_EACH(u, n) sum[u] = splat(T(kOtherPatch));
@@ -60,7 +81,7 @@ template <class T> class Matcher {
         for (int dz = 0; dz < patch_.z; ++dz)
           for (int dy = 0; dy < patch_.y;) {
             const auto add = [&](auto height) NLM_LAMBDA {
-              add_rows<height>(sum, pilot_.at(c, l + Int3{dz, dy, 0}),
+              add_rows<height>(sum, own.at(c, l + Int3{dz, dy, 0}),
                                pilot_.at(c, lo + Int3{z + dz, y + dy, x}));
               dy += height;
             };
@@ -74,7 +95,7 @@ template <class T> class Matcher {
             else
               add(Count<4>{});
           }
-      NLM_EACH(u, n) store(&distances_[flatten({z, y + u, x}, window_)], sum[u]);
+      NLM_EACH(u, n) store(&distances[flatten({z, y + u, x}, window_)], sum[u]);
     }
   }
 
@@ -97,11 +118,12 @@ template <class T> class Matcher {
 
   const nlm_groups& p_;
   const Int3 size_, patch_, window_;
+  const int windows_, area_;
   const Int3 room_;
-  Block<T> pilot_;
+  Block<T> pilot_, reference_;
   Array<T> distances_;
   Array<int32_t> labels_;
-  Array<int64_t> offsets_;
+  Array<int64_t> offsets_, corners_;
   Selection<T> selection_;
   int64_t image_ = -1;
   Int3 held_{0, 0, 0};

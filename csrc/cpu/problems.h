@@ -20,6 +20,8 @@ NLM_INLINE MatchWindow match_window(const nlm_groups& p, int64_t reference) {
   return {extent(p.size), extent(p.patch), extent(p.search), reference};
 }
 
+NLM_INLINE int64_t window_count(const nlm_groups& p) { return p.centres ? p.windows : 1; }
+
 NLM_INLINE int inputs_of(const nlm_step& step) {
   if (step.operation == NLM_LOAD || step.operation == NLM_NUMBER) return 0;
   if (step.operation == NLM_SELECT) return 3;

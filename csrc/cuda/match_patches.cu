@@ -1,8 +1,9 @@
-// For each reference patch, the most similar patches in a window around it. A warp takes one
-// reference at a time. Each lane takes a column of kRows candidates, whose patches share most of
-// their values, and neighbouring lanes take neighbouring columns, so their reads coalesce.
+// For each reference patch, the most similar patches in a window around it, or in windows around
+// given centres. A warp takes one reference at a time. Each lane takes a column of kRows
+// candidates, whose patches share most of their values, and neighbouring lanes take neighbouring
+// columns, so their reads coalesce.
 //
-// Constants: kRows, kPatchHeight and kListIsShared.
+// Constants: kRows, kPatchHeight, kHasCentres and kListIsShared.
 #include "select.cuh"
 
 // Adds one column of the patches' values to the distances. `rows` are left in the window.
@@ -26,19 +27,27 @@ NLM_KERNEL {
   Int3 columns{sides.z, ceil_div(sides.y, kRows), sides.x};
   const int whole = ceil_div(sides.x, kLanes) * kLanes;
   if (columns.z * columns.y * (whole - sides.x) < kLanes) columns.x = whole;
-  const int candidates = int(sides.volume());
+  const int windows = kHasCentres ? a.windows : 1, area = int(sides.volume());
+  const int candidates = windows * area, per_window = int(columns.volume());
   const Candidates list(a.workspace, candidates);
   NLM_ROLLED
   for (int64_t row = blockIdx.x; row < int64_t(a.batch) * a.groups; row += gridDim.x) {
-    const MatchWindow window(a.size, a.patch, a.search, a.references[row % a.groups]);
+    const MatchWindow around(a.size, a.patch, a.search, a.references[row % a.groups]);
+    const auto corner_of = [&](int window) {
+      if (!kHasCentres) return around.lo;
+      return MatchWindow(a.size, a.patch, a.search, a.centres[row * windows + window]).lo;
+    };
     const T* pilot = a.pilot + row / a.groups * a.channels * a.size.volume();
-    const int own_label = int(flatten(window.reference - window.lo, sides));
     NLM_ROLLED
-    for (int column = lane(); column < int(columns.volume()); column += kLanes) {
-      Int3 first = unflatten(unsigned(column), columns);
+    for (int column = lane(); column < windows * per_window; column += kLanes) {
+      const int window = kHasCentres ? column / per_window : 0;
+      Int3 first = unflatten(unsigned(column - window * per_window), columns);
       if (first.x >= sides.x) continue;
       first.y *= kRows;
-      const int label = int(flatten(first, sides)), rows = sides.y - first.y;
+      const Int3 lo = corner_of(window), own_place = around.reference - lo;
+      const int own_label =
+          own_place.inside(sides) ? window * area + int(flatten(own_place, sides)) : -1;
+      const int label = window * area + int(flatten(first, sides)), rows = sides.y - first.y;
       T sums[kRows];
       each<kRows>(
           [&](int i) { sums[i] = label + i * sides.x == own_label ? T(0) : T(kOtherPatch); });
@@ -47,8 +56,8 @@ NLM_KERNEL {
         NLM_ROLLED
         for (int z = 0; z < a.patch.z; ++z) {
           const T* slice = pilot + c * a.size.volume() + flatten({z, 0, 0}, a.size);
-          const T* own = slice + flatten(window.reference, a.size);
-          const T* other = slice + flatten(window.lo + first, a.size);
+          const T* own = slice + flatten(around.reference, a.size);
+          const T* other = slice + flatten(lo + first, a.size);
           NLM_ROLLED
           for (int x = 0; x < a.patch.x; ++x) add_column(sums, own + x, other + x, a.size.x, rows);
         }
@@ -61,7 +70,9 @@ NLM_KERNEL {
     __syncthreads();
     list.keep_smallest(candidates, a.count);
     for (int i = lane(); i < a.count; i += kLanes) {
-      const Int3 match = window.lo + unflatten(unsigned(list.labels[i]), sides);
+      const int window = kHasCentres ? list.labels[i] / area : 0;
+      const Int3 match =
+          corner_of(window) + unflatten(unsigned(list.labels[i] - window * area), sides);
       a.matches[row * a.count + i] = flatten(match, a.size);
     }
     __syncthreads();  // before the next reference overwrites the list

@@ -96,6 +96,9 @@ PROBLEMS = {
     "matches": Problem(
         "match_patches", case(test_groups.test_matches, test_groups.CASES[2], levels=256)
     ),
+    "matches around centres": Problem(
+        "match_patches", partial(test_groups.test_matches_around_centres, dtype=F32, slices=(1, 3))
+    ),
     "matches in a workspace": Problem("match_patches", matches_in_few_lists, shared_limit=0),
     "group filter": Problem(
         "filter_groups add_patches", case(test_groups.test_filter, test_groups.CASES[1])

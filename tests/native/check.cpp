@@ -127,24 +127,31 @@ template <class T> struct Check {
     const std::vector<int64_t> references{0, 20, 37, 15 * 41 + 9, 27 * 41, 27 * 41 + 37};
     std::vector<int64_t> matches(references.size() * 9);
     std::vector<T> variance(30 * 41, T(0.1)), total(pilot.size()), weight(variance.size());
-    const nlm_groups p{1,
-                       2,
-                       6,
-                       9,
-                       {1, 30, 41},
-                       {1, 3, 4},
-                       {1, 9, 7},
-                       pilot.data(),
-                       references.data(),
-                       matches.data(),
-                       noisy.data(),
-                       variance.data(),
-                       total.data(),
-                       weight.data()};
+    nlm_groups p{1,
+                 2,
+                 6,
+                 9,
+                 {1, 30, 41},
+                 {1, 3, 4},
+                 {1, 9, 7},
+                 pilot.data(),
+                 references.data(),
+                 matches.data(),
+                 noisy.data(),
+                 variance.data(),
+                 total.data(),
+                 weight.data(),
+                 nullptr,
+                 0};
     require(nlm_match_patches(&context, &p));
     print("matches", matches);
     require(nlm_filter_groups(&context, &p));
     print("filtered", total), print("filter_weight", weight);
+    // Some lie outside the picture.
+    const std::vector<int64_t> centres{-5, 900, 20, 700, 0, 1229, 624, 5000, 3, 1107, 1144, 40};
+    p.centres = centres.data(), p.windows = 2;
+    require(nlm_match_patches(&context, &p));
+    print("followed", matches);
   }
 
   // Every operation on a picture and a column that is repeated across it, stored transposed.

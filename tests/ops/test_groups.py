@@ -47,6 +47,25 @@ def test_matches(search_kernel, dtype, size, patch, search, channels, count, lev
     assert torch.equal(actual.cpu(), expected)
 
 
+@pytest.mark.parametrize("slices", [(0, 1, 2, 3), (3,)])
+def test_matches_around_centres(search_kernel, dtype, slices):
+    size, patch, search, count = (4, 14, 25), (1, 4, 3), (1, 9, 5), 7
+    pilot, references = (rand(2, 2, *size) * 256).floor(), corners(size, patch)
+    anywhere = (rand(2, len(references), len(slices), seed=1) * 14 * 25).long()
+    anywhere[0, :, 0] = references % (14 * 25)
+    centres = anywhere + torch.tensor(slices) * 14 * 25
+    expected = [
+        [
+            oracle.match_patches(image, reference, patch, search, count, around)
+            for reference, around in zip(references.tolist(), its_centres.tolist(), strict=True)
+        ]
+        for image, its_centres in zip(pilot, centres, strict=True)
+    ]
+    on_device = pilot.to(search_kernel, dtype), references.to(search_kernel)
+    actual = ops.match_patches(*on_device, patch, search, count, centres.to(search_kernel))
+    assert actual.tolist() == expected
+
+
 @pytest.mark.parametrize(("size", "patch", "search", "channels", "count"), CASES)
 def test_filter(search_kernel, dtype, size, patch, search, channels, count):
     pilot, matches = matched(size, patch, search, channels, count)

@@ -3,6 +3,7 @@
 Tensors here have the axes (batch, channel, depth, height, width).
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -65,6 +66,30 @@ class WindowGradients(NamedTuple):
     decay: Tensor
 
 
+class Matching(NamedTuple):
+    """The inputs of patch matching."""
+
+    pilot: Tensor
+    references: Tensor
+    patch: Sides
+    search: Sides
+    centres: Tensor | None = None
+
+    @property
+    def window(self) -> list[int]:
+        """The search's sides, cut to the places that a patch can take."""
+        sides = zip(self.search, self.pilot.shape[2:], self.patch, strict=True)
+        return [min(search, length - patch + 1) for search, length, patch in sides]
+
+    @property
+    def windows(self) -> int:
+        return 1 if self.centres is None else self.centres.shape[-1]
+
+    @property
+    def candidates(self) -> int:
+        return self.windows * math.prod(self.window)
+
+
 class Groups(NamedTuple):
     """The inputs of the group filter."""
 
@@ -105,8 +130,6 @@ class Backend(Protocol):
         distances: Tensor,
     ) -> None: ...
 
-    def match_patches(
-        self, pilot: Tensor, references: Tensor, patch: Sides, search: Sides, matches: Tensor
-    ) -> None: ...
+    def match_patches(self, matching: Matching, matches: Tensor) -> None: ...
 
     def filter_groups(self, groups: Groups, total: Tensor, weight: Tensor) -> None: ...

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from . import fallback, interface
-from .contract import Groups, Sides, SumGradients, Sums, Window, WindowGradients
+from .contract import Groups, Matching, Sides, SumGradients, Sums, Window, WindowGradients
 from .formula import OPERATIONS, Formula
 from .library import Unavailable
 from .own_plane import own_plane
@@ -117,12 +117,11 @@ class CpuBackend:
             "nlm_pruned_search", problem, {"coordinates": coordinates, "start": start}, outputs
         )
 
-    def match_patches(
-        self, pilot: Tensor, references: Tensor, patch: Sides, search: Sides, matches: Tensor
-    ) -> None:
+    def match_patches(self, matching: Matching, matches: Tensor) -> None:
+        pilot, references, patch, search, centres = matching
         problem = _describe_groups(pilot, matches, patch)
-        problem.search = tuple(search)
-        inputs: dict[str, Tensor | None] = {"pilot": pilot, "references": references}
+        problem.search, problem.windows = tuple(search), matching.windows
+        inputs = {"pilot": pilot, "references": references, "centres": centres}
         self.call("nlm_match_patches", problem, inputs, {"matches": matches})
 
     def filter_groups(self, groups: Groups, total: Tensor, weight: Tensor) -> None:

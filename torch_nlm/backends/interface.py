@@ -5,7 +5,7 @@ from ctypes import POINTER, Structure, c_double, c_int64, c_void_p
 from .contract import MAX_MEMBERS, MAX_PATCH, MAX_STAGES
 from .formula import AXES
 
-VERSION = 3
+VERSION = 4
 OUT_OF_MEMORY = -2
 
 
@@ -74,5 +74,6 @@ class GroupsStruct(Structure):
     _fields_ = (
         *_fields(c_int64, "batch channels groups count"),
         *_fields(c_int64 * 3, "size patch search"),
-        *_fields(c_void_p, "pilot references matches noisy variance total weight"),
+        *_fields(c_void_p, "pilot references matches noisy variance total weight centres"),
+        ("windows", c_int64),
     )

@@ -1,6 +1,5 @@
 """Groups of similar patches and their Wiener filter. See nlm_groups in csrc/nlm.h."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import backends
-from ..backends.contract import MAX_GROUP, MAX_PATCH, MAX_WINDOW, Groups, Sides
+from ..backends.contract import MAX_GROUP, MAX_PATCH, MAX_WINDOW, Groups, Matching, Sides
 from ..backends.fallback import plain
 from ..backends.fallback.groups import filter_groups_backward
 from .derivatives import Rules, gradients, pulled_back, without_tangents
@@ -16,10 +15,16 @@ from .registry import define, expect, expect_real, expect_sides, with_derivative
 
 
 def match_patches(
-    pilot: Tensor, references: Tensor, patch: Sides, search: Sides, count: int
+    pilot: Tensor,
+    references: Tensor,
+    patch: Sides,
+    search: Sides,
+    count: int,
+    centres: Tensor | None = None,
 ) -> Tensor:
-    """For each reference, the `count` nearest patches of its window: (B, references, count)."""
-    return _match(pilot.detach(), references, list(patch), list(search), count)
+    """For each reference, the `count` nearest patches of its window: (B, references, count). With
+    (B, references, windows) `centres`, of the windows around those."""
+    return _match(pilot.detach(), references, list(patch), list(search), count, centres)
 
 
 def filter_groups(groups: Groups) -> tuple[Tensor, Tensor]:
@@ -35,24 +40,28 @@ def _check_patch(pilot: Tensor, patch: Sides) -> None:
 
 
 def _allocate_matches(
-    pilot: Tensor, references: Tensor, patch: Sides, search: Sides, count: int
+    pilot: Tensor,
+    references: Tensor,
+    patch: Sides,
+    search: Sides,
+    count: int,
+    centres: Tensor | None = None,
 ) -> Tensor:
+    matching = Matching(pilot, references, patch, search, centres)
     _check_patch(pilot, patch)
     expect_sides("search", search, MAX_WINDOW, odd=False)
     expect("references", references, (references.numel(),), pilot, torch.int64)
-    sides = zip(search, pilot.shape[2:], patch, strict=True)
-    candidates = min(math.prod(min(s, n - p + 1) for s, n, p in sides), MAX_GROUP)
-    if not 1 <= count <= candidates:
-        raise ValueError(f"count must be from 1 to {candidates}, got {count}")
-    return references.new_empty(pilot.shape[0], references.shape[0], count)
+    rows = (pilot.shape[0], references.shape[0])
+    expect("centres", centres, (*rows, matching.windows), pilot, torch.int64)
+    if not 1 <= count <= (most := min(matching.candidates, MAX_GROUP)):
+        raise ValueError(f"count must be from 1 to {most}, got {count}")
+    return references.new_empty(*rows, count)
 
 
-def _compute_matches(
-    pilot: Tensor, references: Tensor, patch: Sides, search: Sides, count: int
-) -> Tensor:
-    out = _allocate_matches(pilot, references, patch, search, count)
+def _compute_matches(*arguments: Any) -> Tensor:
+    out, matching = _allocate_matches(*arguments), Matching(*arguments[:4], *arguments[5:])
     if out.numel():
-        backends.select(pilot.device).match_patches(pilot, references, patch, search, out)
+        backends.select(out.device).match_patches(matching, out)
     return out
 
 
@@ -107,8 +116,8 @@ def _plain_sums(*arguments: Any) -> tuple[Tensor, Tensor]:
 
 
 _match = define(
-    "match_patches(Tensor pilot, Tensor references, int[] patch, int[] search, int count)"
-    " -> Tensor",
+    "match_patches(Tensor pilot, Tensor references, int[] patch, int[] search, int count,"
+    " Tensor? centres=None) -> Tensor",
     _allocate_matches,
     _compute_matches,
     shared=[1],

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import fallback
-from ..contract import Groups, Sides, SumGradients, Sums, Window, WindowGradients
+from ..contract import Groups, Matching, Sides, SumGradients, Sums, Window, WindowGradients
 from ..formula import Formula
 from ..library import Unavailable
 from . import algebra, filters, formulas, searches, windows
@@ -85,10 +85,8 @@ class CudaBackend:
         if not self._ran(matches, lambda limit: [searches.pruned_search(*arguments, limit)]):
             fallback.pruned_search(*arguments)
 
-    def match_patches(
-        self, pilot: Tensor, references: Tensor, patch: Sides, search: Sides, matches: Tensor
-    ) -> None:
-        arguments = (pilot, references, patch, search, matches)
+    def match_patches(self, matching: Matching, matches: Tensor) -> None:
+        arguments = (matching, matches)
         if not self._ran(matches, lambda limit: [searches.match_patches(*arguments, limit)]):
             fallback.match_patches(*arguments)
 

@@ -1,12 +1,11 @@
 """The launches of the two searches, in which a warp keeps a list of candidates (select.cuh)."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
-from ..contract import MAX_STAGES, Sides
+from ..contract import MAX_STAGES, Matching
 from .launch import LANES, Launch, launch_of
 from .skipping import wanted
 
@@ -32,18 +31,18 @@ def pruned_search(
     return [_with_lists("pruned_search", {}, inputs, outputs, keep[0], limit)]
 
 
-def match_patches(
-    pilot: Tensor, references: Tensor, patch: Sides, search: Sides, matches: Tensor, limit: int
-) -> list[Launch]:
+def match_patches(matching: Matching, matches: Tensor, limit: int) -> list[Launch]:
+    pilot, references, patch, search, centres = matching
     batch, channels, *size = pilot.shape
     inputs = {"pilot": pilot, "references": references, "batch": batch, "channels": channels}
     inputs |= {"groups": matches.shape[1], "count": matches.shape[2], "wanted": wanted.get()}
     inputs |= {"size": tuple(size), "patch": tuple(patch), "search": tuple(search)}
+    inputs |= {"centres": references if centres is None else centres, "windows": matching.windows}
     constants = {"kRows": min(_CANDIDATE_ROWS, search[1]), "kPatchHeight": patch[1]}
-    candidates = math.prod(min(s, n - p + 1) for s, n, p in zip(search, size, patch, strict=True))
+    constants["kHasCentres"] = centres is not None
     # Matches that are skipped may yet be looked up, by the torch backend.
     outputs = {"matches": matches if wanted.get() is None else matches.zero_()}
-    return [_with_lists("match_patches", constants, inputs, outputs, candidates, limit)]
+    return [_with_lists("match_patches", constants, inputs, outputs, matching.candidates, limit)]
 
 
 def _with_lists(

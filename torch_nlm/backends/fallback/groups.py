@@ -1,5 +1,6 @@
 """Matching patches, and the Wiener filter of each group as batched algebra (docs/maths.md)."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..contract import Groups, Sides
+from ..contract import Groups, Matching, Sides
 from .search import smallest
 from .sliding import budget
 
@@ -22,41 +23,45 @@ def _flat(axes: list[Tensor], size: Sides) -> Tensor:
     ).flatten(-3)
 
 
-def match_patches(
-    pilot: Tensor, references: Tensor, patch: Sides, search: Sides, matches: Tensor
-) -> None:
+def match_patches(matching: Matching, matches: Tensor) -> None:
+    pilot, references, patch, _, centres = matching
+    region = [w + p - 1 for w, p in zip(matching.window, patch, strict=True)]
+    if centres is None:
+        centres = references[None, :, None].expand(len(pilot), -1, -1)
+    values = pilot.shape[:2].numel() * matching.windows * math.prod(region)
+    run = max(1, budget(pilot) // values)
+    for lo in range(0, len(references), run):
+        own = references[lo : lo + run, None]
+        around = [_compared(matching, own, each) for each in centres[:, lo : lo + run].split(1, 2)]
+        candidates, distances = (torch.cat(parts, -1) for parts in zip(*around, strict=True))
+        chosen = smallest(distances.masked_fill_(candidates == own, -1), matches.shape[-1])
+        matches[:, lo : lo + run] = candidates.gather(-1, chosen)
+
+
+def _compared(matching: Matching, own: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+    """The patches of the windows around (B, n, 1) centres, and their distances from `own`."""
+    pilot, patch, window = matching.pilot, matching.patch, matching.window
     size, planes = pilot.shape[2:], pilot.flatten(2)
-    window = [min(s, n - p + 1) for s, n, p in zip(search, size, patch, strict=True)]
     region = [w + p - 1 for w, p in zip(window, patch, strict=True)]
     ranges = [
         [torch.arange(n, device=pilot.device) for n in sides] for sides in (patch, window, region)
     ]
-    run = max(1, budget(pilot) // (planes.shape[:2].numel() * math.prod(region)))
-    for lo in range(0, len(references), run):
-        own = references[lo : lo + run, None]
-        at = (own // (size[1] * size[2]), own // size[2] % size[1], own % size[2])
-        corner = [
-            (a - w // 2).clamp(0, n - r)
-            for a, w, n, r in zip(at, window, size, region, strict=True)
-        ]
-        candidates, around = (
-            _flat([c + r for c, r in zip(corner, each, strict=True)], size) for each in ranges[1:]
-        )
-        others = planes[:, :, around].unflatten(-1, region)
-        for axis, side in enumerate(window, start=3):
-            others = others.unfold(axis, side, 1)
-        mine = planes[:, :, own + _flat(ranges[0], size)]
-        distances = planes.new_zeros(len(planes), len(own), *window)
-        for i in range(math.prod(patch)):
-            b = (i // (patch[1] * patch[2]), i // patch[2] % patch[1], i % patch[2])
-            distances += (
-                (others[:, :, :, b[0], b[1], b[2]] - mine[..., i, None, None, None])
-                .square_()
-                .sum(1)
-            )
-        ranked = distances.flatten(2).masked_fill_(candidates == own, -1)
-        chosen = smallest(ranked, matches.shape[-1])
-        matches[:, lo : lo + run] = candidates.expand_as(ranked).gather(-1, chosen)
+    at = (centres // (size[1] * size[2]), centres // size[2] % size[1], centres % size[2])
+    corner = [
+        (a - w // 2).clamp(0, n - r) for a, w, n, r in zip(at, window, size, region, strict=True)
+    ]
+    candidates, around = (
+        _flat([c + r for c, r in zip(corner, each, strict=True)], size) for each in ranges[1:]
+    )
+    others = planes.gather(2, around.flatten(1)[:, None].expand(-1, planes.shape[1], -1))
+    others = others.unflatten(2, (len(own), *region))
+    for axis, side in enumerate(window, start=3):
+        others = others.unfold(axis, side, 1)
+    mine = planes[:, :, own + _flat(ranges[0], size)]
+    distances = planes.new_zeros(len(planes), len(own), *window)
+    for i, (z, y, x) in enumerate(itertools.product(*map(range, patch))):
+        distances += (others[:, :, :, z, y, x] - mine[..., i, None, None, None]).square_().sum(1)
+    return candidates, distances.flatten(2)
 
 
 class _Solved(NamedTuple):
