@@ -88,6 +88,17 @@ typedef struct {
   void* features;    /* (batch, components, size) */
 } nlm_projection;
 
+/* warped(l) = image(l + cell * the step of l's cell), between pixels by a line through 2 of them or
+ * by the natural cubic spline through 6, along each axis. The border's pixels are repeated. */
+typedef struct {
+  int64_t batch, channels;
+  int64_t cells[2];   /* down and across */
+  int64_t cell, taps; /* a cell's side is 1 or 4 */
+  const void* image;  /* (batch, channels, cell * cells) */
+  const void* flow;   /* (batch, 2, cells): the step across, then down, in cells */
+  void* warped;       /* as the image */
+} nlm_warping;
+
 /* What a step makes of its inputs x, y and z. A comparison gives 1 or 0. */
 typedef enum {
   NLM_LOAD,   /* an element of an operand */
@@ -165,6 +176,7 @@ NLM_EXPORT const char* nlm_error(int status);
 NLM_EXPORT int nlm_window_forward(const nlm_context*, const nlm_window*);
 NLM_EXPORT int nlm_window_backward(const nlm_context*, const nlm_window*);
 NLM_EXPORT int nlm_project(const nlm_context*, const nlm_projection*);
+NLM_EXPORT int nlm_warp(const nlm_context*, const nlm_warping*);
 NLM_EXPORT int nlm_evaluate(const nlm_context*, const nlm_formula*);
 NLM_EXPORT int nlm_pruned_search(const nlm_context*, const nlm_search*);
 NLM_EXPORT int nlm_match_patches(const nlm_context*, const nlm_groups*);

@@ -73,6 +73,9 @@ int nlm_window_backward(const nlm_context* c, const nlm_window* p) {
 int nlm_project(const nlm_context* c, const nlm_projection* p) {
   return run(*c, *p, projection_ok(*p), &Kernels::project);
 }
+int nlm_warp(const nlm_context* c, const nlm_warping* p) {
+  return run(*c, *p, warping_ok(*p), &Kernels::warp);
+}
 int nlm_evaluate(const nlm_context* c, const nlm_formula* p) {
   return run(*c, *p, formula_ok(*p), &Kernels::evaluate);
 }

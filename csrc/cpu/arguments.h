@@ -47,6 +47,13 @@ inline bool projection_ok(const nlm_projection& p) {
          sides_ok(p.patch, NLM_MAX_PATCH, false) && p.image && p.basis && p.features;
 }
 
+inline bool warping_ok(const nlm_warping& p) {
+  for (const int64_t cells : p.cells)
+    if (cells < 1 || cells > kMaxAxis / 4) return false;
+  return p.batch > 0 && p.channels > 0 && (p.cell == 1 || p.cell == 4) &&
+         (p.taps == 2 || p.taps == 6) && p.image && p.flow && p.warped;
+}
+
 inline bool step_ok(const nlm_formula& p, int64_t place) {
   const nlm_step& step = p.steps[place];
   if (step.operation < NLM_LOAD || step.operation > NLM_LOG) return false;

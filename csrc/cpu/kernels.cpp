@@ -4,14 +4,15 @@
 #include "match_patches.h"
 #include "project.h"
 #include "pruned_search.h"
+#include "warp.h"
 #include "window_backward.h"
 #include "window_forward.h"
 
 namespace nlm::NLM_ISA {
 
 template <class T> constexpr Kernels table() {
-  return {window_forward<T>, window_backward<T>, project<T>, evaluate<T>,
-          pruned_search<T>,  match_patches<T>,   filter_groups<T>};
+  return {window_forward<T>, window_backward<T>, project<T>,       warp<T>,
+          evaluate<T>,       pruned_search<T>,   match_patches<T>, filter_groups<T>};
 }
 
 extern const Kernels single = table<float>();

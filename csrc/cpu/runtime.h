@@ -14,6 +14,7 @@ struct Kernels {
   void (*window_forward)(const nlm_context&, const nlm_window&);
   void (*window_backward)(const nlm_context&, const nlm_window&);
   void (*project)(const nlm_context&, const nlm_projection&);
+  void (*warp)(const nlm_context&, const nlm_warping&);
   void (*evaluate)(const nlm_context&, const nlm_formula&);
   void (*pruned_search)(const nlm_context&, const nlm_search&);
   void (*match_patches)(const nlm_context&, const nlm_groups&);

@@ -14,6 +14,7 @@ from ops import (
     test_pointwise,
     test_project,
     test_search,
+    test_warp,
 )
 from ops.test_window import check_forward_and_backward, make_window
 
@@ -88,6 +89,10 @@ PROBLEMS = {
             channels=2,
             components=10,
         ),
+    ),
+    "warp": Problem(
+        "warp",
+        partial(test_warp.test_each_cell_is_read_where_its_step_leads, dtype=F32, cell=4, taps=6),
     ),
     "pruned search": Problem(
         "pruned_search",

@@ -122,6 +122,16 @@ template <class T> struct Check {
     print("found", matches), print("distances", distances);
   }
 
+  void warp() {
+    const auto image = random(2 * 20 * 28);
+    auto flow = random(2 * 5 * 7);
+    for (T& step : flow) step = 6 * step - 3;
+    std::vector<T> warped(image.size());
+    const nlm_warping p{1, 2, {5, 7}, 4, 6, image.data(), flow.data(), warped.data()};
+    require(nlm_warp(&context, &p));
+    print("warped", warped);
+  }
+
   void groups() {
     const auto pilot = random(2 * 30 * 41), noisy = random(pilot.size());
     const std::vector<int64_t> references{0, 20, 37, 15 * 41 + 9, 27 * 41, 27 * 41 + 37};
@@ -185,7 +195,7 @@ template <class T> struct Check {
     window(1, 4, 3, 3, 2, true, false);
     window(1, 2, 5, 1, 2, false, true);
     window(2, 1, 3, 3, 1, false, false);
-    project(), search(), groups(), formula();
+    project(), warp(), search(), groups(), formula();
   }
 };
 

@@ -109,6 +109,8 @@ class Backend(Protocol):
 
     def project(self, image: Tensor, basis: Tensor, out: Tensor) -> None: ...
 
+    def warp(self, image: Tensor, flow: Tensor, taps: int, out: Tensor) -> None: ...
+
     def evaluate(
         self, formula: Formula, inputs: Sequence[Tensor], outputs: Sequence[Tensor]
     ) -> bool:

@@ -89,6 +89,11 @@ class CpuBackend:
         inputs: dict[str, Tensor | None] = {"image": image, "basis": basis}
         self.call("nlm_project", interface.Projection(*sizes), inputs, {"features": out})
 
+    def warp(self, image: Tensor, flow: Tensor, taps: int, out: Tensor) -> None:
+        cell = image.shape[2] // flow.shape[2]
+        problem = interface.Warping(*image.shape[:2], tuple(flow.shape[2:]), cell, taps)
+        self.call("nlm_warp", problem, {"image": image, "flow": flow}, {"warped": out})
+
     def evaluate(
         self, formula: Formula, inputs: Sequence[Tensor], outputs: Sequence[Tensor]
     ) -> bool:

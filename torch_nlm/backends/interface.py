@@ -43,6 +43,15 @@ class Projection(Structure):
     )
 
 
+class Warping(Structure):
+    _fields_ = (
+        *_fields(c_int64, "batch channels"),
+        ("cells", c_int64 * 2),
+        *_fields(c_int64, "cell taps"),
+        *_fields(c_void_p, "image flow warped"),
+    )
+
+
 class StepStruct(Structure):
     _fields_ = (
         ("operation", c_int64),

@@ -3,13 +3,14 @@
 from .eigenvectors import eigenvectors
 from .gaps import fill_gaps
 from .groups import filter_groups, match_patches
-from .lists import dot, least, mean, total
+from .lists import dot, greatest, least, mean, total
 from .pointwise import pointwise, rows, stacked
 from .precision import full_precision
 from .project import project
 from .registry import composite, opaque
 from .search import pruned_search
 from .transforms import is_forward_mode, is_transformed, is_watched
+from .warp import warp
 from .window import window_sums
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "fill_gaps",
     "filter_groups",
     "full_precision",
+    "greatest",
     "is_forward_mode",
     "is_transformed",
     "is_watched",
@@ -32,5 +34,6 @@ __all__ = [
     "rows",
     "stacked",
     "total",
+    "warp",
     "window_sums",
 ]

@@ -20,5 +20,9 @@ def dot(values: Sequence[Tensor], weights: Sequence[Tensor | float]) -> Tensor:
     return total([value * weight for value, weight in zip(values, weights, strict=True)])
 
 
+def greatest(values: Sequence[Tensor]) -> Tensor:
+    return functools.reduce(torch.maximum, values)
+
+
 def least(values: Sequence[Tensor]) -> Tensor:
     return functools.reduce(torch.minimum, values)

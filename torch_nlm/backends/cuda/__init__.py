@@ -57,6 +57,10 @@ class CudaBackend:
         if not self._ran(out, lambda _: [algebra.project(image, basis, out)]):
             fallback.project(image, basis, out)
 
+    def warp(self, image: Tensor, flow: Tensor, taps: int, out: Tensor) -> None:
+        if not self._ran(out, lambda _: [algebra.warp(image, flow, taps, out)]):
+            fallback.warp(image, flow, taps, out)
+
     def evaluate(
         self, formula: Formula, inputs: Sequence[Tensor], outputs: Sequence[Tensor]
     ) -> bool:

@@ -1,4 +1,4 @@
-"""The launches of the small kernels: projecting patches, filling gaps and finding eigenvectors."""
+"""The launches of the small kernels: projecting, warping, filling gaps and finding eigenvectors."""
 
 import math
 
@@ -27,6 +27,19 @@ def project(image: Tensor, basis: Tensor, out: Tensor) -> list[Launch]:
         blocks=batch * (components // at_once) * tiles(size, _WARPS * _ROWS, LANES),
         threads=_WARPS * LANES,
         registers=96 * image.element_size() // 4,
+    )
+    return [launch]
+
+
+def warp(image: Tensor, flow: Tensor, taps: int, out: Tensor) -> list[Launch]:
+    batch, channels, height, width = image.shape
+    launch = launch_of(
+        "warp",
+        {"kCell": height // flow.shape[2], "kTaps": taps},
+        {"image": image, "flow": flow, "channels": channels, "size": (1, height, width)},
+        {"warped": out},
+        blocks=batch * tiles((1, height, width), _WARPS, LANES),
+        threads=_WARPS * LANES,
     )
     return [launch]
 

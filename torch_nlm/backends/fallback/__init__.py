@@ -6,6 +6,7 @@ from .gaps import fill_gaps
 from .groups import filter_groups, match_patches
 from .project import project
 from .search import pruned_search
+from .warp import warp
 from .window import window_backward, window_forward
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "match_patches",
     "project",
     "pruned_search",
+    "warp",
     "window_backward",
     "window_forward",
 ]

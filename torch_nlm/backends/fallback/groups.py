@@ -115,7 +115,7 @@ def patch_window(groups: Groups) -> Tensor:
     return window
 
 
-def _add(target: Tensor, index: Tensor, values: Tensor) -> None:
+def add_at(target: Tensor, index: Tensor, values: Tensor) -> None:
     # On a GPU index_put_ sorts, and so adds in a fixed order; on a CPU index_add_ does.
     flat, index, values = target.view(-1), index.flatten(), values.expand(index.shape).flatten()
     if target.device.type == "cpu":
@@ -128,9 +128,9 @@ def filter_groups(groups: Groups, total: Tensor, weight: Tensor) -> None:
     window, area = patch_window(groups), math.prod(groups.patch)
     pixels = weight[0].numel()
     for run in solved_groups(groups):
-        _add(total, run.places, (run.shift + run.mixing @ run.solved) * window)
+        add_at(total, run.places, (run.shift + run.mixing @ run.solved) * window)
         first = run.places[..., :area]
-        _add(weight, first // (pixels * total.shape[1]) * pixels + first % pixels, window[:area])
+        add_at(weight, first // (pixels * total.shape[1]) * pixels + first % pixels, window[:area])
 
 
 def filter_groups_backward(groups: Groups, grad: Tensor, noisy: Tensor, pilot: Tensor) -> None:
@@ -150,5 +150,5 @@ def filter_groups_backward(groups: Groups, grad: Tensor, noisy: Tensor, pilot: T
         of_centred += of_ridge * run.centred
         of_residual = of_mixing @ run.centred
         of_residual += (outer - of_residual).mean(2, keepdim=True) / 2
-        _add(noisy, run.places, of_residual)
-        _add(pilot, run.places, of_centred - of_centred.mean(2, keepdim=True) - of_residual)
+        add_at(noisy, run.places, of_residual)
+        add_at(pilot, run.places, of_centred - of_centred.mean(2, keepdim=True) - of_residual)
