@@ -15,6 +15,7 @@ from .modules.nlm import NLM, CornerNLM
 from .modules.pca import PCANLM
 from .modules.sure import SureLET, SureSearch
 from .modules.svd import SVDNLM
+from .modules.video import DenoiseVideo, denoise_video
 from .modules.wiener import GroupWiener
 from .noise.map import estimate_noise_map
 from .version import __version__
@@ -26,6 +27,7 @@ __all__ = [
     "Analysis",
     "CornerNLM",
     "Denoise",
+    "DenoiseVideo",
     "GroupWiener",
     "HRule",
     "JSCenterWeight",
@@ -37,6 +39,7 @@ __all__ = [
     "backend",
     "backend_info",
     "denoise",
+    "denoise_video",
     "estimate_noise_map",
     "estimate_sigma",
     "fit_h_rule",

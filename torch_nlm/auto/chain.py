@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.frame import Frame
-from .stage import NOISE, Context, Footprint, Record, Stage
+from .stage import NOISE, Context, Footprint, Record, Settings, Stage
 
 # From any noise to white noise, of one sigma at each place.
 WHITENING = (
@@ -52,8 +52,11 @@ _FADING_STRENGTH = 0.5
 
 def denoise(frame: Frame, context: Context) -> Tensor:
     """The frame's denoised image."""
-    output = walk(tuple(STAGES), frame, context)
-    share = context.settings.strength / _FADING_STRENGTH
+    return faded(frame, walk(tuple(STAGES), frame, context), context.settings)
+
+
+def faded(frame: Frame, output: Tensor, settings: Settings) -> Tensor:
+    share = settings.strength / _FADING_STRENGTH
     return output if share >= 1 else torch.lerp(frame.image, output, share)
 
 

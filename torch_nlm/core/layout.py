@@ -1,5 +1,6 @@
 """NumPy arrays and `channel_axis`: to the modules' layout, and back."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -25,6 +26,19 @@ def as_tensor(x: Any) -> Any:
     if x.dtype.kind not in "biuf":
         raise TypeError(f"expected an array of real numbers, got {x.dtype}")
     return torch.from_numpy(x.__array__().astype(x.dtype.newbyteorder("="), order="C"))
+
+
+def same_kind(x: Any, output: Tensor) -> Any:
+    """Of x's class: an array of its type if it is one."""
+    if not is_array(x):
+        return like(x, output.contiguous())
+    array = output.detach().contiguous().numpy().astype(x.dtype, copy=False)
+    return type(x)(array, mask=x.mask, fill_value=x.fill_value) if hasattr(x, "mask") else array
+
+
+def looks_narrow(shape: Sequence[int]) -> bool:
+    """Whether the last axis may well be channels."""
+    return shape[-1] <= _MOST_CHANNELS < shape[-2]
 
 
 class Layout(NamedTuple):
@@ -58,7 +72,7 @@ class Layout(NamedTuple):
                 f"x must have {dims} spatial axes, and perhaps one for a batch before them, "
                 f"besides its channel_axis of {channel_axis!r}; got shape {tuple(x.shape)}"
             )
-        is_narrow = shape[-1] <= _MOST_CHANNELS < shape[-2]
+        is_narrow = looks_narrow(shape)
         if axis is None and len(shape) > dims and is_narrow:
             raise ValueError(
                 f"shape {tuple(shape)} looks as if it had channels last; pass channel_axis=-1. If "
@@ -84,10 +98,7 @@ class Layout(NamedTuple):
             output = output.squeeze(-self.dims - 1)
         else:
             output = output.movedim(-self.dims - 1, self.channel_axis)
-        if not is_array(x):
-            return like(x, output.contiguous())
-        array = output.detach().contiguous().numpy().astype(x.dtype, copy=False)
-        return type(x)(array, mask=x.mask, fill_value=x.fill_value) if hasattr(x, "mask") else array
+        return same_kind(x, output)
 
     def mask_of(self, x: Any, mask: Any) -> Any:
         """The given mask, and a masked array's own."""

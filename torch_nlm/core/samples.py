@@ -8,19 +8,25 @@ from torch import Tensor
 from .layout import ChannelAxis, Layout, as_tensor, either_mask, is_array, own_mask
 
 
-def batches(
-    samples: Any, mask: Any, channel_axis: ChannelAxis, dims: int
-) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """Each in the modules' layout, with its mask. Of a tuple or list the first item counts, as a
-    DataLoader puts the labels after it."""
+def items(samples: Any) -> Iterator[Any]:
+    """Tensors and arrays. Of a tuple or list the first item counts, as a DataLoader puts the labels
+    after it."""
     is_one = isinstance(samples, Tensor) or is_array(samples)
-    for item in [samples] if is_one else _items(samples):
+    for item in [samples] if is_one else _iterated(samples):
         batch = item[0] if isinstance(item, (tuple, list)) and item else item
         if not (isinstance(batch, Tensor) or is_array(batch)):
             raise TypeError(
                 "samples must yield tensors or arrays, or tuples that start with one, "
                 f"got {type(batch).__name__}; pass a generator that takes the images out"
             )
+        yield batch
+
+
+def batches(
+    samples: Any, mask: Any, channel_axis: ChannelAxis, dims: int
+) -> Iterator[tuple[Tensor, Tensor | None]]:
+    """Each in the modules' layout, with its mask."""
+    for batch in items(samples):
         x = as_tensor(batch)
         if channel_axis != "torch":
             layout = Layout.of(x, channel_axis, dims)
@@ -29,7 +35,7 @@ def batches(
             yield x, either_mask(as_tensor(own_mask(batch)), as_tensor(mask))
 
 
-def _items(samples: Any) -> Iterator[Any]:
+def _iterated(samples: Any) -> Iterator[Any]:
     try:
         return iter(samples)
     except TypeError:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -90,11 +90,7 @@ class ModelledDenoiser(Denoiser):
         Returns:
             The module, which an error leaves as it was.
         """
-        sigma = None if sigma is None else checks.number("sigma", sigma)
-        pool = Pool(self.spatial_dims)
-        for x, own_mask in batches(samples, mask, channel_axis, self.spatial_dims):
-            pool.add(x, own_mask)
-        return self._fit_pool(pool, sigma)
+        return self._fit_batches(batches(samples, mask, channel_axis, self.spatial_dims), sigma)
 
     @property
     def reach(self) -> int | None:
@@ -117,6 +113,15 @@ class ModelledDenoiser(Denoiser):
             return None
         record = records.from_tree(self._state.record.tree(), lambda tensor: tensor)
         return Footprint(FILL_REACH).then(chain.footprint(record))
+
+    def _fit_batches(
+        self: _Self, masked: Iterable[tuple[Tensor, Tensor | None]], sigma: float | None
+    ) -> _Self:
+        sigma = None if sigma is None else checks.number("sigma", sigma)
+        pool = Pool(self.spatial_dims)
+        for x, mask in masked:
+            pool.add(x, mask)
+        return self._fit_pool(pool, sigma)
 
     @torch.inference_mode(False)
     @torch.no_grad()

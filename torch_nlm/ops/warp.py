@@ -11,13 +11,13 @@ _CELLS, _TAPS = (1, 4), (2, 6)
 
 
 def warp(image: Tensor, flow: Tensor, taps: int) -> Tensor:
-    """What (B, C, H, W) planes hold where a (B, 2, rows, columns) flow leads, which is a constant."""
+    """What (B, C, H, W) planes hold where a (B, 2, rows, columns) flow, a constant, leads."""
     expect_real("image", image, 4)
     cell = image.shape[2] // max(flow.shape[2], 1)
     if cell not in _CELLS or taps not in _TAPS or any(n % cell for n in image.shape[2:]):
         raise ValueError(
-            f"image must have whole cells of a side in {_CELLS}, and taps be in {_TAPS}; got shapes "
-            f"{tuple(image.shape)} and {tuple(flow.shape)}, and {taps} taps"
+            f"image must have whole cells of a side in {_CELLS}, and taps be in {_TAPS}; got "
+            f"shapes {tuple(image.shape)} and {tuple(flow.shape)}, and {taps} taps"
         )
     expect("flow", flow, (len(image), 2, image.shape[2] // cell, image.shape[3] // cell), image)
     if is_watched() or image.requires_grad:

@@ -15,7 +15,7 @@ from .sliding import budget
 _RIDGE = {torch.float32: 1e-6, torch.float64: 1e-14}
 
 
-def _flat(axes: list[Tensor], size: Sides) -> Tensor:
+def flat_grid(axes: list[Tensor], size: Sides) -> Tensor:
     """The flat indices of a grid, given its (..., n) positions along each axis."""
     z, y, x = axes
     return (
@@ -51,13 +51,13 @@ def _compared(matching: Matching, own: Tensor, centres: Tensor) -> tuple[Tensor,
         (a - w // 2).clamp(0, n - r) for a, w, n, r in zip(at, window, size, region, strict=True)
     ]
     candidates, around = (
-        _flat([c + r for c, r in zip(corner, each, strict=True)], size) for each in ranges[1:]
+        flat_grid([c + r for c, r in zip(corner, each, strict=True)], size) for each in ranges[1:]
     )
     others = planes.gather(2, around.flatten(1)[:, None].expand(-1, planes.shape[1], -1))
     others = others.unflatten(2, (len(own), *region))
     for axis, side in enumerate(window, start=3):
         others = others.unfold(axis, side, 1)
-    mine = planes[:, :, own + _flat(ranges[0], size)]
+    mine = planes[:, :, own + flat_grid(ranges[0], size)]
     distances = planes.new_zeros(len(planes), len(own), *window)
     for i, (z, y, x) in enumerate(itertools.product(*map(range, patch))):
         distances += (others[:, :, :, z, y, x] - mine[..., i, None, None, None]).square_().sum(1)
@@ -80,7 +80,7 @@ def solved_groups(groups: Groups) -> Iterator[_Solved]:
     noisy, pilot, variance, matches, patch = groups
     batch, channels, *size = pilot.shape
     count, pixels, device = matches.shape[-1], math.prod(size), pilot.device
-    inside = _flat([torch.arange(side, device=device) for side in patch], size)
+    inside = flat_grid([torch.arange(side, device=device) for side in patch], size)
     places = (torch.arange(channels, device=device)[:, None] * pixels + inside).flatten()
     middle = (patch[0] // 2 * size[1] + patch[1] // 2) * size[2] + patch[2] // 2
     images = torch.arange(batch, device=device).view(-1, 1, 1) * pixels

@@ -39,6 +39,7 @@ def _interpolation(steps: Tensor, axis: int, cell: int, taps: int) -> tuple[Tens
     if taps == 2:
         return read.clamp(0, length - 1), [1 - ahead, ahead]
     before, after = (
-        [(((a * t + b) * t + c) * t + d) / 209 for a, b, c, d in _SPLINE] for t in (ahead, 1 - ahead)
+        [(((a * t + b) * t + c) * t + d) / 209 for a, b, c, d in _SPLINE]
+        for t in (ahead, 1 - ahead)
     )
     return read.clamp(0, length - 1), [*reversed(before), *after]

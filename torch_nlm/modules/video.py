@@ -1,0 +1,216 @@
+"""The one call for video and time-lapse."""
+
+import itertools
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from ..auto.stage import Context
+from ..core import checks, samples
+from ..core.checks import Level
+from ..core.choices import QUALITIES, Quality
+from ..core.clips import Clips
+from ..core.frame import Frame
+from ..core.layout import ChannelAxis, Layout, as_tensor
+from ..ops import full_precision
+from ..video import stream
+from ..video.designs import DESIGNS
+from ..video.shots import Given
+from .denoise import Denoise
+from .modelled import Noise
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+_Frames = TypeVar("_Frames", Tensor, "NDArray[Any]")
+_Self = TypeVar("_Self", bound="DenoiseVideo")
+
+
+class DenoiseVideo(nn.Module):
+    """`denoise_video` as a module, with its arguments. `fit` makes it measure the noise once for
+    all clips, and `stream` takes a clip of any length.
+
+    Example:
+        >>> import torch
+        >>> layer = DenoiseVideo("fast")
+        >>> layer(torch.rand(2, 5, 3, 32, 32)).shape
+        torch.Size([2, 5, 3, 32, 32])
+        >>> frames = (0.5 + 0.1 * torch.randn(3, 32, 32) for _ in range(8))
+        >>> [bool(frame.std() < 0.02) for frame in layer.stream(frames)].count(True)
+        8
+    """
+
+    def __init__(
+        self, quality: Quality = "balanced", *, noise: Noise = "auto", strength: float = 1.0
+    ) -> None:
+        super().__init__()
+        checks.choice("quality", quality, QUALITIES)
+        self.quality, self.strength = quality, checks.number("strength", strength)
+        # It holds the noise model and any fit. Its own filter only serves to make that fit.
+        self.still = Denoise("fast", noise=noise)
+
+    @property
+    def delay(self) -> int:
+        """At most so many later frames are read before `stream` yields a frame."""
+        return stream.delay(DESIGNS[self.quality])
+
+    def forward(
+        self,
+        x: _Frames,
+        sigma: "Level | NDArray[Any] | None" = None,
+        *,
+        mask: "Tensor | NDArray[Any] | None" = None,
+        channel_axis: ChannelAxis = "torch",
+    ) -> _Frames:
+        """Denoise a clip, or each of a batch of clips. See `denoise_video`."""
+        if torch.compiler.is_compiling():  # the path depends on the frames
+            return torch.compiler.disable(self._whole)(x, sigma, mask, channel_axis)
+        return self._whole(x, sigma, mask, channel_axis)
+
+    def stream(
+        self,
+        frames: Iterable[_Frames],
+        sigma: "Level | NDArray[Any] | None" = None,
+        *,
+        mask: "Tensor | NDArray[Any] | None" = None,
+        channel_axis: ChannelAxis = "torch",
+    ) -> Iterator[_Frames]:
+        """Denoise frames as they come, in memory that doesn't grow with their number.
+
+        Args:
+            frames: Pictures, each as `denoise` takes one. A change of size or type is a cut.
+            sigma, mask, channel_axis: As for `denoise`, and the same for every frame.
+
+        Yields:
+            The frames that the call on the whole clip gives, `delay` frames behind at most.
+        """
+        forms = deque[tuple[Layout, Any]]()
+
+        def given(frame: Any) -> Given:
+            x = as_tensor(frame)
+            layout = Layout.of(x, _channel_axis_of(frame, channel_axis), 2)
+            if layout.inward(x).ndim != 3:
+                raise ValueError(f"a frame must be one picture, got shape {tuple(x.shape)}")
+            forms.append((layout, frame))
+            own_sigma = None if sigma is None else layout.inward(sigma)
+            # A reader may fill the same memory with its next frame.
+            return Given(layout.inward(x).clone(), own_sigma, layout.mask_of(frame, mask))
+
+        for output in self._denoised(map(given, frames)):
+            layout, frame = forms.popleft()
+            yield layout.outward(output, frame)
+
+    def fit(
+        self: _Self,
+        clips: Any,
+        sigma: float | None = None,
+        *,
+        mask: Any = None,
+        channel_axis: ChannelAxis = "torch",
+    ) -> _Self:
+        """Measure the noise once, on clips from one source, and keep it in the `state_dict`. Every
+        shot is then denoised for that noise, and no change of gain is followed.
+
+        Args:
+            clips: A clip or a batch of them, or any iterable of those or of (clips, label, ...).
+            sigma, mask, channel_axis: As for `Denoise.fit`.
+
+        Returns:
+            The module, which an error leaves as it was.
+        """
+
+        def as_batches() -> Iterator[tuple[Tensor, Tensor | None]]:
+            for item in samples.items(clips):
+                yield from Clips.of(item, None, mask, channel_axis).as_batches()
+
+        self.still._fit_batches(as_batches(), sigma)
+        return self
+
+    def extra_repr(self) -> str:
+        return f"quality={self.quality!r}" + f", strength={self.strength}" * (self.strength != 1)
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise RuntimeError(checks.NO_TORCHSCRIPT)
+
+    def _whole(self, x: Any, sigma: Any, mask: Any, channel_axis: ChannelAxis) -> Any:
+        clips = Clips.of(x, sigma, mask, channel_axis)
+        output = clips.frames.new_empty(clips.frames.shape)
+        for clip in range(len(output) if output.numel() else 0):
+            frames = (Given(*each) for each in clips.frames_of(clip))
+            for time, frame in enumerate(self._denoised(frames)):
+                output[clip, time] = frame
+        return clips.outward(output, x)
+
+    def _denoised(self, frames: Iterable[Given]) -> Iterator[Tensor]:
+        """Only the work between two frames is at full precision, not the caller's own."""
+        state, frames = self.still._state, iter(frames)
+        first = list(itertools.islice(frames, 1))
+        scale, design = None if state is None else state.scale, DESIGNS[self.quality]
+        series = stream.denoised(itertools.chain(first, frames), self._context, scale, design)
+        while first:
+            with full_precision(first[0].x):
+                output = next(series, None)
+            if output is None:
+                return
+            yield output
+
+    def _context(self, frame: Frame) -> Context:
+        context = self.still._context(frame)
+        strength = checks.number("strength", self.strength)
+        return replace(
+            context, settings=replace(context.settings, quality=self.quality, strength=strength)
+        )
+
+
+def _channel_axis_of(frame: Any, channel_axis: ChannelAxis) -> ChannelAxis:
+    if channel_axis != "torch":
+        return channel_axis
+    checks.image("a frame", as_tensor(frame), 2)
+    return None if frame.ndim == 2 else 0
+
+
+def denoise_video(
+    x: _Frames,
+    sigma: "Level | NDArray[Any] | None" = None,
+    *,
+    quality: Quality = "balanced",
+    noise: Noise = "auto",
+    strength: float = 1.0,
+    mask: "Tensor | NDArray[Any] | None" = None,
+    channel_axis: ChannelAxis = "torch",
+) -> _Frames:
+    """Denoise a video or a time-lapse along its motion, finding the noise and every parameter.
+
+    Wherever other frames don't show the same, as at cuts, flashes and occlusions, a frame is
+    denoised alone.
+
+    Args:
+        x: A tensor or a NumPy array of any real type: (T, C, H, W), grey (T, H, W), or a batch of
+            clips, (B, T, C, H, W).
+        sigma: If given, the noise is white with this deviation, in x's units: a number, one for
+            each frame, or a map of a frame or with x's axes.
+        quality: ``"fast"`` averages up to 9 frames along the motion before NLM. ``"balanced"``
+            averages up to 27, and filters groups of patches from many frames. ``"best"`` does that
+            more thoroughly.
+        noise, strength: As for `denoise`. The noise is measured once for each shot.
+        mask: True where pixels are to be left alone and not learnt from: of a frame, or with x's
+            axes.
+        channel_axis: The axis of `x` that holds channels, or None if none does, for any other
+            layout than those above. Time is the last of the axes before the rows.
+
+    Returns:
+        A tensor or an array like `x`: of its shape, type and device.
+
+    Example:
+        >>> import torch
+        >>> scene = torch.rand(1, 48, 48)
+        >>> clip = scene + 0.1 * torch.randn(9, 1, 48, 48)
+        >>> bool((denoise_video(clip, 0.1) - scene).std() < 0.05)
+        True
+    """
+    module = DenoiseVideo(quality, noise=noise, strength=strength)
+    return module(x, sigma, mask=mask, channel_axis=channel_axis)

@@ -1,0 +1,91 @@
+"""What a frame has and its neighbours lack, such as a spark, a blink or a flash, is put back.
+
+Against the finished estimate it stands out far more clearly than in the pairs that were merged.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .. import ops
+from ..core.ramps import Ramp
+from . import floors
+from .floors import Expected
+from .planes import CELL, blurred, cell_means, in_rows, resized, spread
+
+# For each of `floors.scales`, in deviations of its noise. The finer, the more places for chance.
+_STANDS_OUT = (
+    Ramp(4.6, 6.0),
+    Ramp(4.2, 5.4),
+    Ramp(3.8, 4.9),
+    Ramp(3.3, 4.3),
+    Ramp(2.9, 3.8),
+    Ramp(2.5, 3.3),
+)
+# A spot that could not be merged, amid cells that were, is likely to be an event. By how much more
+# noise it has left than a square of so many cells, those limits fall by up to this share.
+_SPOT, _AROUND, _LOWERED = Ramp(0.1, 0.4), 9, 0.5
+# Noise that is stronger at a scale than it should be raises that deviation, by at most this factor.
+_MOST_RAISED, _OUTLYING = 1.5, 2.5
+# A change of contrast counts so far as its square is beyond so many variances of its estimate, and
+# beyond this share of what noise in the scene would make of it.
+_BY_CHANCE, _ALIKE = 4.0, 0.1
+
+
+def missed(
+    removed: Tensor, estimate: Tensor, sigma: Tensor, left: Tensor, expected: Expected
+) -> Tensor:
+    """The part of what was removed from a frame that is no noise. `left` is `Merged`'s."""
+    in_contrast = _in_contrast(removed, estimate)
+    copies = floors.scales(removed - in_contrast)
+    is_spot = _SPOT.at(left - blurred(left, _AROUND))
+    sigma = sigma * (1 - _LOWERED * is_spot)
+    found = torch.zeros_like(copies[-1])
+    for scale in reversed(range(floors.SCALES)):
+        share = _stands_out(copies[scale].detach(), sigma * expected.by_scale[scale] ** 0.5, scale)
+        # It is taken from the next finer copy, which has more of its shape.
+        finer = copies[max(scale - 1, 0)]
+        share = resized(_widened(share) if scale else share, finer.shape[2:])
+        found = _replaced(resized(found, finer.shape[2:]), finer, share)
+    return found + in_contrast
+
+
+def _stands_out(copy: Tensor, deviation: Tensor, scale: int) -> Tensor:
+    """`deviation` is of each cell."""
+    if copy.shape[2] == CELL * deviation.shape[2]:
+        size = _size(in_rows(copy), spread(deviation)).flatten(2, 3)
+    else:
+        size = _size(copy, resized(deviation, copy.shape[2:]))
+    step = max(1, min(size.shape[2:]) // 32)
+    typical = size[..., ::step, ::step].clamp_max(_OUTLYING).square().mean((2, 3), keepdim=True)
+    size = size / typical.sqrt().clamp(1, _MOST_RAISED)
+    return _STANDS_OUT[scale].at(size.amax(1, keepdim=True) if size.shape[1] > 1 else size)
+
+
+@ops.pointwise
+def _size(x: Tensor, deviation: Tensor) -> Tensor:
+    return x.abs() / (deviation + 1e-20)
+
+
+def _widened(x: Tensor) -> Tensor:
+    return _greatest(ops.rows(pad(x, [1] * 4).unfold(2, 3, 1).unfold(3, 3, 1), 4, 5))
+
+
+_greatest = ops.pointwise(ops.greatest)
+
+
+@ops.pointwise
+def _replaced(coarser: Tensor, finer: Tensor, share: Tensor) -> Tensor:
+    return coarser.lerp(finer, share)
+
+
+def _in_contrast(removed: Tensor, estimate: Tensor) -> Tensor:
+    """Under a fade, a flash or flicker the neighbours have more or less. That is too faint to see
+    at any one place, but not over the frame."""
+    lost, means = (floors.in_blocks(cell_means(x.detach()))[..., None] for x in (removed, estimate))
+    middle = means.mean(2, keepdim=True)
+    power = (means - middle).square().mean(2, keepdim=True) + 1e-30
+    slope = ((means - middle) * lost).mean(2, keepdim=True) / power
+    noise = (lost.square().mean(2, keepdim=True) / power).clamp_max(1e12)
+    by_chance = noise * (_BY_CHANCE / means.shape[2] + _ALIKE * noise * (slope > 0))
+    return slope * (1 - by_chance / (slope.square() + 1e-30)).clamp_min(0) * (estimate - middle)

@@ -1,0 +1,168 @@
+"""From frames with white noise to denoised ones, as generators that each hold a few frames.
+
+    gain ▸ merging ▸ the filter of single frames ▸ grouping ▸ events
+
+Where no other frame shows the same, every step through time leaves the frame as it is, and the
+result is that of `denoise`.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..auto import chain
+from ..auto.stage import NOISE, Context
+from ..core.frame import Frame
+from ..core.ramps import Ramp
+from . import events, floors, gain, grouping, merging, whitening
+from .designs import Design
+from .floors import Expected
+from .grouping import Grouped
+from .merging import Merged
+from .pattern import FixedPattern
+from .planes import CELL, blurred, cell_means, cropped, padded, resized
+
+_SINGLE_FRAME = tuple(name for name in chain.STAGES if name not in whitening.STAGES)
+# By the mean share of the noise that merging left: SURE needs noise that is known and white.
+_UNMERGED = Ramp(0.6, 0.9)
+# By that share in each cell: where other frames show the same, so do groups from them.
+_UNSUPPORTED = Ramp(0.4, 0.9)
+# Where as little is left as this, the frame filtered singly keeps that share of the output.
+_WELL_MERGED, _SINGLE = Ramp(0.12, 0.32), 0.25
+# Beyond this share of supported cells, groups do the work of the best level.
+_SUPPORTED = 0.9
+# Misalignment adds to the noise that is left, by up to this share.
+_MISALIGNED = 0.2
+# By the logarithm of the power of the detail, in noise variances.
+_DETAIL = Ramp(-9.0, -6.0)
+# By the supported share.
+_ANY = Ramp(0.0, 0.2)
+
+
+class Denoised(NamedTuple):
+    """A white frame's denoised image. `supported` is the share of it that other frames showed too,
+    under other noise."""
+
+    image: Tensor
+    supported: Tensor
+
+
+class _Single(NamedTuple):
+    """A frame before merging, and after it and the filter of single frames. `left` is None if it
+    had no neighbour."""
+
+    noisy: Merged
+    estimate: Tensor
+    left: Tensor | None
+
+
+def denoised(
+    frames: Iterable[tuple[Frame, Tensor | None]],
+    design: Design,
+    context: Context,
+    *,
+    follows_gain: bool,
+) -> Iterator[Denoised]:
+    """A shot's white frames, each with its flow to the one before. `context` holds the noise."""
+    unmerged, singles, pattern = deque[Merged](), deque[_Single](), FixedPattern()
+
+    def for_merging(each: Merged) -> Merged:
+        unmerged.append(each)
+        return each
+
+    def for_groups(each: Merged) -> Grouped:
+        singles.append(_filtered(unmerged.popleft(), each, pattern, context))
+        return _for_groups(singles[-1], context.settings.strength)
+
+    series = _unmerged(frames, context)
+    if follows_gain and context.noise is not None:
+        series = gain.followed(series, context.noise.error)
+    series = map(for_merging, series)
+    for lag in design.lags:
+        series = merging.merged(series, lag, design.steps, context.settings.strength)
+    grouped: Iterator[Grouped] = map(for_groups, series)
+    for run in design.groups:
+        grouped = grouping.grouped(grouped, run)
+    return (_finished(singles.popleft(), each, context) for each in grouped)
+
+
+def _unmerged(frames: Iterable[tuple[Frame, Tensor | None]], context: Context) -> Iterator[Merged]:
+    expected = None
+    for white, back in frames:
+        expected = expected or Expected.of(white, context.noise)
+        image, sigma = padded(white.image[:, :, 0]), _sigma_of(white)
+        yield Merged(
+            white=white,
+            expected=expected,
+            image=image,
+            sigma=sigma if sigma.shape[2:].numel() == 1 else cell_means(sigma),
+            valid=None if white.valid is None else padded(white.valid[:, :, 0]),
+            left=torch.ones_like(image[:, :1, ::CELL, ::CELL]),
+            lasting=image.new_zeros(1),
+            present=floors.finest_power(image / sigma.clamp_min(1e-12)) / expected.finest_floor,
+            back=back,
+        )
+
+
+def _sigma_of(white: Frame) -> Tensor:
+    """One for each channel or for all, or planes in whole cells."""
+    sigma = white.noise.detach()[:, :, 0]
+    if sigma.shape[2:].numel() == 1:
+        return sigma
+    return padded(sigma.expand(-1, -1, *white.image.shape[3:]))
+
+
+def _filtered(noisy: Merged, merged: Merged, pattern: FixedPattern, context: Context) -> _Single:
+    """By the filter of single frames, for the noise that merging has left."""
+    frame, left, settings = noisy.frame, None, context.settings
+    if merged.nearest is not None:
+        frame = frame.with_image(cropped(merged.image, frame))
+        left = pattern.included(frame, merged)
+        share = resized((left * (1 + _MISALIGNED * (1 - left))).sqrt(), merged.image.shape[2:])
+        trust = torch.ones_like(frame.unit) if frame.sure_trust is None else frame.sure_trust
+        trust = trust * _UNMERGED.at(left.mean()[None])
+        frame = replace(frame, sigma=frame.noise * cropped(share, frame), sure_trust=trust)
+        if settings.quality == "best" and _supported(left) > _SUPPORTED:
+            settings = replace(settings, quality="balanced")
+    record = {} if context.noise is None else {NOISE: context.noise}
+    output = chain.walk(_SINGLE_FRAME, frame, Context(settings, record, fits=True))
+    return _Single(noisy, padded(output[:, :, 0]), left)
+
+
+def _supported(left: Tensor) -> Tensor:
+    return 1 - _UNSUPPORTED.at(left).mean()[None]
+
+
+def _for_groups(single: _Single, strength: float) -> Grouped:
+    noisy, estimate, _ = single
+    variance = (strength * _sigma_of(noisy.frame)).square().mean(1, keepdim=True)
+    if noisy.frame.repeats is not None:  # the copies' noise all lies along one axis
+        variance = variance * noisy.frame.repeats[0]
+    image = noisy.image if noisy.valid is None else estimate.lerp(noisy.image, noisy.valid)
+    return Grouped(image, variance.expand_as(image[:, :1]), estimate, noisy.back)
+
+
+def _finished(single: _Single, grouped: Grouped, context: Context) -> Denoised:
+    noisy, estimate, left = single
+    if left is None:
+        return Denoised(cropped(estimate, noisy.frame), estimate.new_zeros(1))
+    supported = _supported(left)
+    if grouped.pilot is not estimate:
+        share = supported * (1 - _SINGLE * (1 - _WELL_MERGED.at(left)))
+        share = share * _has_detail(estimate, grouped.variance)
+        share = share if context.noise is None else share * (1 - context.noise.colour)
+        estimate = estimate.lerp(grouped.pilot, resized(share, estimate.shape[2:]))
+    sigma = noisy.sigma * context.settings.strength
+    missed = events.missed(grouped.noisy - estimate, estimate, sigma, left, noisy.expected)
+    return Denoised(cropped(estimate.addcmul(missed, _ANY.at(supported)), noisy.frame), supported)
+
+
+def _has_detail(picture: Tensor, variance: Tensor) -> Tensor:
+    """For each cell, from 0 to 1. In flat areas groups leave more noise than they find detail."""
+    detail = picture.detach() - blurred(picture.detach(), 5)
+    energy = cell_means((detail.square() / variance.clamp_min(1e-30)).mean(1, keepdim=True))
+    return _DETAIL.at(blurred(energy, 3).clamp(1e-30, 1e30).log())

@@ -1,0 +1,63 @@
+"""A flow says where each cell of one frame lies in another.
+
+It is (N, 2, rows, columns): the step across and the step down, in cells.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..core.constants import constant, remembered
+from .planes import CELL, resized
+
+# In cells: so little of one may leave the frame.
+_OVERHANG = 0.3
+
+
+def warped(x: Tensor, flow: Tensor, *, finely: bool = False) -> Tensor:
+    """What the other frame's pixels or cells hold where the flow leads: by a line between them, or
+    by a spline, which keeps fine detail."""
+    return ops.warp(x, flow, 6 if finely else 2)
+
+
+def stays_inside(flow: Tensor) -> Tensor:
+    """(N, 1, rows, columns): one where a cell ends within the other frame, else zero."""
+    room = _room(flow.device, flow.dtype, *flow.shape[2:])
+    return _fits(ops.rows(flow[:, None], 2), ops.rows(room, 2))
+
+
+@ops.pointwise
+def _fits(step: list[Tensor], room: list[Tensor]) -> Tensor:
+    left, right, above, below = room
+    return (-step[0] < left) & (step[0] < right) & (-step[1] < above) & (step[1] < below)
+
+
+@remembered
+def _room(device: torch.device, dtype: torch.dtype, rows: int, columns: int) -> Tensor:
+    lines = (torch.arange(count, device=device, dtype=dtype) for count in (columns, rows))
+    left, above = torch.meshgrid(*lines, indexing="xy")
+    return torch.stack([left, left.flip(1), above, above.flip(0)])[None, None] + _OVERHANG
+
+
+def for_size(flow: Tensor, size: tuple[int, ...]) -> Tensor:
+    """For the same frames at another resolution."""
+    rows, columns = (length // CELL for length in size)
+    factors = constant(flow.device, flow.dtype, (columns / flow.shape[3], rows / flow.shape[2]))
+    return resized(flow * factors.view(2, 1, 1), (rows, columns))
+
+
+def followed_by(first: Tensor, second: Tensor) -> Tensor:
+    return first + warped(second, first)
+
+
+def accumulated(steps: list[Tensor]) -> Iterator[Tensor]:
+    """The flow over the first step, over the first two, and so on."""
+    return itertools.accumulate(steps, followed_by)
+
+
+def inverted(flow: Tensor) -> Tensor:
+    """The flow back, by two steps toward the fixed point."""
+    return -warped(flow, -warped(flow, -flow))

@@ -1,0 +1,62 @@
+"""Following the noise's level through a shot, as a camera's gain changes."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..core.ramps import Ramp
+from . import floors
+from . import flow as flows
+from .merging import Merged
+from .planes import cell_means
+from .shots import MOST_GAIN
+from .windows import windows
+
+# So many frames are read before one is passed on.
+AHEAD = 1
+# By the logarithm of a change in variance. A smaller one may be the error of its reading.
+_CHANGED = Ramp(0.05, 0.15)
+_ERRORS = 2.0
+
+
+def followed(frames: Iterable[Merged], error: Tensor) -> Iterator[Merged]:
+    """With each frame's own sigma. The finest detail of a frame tells the change since the shot
+    began, but a new texture raises that too. So it counts only as far as the differences from
+    the neighbours, in which texture cancels, bear it out. They also raise the first frame's level,
+    by no more than the likely `error` of its logarithm allows."""
+    at_first = None
+    for window, at in windows(frames, 1, AHEAD):
+        own = window[at]
+        finest = floors.floor_of(own.present, own.present)
+        if at_first is None:
+            level = torch.cat([finest, *_pair_floors(window)]).amin()[None].clamp_min(1)
+            at_first = (
+                finest - torch.minimum(level, (_ERRORS * error).exp())
+                if len(window) > 1
+                else finest - 1
+            )
+        gain = (finest - at_first).clamp(1 / MOST_GAIN, MOST_GAIN)
+        if _CHANGED.at(gain.log().abs()).any():
+            bounds = torch.cat([torch.ones_like(gain), *_pair_floors(window)]).aminmax()
+            change = gain.clamp(*bounds).log()
+            own = _louder(own, (change * _CHANGED.at(change.abs())).exp())
+        yield own
+
+
+def _pair_floors(window: list[Merged]) -> list[Tensor]:
+    return [_pair_floor(own, before) for before, own in itertools.pairwise(window)]
+
+
+def _louder(own: Merged, gain: Tensor) -> Merged:
+    white = replace(own.frame, sigma=own.frame.noise * gain.sqrt())
+    return replace(own, white=white, sigma=own.sigma * gain.sqrt(), present=own.present / gain)
+
+
+def _pair_floor(own: Merged, before: Merged) -> Tensor:
+    assert own.back is not None
+    difference = flows.warped(before.image.detach(), own.back, finely=True) - own.image.detach()
+    power = floors.in_blocks((cell_means(difference) / own.sigma.clamp_min(1e-20)).square())
+    return floors.floor_of(power, own.present) / (2 * own.expected.cell_floor)

@@ -1,0 +1,218 @@
+"""Averaging each frame with a neighbour on either side, warped onto it, wherever they agree.
+
+Rounds with lags of 1, 3 and 9 frames average up to 27, with six warps for each. Every round knows
+how much noise the one before left at each place, and measures how much of it the frames share.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..core.channels import pooled
+from ..core.constants import constant
+from ..core.frame import Frame
+from ..core.ramps import Ramp
+from ..core.sampling import quantiles
+from . import floors, motion
+from . import flow as flows
+from .floors import Expected
+from .planes import across, blurred, cell_means, in_rows, lines, spread
+from .windows import windows
+
+# In cells.
+_WINDOW = 3
+# For the power of a difference in pixels, in cells and in their surroundings: the multiple of the
+# noise's that chance can give, and how fast a neighbour loses its say beyond that.
+_BY_CHANCE, _DISTRUST = (1.0, 1.3, 2.0), (1.7, 0.12, 0.15)
+# How far frames count as sharing their noise, by the share that their difference lacks.
+_SHARED = Ramp(0.25, 0.45)
+_LEAST_FRESH = 0.1
+# A block with under this share of the noise's finest power shows nothing about it.
+_QUIET = 0.1
+_FARTHEST = 1e6
+_SAMPLE = 1024
+
+
+class Nearest(NamedTuple):
+    """The flow to an adjacent frame, and the share of the noise that those lack."""
+
+    flow: Tensor
+    fresh: Tensor
+
+
+@dataclass(frozen=True)
+class Merged:
+    """A frame with white noise, as (1, C, H, W) planes in whole cells.
+
+    Attributes:
+        white: The frame as it came. Once merged, None.
+        sigma: Of the noise before any merging, for each cell or for all.
+        left: For each cell: the share of that variance that is left, one at first.
+        lasting: The part of `left` that the farthest neighbours had too.
+        present: For each block, the share of the noise that it has: less where it is clipped.
+        back: The flow to the frame `lag` before.
+        nearest: None until it has been merged with any.
+    """
+
+    white: Frame | None
+    expected: Expected
+    image: Tensor
+    sigma: Tensor
+    valid: Tensor | None
+    left: Tensor
+    lasting: Tensor
+    present: Tensor
+    back: Tensor | None
+    lag: int = 1
+    nearest: Nearest | None = None
+
+    @property
+    def frame(self) -> Frame:
+        assert self.white is not None
+        return self.white
+
+
+class _Neighbour(NamedTuple):
+    """Its image on the frame, and for each cell its weight and its `left`. `offset` is how much
+    brighter it is, and `shared` the correlation of its noise with the frame's."""
+
+    image: Tensor
+    offset: Tensor
+    weight: Tensor
+    left: Tensor
+    shared: Tensor
+
+
+def merged(frames: Iterable[Merged], lag: int, steps: int, strength: float) -> Iterator[Merged]:
+    """One round. It reads `lag` frames ahead."""
+    linked = (_linked(window, lag, steps) for window, _ in windows(frames, lag, 0))
+    for window, at in windows(linked, lag, lag):
+        own, others = window[at], []
+        if own.back is not None:
+            others.append((window[at - lag], own.back))
+        if at + lag < len(window) and (back := window[at + lag].back) is not None:
+            others.append((window[at + lag], flows.inverted(back)))
+        neighbours = [_compared(own, *each, strength) for each in others]
+        yield _averaged(own, neighbours, others[0][1]) if neighbours else own
+
+
+def _linked(window: list[Merged], lag: int, steps: int) -> Merged:
+    """The last frame, with its flow to the first: through those between, and then made exact."""
+    own = window[-1]
+    if own.lag == lag:
+        return own
+    if len(window) <= lag:
+        return replace(own, back=None, lag=lag)
+    hops = [each.back for each in window[: 0 : -own.lag] if each.back is not None]
+    mine, theirs = (motion.brightness(each.image) for each in (own, window[0]))
+    flow = motion.refined(functools.reduce(flows.followed_by, hops), mine, theirs, steps)
+    return replace(own, back=flow, lag=lag)
+
+
+def _compared(own: Merged, other: Merged, flow: Tensor, strength: float) -> _Neighbour:
+    image = flows.warped(other.image, flow, finely=True)
+    left, usable = flows.warped(other.left, flow), flows.stays_inside(flow)
+    if other.valid is not None:
+        usable = usable * (cell_means(flows.warped(blurred(1 - other.valid, 5), flow)) == 0)
+    if own.valid is not None:
+        image = torch.where(own.valid > 0, image, own.image)
+    difference, variance = image.detach() - own.image.detach(), own.left + left
+    offset, powers = _measured(difference, own.sigma, variance)
+    shared = _shared(powers[:, 1:2], usable, own)
+    if difference.shape[1] > 1:
+        # Most of a scene's detail is common to the channels, and shows far better in their mean.
+        sigma = pooled(own.sigma) * own.expected.common**0.5
+        powers = torch.cat(
+            [powers, _measured(difference.mean(1, keepdim=True), sigma, variance)[1]], 1
+        )
+    fresh = (1 - shared).clamp_min(_LEAST_FRESH) * min(strength, _FARTHEST) ** 2
+    by_noise = constant(flow.device, flow.dtype, own.expected.of_differences)[None] * fresh
+    at_scales = ops.rows(blurred(powers, _WINDOW)[:, None], 2)
+    weight = _weight(at_scales, ops.rows(by_noise), own.left, left, usable)
+    return _Neighbour(image, offset, weight, left, shared)
+
+
+def _measured(difference: Tensor, sigma: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """Each channel's offset, as flicker and fades bring it. And without that, over all channels,
+    the power of the pixels, of the cells and of their surroundings, over the pair's variance."""
+    mean, power = across(_moments(lines(difference))).unbind(2)
+    offset = quantiles(mean.flatten(2)[..., :: mean[0, 0].numel() // _SAMPLE | 1], (0.5,))
+    return offset, _powers(mean, power, blurred(mean, 3), offset, sigma, variance).mean(1)
+
+
+def _shared(of_cells: Tensor, usable: Tensor, own: Merged) -> Tensor:
+    """The correlation of two frames' noise: what their difference lacks of the two variances."""
+    ratios = floors.in_blocks(of_cells) / own.present.clamp(_QUIET, 1)
+    is_telling = (floors.in_blocks(usable) == 1) * (own.present > _QUIET).to(usable.dtype)
+    fresh = floors.floor_of(ratios, is_telling) / own.expected.cell_floor
+    lacking = (1 - fresh).clamp_min(0) * is_telling.amax()
+    return lacking * _SHARED.at(lacking)
+
+
+@ops.pointwise
+def _moments(differences: list[Tensor]) -> Tensor:
+    return ops.stacked([ops.mean(differences), ops.mean([d.square() for d in differences])], 2)
+
+
+@ops.pointwise
+def _powers(
+    mean: Tensor, power: Tensor, wider: Tensor, offset: Tensor, sigma: Tensor, left: Tensor
+) -> Tensor:
+    """Of a cell's differences and of their mean, less the offset, over the pair's variance."""
+    of_mean, variance = (mean - offset).square(), left * sigma.square() + 1e-30
+    both = power - mean.square() + of_mean, of_mean, (wider - offset).square()
+    return ops.stacked([(each / variance).clamp_max(_FARTHEST) for each in both], 2)
+
+
+@ops.pointwise
+def _weight(
+    powers: list[Tensor], by_noise: list[Tensor], own: Tensor, other: Tensor, usable: Tensor
+) -> Tensor:
+    """The inverse of its variance, lowered where it differs by more than noise."""
+    scales = itertools.cycle(zip(by_noise, _BY_CHANCE, _DISTRUST, strict=True))
+    excess = [
+        distrust * (power / (noise + 1e-12) - limit).clamp(0, _FARTHEST)
+        for power, (noise, limit, distrust) in zip(powers, scales, strict=False)
+    ]
+    return usable * own / other / (1 + ops.total(excess)).square()
+
+
+def _averaged(own: Merged, neighbours: list[_Neighbour], flow: Tensor) -> Merged:
+    *shares, left = _shares(own.left, tuple(each[2:] for each in neighbours))
+    parts = [
+        (in_rows(each.image), each.offset, spread(share))
+        for each, share in zip(neighbours, shares, strict=True)
+    ]
+    image = _mean(in_rows(own.image), tuple(parts))
+    shared = ops.least([each.shared for each in neighbours])
+    return replace(
+        own,
+        white=None,
+        image=image.flatten(2, 3),
+        left=left,
+        lasting=shared * own.left.amin(),
+        nearest=own.nearest or Nearest(flow, 1 - shared),
+    )
+
+
+@ops.pointwise
+def _mean(own: Tensor, neighbours: tuple[tuple[Tensor, ...], ...]) -> Tensor:
+    return own + ops.total([share * (image - offset - own) for image, offset, share in neighbours])
+
+
+@ops.pointwise
+def _shares(own: Tensor, neighbours: tuple[tuple[Tensor, ...], ...]) -> tuple[Tensor, ...]:
+    """Each neighbour's share of the mean, and then the mean's variance."""
+    weights, lefts, shared = zip(*neighbours, strict=True)
+    total = 1 + ops.total(weights)
+    deviations = [weight * left.sqrt() for weight, left in zip(weights, lefts, strict=True)]
+    variance = own + ops.dot(deviations, deviations) + 2 * own.sqrt() * ops.dot(deviations, shared)
+    if len(deviations) == 2:
+        variance = variance + 2 * deviations[0] * deviations[1] * ops.least(shared)
+    return *(weight / total for weight in weights), variance / total.square()

@@ -1,0 +1,81 @@
+"""Small steps on (N, C, H, W) planes."""
+
+import math
+
+from torch import Tensor
+from torch.nn.functional import interpolate, pad
+
+from .. import ops
+from ..core.frame import Frame
+
+# A frame's sides are padded to a multiple of this, and motion is found for cells of this side.
+CELL = 4
+
+
+def padded(x: Tensor) -> Tensor:
+    """To whole cells, with the last row and column repeated."""
+    below, beside = (-length % CELL for length in x.shape[2:])
+    return pad(x, [0, beside, 0, below], mode="replicate") if below or beside else x
+
+
+def cropped(planes: Tensor, frame: Frame) -> Tensor:
+    """Without the padding, and with the frame's axes."""
+    height, width = frame.image.shape[3:]
+    return planes[:, :, None, :height, :width].contiguous()
+
+
+def resized(x: Tensor, size: tuple[int, ...]) -> Tensor:
+    return x if x.shape[2:] == size else interpolate(x, size, mode="bilinear")
+
+
+def halved(x: Tensor) -> Tensor:
+    """The means of squares of two by two."""
+    return resized(x, tuple(max(1, length // 2) for length in x.shape[2:]))
+
+
+def in_rows(x: Tensor) -> Tensor:
+    """(N, C, rows of cells, CELL, W)."""
+    return x.unflatten(2, (-1, CELL))
+
+
+def spread(cells: Tensor) -> Tensor:
+    """Each cell's value over its pixels, in a shape that broadcasts against `in_rows`."""
+    return cells[..., None].expand(*cells.shape, CELL).flatten(3)[:, :, :, None]
+
+
+def lines(x: Tensor) -> list[Tensor]:
+    """For a pointwise function that sums up cells: the first line of pixels of each, the second,
+    and so on. Its result goes to `across`."""
+    return ops.rows(in_rows(x), 3)
+
+
+def across(x: Tensor) -> Tensor:
+    """The means of runs as long as a cell, along the last axis."""
+    return _mean(ops.rows(x.unflatten(-1, (-1, CELL))))
+
+
+def cell_means(x: Tensor) -> Tensor:
+    return across(_mean(lines(x)))
+
+
+_mean = ops.pointwise(ops.mean)
+
+
+def blurred(x: Tensor, side: int, border: str = "replicate") -> Tensor:
+    """By binomial weights on a square of this odd side. `border` is a mode of `pad`."""
+    margin = side // 2
+    wider = pad(x, [margin] * 4, mode=border)
+    if side == 3:  # in one pass
+        return _binomial_square(ops.rows(wider.unfold(2, 3, 1).unfold(3, 3, 1), 4, 5))
+    return _binomial(ops.rows(_binomial(ops.rows(wider.unfold(2, side, 1))).unfold(3, side, 1)))
+
+
+@ops.pointwise
+def _binomial(line: list[Tensor]) -> Tensor:
+    order = len(line) - 1
+    return ops.dot(line, [math.comb(order, tap) / 2**order for tap in range(order + 1)])
+
+
+@ops.pointwise
+def _binomial_square(square: list[Tensor]) -> Tensor:
+    return _binomial([_binomial(square[start : start + 3]) for start in (0, 3, 6)])

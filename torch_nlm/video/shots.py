@@ -1,0 +1,96 @@
+"""Cutting a series of frames into shots: runs that show one scene, under about the same noise."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.frame import Frame, Scale, checked_planes, frame_of
+from . import floors, motion
+from . import flow as flows
+from .planes import blurred, in_rows, padded, spread
+
+# Aligned, the detail of one scene correlates by over 0.75, and that of two by under 0.2.
+_SAME_SCENE = 0.45
+_DETAIL_SIDE = 9
+# Twice the share of white noise's variance that is in that detail, at full resolution.
+_NOISE_IN_DETAIL = 0.12
+# The noise is measured anew once its power has changed by this factor.
+MOST_GAIN = 4.0
+
+
+class Given(NamedTuple):
+    """A (C, H, W) frame, with its own part of the arguments."""
+
+    x: Tensor
+    sigma: Tensor | float | None = None
+    mask: Tensor | None = None
+
+
+class Taken(NamedTuple):
+    """A frame in its shot's units, and its flow `back` to the frame before, if the shot has one."""
+
+    x: Tensor
+    frame: Frame
+    back: Tensor | None
+
+
+class _Seen(NamedTuple):
+    x: Tensor
+    frame: Frame
+    pyramid: list[Tensor]
+    floor: float
+
+
+def shots(frames: Iterable[Given], scale: Scale | None, steps: int) -> Iterator[Iterator[Taken]]:
+    """Each has to be read before the next. `scale` is that of a fit, and `steps` refine a flow."""
+    for _, shot in itertools.groupby(_numbered(frames, scale, steps), key=lambda each: each[0]):
+        yield (taken for _, taken in shot)
+
+
+def _numbered(
+    frames: Iterable[Given], scale: Scale | None, steps: int
+) -> Iterator[tuple[int, Taken]]:
+    number, before, first_floor, shots_scale = 0, None, 0.0, scale
+    for given in frames:
+        back = None
+        if before is not None and _is_alike(given.x, before.x):
+            seen = _seen(given, shots_scale)
+            if first_floor / MOST_GAIN <= seen.floor <= first_floor * MOST_GAIN:
+                back = _flow_within_scene(seen, before, steps)
+        if back is None:
+            seen = _seen(given, scale)
+            number, first_floor = number + 1, seen.floor
+            filler = seen.frame.image.detach().mean((2, 3, 4), keepdim=True)
+            shots_scale = scale or Scale(seen.frame.unit, filler)
+        before = seen
+        yield number, Taken(given.x, seen.frame, back)
+
+
+def _is_alike(one: Tensor, other: Tensor) -> bool:
+    return (one.shape, one.dtype, one.device) == (other.shape, other.dtype, other.device)
+
+
+def _seen(given: Given, scale: Scale | None) -> _Seen:
+    planes, is_masked = checked_planes(given.x, 2, given.mask, "a frame")
+    frame = replace(frame_of(planes, is_masked, 2, scale, looks_past_glare=True), filler=None)
+    if given.sigma is not None:
+        frame = frame.with_sigma(frame.level("sigma", given.sigma))
+    image = padded(frame.image.detach()[:, :, 0])
+    power = floors.finest_power(image)
+    return _Seen(given.x, frame, motion.pyramid(image), float(floors.floor_of(power, power)))
+
+
+def _flow_within_scene(own: _Seen, other: _Seen, steps: int) -> Tensor | None:
+    """None at a cut. Frames that show nothing but noise are of one scene."""
+    mine, theirs = own.pyramid[-1], other.pyramid[-1]
+    rough = motion.roughly(mine, theirs)
+    both = torch.cat([mine, flows.warped(theirs, rough)])
+    detail = in_rows(both - blurred(both, _DETAIL_SIDE)) * spread(flows.stays_inside(rough))
+    noise = _NOISE_IN_DETAIL * own.floor * mine.numel() / own.pyramid[0].numel()
+    if (detail[0] * detail[1]).mean() + noise < _SAME_SCENE * detail.square().mean():
+        return None
+    return motion.finely(rough, own.pyramid, other.pyramid, steps)

@@ -1,0 +1,70 @@
+"""From noisy frames to denoised ones, in order, with only a few held at once.
+
+shots ▸ whitening ▸ filtering ▸ and back
+"""
+
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..auto import chain
+from ..auto.stage import Context
+from ..core.frame import Frame, Scale
+from . import filtering, gain, whitening
+from .designs import Design
+from .shots import Given, Taken, shots
+
+
+class _Held(NamedTuple):
+    """What is needed of a frame once its neighbours have been read."""
+
+    taken: Taken
+    steps: list[whitening.Step]
+
+
+def delay(design: Design) -> int:
+    """At most so many later frames are read before a frame is given back."""
+    return max(gain.AHEAD + design.delay, whitening.MOST_MEASURED - 1)
+
+
+def denoised(
+    frames: Iterable[Given],
+    context_for: Callable[[Frame], Context],
+    scale: Scale | None,
+    design: Design,
+) -> Iterator[Tensor]:
+    """`context_for` takes a shot's first frame, and gives the record of a fit or an empty one.
+    `scale` is that fit's."""
+    for shot in shots(frames, scale, design.steps):
+        yield from _of_shot(shot, context_for, design)
+
+
+def _of_shot(
+    shot: Iterator[Taken], context_for: Callable[[Frame], Context], design: Design
+) -> Iterator[Tensor]:
+    head = [next(shot)]
+    context = context_for(head[0].frame)
+    fitted = set(context.record)
+    if context.fits:
+        head += itertools.islice(shot, whitening.frames_to_measure(head[0].frame) - 1)
+        whitening.forward(whitening.joined([each.frame for each in head]), context)
+    to_calibrate = set(context.record) - fitted
+    follows_gain = context.fits and head[0].frame.sigma is None
+    context, held = replace(context, fits=False), deque[_Held]()
+
+    def whitened() -> Iterator[tuple[Frame, Tensor | None]]:
+        while taken := head.pop(0) if head else next(shot, None):
+            white, steps = whitening.forward(taken.frame, context)
+            held.append(_Held(taken, steps))
+            yield white, taken.back
+
+    def restored(white: filtering.Denoised) -> Tensor:
+        (x, frame, _), steps = held.popleft()
+        output = whitening.inverse(steps, white.image, context, to_calibrate, white.supported)
+        return frame.restore(chain.faded(frame, output, context.settings), x, may_wait=True)
+
+    return map(restored, filtering.denoised(whitened(), design, context, follows_gain=follows_gain))
