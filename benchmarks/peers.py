@@ -24,6 +24,19 @@ def opencv(x, h):
     return torch.tensor(np.atleast_3d(opencv_call(x, h)())).permute(2, 0, 1).float()
 
 
+def opencv_in_time(clip, h, reach=2):
+    """On a (T, 1, H, W) clip, which is mirrored at its ends."""
+    frames = [
+        as_bytes(frame)
+        for frame in (*clip[1 : reach + 1].flip(0), *clip, *clip[-reach - 1 : -1].flip(0))
+    ]
+    outputs = [
+        cv2.fastNlMeansDenoisingMulti(frames, reach + at, 2 * reach + 1, None, h, 7, 21)
+        for at in range(len(clip))
+    ]
+    return torch.tensor(np.stack(outputs))[:, None].float()
+
+
 def scikit_image(x, h, sigma=0.0):
     pixels = x.permute(1, 2, 0).numpy()
     output = skimage.restoration.denoise_nl_means(pixels, 7, 10, h, sigma=sigma, channel_axis=-1)
@@ -51,8 +64,8 @@ def add_option(parser):
 
 
 class VapourSynth:
-    """bm3dcpu and nlm_ispc on grey pictures, in a Python of their own (3.12 or later). With several
-    threads, each denoises a copy."""
+    """bm3dcpu and nlm_ispc on a grey picture or (T, H, W) clip, in a Python of their own (3.12 or later).
+    With several threads, each denoises a copy."""
 
     def __init__(self, python, threads=1):
         if python is None:
@@ -62,13 +75,13 @@ class VapourSynth:
 
     def __call__(self, name, x, **options):
         content = (x / 255).numpy().tobytes()
-        pickle.dump((name, options, tuple(x.shape[1:]), content), self.process.stdin)
+        pickle.dump((name, options, tuple(x.squeeze(0).shape), content), self.process.stdin)
         self.process.stdin.flush()
         answer = self.process.stdout.read(len(content))
         if not answer:
             raise SystemExit(f"{name} didn't run; see docs/benchmarks.md for what to install")
         return 255 * torch.frombuffer(bytearray(answer), dtype=torch.float32).view(x.shape)
 
-    def bm3dcpu(self, x, sigma, setting=UNIT):
+    def bm3dcpu(self, x, sigma, setting=UNIT, **options):
         sigmas = [sigma * factor for factor in BM3DCPU_SIGMAS]
-        return self("bm3dcpu", x, sigmas=sigmas, **BM3DCPU[setting])
+        return self("bm3dcpu", x, sigmas=sigmas, **BM3DCPU[setting], **options)

@@ -24,7 +24,24 @@ def bm3dcpu(source, sigmas, **options):
     return vs.core.bm3dcpu.BM3D(source, ref=basic, sigma=second, **options)
 
 
+def bm3dcpu_in_time(frames, sigmas, **options):
+    """(T, H, W)."""
+    blank = vs.core.std.BlankClip(None, *frames.shape[:0:-1], vs.GRAYS, len(frames))
+
+    def filled(n, f):
+        frame = f.copy()
+        np.asarray(frame[0])[:] = frames[n]
+        return frame
+
+    source, (first, second) = vs.core.std.ModifyFrame(blank, blank, filled), sigmas
+    basic = vs.core.bm3dcpu.BM3Dv2(source, sigma=first, **options)
+    clip = vs.core.bm3dcpu.BM3Dv2(source, ref=basic, sigma=second, **options)
+    return np.stack([np.array(frame[0]) for frame in clip.frames()])
+
+
 def filtered(name, options, pixels):
+    if pixels.ndim == 3:
+        return bm3dcpu_in_time(pixels, **options)
     height, width = pixels.shape
     blank = vs.core.std.BlankClip(width=width, height=height, format=vs.GRAYS, length=threads)
     frame = blank.get_frame(0).copy()

@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from argparse import SUPPRESS, ArgumentParser, Namespace
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
 from collections import Counter
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from ..files.formats import FORMATS
 from ..files.job import FileWarning
 from ..files.outputs import BACKUP_FOLDER
 from ..files.results import remarks
+from ..files.video import LOSSLESS
 from ..modules.denoise import Denoise
 from . import methods, options
 
@@ -32,13 +33,34 @@ def add_arguments(parser: ArgumentParser) -> None:
     # argparse would no longer know what these abbreviations stand for.
     add("--m", dest="max_pixels", type=int, default=SUPPRESS, help=SUPPRESS)
     add("--f", dest="format", choices=list(FORMATS), default=SUPPRESS, help=SUPPRESS)
+    add = parser.add_argument_group("video").add_argument
+    add("--video", action="store_true", help="take videos in folders too, and stacks along time")
+    add("--frames", action="store_true", help="take each folder's pictures as one video")
+    add("--codec", help=f"{LOSSLESS}, or one of FFmpeg's encoders; by default each file's own")
+    add(
+        "--codec-option",
+        action="append",
+        default=[],
+        type=_key_and_value,
+        dest="codec_options",
+        metavar="KEY=VALUE",
+        help="for the encoder, such as crf=18; repeatable",
+    )
     methods.add_arguments(parser)
+
+
+def _key_and_value(text: str) -> tuple[str, str]:
+    key, sign, value = text.partition("=")
+    if not (key and sign):
+        raise ArgumentTypeError(f"expected KEY=VALUE, got {text!r}")
+    return key, value
 
 
 def run(arguments: Namespace) -> int:
     options.silence_codecs()
     others = ("run", "quiet", "fitted")
     given = {key: value for key, value in vars(arguments).items() if key not in others}
+    given["codec_options"] = dict(arguments.codec_options)
     settings = {name: given.pop(name) for name in methods.OPTIONS}
     if arguments.method is None and (strength := settings.pop("strength")) is not None:
         given["strength"] = strength

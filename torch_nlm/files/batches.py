@@ -1,5 +1,6 @@
 """Denoising the images of several pictures, with those of equal shape in one batch."""
 
+import itertools
 import math
 import time
 import warnings
@@ -105,12 +106,25 @@ class Batcher:
         alike: dict[tuple[Any, ...], list[_Image]] = {}
         for outcome in outcomes:
             for number, stack in enumerate(outcome.stacks):
+                if stack.is_video:
+                    self._run_through_time(outcome, stack)
+                    continue
                 kind = (stack.shape, stack.values.dtype, stack.scaling == (1, 0), stack.alpha)
                 alike.setdefault(kind, []).extend(self._images(outcome, number))
         values = _BATCH_VALUES.get(self.device.type, _BATCH_VALUES["other"])
         for (shape, *_), images in alike.items():
             most = values // math.prod(shape) if bricks.is_whole(shape) else 1
             self._run_all(images, max(1, most))
+
+    def _run_through_time(self, outcome: Outcome, stack: Stack) -> None:
+        try:
+            for _, in_clip in itertools.groupby(stack.indices(), key=lambda place: place[:-1]):
+                places = list(in_clip)
+                outputs = self.method.along_time(frame_at(stack, place) for place in places)
+                for place, output in zip(places, outputs, strict=True):
+                    stack.store(place, output.cpu().numpy())
+        except Exception as error:
+            outcome.error = error.with_traceback(None)
 
     def _images(self, outcome: Outcome, number: int) -> Iterator[_Image]:
         stack = outcome.stacks[number]
@@ -196,6 +210,12 @@ class Batcher:
         output = module(given, sigma, mask=mask) if result is None else result.output
         ratios = _mismatches(module, given, mask, result) if is_users and sigma is None else []
         return (output.mT if is_narrow else output).reshape(x.shape).cpu(), result, ratios
+
+
+def frame_at(stack: Stack, place: tuple[int, ...]) -> tuple[Tensor, Tensor | None]:
+    """One of its pictures, and the mask if there is anything to mask."""
+    pixels, mask = stack.load(place)
+    return torch.from_numpy(pixels), torch.from_numpy(mask) if mask.any() else None
 
 
 def _mismatches(

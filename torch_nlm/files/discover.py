@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from . import journal, outputs
 from .formats import FORMATS, KINDS, format_of
+from .video import CONTAINERS, is_video
 
 EARLIER_OUTPUTS = "folders of earlier outputs"
 
@@ -44,12 +45,14 @@ class FileSelection:
     exclude: tuple[str, ...]
     copy_rest: bool
     report: Path | None
+    takes_video: bool = False
 
     def denoises(self, relative: Path) -> bool:
         """For a path below an input folder."""
         # "._name" holds macOS's notes on a file, under that file's suffix.
         is_hidden = relative.name.startswith("._") or any(p[0] == "." for p in relative.parts[:-1])
-        return format_of(relative) is not None and not is_hidden and not self.excludes(relative)
+        is_known = format_of(relative) is not None or (self.takes_video and is_video(relative))
+        return is_known and not is_hidden and not self.excludes(relative)
 
     def excludes(self, relative: Path) -> bool:
         names = [*relative.parts, *(path.as_posix() for path in (relative, *relative.parents[:-1]))]
@@ -69,7 +72,7 @@ def discover(
             raise ValueError(
                 f"the output must be a folder for several inputs, got the file name {output}"
             )
-        _check_suffix(output, selection.format)
+        _check_suffix(output, selection.format, inputs[0])
         listing = Listing([Task(inputs[0], output, None)], None, Counter())
     else:
         if output.exists() and not output.is_dir():
@@ -85,7 +88,11 @@ def sources(inputs: Sequence[Path], selection: FileSelection) -> list[Path]:
     return list({task.source.resolve(): task.source for task in tasks}.values())
 
 
-def _check_suffix(output: Path, format: str | None) -> None:
+def _check_suffix(output: Path, format: str | None, source: Path) -> None:
+    if is_video(source) and is_video(output):
+        return
+    if is_video(source) and format_of(output) is None:
+        raise ValueError(f"the output must end in one of {' '.join(CONTAINERS)}, got {output}")
     if format_of(output) is None or format not in (None, format_of(output)):
         allowed = [known for name, known in FORMATS.items() if format in (None, name)]
         wanted = " ".join(suffix for known in allowed for suffix in known.suffixes)
@@ -115,6 +122,8 @@ def _mirrored(inputs: Sequence[Path], output: Path, selection: FileSelection) ->
         but = f", but for {skipped[EARLIER_OUTPUTS]} {EARLIER_OUTPUTS}" * (
             EARLIER_OUTPUTS in skipped
         )
+        if any(suffix in CONTAINERS for suffix in skipped):
+            but += "; pass --video to take its videos"
         raise ValueError(f"found no {KINDS} file in {', '.join(map(str, inputs))}{but}")
     if selection.format is not None:
         tasks = _converted(tasks, selection.format, journal.Journal(output).outputs())
@@ -159,7 +168,7 @@ def _converted(tasks: list[Task], format: str, written: set[Path]) -> list[Task]
     names = {
         target: (target.with_suffix(suffix), target.with_name(target.name + suffix))
         for _, target, _ in tasks
-        if target is not None and format_of(target) != format
+        if target is not None and format_of(target) != format and not is_video(target)
     }
     # What an earlier run converted beside its input is no input itself.
     earlier = {path.resolve() for path in written.intersection(chain(*names.values()))}

@@ -1,10 +1,11 @@
 """The job: find the files, share them between the ranks, and gather the results."""
 
 import contextlib
+import itertools
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Literal
 
@@ -15,7 +16,7 @@ from tqdm import tqdm
 from ..core import checks
 from ..core.choices import Quality
 from ..modules.modelled import Noise
-from . import formats, outputs, ranks
+from . import formats, frame_folders, outputs, ranks
 from .batches import Batcher
 from .discover import FileSelection, Listing, Task, discover
 from .journal import Journal, digest
@@ -23,6 +24,8 @@ from .method import Method
 from .picture import MAX_PIXELS, ReadOptions
 from .pipeline import Pipeline
 from .results import FileResult, remarks, with_skipped, write_report
+from .video import Codec
+from .video import check as check_codec
 
 PathLike = str | os.PathLike[str]
 
@@ -53,13 +56,17 @@ def denoise_files(
     copy_rest: bool = False,
     labels: Literal["copy", "denoise"] = "copy",
     strength: float = 1.0,
+    video: bool = False,
+    frames: bool = False,
+    codec: str | None = None,
+    codec_options: Mapping[str, object] | None = None,
 ) -> list[FileResult]:
     """Denoise files and folder trees into `output`, resuming any earlier run with these settings.
 
     Under torchrun the files are shared between the ranks, and every rank returns all results.
 
     Args:
-        inputs: PNG, JPEG, TIFF, WebP, BMP, PNM, .npy and NIfTI files, or folders of them.
+        inputs: PNG, JPEG, TIFF, WebP, BMP, PNM, .npy, NIfTI and video files, or folders of them.
         output: A folder that mirrors the inputs; or, for one input file, a file name.
         quality, noise, strength: As for `denoise`.
         sigma: The level of white noise, in each file's own units: 0 to 255 for 8 bits.
@@ -80,6 +87,11 @@ def denoise_files(
             files and folders that are not to be denoised.
         copy_rest: Copy every file that isn't denoised, so that the output is a whole dataset.
         labels: ``"copy"`` leaves label masks and tables unchanged; ``"denoise"`` doesn't.
+        video: Also take the video files in folders, and denoise stacks along their time axis.
+        frames: Take the pictures of each folder, in the order of their numbers, as a video.
+        codec: For video files: ``"lossless"``, or the name of one of FFmpeg's encoders. By default
+            each file's own, at a high quality.
+        codec_options: For that encoder, such as ``{"crf": 18}``.
 
     Returns:
         A result for each file, in order. A bad file doesn't raise; its status is ``"failed"``.
@@ -87,10 +99,26 @@ def denoise_files(
     method = Method(quality, noise, sigma, spatial_dims, denoiser, strength)
     checks.choice("format", format, (None, *formats.FORMATS))
     checks.choice("labels", labels, LABELS)
-    options = ReadOptions(checks.integer("max_pixels", max_pixels), method.spatial_dims)
+    limit = checks.integer("max_pixels", max_pixels)
+    options = ReadOptions(limit, method.spatial_dims, finds_time=video)
+    encoder = Codec(codec, {key: str(value) for key, value in (codec_options or {}).items()})
+    check_codec(encoder)
+    if (video or frames) and method.spatial_dims == 3:
+        raise ValueError("video is denoised as pictures through time; leave out --spatial-dims 3")
+    # Only those that were given, so that jobs from before there were any still resume.
+    added = {
+        "labels": labels != "copy" and labels,
+        "video": video,
+        "frames": frames,
+        "codec": codec,
+        "codec_options": encoder.options,
+    }
+    settings = method.settings | {name: value for name, value in added.items() if value}
     paths = [Path(p) for p in ([inputs] if isinstance(inputs, (str, os.PathLike)) else inputs)]
     patterns = (exclude,) if isinstance(exclude, str) else tuple(exclude)
-    selection = FileSelection(format, patterns, copy_rest, None if report is None else Path(report))
+    selection = FileSelection(
+        format, patterns, copy_rest, None if report is None else Path(report), video
+    )
     is_folder = os.fspath(output).endswith(("/", os.sep))
     with ranks.joined() as group, contextlib.ExitStack() as locks:
         size = checks.integer("batch_size", batch_size)
@@ -98,10 +126,11 @@ def denoise_files(
         method.to(batcher.device)
         listing = discover(paths, Path(output), is_folder, selection, overwrite)
         _check_outputs(listing, selection.report)
+        runs = frame_folders.runs(listing.tasks) if frames else [[task] for task in listing.tasks]
         # This also keeps any rank from writing until all have looked.
         if len(set(group.share(digest([repr(listing.tasks).encode(errors="replace")])))) > 1:
             raise ValueError("the ranks see different input files; give all the same paths")
-        if len(set(group.share(repr(method.settings)))) > 1:
+        if len(set(group.share(repr(settings)))) > 1:
             raise ValueError("the ranks have different settings or fits; give all the same")
         if group.rank == 0 and listing.folder is not None:
             _claim(listing.folder, listing.tasks, locks, progress)
@@ -110,12 +139,17 @@ def denoise_files(
             batcher,
             options,
             Journal(listing.folder, group.rank),
-            method.settings | ({} if labels == "copy" else {"labels": labels}),
+            settings,
             copies_labels=labels == "copy",
             copies_failures=copy_rest,
             keeps_backups=listing.folder is not None and not overwrite,
+            codec=encoder,
         )
-        results = with_skipped(_run(pipeline, listing.tasks, group, progress), listing.skipped)
+        mine = runs[group.rank :: group.size]
+        tasks = list(itertools.chain(*mine))
+        done = frame_folders.denoise(pipeline, mine) if frames else pipeline.run(tasks)
+        by_task = _gathered(done, tasks, group, progress)
+        results = with_skipped([by_task[task] for task in listing.tasks], listing.skipped)
         if group.rank == 0:
             pipeline.journal.compact()
             if report and (moved := write_report(Path(report), results, overwrite=overwrite)):
@@ -152,15 +186,15 @@ def _claim(folder: Path, tasks: list[Task], locks: contextlib.ExitStack, progres
         outputs.remove_partials({folder, *(task.outputs[0].parent for task in tasks)})
 
 
-def _run(
-    pipeline: Pipeline, tasks: list[Task], group: ranks.Ranks, progress: bool
-) -> list[FileResult]:
-    mine, done = tasks[group.rank :: group.size], []
+def _gathered(
+    results: Iterable[FileResult], mine: list[Task], group: ranks.Ranks, progress: bool
+) -> dict[Task, FileResult]:
+    """Of all ranks, from this one's as they come."""
+    done = {}
     with tqdm(total=len(mine), unit="file", disable=not progress or group.rank > 0) as bar:
-        for result in pipeline.run(mine):
-            done.append(result)
+        for task, result in zip(mine, results, strict=True):
+            done[task] = result
             bar.update()
             for remark in remarks(result) if progress else ():
                 bar.write(remark, file=sys.stderr)
-    shares = group.share(done)
-    return [shares[i % group.size][i // group.size] for i in range(len(tasks))]
+    return {task: result for share in group.share(done) for task, result in share.items()}

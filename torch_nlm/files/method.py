@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -16,8 +16,10 @@ from ..core.frame import prepare
 from ..modules.base import Denoiser
 from ..modules.denoise import Denoise, WithNoise
 from ..modules.modelled import ModelledDenoiser, Noise
+from ..modules.video import DenoiseVideo
 from ..noise.described import model_of
 from ..noise.models import Auto
+from ..video.shots import Given
 from . import sampling
 from .journal import digest
 from .stack import Stack
@@ -57,6 +59,7 @@ class Method:
             if denoiser is not None:
                 raise ValueError("give the denoiser its own strength, not the job; got both")
             self.settings["strength"] = float(strength)
+        self._video: DenoiseVideo | None = DenoiseVideo(quality, noise=noise, strength=strength)
         if denoiser is None:
             self._modules: dict[int, Denoiser] = {
                 dims: Denoise(quality, noise=noise, spatial_dims=dims, strength=strength)
@@ -69,6 +72,7 @@ class Method:
         self.spatial_dims = module.spatial_dims
         self._modules = {module.spatial_dims: copy.deepcopy(module).eval()}
         self.settings |= {"quality": None, "denoiser": digest(_description(denoiser))}
+        self._video = _as_video(self._modules[module.spatial_dims])
 
     def to(self, device: torch.device) -> None:
         self._device = device
@@ -78,6 +82,18 @@ class Method:
     def module(self, dims: int) -> Denoiser:
         """For images with this many axes. One that the user gave may have more."""
         return self._modules.get(dims) or self._modules[3]
+
+    @torch.no_grad()
+    def along_time(self, frames: Iterable[tuple[Tensor, Tensor | None]]) -> Iterator[Tensor]:
+        """(C, H, W) frames, each with its mask. A denoiser that isn't a quality level takes them
+        one by one."""
+        on_device = (Given(x.to(self._device), self.sigma, mask) for x, mask in frames)
+        if self._video is not None:
+            yield from self._video._denoised(on_device)
+        elif self.spatial_dims == 3:
+            raise ValueError("a denoiser for volumes can't take a video's frames")
+        else:
+            yield from (self.module(2)(x, sigma, mask=mask) for x, sigma, mask in on_device)
 
     def for_bricks(self, stack: Stack, place: tuple[int, ...]) -> tuple[Denoiser, Footprint]:
         """For one of a stack's volumes: a module that treats all its parts alike, and how many
@@ -102,6 +118,14 @@ class Method:
         except (ValueError, RuntimeError):  # it takes other channels
             reach = None
         return _LONGEST_REACH if reach is None else max(reach)
+
+
+def _as_video(module: Denoiser) -> DenoiseVideo | None:
+    if type(module) is not Denoise or module.spatial_dims != 2:
+        return None
+    video = DenoiseVideo(module.quality, strength=module.strength)
+    video.still = module
+    return video
 
 
 def _description(denoiser: nn.Module) -> Iterator[bytes]:

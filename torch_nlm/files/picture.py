@@ -24,11 +24,13 @@ class NotAPicture(BadFile):
 
 
 class ReadOptions(NamedTuple):
-    """`scratch` is the folder for arrays that are too large for memory."""
+    """`scratch` is the folder for arrays that are too large for memory. `finds_time` says whether
+    a stack is to name an axis along which it is a video."""
 
     max_pixels: int
     spatial_dims: int | None
     scratch: Path = Path()
+    finds_time: bool = False
 
     def admit(self, pixels: int) -> None:
         """Refuse what a header declares before any of it is decoded."""

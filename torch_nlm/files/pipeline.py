@@ -4,13 +4,15 @@ import contextlib
 import functools
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import BinaryIO
 
-from . import formats, labels, outputs, paging
+from torch import Tensor
+
+from . import formats, labels, outputs, paging, video
 from .batches import Batcher, Outcome
 from .discover import Task
 from .journal import Journal, Record, digest_file, digest_path
@@ -24,7 +26,7 @@ _COPIED = {"copied": True}
 
 
 @dataclass
-class _Item:
+class Item:
     """A file on its way through. With neither an outcome nor an error, it is copied."""
 
     task: Task
@@ -33,6 +35,13 @@ class _Item:
     outcome: Outcome | None = None
     error: Exception | None = None
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def is_video(self) -> bool:
+        """A picture that is misnamed as one is still a picture."""
+        if self.task.target is None or self.file is None or not video.is_video(self.task.source):
+            return False
+        return formats.signed_as(self.file) is None
 
     @functools.cached_property
     def digest(self) -> str:
@@ -49,6 +58,7 @@ class Pipeline:
     copies_labels: bool
     copies_failures: bool
     keeps_backups: bool
+    codec: video.Codec
 
     def run(self, tasks: list[Task]) -> Iterator[FileResult]:
         """While one chunk is denoised, the next is read and the last is written."""
@@ -60,7 +70,10 @@ class Pipeline:
                 reading = reader.submit(self._read, next(chunks, []), pool)
                 self.batcher.denoise([item.outcome for item in items if item.outcome is not None])
                 yield from (future.result() for future in writing)
-                writing = [pool.submit(self._finish, item) for item in items]
+                for item in items:
+                    if item.is_video and item.earlier is None and item.error is None:
+                        item.earlier = self._attempted(item, self._transcode)
+                writing = [pool.submit(self.finish, item) for item in items]
             yield from (future.result() for future in writing)
 
     def _chunks(self, tasks: list[Task]) -> Iterator[list[Task]]:
@@ -80,15 +93,16 @@ class Pipeline:
             total += size
         yield chunk
 
-    def _read(self, tasks: list[Task], pool: ThreadPoolExecutor) -> list[_Item]:
-        items = [self._open(task) for task in tasks]
+    def _read(self, tasks: list[Task], pool: ThreadPoolExecutor) -> list[Item]:
+        items = [self.open(task) for task in tasks]
         pictures = [item for item in items if item.error is None and item.task.target is not None]
+        pictures = [item for item in pictures if not item.is_video]
         if any(item.earlier is None for item in pictures):
-            list(pool.map(self._decode, pictures))
+            list(pool.map(self.decode, pictures))
         return items
 
-    def _open(self, task: Task) -> _Item:
-        item = _Item(task)
+    def open(self, task: Task) -> Item:
+        item = Item(task)
         try:
             item.file = paging.open_regular(task.source)
             for output in task.outputs:
@@ -103,7 +117,7 @@ class Pipeline:
     def _settings(self, task: Task) -> Record:
         return _COPIED if task.target is None else self.settings
 
-    def _decode(self, item: _Item) -> None:
+    def decode(self, item: Item) -> None:
         source, target, twin = item.task
         assert item.file is not None and target is not None
         options = self.options._replace(scratch=outputs.nearest_folder(target))
@@ -133,28 +147,40 @@ class Pipeline:
             else:
                 item.error = error
 
-    def _finish(self, item: _Item) -> FileResult:
+    def finish(self, item: Item) -> FileResult:
         with item.file or contextlib.nullcontext():
             if item.earlier is not None:
                 return item.earlier
             error = item.error if item.outcome is None else item.outcome.error
-            if error is None:
-                try:
-                    return (
-                        self._copy(item)
-                        if item.outcome is None
-                        else self._write(item, item.outcome)
-                    )
-                except OSError as fault:
-                    cause = fault.strerror or fault
-                    error = BadFile(f"writing {item.task.outputs[0]} failed: {cause}")
-                except Exception as fault:  # each codec has errors of its own
-                    error = fault
-            return self._failure(item, error)
+            if error is not None:
+                return self._failure(item, error)
+            return self._attempted(item, self._copy if item.outcome is None else self._write)
 
-    def _write(self, item: _Item, outcome: Outcome) -> FileResult:
-        source, target, _ = item.task
-        assert target is not None
+    def _attempted(self, item: Item, write: Callable[[Item], FileResult]) -> FileResult:
+        try:
+            return write(item)
+        except OSError as fault:
+            cause = fault.strerror or fault
+            return self._failure(item, BadFile(f"writing {item.task.outputs[0]} failed: {cause}"))
+        except Exception as fault:  # each codec has errors of its own
+            return self._failure(item, fault)
+
+    def _transcode(self, item: Item) -> FileResult:
+        source, target = item.file, item.task.target
+        assert source is not None and target is not None
+
+        def denoise(frames: Iterable[Tensor]) -> Iterator[Tensor]:
+            return self.batcher.method.along_time((frame, None) for frame in frames)
+
+        def encode(file: BinaryIO) -> Record:
+            warnings = video.transcode(source, file, target, denoise, self.codec, self.options)
+            return {"warnings": tuple(warnings)} if warnings else {}
+
+        return self._result(item, target, "done", self._put(item, target, self.settings, encode))
+
+    def _write(self, item: Item) -> FileResult:
+        (source, target, _), outcome = item.task, item.outcome
+        assert target is not None and outcome is not None
 
         def encode(file: BinaryIO) -> Record:
             formats.encode(outcome.picture, source, target, file)
@@ -164,7 +190,7 @@ class Pipeline:
         details = self._put(item, target, self.settings, encode)
         return self._result(item, target, "done" if outcome.stacks else "copied", details)
 
-    def _copy(self, item: _Item, settings: Record | None = None) -> FileResult:
+    def _copy(self, item: Item, settings: Record | None = None) -> FileResult:
         twin = item.task.outputs[-1]
         details = {"warnings": tuple(item.warnings)} if item.warnings else {}
 
@@ -178,7 +204,7 @@ class Pipeline:
             details = self._put(item, twin, settings or self._settings(item.task), copy)
         return self._result(item, twin, "copied", details)
 
-    def _failure(self, item: _Item, error: Exception) -> FileResult:
+    def _failure(self, item: Item, error: Exception) -> FileResult:
         result = self._result(item, item.task.outputs[0], "failed", {})
         if self.copies_failures and item.file is not None and None not in item.task:
             item.warnings = ["it is copied as it is"]
@@ -187,7 +213,7 @@ class Pipeline:
         return replace(result, status="failed", error=cause_of(error))
 
     def _put(
-        self, item: _Item, output: Path, settings: Record, write: Callable[[BinaryIO], Record]
+        self, item: Item, output: Path, settings: Record, write: Callable[[BinaryIO], Record]
     ) -> Record:
         """Write an output and record it. Returns the details that `write` gives, and any backup."""
         details: Record = {}
@@ -204,5 +230,5 @@ class Pipeline:
             details |= write(file)
         return details
 
-    def _result(self, item: _Item, output: Path, status: str, details: Record) -> FileResult:
+    def _result(self, item: Item, output: Path, status: str, details: Record) -> FileResult:
         return FileResult(str(item.task.source), str(output), status, self.journal.rank, **details)

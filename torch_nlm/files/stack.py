@@ -23,7 +23,8 @@ class Stack:
 
     Attributes:
         values: As the file has them.
-        axes: A letter for each of their axes: C, Z, Y, X, or N for any that counts images.
+        axes: A letter for each of their axes: C, Z, Y, X, or N for any that counts images. One of
+            those is T if the pictures along it are to be denoised as a video.
         colour: ``"grey"``, ``"rgb"``, ``"cmyk"`` or ``"other"``.
         alpha: ``"straight"`` or ``"premultiplied"`` if the last channel is one. It is carried
             through, and fully transparent pixels are masked.
@@ -63,13 +64,17 @@ class Stack:
         return 2 + ("Z" in self.axes)
 
     @property
+    def is_video(self) -> bool:
+        return "T" in self.axes and self.dims == 2 and self.values.shape[self.axes.index("T")] > 1
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """Of one image: (C, H, W) or (C, D, H, W), counting any alpha."""
         return self.arranged(self.values).shape[-self.dims - 1 :]
 
     def arranged(self, array: Array) -> Array:
         """A view with the axes that count images first, and then those of `shape`."""
-        order = sorted(range(array.ndim), key=lambda axis: "NCZYX".index(self.axes[axis]))
+        order = sorted(range(array.ndim), key=lambda axis: "NTCZYX".index(self.axes[axis]))
         array = array.transpose(order)
         return array if "C" in self.axes else np.expand_dims(array, -self.dims - 1)
 

@@ -15,6 +15,8 @@ from ..backends.fallback.groups import add_at, flat_grid, patch_window
 # A component is kept if its power is so many times the most that noise gives (Marchenko-Pastur).
 _ABOVE_NOISE = 1.4
 _SHARPENINGS = 4
+# So many stay in a processor's cache. A GPU takes more.
+_VALUES_AT_ONCE = {True: 2**18, False: 2**24}
 
 
 def filter_groups(groups: Groups) -> tuple[Tensor, Tensor]:
@@ -26,18 +28,14 @@ def filter_groups(groups: Groups) -> tuple[Tensor, Tensor]:
     window = patch_window(groups)
     middle = patch[1] // 2 * size[2] + patch[2] // 2
     edge = (math.sqrt(count) + math.sqrt(len(window))) ** 2
-    total, weight = noisy.new_zeros(channels, pixels), noisy.new_zeros(pixels)
-    for run in matches[0].split(max(1, 2**18 // (count * len(window)))):
-        places = (run[..., None] + inside).flatten()
-        patches = noisy.view(channels, -1).index_select(1, places).view(channels, *run.shape, -1)
-        patches = patches.movedim(0, 2).flatten(2)
+    total, weight = noisy.new_zeros(channels * pixels), noisy.new_zeros(pixels)
+    places = (pixels * torch.arange(channels, device=noisy.device)[:, None] + inside).flatten()
+    for run in matches[0].split(max(1, _VALUES_AT_ONCE[noisy.is_cpu] // (count * len(window)))):
+        index = run[..., None] + places
+        patches = noisy.flatten().index_select(0, index.flatten()).view(index.shape)
         threshold = _ABOVE_NOISE * edge * variance.flatten()[run + middle].mean(-1)
-        estimates = (_projected(patches, threshold[:, None, None]) * window).unflatten(
-            2, (channels, -1)
-        )
-        for plane, part in zip(total, estimates.unbind(2), strict=True):
-            add_at(plane, places, part.flatten())
-        add_at(weight, places, window[: len(inside)].repeat(run.numel()))
+        add_at(total, index, _projected(patches, threshold[:, None, None]) * window)
+        add_at(weight, index[..., : len(inside)], window[: len(inside)])
     weight = weight.view(variance.shape)
     return total.view(noisy.shape) - weight * pilot, weight
 

@@ -27,23 +27,29 @@ def followed(frames: Iterable[Merged], error: Tensor) -> Iterator[Merged]:
     began, but a new texture raises that too. So it counts only as far as the differences from
     the neighbours, in which texture cancels, bear it out. They also raise the first frame's level,
     by no more than the likely `error` of its logarithm allows."""
-    at_first = None
+    at_first = before = None
     for window, at in windows(frames, 1, AHEAD):
         own = window[at]
         finest = floors.floor_of(own.present, own.present)
-        if at_first is None:
-            level = torch.cat([finest, *_pair_floors(window)]).amin()[None].clamp_min(1)
-            at_first = (
-                finest - torch.minimum(level, (_ERRORS * error).exp())
-                if len(window) > 1
-                else finest - 1
-            )
+        if at_first is None or before is None:
+            before = _first_gain(window, finest, error)
+            at_first = finest - before
         gain = (finest - at_first).clamp(1 / MOST_GAIN, MOST_GAIN)
         if _CHANGED.at(gain.log().abs()).any():
-            bounds = torch.cat([torch.ones_like(gain), *_pair_floors(window)]).aminmax()
-            change = gain.clamp(*bounds).log()
+            # A pair has the mean of its two frames' noise.
+            pairs = _pair_floors(window)
+            borne_out = [torch.ones_like(gain), *pairs, *(2 * pair - before for pair in pairs[:at])]
+            change = gain.clamp(*torch.cat(borne_out).aminmax()).log()
             own = _louder(own, (change * _CHANGED.at(change.abs())).exp())
+        before = gain
         yield own
+
+
+def _first_gain(window: list[Merged], finest: Tensor, error: Tensor) -> Tensor:
+    if len(window) == 1:
+        return torch.ones_like(finest)
+    at_most = torch.cat([finest, *_pair_floors(window), (_ERRORS * error).exp()])
+    return at_most.amin(0, keepdim=True).clamp_min(1)
 
 
 def _pair_floors(window: list[Merged]) -> list[Tensor]:

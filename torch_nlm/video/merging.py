@@ -36,7 +36,9 @@ _LEAST_FRESH = 0.1
 # A block with under this share of the noise's finest power shows nothing about it.
 _QUIET = 0.1
 _FARTHEST = 1e6
-_SAMPLE = 1024
+_SAMPLE = 512
+# By this quantile of the surroundings' power, over the noise's.
+_QUIETER, _UNLIKE = 0.35, Ramp(1.0, 4.5)
 
 
 class Nearest(NamedTuple):
@@ -133,7 +135,11 @@ def _compared(own: Merged, other: Merged, flow: Tensor, strength: float) -> _Nei
         )
     fresh = (1 - shared).clamp_min(_LEAST_FRESH) * min(strength, _FARTHEST) ** 2
     by_noise = constant(flow.device, flow.dtype, own.expected.of_differences)[None] * fresh
-    at_scales = ops.rows(blurred(powers, _WINDOW)[:, None], 2)
+    powers = blurred(powers, _WINDOW)
+    # If most of the frame differs, as under a flash, so does what seems to agree.
+    typical = quantiles(_sample(powers[:, -1:]), (_QUIETER,), _sample(usable))
+    usable = usable * (1 - _UNLIKE.at(typical / (by_noise[:, -1] + 1e-12)))[..., None].square()
+    at_scales = ops.rows(powers[:, None], 2)
     weight = _weight(at_scales, ops.rows(by_noise), own.left, left, usable)
     return _Neighbour(image, offset, weight, left, shared)
 
@@ -142,8 +148,12 @@ def _measured(difference: Tensor, sigma: Tensor, variance: Tensor) -> tuple[Tens
     """Each channel's offset, as flicker and fades bring it. And without that, over all channels,
     the power of the pixels, of the cells and of their surroundings, over the pair's variance."""
     mean, power = across(_moments(lines(difference))).unbind(2)
-    offset = quantiles(mean.flatten(2)[..., :: mean[0, 0].numel() // _SAMPLE | 1], (0.5,))
+    offset = quantiles(_sample(mean), (0.5,))
     return offset, _powers(mean, power, blurred(mean, 3), offset, sigma, variance).mean(1)
+
+
+def _sample(cells: Tensor) -> Tensor:
+    return cells.flatten(2)[..., :: cells[0, 0].numel() // _SAMPLE | 1]
 
 
 def _shared(of_cells: Tensor, usable: Tensor, own: Merged) -> Tensor:

@@ -11,7 +11,7 @@ from .. import ops
 from ..core.constants import remembered
 from ..core.sampling import quantiles
 from . import flow as flows
-from .planes import CELL, across, blurred, lines, resized
+from .planes import CELL, across, blurred, cell_means, lines, resized
 
 # The smallest copy has at most so many pixels.
 _COARSEST = 64 * 80
@@ -19,6 +19,8 @@ _PATCH, _SEARCH = 8, 17
 # In cells: the side of the window that a step is solved over, and that of the squares, three of
 # which make a region.
 _WINDOW, _REGION = 5, 8
+# As a share of the power that is left.
+_MUCH_BETTER = 0.7
 _COARSE_STEPS = 2
 # Noise adds to the slopes, which shortens a step. This makes up for some of that.
 _OVERSHOOT = 1.25
@@ -30,8 +32,8 @@ _STIFFNESS, _UNLIKE = 0.2, 2.0
 # What noise adds to a slope's power, and how much more there can be:
 _NOISE_IN_SLOPES, _CLEAREST = 4.5, 1e9
 # The detail that has a full say in its region's motion; that of a region which follows the frame
-# half way; and that of a frame which is half taken to stand still:
-_AMPLE, _BLANK_REGION, _BLANK_FRAME = 10.0, 0.05, 0.02
+# half way; and that of a frame which keeps half of the motion that it started from:
+_AMPLE, _BLANK_REGION, _BLANK_FRAME = 10.0, 0.05, 0.3
 # What a departure from the region's motion gains by chance, and at most as a share of the detail:
 _BY_CHANCE, _MOST_OF_DETAIL = 0.02, 0.08
 
@@ -51,9 +53,18 @@ def pyramid(image: Tensor) -> list[Tensor]:
     return copies
 
 
-def roughly(own: Tensor, other: Tensor) -> Tensor:
-    """The flow between two pyramids' smallest copies."""
-    return refined(_matched(own, other), own, other, _COARSE_STEPS)
+def roughly(own: Tensor, other: Tensor, has_detail: Tensor) -> Tensor:
+    """The flow between two pyramids' smallest copies. `has_detail` is one for the cells that show
+    more than noise. A cell starts from their median motion, unless its own match is much better."""
+    matched = _matched(own, other)
+    usable = has_detail.flatten(2).expand(-1, 2, -1)
+    overall = quantiles(matched.flatten(2), (0.5,), usable)[..., None].expand_as(matched)
+    both = torch.cat([matched, overall])
+    residuals = own - flows.warped(other.expand(2, -1, -1, -1), both)
+    powers = cell_means((residuals - residuals.mean((2, 3), keepdim=True)).square())
+    by_match, by_overall = blurred(powers, 3).split(1)
+    is_own = (by_match < _MUCH_BETTER * by_overall) * flows.stays_inside(overall) * has_detail
+    return refined(torch.where(is_own > 0, matched, overall), own, other, _COARSE_STEPS)
 
 
 def finely(rough: Tensor, own: list[Tensor], other: list[Tensor], steps: int) -> Tensor:
@@ -67,6 +78,7 @@ def finely(rough: Tensor, own: list[Tensor], other: list[Tensor], steps: int) ->
 
 def refined(flow: Tensor, own: Tensor, other: Tensor, steps: int) -> Tensor:
     """After so many steps, and without what noise alone would have made of them."""
+    at_first = flow.mean((2, 3), keepdim=True)
     wider = pad(own, [1] * 4, mode="replicate")
     around = (
         wider[..., 1:-1, 2:],
@@ -82,7 +94,8 @@ def refined(flow: Tensor, own: Tensor, other: Tensor, steps: int) -> Tensor:
         equations = ops.rows(blurred(in_cells, _WINDOW), 1)
         flow = _solved(equations, left)
     weighted = _by_detail(ops.rows(flow, 1), equations, left)
-    overall = weighted.mean((2, 3), keepdim=True)
+    total, detail = weighted.mean((2, 3), keepdim=True).split(2, 1)
+    overall = (total + _BLANK_FRAME * at_first) / (detail + _BLANK_FRAME)
     sums = ops.rows(_over_region(weighted), 1), ops.rows(overall, 1)
     regional, evidence = _regional(*sums, ops.rows(flow, 1), equations, left).split(2, 1)
     return _shrunk(flow, regional, *_over_region(evidence).split(1, 1))
@@ -158,8 +171,7 @@ def _regional(
     it; and how far the cell has the detail to gain anything."""
     xx, xy, yy = _detail(equations, left)
     regional = [
-        (sums[axis] + _BLANK_REGION * overall[axis] / (overall[axis + 2] + _BLANK_FRAME))
-        / (sums[axis + 2] + _BLANK_REGION)
+        (sums[axis] + _BLANK_REGION * overall[axis]) / (sums[axis + 2] + _BLANK_REGION)
         for axis in (0, 1)
     ]
     x, y = step[0] - regional[0], step[1] - regional[1]

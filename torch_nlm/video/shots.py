@@ -11,13 +11,15 @@ from torch import Tensor
 from ..core.frame import Frame, Scale, checked_planes, frame_of
 from . import floors, motion
 from . import flow as flows
-from .planes import blurred, in_rows, padded, spread
+from .planes import blurred, cell_means, in_rows, padded, spread
 
 # Aligned, the detail of one scene correlates by over 0.75, and that of two by under 0.2.
 _SAME_SCENE = 0.45
 _DETAIL_SIDE = 9
 # Twice the share of white noise's variance that is in that detail, at full resolution.
 _NOISE_IN_DETAIL = 0.12
+# A cell is blank unless it has so many times that.
+_BLANK = 1.5
 # The noise is measured anew once its power has changed by this factor.
 MOST_GAIN = 4.0
 
@@ -31,11 +33,13 @@ class Given(NamedTuple):
 
 
 class Taken(NamedTuple):
-    """A frame in its shot's units, and its flow `back` to the frame before, if the shot has one."""
+    """A frame in its shot's units, and its flow `back` to the frame before, if the shot has one.
+    `floor` is the power of its finest detail, where there is least."""
 
     x: Tensor
     frame: Frame
     back: Tensor | None
+    floor: float
 
 
 class _Seen(NamedTuple):
@@ -67,7 +71,7 @@ def _numbered(
             filler = seen.frame.image.detach().mean((2, 3, 4), keepdim=True)
             shots_scale = scale or Scale(seen.frame.unit, filler)
         before = seen
-        yield number, Taken(given.x, seen.frame, back)
+        yield number, Taken(given.x, seen.frame, back, seen.floor)
 
 
 def _is_alike(one: Tensor, other: Tensor) -> bool:
@@ -87,10 +91,16 @@ def _seen(given: Given, scale: Scale | None) -> _Seen:
 def _flow_within_scene(own: _Seen, other: _Seen, steps: int) -> Tensor | None:
     """None at a cut. Frames that show nothing but noise are of one scene."""
     mine, theirs = own.pyramid[-1], other.pyramid[-1]
-    rough = motion.roughly(mine, theirs)
-    both = torch.cat([mine, flows.warped(theirs, rough)])
-    detail = in_rows(both - blurred(both, _DETAIL_SIDE)) * spread(flows.stays_inside(rough))
     noise = _NOISE_IN_DETAIL * own.floor * mine.numel() / own.pyramid[0].numel()
-    if (detail[0] * detail[1]).mean() + noise < _SAME_SCENE * detail.square().mean():
+    detail = _detail(mine)
+    has_detail = blurred(cell_means(detail.square()), 3) > _BLANK * noise
+    rough = motion.roughly(mine, theirs, has_detail.to(mine.dtype))
+    both = torch.cat([detail, _detail(flows.warped(theirs, rough))])
+    both = in_rows(both) * spread(flows.stays_inside(rough))
+    if (both[0] * both[1]).mean() + noise < _SAME_SCENE * both.square().mean():
         return None
     return motion.finely(rough, own.pyramid, other.pyramid, steps)
+
+
+def _detail(image: Tensor) -> Tensor:
+    return image - blurred(image, _DETAIL_SIDE)

@@ -18,6 +18,9 @@ from . import filtering, gain, whitening
 from .designs import Design
 from .shots import Given, Taken, shots
 
+# Frames are measured together while the power of their noise is within this factor.
+_ALIKE = 1.2
+
 
 class _Held(NamedTuple):
     """What is needed of a frame once its neighbours have been read."""
@@ -51,7 +54,9 @@ def _of_shot(
     fitted = set(context.record)
     if context.fits:
         head += itertools.islice(shot, whitening.frames_to_measure(head[0].frame) - 1)
-        whitening.forward(whitening.joined([each.frame for each in head]), context)
+        whitening.forward(
+            whitening.joined([each.frame for each in head if _is_alike(each, head[0])]), context
+        )
     to_calibrate = set(context.record) - fitted
     follows_gain = context.fits and head[0].frame.sigma is None
     context, held = replace(context, fits=False), deque[_Held]()
@@ -63,8 +68,12 @@ def _of_shot(
             yield white, taken.back
 
     def restored(white: filtering.Denoised) -> Tensor:
-        (x, frame, _), steps = held.popleft()
+        (x, frame, *_), steps = held.popleft()
         output = whitening.inverse(steps, white.image, context, to_calibrate, white.supported)
         return frame.restore(chain.faded(frame, output, context.settings), x, may_wait=True)
 
     return map(restored, filtering.denoised(whitened(), design, context, follows_gain=follows_gain))
+
+
+def _is_alike(one: Taken, other: Taken) -> bool:
+    return other.floor / _ALIKE <= one.floor <= other.floor * _ALIKE

@@ -45,12 +45,19 @@ def format_of(path: Path) -> str | None:
     return next((key for key, known in FORMATS.items() if name.endswith(known.suffixes)), None)
 
 
+def signed_as(file: BinaryIO) -> str | None:
+    """By the first bytes."""
+    start = paging.read_at(file, 0, _SIGNATURE_BYTES)
+    if start[8:12] == b"AVI ":  # it starts as WebP does
+        return None
+    return next((key for key, known in FORMATS.items() if start.startswith(known.signatures)), None)
+
+
 def decode(path: Path, file: BinaryIO, options: ReadOptions) -> Picture:
     """By the content, since downloaded files are often misnamed."""
-    start = paging.read_at(file, 0, _SIGNATURE_BYTES)
-    name = next((key for key, known in FORMATS.items() if start.startswith(known.signatures)), None)
+    name = signed_as(file)
     if name is None and format_of(path) != "nifti":
-        raise BadFile(f"it is not a {KINDS} file" if start else "it is empty")
+        raise BadFile(f"it is not a {KINDS} file" if paging.size_of(file) else "it is empty")
     name = name or "nifti"
     file.seek(0)
     try:

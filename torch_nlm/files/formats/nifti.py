@@ -12,6 +12,8 @@ from .npy import write_in_place_of
 
 _GZIP = b"\x1f\x8b"
 _FIRST_HEADER_BYTES = 352
+# Counted from the last, as the values lie.
+_TIME_AXIS = 4
 
 
 def read(file: BinaryIO, options: ReadOptions) -> Picture:
@@ -34,6 +36,8 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
     check_length(paging.size_of(file), proxy.offset, shape, dtype)
     is_volume = options.spatial_dims != 2 and len(shape) > 2 and shape[-3] > 1
     axes = ("ZYX" if is_volume else "YX").rjust(len(shape), "N")
+    if options.finds_time and not is_volume and len(shape) >= _TIME_AXIS:
+        axes = f"{axes[:-_TIME_AXIS]}T{axes[1 - _TIME_AXIS :]}"
     scaling = (float(proxy.slope), float(proxy.inter))
     stack = Stack(paging.view(file, proxy.offset, shape, dtype), axes, scaling=scaling)
     return Picture("nifti", [stack], source=(file, proxy.offset))

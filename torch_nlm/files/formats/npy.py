@@ -25,6 +25,7 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
             f"expected real numbers on {dims} to {dims + 2} axes, got {dtype} with shape {shape}"
         )
     axes = _axes(shape, dims)
+    axes = axes.replace("N", "T") if options.finds_time else axes
     sizes = dict(zip(axes, shape, strict=True))
     channels = sizes.get("C", 1)
     options.admit_stack(math.prod(shape), channels * sizes["Y"] * sizes["X"])

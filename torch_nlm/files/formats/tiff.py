@@ -89,11 +89,13 @@ def _stack(series: Series, file: BinaryIO, options: ReadOptions) -> Stack:
     alpha = ALPHAS.get(extra[-1]) if extra else None
     has_table = page.photometric == _PALETTE and not becomes_rgb(page)
     colour = COLOURS.get(RGB if has_table or becomes_rgb(page) else page.photometric, "other")
-    depth = series.depth_axis() if options.spatial_dims == 3 else None
+    letters = {series.time_axis(): "T"} if options.finds_time else {}
+    if options.spatial_dims == 3:
+        letters = {series.depth_axis(): "Z"}
     bits = packed_bits(page)
     return Stack(
         _values(series, file, options),
-        "".join("Z" if axis == depth else "N" for axis in range(len(series.shape))) + "YXC",
+        "".join(letters.get(axis, "N") for axis in range(len(series.shape))) + "YXC",
         colour="other" if len(extra) > bool(alpha) else colour,
         alpha=alpha,
         white=None if bits is None else 2**bits - 1,

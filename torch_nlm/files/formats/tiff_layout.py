@@ -33,8 +33,14 @@ class Series(NamedTuple):
     axes: str
 
     def depth_axis(self) -> int | None:
+        return self._first_of(_DEPTHS)
+
+    def time_axis(self) -> int | None:
+        return self._first_of(_DEPTHS.removeprefix("Z"))
+
+    def _first_of(self, letters: str) -> int | None:
         long = [axis if n > 1 else "" for axis, n in zip(self.axes, self.shape, strict=True)]
-        return next((self.axes.rindex(axis) for axis in _DEPTHS if axis in long), None)
+        return next((self.axes.rindex(axis) for axis in letters if axis in long), None)
 
 
 def open_tiff(file: BinaryIO) -> Any:

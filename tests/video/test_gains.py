@@ -1,0 +1,178 @@
+"""What time gains over single frames, and that it does no harm where it has nothing to give."""
+
+import functools
+
+import pytest
+import torch
+from support import noisy, randn
+from video.clips import pan, psnrs
+
+import torch_nlm as nlm
+
+SIGMA = 0.08
+LEVELS = pytest.mark.parametrize("quality", ["fast", "balanced"])
+
+
+def gains(x, clean, quality="fast", **options):
+    """For each frame, in dB."""
+    alone = nlm.denoise(x, quality=quality)
+    return psnrs(nlm.denoise_video(x, quality=quality, **options), clean) - psnrs(alone, clean)
+
+
+def scene(speed):
+    """The middle frame is the same at any speed."""
+    return pan(speed, size=(96, 192), name="astronaut", left=160 - 4 * speed).mean(1, keepdim=True)
+
+
+@functools.cache
+def gain_at(speed, quality):
+    return gains(noisy(scene(speed), SIGMA), scene(speed), quality).mean()
+
+
+@LEVELS
+@pytest.mark.parametrize("speed", [8, 20])
+def test_a_pan_keeps_most_of_a_still_scenes_gain(quality, speed):
+    assert gain_at(speed, quality) > 0.7 * gain_at(0, quality) > 2
+
+
+def test_each_level_beats_the_one_below():
+    fine = pan(1, frames=8, size=(128, 160), name="astronaut", top=30).mean(1, keepdim=True)
+    clean = fine[..., ::2, ::2]
+    x = noisy(clean, SIGMA)
+    fast, balanced, best = (
+        psnrs(nlm.denoise_video(x, quality=quality), clean).mean()
+        for quality in ("fast", "balanced", "best")
+    )
+    assert fast + 0.3 < balanced < best
+
+
+@LEVELS
+def test_a_still_scene_hardly_flickers(quality):
+    x = noisy(pan(0, frames=12), SIGMA)
+    together, alone = nlm.denoise_video(x, quality=quality), nlm.denoise(x, quality=quality)
+    assert together.diff(dim=0).std() < alone.diff(dim=0).std() / 3
+
+
+def cuts():
+    return torch.cat([pan(1, 4), pan(0, 1, name="brick"), pan(2, 4, name="moon")])
+
+
+def flash():
+    clip = pan(1)
+    clip[4] = 1.4 * clip[4] + 0.1
+    return clip
+
+
+def fade():
+    return pan(1) * torch.linspace(1, 0.2, 9).view(-1, 1, 1, 1)
+
+
+def dissolve():
+    return torch.lerp(pan(1), pan(0, name="brick"), torch.linspace(0, 1, 9).view(-1, 1, 1, 1))
+
+
+def occlusion():
+    clip = pan(0)
+    for t, frame in enumerate(clip):
+        frame[:, 30:70, 11 * t : 11 * t + 36] = pan(0, 1, (40, 36), "gravel")[0]
+    return clip
+
+
+def jumps():
+    return torch.cat([pan(0, 1, top=top) for top in (0, 200, 60, 330, 120, 250)])
+
+
+@LEVELS
+@pytest.mark.parametrize("make", [cuts, flash, fade, dissolve, occlusion, jumps])
+def test_no_frame_is_worse_than_alone(make, quality):
+    assert gains(noisy(make(), SIGMA), make(), quality).min() > -0.1
+
+
+@pytest.mark.parametrize("quality", ["fast", "balanced", "best"])
+def test_one_frame_is_denoised_as_a_picture(quality):
+    x = noisy(pan(0, 1, (50, 67), "astronaut"), SIGMA)
+    assert torch.allclose(
+        nlm.denoise_video(x, quality=quality), nlm.denoise(x, quality=quality), atol=1e-5
+    )
+
+
+@LEVELS
+@pytest.mark.parametrize(("side", "sigmas"), [(1, 10), (3, 4), (5, 3), (12, 1)])
+def test_an_event_of_one_frame_keeps_its_height_and_leaves_no_ghost(quality, side, sigmas):
+    scene = pan(0, name="moon")
+    spots = torch.zeros(scene.shape[2:], dtype=torch.bool)
+    for row, column in [(17, 21), (60, 42), (26, 87), (71, 100)]:
+        spots[row : row + side, column : column + side] = True
+    x = noisy(scene, SIGMA)
+    x[4] += sigmas * SIGMA * spots
+    heights = (nlm.denoise_video(x, quality=quality) - scene)[:, 0, spots].mean(1)
+    assert heights[4] > 0.9 * (nlm.denoise(x[4], quality=quality) - scene[4])[0, spots].mean()
+    assert heights[[3, 5]].abs().max() < 0.07 * sigmas * SIGMA
+
+
+@pytest.mark.parametrize(
+    "sigmas",
+    [torch.linspace(0.05, 0.09, 9), torch.tensor([0.08] * 4 + [0.05] * 5)],
+    ids=["ramp", "step"],
+)
+def test_a_change_of_gain_is_followed(sigmas):
+    clean = pan(1)
+    x = clean + sigmas.view(-1, 1, 1, 1) * randn(*clean.shape)
+    assert (gains(x, clean) - gains(x, clean, sigma=sigmas)).min() > -0.25
+
+
+def test_noise_is_measured_anew_when_it_sets_in():
+    clean = pan(1)
+    x = torch.cat([noisy(clean[:3], 0.002), noisy(clean[3:], SIGMA)])
+    assert gains(x, clean)[3:].min() > 1.5
+
+
+def fixed_pattern(clean, share):
+    return noisy(clean, SIGMA * (1 - share) ** 0.5) + SIGMA * share**0.5 * randn(
+        *clean.shape[1:], seed=9
+    )
+
+
+@LEVELS
+@pytest.mark.parametrize(("share", "least"), [(0.15, 1), (0.5, 0.3), (1, -0.1)])
+def test_a_fixed_pattern_is_still_removed(quality, share, least):
+    assert gains(fixed_pattern(pan(0), share), pan(0), quality).min() > least
+
+
+@LEVELS
+def test_copies_of_a_frame_are_no_evidence(quality):
+    """They give about what the distinct frames alone would."""
+    clean = pan(2, frames=4)
+    x = noisy(clean, SIGMA)
+    tripled = gains(*(each.repeat_interleave(3, 0) for each in (x, clean)), quality)
+    assert tripled.min() > 0.5 and tripled.mean() > gains(x, clean, quality).mean() - 1
+
+
+def correlated(clean):
+    draw = randn(*clean.shape[:2], clean.shape[2] + 1, clean.shape[3] + 1)
+    return clean + 0.1 * torch.nn.functional.avg_pool2d(draw, 2, 1)
+
+
+KINDS = {
+    "photons": lambda x: torch.poisson(30 * x, torch.Generator().manual_seed(0)) / 30,
+    "clipped": lambda x: noisy(x, 0.12).clamp(0, 1),
+    "correlated": correlated,
+    "uneven": lambda x: x + torch.linspace(0.03, 0.13, x.shape[-1]) * randn(*x.shape),
+    "by channel": lambda x: x + torch.tensor([0.12, 0.04, 0.08]).view(3, 1, 1) * randn(*x.shape),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_other_noise_gains_too(kind):
+    clean = pan(2, name="astronaut")
+    assert gains(KINDS[kind](clean), clean).mean() > 1.5
+
+
+def test_grey_as_colour_gains_as_grey():
+    x, clean = (each.repeat(1, 3, 1, 1) for each in (noisy(scene(0), SIGMA), scene(0)))
+    assert gains(x, clean).mean() > gain_at(0, "fast") - 0.5
+
+
+def test_a_clean_clip_is_left_about_alone():
+    clean = pan(3, name="astronaut")
+    assert psnrs(nlm.denoise_video(clean), clean).min() > 42
