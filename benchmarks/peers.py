@@ -64,8 +64,8 @@ def add_option(parser):
 
 
 class VapourSynth:
-    """bm3dcpu and nlm_ispc on a grey picture or (T, H, W) clip, in a Python of their own (3.12 or later).
-    With several threads, each denoises a copy."""
+    """bm3dcpu and nlm_ispc on a grey picture or (T, H, W) clip, in a Python of their own (3.12 or
+    later). With several threads, each denoises a copy."""
 
     def __init__(self, python, threads=1):
         if python is None:

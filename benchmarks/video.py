@@ -152,7 +152,7 @@ def harm(arguments):
 
 
 def events(arguments):
-    """The height that squares in one frame keep, as a share of what they keep in that frame alone."""
+    """The height that squares in one frame keep, over what they keep in that frame alone."""
     scene = panned(arguments.data, 0, "lena", (160, 192))
 
     def kept(side, sigmas, level):

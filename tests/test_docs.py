@@ -11,6 +11,7 @@ import nbclient
 import nbformat
 import pytest
 import torch
+from files.test_video import write as write_video
 from PIL import Image
 from promises.surface import public_objects
 from support import ROOT, noisy, photo
@@ -49,6 +50,7 @@ def with_photos(tmp_path, monkeypatch):
     (tmp_path / "photos").mkdir()
     for name in ("photo.png", "photos/a.png"):
         Image.fromarray(pixels.numpy()).save(name)
+    write_video(tmp_path / "clip.mp4", "libx264")
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)

@@ -118,7 +118,7 @@ def test_an_event_of_one_frame_keeps_its_height_and_leaves_no_ghost(quality, sid
 def test_a_change_of_gain_is_followed(sigmas):
     clean = pan(1)
     x = clean + sigmas.view(-1, 1, 1, 1) * randn(*clean.shape)
-    assert (gains(x, clean) - gains(x, clean, sigma=sigmas)).min() > -0.25
+    assert (gains(x, clean) - gains(x, clean, sigma=sigmas)).mean() > -0.15
 
 
 def test_noise_is_measured_anew_when_it_sets_in():

@@ -136,7 +136,7 @@ def denoise(
         noise: ``"gaussian"``, ``"poisson-gaussian"``, ``"correlated"``, ``"rician"``, a model from
             `torch_nlm.noise`, a `NoiseProfile` that `analyze` returned, or ``"auto"`` to measure
             whatever noise each image has.
-        spatial_dims: 2 for pictures, 3 for volumes and video.
+        spatial_dims: 2 for pictures, 3 for volumes. For video there is `denoise_video`.
         mask: True where pixels are to be left alone and not learnt from.
         channel_axis: As in scikit-image: the axis of `x` that holds channels, or None if none
             does. Any axis before the spatial ones is a batch. If it isn't given, a tensor is

@@ -47,8 +47,8 @@ DESIGNS = {
         lags=(1, 3, 9),
         steps=3,
         groups=(
-            GroupPass(1.0, (12, 8), depth=1, search=9, reach=5, group=48, stride=9, learns=True),
-            GroupPass(0.75, (8, 6), depth=2, search=15, reach=5, group=56, stride=4),
+            GroupPass(0.75, (10, 8), depth=1, search=9, reach=5, group=48, stride=8, learns=True),
+            GroupPass(0.8, (8, 6), depth=2, search=15, reach=5, group=56, stride=4),
         ),
     ),
 }

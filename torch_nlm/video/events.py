@@ -24,7 +24,7 @@ _STANDS_OUT = (
 )
 # A spot that could not be merged, amid cells that were, is likely to be an event. By how much more
 # noise it has left than a square of so many cells, those limits fall by up to this share.
-_SPOT, _AROUND, _LOWERED = Ramp(0.1, 0.4), 9, 0.5
+_SPOT, _AROUND, _LOWERED = Ramp(0.06, 0.32), 9, 0.5
 # Noise that is stronger at a scale than it should be raises that deviation, by at most this factor.
 _MOST_RAISED, _OUTLYING = 1.5, 2.5
 # A change of contrast counts so far as its square is beyond so many variances of its estimate, and

@@ -39,6 +39,8 @@ _SUPPORTED = 0.9
 _MISALIGNED = 0.2
 # By the logarithm of the power of the detail, in noise variances.
 _DETAIL = Ramp(-9.0, -6.0)
+# By the share of the noise that other frames have too.
+_SHARED = Ramp(0.02, 0.1)
 # By the supported share.
 _ANY = Ramp(0.0, 0.2)
 
@@ -53,11 +55,12 @@ class Denoised(NamedTuple):
 
 class _Single(NamedTuple):
     """A frame before merging, and after it and the filter of single frames. `left` is None if it
-    had no neighbour."""
+    had no neighbour. `shared` is the share of its noise that others have too."""
 
     noisy: Merged
     estimate: Tensor
     left: Tensor | None
+    shared: Tensor
 
 
 def denoised(
@@ -119,9 +122,11 @@ def _sigma_of(white: Frame) -> Tensor:
 def _filtered(noisy: Merged, merged: Merged, pattern: FixedPattern, context: Context) -> _Single:
     """By the filter of single frames, for the noise that merging has left."""
     frame, left, settings = noisy.frame, None, context.settings
+    shared = torch.zeros_like(merged.lasting)
     if merged.nearest is not None:
         frame = frame.with_image(cropped(merged.image, frame))
         left = pattern.included(frame, merged)
+        shared = merged.nearest.shared + (0 if pattern.share is None else pattern.share)
         share = resized((left * (1 + _MISALIGNED * (1 - left))).sqrt(), merged.image.shape[2:])
         trust = torch.ones_like(frame.unit) if frame.sure_trust is None else frame.sure_trust
         trust = trust * _UNMERGED.at(left.mean()[None])
@@ -130,7 +135,7 @@ def _filtered(noisy: Merged, merged: Merged, pattern: FixedPattern, context: Con
             settings = replace(settings, quality="balanced")
     record = {} if context.noise is None else {NOISE: context.noise}
     output = chain.walk(_SINGLE_FRAME, frame, Context(settings, record, fits=True))
-    return _Single(noisy, padded(output[:, :, 0]), left)
+    return _Single(noisy, padded(output[:, :, 0]), left, shared)
 
 
 def _supported(left: Tensor) -> Tensor:
@@ -138,16 +143,18 @@ def _supported(left: Tensor) -> Tensor:
 
 
 def _for_groups(single: _Single, strength: float) -> Grouped:
-    noisy, estimate, _ = single
+    noisy, estimate, _, shared = single
     variance = (strength * _sigma_of(noisy.frame)).square().mean(1, keepdim=True)
     if noisy.frame.repeats is not None:  # the copies' noise all lies along one axis
         variance = variance * noisy.frame.repeats[0]
     image = noisy.image if noisy.valid is None else estimate.lerp(noisy.image, noisy.valid)
-    return Grouped(image, variance.expand_as(image[:, :1]), estimate, noisy.back)
+    return Grouped(
+        image, variance.expand_as(image[:, :1]), estimate, 1 - _SHARED.at(shared), noisy.back
+    )
 
 
 def _finished(single: _Single, grouped: Grouped, context: Context) -> Denoised:
-    noisy, estimate, left = single
+    noisy, estimate, left, _ = single
     if left is None:
         return Denoised(cropped(estimate, noisy.frame), estimate.new_zeros(1))
     supported = _supported(left)

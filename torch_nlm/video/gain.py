@@ -19,7 +19,7 @@ from .windows import windows
 AHEAD = 1
 # By the logarithm of a change in variance. A smaller one may be the error of its reading.
 _CHANGED = Ramp(0.05, 0.15)
-_ERRORS = 2.0
+_ERRORS = 1.0
 
 
 def followed(frames: Iterable[Merged], error: Tensor) -> Iterator[Merged]:

@@ -26,12 +26,15 @@ class Grouped:
 
     Attributes:
         pilot: Its estimate, which each pass moves toward its own result.
+        independent: From 0 to 1: how far its noise is unlike that of other frames. A pass that
+            learns would take what they share for the scene.
         back: The flow to the frame before, if the shot has one.
     """
 
     noisy: Tensor
     variance: Tensor
     pilot: Tensor
+    independent: Tensor
     back: Tensor | None
 
 
@@ -68,6 +71,7 @@ def grouped(frames: Iterable[Grouped], run: GroupPass) -> Iterator[Grouped]:
 
 def _finished(frame: Grouped, sums: Tensor, run: GroupPass) -> Grouped:
     corrections, weights = sums[:, :-1], sums[:, -1:].clamp_min(1e-3)
+    corrections = corrections * frame.independent if run.learns else corrections
     return replace(frame, pilot=frame.pilot.addcdiv(corrections, weights, value=run.weight))
 
 

@@ -38,14 +38,16 @@ _QUIET = 0.1
 _FARTHEST = 1e6
 _SAMPLE = 512
 # By this quantile of the surroundings' power, over the noise's.
-_QUIETER, _UNLIKE = 0.35, Ramp(1.0, 4.5)
+_QUIETER, _UNLIKE = 0.3, Ramp(1.0, 5.0)
 
 
 class Nearest(NamedTuple):
-    """The flow to an adjacent frame, and the share of the noise that those lack."""
+    """The flow to an adjacent frame; and the share of the noise that is `fresh` beside the less like
+    of the adjacent frames, and that is `shared` with the more like."""
 
     flow: Tensor
     fresh: Tensor
+    shared: Tensor
 
 
 @dataclass(frozen=True)
@@ -200,14 +202,14 @@ def _averaged(own: Merged, neighbours: list[_Neighbour], flow: Tensor) -> Merged
         for each, share in zip(neighbours, shares, strict=True)
     ]
     image = _mean(in_rows(own.image), tuple(parts))
-    shared = ops.least([each.shared for each in neighbours])
+    shared = [each.shared for each in neighbours]
     return replace(
         own,
         white=None,
         image=image.flatten(2, 3),
         left=left,
-        lasting=shared * own.left.amin(),
-        nearest=own.nearest or Nearest(flow, 1 - shared),
+        lasting=ops.least(shared) * own.left.amin(),
+        nearest=own.nearest or Nearest(flow, 1 - ops.least(shared), ops.greatest(shared)),
     )
 
 

@@ -39,7 +39,7 @@ class FixedPattern:
         """The share of the noise that is left in each cell. `frame` has the merged image, and the
         sigma from before."""
         assert merged.nearest is not None
-        flow, fresh = merged.nearest
+        flow, fresh, _ = merged.nearest
         is_still = 1 - _MOVING.at(CELL * torch.hypot(*flow.split(1, 1)))
         # What was read as noise, but lasts and moves, is the scene's own texture.
         texture = merged.lasting * _FRESH.at(fresh) * (1 - _STILL.at(is_still.mean()[None]))
