@@ -47,7 +47,7 @@ DESIGNS = {
         lags=(1, 3, 9),
         steps=3,
         groups=(
-            GroupPass(0.75, (10, 8), depth=1, search=9, reach=5, group=48, stride=8, learns=True),
+            GroupPass(0.75, (10, 10), depth=1, search=9, reach=5, group=48, stride=8, learns=True),
             GroupPass(0.8, (8, 6), depth=2, search=15, reach=5, group=56, stride=4),
         ),
     ),

@@ -92,12 +92,22 @@ def _sums(window: list[Grouped], at: int, number: int, run: GroupPass) -> Tensor
     count = min(run.group, centres.shape[-1] * search[1] * search[2])
     references = centres[0, :, min(at, centres.shape[-1] - 1)].contiguous()
     matches = ops.match_patches(pilot[:, :MATCHED], references, patch, search, count, centres)
-    filter_groups = subspace_filter.filter_groups if run.learns else ops.filter_groups
+    if run.learns:
+        return _learnt(Groups(noisy, pilot, variance, matches, patch))
     parts = [
-        filter_groups(Groups(own, its_pilot, variance, matches, patch))
+        ops.filter_groups(Groups(own, its_pilot, variance, matches, patch))
         for own, its_pilot in zip(noisy.split(MATCHED, 1), pilot.split(MATCHED, 1), strict=True)
     ]
     return torch.cat([*(total for total, _ in parts), parts[0][1]], 1)
+
+
+def _learnt(groups: Groups) -> Tensor:
+    """From the channels' mean. The rest would add more noise to learn from than detail."""
+    channels = groups.noisy.shape[1]
+    noisy, pilot = (each.mean(1, keepdim=True) for each in groups[:2])
+    of_mean = groups._replace(noisy=noisy, pilot=pilot, variance=groups.variance / channels)
+    total, weight = subspace_filter.filter_groups(of_mean)
+    return torch.cat([*[total] * channels, weight], 1)
 
 
 def _line(last: int, stride: int, shift: int, device: torch.device) -> Tensor:
