@@ -28,7 +28,8 @@ TUNED = {
     "video.filtering": "_UNMERGED _UNSUPPORTED _WELL_MERGED _SINGLE _MISALIGNED _DETAIL _ANY",
     "video.gain": "_CHANGED _ERRORS",
     "video.merging": "_BY_CHANCE _DISTRUST _SHARED _QUIETER _UNLIKE",
-    "video.motion": "_MUCH_BETTER _OVERSHOOT _STIFFNESS _UNLIKE _NOISE_IN_SLOPES _AMPLE "
+    "video.motion": "_MUCH_BETTER",
+    "video.refining": "_OVERSHOOT _STIFFNESS _UNLIKE _NOISE_IN_SLOPES _AMPLE "
     "_BLANK_REGION _BLANK_FRAME _BY_CHANCE _MOST_OF_DETAIL",
     "video.pattern": "_MOVING _STILL _FRESH _ERRORS _BEYOND",
     "video.shots": "_SAME_SCENE _BLANK",

@@ -88,6 +88,9 @@ CALLS = {
     "rician": lambda x: nlm.denoise(x.abs(), noise="rician", quality="fast"),
     "photons": lambda x: nlm.denoise(x.abs(), noise="poisson-gaussian", quality="fast"),
     "a volume": lambda x: nlm.denoise(noisy(phantom(18), 0.1).to(x.device), spatial_dims=3),
+    "a video": lambda x: nlm.denoise_video(
+        torch.stack([x[0, :, :, t : t + 48] for t in range(3)]), quality="best"
+    ),
     "a noise map": nlm.estimate_noise_map,
     "wavelet": lambda x: nlm.estimate_sigma(x, method="wavelet"),
     "a dataset's basis": lambda x: nlm.PCANLM(3, 7, 6).fit([x])(x),

@@ -23,6 +23,7 @@ from . import floors, motion
 from . import flow as flows
 from .floors import Expected
 from .planes import across, blurred, cell_means, in_rows, lines, spread
+from .refining import refined
 from .windows import windows
 
 # In cells.
@@ -42,8 +43,8 @@ _QUIETER, _UNLIKE = 0.3, Ramp(1.0, 5.0)
 
 
 class Nearest(NamedTuple):
-    """The flow to an adjacent frame; and the share of the noise that is `fresh` beside the less like
-    of the adjacent frames, and that is `shared` with the more like."""
+    """The flow to an adjacent frame; and the share of the noise that is `fresh` beside the less
+    like of the adjacent frames, and that is `shared` with the more like."""
 
     flow: Tensor
     fresh: Tensor
@@ -115,7 +116,7 @@ def _linked(window: list[Merged], lag: int, steps: int) -> Merged:
         return replace(own, back=None, lag=lag)
     hops = [each.back for each in window[: 0 : -own.lag] if each.back is not None]
     mine, theirs = (motion.brightness(each.image) for each in (own, window[0]))
-    flow = motion.refined(functools.reduce(flows.followed_by, hops), mine, theirs, steps)
+    flow = refined(functools.reduce(flows.followed_by, hops), mine, theirs, steps)
     return replace(own, back=flow, lag=lag)
 
 
@@ -186,13 +187,14 @@ def _powers(
 def _weight(
     powers: list[Tensor], by_noise: list[Tensor], own: Tensor, other: Tensor, usable: Tensor
 ) -> Tensor:
-    """The inverse of its variance, lowered where it differs by more than noise."""
+    """The inverse of its variance, lowered where it differs by more than noise. With several
+    channels, `powers` has each scale twice."""
     scales = itertools.cycle(zip(by_noise, _BY_CHANCE, _DISTRUST, strict=True))
     excess = [
         distrust * (power / (noise + 1e-12) - limit).clamp(0, _FARTHEST)
         for power, (noise, limit, distrust) in zip(powers, scales, strict=False)
     ]
-    return usable * own / other / (1 + ops.total(excess)).square()
+    return usable * own / other / (1 + len(by_noise) * ops.mean(excess)).square()
 
 
 def _averaged(own: Merged, neighbours: list[_Neighbour], flow: Tensor) -> Merged:

@@ -1,41 +1,25 @@
-"""Finding the flow between two frames: block matching on small copies of them, then a step of
-Lucas and Kanade's method (1981) at each finer resolution. No step depends on the frames' units."""
+"""Finding the flow between two frames: block matching on small copies of them, and then refining
+at each finer resolution."""
 
 import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d, pad
+from torch.nn.functional import pad
 
 from .. import ops
 from ..core.constants import remembered
 from ..core.sampling import quantiles
 from . import flow as flows
-from .planes import CELL, across, blurred, cell_means, lines, resized
+from .planes import CELL, blurred, cell_means, resized
+from .refining import refined
 
 # The smallest copy has at most so many pixels.
 _COARSEST = 64 * 80
 _PATCH, _SEARCH = 8, 17
-# In cells: the side of the window that a step is solved over, and that of the squares, three of
-# which make a region.
-_WINDOW, _REGION = 5, 8
-# As a share of the power that is left.
+# A match is that if it leaves under this share of the power.
 _MUCH_BETTER = 0.7
 _COARSE_STEPS = 2
-# Noise adds to the slopes, which shortens a step. This makes up for some of that.
-_OVERSHOOT = 1.25
-_SAMPLE = 256
-
-# These are all in the typical power that alignment leaves. The pull toward the neighbours' motion,
-# and the power at which a cell's say is halved:
-_STIFFNESS, _UNLIKE = 0.2, 2.0
-# What noise adds to a slope's power, and how much more there can be:
-_NOISE_IN_SLOPES, _CLEAREST = 4.5, 1e9
-# The detail that has a full say in its region's motion; that of a region which follows the frame
-# half way; and that of a frame which keeps half of the motion that it started from:
-_AMPLE, _BLANK_REGION, _BLANK_FRAME = 10.0, 0.05, 0.3
-# What a departure from the region's motion gains by chance, and at most as a share of the detail:
-_BY_CHANCE, _MOST_OF_DETAIL = 0.02, 0.08
 
 
 def brightness(image: Tensor) -> Tensor:
@@ -76,118 +60,6 @@ def finely(rough: Tensor, own: list[Tensor], other: list[Tensor], steps: int) ->
     return flow
 
 
-def refined(flow: Tensor, own: Tensor, other: Tensor, steps: int) -> Tensor:
-    """After so many steps, and without what noise alone would have made of them."""
-    at_first = flow.mean((2, 3), keepdim=True)
-    wider = pad(own, [1] * 4, mode="replicate")
-    around = (
-        wider[..., 1:-1, 2:],
-        wider[..., 1:-1, :-2],
-        wider[..., 2:, 1:-1],
-        wider[..., :-2, 1:-1],
-    )
-    for _ in range(steps):
-        planes = own, flows.warped(other, flow), *around
-        means = across(_products(*map(lines, planes))[:, 0])
-        left, is_inside = _typical(means[:, -1].flatten(1)), flows.stays_inside(flow)[:, 0]
-        in_cells = _equations(ops.rows(means, 1), ops.rows(flow, 1), is_inside, left)
-        equations = ops.rows(blurred(in_cells, _WINDOW), 1)
-        flow = _solved(equations, left)
-    weighted = _by_detail(ops.rows(flow, 1), equations, left)
-    total, detail = weighted.mean((2, 3), keepdim=True).split(2, 1)
-    overall = (total + _BLANK_FRAME * at_first) / (detail + _BLANK_FRAME)
-    sums = ops.rows(_over_region(weighted), 1), ops.rows(overall, 1)
-    regional, evidence = _regional(*sums, ops.rows(flow, 1), equations, left).split(2, 1)
-    return _shrunk(flow, regional, *_over_region(evidence).split(1, 1))
-
-
-def _over_region(cells: Tensor) -> Tensor:
-    rows, columns = (math.ceil(length / _REGION) for length in cells.shape[2:])
-    return resized(blurred(adaptive_avg_pool2d(cells, (rows, columns)), 3), cells.shape[2:])
-
-
-def _typical(power: Tensor) -> Tensor:
-    """The median of each row, without the zeros of bars and of what is clipped."""
-    sample = power[:, :: power.shape[1] // _SAMPLE | 1]
-    return quantiles(sample, (0.5,), sample)[:, 0]
-
-
-@ops.pointwise
-def _products(*planes: list[Tensor]) -> Tensor:
-    """Of the slopes across and down, per cell's length, and the residual."""
-    each_line = []
-    for own, other, right, left, below, above in zip(*planes, strict=True):
-        x, y, residual = (right - left) * (CELL / 2), (below - above) * (CELL / 2), own - other
-        each_line.append([x * x, x * y, y * y, x * residual, y * residual, residual * residual])
-    return ops.stacked([ops.mean(each) for each in zip(*each_line, strict=True)], 2)
-
-
-@ops.pointwise
-def _equations(sums: list[Tensor], step: list[Tensor], is_inside: Tensor, left: Tensor) -> Tensor:
-    """A cell has little say if it leaves the frame, or differs far more than most."""
-    xx, xy, yy, x_residual, y_residual, power = sums
-    say = (1e-3 + is_inside) / (1 + power / (_UNLIKE * left + 1e-30))
-    for_x = _OVERSHOOT * x_residual + xx * step[0] + xy * step[1]
-    for_y = _OVERSHOOT * y_residual + xy * step[0] + yy * step[1]
-    return ops.stacked([*(say * each for each in (xx, xy, yy, for_x, for_y, *step)), say], 1)
-
-
-@ops.pointwise
-def _solved(equations: list[Tensor], left: Tensor) -> Tensor:
-    xx, xy, yy, for_x, for_y, mean_x, mean_y = (each / equations[-1] for each in equations[:-1])
-    pull = _STIFFNESS * left + 1e-3 * (xx + yy) + 1e-30
-    xx, xy, yy = xx / pull + 1, xy / pull, yy / pull + 1
-    for_x, for_y = for_x / pull + mean_x, for_y / pull + mean_y
-    determinant = xx * yy - xy * xy
-    steps = yy * for_x - xy * for_y, xx * for_y - xy * for_x
-    return ops.stacked([step / determinant for step in steps], 1)
-
-
-def _detail(equations: list[Tensor], left: Tensor) -> list[Tensor]:
-    """The structure tensor less the noise's part, in the power that alignment leaves."""
-    xx, xy, yy = (each / (equations[-1] * left + 1e-30) for each in equations[:3])
-    own_xx, own_yy = ((each - _NOISE_IN_SLOPES).clamp(0, _CLEAREST) for each in (xx, yy))
-    limit = (own_xx * own_yy).sqrt()
-    return [own_xx, xy.clamp(-limit, limit), own_yy]
-
-
-@ops.pointwise
-def _by_detail(step: list[Tensor], equations: list[Tensor], left: Tensor) -> Tensor:
-    """Each step times its weight, and then the weights."""
-    xx, _, yy = _detail(equations, left)
-    weights = [each.clamp_max(_AMPLE) for each in (xx, yy)]
-    return ops.stacked([step[0] * weights[0], step[1] * weights[1], *weights], 1)
-
-
-@ops.pointwise
-def _regional(
-    sums: list[Tensor],
-    overall: list[Tensor],
-    step: list[Tensor],
-    equations: list[Tensor],
-    left: Tensor,
-) -> Tensor:
-    """The region's motion, which is the frame's if it is blank; what a cell gains by departing from
-    it; and how far the cell has the detail to gain anything."""
-    xx, xy, yy = _detail(equations, left)
-    regional = [
-        (sums[axis] + _BLANK_REGION * overall[axis]) / (sums[axis + 2] + _BLANK_REGION)
-        for axis in (0, 1)
-    ]
-    x, y = step[0] - regional[0], step[1] - regional[1]
-    gained = xx * x * x + 2 * xy * x * y + yy * y * y
-    gained = gained.minimum(_MOST_OF_DETAIL * (xx + yy)).clamp_max(1)
-    return ops.stacked([*regional, gained, ((xx + yy) / _NOISE_IN_SLOPES).clamp_max(1)], 1)
-
-
-@ops.pointwise
-def _shrunk(flow: Tensor, regional: Tensor, gained: Tensor, detail: Tensor) -> Tensor:
-    """Toward the region's motion, as James and Stein do, unless its cells gain more than by chance.
-    A flow that fits the noise would make the frames' noise alike."""
-    by_chance = _BY_CHANCE * (1 + 2 * detail) / (gained + 1e-30)
-    return regional.lerp(flow, (1 - by_chance.square()).clamp(0, 1))
-
-
 def _matched(own: Tensor, other: Tensor) -> Tensor:
     """To whole pixels. The median drops the matches that chance made."""
     height, width = own.shape[2:]
@@ -199,10 +71,9 @@ def _matched(own: Tensor, other: Tensor) -> Tensor:
     found = ops.match_patches(pair, references.flatten(), patch, search, 1, centres.view(1, -1, 1))
     found = found.view(centres.shape)
     steps = torch.stack([found % width - centres % width, found // width - centres // width])
-    around = (
-        pad(steps[None].to(own.dtype), [1] * 4, mode="replicate").unfold(2, 3, 1).unfold(3, 3, 1)
-    )
-    return around.flatten(4).sort(-1).values[..., 4] / CELL
+    wider = pad(steps[None].to(own.dtype), [1] * 4, mode="replicate")
+    around = wider.unfold(2, 3, 1).unfold(3, 3, 1).flatten(4)
+    return quantiles(around, (0.5,))[..., 0] / CELL
 
 
 @remembered
