@@ -5,7 +5,8 @@ python benchmarks/video.py DATA [PART ...] [--vapoursynth PYTHON]
 
 import functools
 import multiprocessing
-import resource
+import re
+from pathlib import Path
 
 import numpy as np
 import peers
@@ -174,7 +175,7 @@ def _peak_megabytes(count, level):
     scene = torch.rand(1, 15, 20).repeat_interleave(8, 1).repeat_interleave(8, 2)
     frames = (scene.roll(at, 2) + 0.1 * torch.randn_like(scene) for at in range(count))
     assert sum(1 for _ in nlm.DenoiseVideo(level).stream(frames)) == count
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) // 1024
 
 
 def memory(_):

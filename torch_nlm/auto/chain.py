@@ -16,11 +16,13 @@ from .stage import NOISE, Context, Footprint, Record, Settings, Stage
 # From any noise to white noise, of one sigma at each place.
 WHITENING = (
     "holes",
+    "projecting",
     "measuring",
     "outliers",
     "toning",
     "clipping",
     "magnitude",
+    "projecting_magnitudes",
     "sigma",
     "stabilising",
     "balancing",
@@ -92,5 +94,6 @@ def footprint(record: Record, names: tuple[str, ...] | None = None) -> Footprint
 
 def for_given_sigma(record: Record) -> Record:
     """The part that still holds if the noise is another, and white."""
-    rests_on_noise = {NOISE, *WHITENING, "thinning"} - {"holes", "clipping", "strength"}
+    holds = {"projecting", "projecting_magnitudes", "holes", "clipping", "strength"}
+    rests_on_noise = {NOISE, *WHITENING, "thinning"} - holds
     return {name: part for name, part in record.items() if name not in rests_on_noise}

@@ -33,6 +33,7 @@ class Settings:
     include_input: bool = True
     strength: float = 1.0
     may_separate: bool = True
+    may_project: bool = True
 
 
 @dataclass

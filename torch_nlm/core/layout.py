@@ -23,8 +23,8 @@ def as_tensor(x: Any) -> Any:
     """An array as a tensor, and anything else as it is."""
     if not is_array(x):
         return x
-    if x.dtype.kind not in "biuf":
-        raise TypeError(f"expected an array of real numbers, got {x.dtype}")
+    if x.dtype.kind not in "biufc":
+        raise TypeError(f"expected an array of numbers, got {x.dtype}")
     return torch.from_numpy(x.__array__().astype(x.dtype.newbyteorder("="), order="C"))
 
 

@@ -206,7 +206,9 @@ class Batcher:
             return images.mT if is_narrow else images
 
         given, mask = shaped(x), shaped(masked) if masked.any() else None
-        result = module.analyze(given, sigma, mask=mask) if self.analyse else None
+        result = (
+            module.analyze(given, sigma, mask=mask) if self.analyse and not x.is_complex() else None
+        )
         output = module(given, sigma, mask=mask) if result is None else result.output
         ratios = _mismatches(module, given, mask, result) if is_users and sigma is None else []
         return (output.mT if is_narrow else output).reshape(x.shape).cpu(), result, ratios

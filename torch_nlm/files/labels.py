@@ -85,7 +85,7 @@ def is_table(array: Array) -> bool:
         return True
     count = min(len(array), _ROWS_SEEN) // _ROWS_IN_RUN * _ROWS_IN_RUN
     first = (len(array) - count) // 2
-    rows = paging.load(array[first : first + count]).astype(np.float64)
+    rows = paging.load(array[first : first + count]).real.astype(np.float64)
     rows = rows[:, np.isfinite(rows).all(0)]
     rows = rows[:, rows.std(0) > 0]
     if rows.shape[1] < 2:

@@ -99,7 +99,11 @@ class Method:
         """For one of a stack's volumes: a module that treats all its parts alike, and how many
         voxels around a part the result is taken to depend on."""
         module = self._modules[3]
-        if isinstance(module, ModelledDenoiser) and module._state is None:
+        if (
+            isinstance(module, ModelledDenoiser)
+            and module._state is None
+            and stack.values.dtype.kind != "c"
+        ):
             pool = Pool(3)
             sampling.offer(pool, stack, [place])
             if pool.pixels() >= FEWEST_PIXELS:
@@ -122,6 +126,8 @@ class Method:
 
 def _as_video(module: Denoiser) -> DenoiseVideo | None:
     if type(module) is not Denoise or module.spatial_dims != 2:
+        return None
+    if any(".projecting" in name for name in module.state_dict()):  # its fit is for components
         return None
     video = DenoiseVideo(module.quality, strength=module.strength)
     video.still = module

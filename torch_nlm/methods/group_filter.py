@@ -46,8 +46,9 @@ def default_groupings(dims: int, channels: int) -> list[Grouping]:
     return [grouping(4, 31, 32, 3), grouping(7, 39, 48, 5)]
 
 
-def correction(frame: Frame, pilot: Tensor, grouping: Grouping) -> Tensor:
-    """What one pass adds to the pilot. The frame's channels are decorrelated, with one sigma."""
+def correction(frame: Frame, pilot: Tensor, grouping: Grouping, jointly: int = MATCHED) -> Tensor:
+    """What one pass adds to the pilot. The frame's channels are decorrelated, with one sigma. The
+    first `jointly` are matched, and so many at a time are filtered together."""
     noisy = frame.image if frame.valid is None else torch.where(frame.valid > 0, frame.image, pilot)
     patch = tuple(
         int(min(side, n)) for side, n in zip(grouping.patch, frame.whole_size, strict=True)
@@ -56,11 +57,10 @@ def correction(frame: Frame, pilot: Tensor, grouping: Grouping) -> Tensor:
     candidates = math.prod([min(search, n - side + 1) for search, n, side in axes])
     references = _references(frame, patch, grouping.stride)
     count = int(min(grouping.group, candidates))
-    matches = ops.match_patches(pilot[:, :MATCHED], references, patch, grouping.search, count)
+    matches = ops.match_patches(pilot[:, :jointly], references, patch, grouping.search, count)
     variance = frame.noise.detach().square().expand_as(noisy[:, :1])
     parts = []
-    # Channels are filtered jointly, a few at a time.
-    for y, z in zip(noisy.split(MATCHED, 1), pilot.split(MATCHED, 1), strict=True):
+    for y, z in zip(noisy.split(jointly, 1), pilot.split(jointly, 1), strict=True):
         total, weight = ops.filter_groups(Groups(y, z, variance, matches, patch))
         parts.append(total / weight.clamp_min(1e-3))
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)

@@ -12,6 +12,7 @@ from ..core.choices import QUALITIES, Quality
 from ..core.filter import Filter, Fit
 from ..core.frame import Frame
 from ..core.layout import ChannelAxis, Layout, as_tensor, is_array
+from ..core.parts import Parts
 from ..noise.described import model_of
 from .base import common_dims, fit_of, local_reach
 from .foreign import foreign_fit
@@ -96,6 +97,14 @@ class Denoise(ModelledDenoiser):
         self.quality, self.fixed_weights = quality, fixed_weights
         self.strength = checks.number("strength", strength)
 
+    def _denoise(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
+        if not (isinstance(x, Tensor) and x.is_complex() and self._state is None):
+            return super()._denoise(x, sigma, mask)
+        if model_of(self.noise).is_rician:
+            raise ValueError("complex data is no magnitude, so its noise can't be Rician")
+        parts = Parts.of(x, self.spatial_dims, mask)
+        return parts.joined(super()._denoise(parts.real, parts.level(sigma), mask=parts.mask))
+
     def _fit(self, frame: Frame) -> Filter:
         return fit_quality(frame, self.quality, fixed_weights=self.fixed_weights)
 
@@ -129,8 +138,9 @@ def denoise(
     """Denoise images or volumes, finding the noise and every parameter from the data.
 
     Args:
-        x: A tensor or a NumPy array, of any real type.
-        sigma: If given, the noise is white with this deviation, in x's units.
+        x: A tensor or a NumPy array, of any real or complex type.
+        sigma: If given, the noise is white with this deviation, in x's units. For complex data
+            it is that of each part.
         quality: ``"fast"`` is one pass of NLM. ``"balanced"`` refines that with a Wiener filter on
             groups of similar patches, and ``"best"`` does so again, more thoroughly.
         noise: ``"gaussian"``, ``"poisson-gaussian"``, ``"correlated"``, ``"rician"``, a model from

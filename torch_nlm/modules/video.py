@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 import torch
 from torch import Tensor, nn
 
-from ..auto.stage import Context
+from ..auto.stage import Context, Settings
 from ..core import checks, samples
 from ..core.checks import Level
 from ..core.choices import QUALITIES, Quality
@@ -28,6 +28,13 @@ if TYPE_CHECKING:
 
 _Frames = TypeVar("_Frames", Tensor, "NDArray[Any]")
 _Self = TypeVar("_Self", bound="DenoiseVideo")
+
+
+class Still(Denoise):
+    """Frames are merged with all their channels, so its fit has no subspace."""
+
+    def _settings(self) -> Settings:
+        return replace(super()._settings(), may_project=False)
 
 
 class DenoiseVideo(nn.Module):
@@ -51,7 +58,7 @@ class DenoiseVideo(nn.Module):
         checks.choice("quality", quality, QUALITIES)
         self.quality, self.strength = quality, checks.number("strength", strength)
         # It holds the noise model and any fit. Its own filter only serves to make that fit.
-        self.still = Denoise("fast", noise=noise)
+        self.still: Denoise = Still("fast", noise=noise)
 
     @property
     def delay(self) -> int:
@@ -162,7 +169,10 @@ class DenoiseVideo(nn.Module):
         context = self.still._context(frame)
         strength = checks.number("strength", self.strength)
         return replace(
-            context, settings=replace(context.settings, quality=self.quality, strength=strength)
+            context,
+            settings=replace(
+                context.settings, quality=self.quality, strength=strength, may_project=False
+            ),
         )
 
 

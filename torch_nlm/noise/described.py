@@ -47,6 +47,13 @@ class Described(NoiseModel):
     def settings(self) -> dict[str, object]:
         return {"model": repr((asdict(self.profile), self.profile._description))}
 
+    def white_sigma(self, frame: Frame) -> Tensor | None:
+        profile, channels = self.profile, frame.image.shape[1]
+        is_plain = profile.kind == "gaussian" and profile._description is None
+        if frame.sigma is None and is_plain and len(profile.sigma) in (1, channels):
+            return _in_units(profile.sigma, frame, 1)
+        return super().white_sigma(frame)
+
     def estimate(self, frame: Frame) -> NoiseEstimate | None:
         if frame.sigma is not None:
             return NAMED["rician"].estimate(frame) if self.is_rician else None

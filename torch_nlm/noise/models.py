@@ -39,6 +39,12 @@ class NoiseModel:
         """None if the noise is white and of the frame's given sigma."""
         return self._estimate(frame) if frame.sigma is None else None
 
+    def white_sigma(self, frame: Frame) -> Tensor | None:
+        """(B, C), if the noise is known to be white, Gaussian and the same all over."""
+        if self.is_rician or frame.sigma is None or frame.sigma.shape[2:].numel() > 1:
+            return None
+        return frame.sigma.detach().flatten(1).expand(frame.image.shape[:2])
+
     def settings(self) -> dict[str, object]:
         """The model as resume state records it."""
         given = {name: float(value) for name, value in vars(self).items() if value is not None}

@@ -26,7 +26,7 @@ from .merging import Merged
 from .pattern import FixedPattern
 from .planes import CELL, blurred, cell_means, cropped, padded, resized
 
-_SINGLE_FRAME = tuple(name for name in chain.STAGES if name not in whitening.STAGES)
+_SINGLE_FRAME = (*chain.WHITENING[len(whitening.STAGES) :], *chain.FILTERING)
 # By the mean share of the noise that merging left: SURE needs noise that is known and white.
 _UNMERGED = Ramp(0.6, 0.9)
 # By that share in each cell: where other frames show the same, so do groups from them.

@@ -23,10 +23,8 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
     stream: Any = gzip.GzipFile(fileobj=file) if is_packed else file
     proxy = _proxy(stream)
     shape, dtype = tuple(map(int, proxy.shape[::-1])), proxy.dtype
-    if dtype.kind not in "iuf" or len(shape) < 2:
-        raise BadFile(
-            f"expected real numbers on 2 or more axes, got {dtype} with shape {proxy.shape}"
-        )
+    if dtype.kind not in "iufc" or len(shape) < 2:
+        raise BadFile(f"expected numbers on 2 or more axes, got {dtype} with shape {proxy.shape}")
     if is_packed:
         options.admit(math.prod(shape))
         end = proxy.offset + math.prod(shape) * dtype.itemsize

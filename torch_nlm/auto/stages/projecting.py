@@ -1,0 +1,196 @@
+"""Many channels that show one scene, as bands or a diffusion series do, span few components.
+
+Those are filtered in their place. After FastHyDe (Zhuang and Bioucas-Dias, 2018).
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from ... import ops
+from ...core.channels import mix, pooled
+from ...core.frame import LARGEST_SIGMA, Frame
+from ...core.ramps import Ramp
+from ...core.tiling import tiled
+from ...methods import group_filter, outside
+from ...methods.group_filter import Grouping
+from ...noise import between_channels
+from ...noise.estimate import white_noise
+from ...noise.models import Gaussian
+from ...sizes import added
+from ..stage import NOISE, Context, Footprint, Record, Rest, RestFootprint, Stage, per_image
+
+_FEWEST_CHANNELS = 8
+_FEWEST_PIXELS_A_CHANNEL = 8
+# The ordinary way takes over: by the components' share of the channels, by the correlation of the
+# noise between pixels, and by the variance of noise that channels share.
+_MANY, _CORRELATED, _SHARED = Ramp(0.6, 0.85), Ramp(0.15, 0.3), Ramp(1.6, 2.2)
+# Above the fast level, so many components at a time go through one more group filter, which learns
+# each group's own subspace. Its sizes are by spatial axes.
+_JOINTLY = 12
+_GROUPINGS = {
+    2: Grouping(patch=(1, 3, 3), search=(1, 21, 21), group=64, stride=(1, 2, 2)),
+    3: Grouping(patch=(2, 2, 2), search=(7, 7, 7), group=48, stride=(2, 2, 2)),
+}
+_BRANCH = "components"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Projecting(Stage):
+    """Holds those fields of `Subspace`, with zeros after an image's last axis.
+
+    Attributes:
+        share: (B,): of the result, whose rest is from the later stages on the channels themselves.
+            None if that is none.
+    """
+
+    mean: Tensor
+    sigma: Tensor
+    axes: Tensor
+    powers: Tensor
+    share: Tensor | None = None
+
+    @classmethod
+    def measure(cls, frame: Frame, context: Context) -> "Projecting | None":
+        model = context.settings.model
+        given = model.white_sigma(frame)
+        is_open = frame.sigma is None and model.allows_for_grain
+        return cls.found(frame, context, given) if is_open or given is not None else None
+
+    @classmethod
+    def found(cls, frame: Frame, context: Context, given: Tensor | None) -> "Projecting | None":
+        """`given` is the (B, C) sigma, if it is known."""
+        (batch, channels), settings = frame.image.shape[:2], context.settings
+        is_allowed = settings.may_project and settings.quality is not None
+        if not is_allowed or channels < _FEWEST_CHANNELS or min(frame.image.shape[3:]) < 2:
+            return None
+        rows = [
+            _measured(frame.images(at, at + 1), None if given is None else given[at])
+            for at in range(batch)
+        ]
+        share, mean, sigma, axes, powers = zip(*rows, strict=True)
+        if not any(share):
+            return None
+        return cls(
+            mean=torch.stack(mean),
+            sigma=torch.stack(sigma),
+            axes=pad_sequence(list(axes), batch_first=True),
+            powers=pad_sequence(list(powers), batch_first=True),
+            share=None if min(share) == 1 else torch.stack(share),
+        )
+
+    def run(
+        self, frame: Frame, context: Context, rest: Rest, *, is_new: bool
+    ) -> tuple[Stage, Tensor]:
+        if _BRANCH in context.record or (is_new and len(self.axes) == 1):
+            output = self._denoised(frame, _branch(context, _BRANCH), rest)
+        else:
+            images = range(len(self.axes))
+            output = torch.cat([self._of_image(at, frame, context, rest) for at in images])
+        if self.share is not None:
+            output = torch.lerp(rest(frame, context), output, per_image(self.share))
+        elif is_new and frame.sigma is None and context.noise is None:
+            noise = white_noise(frame, self.sigma)
+            variance = self.sigma.square().clamp_min(1e-24)[..., None].expand_as(noise.variance)
+            context.record[NOISE] = replace(noise, variance=variance)
+        if context.findings is not None:
+            self._report(frame, context)
+        return self, output
+
+    def footprint(self, record: Record, rest: RestFootprint) -> Footprint:
+        patch, search, *_ = _GROUPINGS[2]
+        reach = outside.WIDE[2] // 2 + max(added(patch, search))
+        own = Footprint(reach).then(rest(record[_BRANCH]))
+        return own if self.share is None else own.beside(rest(record))
+
+    def _of_image(self, at: int, frame: Frame, context: Context, rest: Rest) -> Tensor:
+        """Each has a rank of its own."""
+        image, rank = frame.images(at, at + 1), int(self.powers[at].count_nonzero())
+        if not rank:
+            return image.image
+        axes, powers = (each[at, None, :rank] for each in (self.axes, self.powers))
+        own = Projecting(
+            mean=self.mean[at, None], sigma=self.sigma[at, None], axes=axes, powers=powers
+        )
+        return own._denoised(image, _branch(context, f"{_BRANCH} {at}"), rest)
+
+    def _denoised(self, frame: Frame, context: Context, rest: Rest) -> Tensor:
+        mean, sigma = (each[..., None, None, None] for each in (self.mean, self.sigma))
+        scale = torch.where(sigma > 0, 1 / sigma, 0)
+        white = (frame.image - mean) * scale
+        components = mix(self.axes, white)
+        residual = white - mix(self.axes.mT, components)
+        del white
+        residual = residual if frame.valid is None else residual * frame.valid
+        freedom = max(1, self.axes.shape[2] - self.axes.shape[1])
+        if frame.sigma is None:
+            variance = outside.noise_power(residual, frame.valid, freedom, frame.dims)
+        else:
+            variance = pooled(frame.sigma * scale).square().expand_as(residual[:, :1])
+        level = variance.sqrt().clamp_max(LARGEST_SIGMA)
+        inside = replace(frame, image=components, sigma=level, repeats=None)
+        denoised = _refined(inside, rest(inside, context), context)
+        strength = min(context.settings.strength, LARGEST_SIGMA)
+        removed = residual + mix(self.axes.mT, components - denoised)
+        rare = outside.is_rare(denoised, self.powers)
+        kept = outside.not_noise(removed, variance * strength**2, rare, frame.dims)
+        return _restored(frame.image, kept, removed, sigma)
+
+    def _report(self, frame: Frame, context: Context) -> None:
+        findings, ranks = context.findings, self.powers.count_nonzero(-1)
+        assert findings is not None
+        if self.share is None and findings.white is None:
+            sigma = self.sigma[..., None, None, None]
+            findings.white = replace(frame, sigma=sigma, sure_trust=torch.ones_like(frame.unit))
+        ranks = ranks if self.share is None else ranks.where(self.share > 0, frame.image.shape[1])
+        findings.choices = findings.choices | {"components": ranks}
+
+
+@ops.pointwise
+def _restored(image: Tensor, kept: Tensor, removed: Tensor, sigma: Tensor) -> Tensor:
+    return image + sigma * (kept - removed)
+
+
+def _branch(context: Context, name: str) -> Context:
+    return context.branch(name, model=Gaussian(), may_separate=False, may_project=False)
+
+
+def _measured(frame: Frame, given: Tensor | None) -> tuple[Tensor, ...]:
+    """For one image: its share, and the mean, the sigma, the axes and their powers."""
+    like, channels = frame.image, frame.image.shape[1]
+    squares = between_channels.squares_of(frame)
+    if squares[0].numel() < _FEWEST_PIXELS_A_CHANNEL * channels:
+        return (
+            like.new_zeros(()),
+            *like.new_zeros(2, channels),
+            like.new_zeros(0, channels),
+            like.new_zeros(0),
+        )
+    found = between_channels.find(squares, given)
+    many = len(found.axes) / found.sigma.count_nonzero().clamp_min(1)
+    doubts = (
+        _MANY.at(many[None]),
+        _CORRELATED.at(found.correlation[None]),
+        _SHARED.at(found.shared_noise[None]),
+    )
+    share = (1 - torch.cat(doubts)).prod()
+    kept = (each if share > 0 else each[:0] for each in (found.axes, found.powers))
+    return tuple(each.to(like) for each in (share, found.mean, found.sigma, *kept))
+
+
+def _refined(frame: Frame, pilot: Tensor, context: Context) -> Tensor:
+    if context.settings.quality == "fast":
+        return pilot
+    grouping = _GROUPINGS[frame.dims]
+    frame = replace(frame, sigma=frame.noise * min(context.settings.strength, LARGEST_SIGMA))
+
+    def on_tile(tile: Frame) -> list[Tensor]:
+        own = tile.local(pilot)
+        return [own + group_filter.correction(tile, own, grouping, _JOINTLY)]
+
+    return tiled(on_tile, frame, added(grouping.patch, grouping.search))[0]
+
+
+STAGE = Projecting

@@ -1,0 +1,79 @@
+"""What lies outside the subspace of many channels: mostly noise, but for a rare material, a narrow
+line or a small activation. After RhyDe (Zhuang and others, 2021)."""
+
+import math
+
+from torch import Tensor
+
+from .. import ops
+from ..core.ramps import Ramp
+from ..core.sliding import box_count, box_sum
+from ..sizes import cube
+
+# By spatial axes: the side of the wider box. The narrow one has three.
+WIDE = {2: 7, 3: 5}
+# In deviations: how far one channel stands out in a pixel, in the narrow box and in the wide one;
+# and how far the power of all does.
+_IN_ONE, _IN_ALL = (Ramp(4.5, 6.0), Ramp(4.0, 5.5), Ramp(2.8, 4.2)), Ramp(4.0, 7.0)
+# By a component's square over its variance.
+_RARE = Ramp(50.0, 100.0)
+
+
+def noise_power(residual: Tensor, valid: Tensor | None, freedom: int, dims: int) -> Tensor:
+    """(B, 1, D, H, W): the local variance of a residual with so many degrees of freedom a pixel."""
+    box, power = cube(WIDE[dims], dims), _power(residual.detach()) / freedom
+    count = box_count(power, box) if valid is None else box_sum(valid, box).clamp_min(1)
+    return box_sum(power, box) / count
+
+
+def is_rare(components: Tensor, powers: Tensor) -> Tensor:
+    """(B, 1, D, H, W), from 0 to 1: where a denoised component is far beyond its (B, rank)
+    variance. Its axis then rests on few pixels, and misses part of their spectrum."""
+    return _RARE.at(
+        (components.detach().square() / powers[..., None, None, None]).amax(1, keepdim=True)
+    )
+
+
+def not_noise(residual: Tensor, variance: Tensor, rare: Tensor, dims: int) -> Tensor:
+    """The part of what was removed that stands out: as it is where it does in a pixel, in all
+    channels of a small spot, or where the spectrum is rare; and smoothed over a wider area."""
+    boxes = [cube(side, dims) for side in (3, WIDE[dims])]
+    near, wide = box_sum(residual, boxes[0]), box_sum(residual.detach(), boxes[1])
+    counts = [box_count(variance, box) for box in boxes]
+    noises = (variance, *(variance * count for count in counts))
+    sums = (residual.detach(), near.detach(), wide)
+    in_all = [
+        _in_all(_power(x), noise, residual.shape[1]) for x, noise in zip(sums, noises, strict=True)
+    ]
+    return _kept(
+        residual, near, counts[0], sums, noises, ops.greatest([*in_all[:2], rare]), in_all[2]
+    )
+
+
+def _power(x: Tensor) -> Tensor:
+    return x.square().sum(1, keepdim=True)
+
+
+@ops.pointwise
+def _in_all(power: Tensor, noise: Tensor, freedom: int) -> Tensor:
+    """The cube root of a chi-squared variable is nearly normal (Wilson and Hilferty, 1931)."""
+    root = ((power / (freedom * noise + 1e-30) + 1e-30).log() / 3).exp()
+    return _IN_ALL.at((root - 1) * math.sqrt(4.5 * freedom))
+
+
+@ops.pointwise
+def _kept(
+    residual: Tensor,
+    near: Tensor,
+    count: Tensor,
+    sums: tuple[Tensor, ...],
+    noises: tuple[Tensor, ...],
+    in_spot: Tensor,
+    in_area: Tensor,
+) -> Tensor:
+    own, *wider = (
+        ramp.at(x.abs() / (noise + 1e-30).sqrt())
+        for ramp, x, noise in zip(_IN_ONE, sums, noises, strict=True)
+    )
+    smoothed = near / count * ops.greatest([*wider, in_area])
+    return smoothed.lerp(residual, own.maximum(in_spot))

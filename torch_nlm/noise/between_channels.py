@@ -1,0 +1,145 @@
+"""Each channel's noise, as what the other channels can't predict, and the subspace of the rest.
+
+After HySime (Bioucas-Dias and Nascimento, 2008). It holds for noise that is independent between
+channels, and needs several times as many channels as the scene has components.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..core.constants import constant
+from ..core.frame import Frame
+from ..core.sampling import quantiles, sample_patches
+
+_SQUARE = (1, 2, 2)
+# The subspace is found on so many, and the noise is checked on about so many of those.
+_MOST_SQUARES, _CHECKED = 2**12, 2**9
+# A component counts if its variance is this far above the most that noise gives (Marchenko-Pastur).
+_ABOVE_EDGE = 1.03
+_HAAR = ((1, 1, 1, 1), (1, -1, 1, -1), (1, 1, -1, -1), (1, -1, -1, 1))
+# A scene has more of its power at the coarse scale than noise has, so detail counts only so much.
+_DETAIL = 0.3
+# Of a channel, if hardly any of it lies outside the subspace.
+_LEAST_OUTSIDE = 1e-3
+# The median of a squared normal variable.
+_MEDIAN_SQUARE = 0.455
+# In a channel's variance. So that copies of a channel can be inverted.
+_RIDGE = 1e-10
+
+
+class Subspace(NamedTuple):
+    """Of one image.
+
+    Attributes:
+        mean, sigma: (C,). Sigma is zero for a channel that is constant.
+        axes: (rank, C): orthonormal rows, strongest first, for the channels divided by sigma.
+        powers: (rank,): the variance of the component along each.
+        correlation: Of the noise between neighbouring pixels.
+        shared_noise: The most white noise that a component has, if that is most of its variance.
+            It is one if no channels share their noise.
+    """
+
+    mean: Tensor
+    sigma: Tensor
+    axes: Tensor
+    powers: Tensor
+    correlation: Tensor
+    shared_noise: Tensor
+
+
+def squares_of(frame: Frame) -> Tensor:
+    """(C, 4, n): a sample of one image's squares of two by two pixels, in float64, without those
+    that are masked, or blank in every channel."""
+    image = frame.image.detach()
+    if image[0, 0].numel() > 4 * _MOST_SQUARES:
+        squares = sample_patches(image, _SQUARE, _MOST_SQUARES)[0]
+        valid = (
+            None if frame.valid is None else sample_patches(frame.valid, _SQUARE, _MOST_SQUARES)[0]
+        )
+    else:
+        squares, valid = _tiles(image), None if frame.valid is None else _tiles(frame.valid)
+    is_usable = (squares[:, 0] != squares[:, 3]).any(0)
+    if valid is not None:
+        is_usable &= valid[0].amin(0) > 0
+    return (squares if is_usable.all() else squares[..., is_usable]).double()
+
+
+def _tiles(image: Tensor) -> Tensor:
+    height, width = (length - length % 2 for length in image.shape[3:])
+    corners = [image[0, ..., y:height:2, x:width:2] for y in (0, 1) for x in (0, 1)]
+    return torch.stack(corners, 1).flatten(2)
+
+
+def find(squares: Tensor, given: Tensor | None) -> Subspace:
+    """`given` is the (C,) sigma, if it is known."""
+    count, mean = squares.shape[-1], squares.mean((1, 2))
+    haar = constant(squares.device, squares.dtype, _HAAR) / 2
+    centred = squares - mean[:, None, None]
+    bands = (haar @ centred).transpose(0, 1)
+    coarse, *edges, finest = bands @ bands.mT / count
+    is_live = finest.diagonal() > _RIDGE * coarse.diagonal()
+    if given is None:
+        variance = _unpredictable(finest, ops.mean([*edges, finest]), count, is_live)
+    else:
+        variance, is_live = given.double().square(), is_live & (given > 0)
+    scale = torch.where(is_live, variance.rsqrt(), 0)
+    total = 1 + 3 * _DETAIL
+    covariance = (coarse + _DETAIL * ops.total([*edges, finest])) / total
+    powers, axes = ops.eigenvectors(covariance * scale * scale[:, None])
+    rank = _rank(powers, count * total**2 / (1 + 3 * _DETAIL**2))
+    sigma = torch.where(is_live, 1 / scale, 0)
+    checked = centred[..., :: count // _CHECKED | 1]
+    white = (checked * scale[:, None, None]).flatten(1).float()
+    components = axes[:rank].float() @ white
+    residual = torch.addmm(white, axes[:rank].T.float(), components, alpha=-1).view(checked.shape)
+    return Subspace(
+        mean,
+        sigma,
+        axes[:rank],
+        powers[:rank],
+        _correlation(residual),
+        _shared_noise(components.unflatten(1, (4, -1)), powers[:rank]),
+    )
+
+
+def _unpredictable(finest: Tensor, detail: Tensor, count: int, is_live: Tensor) -> Tensor:
+    """Each channel's variance, from the covariance of all the detail and of the finest. That has
+    less of what only one channel shows, but fewer samples."""
+    variances = []
+    for covariance, samples in ((detail, 3 * count), (finest, count)):
+        ridge = torch.diag(torch.where(is_live, _RIDGE * covariance.diagonal(), 1))
+        variance = 1 / torch.linalg.inv(covariance + ridge).diagonal()
+        variance = variance * samples / (samples - len(covariance))
+        # The other channels' noise has spoilt the prediction of what they share.
+        scale = torch.where(is_live, variance.rsqrt(), 0)
+        powers, axes = ops.eigenvectors(covariance * scale * scale[:, None])
+        rank = _rank(powers, samples)
+        outside = axes[rank:].square()
+        variances.append(
+            variance
+            * (powers[rank:] @ outside + _LEAST_OUTSIDE)
+            / (outside.sum(0) + _LEAST_OUTSIDE)
+        )
+    return torch.minimum(variances[0], variances[1] * (1 + math.sqrt(2 / count)))
+
+
+def _rank(powers: Tensor, samples: float) -> int:
+    edge = _ABOVE_EDGE * (1 + math.sqrt(len(powers) / samples)) ** 2
+    return max(1, int((powers > edge).sum()))
+
+
+def _correlation(residual: Tensor) -> Tensor:
+    """Along rows or along columns, whichever is more."""
+    corner, right, below, _ = residual.unbind(1)
+    both = torch.stack([(corner * right).sum(), (corner * below).sum()])
+    return both.abs().amax() / corner.square().sum().clamp_min(1e-30)
+
+
+def _shared_noise(components: Tensor, powers: Tensor) -> Tensor:
+    a, b, c, d = components.unbind(1)
+    finest = quantiles((a - b - c + d).square() / 4, (0.5,))[:, 0] / _MEDIAN_SQUARE
+    return torch.where(finest > powers / 2, finest, 1).amax()
