@@ -230,8 +230,9 @@ def test_tiles_give_the_untiled_result(module, device, monkeypatch):
     ],
 )
 def test_bad_input_is_named(module, x, sigma, error, message):
+    takes_it = isinstance(module, nlm.Denoise) and isinstance(x, torch.Tensor) and x.is_complex()
     with pytest.raises(error, match=message):
-        module(x, sigma)
+        (module.analyze if takes_it else module)(x, sigma)
 
 
 @pytest.mark.parametrize(

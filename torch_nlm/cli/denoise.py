@@ -24,6 +24,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_arguments(parser)
     add("--fitted", type=Path, metavar="FILE", help="apply what torch-nlm fit wrote")
     add("--format", choices=list(FORMATS), help="convert; by default each file keeps its format")
+    add(
+        "--channel-axis",
+        type=int,
+        metavar="N",
+        help="denoise the images along this axis of arrays, stacks and NIfTI together",
+    )
     add("--batch-size", type=int, default=16, metavar="N", help="default: %(default)s")
     add("--copy-rest", action="store_true", help="copy every file that isn't denoised")
     add("--overwrite", action="store_true", help="allow inputs to be replaced, and keep no backups")

@@ -30,6 +30,7 @@ from .video import check as check_codec
 PathLike = str | os.PathLike[str]
 
 LABELS = ("copy", "denoise")
+_MOST_AXES = 8
 
 
 class FileWarning(UserWarning):
@@ -60,6 +61,7 @@ def denoise_files(
     frames: bool = False,
     codec: str | None = None,
     codec_options: Mapping[str, object] | None = None,
+    channel_axis: int | None = None,
 ) -> list[FileResult]:
     """Denoise files and folder trees into `output`, resuming any earlier run with these settings.
 
@@ -92,6 +94,8 @@ def denoise_files(
         codec: For video files: ``"lossless"``, or the name of one of FFmpeg's encoders. By default
             each file's own, at a high quality.
         codec_options: For that encoder, such as ``{"crf": 18}``.
+        channel_axis: The axis of arrays, TIFF stacks and NIfTI series whose images show one scene,
+            as bands do, and are to be denoised together.
 
     Returns:
         A result for each file, in order. A bad file doesn't raise; its status is ``"failed"``.
@@ -99,8 +103,10 @@ def denoise_files(
     method = Method(quality, noise, sigma, spatial_dims, denoiser, strength)
     checks.choice("format", format, (None, *formats.FORMATS))
     checks.choice("labels", labels, LABELS)
+    if channel_axis is not None:
+        checks.integer("channel_axis", channel_axis, -_MOST_AXES, _MOST_AXES)
     limit = checks.integer("max_pixels", max_pixels)
-    options = ReadOptions(limit, method.spatial_dims, finds_time=video)
+    options = ReadOptions(limit, method.spatial_dims, finds_time=video, channel_axis=channel_axis)
     encoder = Codec(codec, {key: str(value) for key, value in (codec_options or {}).items()})
     check_codec(encoder)
     if (video or frames) and method.spatial_dims == 3:
@@ -114,6 +120,7 @@ def denoise_files(
         "codec_options": encoder.options,
     }
     settings = method.settings | {name: value for name, value in added.items() if value}
+    settings |= {} if channel_axis is None else {"channel_axis": channel_axis}
     paths = [Path(p) for p in ([inputs] if isinstance(inputs, (str, os.PathLike)) else inputs)]
     patterns = (exclude,) if isinstance(exclude, str) else tuple(exclude)
     selection = FileSelection(

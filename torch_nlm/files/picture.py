@@ -25,12 +25,13 @@ class NotAPicture(BadFile):
 
 class ReadOptions(NamedTuple):
     """`scratch` is the folder for arrays that are too large for memory. `finds_time` says whether
-    a stack is to name an axis along which it is a video."""
+    a stack is to name an axis along which it is a video. `channel_axis` is the user's."""
 
     max_pixels: int
     spatial_dims: int | None
     scratch: Path = Path()
     finds_time: bool = False
+    channel_axis: int | None = None
 
     def admit(self, pixels: int) -> None:
         """Refuse what a header declares before any of it is decoded."""
@@ -39,6 +40,16 @@ class ReadOptions(NamedTuple):
                 f"it declares {pixels:,} pixels, over the limit of {self.max_pixels:,}; "
                 "raise that with --max-pixels"
             )
+
+    def channels_among(self, shape: tuple[int, ...], dims: int) -> int:
+        """`channel_axis`, from zero, in an array with so many spatial axes."""
+        assert self.channel_axis is not None
+        if len(shape) <= dims or not -len(shape) <= self.channel_axis < len(shape):
+            raise BadFile(
+                f"shape {shape} has no axis {self.channel_axis} for channels "
+                f"beside {dims} spatial ones"
+            )
+        return self.channel_axis % len(shape)
 
     def admit_stack(self, pixels: int, in_one_plane: int) -> None:
         """A stack needs memory for a plane only. A lowered limit still counts all of it."""

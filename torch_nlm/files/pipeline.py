@@ -140,7 +140,7 @@ class Pipeline:
                     stack.result = paging.allocate(
                         stack.values.shape, stack.values.dtype, options.scratch
                     )
-                item.outcome = Outcome(picture, stacks)
+                item.outcome = Outcome(picture, [stack.for_denoising() for stack in stacks])
         except (BadFile, MemoryError, OSError) as error:
             if isinstance(error, NotAPicture) and self.copies_labels and twin is not None:
                 item.warnings.append(f"not denoised: {error}")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ class Stack:
         scaling: The slope and intercept that lead from stored values to real ones.
         palette: (values, 3): the colours that a single channel is displayed in.
         source: What the format that read it needs to write it back.
+        joint_axis: An axis of pages with one sample each, which are to be denoised as channels.
         result: What is to be written, laid out as `values`.
     """
 
@@ -47,6 +48,7 @@ class Stack:
     scaling: tuple[float, float] = (1.0, 0.0)
     palette: Array | None = None
     source: Any = None
+    joint_axis: int | None = None
     result: Array = field(init=False)
 
     def __post_init__(self) -> None:
@@ -58,6 +60,16 @@ class Stack:
         pixels = np.atleast_3d(pixels)
         colour = colour or colour_of(pixels.shape[-1] - has_alpha)
         return cls(pixels, "YXC", colour, "straight" if has_alpha else None)
+
+    def for_denoising(self) -> "Stack":
+        """With `joint_axis` as the channels, on the same arrays."""
+        if self.joint_axis is None:
+            return self
+        axes = list(self.axes[:-1])
+        axes[self.joint_axis] = "C"
+        joint = replace(self, values=self.values[..., 0], axes="".join(axes), joint_axis=None)
+        joint.result = self.result[..., 0]
+        return joint
 
     @property
     def dims(self) -> int:

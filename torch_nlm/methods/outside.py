@@ -15,8 +15,6 @@ WIDE = {2: 7, 3: 5}
 # In deviations: how far one channel stands out in a pixel, in the narrow box and in the wide one;
 # and how far the power of all does.
 _IN_ONE, _IN_ALL = (Ramp(4.5, 6.0), Ramp(4.0, 5.5), Ramp(2.8, 4.2)), Ramp(4.0, 7.0)
-# By a component's square over its variance.
-_RARE = Ramp(50.0, 100.0)
 
 
 def noise_power(residual: Tensor, valid: Tensor | None, freedom: int, dims: int) -> Tensor:
@@ -26,17 +24,9 @@ def noise_power(residual: Tensor, valid: Tensor | None, freedom: int, dims: int)
     return box_sum(power, box) / count
 
 
-def is_rare(components: Tensor, powers: Tensor) -> Tensor:
-    """(B, 1, D, H, W), from 0 to 1: where a denoised component is far beyond its (B, rank)
-    variance. Its axis then rests on few pixels, and misses part of their spectrum."""
-    return _RARE.at(
-        (components.detach().square() / powers[..., None, None, None]).amax(1, keepdim=True)
-    )
-
-
-def not_noise(residual: Tensor, variance: Tensor, rare: Tensor, dims: int) -> Tensor:
-    """The part of what was removed that stands out: as it is where it does in a pixel, in all
-    channels of a small spot, or where the spectrum is rare; and smoothed over a wider area."""
+def not_noise(residual: Tensor, variance: Tensor, dims: int) -> Tensor:
+    """The part of what was removed that stands out: as it is where it does in a pixel, or in all
+    channels of a small spot; and smoothed over a wider area."""
     boxes = [cube(side, dims) for side in (3, WIDE[dims])]
     near, wide = box_sum(residual, boxes[0]), box_sum(residual.detach(), boxes[1])
     counts = [box_count(variance, box) for box in boxes]
@@ -45,9 +35,7 @@ def not_noise(residual: Tensor, variance: Tensor, rare: Tensor, dims: int) -> Te
     in_all = [
         _in_all(_power(x), noise, residual.shape[1]) for x, noise in zip(sums, noises, strict=True)
     ]
-    return _kept(
-        residual, near, counts[0], sums, noises, ops.greatest([*in_all[:2], rare]), in_all[2]
-    )
+    return _kept(residual, near, counts[0], sums, noises, ops.greatest(in_all[:2]), in_all[2])
 
 
 def _power(x: Tensor) -> Tensor:

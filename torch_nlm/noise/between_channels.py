@@ -37,7 +37,6 @@ class Subspace(NamedTuple):
     Attributes:
         mean, sigma: (C,). Sigma is zero for a channel that is constant.
         axes: (rank, C): orthonormal rows, strongest first, for the channels divided by sigma.
-        powers: (rank,): the variance of the component along each.
         correlation: Of the noise between neighbouring pixels.
         shared_noise: The most white noise that a component has, if that is most of its variance.
             It is one if no channels share their noise.
@@ -46,7 +45,6 @@ class Subspace(NamedTuple):
     mean: Tensor
     sigma: Tensor
     axes: Tensor
-    powers: Tensor
     correlation: Tensor
     shared_noise: Tensor
 
@@ -100,7 +98,6 @@ def find(squares: Tensor, given: Tensor | None) -> Subspace:
         mean,
         sigma,
         axes[:rank],
-        powers[:rank],
         _correlation(residual),
         _shared_noise(components.unflatten(1, (4, -1)), powers[:rank]),
     )

@@ -25,6 +25,8 @@ _FRESH = Ramp(0.15, 0.4)
 _MOST_TEXTURE = 0.875
 # A reading counts less so many of its likely errors, and beyond so many times what was expected.
 _ERRORS, _BEYOND = 2.0, 1.2
+# A stronger pattern would have shown as noise that frames share. So that much more is texture.
+_MOST = 0.3
 
 
 class FixedPattern:
@@ -59,4 +61,4 @@ def _unexplained(merged: Frame, left: Tensor) -> Tensor:
     power = spectrum.weighted(found.power, spectrum.BAND_WEIGHTS).mean()
     variance = found.typical_deviation.square() * power * (-_ERRORS * found.error).exp()
     share = variance.flatten() / merged.noise.detach().square().mean().clamp_min(1e-30)
-    return (share - _BEYOND * left.flatten().quantile(0.5)).clamp(0, 1)
+    return (share - _BEYOND * left.flatten().quantile(0.5)).clamp(0, _MOST)

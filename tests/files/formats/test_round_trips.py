@@ -267,7 +267,7 @@ def test_what_would_be_lost_is_refused(tmp_path):
     assert "JPEG can't hold uint16" in error_of(tmp_path / "deep.png", "a.jpg")
     assert "JPEG can't hold transparency" in error_of(tmp_path / "clear.png", "a.jpg")
     assert "several pages" in error_of(save(tmp_path / "a.tif"), "a.png")
-    assert "expected real numbers" in error_of(tmp_path / "objects.npy")
+    assert "expected numbers" in error_of(tmp_path / "objects.npy")
 
 
 def test_a_misnamed_file_is_read_by_its_content(tmp_path):

@@ -31,17 +31,21 @@ _MANY, _CORRELATED, _SHARED = Ramp(0.6, 0.85), Ramp(0.15, 0.3), Ramp(1.6, 2.2)
 # each group's own subspace. Its sizes are by spatial axes.
 _JOINTLY = 12
 _GROUPINGS = {
-    2: Grouping(patch=(1, 3, 3), search=(1, 21, 21), group=64, stride=(1, 2, 2)),
+    2: Grouping(patch=(1, 3, 3), search=(1, 21, 21), group=48, stride=(1, 3, 3)),
     3: Grouping(patch=(2, 2, 2), search=(7, 7, 7), group=48, stride=(2, 2, 2)),
 }
+# In noise variances: for a component that was denoised to nothing.
+_RIDGE = 30.0
 _BRANCH = "components"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Projecting(Stage):
-    """Holds those fields of `Subspace`, with zeros after an image's last axis.
+    """Holds those fields of `Subspace`, with rows of zeros after an image's last axis.
 
     Attributes:
+        missed: Like `axes`: what they lack, as the denoised components show. An axis that rests on
+            a few pixels has been turned by the noise of all the others.
         share: (B,): of the result, whose rest is from the later stages on the channels themselves.
             None if that is none.
     """
@@ -49,7 +53,7 @@ class Projecting(Stage):
     mean: Tensor
     sigma: Tensor
     axes: Tensor
-    powers: Tensor
+    missed: Tensor | None = None
     share: Tensor | None = None
 
     @classmethod
@@ -70,14 +74,13 @@ class Projecting(Stage):
             _measured(frame.images(at, at + 1), None if given is None else given[at])
             for at in range(batch)
         ]
-        share, mean, sigma, axes, powers = zip(*rows, strict=True)
+        share, mean, sigma, axes = zip(*rows, strict=True)
         if not any(share):
             return None
         return cls(
             mean=torch.stack(mean),
             sigma=torch.stack(sigma),
             axes=pad_sequence(list(axes), batch_first=True),
-            powers=pad_sequence(list(powers), batch_first=True),
             share=None if min(share) == 1 else torch.stack(share),
         )
 
@@ -85,10 +88,10 @@ class Projecting(Stage):
         self, frame: Frame, context: Context, rest: Rest, *, is_new: bool
     ) -> tuple[Stage, Tensor]:
         if _BRANCH in context.record or (is_new and len(self.axes) == 1):
-            output = self._denoised(frame, _branch(context, _BRANCH), rest)
+            output, missed = self._denoised(frame, _branch(context, _BRANCH), rest)
         else:
-            images = range(len(self.axes))
-            output = torch.cat([self._of_image(at, frame, context, rest) for at in images])
+            images = (self._of_image(at, frame, context, rest) for at in range(len(self.axes)))
+            output, missed = map(torch.cat, zip(*images, strict=True))
         if self.share is not None:
             output = torch.lerp(rest(frame, context), output, per_image(self.share))
         elif is_new and frame.sigma is None and context.noise is None:
@@ -97,7 +100,7 @@ class Projecting(Stage):
             context.record[NOISE] = replace(noise, variance=variance)
         if context.findings is not None:
             self._report(frame, context)
-        return self, output
+        return replace(self, missed=missed), output
 
     def footprint(self, record: Record, rest: RestFootprint) -> Footprint:
         patch, search, *_ = _GROUPINGS[2]
@@ -105,18 +108,26 @@ class Projecting(Stage):
         own = Footprint(reach).then(rest(record[_BRANCH]))
         return own if self.share is None else own.beside(rest(record))
 
-    def _of_image(self, at: int, frame: Frame, context: Context, rest: Rest) -> Tensor:
+    def _of_image(
+        self, at: int, frame: Frame, context: Context, rest: Rest
+    ) -> tuple[Tensor, Tensor]:
         """Each has a rank of its own."""
-        image, rank = frame.images(at, at + 1), int(self.powers[at].count_nonzero())
+        image, rank = frame.images(at, at + 1), int(self.axes[at].any(-1).sum())
+        missed = torch.zeros_like(self.axes[at, None])
         if not rank:
-            return image.image
-        axes, powers = (each[at, None, :rank] for each in (self.axes, self.powers))
+            return image.image, missed
+        held = None if self.missed is None else self.missed[at, None, :rank]
         own = Projecting(
-            mean=self.mean[at, None], sigma=self.sigma[at, None], axes=axes, powers=powers
+            mean=self.mean[at, None],
+            sigma=self.sigma[at, None],
+            axes=self.axes[at, None, :rank],
+            missed=held,
         )
-        return own._denoised(image, _branch(context, f"{_BRANCH} {at}"), rest)
+        output, missed[:, :rank] = own._denoised(image, _branch(context, f"{_BRANCH} {at}"), rest)
+        return output, missed
 
-    def _denoised(self, frame: Frame, context: Context, rest: Rest) -> Tensor:
+    def _denoised(self, frame: Frame, context: Context, rest: Rest) -> tuple[Tensor, Tensor]:
+        """The image, and `missed`."""
         mean, sigma = (each[..., None, None, None] for each in (self.mean, self.sigma))
         scale = torch.where(sigma > 0, 1 / sigma, 0)
         white = (frame.image - mean) * scale
@@ -133,19 +144,29 @@ class Projecting(Stage):
         inside = replace(frame, image=components, sigma=level, repeats=None)
         denoised = _refined(inside, rest(inside, context), context)
         strength = min(context.settings.strength, LARGEST_SIGMA)
-        removed = residual + mix(self.axes.mT, components - denoised)
-        rare = outside.is_rare(denoised, self.powers)
-        kept = outside.not_noise(removed, variance * strength**2, rare, frame.dims)
-        return _restored(frame.image, kept, removed, sigma)
+        missed = _regressed(residual, denoised, frame) if self.missed is None else self.missed
+        back = torch.cat([self.axes, missed], 1).mT
+        removed = residual + mix(back, torch.cat([components - denoised, -denoised], 1))
+        kept = outside.not_noise(removed, variance * strength**2, frame.dims)
+        return _restored(frame.image, kept, removed, sigma), missed
 
     def _report(self, frame: Frame, context: Context) -> None:
-        findings, ranks = context.findings, self.powers.count_nonzero(-1)
+        findings, ranks = context.findings, self.axes.any(-1).sum(-1)
         assert findings is not None
         if self.share is None and findings.white is None:
             sigma = self.sigma[..., None, None, None]
             findings.white = replace(frame, sigma=sigma, sure_trust=torch.ones_like(frame.unit))
         ranks = ranks if self.share is None else ranks.where(self.share > 0, frame.image.shape[1])
         findings.choices = findings.choices | {"components": ranks}
+
+
+@torch.no_grad()
+def _regressed(residual: Tensor, components: Tensor, frame: Frame) -> Tensor:
+    """(B, rank, C): the residual on the components, by least squares."""
+    known = (components if frame.valid is None else components * frame.valid).flatten(2)
+    gram = known.double() @ known.double().mT
+    gram.diagonal(dim1=1, dim2=2).add_(_RIDGE)
+    return torch.linalg.solve(gram, (known @ residual.flatten(2).mT).double()).to(known.dtype)
 
 
 @ops.pointwise
@@ -158,16 +179,11 @@ def _branch(context: Context, name: str) -> Context:
 
 
 def _measured(frame: Frame, given: Tensor | None) -> tuple[Tensor, ...]:
-    """For one image: its share, and the mean, the sigma, the axes and their powers."""
+    """For one image: its share, and the mean, the sigma and the axes."""
     like, channels = frame.image, frame.image.shape[1]
     squares = between_channels.squares_of(frame)
     if squares[0].numel() < _FEWEST_PIXELS_A_CHANNEL * channels:
-        return (
-            like.new_zeros(()),
-            *like.new_zeros(2, channels),
-            like.new_zeros(0, channels),
-            like.new_zeros(0),
-        )
+        return (like.new_zeros(()), *like.new_zeros(2, channels), like.new_zeros(0, channels))
     found = between_channels.find(squares, given)
     many = len(found.axes) / found.sigma.count_nonzero().clamp_min(1)
     doubts = (
@@ -176,8 +192,8 @@ def _measured(frame: Frame, given: Tensor | None) -> tuple[Tensor, ...]:
         _SHARED.at(found.shared_noise[None]),
     )
     share = (1 - torch.cat(doubts)).prod()
-    kept = (each if share > 0 else each[:0] for each in (found.axes, found.powers))
-    return tuple(each.to(like) for each in (share, found.mean, found.sigma, *kept))
+    axes = found.axes if share > 0 else found.axes[:0]
+    return tuple(each.to(like) for each in (share, found.mean, found.sigma, axes))
 
 
 def _refined(frame: Frame, pilot: Tensor, context: Context) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 from .. import paging
 from ..picture import BadFile, Picture, ReadOptions, check_length
 from ..stack import Stack
-from .npy import write_in_place_of
+from .npy import with_channels, write_in_place_of
 
 _GZIP = b"\x1f\x8b"
 _FIRST_HEADER_BYTES = 352
@@ -34,7 +34,12 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
     check_length(paging.size_of(file), proxy.offset, shape, dtype)
     is_volume = options.spatial_dims != 2 and len(shape) > 2 and shape[-3] > 1
     axes = ("ZYX" if is_volume else "YX").rjust(len(shape), "N")
-    if options.finds_time and not is_volume and len(shape) >= _TIME_AXIS:
+    if options.channel_axis is not None:
+        place = len(shape) - 1 - options.channels_among(shape[::-1], 2)
+        others = shape[:place] + shape[place + 1 :]
+        is_volume = options.spatial_dims != 2 and len(others) > 2 and others[-3] > 1
+        axes = with_channels(("ZYX" if is_volume else "YX").rjust(len(others), "N"), place)
+    elif options.finds_time and not is_volume and len(shape) >= _TIME_AXIS:
         axes = f"{axes[:-_TIME_AXIS]}T{axes[1 - _TIME_AXIS :]}"
     scaling = (float(proxy.slope), float(proxy.inter))
     stack = Stack(paging.view(file, proxy.offset, shape, dtype), axes, scaling=scaling)

@@ -25,6 +25,10 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
             f"expected numbers on {dims} to {dims + 2} axes, got {dtype} with shape {shape}"
         )
     axes = _axes(shape, dims)
+    if options.channel_axis is not None:
+        axes = with_channels(
+            "ZYX"[-dims:].rjust(len(shape) - 1, "N"), options.channels_among(shape, dims)
+        )
     axes = axes.replace("N", "T") if options.finds_time else axes
     sizes = dict(zip(axes, shape, strict=True))
     channels = sizes.get("C", 1)
@@ -34,6 +38,10 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
         shape, axes = shape[::-1], axes[::-1]
     stack = Stack(paging.view(file, offset, shape, dtype), axes, colour_of(channels))
     return Picture("npy", [stack], source=(file, offset))
+
+
+def with_channels(others: str, place: int) -> str:
+    return f"{others[:place]}C{others[place:]}"
 
 
 def _axes(shape: tuple[int, ...], dims: int) -> str:

@@ -48,6 +48,8 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
         for series in images:
             stack = _stack(series, file, options)
             stack.valid = _valid(series, masks, file, options)
+            if stack.valid is not None and stack.joint_axis is not None:
+                raise BadFile("pages with masks can't be taken as channels")
             stack.nodata = _nodata(pages[0], series)
             picture.stacks.append(stack)
         _add_metadata(picture, pages)
@@ -90,8 +92,9 @@ def _stack(series: Series, file: BinaryIO, options: ReadOptions) -> Stack:
     has_table = page.photometric == _PALETTE and not becomes_rgb(page)
     colour = COLOURS.get(RGB if has_table or becomes_rgb(page) else page.photometric, "other")
     letters = {series.time_axis(): "T"} if options.finds_time else {}
+    joint = _joint_axis(series, options)
     if options.spatial_dims == 3:
-        letters = {series.depth_axis(): "Z"}
+        letters = {series.depth_axis(but=joint): "Z"}
     bits = packed_bits(page)
     return Stack(
         _values(series, file, options),
@@ -101,7 +104,22 @@ def _stack(series: Series, file: BinaryIO, options: ReadOptions) -> Stack:
         white=None if bits is None else 2**bits - 1,
         palette=(page.colormap.T >> 8).astype(np.uint8) if has_table else None,
         source=series.planes,
+        joint_axis=joint,
     )
+
+
+def _joint_axis(series: Series, options: ReadOptions) -> int | None:
+    """Among the axes that tifffile gives the series. A pixel's samples are channels in any case."""
+    page = series.planes[0].page
+    if options.channel_axis is None or page.samplesperpixel > 1 or becomes_rgb(page):
+        return None
+    pages = [axis for axis, length in enumerate(series.shape) if length > 1]
+    shape = (*(series.shape[axis] for axis in pages), page.imagelength, page.imagewidth)
+    if not pages:
+        return None
+    if (axis := options.channels_among(shape, 2)) >= len(pages):
+        raise BadFile(f"axis {options.channel_axis} of shape {shape} is its rows or columns")
+    return pages[axis]
 
 
 def _values(series: Series, file: BinaryIO, options: ReadOptions) -> Array:

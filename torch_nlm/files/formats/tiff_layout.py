@@ -32,15 +32,15 @@ class Series(NamedTuple):
     shape: tuple[int, ...]
     axes: str
 
-    def depth_axis(self) -> int | None:
-        return self._first_of(_DEPTHS)
+    def depth_axis(self, but: int | None = None) -> int | None:
+        return self._first_of(_DEPTHS, but)
 
     def time_axis(self) -> int | None:
         return self._first_of(_DEPTHS.removeprefix("Z"))
 
-    def _first_of(self, letters: str) -> int | None:
-        long = [axis if n > 1 else "" for axis, n in zip(self.axes, self.shape, strict=True)]
-        return next((self.axes.rindex(axis) for axis in letters if axis in long), None)
+    def _first_of(self, letters: str, but: int | None = None) -> int | None:
+        long = {self.axes[at]: at for at, n in enumerate(self.shape) if n > 1 and at != but}
+        return next((long[letter] for letter in letters if letter in long), None)
 
 
 def open_tiff(file: BinaryIO) -> Any:
