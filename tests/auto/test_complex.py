@@ -10,6 +10,7 @@ from files.helpers import through
 from support import phantom, photo, randn
 
 import torch_nlm as nlm
+from torch_nlm.cli import main
 
 
 def with_phase(magnitude):
@@ -70,12 +71,14 @@ def test_gradients_pass():
     assert abs(x.grad.sum() - 1) < 0.02
 
 
-def test_files(tmp_path):
+def test_files(tmp_path, capsys):
     volume = with_noise(with_phase(phantom(20))).numpy()
     nibabel.save(nibabel.Nifti1Image(volume.T, np.eye(4)), tmp_path / "a.nii.gz")
     np.save(tmp_path / "a.npy", X[0].numpy())
     stored = np.asarray(nibabel.load(through(tmp_path / "a.nii.gz")).dataobj).T
     assert np.array_equal(stored, nlm.denoise(volume, quality="fast", spatial_dims=3))
+    assert main(["fit", str(tmp_path / "a.npy"), "-o", str(tmp_path / "fit.pt")]) == 2
+    assert "takes no complex data" in capsys.readouterr().err
     assert np.array_equal(np.load(through(tmp_path / "a.npy")), nlm.denoise(X[0], quality="fast"))
 
 

@@ -6,6 +6,7 @@ from support import assert_close, noisy, phantom, photo, psnr, rand, randn
 
 import torch_nlm as nlm
 from torch_nlm.auto.stages import projecting
+from torch_nlm.noise import networks
 
 SIGMA = 0.08
 
@@ -173,3 +174,31 @@ def test_a_video_with_many_channels_keeps_them():
     clip = torch.stack([noisy(CLEAN[::4], SIGMA, seed) for seed in range(4)])
     for layer in (nlm.DenoiseVideo("fast"), nlm.DenoiseVideo("fast").fit(clip)):
         assert psnr(layer(clip), CLEAN[::4]) > psnr(clip, CLEAN[::4]) + 10
+
+
+def test_a_fit_is_one_graph():
+    layer, x = nlm.Denoise().fit(X[::4]), X[None, ::4, :32, :32]
+    assert_close(torch.compile(layer, fullgraph=True, backend="eager")(x), layer(x), 1e-3)
+
+
+@pytest.mark.parametrize("height", [3, 1e4])
+@pytest.mark.parametrize("is_fitted", [False, True])
+def test_a_spike_in_one_band_stays_and_spoils_no_other_value(height, is_fitted):
+    layer, x = nlm.Denoise().fit(X) if is_fitted else nlm.Denoise(), X.clone()
+    x[3, 20, 20] = height
+    change = layer(x) - layer(X)
+    assert abs(change[3, 20, 20] + CLEAN[3, 20, 20] - height) < SIGMA
+    change[3, 20, 20] = 0
+    assert change.abs().max() < 3 * SIGMA and change.std() < 0.1 * SIGMA
+
+
+def test_many_spikes_leave_it_to_the_channels_filter(as_channels):
+    x = X.masked_fill(rand(*X.shape) < 0.01, 3)
+    assert torch.equal(nlm.denoise(x, quality="fast"), as_channels(x, quality="fast"))
+
+
+@pytest.mark.parametrize("step", [4, 16])
+def test_vmap_takes_the_channels_filter(step, as_channels):
+    x = X[None, ::step]
+    networks.trained.cache_clear()  # as in a program that starts with this call
+    assert psnr(torch.func.vmap(nlm.Denoise("fast"))(x), as_channels(x, quality="fast")) > 60

@@ -4,10 +4,13 @@ import nibabel
 import numpy as np
 import pytest
 import tifffile
-from auto.test_many_channels import X
-from files.helpers import command, error_of, through
+import torch
+from auto.test_many_channels import CLEAN, SIGMA, X
+from files.helpers import command, error_of, rms, through
+from support import noisy
 
 import torch_nlm as nlm
+from torch_nlm.files import bricks
 
 CUBE = X[::4, :32, :40].numpy()
 SERIES = np.stack([CUBE[:, :16, at : at + 20] for at in range(16)], 1)
@@ -51,3 +54,14 @@ def test_an_axis_that_cannot_be_channels_is_named(tmp_path):
     assert "has no axis 3" in error_of(tmp_path / "a.npy", channel_axis=3)
     assert "beside 3 spatial" in error_of(tmp_path / "a.npy", channel_axis=0, spatial_dims=3)
     assert "rows or columns" in error_of(tmp_path / "a.tif", channel_axis=-1)
+
+
+def test_a_series_in_bricks_shares_one_subspace(tmp_path, monkeypatch):
+    assert bricks.is_whole((65, 70, 128, 128))
+    monkeypatch.setattr(bricks, "MOST_VALUES", 2**16)
+    clean = np.stack([CLEAN[::4, :16].roll(at, 2).repeat(1, 1, 2) for at in range(12)], 1)
+    x = noisy(torch.tensor(clean), SIGMA).numpy()
+    np.save(tmp_path / "a.npy", x)
+    output = np.load(through(tmp_path / "a.npy", channel_axis=0, spatial_dims=3))
+    assert not bricks.is_whole(x.shape)
+    assert rms(output, clean) < 1.05 * rms(fast(x, channel_axis=0, spatial_dims=3), clean)

@@ -4,6 +4,7 @@ import copy
 
 import pytest
 import torch
+from auto.test_many_channels import X as BANDS
 from gpu.counting import as_on_a_gpu
 from gpu.stand_in import DEVICE
 from support import DENOISERS, assert_close, noisy, phantom, photo, psnr, rand, with_camera_noise
@@ -122,6 +123,17 @@ def test_a_fitted_module_never_waits_or_uploads(name, dtype):
     output, meter = run(module, x)
     assert (+meter.waits, +meter.uploads) == ({}, {})
     assert psnr(output / 255, expected / 255) > 55
+
+
+def test_many_channels_wait_only_until_they_are_fitted():
+    x, module = BANDS[::4, :48, :48], nlm.Denoise()
+    assert psnr(run(module, x)[0], module(x)) > 50
+    expected = module.fit(x)(x)
+    with as_on_a_gpu():
+        module.to(DEVICE)
+    output, meter = run(module, x)
+    assert (+meter.waits, +meter.uploads) == ({}, {})
+    assert psnr(output, expected) > 55
 
 
 def test_a_fit_goes_where_the_module_was_sent():

@@ -9,6 +9,9 @@ from ..core.tiling import span
 
 # A volume of up to this many values is denoised whole, and no brick has more.
 MOST_VALUES = 2**24
+# So many channels count toward that. With more, a brick would be nearly all rim; so it has up to
+# this factor more values.
+_COUNTED_CHANNELS, _MOST_RAISED = 8, 8
 
 
 class Brick(NamedTuple):
@@ -21,7 +24,11 @@ class Brick(NamedTuple):
 
 
 def is_whole(shape: tuple[int, ...]) -> bool:
-    return len(shape) < 4 or math.prod(shape) <= MOST_VALUES
+    return len(shape) < 4 or math.prod(shape) <= _most_values(shape[0])
+
+
+def _most_values(channels: int) -> float:
+    return MOST_VALUES * min(max(channels / _COUNTED_CHANNELS, 1), _MOST_RAISED)
 
 
 def cut(shape: tuple[int, ...], rim: int, period: int = 1) -> Iterator[Brick]:
@@ -32,7 +39,7 @@ def cut(shape: tuple[int, ...], rim: int, period: int = 1) -> Iterator[Brick]:
     while True:
         cores = [math.ceil(n / count) for n, count in zip(size, counts, strict=True)]
         sides = [min(n, core + 2 * rim + period - 1) for n, core in zip(size, cores, strict=True)]
-        if channels * math.prod(sides) <= MOST_VALUES or max(cores) <= rim:
+        if channels * math.prod(sides) <= _most_values(channels) or max(cores) <= rim:
             break
         counts[cores.index(max(cores))] += 1
     axes = [_along(n, count, rim, period) for n, count in zip(size, counts, strict=True)]

@@ -109,4 +109,6 @@ def _pictures_in(path: Path, options: ReadOptions, skips_labels: bool) -> list[S
             picture = formats.decode(path, file, options)
         except NotAPicture:
             return []
+    if any(stack.values.dtype.kind == "c" for stack in picture.stacks):
+        raise BadFile("a fit takes no complex data")
     return [s for s in picture.stacks if not (skips_labels and labels.kind_of(picture, s))]

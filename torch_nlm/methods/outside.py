@@ -6,8 +6,10 @@ import math
 from torch import Tensor
 
 from .. import ops
+from ..core.frame import has_any
 from ..core.ramps import Ramp
 from ..core.sliding import box_count, box_sum
+from ..core.units import largest
 from ..sizes import cube
 
 # By spatial axes: the side of the wider box. The narrow one has three.
@@ -15,6 +17,22 @@ WIDE = {2: 7, 3: 5}
 # In deviations: how far one channel stands out in a pixel, in the narrow box and in the wide one;
 # and how far the power of all does.
 _IN_ONE, _IN_ALL = (Ramp(4.5, 6.0), Ramp(4.0, 5.5), Ramp(2.8, 4.2)), Ramp(4.0, 7.0)
+# In sigmas.
+_SPIKE = 8.0
+_LEAST_OUTSIDE = 1e-3
+
+
+def spikes(residual: Tensor, axes: Tensor) -> Tensor | None:
+    """In a pixel where one channel is far from what the others predict: by how much. None if there
+    is no such pixel. The residual is outside the (B, rank, C) axes, and has noise of sigma one."""
+    is_far = largest(residual, 1) > _SPIKE
+    if not has_any(is_far):
+        return None
+    outside = (1 - axes.square().sum(1)).clamp_min(_LEAST_OUTSIDE)[..., None, None, None]
+    explained = residual.square() / outside
+    most = explained.amax(1, keepdim=True)
+    is_spike = is_far & (most > _power(residual) / 2) & (explained == most)
+    return residual / outside * is_spike
 
 
 def noise_power(residual: Tensor, valid: Tensor | None, freedom: int, dims: int) -> Tensor:

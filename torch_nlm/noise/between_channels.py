@@ -25,6 +25,8 @@ _HAAR = ((1, 1, 1, 1), (1, -1, 1, -1), (1, 1, -1, -1), (1, -1, -1, 1))
 _DETAIL = 0.3
 # Of a channel, if hardly any of it lies outside the subspace.
 _LEAST_OUTSIDE = 1e-3
+# In median sizes of the finest detail, which are taken from about so many squares.
+_SPIKE, _TYPICAL_OF = 12.0, 2**7
 # The median of a squared normal variable.
 _MEDIAN_SQUARE = 0.455
 # In a channel's variance. So that copies of a channel can be inverted.
@@ -40,6 +42,7 @@ class Subspace(NamedTuple):
         correlation: Of the noise between neighbouring pixels.
         shared_noise: The most white noise that a component has, if that is most of its variance.
             It is one if no channels share their noise.
+        spiky: The mean number of channels in which a square has a spike.
     """
 
     mean: Tensor
@@ -47,6 +50,7 @@ class Subspace(NamedTuple):
     axes: Tensor
     correlation: Tensor
     shared_noise: Tensor
+    spiky: Tensor
 
 
 def squares_of(frame: Frame) -> Tensor:
@@ -74,6 +78,7 @@ def _tiles(image: Tensor) -> Tensor:
 
 def find(squares: Tensor, given: Tensor | None) -> Subspace:
     """`given` is the (C,) sigma, if it is known."""
+    squares, spiky = _without_spikes(squares)
     count, mean = squares.shape[-1], squares.mean((1, 2))
     haar = constant(squares.device, squares.dtype, _HAAR) / 2
     centred = squares - mean[:, None, None]
@@ -100,7 +105,23 @@ def find(squares: Tensor, given: Tensor | None) -> Subspace:
         axes[:rank],
         _correlation(residual),
         _shared_noise(components.unflatten(1, (4, -1)), powers[:rank]),
+        spiky,
     )
+
+
+def _without_spikes(squares: Tensor) -> tuple[Tensor, Tensor]:
+    """A square with a spike that few other channels have is flattened to its median. And how many
+    there are to a square."""
+    a, b, c, d = squares.unbind(1)
+    size = (a - b - c + d).abs()
+    sample = size[:, :: size.shape[1] // _TYPICAL_OF | 1]
+    size = size / quantiles(sample, (0.5,), sample).clamp_min(1e-30)
+    is_spike = (size > _SPIKE) & (size.clamp_max(_SPIKE).mean(0) < _SPIKE / 4)
+    if is_spike.any():
+        squares = squares.clone()
+        each = squares.mT
+        each[is_spike] = quantiles(each[is_spike], (0.5,))
+    return squares, is_spike.sum() / is_spike.shape[1]
 
 
 def _unpredictable(finest: Tensor, detail: Tensor, count: int, is_live: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from .precision import full_precision
 from .project import project
 from .registry import composite, opaque
 from .search import pruned_search
-from .transforms import is_forward_mode, is_transformed, is_watched
+from .transforms import hides_values, is_forward_mode, is_transformed, is_watched
 from .warp import warp
 from .window import window_sums
 
@@ -21,6 +21,7 @@ __all__ = [
     "filter_groups",
     "full_precision",
     "greatest",
+    "hides_values",
     "is_forward_mode",
     "is_transformed",
     "is_watched",

@@ -21,6 +21,18 @@ def is_watched() -> bool:
     that traces them or fakes their tensors."""
     if torch.compiler.is_compiling() or is_transformed() or is_forward_mode():
         return True
+    return _is_traced()
+
+
+def hides_values() -> bool:
+    """Whether no branch can be taken on a tensor's values: in a graph, a trace or under `vmap`."""
+    if torch.compiler.is_compiling() or _is_traced():
+        return True
+    transforms = torch._C._functorch.get_interpreter_stack() or ()
+    return any(each.key() == torch._C._functorch.TransformType.Vmap for each in transforms)
+
+
+def _is_traced() -> bool:
     return torch._C._len_torch_dispatch_stack() > 0 and any(
         torch._C._get_dispatch_mode(key) for key in _TRACING_MODES
     )

@@ -27,6 +27,8 @@ _FEWEST_PIXELS_A_CHANNEL = 8
 # The ordinary way takes over: by the components' share of the channels, by the correlation of the
 # noise between pixels, and by the variance of noise that channels share.
 _MANY, _CORRELATED, _SHARED = Ramp(0.6, 0.85), Ramp(0.15, 0.3), Ramp(1.6, 2.2)
+# And by the spikes in a square of four pixels, as only one in a pixel is set aside.
+_SPIKY = Ramp(0.05, 0.15)
 # Above the fast level, so many components at a time go through one more group filter, which learns
 # each group's own subspace. Its sizes are by spatial axes.
 _JOINTLY = 12
@@ -70,6 +72,8 @@ class Projecting(Stage):
         is_allowed = settings.may_project and settings.quality is not None
         if not is_allowed or channels < _FEWEST_CHANNELS or min(frame.image.shape[3:]) < 2:
             return None
+        if ops.hides_values() or frame.image.is_meta:  # the rank decides the shapes
+            return None
         rows = [
             _measured(frame.images(at, at + 1), None if given is None else given[at])
             for at in range(batch)
@@ -104,7 +108,7 @@ class Projecting(Stage):
 
     def footprint(self, record: Record, rest: RestFootprint) -> Footprint:
         patch, search, *_ = _GROUPINGS[2]
-        reach = outside.WIDE[2] // 2 + max(added(patch, search))
+        reach = 2 * (outside.WIDE[2] // 2) + max(added(patch, search))
         own = Footprint(reach).then(rest(record[_BRANCH]))
         return own if self.share is None else own.beside(rest(record))
 
@@ -131,8 +135,10 @@ class Projecting(Stage):
         mean, sigma = (each[..., None, None, None] for each in (self.mean, self.sigma))
         scale = torch.where(sigma > 0, 1 / sigma, 0)
         white = (frame.image - mean) * scale
-        components = mix(self.axes, white)
-        residual = white - mix(self.axes.mT, components)
+        components, residual = self._split(white)
+        # A spike in one channel would reach all others through the components. It stays as it is.
+        if (spikes := outside.spikes(residual.detach(), self.axes)) is not None:
+            components, residual = self._split(white - spikes)
         del white
         residual = residual if frame.valid is None else residual * frame.valid
         freedom = max(1, self.axes.shape[2] - self.axes.shape[1])
@@ -149,6 +155,10 @@ class Projecting(Stage):
         removed = residual + mix(back, torch.cat([components - denoised, -denoised], 1))
         kept = outside.not_noise(removed, variance * strength**2, frame.dims)
         return _restored(frame.image, kept, removed, sigma), missed
+
+    def _split(self, white: Tensor) -> tuple[Tensor, Tensor]:
+        components = mix(self.axes, white)
+        return components, white - mix(self.axes.mT, components)
 
     def _report(self, frame: Frame, context: Context) -> None:
         findings, ranks = context.findings, self.axes.any(-1).sum(-1)
@@ -190,6 +200,7 @@ def _measured(frame: Frame, given: Tensor | None) -> tuple[Tensor, ...]:
         _MANY.at(many[None]),
         _CORRELATED.at(found.correlation[None]),
         _SHARED.at(found.shared_noise[None]),
+        _SPIKY.at(found.spiky[None]),
     )
     share = (1 - torch.cat(doubts)).prod()
     axes = found.axes if share > 0 else found.axes[:0]

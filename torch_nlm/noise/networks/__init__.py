@@ -26,6 +26,12 @@ class Networks(nn.Module):
 @functools.cache
 @torch.inference_mode(False)
 def trained(device: torch.device, dtype: torch.dtype) -> Networks:
+    # The first call may come from inside `vmap`, which refuses even the meta device's random ops.
+    with torch._C._DisableFuncTorch():
+        return _loaded(device, dtype)
+
+
+def _loaded(device: torch.device, dtype: torch.dtype) -> Networks:
     import numpy
 
     with torch.device("meta"):  # so that no random numbers are drawn
