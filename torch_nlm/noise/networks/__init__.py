@@ -40,4 +40,6 @@ def _loaded(device: torch.device, dtype: torch.dtype) -> Networks:
         state = {name: torch.from_numpy(stored[name]).to(dtype) for name in stored.files}
     state = {name: tensor.to(device, non_blocking=True) for name, tensor in state.items()}
     networks.load_state_dict(state, assign=True)
-    return networks.requires_grad_(False)
+    for parameter in networks.parameters():
+        parameter.requires_grad = False  # `requires_grad_` is refused there too
+    return networks
