@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from . import checks
+from .frame import broadcasts
 from .layout import ChannelAxis, as_tensor, either_mask, looks_narrow, own_mask, same_kind
 
 
@@ -38,7 +39,7 @@ class Clips(NamedTuple):
             else:
                 shaped = part.unsqueeze(-3)
             shaped = shaped[(None,) * (5 - shaped.ndim)]
-            if name != "x" and not _broadcasts(shaped, frames):
+            if name != "x" and not (shaped.ndim == 5 and broadcasts(shaped, frames)):
                 raise ValueError(
                     f"{name} must be of one frame's rows and columns, or broadcast against x, "
                     f"{tuple(given.shape)}, with or without its channels; got {tuple(part.shape)}"
@@ -92,9 +93,3 @@ def _channel_axis(x: Tensor, channel_axis: ChannelAxis) -> int | None:
             f"really are {shape[-1]} wide, transpose its last two axes"
         )
     return axis
-
-
-def _broadcasts(part: Tensor, frames: Tensor) -> bool:
-    return part.ndim == 5 and all(
-        n in (1, m) for n, m in zip(part.shape, frames.shape, strict=True)
-    )

@@ -90,7 +90,7 @@ class Frame:
             shaped = five_axes(given, self.dims)
         else:
             shaped = None
-        if shaped is None or not _broadcasts(shaped, image):
+        if shaped is None or not broadcasts(shaped, image):
             raise ValueError(
                 f"{name} must be a number, hold one value for each of the {image.shape[0]} images, "
                 f"or have x's axes and broadcast against {tuple(self.batched(image).shape)}, "
@@ -202,7 +202,7 @@ def like(x: Tensor, output: Tensor) -> Tensor:
     return torch.empty_like(x, memory_format=torch.contiguous_format).copy_(output)
 
 
-def _broadcasts(x: Tensor, image: Tensor) -> bool:
+def broadcasts(x: Tensor, image: Tensor) -> bool:
     return not any(n != 1 and n != m for n, m in zip(x.shape, image.shape, strict=True))
 
 
@@ -322,7 +322,7 @@ def _checked_mask(mask: Tensor, image: Tensor, dims: int) -> Tensor:
     if mask.dtype != torch.bool:
         raise TypeError(f"mask must be bool, True where pixels are left alone, got {mask.dtype}")
     shaped = five_axes(mask, dims) if dims <= mask.ndim <= dims + 2 else None
-    if shaped is None or not _broadcasts(shaped, image):
+    if shaped is None or not broadcasts(shaped, image):
         raise ValueError(f"mask must broadcast against x, got shape {tuple(mask.shape)}")
     return shaped.to(image.device).any(1, keepdim=True).expand_as(image[:, :1])
 

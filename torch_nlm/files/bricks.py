@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..core.tiling import span
 
-# A volume of up to this many values is denoised whole, and no brick has more.
+# A volume of few channels is denoised whole up to this many values, and its bricks have no more.
 MOST_VALUES = 2**24
 # So many channels count toward that. With more, a brick would be nearly all rim; so it has up to
 # this factor more values.
