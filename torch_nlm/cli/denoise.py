@@ -12,9 +12,10 @@ from ..files import FileResult, denoise_files, fit_file
 from ..files.formats import FORMATS
 from ..files.job import FileWarning
 from ..files.outputs import BACKUP_FOLDER
-from ..files.results import remarks
+from ..files.results import ReportError, remarks
 from ..files.video import LOSSLESS
 from ..modules.denoise import Denoise
+from ..version import __version__
 from . import methods, options
 
 
@@ -76,13 +77,22 @@ def run(arguments: Namespace) -> int:
         denoiser.strength = checks.number("strength", given.pop("strength", 1.0))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FileWarning)
-        results = denoise_files(**given, denoiser=denoiser, progress=not arguments.quiet)
-    if os.environ.get("RANK", "0") == "0":
-        if arguments.quiet:
-            sys.stderr.writelines(f"{remark}\n" for result in results for remark in remarks(result))
-        else:
-            print(_summary(results))
+        try:
+            results = denoise_files(**given, denoiser=denoiser, progress=not arguments.quiet)
+        except ReportError as error:
+            _tell(error.results, quiet=arguments.quiet)
+            raise
+    _tell(results, quiet=arguments.quiet)
     return int(any(result.status == "failed" for result in results))
+
+
+def _tell(results: list[FileResult], *, quiet: bool) -> None:
+    if os.environ.get("RANK", "0") != "0":
+        return
+    if quiet:
+        sys.stderr.writelines(f"{remark}\n" for result in results for remark in remarks(result))
+    else:
+        print(_summary(results))
 
 
 def _fitted(arguments: Namespace) -> Denoise:
@@ -107,6 +117,8 @@ def _summary(results: list[FileResult]) -> str:
     ]
     if counts["copied"]:
         parts.append(f"{counts['copied']} copied unchanged")
+    if older := sum(r.status == "resumed" and r.library_version != __version__ for r in results):
+        parts.append(f"{older} made by another version of torch-nlm")
     if warned := sum(bool(result.warnings) for result in results):
         parts.append(f"{warned} with warnings")
     if moved := sum(bool(result.backup) for result in results):

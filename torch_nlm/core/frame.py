@@ -189,8 +189,7 @@ class Frame:
             output = torch.where(self.valid > 0, output, five_axes(x, self.dims).to(output.dtype))
         if not x.is_floating_point():
             if checks.can_read(x) or may_wait:
-                black = self.image.amin(IMAGE) * self.unit.flatten()
-                rounding.warn_if_it_erases(output, black, x.dtype)
+                rounding.warn_if_it_erases(output, self.image, self.unit, self.valid, x.dtype)
             output = rounding.rounded(output, five_axes(x, self.dims))
         return like(x, output.to(x.dtype).reshape(x.shape))
 

@@ -1,5 +1,6 @@
 """From a denoised image in floats to the integers of its input."""
 
+import math
 import warnings
 
 import torch
@@ -22,15 +23,25 @@ def rounded(output: Tensor, x: Tensor) -> Tensor:
     return x.clamp(limits.min - change.clamp_max(0), limits.max - change.clamp_min(0)) + change
 
 
-def warn_if_it_erases(output: Tensor, black: Tensor, dtype: torch.dtype) -> None:
-    """As it does to counts of a photon or less, whose denoised values are fractions."""
-    sample = output.detach()[..., ::_ROUNDING_STRIDE]
-    error = (sample - sample.round()).square().mean(IMAGE).sqrt()
-    signal = sample.mean(IMAGE) - black.detach()
+def warn_if_it_erases(
+    output: Tensor, image: Tensor, unit: Tensor, valid: Tensor | None, dtype: torch.dtype
+) -> None:
+    """As it does to counts of a photon or less, whose denoised values are fractions. `image` is
+    the input, in multiples of `unit`."""
+    sample, image = (each.detach()[..., ::_ROUNDING_STRIDE] for each in (output, image))
+    if valid is not None:
+        is_masked = valid[..., ::_ROUNDING_STRIDE] == 0
+        sample, image = (
+            sample.masked_fill(is_masked, math.nan),
+            image.masked_fill(is_masked, math.inf),
+        )
+    error = (sample - sample.round()).square().nanmean(IMAGE).sqrt()
+    signal = sample.nanmean(IMAGE) - image.amin(IMAGE) * unit.flatten()
     if bool((error > _ROUNDING_SHARE * signal + _UNCHANGED).any()):
+        least = float(signal.nan_to_num(math.inf).min())
         warnings.warn(
             f"rounding the result to {dtype} erases much of it, since the image's mean is only "
-            f"{float(signal.min()):.2g} above its black; convert the input to floats first",
+            f"{least:.2g} above its black; convert the input to floats first",
             RuntimeWarning,
             stacklevel=2,
         )

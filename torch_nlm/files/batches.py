@@ -1,6 +1,7 @@
 """Denoising the images of several pictures, with those of equal shape in one batch."""
 
 import itertools
+import json
 import math
 import time
 import warnings
@@ -67,13 +68,14 @@ class Outcome:
         parts = [part for image in images for part in image]
         error = sum(part.error * part.values for part in parts) / sum(part.values for part in parts)
         peak = max(part.peak for part in parts)
-        ratio = error / peak**2
-        return {
+        psnr = 20 * math.log10(peak) - 10 * math.log10(error) if error > 0 else math.nan
+        figures = {
             "noise": [_typical(image) for image in images],
-            "estimated_psnr": round(-10 * math.log10(ratio), 3) if 0 < ratio < math.inf else None,
+            "estimated_psnr": round(psnr, 3),
             "data_range": peak,
             "seconds": round(self.seconds, 4),
         }
+        return json.loads(json.dumps(figures), parse_constant=lambda _: None)  # JSON has no NaN
 
 
 def _typical(parts: list[_Finding]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from . import journal, outputs
 from .formats import FORMATS, KINDS, format_of
+from .outputs import real
 from .video import CONTAINERS, is_video
 
 EARLIER_OUTPUTS = "folders of earlier outputs"
@@ -85,7 +86,7 @@ def discover(
 def sources(inputs: Sequence[Path], selection: FileSelection) -> list[Path]:
     """The files that a job would denoise, each once."""
     tasks = _mirrored(inputs, Path(os.devnull), selection).tasks
-    return list({task.source.resolve(): task.source for task in tasks}.values())
+    return list({real(task.source): task.source for task in tasks}.values())
 
 
 def _check_suffix(output: Path, format: str | None, source: Path) -> None:
@@ -103,16 +104,16 @@ def _check_suffix(output: Path, format: str | None, source: Path) -> None:
 
 def _mirrored(inputs: Sequence[Path], output: Path, selection: FileSelection) -> Listing:
     tasks, skipped = [], Counter[str]()
-    report = selection.report and selection.report.resolve()
+    report = selection.report and real(selection.report)
     for path, label in zip(inputs, _labels(inputs), strict=True):
-        avoid = frozenset({path.resolve(), output.resolve()})
+        avoid = frozenset({real(path), real(output)})
         for file in _walk(path, avoid, selection.copy_rest, skipped) if path.is_dir() else [path]:
             relative = file.relative_to(path)
             twin = output / label / relative
             is_named = file == path and not selection.excludes(Path(os.path.relpath(path)))
             if is_named or file.is_dir() or selection.denoises(relative):
                 tasks.append(Task(file, twin, twin))
-            elif report and file.name == report.name and file.resolve() == report:
+            elif report and file.name == report.name and real(file) == report:
                 continue
             elif selection.copy_rest:
                 tasks.append(Task(file, None, twin))
@@ -145,11 +146,11 @@ def _walk(
             continue
         if not path.is_dir():
             yield path
-        elif (hidden or not path.name.startswith(".")) and path.resolve() not in avoid:
+        elif (hidden or not path.name.startswith(".")) and real(path) not in avoid:
             if journal.has_state(path):
                 skipped[EARLIER_OUTPUTS] += 1
             else:
-                yield from _walk(path, avoid | {path.resolve()}, hidden, skipped)
+                yield from _walk(path, avoid | {real(path)}, hidden, skipped)
 
 
 def _labels(inputs: Sequence[Path]) -> list[Path]:
@@ -171,8 +172,8 @@ def _converted(tasks: list[Task], format: str, written: set[Path]) -> list[Task]
         if target is not None and format_of(target) != format and not is_video(target)
     }
     # What an earlier run converted beside its input is no input itself.
-    earlier = {path.resolve() for path in written.intersection(chain(*names.values()))}
-    tasks = [task for task in tasks if not earlier or task.source.resolve() not in earlier]
+    earlier = {real(path) for path in written.intersection(chain(*names.values()))}
+    tasks = [task for task in tasks if not earlier or real(task.source) not in earlier]
     uses = Counter(names[t.target][0] if t.target in names else t.twin for t in tasks)
     renamed = {old: short if uses[short] == 1 else long for old, (short, long) in names.items()}
     return [t._replace(target=renamed[t.target]) if t.target in renamed else t for t in tasks]
@@ -182,34 +183,34 @@ def _once_each(tasks: list[Task]) -> list[Task]:
     """Links can lead to one output by several paths. The one with no link in it is kept."""
 
     def is_direct(task: Task) -> bool:
-        return task.source.resolve() == Path(os.path.abspath(task.source))
+        return real(task.source) == Path(os.path.abspath(task.source))
 
     chosen: dict[tuple[Path, Path], Task] = {}
     for task in tasks:
-        source, output = task.source.resolve(), task.outputs[0]
-        key = (source, output.parent.resolve() / output.name)
+        source, output = real(task.source), task.outputs[0]
+        key = (source, real(output.parent) / output.name)
         if key not in chosen or is_direct(task):
             chosen[key] = task
     # A link to a file that is replaced in place will show the result as it is.
     return [
         task
         for (source, place), task in chosen.items()
-        if place == source or (source, source) not in chosen or place.resolve() != source
+        if place == source or (source, source) not in chosen or real(place) != source
     ]
 
 
 def _check_targets(tasks: list[Task], overwrite: bool) -> None:
-    sources = {task.source.resolve() for task in tasks}
+    sources = {real(task.source) for task in tasks}
     seen: dict[Path, Path] = {}
     for task in tasks:
         source = task.source
         for output in task.outputs:
-            place = output.parent.resolve() / output.name
-            if (other := seen.setdefault(place, source)).resolve() != source.resolve():
+            place = real(output.parent) / output.name
+            if real(other := seen.setdefault(place, source)) != real(source):
                 raise ValueError(f"{other} and {source} would both be written to {output}")
-            if output.resolve() not in sources or not output.exists():
+            if real(output) not in sources or not output.exists():
                 continue
-            if output.resolve() != source.resolve():
+            if real(output) != real(source):
                 raise ValueError(f"the output of {source} would overwrite another input, {output}")
             if output == task.target and not overwrite:
                 raise ValueError(

@@ -15,6 +15,7 @@ from ..modules.denoise import Denoise
 from ..modules.modelled import Noise
 from . import fit_file, formats, labels, outputs, paging, ranks, sampling
 from .discover import FileSelection, sources
+from .outputs import real
 from .picture import BadFile, NotAPicture, ReadOptions
 from .results import cause_of
 from .stack import Stack
@@ -69,7 +70,7 @@ def fit_files(
 def _check_output(output: Path, paths: list[Path]) -> None:
     if output.exists() and not output.is_file():
         raise ValueError(f"the output must be a file, such as fit.pt, but {output} is not one")
-    if output.resolve() in {path.resolve() for path in paths}:
+    if real(output) in {real(path) for path in paths}:
         raise ValueError(f"the fit would overwrite the input {output}")
     outputs.check_writable([output])
 

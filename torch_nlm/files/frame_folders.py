@@ -11,6 +11,7 @@ from . import paging
 from .batches import frame_at
 from .discover import Task
 from .journal import digest, digest_file
+from .outputs import real
 from .pipeline import Item, Pipeline
 from .results import FileResult
 from .stack import Stack
@@ -22,7 +23,7 @@ def runs(tasks: list[Task]) -> list[list[Task]]:
     only copied, or is a video itself, is a run of its own."""
     by_folder: dict[object, list[Task]] = {}
     for task in sorted(tasks, key=lambda task: _in_numbers(task.source.name)):
-        if task.target is not None and task.target.resolve() == task.source.resolve():
+        if task.target is not None and real(task.target) == real(task.source):
             raise ValueError(
                 f"frames can't be replaced in place, as {task.source} would be: a run that is "
                 "broken off could not resume. Name another output folder"

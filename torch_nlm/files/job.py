@@ -21,6 +21,7 @@ from .batches import Batcher
 from .discover import FileSelection, Listing, Task, discover
 from .journal import Journal, digest
 from .method import Method
+from .outputs import real
 from .picture import MAX_PIXELS, ReadOptions
 from .pipeline import Pipeline
 from .results import FileResult, remarks, with_skipped, write_report
@@ -151,28 +152,31 @@ def denoise_files(
             copies_failures=copy_rest,
             keeps_backups=listing.folder is not None and not overwrite,
             codec=encoder,
+            format=format,
         )
         mine = runs[group.rank :: group.size]
         tasks = list(itertools.chain(*mine))
         done = frame_folders.denoise(pipeline, mine) if frames else pipeline.run(tasks)
         by_task = _gathered(done, tasks, group, progress)
         results = with_skipped([by_task[task] for task in listing.tasks], listing.skipped)
-        if group.rank == 0:
-            pipeline.journal.compact()
-            if report and (moved := write_report(Path(report), results, overwrite=overwrite)):
-                print(moved, file=sys.stderr)
-            if not progress:
-                _warn(results)
-        group.share(None)  # torchrun ends every rank once one exits with a failure
+        try:
+            if group.rank == 0:
+                pipeline.journal.compact()
+                if report and (moved := write_report(Path(report), results, overwrite=overwrite)):
+                    print(moved, file=sys.stderr)
+                if not progress:
+                    _warn(results)
+        finally:
+            group.share(None)  # torchrun ends every rank once one exits with a failure
     return results
 
 
 def _check_outputs(listing: Listing, report: Path | None) -> None:
     written = [path for task in listing.tasks for path in task.outputs]
     if report is not None:
-        taken = {path.resolve() for path in (*written, *(task.source for task in listing.tasks))}
-        taken |= {parent for path in written for parent in path.resolve().parents}
-        if report.resolve() in taken or (report.exists() and not report.is_file()):
+        taken = {real(path) for path in (*written, *(task.source for task in listing.tasks))}
+        taken |= {parent for path in written for parent in real(path).parents}
+        if real(report) in taken or (report.exists() and not report.is_file()):
             raise ValueError(f"report must be a file of its own, got {report}")
         written.append(report)
     outputs.check_writable(written)

@@ -3,10 +3,12 @@
 import contextlib
 import hashlib
 import json
+import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from ..version import __version__
 from . import outputs
 
 VERSION = 1
@@ -15,6 +17,7 @@ STATE = ".torch-nlm-state"
 Record = dict[str, Any]
 
 _PIECE = 2**20
+_KEYS = {"output": str, "settings": dict, "source": str, "result": str, "details": dict}
 
 
 def digest(pieces: Iterable[bytes]) -> str:
@@ -36,6 +39,16 @@ def digest_path(path: Path) -> str:
 
 def json_lines(records: Iterable[Record]) -> bytes:
     return "".join(json.dumps(record, allow_nan=False) + "\n" for record in records).encode()
+
+
+def sealed(record: Record) -> Record:
+    """With a digest of the rest, as its `check`."""
+    rest = {key: value for key, value in record.items() if key != "check"}
+    return rest | {"check": digest([json.dumps(rest).encode()])}
+
+
+def is_intact(record: Record) -> bool:
+    return record.get("check") == sealed(record)["check"]
 
 
 def has_state(folder: Path) -> bool:
@@ -67,7 +80,9 @@ class Journal:
         made_from, made = source(), digest_path(target)
         # An input that was overwritten in place is now its own output.
         matching = [r for r in records if r["result"] == made and made_from in (r["source"], made)]
-        return dict(matching[-1]["details"]) if matching else None
+        if not matching:
+            return None
+        return matching[-1]["details"] | {"library_version": matching[-1].get("library_version")}
 
     def wrote(self, target: Path, content_digest: str) -> bool:
         """Whether some run of ours put this content there."""
@@ -80,6 +95,7 @@ class Journal:
             return
         record = {"version": VERSION, "output": self._name(target), "settings": settings}
         record |= {"source": source, "result": result, "details": details}
+        record = sealed(record | {"library_version": __version__})
         with (self.folder / f"{STATE}.{self.rank}.jsonl").open("ab") as file:
             file.write(b"\n" + json_lines([record]))  # a killed run may have left half a line
 
@@ -108,16 +124,27 @@ class Journal:
         records: dict[str, list[Record]] = {}
         for path in filter(Path.is_file, self._files()):
             for line in path.read_bytes().splitlines():
-                try:
-                    record = json.loads(line)
-                    version = record["version"]
-                except (ValueError, KeyError, TypeError):
-                    continue
-                if version != VERSION:
-                    raise ValueError(
-                        f"{path} has version {version}, not {VERSION}; "
-                        "upgrade torch-nlm or delete it"
-                    )
-                if {"output", "settings", "source", "result", "details"} <= record.keys():
+                if (record := _parsed(line, path)) is not None:
                     records.setdefault(record["output"], []).append(record)
         return records
+
+
+def _parsed(line: bytes, path: Path) -> Record | None:
+    try:
+        record = json.loads(line, parse_constant=lambda _: None, parse_float=_finite)
+        version = record["version"]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return None
+    # A damaged record's digests still prove themselves, or match nothing. The first releases'
+    # records have no check.
+    if "check" in record and not is_intact(record):
+        record = sealed(record | {"version": VERSION, "details": {}, "library_version": None})
+    elif version != VERSION:
+        raise ValueError(
+            f"{path} has version {version}, not {VERSION}; upgrade torch-nlm or delete it"
+        )
+    return record if all(isinstance(record.get(key), kind) for key, kind in _KEYS.items()) else None
+
+
+def _finite(text: str) -> float | None:
+    return float(text) if math.isfinite(float(text)) else None

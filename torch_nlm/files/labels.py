@@ -1,5 +1,6 @@
 """Telling label masks and tables from pictures. Denoising would ruin them."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -29,6 +30,8 @@ _BY_CHANCE = 4
 def kind_of(picture: Picture, stack: Stack) -> str | None:
     """What it holds, if that is no picture. Nobody keeps labels as JPEG, whose flat blocks look
     like some."""
+    if stack.holds_labels:
+        return "labels, as it declares"
     if picture.format == "jpeg":
         return None
     is_bare_matrix = picture.format == "npy" and stack.values.ndim == 2
@@ -38,12 +41,16 @@ def kind_of(picture: Picture, stack: Stack) -> str | None:
 
 
 def is_mask(stack: Stack) -> bool:
-    """Whether it clearly is one: it has only regions of one value each, or only two values."""
+    """Whether it clearly is one: it has only regions of one value each, or only two values
+    besides what marks missing data."""
     pixels = boundary = lone = 0
     values: set[bytes] = set()
-    for band in _bands(stack):
+    valid = itertools.repeat(None) if stack.valid is None else _bands(stack, stack.valid)
+    for band, is_valid in zip(_bands(stack, stack.values), valid, strict=False):
         if len(values) <= 2:
-            values |= _first_values(band, 3)
+            is_data = ~stack.is_void(np.moveaxis(band, -1, 0))[0] & ~np.isnan(band).any(-1)
+            is_data &= True if is_valid is None else is_valid[..., 0] != 0
+            values |= _first_values(band[is_data], 3)
         equal = _equal_neighbours(band)
         pixels += equal.size
         boundary += int(np.count_nonzero(equal < 8))
@@ -54,15 +61,15 @@ def is_mask(stack: Stack) -> bool:
     return len(values) <= 2 or (has_regions and pixels > 0)
 
 
-def _bands(stack: Stack) -> Iterator[Array]:
-    for plane in stack.planes(stack.values):
-        rows = max(16, _BAND_VALUES // plane[0].size)
+def _bands(stack: Stack, array: Array) -> Iterator[Array]:
+    rows = max(16, _BAND_VALUES // (stack.shape[0] * stack.shape[-1]))
+    for plane in stack.planes(array):
         for top in range(0, len(plane), rows):
             yield paging.load(plane[top : top + rows + 2])
 
 
-def _first_values(band: Array, count: int) -> set[bytes]:
-    left, found = band.reshape(-1, band.shape[-1]), set[bytes]()
+def _first_values(pixels: Array, count: int) -> set[bytes]:
+    left, found = np.ascontiguousarray(pixels), set[bytes]()
     while len(left) and len(found) < count:
         found.add(left[0].tobytes())
         left = left[(left.view(np.uint8) != left[0].view(np.uint8)).any(-1)]
@@ -71,6 +78,7 @@ def _first_values(band: Array, count: int) -> set[bytes]:
 
 def _equal_neighbours(band: Array) -> Array:
     """How many of its eight each inner pixel has."""
+    band = band if band.dtype.kind in "iu" else np.nan_to_num(band, nan=np.inf)
     centre = band[1:-1, 1:-1]
     height, width, _ = centre.shape
     count = np.full((height, width), -1, np.int8)

@@ -18,6 +18,11 @@ _PARTIAL = "." + "[0-9a-f]" * 16 + ".partial"
 _READ_WRITE, _OWNER_READ_WRITE = 0o666, 0o600
 
 
+def real(path: Path) -> Path:
+    """With its links followed. `Path.resolve` raises where they form a loop."""
+    return Path(os.path.realpath(path))
+
+
 def nearest_folder(path: Path) -> Path:
     """The first of its parents that exists."""
     return next(parent for parent in path.absolute().parents if os.path.lexists(parent))

@@ -1,6 +1,10 @@
 """A file's contents, in a form that every format can read into and write from."""
 
+import contextlib
+import errno
 import math
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +18,8 @@ from .stack import Stack
 MAX_PIXELS = 250_000_000
 EXIF_PREFIX = b"Exif\0\0"
 
+_UNSUPPORTED = re.compile("unsupported|not supported|not implemented", re.IGNORECASE)
+
 
 class BadFile(Exception):
     """A file can't be read, or its contents can't be written in the format asked for."""
@@ -21,6 +27,26 @@ class BadFile(Exception):
 
 class NotAPicture(BadFile):
     """A sound file that holds something else, such as a table."""
+
+
+def is_shortage(error: Exception) -> bool:
+    """Whether the system is at fault, as with a full disk, and not the file."""
+    return isinstance(error, MemoryError) or (
+        isinstance(error, OSError) and error.errno not in (None, errno.EINVAL)
+    )
+
+
+@contextlib.contextmanager
+def blaming(format: str) -> Iterator[None]:
+    """Turns the errors that each codec has of its own into a `BadFile` that names the cause."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, BadFile) or is_shortage(error):
+            raise
+        if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
+            raise BadFile(f"this kind of {format} data is not supported: {error}") from error
+        raise BadFile(f"the {format} data is truncated or damaged: {error}") from error
 
 
 class ReadOptions(NamedTuple):
@@ -117,5 +143,7 @@ def displayed(stack: Stack, plane: Array) -> Array:
 
 def check_length(length: int, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
     """Whether a file of this length can hold the array that it declares."""
+    if min(shape) < 1 or offset < 0:
+        raise BadFile(f"it is damaged: it declares the shape {shape}, from byte {offset}")
     if (missing := offset + math.prod(shape) * dtype.itemsize - length) > 0:
         raise BadFile(f"it is truncated: {missing:,} bytes are missing")

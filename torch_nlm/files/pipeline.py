@@ -12,12 +12,14 @@ from typing import BinaryIO
 
 from torch import Tensor
 
+from ..version import __version__
 from . import formats, labels, outputs, paging, video
 from .batches import Batcher, Outcome
 from .discover import Task
 from .journal import Journal, Record, digest_file, digest_path
+from .outputs import real
 from .picture import BadFile, NotAPicture, ReadOptions
-from .results import FileResult, cause_of
+from .results import FileResult, cause_of, restored
 
 _IO_THREADS = min(8, os.cpu_count() or 1)
 _CHUNK_BYTES = {"cpu": 2**21, "other": 2**26}
@@ -59,6 +61,7 @@ class Pipeline:
     copies_failures: bool
     keeps_backups: bool
     codec: video.Codec
+    format: str | None
 
     def run(self, tasks: list[Task]) -> Iterator[FileResult]:
         """While one chunk is denoised, the next is read and the last is written."""
@@ -107,12 +110,18 @@ class Pipeline:
             item.file = paging.open_regular(task.source)
             for output in task.outputs:
                 details = self.journal.finished(lambda: item.digest, output, self._settings(task))
-                if details is not None:
-                    details["warnings"] = tuple(details.get("warnings", ()))
-                    item.earlier = self._result(item, output, "resumed", details)
+                if details is not None and self._is_as_asked(output, task):
+                    item.earlier = self.result(task, output, "resumed", restored(details))
         except (OSError, BadFile, MemoryError) as error:
             item.error = error
         return item
+
+    def _is_as_asked(self, output: Path, task: Task) -> bool:
+        """A misnamed file keeps its name when it is converted, so its record doesn't tell."""
+        if self.format is None or task.target != task.twin or video.is_video(output):
+            return True
+        with output.open("rb") as file:
+            return formats.signed_as(file) in (None, self.format)
 
     def _settings(self, task: Task) -> Record:
         return _COPIED if task.target is None else self.settings
@@ -176,19 +185,22 @@ class Pipeline:
             warnings = video.transcode(source, file, target, denoise, self.codec, self.options)
             return {"warnings": tuple(warnings)} if warnings else {}
 
-        return self._result(item, target, "done", self._put(item, target, self.settings, encode))
+        return self.result(
+            item.task, target, "done", self._put(item, target, self.settings, encode)
+        )
 
     def _write(self, item: Item) -> FileResult:
         (source, target, _), outcome = item.task, item.outcome
         assert target is not None and outcome is not None
 
         def encode(file: BinaryIO) -> Record:
-            formats.encode(outcome.picture, source, target, file)
+            name = self.format or formats.for_output(outcome.picture, source, target)
+            formats.encode(outcome.picture, name, target, file)
             warnings = tuple(dict.fromkeys(item.warnings + outcome.warnings()))
             return outcome.details() | ({"warnings": warnings} if warnings else {})
 
         details = self._put(item, target, self.settings, encode)
-        return self._result(item, target, "done" if outcome.stacks else "copied", details)
+        return self.result(item.task, target, "done" if outcome.stacks else "copied", details)
 
     def _copy(self, item: Item, settings: Record | None = None) -> FileResult:
         twin = item.task.outputs[-1]
@@ -200,12 +212,12 @@ class Pipeline:
             shutil.copyfileobj(item.file, file)
             return details
 
-        if twin.resolve() != item.task.source.resolve():
+        if real(twin) != real(item.task.source):
             details = self._put(item, twin, settings or self._settings(item.task), copy)
-        return self._result(item, twin, "copied", details)
+        return self.result(item.task, twin, "copied", details)
 
     def _failure(self, item: Item, error: Exception) -> FileResult:
-        result = self._result(item, item.task.outputs[0], "failed", {})
+        result = self.result(item.task, item.task.outputs[0], "failed", {})
         if self.copies_failures and item.file is not None and None not in item.task:
             item.warnings = ["it is copied as it is"]
             with contextlib.suppress(OSError):
@@ -230,5 +242,7 @@ class Pipeline:
             details |= write(file)
         return details
 
-    def _result(self, item: Item, output: Path, status: str, details: Record) -> FileResult:
-        return FileResult(str(item.task.source), str(output), status, self.journal.rank, **details)
+    def result(self, task: Task, output: Path, status: str, details: Record) -> FileResult:
+        version = {} if status in ("resumed", "failed") else {"library_version": __version__}
+        fields: Record = details | version
+        return FileResult(str(task.source), str(output), status, self.journal.rank, **fields)

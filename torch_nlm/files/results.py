@@ -9,11 +9,16 @@ from typing import Any
 import torch
 
 from . import outputs
-from .journal import json_lines
+from .journal import Record, json_lines
 
 REPORT_VERSION = 1
 
 _REPORT_KEYS = {"version", "input", "output", "status"}
+_DETAILS: dict[str, Any] = {
+    **dict.fromkeys(["noise", "warnings", "changes"], list),
+    **dict.fromkeys(["estimated_psnr", "data_range", "seconds"], (float, int)),
+    "library_version": str,
+}
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,8 @@ class FileResult:
         warnings: Such as metadata that was dropped, or why the file was left as it is.
         backup: Where the file that stood in the output's place was moved to.
         skipped: In a job's first result only: how many files it passed over, by suffix.
+        changes: The metadata that differs from the input's by design, such as DICOM's UIDs.
+        library_version: Of the torch-nlm that wrote the output. None if that is unknown.
 
     Example:
         >>> FileResult("in/a.png", "out/a.png", "done").warnings
@@ -50,6 +57,22 @@ class FileResult:
     warnings: tuple[str, ...] = ()
     backup: str | None = None
     skipped: dict[str, int] | None = None
+    changes: tuple[str, ...] = ()
+    library_version: str | None = None
+
+
+class ReportError(OSError):
+    """The report couldn't be written. The job itself was done, with these `results`."""
+
+    results: list[FileResult]
+
+
+def restored(details: Record) -> Record:
+    """Fields of a `FileResult`, from the resume state, but for any that are damaged."""
+    sound = {
+        key: value for key, value in details.items() if isinstance(value, _DETAILS.get(key, ()))
+    }
+    return sound | {key: tuple(map(str, sound.get(key, ()))) for key in ("warnings", "changes")}
 
 
 def is_out_of_memory(error: Exception) -> bool:
@@ -78,7 +101,12 @@ def remarks(result: FileResult) -> Iterator[str]:
 def write_report(path: Path, results: list[FileResult], *, overwrite: bool) -> str | None:
     """Returns a remark if another file had to make way."""
     content = json_lines({"version": REPORT_VERSION, **asdict(r)} for r in results)
-    moved = outputs.write_over_own(path, content, lambda old: overwrite or _is_report(old))
+    try:
+        moved = outputs.write_over_own(path, content, lambda old: overwrite or _is_report(old))
+    except OSError as fault:
+        error = ReportError(f"writing the report {path} failed: {cause_of(fault)}")
+        error.results = results
+        raise error from None
     return f"{path}: the file that was there is now {moved}" if moved else None
 
 

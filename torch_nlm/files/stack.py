@@ -35,6 +35,7 @@ class Stack:
         palette: (values, 3): the colours that a single channel is displayed in.
         source: What the format that read it needs to write it back.
         joint_axis: An axis of pages with one sample each, which are to be denoised as channels.
+        holds_labels: Whether the file says that its values are classes.
         result: What is to be written, laid out as `values`.
     """
 
@@ -49,6 +50,7 @@ class Stack:
     palette: Array | None = None
     source: Any = None
     joint_axis: int | None = None
+    holds_labels: bool = False
     result: Array = field(init=False)
 
     def __post_init__(self) -> None:
@@ -126,11 +128,16 @@ class Stack:
         np.copyto(before, denoised, where=~self._mask(stored, index))
         paging.copy(self.arranged(self.result)[index], stored)
 
-    def _mask(self, stored: Array, index: Index) -> Array:
+    def is_void(self, stored: Array) -> Array:
+        """Of one channel: where values with their channels first are transparent or nodata."""
         mask = stored[-1:] == 0 if self.alpha else np.zeros_like(stored[:1], bool)
         if self.nodata is not None:
             colours = stored[:-1] if self.alpha else stored
             mask |= self._is_nodata(colours).any(0)
+        return mask
+
+    def _mask(self, stored: Array, index: Index) -> Array:
+        mask = self.is_void(stored)
         if self.valid is not None:
             mask |= paging.load(self.arranged(self.valid)[index]) == 0
         return mask

@@ -1,18 +1,22 @@
 """Which reader and writer a file gets."""
 
 import gzip
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, cast
 
-from .. import paging
-from ..picture import BadFile, Picture, ReadOptions
+from .. import outputs, paging
+from ..picture import BadFile, Picture, ReadOptions, blaming
 from . import jpeg, nifti, npy, pillow, png, pnm, tiff, tiff_writing
 
 KINDS = "PNG, JPEG, TIFF, WebP, BMP, PNM, .npy or NIfTI"
 
 _METADATA = {"icc": "ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "resolution"}
 _SIGNATURE_BYTES = 16
+_PROFILE_SPACE, _PROFILE_COLOURS = slice(16, 20), {b"GRAY": "grey", b"RGB ": "rgb", b"CMYK": "cmyk"}
+# In its own format such a file needs no reading back. The editor of TIFF does that itself.
+_COPIED_BUT_FOR_VALUES = ("npy", "nifti", "tiff")
 
 
 class Format(NamedTuple):
@@ -60,14 +64,8 @@ def decode(path: Path, file: BinaryIO, options: ReadOptions) -> Picture:
         raise BadFile(f"it is not a {KINDS} file" if paging.size_of(file) else "it is empty")
     name = name or "nifti"
     file.seek(0)
-    try:
+    with blaming(name):
         return FORMATS[name].read(file, options)
-    except (BadFile, MemoryError):
-        raise
-    except Exception as error:  # each codec has errors of its own
-        if isinstance(error, OSError) and error.errno:
-            raise
-        raise BadFile(f"the {name} data is truncated or damaged: {error}") from error
 
 
 def is_conversion(source: Path, target: Path) -> bool:
@@ -76,21 +74,44 @@ def is_conversion(source: Path, target: Path) -> bool:
     return format_of(target) not in (None, format_of(source)) or changes_packing
 
 
-def encode(picture: Picture, source: Path, target: Path, file: BinaryIO) -> None:
-    """In the format that `target`'s name asks for, or else in the picture's own."""
+def for_output(picture: Picture, source: Path, target: Path) -> str:
+    """The format that `target`'s name asks for. If that is as the source's, the picture's own."""
     name = format_of(target)
-    if name is None or name == format_of(source):
-        name = picture.format
+    return picture.format if name in (None, format_of(source)) else cast(str, name)
+
+
+def encode(picture: Picture, name: str, target: Path, file: BinaryIO) -> None:
+    if name != picture.format:
+        _drop_unsuited_profile(picture, name)
     if _is_gzipped(target):
         with gzip.GzipFile("", "wb", 3, file, mtime=0) as packed:
             FORMATS[name].write(picture, cast(BinaryIO, packed))
     else:
         FORMATS[name].write(picture, file)
+        if name != picture.format or name not in _COPIED_BUT_FOR_VALUES:
+            _check_readable(picture, name, target, file)
     if name != picture.format:
         unheld = [key for key in _METADATA if key not in FORMATS[name].holds]
         lost = [_METADATA[key] for key in unheld if getattr(picture, key)] + picture.extras
         if lost:
             picture.warnings.append(f"converting to {name} drops: {', '.join(dict.fromkeys(lost))}")
+
+
+def _drop_unsuited_profile(picture: Picture, name: str) -> None:
+    """WebP, for one, holds grey as RGB."""
+    colour = "rgb" if name == "webp" else picture.stacks[0].colour
+    if picture.icc and _PROFILE_COLOURS.get(picture.icc[_PROFILE_SPACE], colour) != colour:
+        picture.icc = None
+        picture.extras.append(f"its ICC profile, which is not for {colour} pixels")
+
+
+def _check_readable(picture: Picture, name: str, target: Path, file: BinaryIO) -> None:
+    dims = 3 if any(stack.dims == 3 for stack in picture.stacks) and name == "npy" else None
+    file.flush()
+    try:
+        decode(target, file, ReadOptions(sys.maxsize, dims, outputs.nearest_folder(target)))
+    except BadFile as error:
+        raise BadFile(f"as {name} it could not be read again: {error}") from None
 
 
 def _is_gzipped(path: Path) -> bool:

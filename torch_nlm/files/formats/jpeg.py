@@ -5,10 +5,12 @@ import re
 import struct
 from typing import BinaryIO, NamedTuple
 
+import numpy as np
 from PIL import JpegImagePlugin
 
 from .. import paging
-from ..picture import Picture, ReadOptions
+from ..paging import Array
+from ..picture import BadFile, Picture, ReadOptions
 from . import pillow
 
 QUALITY = 95
@@ -23,6 +25,7 @@ _ADOBE, _INDEX, _XMP = b"Adobe", b"MPF\0", b"http://ns.adobe.com/xap/1.0/\0"
 _PORTABLE = (b"JFIF", b"JFXX", b"Exif\0", b"ICC_PROFILE", _XMP, _ADOBE, _INDEX)
 _LONGEST_BODY = 2**16 - 3
 _INDEX_ENTRIES, _ENTRY_BYTES = 0xB002, 16
+_PADDING, _MORE_BYTES = 128, bytes(range(0x80, 0xC0))
 
 
 class _Parts(NamedTuple):
@@ -55,6 +58,7 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
     # Without a unit in the header Pillow makes a resolution up; any real one is in the EXIF.
     picture.dpi = image.info.get("dpi") if image.info.get("jfif_unit") else None
     picture.source = parts = _split(paging.read_at(file, 0))
+    _check_whole(parts, picture.stacks[0].values)
     for segment in parts.metadata:
         if segment.startswith(_XMP, _HEAD):
             picture.xmp = segment[_HEAD + len(_XMP) :]
@@ -64,6 +68,19 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
     if parts.trailer.strip(b"\0\xff"):
         picture.extras.append("what follows the first image, such as a gain map or a second view")
     return picture
+
+
+def _check_whole(parts: _Parts, pixels: Array) -> None:
+    """libjpeg paints grey whatever the coded pixels end before. Only then do more bytes matter."""
+    if np.abs(pixels[-1, -1].astype(int) - _PADDING).max() > 1:
+        return
+    longer = parts.coded[:-2] + _MORE_BYTES + parts.coded[-2:]
+    given, extended = (
+        JpegImagePlugin.JpegImageFile(io.BytesIO(_START + coded)).tobytes()
+        for coded in (parts.coded, longer)
+    )
+    if given != extended:
+        raise BadFile("the JPEG data is truncated: it ends before the picture does")
 
 
 def write(picture: Picture, file: BinaryIO) -> None:
@@ -82,7 +99,12 @@ def write(picture: Picture, file: BinaryIO) -> None:
         picture.warnings.append(
             "its further images, such as a gain map or a second view, are kept but not denoised"
         )
-    file.writelines([_START, *_reindexed(new), new.coded, new.trailer])
+    try:
+        metadata = _reindexed(new)
+    except struct.error:
+        metadata = [segment for segment in new.metadata if not segment.startswith(_INDEX, _HEAD)]
+        picture.warnings.append("the index of its images is damaged, and is dropped")
+    file.writelines([_START, *metadata, new.coded, new.trailer])
 
 
 def _reindexed(parts: _Parts) -> list[bytes]:

@@ -14,6 +14,8 @@ _GZIP = b"\x1f\x8b"
 _FIRST_HEADER_BYTES = 352
 # Counted from the last, as the values lie.
 _TIME_AXIS = 4
+# Indices into a list of labels, or into NeuroNames.
+_LABEL_INTENTS = (1002, 1003)
 
 
 def read(file: BinaryIO, options: ReadOptions) -> Picture:
@@ -21,12 +23,13 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
     is_packed = paging.read_at(file, 0, len(_GZIP)) == _GZIP
     file.seek(0)
     stream: Any = gzip.GzipFile(fileobj=file) if is_packed else file
-    proxy = _proxy(stream)
+    image = _image(stream)
+    proxy = image.dataobj
     shape, dtype = tuple(map(int, proxy.shape[::-1])), proxy.dtype
     if dtype.kind not in "iufc" or len(shape) < 2:
         raise BadFile(f"expected numbers on 2 or more axes, got {dtype} with shape {proxy.shape}")
     if is_packed:
-        options.admit(math.prod(shape))
+        options.admit(max(math.prod(shape), proxy.offset))
         end = proxy.offset + math.prod(shape) * dtype.itemsize
         file = io.BytesIO(paging.read_at(stream, 0, end + paging.LARGE))
     else:
@@ -43,11 +46,12 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
         axes = f"{axes[:-_TIME_AXIS]}T{axes[1 - _TIME_AXIS :]}"
     scaling = (float(proxy.slope), float(proxy.inter))
     stack = Stack(paging.view(file, proxy.offset, shape, dtype), axes, scaling=scaling)
+    stack.holds_labels = int(image.header["intent_code"]) in _LABEL_INTENTS
     return Picture("nifti", [stack], source=(file, proxy.offset))
 
 
-def _proxy(stream: BinaryIO) -> Any:
-    """nibabel's account of where the values lie."""
+def _image(stream: BinaryIO) -> Any:
+    """nibabel's, which hasn't read the values."""
     import nibabel
 
     start = stream.read(_FIRST_HEADER_BYTES)
@@ -55,7 +59,7 @@ def _proxy(stream: BinaryIO) -> Any:
     if not (is_first or is_second):
         raise BadFile("it is not a single-file NIfTI image")
     stream.seek(0)
-    return (nibabel.Nifti2Image if is_second else nibabel.Nifti1Image).from_stream(stream).dataobj
+    return (nibabel.Nifti2Image if is_second else nibabel.Nifti1Image).from_stream(stream)
 
 
 def write(picture: Picture, file: BinaryIO) -> None:

@@ -1,5 +1,6 @@
 """Reading TIFF, through tifffile."""
 
+import re
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -9,37 +10,39 @@ from .. import paging
 from ..paging import Array
 from ..picture import BadFile, Picture, ReadOptions
 from ..stack import Stack
-from . import tiff_layout
-from .tiff_layout import Plane, Series
+from . import tiff_layout, tiff_pixels, tiff_segments
+from .tiff_layout import Series
+from .tiff_pixels import CMYK, MIN_IS_BLACK, PALETTE, RGB, becomes_rgb, packed_bits
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
-MIN_IS_BLACK, RGB, _PALETTE, _CMYK, _YCBCR = 1, 2, 3, 5, 6
-COLOURS = {MIN_IS_BLACK: "grey", RGB: "rgb", _CMYK: "cmyk"}
+COLOURS = {MIN_IS_BLACK: "grey", RGB: "rgb", CMYK: "cmyk"}
 ALPHAS = {1: "premultiplied", 2: "straight"}
 ICC, XMP, ORIENTATION = 34675, 700, 274
 # The tags of text that EXIF shares: description, make, model, software, date, artist, copyright.
 TEXT_TAGS = (270, 271, 272, 305, 306, 315, 33432)
 
-_JPEG_COMPRESSIONS = (6, 7)
-_NODATA, _X_RESOLUTION, _Y_RESOLUTION = 42113, 282, 283
+_GDAL_METADATA, _X_RESOLUTION, _Y_RESOLUTION = 42112, 282, 283
+_THEMATIC = re.compile(r'name="LAYER_TYPE"[^>]*>\s*thematic', re.IGNORECASE)
 _PER_INCH = {2: 1.0, 3: 2.54}
 # Tags that say how the pixels are laid out and coded.
 _CODING_TAGS = {254, 255, 256, 257, 258, 259, 262, 266, 273, 277, 278, 279, 280, 281, 284, 297, 317}
 _CODING_TAGS |= {320, 322, 323, 324, 325, 330, 338, 339, 347, 529, 530, 531, 532}
 _PORTABLE_TAGS = {ICC, XMP, ORIENTATION, _X_RESOLUTION, _Y_RESOLUTION, 296}
-_SAMPLES_IN_PIXEL = 4
 
 
 def read(file: BinaryIO, options: ReadOptions) -> Picture:
     # tifffile divides by whatever the metadata says.
     with np.errstate(all="ignore"), tiff_layout.open_tiff(file) as tiff:
         pages = tiff_layout.all_pages(tiff, file)
-        sizes = [_pixel_count(page) for page in pages]
-        options.admit_stack(sum(sizes), max(sizes))
-        tiff_layout.check_whole(pages, paging.size_of(file))
+        sizes = {page.offset: tiff_segments.pixel_count(page) for page in pages}
+        options.admit_stack(sum(sizes.values()), max(sizes.values()))
+        for page in pages:
+            tiff_pixels.check_supported(page)
+        tiff_segments.check_whole(pages, paging.size_of(file))
         every = tiff_layout.find_series(pages, file)
-        options.admit_stack(sum(_pixel_count(p.page) for s in every for p in s.planes), max(sizes))
+        in_planes = sum(sizes[plane.page.offset] for series in every for plane in series.planes)
+        options.admit_stack(in_planes, max(sizes.values()))
         masks = [series for series in every if series.planes[0].page.is_mask]
         images = [series for series in every if not series.planes[0].page.is_mask] or masks
         picture = Picture("tiff", [], source=(file, pages))
@@ -48,16 +51,13 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
         for series in images:
             stack = _stack(series, file, options)
             stack.valid = _valid(series, masks, file, options)
+            picture.extras += ["mask page"] * (stack.valid is not None)
+            _mask_unwritten(stack, picture, options)
             if stack.valid is not None and stack.joint_axis is not None:
                 raise BadFile("pages with masks can't be taken as channels")
-            stack.nodata = _nodata(pages[0], series)
             picture.stacks.append(stack)
         _add_metadata(picture, pages)
     return picture
-
-
-def _pixel_count(page: Any) -> int:
-    return int(page.imagelength * page.imagewidth * -(-page.samplesperpixel // _SAMPLES_IN_PIXEL))
 
 
 def _check_volumes(picture: Picture, images: list[Series]) -> None:
@@ -68,28 +68,13 @@ def _check_volumes(picture: Picture, images: list[Series]) -> None:
         picture.warnings.append("it declares channels but no depth, so it is denoised in 2-D")
 
 
-def becomes_rgb(page: Any) -> bool:
-    """A microscopist's palette only tints the measured values, which are denoised as they are."""
-    if page.photometric == _PALETTE:
-        is_lookup_table = (page.parent.is_imagej or page.parent.is_ome) and page.bitspersample == 8
-        return not is_lookup_table or page.samplesperpixel > 1
-    return page.photometric == _YCBCR and page.compression in _JPEG_COMPRESSIONS
-
-
-def packed_bits(page: Any) -> int | None:
-    """The depth, if it is one of those over 8 that fill no whole number of bytes."""
-    bits = page.bitspersample
-    is_packed = isinstance(bits, int) and 8 < bits < 8 * page.dtype.itemsize
-    return bits if is_packed and page.dtype.kind == "u" and not becomes_rgb(page) else None
-
-
 def _stack(series: Series, file: BinaryIO, options: ReadOptions) -> Stack:
     page = series.planes[0].page
     extra = [int(kind) for kind in page.extrasamples]
     if any(extra[:-1]):
         raise BadFile("an alpha channel that isn't the last sample is not supported")
     alpha = ALPHAS.get(extra[-1]) if extra else None
-    has_table = page.photometric == _PALETTE and not becomes_rgb(page)
+    has_table = page.photometric == PALETTE and not becomes_rgb(page)
     colour = COLOURS.get(RGB if has_table or becomes_rgb(page) else page.photometric, "other")
     letters = {series.time_axis(): "T"} if options.finds_time else {}
     joint = _joint_axis(series, options)
@@ -101,10 +86,12 @@ def _stack(series: Series, file: BinaryIO, options: ReadOptions) -> Stack:
         "".join(letters.get(axis, "N") for axis in range(len(series.shape))) + "YXC",
         colour="other" if len(extra) > bool(alpha) else colour,
         alpha=alpha,
+        nodata=_nodata(page),
         white=None if bits is None else 2**bits - 1,
         palette=(page.colormap.T >> 8).astype(np.uint8) if has_table else None,
         source=series.planes,
         joint_axis=joint,
+        holds_labels=bool(_THEMATIC.search(str(page.tags.valueof(_GDAL_METADATA)))),
     )
 
 
@@ -124,34 +111,11 @@ def _joint_axis(series: Series, options: ReadOptions) -> int | None:
 
 def _values(series: Series, file: BinaryIO, options: ReadOptions) -> Array:
     """(*series.shape, H, W, samples)."""
-    first = _pixels(series.planes[0], file)
+    first = tiff_pixels.read(series.planes[0], file)
     values = paging.allocate((len(series.planes), *first.shape), first.dtype, options.scratch)
     for number, plane in enumerate(series.planes):
-        paging.copy(values[number], _pixels(plane, file) if number else first)
+        paging.copy(values[number], tiff_pixels.read(plane, file) if number else first)
     return values.reshape(*series.shape, *first.shape)
-
-
-def _pixels(plane: Plane, file: BinaryIO) -> Array:
-    """(H, W, samples), of at least 8 bits."""
-    page = plane.page
-    if plane.number:
-        start = page.dataoffsets[0] + plane.number * page.nbytes
-        dtype = page.dtype.newbyteorder(page.parent.byteorder)
-        stored = np.frombuffer(paging.read_at(file, start, page.nbytes), dtype)
-    else:
-        stored = page.asarray()
-    pixels = np.moveaxis(stored.reshape(page.shaped)[:, 0], 0, 2)
-    pixels = pixels.reshape(page.imagelength, page.imagewidth, -1)
-    bits = page.bitspersample
-    if page.photometric == _PALETTE and becomes_rgb(page):
-        table = page.colormap.T
-        if np.all((table % 257 == 0) | (table % 256 == 0)):
-            table = (table >> 8).astype(np.uint8)
-        rest = pixels[..., 1:].astype(table.dtype) * (np.iinfo(table.dtype).max // 255)
-        return np.concatenate([table[pixels[..., 0].astype(np.intp)], rest], -1)
-    if pixels.dtype.kind in "bu" and isinstance(bits, int) and bits < 8:
-        return np.rint(pixels * (255 / (2**bits - 1))).astype(np.uint8)
-    return pixels
 
 
 def _valid(
@@ -171,19 +135,28 @@ def _valid(
     return None
 
 
-def _nodata(first: Any, series: Series) -> float | None:
-    """GDAL writes it on the first page only."""
-    page = series.planes[0].page
-    text = page.tags.valueof(_NODATA) or first.tags.valueof(_NODATA)
-    if not text:
+def _mask_unwritten(stack: Stack, picture: Picture, options: ReadOptions) -> None:
+    pages = [plane.page for plane in stack.source]
+    if not any(map(tiff_segments.is_sparse, pages)):
+        return
+    valid = paging.allocate((*stack.values.shape[:-1], 1), bool, options.scratch)
+    for page, place in zip(pages, np.ndindex(valid.shape[:-3]), strict=True):
+        by_mask = True if stack.valid is None else paging.load(stack.valid[place]) != 0
+        paging.copy(valid[place], tiff_segments.written(page) & by_mask)
+    stack.valid = valid
+    picture.extras.append("which of its tiles or strips are unwritten")
+    if stack.nodata is None:
+        picture.warnings.append("some of its tiles or strips were never written")
+
+
+def _nodata(page: Any) -> float | None:
+    value = tiff_pixels.nodata_of(page)
+    if value is None:
         return None
-    try:
-        value = float(text.replace(",", "."))
-    except ValueError:
-        raise BadFile(f"its nodata value is not a number: {text!r}") from None
-    if page.photometric == _PALETTE and becomes_rgb(page):
+    if page.photometric == PALETTE and becomes_rgb(page):
         raise BadFile("a palette with a nodata value can't be denoised without losing that value")
-    return value
+    stretch = tiff_pixels.stretch(page)
+    return value if stretch == 1 else float(np.rint(value * stretch))
 
 
 def _add_metadata(picture: Picture, pages: list[Any]) -> None:
@@ -207,8 +180,7 @@ def _add_metadata(picture: Picture, pages: list[Any]) -> None:
         exif[ORIENTATION] = int(orientation)
     picture.exif = exif.tobytes() if len(exif) else None
     accounted = _CODING_TAGS | _PORTABLE_TAGS | ignored | set(exif)
-    picture.extras = [tag.name for page in pages for tag in page.tags if tag.code not in accounted]
-    picture.extras += ["mask page" for stack in picture.stacks if stack.valid is not None]
+    picture.extras += [tag.name for page in pages for tag in page.tags if tag.code not in accounted]
 
     ratios = tags.valueof(_X_RESOLUTION), tags.valueof(_Y_RESOLUTION)
     if all(isinstance(ratio, tuple) and len(ratio) == 2 and ratio[1] for ratio in ratios):

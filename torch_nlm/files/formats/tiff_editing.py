@@ -3,7 +3,6 @@
 All else stays where it is, so tags that we don't know, and any offsets in them, remain true.
 """
 
-import bisect
 import shutil
 import struct
 from collections.abc import Iterator
@@ -14,17 +13,21 @@ from tifffile import TIFF
 
 from .. import paging
 from ..paging import Array
-from ..picture import BadFile, Picture
-from .tiff import RGB, becomes_rgb, packed_bits
+from ..picture import BadFile, Picture, is_shortage
+from ..stack import Stack
+from . import tiff_layout, tiff_pixels, tiff_segments
 from .tiff_layout import Plane
+from .tiff_pixels import RGB, becomes_rgb, packed_bits
+from .tiff_segments import UNCOMPRESSED
 
 _BITS, _COMPRESSION, _PHOTOMETRIC, _FILL_ORDER, _SAMPLES, _PREDICTOR = 258, 259, 262, 266, 277, 317
+_SAMPLE_FORMAT, _COMPLEX_INTEGER, _COMPLEX_FLOAT = 339, 5, 6
 _STRIP_TAGS, _TILE_TAGS = (273, 279), (324, 325)
 # What describes the old coding only: a lossy codec's tables, other colours, another depth.
 _CODEC_TAGS = (347, *range(512, 522), 50674)
 _COLOUR_TAGS, _RANGE_TAGS = (320, 529, 530, 531, 532), (280, 281)
-_UNCOMPRESSED, DEFLATE = 1, 8
-_LOSSLESS = {_UNCOMPRESSED, 5, DEFLATE, 32773, 32946, 34925, 50000}
+DEFLATE = 8
+_LOSSLESS = {UNCOMPRESSED, 5, DEFLATE, 32773, 32946, 34925, 50000}
 _TYPES = {"H": 3, "I": 4, "Q": 16}
 
 # For each tag that changes: a letter of `_TYPES` and the values, or None to remove it.
@@ -39,11 +42,49 @@ def write(picture: Picture, file: BinaryIO) -> None:
     if any(stack.source[0].page.bitspersample == 1 for stack in changed):
         picture.warnings.append("its pages of one bit are left unchanged")
         changed = [stack for stack in changed if stack.source[0].page.bitspersample != 1]
+    if any(stack.nodata and tiff_pixels.stretch(stack.source[0].page) != 1 for stack in changed):
+        raise BadFile("a depth under 8 bits can't be denoised without losing its nodata value")
     editor = _Editor(file, pages, {plane.page.offset for s in changed for plane in s.source})
-    for stack in changed:
+    for plane, pixels in _planes(changed):
+        editor.replace(plane, pixels)
+    _check(file, len(pages), changed)
+
+
+def _planes(stacks: list[Stack]) -> Iterator[tuple[Plane, Array]]:
+    """Each with its result."""
+    for stack in stacks:
         results = stack.result.reshape(-1, *stack.result.shape[-3:])
-        for plane, pixels in zip(stack.source, results, strict=True):
-            editor.replace(plane, paging.load(pixels))
+        yield from zip(stack.source, map(paging.load, results), strict=True)
+
+
+def _check(file: BinaryIO, count: int, changed: list[Stack]) -> None:
+    """By reading it back. Where the parts of a file overlap, an edit of one can spoil another."""
+    spoilt = "its TIFF structure is too irregular to take the result; --format npy avoids that"
+    try:
+        with np.errstate(all="ignore"), tiff_layout.open_tiff(file) as tiff:
+            pages = tiff_layout.all_pages(tiff, file)
+            tiff_segments.check_whole(pages, paging.size_of(file))
+            tiff_layout.find_series(pages, file)
+            by_offset = {page.offset: page for page in pages}
+            is_right = len(pages) == count and all(
+                _holds(plane._replace(page=by_offset[plane.page.offset]), file, pixels)
+                for plane, pixels in _planes(changed)
+            )
+    except Exception as error:  # each codec has errors of its own
+        if is_shortage(error):
+            raise
+        is_right = False
+    if not is_right:
+        raise BadFile(spoilt)
+
+
+def _holds(plane: Plane, file: BinaryIO, pixels: Array) -> bool:
+    if plane.page.size != pixels.size:
+        return False
+    is_written = tiff_segments.written(plane.page)
+    stored = tiff_pixels.read(plane, file)
+    is_same = (stored == pixels) | ((stored != stored) & (pixels != pixels)) | ~is_written
+    return bool(is_same.all())
 
 
 class _Editor:
@@ -51,10 +92,7 @@ class _Editor:
 
     def __init__(self, file: BinaryIO, pages: list[Any], to_change: set[int]) -> None:
         self.file, self.form = file, pages[0].parent.tiff
-        # Byte counts can't be trusted: a segment ends, at the latest, where anything else begins.
-        starts = {start for page in pages for start in (page.offset, *page.dataoffsets)}
-        starts |= {tag.valueoffset for page in pages for tag in page.tags}
-        self.starts = sorted({*starts, paging.size_of(file)})
+        self.boundaries = tiff_segments.boundaries(pages, paging.size_of(file))
         kept = [page for page in pages if page.offset not in to_change]
         self.taken = {0, *(start for page in kept for start in page.dataoffsets)}
 
@@ -82,8 +120,8 @@ class _Editor:
             if start in self.taken or not count:
                 continue
             self.taken.add(start)
-            end = min(start + count, self.starts[bisect.bisect_right(self.starts, start)])
-            if page.compression == _UNCOMPRESSED:
+            end = start + min(count, tiff_segments.room_at(start, self.boundaries))
+            if page.compression == UNCOMPRESSED:
                 end = min(end, start + page.dtype.itemsize * int(np.prod(page.chunks)))
             self._write_at(start, bytes(end - start))
             if stretches and stretches[-1][1] == start:
@@ -95,6 +133,9 @@ class _Editor:
     def _place(self, segments: list[bytes], room: list[list[int]]) -> list[int]:
         offsets, room = [], room[::-1]
         for segment in segments:
+            if not segment:
+                offsets.append(0)
+                continue
             while room and room[-1][1] - room[-1][0] < len(segment):
                 room.pop()
             if room:
@@ -164,6 +205,8 @@ def _coding_changes(page: Any, pixels: Array) -> _Changes:
     if (bits, samples) != (page.bitspersample, page.samplesperpixel):
         changes[_BITS] = ("H", [bits] * samples)
         removed += _RANGE_TAGS
+    if page.sampleformat == _COMPLEX_INTEGER:
+        changes[_SAMPLE_FORMAT] = ("H", [_COMPLEX_FLOAT] * samples)
     if predictor != page.predictor:
         removed.append(_PREDICTOR)
     if page.fillorder != 1:
@@ -172,25 +215,20 @@ def _coding_changes(page: Any, pixels: Array) -> _Changes:
 
 
 def _segments(page: Any, pixels: Array) -> Iterator[bytes]:
-    """The page's strips or tiles, coded."""
-    height, width, samples = pixels.shape
-    rows, columns = (
-        (page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, width)
-    )
+    """The page's strips or tiles, coded. Those that were never written are empty."""
     pixels = pixels.astype(pixels.dtype.newbyteorder(page.parent.byteorder), copy=False)
-    if page.is_tiled:
-        pixels = np.pad(pixels, ((0, -height % rows), (0, -width % columns), (0, 0)))
-    compression, predictor = _coding(page)
-    for planes in np.split(pixels, samples if page.planarconfig == 2 else 1, -1):
-        for top in range(0, height, rows or height):
-            for left in range(0, width, columns):
-                part = np.ascontiguousarray(
-                    planes[top : top + (rows or height), left : left + columns]
-                )
-                if predictor != 1:
-                    part = TIFF.PREDICTORS[predictor](part, axis=-2)
-                stored = _row_bytes(part, packed_bits(page))
-                yield bytes(TIFF.COMPRESSORS[compression](stored))
+    (rows, columns), (compression, predictor) = tiff_segments.segment_size(page), _coding(page)
+    for region, start in zip(tiff_segments.regions(page), page.dataoffsets, strict=False):
+        if not start:
+            yield b""
+            continue
+        part = pixels[region]
+        if page.is_tiled:
+            part = np.pad(part, ((0, rows - len(part)), (0, columns - part.shape[1]), (0, 0)))
+        part = np.ascontiguousarray(part)
+        if predictor != 1:
+            part = TIFF.PREDICTORS[predictor](part, axis=-2)
+        yield bytes(TIFF.COMPRESSORS[compression](_row_bytes(part, packed_bits(page))))
 
 
 def _row_bytes(part: Array, bits: int | None) -> Array:

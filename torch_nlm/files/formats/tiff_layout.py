@@ -4,16 +4,21 @@ import json
 import math
 from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
 from .. import paging
 from ..picture import BadFile
+from .tiff_segments import DAMAGED
 
 _SUB_DIRECTORIES, _DNG_VERSION, _STK_PLANES = 330, 50706, 33629
 _RAW_PHOTOMETRICS = (32803, 34892)
-_DAMAGED = "the TIFF data is truncated or damaged"
+# Tags that list places in the file: of strips, tiles and sub-images, with the first two's sizes.
+_LISTS = (273, 279, 324, 325, _SUB_DIRECTORIES)
+# Of the files that are an OME data set together with this one. tifffile makes a list of them all.
+_MOST_PLANES_ELSEWHERE = 2**20
 # The axes that a volume may lie along, by preference: depth, time, and those of no stated meaning.
 _DEPTHS = "ZTIQ"
 
@@ -44,46 +49,56 @@ class Series(NamedTuple):
 
 
 def open_tiff(file: BinaryIO) -> Any:
-    """So that tifffile looks at no other file."""
+    """So that tifffile looks at no other file, and at no page but the first until it is asked."""
     file.seek(0)
-    return tifffile.TiffFile(file, _multifile=False, is_mmstack=False, is_ndtiff=False)
+    kinds = ("mmstack", "ndtiff", "lsm", "ndpi", "scanimage")
+    flags = {f"is_{kind}": False for kind in kinds}
+    return tifffile.TiffFile(file, name="picture.tif", _multifile=False, **flags)
 
 
 def all_pages(tiff: Any, file: BinaryIO) -> list[Any]:
     """Sub-images too. tifffile only logs damage, and goes on with the pages that it found."""
-    pages = list({page.offset: page for page in _with_sub_images(tiff.pages)}.values())
+    pages, entries, length = [], 0, paging.size_of(file)
+    for page in _with_sub_images(tiff.pages, set(), frozenset()):
+        pages.append(page)
+        entries += sum(tag.count if tag.code in _LISTS else 1 for tag in page.tags)
+        if entries > length:
+            raise BadFile(f"{DAMAGED}: its directories list more than the file can hold")
     if not pages or any(paging.read_at(file, tiff.pages.next_page_offset, tiff.tiff.offsetsize)):
-        raise BadFile(_DAMAGED)
+        raise BadFile(DAMAGED)
     has_mosaic = len(pages) > 1 and any(page.photometric in _RAW_PHOTOMETRICS for page in pages)
     is_canon_raw = pages[0].offset > 8 and paging.read_at(file, 8, 3) == b"CR\2"
     if has_mosaic or is_canon_raw or _DNG_VERSION in pages[0].tags:
         raise BadFile("it is a camera's raw file; develop it to TIFF or PNG first")
-    if tiff.is_ndpi or tiff.is_lsm:
+    if pages[0].is_ndpi or pages[0].is_lsm:
         raise BadFile("LSM and NDPI files depart from the TIFF standard; export it as OME-TIFF")
     if any(page.imagedepth > 1 for page in pages):
         raise BadFile("TIFF pages with depth are not supported; save the slices as pages")
     return pages
 
 
-def _with_sub_images(pages: Any) -> Iterator[Any]:
-    for page in pages:
+def _with_sub_images(chain: Any, seen: set[int], above: frozenset[int]) -> Iterator[Any]:
+    """Each once: a sub-image may be in the main chain too. `above` are the chain's parents."""
+    in_chain = set()
+    for page in chain:
+        if page.offset in above or (page.offset in in_chain and not above):
+            raise BadFile(f"{DAMAGED}: its directories form a loop")
+        in_chain.add(page.offset)
+        if page.offset in seen:
+            continue
+        seen.add(page.offset)
         page = page.aspage()
         yield page
         if _SUB_DIRECTORIES in page.tags:
             if len(page.pages) < len(page.subifds):
-                raise BadFile(_DAMAGED)
-            yield from _with_sub_images(page.pages)
-
-
-def check_whole(pages: list[Any], length: int) -> None:
-    for page in pages:
-        segments = zip(page.dataoffsets, page.databytecounts, strict=False)
-        if max((start + size for start, size in segments), default=math.inf) > length:
-            raise BadFile(_DAMAGED)
+                raise BadFile(DAMAGED)
+            yield from _with_sub_images(page.pages, seen, above | {page.offset})
 
 
 def find_series(pages: list[Any], file: BinaryIO) -> list[Series]:
     """Those that the file declares, and then one for each kind of page that is left."""
+    if pages[0].is_ome:
+        _check_ome(pages[0].description, len(pages))
     by_offset = {page.offset: page for page in pages}
     found = []
     # Looking for series changes how tifffile reads pages, so it gets a reader of its own.
@@ -99,9 +114,28 @@ def find_series(pages: list[Any], file: BinaryIO) -> list[Series]:
         alike.setdefault(_kind(page), []).append(Plane(page))
     found += [Series(planes, (len(planes),), "I") for planes in alike.values()]
     if _planes_promised(pages[0]) > sum(len(series.planes) for series in found):
-        raise BadFile(f"{_DAMAGED}: it declares more planes than can be read")
+        raise BadFile(f"{DAMAGED}: it declares more planes than can be read")
     order = {page.offset: place for place, page in enumerate(pages)}
     return sorted(found, key=lambda series: order[series.planes[0].page.offset])
+
+
+def _check_ome(description: str, pages: int) -> None:
+    try:
+        elements = list(ElementTree.fromstring(description).iter())
+    except ElementTree.ParseError:  # tifffile then ignores it
+        return
+    declared = 0.0
+    for element in elements:
+        name, given = element.tag.rpartition("}")[2], element.attrib
+        if name == "Pixels":
+            declared += abs(math.prod(float(given.get(f"Size{axis}", 1)) for axis in "ZCT"))
+        elif name == "TiffData":
+            declared += abs(float(given.get("PlaneCount", given.get("NumPlanes", 0))))
+        elif name.startswith("ModuloAlong") and "Start" in given:
+            span = float(given.get("End", 0)) - float(given["Start"])
+            declared += abs(span / float(given.get("Step", 1)))
+    if not declared <= 2 * (pages + _MOST_PLANES_ELSEWHERE):  # each plane was counted twice
+        raise BadFile(f"{DAMAGED}: its OME metadata declares far more planes than it has")
 
 
 def _kind(page: Any) -> tuple[Any, ...]:

@@ -8,7 +8,8 @@ from PIL import ExifTags, Image
 from ..picture import BadFile, Picture, displayed
 from ..stack import Stack
 from . import tiff_editing
-from .tiff import COLOURS, ICC, MIN_IS_BLACK, ORIENTATION, TEXT_TAGS, XMP
+from .tiff import COLOURS, ICC, ORIENTATION, TEXT_TAGS, XMP
+from .tiff_pixels import MIN_IS_BLACK
 
 _BYTE, _TEXT, _SHORT, _UNDEFINED = 1, 2, 3, 7
 _UNSPECIFIED, _STRAIGHT_ALPHA = 0, 2
@@ -16,6 +17,7 @@ _UNSPECIFIED, _STRAIGHT_ALPHA = 0, 2
 _ARGUMENTS = {270: "description", 305: "software"}
 # In EXIF: the resolution, which has tags of its own here, and how JPEG sites its colour.
 _NEEDLESS = (282, 283, 296, 531)
+_ORIENTATIONS = range(1, 9)
 _BIG = 2**31
 
 
@@ -59,10 +61,8 @@ def _metadata(picture: Picture) -> dict[str, Any]:
     arguments: dict[str, Any] = {"extratags": tags, "software": False}
     if picture.dpi:
         arguments |= {"resolution": picture.dpi, "resolutionunit": "inch"}
-    exif = Image.Exif()
-    exif.load(picture.exif or b"")
-    for code, value in exif.items():
-        if code == ORIENTATION:
+    for code, value in _exif_tags(picture).items():
+        if code == ORIENTATION and value in _ORIENTATIONS:
             tags.append((code, _SHORT, 1, value, True))
         elif code in _ARGUMENTS and isinstance(value, str):
             arguments[_ARGUMENTS[code]] = value.encode("latin-1", "replace")
@@ -73,3 +73,13 @@ def _metadata(picture: Picture) -> dict[str, Any]:
         elif code not in _NEEDLESS:
             picture.extras.append(f"EXIF's {ExifTags.TAGS.get(code, code)}")
     return arguments
+
+
+def _exif_tags(picture: Picture) -> dict[int, Any]:
+    exif = Image.Exif()
+    try:
+        exif.load(picture.exif or b"")
+        return dict(exif)
+    except Exception:  # Pillow has errors of many kinds
+        picture.extras.append("unreadable EXIF")
+        return {}
