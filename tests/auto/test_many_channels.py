@@ -25,7 +25,7 @@ X = noisy(CLEAN, SIGMA)
 def as_channels(monkeypatch):
     def denoise(x, **options):
         with monkeypatch.context() as patched:
-            patched.setattr(projecting, "_FEWEST_CHANNELS", 1000)
+            patched.setattr(projecting, "FEWEST_CHANNELS", 1000)
             return nlm.denoise(x, **options)
 
     return denoise

@@ -11,6 +11,7 @@ from support import noisy
 
 import torch_nlm as nlm
 from torch_nlm.files import bricks
+from torch_nlm.files.stack import Stack
 
 CUBE = X[::4, :32, :40].numpy()
 SERIES = np.stack([CUBE[:, :16, at : at + 20] for at in range(16)], 1)
@@ -57,11 +58,10 @@ def test_an_axis_that_cannot_be_channels_is_named(tmp_path):
 
 
 def test_a_series_in_bricks_shares_one_subspace(tmp_path, monkeypatch):
-    assert bricks.is_whole((65, 70, 128, 128))
     monkeypatch.setattr(bricks, "MOST_VALUES", 2**16)
     clean = np.stack([CLEAN[::4, :16].roll(at, 2).repeat(1, 1, 2) for at in range(12)], 1)
     x = noisy(torch.tensor(clean), SIGMA).numpy()
     np.save(tmp_path / "a.npy", x)
     output = np.load(through(tmp_path / "a.npy", channel_axis=0, spatial_dims=3))
-    assert not bricks.is_whole(x.shape)
+    assert x.size > bricks.most_values(Stack(x, "CZYX"), None)
     assert rms(output, clean) < 1.05 * rms(fast(x, channel_axis=0, spatial_dims=3), clean)

@@ -9,6 +9,7 @@ from files.helpers import contents, error_of, grainy, rms, run_one, through
 from support import phantom
 
 import torch_nlm as nlm
+from torch_nlm.auto.stage import Footprint
 from torch_nlm.files import bricks, formats, paging
 from torch_nlm.files.picture import MAX_PIXELS, BadFile, ReadOptions
 
@@ -71,7 +72,7 @@ def test_bricks_are_bounded_and_cover_the_volume_once(shape):
     def count(index):
         return np.prod([len(range(n)[part]) for n, part in zip(shape, index, strict=True)])
 
-    parts = list(bricks.cut(shape, 8))
+    parts = list(bricks.cut(shape, [Footprint(8)] * 3, bricks.MOST_VALUES))
     assert max(count(part.outer) for part in parts) <= bricks.MOST_VALUES
     assert sum(count(part.target) for part in parts) == np.prod(shape)
     assert sum(count(part.outer) for part in parts) < 1.3 * np.prod(shape)

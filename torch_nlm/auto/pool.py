@@ -1,9 +1,11 @@
 """An even sample of any number of images, in bounded memory, as one frame to fit on."""
 
 import heapq
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,9 +22,17 @@ _MOST_PIXELS = {2: 2**20, 3: 2**21}
 _FEW_CHANNELS, _LEAST_SHARE = 4, 1 / 16
 FEWEST_PIXELS = 2048
 _FILLER_SAMPLE = 2**12
+# Of one batch's crops, only about so many are considered.
+_MOST_CANDIDATES = 2**22
 
-# Reads a (C, D, H, W) crop of the image with some index, with NaN for its invalid pixels.
-Reader = Callable[[int, tuple[slice, ...]], Tensor]
+
+class Crop(NamedTuple):
+    image: int
+    region: tuple[slice, ...]
+
+
+# Reads each as (C, D, H, W), with NaN for its invalid pixels. Only the first few are asked for.
+Reader = Callable[[Iterator[Crop]], Iterator[Tensor]]
 
 
 class Pool:
@@ -51,7 +61,7 @@ class Pool:
                 crop if is_masked is None else crop.masked_fill_(is_masked[image][index], math.nan)
             )
 
-        self.offer(tuple(planes.shape), nominal_range(x.dtype), read)
+        self.offer(tuple(planes.shape), nominal_range(x.dtype), one_by_one(read))
 
     def offer(self, shape: tuple[int, ...], data_range: float, read: Reader) -> None:
         """(B, C, D, H, W) images, of which only the crops that are kept get read."""
@@ -64,17 +74,23 @@ class Pool:
         counts = [batch, *map(len, starts)]
         first, self.offered = self.offered, self.offered + math.prod(counts)
         self._largest = widest([self._largest, sides])
-        capacity = self._capacity()
+        capacity = self.capacity()
         while len(self._kept) > capacity:
             heapq.heappop(self._kept)
-        hashes, order = scramble(torch.arange(first, self.offered, device="cpu") + 1).sort()
-        for key, place in zip(hashes.tolist(), order.tolist(), strict=True):
-            if len(self._kept) >= capacity and key > -self._kept[0][0]:
-                break
+        step = (self.offered - first) // _MOST_CANDIDATES | 1
+        hashes, order = scramble(torch.arange(first, self.offered, step, device="cpu") + 1).sort()
+        places = (step * order).tolist()
+
+        def crop_at(place: int) -> Crop:
             image, *cell = _unravelled(place, counts)
             spans = zip(starts, cell, sides, strict=True)
-            crop = read(image, tuple(slice(at[i], at[i] + side) for at, i, side in spans))
-            if _can_show_noise(crop):
+            return Crop(image, tuple(slice(at[i], at[i] + side) for at, i, side in spans))
+
+        crops = read(map(crop_at, places))
+        for key, place in zip(hashes.tolist(), places, strict=True):
+            if len(self._kept) >= capacity and key > -self._kept[0][0]:
+                break
+            if _can_show_noise(crop := next(crops)):
                 keep = heapq.heappush if len(self._kept) < capacity else heapq.heappushpop
                 keep(self._kept, (-key, first + place, crop))
 
@@ -113,9 +129,14 @@ class Pool:
                 f"{self.data_range:g} and {data_range:g}; convert them to one type and scale"
             )
 
-    def _capacity(self) -> int:
+    def capacity(self) -> int:
+        """How many crops it keeps, of the largest that it was offered."""
         share = max(min(1, _FEW_CHANNELS / self.channels), _LEAST_SHARE)
         return int(share * _MOST_PIXELS[self.dims]) // math.prod(self._largest)
+
+
+def one_by_one(read: Callable[[int, tuple[slice, ...]], Tensor]) -> Reader:
+    return lambda crops: itertools.starmap(read, crops)
 
 
 def _starts(length: int, side: int) -> list[int]:

@@ -103,6 +103,10 @@ class Footprint(NamedTuple):
     def then(self, other: "Footprint") -> "Footprint":
         return Footprint(self.reach + other.reach, math.lcm(self.period, other.period))
 
+    def start_for(self, first: int) -> int:
+        """Where a piece has to start, for its output to be right from this pixel on."""
+        return max(first - self.reach, 0) // self.period * self.period
+
     def beside(self, other: "Footprint") -> "Footprint":
         return Footprint(max(self.reach, other.reach), math.lcm(self.period, other.period))
 

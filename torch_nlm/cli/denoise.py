@@ -8,7 +8,7 @@ from collections import Counter
 from pathlib import Path
 
 from ..core import checks
-from ..files import FileResult, denoise_files, fit_file
+from ..files import FileResult, denoise_files, fit_file, stores
 from ..files.formats import FORMATS
 from ..files.job import FileWarning
 from ..files.outputs import BACKUP_FOLDER
@@ -26,10 +26,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--fitted", type=Path, metavar="FILE", help="apply what torch-nlm fit wrote")
     add("--format", choices=list(FORMATS), help="convert; by default each file keeps its format")
     add(
-        "--channel-axis",
-        type=int,
-        metavar="N",
-        help="denoise the images along this axis of arrays, stacks and NIfTI together",
+        "--working-memory",
+        type=float,
+        metavar="MB",
+        help="about how much memory to denoise a volume in; by default 800",
     )
     add("--batch-size", type=int, default=16, metavar="N", help="default: %(default)s")
     add("--copy-rest", action="store_true", help="copy every file that isn't denoised")
@@ -125,4 +125,7 @@ def _summary(results: list[FileResult]) -> str:
         parts.append(f"{moved} moved to {BACKUP_FOLDER}")
     if skipped:
         parts.append(f"skipped {', '.join(f'{count} {kind}' for kind, count in skipped.items())}")
-    return "; ".join(parts)
+    if any(stores.named_as(Path(f"file{kind}")) for kind in skipped):
+        parts.append(f"--all-formats takes {stores.KINDS.replace(' or', ' and')} too")
+    hints = [f"\nhint: {result.input}: {result.hint}" for result in results if result.hint]
+    return "; ".join(parts) + "".join(hints[:1])

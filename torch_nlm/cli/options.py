@@ -1,10 +1,10 @@
 """The options that ``torch-nlm denoise`` and ``torch-nlm fit`` share."""
 
 import logging
-from argparse import ArgumentParser
+from argparse import SUPPRESS, ArgumentParser
 
 from ..core.choices import QUALITIES
-from ..files.formats import KINDS
+from ..files.discover import ALL_KINDS
 from ..files.job import LABELS
 from ..files.picture import MAX_PIXELS
 from ..noise.models import NAMED
@@ -20,7 +20,7 @@ def is_given(value: object) -> bool:
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("inputs", nargs="+", metavar="INPUT", help=f"{KINDS} files, or folders")
+    add("inputs", nargs="+", metavar="INPUT", help=f"{ALL_KINDS} files, or folders")
     add("--quality", choices=QUALITIES, default=_Default("balanced"), help="default: %(default)s")
     add(
         "--sigma",
@@ -31,6 +31,27 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--spatial-dims", type=int, choices=(2, 3), help="3 reads TIFF stacks and arrays as volumes"
     )
+    add(
+        "--channel-axis",
+        type=int,
+        metavar="N",
+        help="take the images along this axis of arrays, stacks and NIfTI together",
+    )
+    add(
+        "--dataset",
+        action="append",
+        default=[],
+        dest="datasets",
+        metavar="NAME",
+        help="an array to denoise in HDF5 files and Zarr groups, or a pattern; repeatable",
+    )
+    add(
+        "--all-formats",
+        action="store_true",
+        help="take Zarr, HDF5, MRC and DICOM in folders that have other pictures too",
+    )
+    # argparse would no longer know what this abbreviation stands for.
+    add("--d", dest="device", default=SUPPRESS, help=SUPPRESS)
     add("--device", help="cpu, cuda or cuda:N; by default a GPU if there is one")
     add(
         "--max-pixels",

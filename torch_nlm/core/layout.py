@@ -19,6 +19,26 @@ def is_array(x: Any) -> bool:
     return any(kind.__name__ == "ndarray" for kind in type(x).__mro__)
 
 
+def is_dask(x: Any) -> bool:
+    return _is_from(x, ("dask",))
+
+
+def is_chunked(x: Any) -> bool:
+    """Whether it is an array that is read or computed on demand."""
+    return _is_from(x, ("dask", "zarr", "h5py"))
+
+
+def _is_from(x: Any, packages: tuple[str, ...]) -> bool:
+    is_theirs = any(kind.__module__.partition(".")[0] in packages for kind in type(x).__mro__)
+    return is_theirs and hasattr(x, "chunks") and hasattr(x, "dtype")
+
+
+def tensors_channel_axis(x: Any, dims: int) -> int | None:
+    """Where an array has it that is laid out as a tensor."""
+    checks.image("x", torch.empty(x.shape, device="meta"), dims)
+    return -dims - 1 if len(x.shape) > dims else None
+
+
 def as_tensor(x: Any) -> Any:
     """An array as a tensor, and anything else as it is."""
     if not is_array(x):
@@ -107,7 +127,7 @@ class Layout(NamedTuple):
 
 def own_mask(x: Any) -> Any:
     """A masked array's, and None for anything else."""
-    return x.mask if is_array(x) and getattr(x, "mask", x[:0]).shape == x.shape else None
+    return x.mask if is_array(x) and hasattr(x, "mask") and x.mask.shape == x.shape else None
 
 
 def either_mask(one: Any, other: Any) -> Any:

@@ -1,17 +1,17 @@
 """Denoising the images of several pictures, with those of equal shape in one batch."""
 
 import itertools
-import json
 import math
 import time
 import warnings
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from ..core.call import Analysis
 from ..core.frame import nominal_range
@@ -21,7 +21,7 @@ from ..modules.modelled import ModelledDenoiser
 from . import bricks
 from .bricks import Brick
 from .method import Method
-from .picture import Picture
+from .outcome import Key, Outcome, Part
 from .results import is_out_of_memory
 from .stack import Stack
 
@@ -30,93 +30,75 @@ _BATCH_VALUES = {"cpu": 2**21, "other": 2**25}
 _ROUNDING_WARNING = "rounding the result"
 
 
-class _Finding(NamedTuple):
-    """The noise, the estimated mean squared error and the peak, for this many values."""
-
-    noise: dict[str, Any]
-    error: float
-    peak: float
-    values: int
-
-
-@dataclass
-class Outcome:
-    """A picture whose `stacks` are being denoised, and what is learnt on the way."""
-
-    picture: Picture
-    stacks: list[Stack]
-    error: Exception | None = None
-    seconds: float = 0.0
-    # By stack and image. A large volume has one for each brick.
-    found: dict[tuple[int, ...], list[_Finding]] = field(default_factory=dict)
-
-    # Of each image or brick whose noise isn't the fit's: its sigma over the fit's.
-    mismatches: list[float] = field(default_factory=list)
-
-    def warnings(self) -> list[str]:
-        if not self.mismatches:
-            return self.picture.warnings
-        ratio = max(self.mismatches, key=lambda each: abs(math.log(each)))
-        effect = "noise is left" if ratio > 1 else "detail may be lost"
-        told = f"its noise doesn't match the fit: sigma is {ratio:.2g} times the fit's, so {effect}"
-        return [*self.picture.warnings, told]
-
-    def details(self) -> dict[str, Any]:
-        if not self.found:
-            return {}
-        images = [self.found[key] for key in sorted(self.found)]
-        parts = [part for image in images for part in image]
-        error = sum(part.error * part.values for part in parts) / sum(part.values for part in parts)
-        peak = max(part.peak for part in parts)
-        psnr = 20 * math.log10(peak) - 10 * math.log10(error) if error > 0 else math.nan
-        figures = {
-            "noise": [_typical(image) for image in images],
-            "estimated_psnr": round(psnr, 3),
-            "data_range": peak,
-            "seconds": round(self.seconds, 4),
-        }
-        return json.loads(json.dumps(figures), parse_constant=lambda _: None)  # JSON has no NaN
-
-
-def _typical(parts: list[_Finding]) -> dict[str, Any]:
-    return sorted(parts, key=lambda part: sum(part.noise["sigma"]))[len(parts) // 2].noise
-
-
 class _Image(NamedTuple):
     outcome: Outcome
     number: int
     place: tuple[int, ...]
     brick: Brick = Brick()
-    # The one that was fitted on the brick's whole volume.
+    # The one that was fitted on the brick's whole image.
     module: Denoiser | None = None
 
     @property
     def stack(self) -> Stack:
         return self.outcome.stacks[self.number]
 
+    @property
+    def key(self) -> Key:
+        ends = (end for span in self.brick.target[1:] for end in (span.start, span.stop))
+        return (self.number, *self.place), tuple(ends)
+
+    @property
+    def is_due(self) -> bool:
+        return self.outcome.error is None and self.key not in self.outcome.parts
+
 
 @dataclass
 class Batcher:
-    """`size` shrinks for good whenever a batch runs out of memory."""
+    """`size` shrinks for good whenever a batch runs out of memory. `megabytes` is the user's limit
+    on a brick's working memory."""
 
     method: Method
     device: torch.device
     size: int
     analyse: bool
+    megabytes: float | None
+    shows_progress: bool
+
+    def cuts(self, stack: Stack) -> bool:
+        return math.prod(stack.shape) > bricks.most_values(stack, self.megabytes)
 
     def denoise(self, outcomes: list[Outcome]) -> None:
+        large = [outcome for outcome in outcomes if outcome.checkpoint is not None]
+
+        def values_done() -> int:
+            return sum(part.values for outcome in large for part in outcome.parts.values())
+
+        with tqdm(
+            initial=values_done(),
+            total=sum(stack.values.size for outcome in large for stack in outcome.stacks),
+            unit=" values",
+            unit_scale=True,
+            leave=False,
+            disable=not (large and self.shows_progress),
+        ) as bar:
+            self._run_stacks(outcomes, lambda: bar.update(values_done() - bar.n))
+
+    def _run_stacks(self, outcomes: list[Outcome], advance: Callable[[], object]) -> None:
         alike: dict[tuple[Any, ...], list[_Image]] = {}
         for outcome in outcomes:
             for number, stack in enumerate(outcome.stacks):
+                images = (_Image(outcome, number, place) for place in stack.indices())
                 if stack.is_video:
                     self._run_through_time(outcome, stack)
-                    continue
-                kind = (stack.shape, stack.values.dtype, stack.scaling == (1, 0), stack.alpha)
-                alike.setdefault(kind, []).extend(self._images(outcome, number))
+                elif self.cuts(stack):
+                    for image in images:
+                        self._run_in_bricks(image, advance)
+                else:
+                    kind = (stack.shape, stack.values.dtype, stack.scaling == (1, 0), stack.alpha)
+                    alike.setdefault(kind, []).extend(images)
         values = _BATCH_VALUES.get(self.device.type, _BATCH_VALUES["other"])
-        for (shape, *_), images in alike.items():
-            most = values // math.prod(shape) if bricks.is_whole(shape) else 1
-            self._run_all(images, max(1, most))
+        for (shape, *_), whole in alike.items():
+            self._run_all(whole, max(1, values // math.prod(shape)), advance)
 
     def _run_through_time(self, outcome: Outcome, stack: Stack) -> None:
         try:
@@ -128,26 +110,28 @@ class Batcher:
         except Exception as error:
             outcome.error = error.with_traceback(None)
 
-    def _images(self, outcome: Outcome, number: int) -> Iterator[_Image]:
-        stack = outcome.stacks[number]
-        for place in stack.indices():
-            if bricks.is_whole(stack.shape):
-                yield _Image(outcome, number, place)
-                continue
-            try:
-                module, footprint = self.method.for_bricks(stack, place)
-            except Exception as error:
-                outcome.error = error.with_traceback(None)
-                return
-            for brick in bricks.cut(stack.shape, *footprint):
-                yield _Image(outcome, number, place, brick, module)
+    def _run_in_bricks(self, image: _Image, advance: Callable[[], object]) -> None:
+        stack = image.stack
+        try:
+            if image.is_due:
+                module, footprints = self.method.for_bricks(stack, image.place)
+                every = bricks.cut(
+                    stack.shape, footprints, bricks.most_values(stack, self.megabytes)
+                )
+                self._run_all([image._replace(brick=b, module=module) for b in every], 1, advance)
+            if image.is_due:
+                image.outcome.add({image.key: Part()})
+        except Exception as error:
+            image.outcome.error = error.with_traceback(None)
 
-    def _run_all(self, images: list[_Image], most: int) -> None:
+    def _run_all(self, images: list[_Image], most: int, advance: Callable[[], object]) -> None:
+        """A resumed run forms the same batches, and so gives the same values to the last bit."""
         done = 0
         while batch := images[done : done + min(most, self.size)]:
             try:
-                if any(image.outcome.error is None for image in batch):
-                    self._run_with_warnings(batch)
+                if any(image.is_due for image in batch):
+                    self._run_and_record(batch)
+                    advance()
             except Exception as error:
                 if len(batch) > 1:
                     # Try again in halves: to fit in memory, or to find the image that is at fault.
@@ -157,11 +141,11 @@ class Batcher:
                 batch[0].outcome.error = error.with_traceback(None)
             done += len(batch)
 
-    def _run_with_warnings(self, batch: list[_Image]) -> None:
+    def _run_and_record(self, batch: list[_Image]) -> None:
         """A warning about an image goes to its file."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.filterwarnings("always", _ROUNDING_WARNING)
-            self._run(batch)
+            parts = self._run(batch)
         for warning in caught:
             if not str(warning.message).startswith(_ROUNDING_WARNING):
                 warnings.showwarning(
@@ -170,29 +154,29 @@ class Batcher:
             elif len(batch) > 1:
                 raise warning.category(warning.message)
             else:
-                batch[0].outcome.picture.warnings.append(
-                    "its values are so low that rounding to whole numbers erases much of the "
-                    "result; convert it to floats first"
-                )
+                parts = [parts[0]._replace(is_erased=True)]
+        by_file = itertools.groupby(zip(batch, parts, strict=True), lambda e: id(e[0].outcome))
+        for entries in (list(group) for _, group in by_file):
+            entries[0][0].outcome.add({image.key: part for image, part in entries})
 
     @torch.no_grad()
-    def _run(self, batch: list[_Image]) -> None:
+    def _run(self, batch: list[_Image]) -> list[Part]:
         start = time.perf_counter()
         loaded = [image.stack.load((*image.place, *image.brick.outer)) for image in batch]
         x, mask = (torch.from_numpy(np.stack(arrays)) for arrays in zip(*loaded, strict=True))
         del loaded
         module = batch[0].module or self.method.module(x.ndim - 2)
         output, result, ratios = self._denoised(module, x.to(self.device), mask)
+        seconds, parts = (time.perf_counter() - start) / len(batch), []
         for at, image in enumerate(batch):
-            image.outcome.mismatches += filter(None, ratios[at : at + 1])
             kept = output[at].numpy()[image.brick.inner]
             image.stack.store((*image.place, *image.brick.target), kept)
-            image.outcome.seconds += (time.perf_counter() - start) / len(batch)
+            part = Part(kept.size, seconds, ratios[at] if ratios else None)
             if result is not None:
-                noise = asdict(_profile(result, at, x.shape[1]))
-                finding = _Finding(noise, float(result.sure[at]), _peak(x[at], mask[at]), kept.size)
-                found = image.outcome.found.setdefault((image.number, *image.place), [])
-                found[:] = [*found, finding] if image.brick.outer else [finding]
+                noise, peak = asdict(_profile(result, at, x.shape[1])), _peak(x[at], mask[at])
+                part = part._replace(noise=noise, error=float(result.sure[at]), peak=peak)
+            parts.append(part)
+        return parts
 
     def _denoised(
         self, module: Denoiser, x: Tensor, masked: Tensor

@@ -1,54 +1,83 @@
-"""Cutting a volume that is too large for memory into overlapping bricks."""
+"""Cutting an image that is too large for memory into overlapping bricks."""
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from ..auto.stage import Footprint
 from ..core.tiling import span
+from .stack import Stack
 
 # A volume of few channels is denoised whole up to this many values, and its bricks have no more.
 MOST_VALUES = 2**24
 # So many channels count toward that. With more, a brick would be nearly all rim; so it has up to
 # this factor more values.
 _COUNTED_CHANNELS, _MOST_RAISED = 8, 8
+# What denoising takes for each value, if it is done in float32.
+_BYTES_FOR_VALUE = 48
+# A rim is no more of a brick's side than this, so that it costs at most about three times the core.
+_WIDEST_RIM = 1 / 6
+_COLOURS = 4
 
 
 class Brick(NamedTuple):
-    """As indices of (C, D, H, W): the brick with its rim, the part of it that is kept, and where
-    in the volume that belongs."""
+    """As indices of (C, D, H, W) or (C, H, W): the brick with its rim, the part of it that is kept,
+    and where in the image that belongs."""
 
     outer: tuple[slice, ...] = ()
     inner: tuple[slice, ...] = ()
     target: tuple[slice, ...] = ()
 
 
-def is_whole(shape: tuple[int, ...]) -> bool:
-    return len(shape) < 4 or math.prod(shape) <= _most_values(shape[0])
+def most_values(stack: Stack, megabytes: float | None) -> float:
+    """In a brick, under a limit on the working memory or without one. An ordinary picture is never
+    cut, since it does better if its noise is measured across the frame."""
+    channels, dtype = stack.shape[0], stack.values.dtype
+    if stack.dims == 2 and channels <= _COLOURS and not stack.is_chunked:
+        return math.inf
+    is_wide = dtype.itemsize > 4 or (dtype.kind in "iu" and dtype.itemsize == 4)
+    if megabytes is not None:
+        return 1e6 * megabytes / _BYTES_FOR_VALUE / (1 + is_wide)
+    return MOST_VALUES * min(max(channels / _COUNTED_CHANNELS, 1), _MOST_RAISED) / (1 + is_wide)
 
 
-def _most_values(channels: int) -> float:
-    return MOST_VALUES * min(max(channels / _COUNTED_CHANNELS, 1), _MOST_RAISED)
-
-
-def cut(shape: tuple[int, ...], rim: int, period: int = 1) -> Iterator[Brick]:
-    """As near to cubes as they can be, so that the rims cost least. Each starts on a multiple of
-    the `period`, unless that is longer than the rim."""
+def cut(shape: tuple[int, ...], footprints: Sequence[Footprint], most: float) -> Iterator[Brick]:
+    """As near to cubes as they can be, so that the rims cost least. They give the whole image's
+    result, unless a footprint is too wide for bricks of this size."""
     channels, *size = shape
-    period, counts = period if period <= rim else 1, [1, 1, 1]
+    side = _side(size, most / channels)
+    footprints = [_within(footprint, side) for footprint in footprints]
+    counts = [1] * len(size)
     while True:
-        cores = [math.ceil(n / count) for n, count in zip(size, counts, strict=True)]
-        sides = [min(n, core + 2 * rim + period - 1) for n, core in zip(size, cores, strict=True)]
-        if channels * math.prod(sides) <= _most_values(channels) or max(cores) <= rim:
+        axes = [_along(*axis) for axis in zip(size, counts, footprints, strict=True)]
+        sides = [max(outer.stop - outer.start for outer, *_ in spans) for spans in axes]
+        can_be_cut = [axis for axis, n in enumerate(size) if counts[axis] < n]
+        if channels * math.prod(sides) <= most or not can_be_cut:
             break
-        counts[cores.index(max(cores))] += 1
-    axes = [_along(n, count, rim, period) for n, count in zip(size, counts, strict=True)]
+        axis = max(can_be_cut, key=sides.__getitem__)
+        counts[axis] += 1 + counts[axis] // 16
     for spans in itertools.product([(slice(None),) * 3], *axes):
         yield Brick(*zip(*spans, strict=True))
 
 
-def _along(length: int, count: int, rim: int, period: int) -> list[tuple[slice, slice, slice]]:
-    even = [length * i // count for i in range(1, count)]
-    cuts = {at - max(at - rim, 0) % period for at in even}
+def _side(size: Sequence[int], pixels: float) -> float:
+    """Of a brick of so many, along the axes that it doesn't span."""
+    shortest, *others = sorted(size)
+    side = pixels ** (1 / len(size))
+    return _side(others, pixels / shortest) if others and shortest < side else side
+
+
+def _within(footprint: Footprint, side: float) -> Footprint:
+    widest = int(_WIDEST_RIM * side)
+    period = footprint.period if footprint.period <= widest else 1
+    return Footprint(min(footprint.reach, widest), period)
+
+
+def _along(length: int, count: int, footprint: Footprint) -> list[tuple[slice, slice, slice]]:
+    reach = footprint.reach
+    # The first and the last have a rim on one side only, and so more room for their cores.
+    even = [reach + (length - 2 * reach) * i // count for i in range(1, count)]
+    cuts = {min(footprint.start_for(at) + reach, length) for at in even}
     ends = sorted({0, *cuts, length})
-    return [span(length, lo, hi, rim) for lo, hi in itertools.pairwise(ends)]
+    return [span(length, lo, hi, reach) for lo, hi in itertools.pairwise(ends)]

@@ -4,26 +4,28 @@ import fnmatch
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from . import journal, outputs
+from . import journal, outputs, stores
 from .formats import FORMATS, KINDS, format_of
 from .outputs import real
 from .video import CONTAINERS, is_video
 
 EARLIER_OUTPUTS = "folders of earlier outputs"
+ALL_KINDS = f"{KINDS.replace(' or', ',')}, {stores.KINDS}"
 
 
 class Task(NamedTuple):
     """`target` is where the file goes if it is denoised, and `twin` if it is copied. Either is
-    None if that must not happen."""
+    None if that must not happen. `store` is its kind, if it is one of `stores`."""
 
     source: Path
     target: Path | None
     twin: Path | None
+    store: str | None = None
 
     @property
     def outputs(self) -> list[Path]:
@@ -47,13 +49,14 @@ class FileSelection:
     copy_rest: bool
     report: Path | None
     takes_video: bool = False
+    takes_stores: bool = False
 
-    def denoises(self, relative: Path) -> bool:
+    def denoises(self, relative: Path, store: str | None = None) -> bool:
         """For a path below an input folder."""
         # "._name" holds macOS's notes on a file, under that file's suffix.
         is_hidden = relative.name.startswith("._") or any(p[0] == "." for p in relative.parts[:-1])
         is_known = format_of(relative) is not None or (self.takes_video and is_video(relative))
-        return is_known and not is_hidden and not self.excludes(relative)
+        return (is_known or store is not None) and not is_hidden and not self.excludes(relative)
 
     def excludes(self, relative: Path) -> bool:
         names = [*relative.parts, *(path.as_posix() for path in (relative, *relative.parents[:-1]))]
@@ -67,14 +70,19 @@ def discover(
     inputs: Sequence[Path], output: Path, is_folder: bool, selection: FileSelection, overwrite: bool
 ) -> Listing:
     inputs = list({os.path.abspath(path): path for path in inputs}.values())
-    one_file = len(inputs) == 1 and not inputs[0].is_dir()
-    if output.suffix and not is_folder and not output.is_dir() and (one_file or format_of(output)):
+    store = _store_of(inputs[0]) if len(inputs) == 1 else None
+    one_file = len(inputs) == 1 and (store is not None or not inputs[0].is_dir())
+    is_folder |= output.is_dir() and not (store == "zarr" and _names_zarr(output))
+    if output.suffix and not is_folder and (one_file or format_of(output)):
         if not one_file:
             raise ValueError(
                 f"the output must be a folder for several inputs, got the file name {output}"
             )
-        _check_suffix(output, selection.format, inputs[0])
-        listing = Listing([Task(inputs[0], output, None)], None, Counter())
+        if store is None:
+            _check_suffix(output, selection.format, inputs[0])
+        else:
+            _check_store_suffix(output, selection.format, inputs[0], store)
+        listing = Listing([Task(inputs[0], output, None, store)], None, Counter())
     else:
         if output.exists() and not output.is_dir():
             raise ValueError(f"the output must be a folder, but {output} is a file")
@@ -83,10 +91,30 @@ def discover(
     return listing
 
 
-def sources(inputs: Sequence[Path], selection: FileSelection) -> list[Path]:
+def sources(inputs: Sequence[Path], selection: FileSelection) -> list[Task]:
     """The files that a job would denoise, each once."""
     tasks = _mirrored(inputs, Path(os.devnull), selection).tasks
-    return list({real(task.source): task.source for task in tasks}.values())
+    return list({real(task.source): task for task in tasks}.values())
+
+
+def _store_of(path: Path) -> str | None:
+    is_ordinary = (format_of(path) is not None or is_video(path)) and not path.is_dir()
+    return None if is_ordinary else stores.kind_of(path)
+
+
+def _names_zarr(folder: Path) -> bool:
+    """Rather than a folder to put one in."""
+    return stores.named_as(folder) == "zarr" or stores.is_zarr(folder)
+
+
+def _check_store_suffix(output: Path, format: str | None, source: Path, store: str) -> None:
+    is_alike = stores.named_as(output) == store or output.suffix.lower() == source.suffix.lower()
+    changes_packing = (output.suffix.lower() == ".gz") != (source.suffix.lower() == ".gz")
+    if format is not None or changes_packing or not is_alike:
+        raise ValueError(
+            f"{stores.STORES[store].label} is written only as it came, so the output must end as "
+            f"{source.name} does, or in / for a folder, got {output}"
+        )
 
 
 def _check_suffix(output: Path, format: str | None, source: Path) -> None:
@@ -107,55 +135,70 @@ def _mirrored(inputs: Sequence[Path], output: Path, selection: FileSelection) ->
     report = selection.report and real(selection.report)
     for path, label in zip(inputs, _labels(inputs), strict=True):
         avoid = frozenset({real(path), real(output)})
-        for file in _walk(path, avoid, selection.copy_rest, skipped) if path.is_dir() else [path]:
+        for file in _walk(path, avoid, selection, skipped) if _is_folder(path) else [path]:
             relative = file.relative_to(path)
             twin = output / label / relative
             is_named = file == path and not selection.excludes(Path(os.path.relpath(path)))
-            if is_named or file.is_dir() or selection.denoises(relative):
-                tasks.append(Task(file, twin, twin))
+            store = _store_of(file) if is_named or selection.takes_stores else None
+            if is_named or (file.is_dir() and not store) or selection.denoises(relative, store):
+                tasks.append(Task(file, twin, twin, store))
             elif report and file.name == report.name and real(file) == report:
                 continue
             elif selection.copy_rest:
-                tasks.append(Task(file, None, twin))
+                inside = _walk(file, avoid, replace(selection, takes_stores=False), skipped)
+                for each in inside if file.is_dir() else [file]:
+                    tasks.append(Task(each, None, twin / each.relative_to(file)))
             else:
                 skipped[file.suffix.lower() or "no suffix"] += 1
     if not any(task.target for task in tasks):
+        if not selection.takes_stores:
+            return _mirrored(inputs, output, replace(selection, takes_stores=True))
         but = f", but for {skipped[EARLIER_OUTPUTS]} {EARLIER_OUTPUTS}" * (
             EARLIER_OUTPUTS in skipped
         )
         if any(suffix in CONTAINERS for suffix in skipped):
             but += "; pass --video to take its videos"
-        raise ValueError(f"found no {KINDS} file in {', '.join(map(str, inputs))}{but}")
+        raise ValueError(f"found no {ALL_KINDS} file in {', '.join(map(str, inputs))}{but}")
     if selection.format is not None:
         tasks = _converted(tasks, selection.format, journal.Journal(output).outputs())
     return Listing(_once_each(tasks), output, skipped)
 
 
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and not stores.is_zarr(path)
+
+
 def _walk(
-    folder: Path, avoid: frozenset[Path], hidden: bool, skipped: Counter[str]
+    folder: Path, avoid: frozenset[Path], selection: FileSelection, skipped: Counter[str]
 ) -> Iterator[Path]:
-    """Files in name order. Links are followed, but not in circles. A folder that can't be listed
-    is yielded itself, so that reading it fails and is reported."""
+    """Files and stores, in name order. Links are followed, but not in circles. A folder that can't
+    be listed is yielded itself, so that reading it fails and is reported."""
     try:
         entries = sorted(folder.iterdir())
     except OSError:
         yield folder
         return
     for path in entries:
-        if path.name.startswith((journal.STATE, outputs.BACKUP_FOLDER)) or outputs.is_partial(path):
+        if path.name.startswith((journal.STATE, outputs.BACKUP_FOLDER)) or outputs.is_unfinished(
+            path
+        ):
             continue
         if not path.is_dir():
             yield path
-        elif (hidden or not path.name.startswith(".")) and real(path) not in avoid:
+        elif (selection.copy_rest or not path.name.startswith(".")) and real(path) not in avoid:
             if journal.has_state(path):
                 skipped[EARLIER_OUTPUTS] += 1
+            elif selection.takes_stores and stores.is_zarr(path):
+                yield path
             else:
-                yield from _walk(path, avoid | {real(path)}, hidden, skipped)
+                if stores.named_as(path) == "zarr" and not selection.copy_rest:
+                    skipped[".zarr"] += 1
+                yield from _walk(path, avoid | {real(path)}, selection, skipped)
 
 
 def _labels(inputs: Sequence[Path]) -> list[Path]:
     """Where each input goes under the output folder."""
-    if len(inputs) == 1 and inputs[0].is_dir():
+    if len(inputs) == 1 and _is_folder(inputs[0]):
         return [Path()]
     whole = [Path(os.path.abspath(path)) for path in inputs]
     if len({path.name for path in whole}) == len(whole):
@@ -168,8 +211,8 @@ def _converted(tasks: list[Task], format: str, written: set[Path]) -> list[Task]
     suffix = FORMATS[format].suffixes[0]
     names = {
         target: (target.with_suffix(suffix), target.with_name(target.name + suffix))
-        for _, target, _ in tasks
-        if target is not None and format_of(target) != format and not is_video(target)
+        for _, target, _, store in tasks
+        if target is not None and format_of(target) != format and not (store or is_video(target))
     }
     # What an earlier run converted beside its input is no input itself.
     earlier = {real(path) for path in written.intersection(chain(*names.values()))}
@@ -201,6 +244,7 @@ def _once_each(tasks: list[Task]) -> list[Task]:
 
 def _check_targets(tasks: list[Task], overwrite: bool) -> None:
     sources = {real(task.source) for task in tasks}
+    holders = {parent for source in sources for parent in source.parents}
     seen: dict[Path, Path] = {}
     for task in tasks:
         source = task.source
@@ -208,10 +252,14 @@ def _check_targets(tasks: list[Task], overwrite: bool) -> None:
             place = real(output.parent) / output.name
             if real(other := seen.setdefault(place, source)) != real(source):
                 raise ValueError(f"{other} and {source} would both be written to {output}")
+            if task.store and (real(output) in holders or sources.intersection(place.parents)):
+                raise ValueError(f"the output {output} and an input would lie one inside the other")
             if real(output) not in sources or not output.exists():
                 continue
             if real(output) != real(source):
                 raise ValueError(f"the output of {source} would overwrite another input, {output}")
+            if task.store == "dicom":
+                raise ValueError(f"a DICOM file is never replaced, as {source} would be")
             if output == task.target and not overwrite:
                 raise ValueError(
                     f"the output would overwrite the input {source}; pass --overwrite to allow that"

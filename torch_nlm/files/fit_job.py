@@ -13,8 +13,8 @@ from ..core import checks
 from ..core.choices import Quality
 from ..modules.denoise import Denoise
 from ..modules.modelled import Noise
-from . import fit_file, formats, labels, outputs, paging, ranks, sampling
-from .discover import FileSelection, sources
+from . import fit_file, formats, labels, outputs, paging, ranks, sampling, store_job, stores
+from .discover import FileSelection, Task, sources
 from .outputs import real
 from .picture import BadFile, NotAPicture, ReadOptions
 from .results import cause_of
@@ -43,23 +43,28 @@ def fit_files(
     max_pixels: int,
     exclude: Sequence[str],
     labels: str,
+    channel_axis: int | None,
+    datasets: Sequence[str],
+    all_formats: bool,
     progress: bool,
 ) -> FitResult | None:
     """With the arguments of `denoise_files`. Under torchrun rank 0 does it all, and the others wait
     for it and return None."""
     sigma = None if sigma is None else checks.number("sigma", sigma)
-    limit = checks.integer("max_pixels", max_pixels)
-    options = ReadOptions(limit, spatial_dims, outputs.nearest_folder(output))
-    paths = sources(
-        [Path(path) for path in inputs], FileSelection(None, tuple(exclude), False, None)
-    )
-    _check_output(output, paths)
+    options = ReadOptions.checked(max_pixels, spatial_dims, channel_axis, datasets)
+    options = options._replace(scratch=outputs.nearest_folder(output))
+    takes_stores = all_formats or bool(datasets)
+    selection = FileSelection(None, tuple(exclude), False, None, takes_stores=takes_stores)
+    tasks = sources([Path(path) for path in inputs], selection)
+    _check_output(output, [task.source for task in tasks])
+    runs = [[task] for task in tasks if task.store is None]
+    runs += store_job.runs([task for task in tasks if task.store is not None])
     with ranks.joined() as group:
         try:
             if group.rank > 0:
                 return None
             where: torch.device = group.device(device)
-            pool, result = _pooled(paths, options, skips_labels=labels == "copy", progress=progress)
+            pool, result = _pooled(runs, options, skips_labels=labels == "copy", progress=progress)
             module = Denoise(quality, noise=noise, spatial_dims=pool.dims).to(where)
             result.backup = fit_file.save(module._fit_pool(pool, sigma), output)
             return result
@@ -76,17 +81,18 @@ def _check_output(output: Path, paths: list[Path]) -> None:
 
 
 def _pooled(
-    paths: list[Path], options: ReadOptions, *, skips_labels: bool, progress: bool
+    runs: list[list[Task]], options: ReadOptions, *, skips_labels: bool, progress: bool
 ) -> tuple[Pool, FitResult]:
     pool, result = None, FitResult()
-    for path in tqdm(paths, unit="file", disable=not progress):
+    for run in tqdm(runs, unit="file", disable=not progress):
+        path = run[0].source
         try:
-            stacks = _pictures_in(path, options, skips_labels)
+            stacks = _pictures_in(run, options, skips_labels)
         except (BadFile, MemoryError, OSError) as error:
             result.failures.append(f"{path}: {cause_of(error)}")
             continue
-        result.used += bool(stacks)
-        result.passed_over += not stacks
+        result.used += len(run) * bool(stacks)
+        result.passed_over += len(run) * (not stacks)
         for stack in stacks:
             pool = pool or Pool(options.spatial_dims or stack.dims)
             try:
@@ -104,12 +110,17 @@ def _offer(pool: Pool, stack: Stack, spatial_dims: int | None) -> None:
     sampling.offer(pool, stack, list(stack.indices()))
 
 
-def _pictures_in(path: Path, options: ReadOptions, skips_labels: bool) -> list[Stack]:
-    with paging.open_regular(path) as file:
-        try:
-            picture = formats.decode(path, file, options)
-        except NotAPicture:
-            return []
+def _pictures_in(run: list[Task], options: ReadOptions, skips_labels: bool) -> list[Stack]:
+    path, *_, store = run[0]
+    try:
+        if store is not None:
+            picture = stores.read(store, [task.source for task in run], options)
+        else:
+            with paging.open_regular(path) as file:
+                picture = formats.decode(path, file, options)
+    except NotAPicture:
+        return []
     if any(stack.values.dtype.kind == "c" for stack in picture.stacks):
         raise BadFile("a fit takes no complex data")
-    return [s for s in picture.stacks if not (skips_labels and labels.kind_of(picture, s))]
+    stacks = [s for s in picture.stacks if not (skips_labels and labels.kind_of(picture, s))]
+    return [stack.for_denoising() for stack in stacks]

@@ -5,7 +5,7 @@ import itertools
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Literal
 
@@ -16,7 +16,7 @@ from tqdm import tqdm
 from ..core import checks
 from ..core.choices import Quality
 from ..modules.modelled import Noise
-from . import formats, frame_folders, outputs, ranks
+from . import formats, frame_folders, outputs, ranks, store_job
 from .batches import Batcher
 from .discover import FileSelection, Listing, Task, discover
 from .journal import Journal, digest
@@ -31,7 +31,6 @@ from .video import check as check_codec
 PathLike = str | os.PathLike[str]
 
 LABELS = ("copy", "denoise")
-_MOST_AXES = 8
 
 
 class FileWarning(UserWarning):
@@ -63,13 +62,17 @@ def denoise_files(
     codec: str | None = None,
     codec_options: Mapping[str, object] | None = None,
     channel_axis: int | None = None,
+    datasets: str | Iterable[str] = (),
+    all_formats: bool = False,
+    working_memory: float | None = None,
 ) -> list[FileResult]:
     """Denoise files and folder trees into `output`, resuming any earlier run with these settings.
 
     Under torchrun the files are shared between the ranks, and every rank returns all results.
 
     Args:
-        inputs: PNG, JPEG, TIFF, WebP, BMP, PNM, .npy, NIfTI and video files, or folders of them.
+        inputs: PNG, JPEG, TIFF, WebP, BMP, PNM, .npy, NIfTI, video, HDF5, MRC and DICOM files and
+            Zarr stores, or folders of them.
         output: A folder that mirrors the inputs; or, for one input file, a file name.
         quality, noise, strength: As for `denoise`.
         sigma: The level of white noise, in each file's own units: 0 to 255 for 8 bits.
@@ -97,6 +100,9 @@ def denoise_files(
         codec_options: For that encoder, such as ``{"crf": 18}``.
         channel_axis: The axis of arrays, TIFF stacks and NIfTI series whose images show one scene,
             as bands do, and are to be denoised together.
+        datasets: The arrays to denoise in HDF5 files and Zarr groups: names, or patterns for them.
+        all_formats: Also take Zarr, HDF5, MRC and DICOM in folders that have other pictures too.
+        working_memory: About how many megabytes to denoise a volume in, besides the program's own.
 
     Returns:
         A result for each file, in order. A bad file doesn't raise; its status is ``"failed"``.
@@ -104,10 +110,10 @@ def denoise_files(
     method = Method(quality, noise, sigma, spatial_dims, denoiser, strength)
     checks.choice("format", format, (None, *formats.FORMATS))
     checks.choice("labels", labels, LABELS)
-    if channel_axis is not None:
-        checks.integer("channel_axis", channel_axis, -_MOST_AXES, _MOST_AXES)
-    limit = checks.integer("max_pixels", max_pixels)
-    options = ReadOptions(limit, method.spatial_dims, finds_time=video, channel_axis=channel_axis)
+    if working_memory is not None and checks.number("working_memory", working_memory) < 1:
+        raise ValueError(f"working_memory must be at least 1 megabyte, got {working_memory}")
+    options = ReadOptions.checked(max_pixels, method.spatial_dims, channel_axis, _several(datasets))
+    options = options._replace(finds_time=video)
     encoder = Codec(codec, {key: str(value) for key, value in (codec_options or {}).items()})
     check_codec(encoder)
     if (video or frames) and method.spatial_dims == 3:
@@ -123,18 +129,31 @@ def denoise_files(
     settings = method.settings | {name: value for name, value in added.items() if value}
     settings |= {} if channel_axis is None else {"channel_axis": channel_axis}
     paths = [Path(p) for p in ([inputs] if isinstance(inputs, (str, os.PathLike)) else inputs)]
-    patterns = (exclude,) if isinstance(exclude, str) else tuple(exclude)
     selection = FileSelection(
-        format, patterns, copy_rest, None if report is None else Path(report), video
+        format,
+        _several(exclude),
+        copy_rest,
+        None if report is None else Path(report),
+        takes_video=video,
+        takes_stores=all_formats or bool(options.datasets),
     )
     is_folder = os.fspath(output).endswith(("/", os.sep))
     with ranks.joined() as group, contextlib.ExitStack() as locks:
         size = checks.integer("batch_size", batch_size)
-        batcher = Batcher(method, group.device(device), size, analyse=report is not None)
+        batcher = Batcher(
+            method,
+            group.device(device),
+            size,
+            analyse=report is not None,
+            megabytes=working_memory,
+            shows_progress=progress and group.rank == 0,
+        )
         method.to(batcher.device)
         listing = discover(paths, Path(output), is_folder, selection, overwrite)
         _check_outputs(listing, selection.report)
-        runs = frame_folders.runs(listing.tasks) if frames else [[task] for task in listing.tasks]
+        ordinary = [task for task in listing.tasks if task.store is None]
+        runs = frame_folders.runs(ordinary) if frames else [[task] for task in ordinary]
+        runs += store_job.runs([task for task in listing.tasks if task.store is not None])
         # This also keeps any rank from writing until all have looked.
         if len(set(group.share(digest([repr(listing.tasks).encode(errors="replace")])))) > 1:
             raise ValueError("the ranks see different input files; give all the same paths")
@@ -150,14 +169,14 @@ def denoise_files(
             settings,
             copies_labels=labels == "copy",
             copies_failures=copy_rest,
-            keeps_backups=listing.folder is not None and not overwrite,
             codec=encoder,
             format=format,
+            overwrites=overwrite,
+            cleanup=locks,
         )
         mine = runs[group.rank :: group.size]
-        tasks = list(itertools.chain(*mine))
-        done = frame_folders.denoise(pipeline, mine) if frames else pipeline.run(tasks)
-        by_task = _gathered(done, tasks, group, progress)
+        done = _results(pipeline, mine, frames)
+        by_task = _gathered(done, list(itertools.chain(*mine)), group, progress)
         results = with_skipped([by_task[task] for task in listing.tasks], listing.skipped)
         try:
             if group.rank == 0:
@@ -169,6 +188,21 @@ def denoise_files(
         finally:
             group.share(None)  # torchrun ends every rank once one exits with a failure
     return results
+
+
+def _several(patterns: str | Iterable[str]) -> tuple[str, ...]:
+    return (patterns,) if isinstance(patterns, str) else tuple(patterns)
+
+
+def _results(pipeline: Pipeline, runs: list[list[Task]], frames: bool) -> Iterator[FileResult]:
+    """The stores come last."""
+    ordinary = [run for run in runs if run[0].store is None]
+    if frames:
+        yield from frame_folders.denoise(pipeline, ordinary)
+    else:
+        yield from pipeline.run(list(itertools.chain(*ordinary)))
+    for run in runs[len(ordinary) :]:
+        yield from store_job.denoise(pipeline, run)
 
 
 def _check_outputs(listing: Listing, report: Path | None) -> None:

@@ -4,12 +4,13 @@ import contextlib
 import hashlib
 import json
 import math
+import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from ..version import __version__
-from . import outputs
+from . import outputs, paging, trees
 
 VERSION = 1
 STATE = ".torch-nlm-state"
@@ -33,7 +34,11 @@ def digest_file(file: BinaryIO) -> str:
 
 
 def digest_path(path: Path) -> str:
-    with path.open("rb") as file:
+    """Of a file, or of a folder's names and files."""
+    if path.is_dir():
+        every = (f"{name.as_posix()} {digest_path(path / name)}\n" for name in trees.files_in(path))
+        return digest(map(os.fsencode, every))
+    with paging.open_regular(path) as file:
         return digest_file(file)
 
 
@@ -75,7 +80,7 @@ class Journal:
         records = [
             r for r in self._records.get(self._name(target), []) if r["settings"] == settings
         ]
-        if not records or not target.is_file():
+        if not records or not (target.is_file() or target.is_dir()):
             return None
         made_from, made = source(), digest_path(target)
         # An input that was overwritten in place is now its own output.

@@ -1,7 +1,6 @@
 """The denoiser that a job runs, and how resume state records it."""
 
 import copy
-import functools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -24,8 +23,8 @@ from . import sampling
 from .journal import digest
 from .stack import Stack
 
-# How far a denoiser is taken to look, in pixels, if it looks further or there is no telling.
-_LONGEST_REACH = 24
+# How far a denoiser is taken to look, in pixels, if there is no telling.
+_UNKNOWN_REACH = 24
 _TRIAL_SIDE = 12
 
 
@@ -95,33 +94,32 @@ class Method:
         else:
             yield from (self.module(2)(x, sigma, mask=mask) for x, sigma, mask in on_device)
 
-    def for_bricks(self, stack: Stack, place: tuple[int, ...]) -> tuple[Denoiser, Footprint]:
-        """For one of a stack's volumes: a module that treats all its parts alike, and how many
-        voxels around a part the result is taken to depend on."""
-        module = self._modules[3]
+    def for_bricks(self, stack: Stack, place: tuple[int, ...]) -> tuple[Denoiser, list[Footprint]]:
+        """For one of a stack's images: a module that treats all its parts alike, and along each
+        axis the pixels around a part that its result is taken to depend on."""
+        module = self.module(stack.dims)
         if (
             isinstance(module, ModelledDenoiser)
             and module._state is None
             and stack.values.dtype.kind != "c"
         ):
-            pool = Pool(3)
+            pool = Pool(module.spatial_dims)
             sampling.offer(pool, stack, [place])
             if pool.pixels() >= FEWEST_PIXELS:
                 module = copy.deepcopy(module).to(self._device)._fit_pool(pool, self.sigma)
-        footprint = module._footprint() if isinstance(module, ModelledDenoiser) else None
-        reach, period = footprint or Footprint(self._trial_reach)
-        return module, Footprint(min(reach, _LONGEST_REACH), period)
+        footprints = module._footprints() if isinstance(module, ModelledDenoiser) else None
+        footprints = footprints or [Footprint(_trial_reach(module))] * stack.dims
+        return module, footprints[-stack.dims :]
 
-    @functools.cached_property
-    def _trial_reach(self) -> int:
-        module = copy.deepcopy(self._modules[3]).cpu()
-        generator = torch.Generator().manual_seed(0)
-        frame = prepare(torch.rand((_TRIAL_SIDE,) * 3, generator=generator), 3)
-        try:
-            reach = module._fit(frame.with_sigma(frame.level("sigma", 0.3))).reach
-        except (ValueError, RuntimeError):  # it takes other channels
-            reach = None
-        return _LONGEST_REACH if reach is None else max(reach)
+
+def _trial_reach(module: Denoiser) -> int:
+    generator, dims = torch.Generator().manual_seed(0), module.spatial_dims
+    frame = prepare(torch.rand((_TRIAL_SIDE,) * dims, generator=generator), dims)
+    try:
+        reach = copy.deepcopy(module).cpu()._fit(frame.with_sigma(frame.level("sigma", 0.3))).reach
+    except (ValueError, RuntimeError):  # it takes other channels
+        reach = None
+    return _UNKNOWN_REACH if reach is None else max(reach)
 
 
 def _as_video(module: Denoiser) -> DenoiseVideo | None:

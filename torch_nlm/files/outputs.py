@@ -10,11 +10,11 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 BACKUP_FOLDER = ".torch-nlm-backup"
 
-_PARTIAL = "." + "[0-9a-f]" * 16 + ".partial"
+_PARTIAL, _CHECKPOINT = (f".{'[0-9a-f]' * 16}.{suffix}" for suffix in ("partial", "resume"))
 _READ_WRITE, _OWNER_READ_WRITE = 0o666, 0o600
 
 
@@ -37,39 +37,63 @@ def check_writable(paths: Iterable[Path]) -> None:
             raise type(error)(f"{path} can't be written: {folder}: {error.strerror}") from None
 
 
+def lock(file: IO[bytes]) -> bool:
+    """Until the file is closed. False if there are no locks, as on some network file systems.
+    Raises BlockingIOError if another run has it."""
+    return _lock(file.fileno())
+
+
+def _lock(descriptor: int, *, waits: bool = False) -> bool:
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
+    except BlockingIOError:
+        raise
+    except OSError:
+        return False
+    return True
+
+
 @contextlib.contextmanager
 def locked(folder: Path, on_wait: Callable[[], None]) -> Iterator[bool]:
     """Wait until no other run writes to the folder. Yields False where there are no locks."""
     folder.mkdir(parents=True, exist_ok=True)
-    if sys.platform == "win32":
-        yield False
-        return
-    import fcntl
-
     with contextlib.ExitStack() as cleanup:
         try:
             descriptor = os.open(folder, os.O_RDONLY)
             cleanup.callback(os.close, descriptor)
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                on_wait()
-                fcntl.flock(descriptor, fcntl.LOCK_EX)
-            is_locked = True
-        except OSError:  # as on some network file systems
+            is_locked = _lock(descriptor)
+        except BlockingIOError:
+            on_wait()
+            is_locked = _lock(descriptor, waits=True)
+        except OSError:
             is_locked = False
         yield is_locked
 
 
-def is_partial(path: Path) -> bool:
-    return path.match(_PARTIAL)
+def checkpoint_folder(output: Path, digest: str) -> Path:
+    return output.with_name(f".{digest[:16]}.resume")
+
+
+def is_unfinished(path: Path) -> bool:
+    return path.match(_PARTIAL) or path.match(_CHECKPOINT)
+
+
+def remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
 
 
 def remove_partials(folders: Iterable[Path]) -> None:
     """Those that a killed run left."""
     for folder in folders:
         for path in folder.glob(_PARTIAL):
-            path.unlink(missing_ok=True)
+            remove(path)
 
 
 @contextlib.contextmanager
@@ -78,7 +102,7 @@ def replacing(
 ) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once it is complete. It keeps the permissions of what
     it replaces. A new one is no more open to others than `like`."""
-    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
+    partial = _partial_in(path.parent)
     mode = _READ_WRITE if like is None else like.stat().st_mode & _READ_WRITE | _OWNER_READ_WRITE
     replaced = path.stat() if path.is_file() else None
     mode = mode if replaced is None else _OWNER_READ_WRITE
@@ -124,6 +148,50 @@ def _draft(path: Path, mode: int) -> Iterator[BinaryIO]:
                 shutil.copyfileobj(file, named)
                 named.flush()
                 os.fsync(named.fileno())
+
+
+def _partial_in(folder: Path) -> Path:
+    return folder / f".{secrets.token_hex(8)}.partial"
+
+
+@contextlib.contextmanager
+def drafted(folder: Path, like: Path) -> Iterator[Path]:
+    """For a library that writes by path: an empty file or folder, as `like` is and no more open to
+    others, under a hidden name in `folder`. It is removed unless it is published."""
+    draft, mode = _partial_in(folder), like.stat().st_mode
+    folder.mkdir(parents=True, exist_ok=True)
+    if stat.S_ISDIR(mode):
+        draft.mkdir(stat.S_IMODE(mode) | stat.S_IRWXU)
+    else:
+        draft.touch(mode & _READ_WRITE | _OWNER_READ_WRITE, exist_ok=False)
+    try:
+        yield draft
+    finally:
+        with contextlib.suppress(OSError):
+            remove(draft)
+
+
+def sync(drafts: Iterable[Path]) -> None:
+    for draft in drafts:
+        for path in filter(Path.is_file, [draft, *draft.rglob("*")]):
+            with path.open("r+b") as file:
+                os.fsync(file.fileno())
+
+
+def publish(draft: Path, path: Path) -> None:
+    """A folder can't be replaced in one step. If this is killed, the old one is a backup."""
+    if not os.path.lexists(path) or not (draft.is_dir() or path.is_dir()):
+        if path.is_file():
+            _inherit(draft, path.stat())
+        draft.replace(path)
+        return
+    if path.is_dir() and draft.is_dir():
+        _inherit(draft, path.stat())
+    old = back_up(path)
+    draft.rename(path)
+    remove(old.rename(_partial_in(path.parent)))
+    with contextlib.suppress(OSError):  # it has other backups
+        old.parent.rmdir()
 
 
 def _inherit(path: Path, replaced: os.stat_result) -> None:

@@ -9,7 +9,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -42,19 +42,33 @@ def view(file: BinaryIO, offset: int, shape: tuple[int, ...], dtype: DTypeLike) 
     return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), offset)
 
 
+def bytes_in(shape: tuple[int, ...], dtype: DTypeLike) -> int:
+    return math.prod(shape) * np.dtype(dtype).itemsize
+
+
 def allocate(shape: tuple[int, ...], dtype: DTypeLike, folder: Path) -> Array:
     """An empty array. A large one lies in `folder`, in a file that ends with the process."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size <= LARGE:
+    if bytes_in(shape, dtype) <= LARGE:
         return np.empty(shape, dtype)
-    if size > shutil.disk_usage(folder).free:
-        raise OSError(errno.ENOSPC, f"{folder} has no room for {size:,} bytes of working space")
     with tempfile.TemporaryFile(dir=folder) as file:
-        # Writing to a mapped hole in a full disk would kill the process.
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(file.fileno(), 0, size)
-        file.truncate(size)
-        return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), size))
+        return mapped(file, shape, dtype, folder)
+
+
+def mapped(file: IO[bytes], shape: tuple[int, ...], dtype: DTypeLike, folder: Path) -> Array:
+    """An array in a file of that folder, which keeps what it holds and grows to its size."""
+    size = bytes_in(shape, dtype)
+    if size - file.seek(0, os.SEEK_END) > shutil.disk_usage(folder).free:
+        raise OSError(errno.ENOSPC, f"{folder} has no room for {size:,} bytes of working space")
+    # Writing to a mapped hole in a full disk would kill the process.
+    if hasattr(os, "posix_fallocate"):
+        os.posix_fallocate(file.fileno(), 0, size)
+    file.truncate(size)
+    return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), size))
+
+
+def flush(array: Array) -> None:
+    if (mapping := _mapping(array)) is not None:
+        mapping.flush()
 
 
 def copy(target: Array, source: Array) -> None:

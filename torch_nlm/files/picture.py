@@ -4,13 +4,14 @@ import contextlib
 import errno
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core import checks
 from . import paging
 from .paging import Array
 from .stack import Stack
@@ -18,6 +19,7 @@ from .stack import Stack
 MAX_PIXELS = 250_000_000
 EXIF_PREFIX = b"Exif\0\0"
 
+_MOST_AXES = 8
 _UNSUPPORTED = re.compile("unsupported|not supported|not implemented", re.IGNORECASE)
 
 
@@ -51,13 +53,24 @@ def blaming(format: str) -> Iterator[None]:
 
 class ReadOptions(NamedTuple):
     """`scratch` is the folder for arrays that are too large for memory. `finds_time` says whether
-    a stack is to name an axis along which it is a video. `channel_axis` is the user's."""
+    a stack is to name an axis along which it is a video. `channel_axis` is the user's, and so are
+    the patterns for the names of `datasets`."""
 
     max_pixels: int
     spatial_dims: int | None
     scratch: Path = Path()
     finds_time: bool = False
     channel_axis: int | None = None
+    datasets: tuple[str, ...] = ()
+
+    @classmethod
+    def checked(
+        cls, max_pixels: int, dims: int | None, channel_axis: int | None, datasets: Sequence[str]
+    ) -> "ReadOptions":
+        if channel_axis is not None:
+            checks.integer("channel_axis", channel_axis, -_MOST_AXES, _MOST_AXES)
+        limit = checks.integer("max_pixels", max_pixels)
+        return cls(limit, dims, channel_axis=channel_axis, datasets=tuple(datasets))
 
     def admit(self, pixels: int) -> None:
         """Refuse what a header declares before any of it is decoded."""
@@ -90,6 +103,7 @@ class Picture:
         format: The one that read it. Only that understands `source`, here and in the stacks.
         extras: The names of any metadata that no other format can take over.
         warnings: For the user, such as what can't be written back.
+        changes: For the report: metadata that is written back otherwise, by design.
     """
 
     format: str
@@ -101,6 +115,7 @@ class Picture:
     extras: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     source: Any = None
+    changes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.exif and not self.exif.startswith(EXIF_PREFIX):

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator
@@ -13,18 +14,21 @@ from typing import BinaryIO
 from torch import Tensor
 
 from ..version import __version__
-from . import formats, labels, outputs, paging, video
-from .batches import Batcher, Outcome
+from . import formats, hints, labels, outputs, paging, video
+from .batches import Batcher
+from .checkpoint import Checkpoint
 from .discover import Task
 from .journal import Journal, Record, digest_file, digest_path
+from .outcome import Outcome
 from .outputs import real
-from .picture import BadFile, NotAPicture, ReadOptions
-from .results import FileResult, cause_of, restored
+from .picture import BadFile, NotAPicture, Picture, ReadOptions, is_shortage
+from .results import FileResult, cause_of, is_out_of_memory, restored
+from .stack import Stack
 
 _IO_THREADS = min(8, os.cpu_count() or 1)
 _CHUNK_BYTES = {"cpu": 2**21, "other": 2**26}
 # The settings of a file that is copied unread.
-_COPIED = {"copied": True}
+COPIED = {"copied": True}
 
 
 @dataclass
@@ -59,9 +63,10 @@ class Pipeline:
     settings: Record
     copies_labels: bool
     copies_failures: bool
-    keeps_backups: bool
     codec: video.Codec
     format: str | None
+    overwrites: bool
+    cleanup: contextlib.ExitStack
 
     def run(self, tasks: list[Task]) -> Iterator[FileResult]:
         """While one chunk is denoised, the next is read and the last is written."""
@@ -124,50 +129,84 @@ class Pipeline:
             return formats.signed_as(file) in (None, self.format)
 
     def _settings(self, task: Task) -> Record:
-        return _COPIED if task.target is None else self.settings
+        return COPIED if task.target is None else self.settings
 
     def decode(self, item: Item) -> None:
-        source, target, twin = item.task
+        source, target, twin, _ = item.task
         assert item.file is not None and target is not None
         options = self.options._replace(scratch=outputs.nearest_folder(target))
         can_copy = twin is not None or not formats.is_conversion(source, target)
         try:
             picture = formats.decode(source, item.file, options)
-            reasons = [
-                labels.kind_of(picture, s) if self.copies_labels else None for s in picture.stacks
-            ]
-            stacks = [s for s, why in zip(picture.stacks, reasons, strict=True) if why is None]
-            if why := next(filter(None, reasons), None):
-                what = (
-                    "some pages are left unchanged: they hold"
-                    if stacks
-                    else "not denoised: it holds"
-                )
-                item.warnings.append(f"{what} {why} (--labels denoise overrides this)")
-            if stacks or not can_copy:
-                for stack in stacks:
-                    stack.result = paging.allocate(
-                        stack.values.shape, stack.values.dtype, options.scratch
-                    )
-                item.outcome = Outcome(picture, [stack.for_denoising() for stack in stacks])
-        except (BadFile, MemoryError, OSError) as error:
+            outcome, item.warnings = self.outcome_for(
+                picture, item.task, lambda: item.digest, self.settings
+            )
+            item.outcome = outcome if outcome.stacks or not can_copy else None
+        except Exception as error:  # it is to fail this file alone
             if isinstance(error, NotAPicture) and self.copies_labels and twin is not None:
                 item.warnings.append(f"not denoised: {error}")
             else:
                 item.error = error
 
+    def outcome_for(
+        self, picture: Picture, task: Task, source: Callable[[], str], settings: Record
+    ) -> tuple[Outcome, list[str]]:
+        """With room for the results of its stacks but for labels, of which a warning tells.
+        `source` gives the input's digest."""
+        reasons = [
+            labels.kind_of(picture, s) if self.copies_labels else None for s in picture.stacks
+        ]
+        stacks = [s for s, why in zip(picture.stacks, reasons, strict=True) if why is None]
+        what = "some pages are left unchanged: they hold" if stacks else "not denoised: it holds"
+        warnings = [f"{what} {why} (--labels denoise overrides this)" for why in reasons if why]
+        checkpoint = None
+        if self._is_long(stacks):
+            origin = {"source": source(), "settings": settings, "megabytes": self.batcher.megabytes}
+            with contextlib.suppress(BlockingIOError):
+                checkpoint = Checkpoint(task.outputs[0], origin)
+                self.cleanup.callback(checkpoint.close)
+        scratch = outputs.nearest_folder(task.outputs[0])
+        allocate = (
+            checkpoint.array if checkpoint else functools.partial(paging.allocate, folder=scratch)
+        )
+        for stack in stacks:
+            stack.result = allocate(stack.values.shape, stack.values.dtype)
+        is_plain = self.options.channel_axis is None and self.settings["quality"] is not None
+        hint = hints.joint_axis(stacks[0]) if is_plain and stacks else None
+        return Outcome(picture, [s.for_denoising() for s in stacks], checkpoint, hint), warnings[:1]
+
+    def _is_long(self, stacks: list[Stack]) -> bool:
+        """Whether they are denoised in many steps, which a run may resume between."""
+        stacks = [stack.for_denoising() for stack in stacks if not stack.is_video]
+        has_several = sum(stack.values.size // math.prod(stack.shape) for stack in stacks) > 1
+        is_large = sum(stack.values.nbytes for stack in stacks) > paging.LARGE
+        return (is_large and has_several) or any(map(self.batcher.cuts, stacks))
+
+    @contextlib.contextmanager
+    def concluding(self, outcome: Outcome | None) -> Iterator[None]:
+        """Its checkpoint is kept only if a rerun could do better, as with more room."""
+        checkpoint = None if outcome is None else outcome.checkpoint
+        try:
+            yield
+        except Exception as error:
+            if checkpoint and not (is_shortage(error) or is_out_of_memory(error)):
+                checkpoint.discard()
+            raise
+        if checkpoint:
+            checkpoint.discard()
+
     def finish(self, item: Item) -> FileResult:
         with item.file or contextlib.nullcontext():
             if item.earlier is not None:
                 return item.earlier
-            error = item.error if item.outcome is None else item.outcome.error
-            if error is not None:
-                return self._failure(item, error)
+            if item.error is not None:
+                return self._failure(item, item.error)
             return self._attempted(item, self._copy if item.outcome is None else self._write)
 
     def _attempted(self, item: Item, write: Callable[[Item], FileResult]) -> FileResult:
         try:
-            return write(item)
+            with self.concluding(item.outcome):
+                return write(item)
         except OSError as fault:
             cause = fault.strerror or fault
             return self._failure(item, BadFile(f"writing {item.task.outputs[0]} failed: {cause}"))
@@ -190,8 +229,10 @@ class Pipeline:
         )
 
     def _write(self, item: Item) -> FileResult:
-        (source, target, _), outcome = item.task, item.outcome
+        (source, target, *_), outcome = item.task, item.outcome
         assert target is not None and outcome is not None
+        if outcome.error is not None:
+            raise outcome.error
 
         def encode(file: BinaryIO) -> Record:
             name = self.format or formats.for_output(outcome.picture, source, target)
@@ -218,10 +259,10 @@ class Pipeline:
 
     def _failure(self, item: Item, error: Exception) -> FileResult:
         result = self.result(item.task, item.task.outputs[0], "failed", {})
-        if self.copies_failures and item.file is not None and None not in item.task:
+        if self.copies_failures and item.file is not None and item.task.target and item.task.twin:
             item.warnings = ["it is copied as it is"]
             with contextlib.suppress(OSError):
-                result = self._copy(item, _COPIED)
+                result = self._copy(item, COPIED)
         return replace(result, status="failed", error=cause_of(error))
 
     def _put(
@@ -231,16 +272,25 @@ class Pipeline:
         details: Record = {}
 
         def record(file: BinaryIO) -> None:
-            made = digest_file(file)
-            self.journal.note(output, settings, item.digest, made, details)
-            if self.keeps_backups and output.is_file():
-                found = digest_path(output)
-                if found != made and not self.journal.wrote(output, found):
-                    details["backup"] = str(outputs.back_up(output))
+            details.update(self.make_way(output, settings, item.digest, digest_file(file), details))
 
         with outputs.replacing(output, record, like=item.task.source) as file:
             details |= write(file)
         return details
+
+    def make_way(
+        self, output: Path, settings: Record, source: str, made: str, details: Record
+    ) -> Record:
+        """Record an output that is about to get its name, by its digest and its source's. Returns
+        any backup, as a detail. A file that the user named gets none, but a folder does."""
+        self.journal.note(output, settings, source, made, details)
+        is_named_file = self.journal.folder is None and not output.is_dir()
+        if self.overwrites or is_named_file or not (output.is_file() or output.is_dir()):
+            return {}
+        with contextlib.suppress(OSError):
+            if (found := digest_path(output)) == made or self.journal.wrote(output, found):
+                return {}
+        return {"backup": str(outputs.back_up(output))}
 
     def result(self, task: Task, output: Path, status: str, details: Record) -> FileResult:
         version = {} if status in ("resumed", "failed") else {"library_version": __version__}

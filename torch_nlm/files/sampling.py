@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..auto.pool import Pool
+from ..auto.pool import Pool, one_by_one
 from ..core.frame import nominal_range, working_type
 from .stack import Stack
 
@@ -27,4 +27,4 @@ def offer(pool: Pool, stack: Stack, places: Sequence[tuple[int, ...]]) -> None:
 
     corner, _ = load(0, (slice(0, 1),) * 3)
     size = (1, *stack.shape[1:])[-3:]
-    pool.offer((len(places), len(corner), *size), nominal_range(corner.dtype), read)
+    pool.offer((len(places), len(corner), *size), nominal_range(corner.dtype), one_by_one(read))

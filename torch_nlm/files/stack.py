@@ -1,7 +1,7 @@
 """A file's images, as they are stored and as a denoiser takes them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -36,6 +36,8 @@ class Stack:
         source: What the format that read it needs to write it back.
         joint_axis: An axis of pages with one sample each, which are to be denoised as channels.
         holds_labels: Whether the file says that its values are classes.
+        is_chunked: Whether it is from a format whose pictures may be larger than memory.
+        numbering: What `--channel-axis` calls each axis, if that isn't its place.
         result: What is to be written, laid out as `values`.
     """
 
@@ -51,6 +53,8 @@ class Stack:
     source: Any = None
     joint_axis: int | None = None
     holds_labels: bool = False
+    is_chunked: bool = False
+    numbering: Sequence[int] | None = None
     result: Array = field(init=False)
 
     def __post_init__(self) -> None:
@@ -118,7 +122,7 @@ class Stack:
         before = stored[: len(denoised)]
         if self.scaling != (1, 0):
             slope, intercept = self.scaling
-            denoised = _rounded((denoised - intercept) / slope, stored.dtype)
+            denoised = rounded((denoised - intercept) / slope, stored.dtype)
         if self.white is not None:
             denoised = np.minimum(denoised, self.white)
         if self.alpha == "premultiplied" and stored.dtype.kind == "u":
@@ -156,7 +160,7 @@ def colour_of(channels: int) -> str:
     return {1: "grey", 3: "rgb"}.get(channels, "other")
 
 
-def _rounded(values: Array, dtype: np.dtype[Any]) -> Array:
+def rounded(values: Array, dtype: np.dtype[Any]) -> Array:
     if dtype.kind in "iu":
         values = np.rint(values).clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
     return values.astype(dtype)

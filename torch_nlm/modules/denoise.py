@@ -11,7 +11,7 @@ from ..core.checks import Level
 from ..core.choices import QUALITIES, Quality
 from ..core.filter import Filter, Fit
 from ..core.frame import Frame
-from ..core.layout import ChannelAxis, Layout, as_tensor, is_array
+from ..core.layout import ChannelAxis, Layout, as_tensor, is_array, is_chunked
 from ..core.parts import Parts
 from ..noise.described import model_of
 from .base import common_dims, fit_of, local_reach
@@ -21,7 +21,7 @@ from .modelled import ModelledDenoiser, Noise
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-_Images = TypeVar("_Images", Tensor, "NDArray[Any]")
+_Images = TypeVar("_Images", Tensor, "NDArray[Any]", Any)
 
 
 class WithNoise(ModelledDenoiser):
@@ -60,9 +60,11 @@ class WithNoise(ModelledDenoiser):
     def _settings(self) -> Settings:
         return Settings(model_of(self.noise), denoiser=self._fit)
 
-    def _footprint(self) -> Footprint | None:
-        own, inner = super()._footprint(), local_reach(self.denoiser)
-        return None if own is None or inner is None else own.then(Footprint(inner))
+    def _footprints(self) -> list[Footprint] | None:
+        own, inner = super()._footprints(), local_reach(self.denoiser)
+        if own is None or inner is None:
+            return None
+        return [footprint.then(Footprint(inner)) for footprint in own]
 
     def extra_repr(self) -> str:
         return self._shown("noise", spatial_dims=2)
@@ -134,11 +136,14 @@ def denoise(
     channel_axis: ChannelAxis = "torch",
     fixed_weights: bool = False,
     strength: float = 1.0,
+    chunks: int | tuple[int, ...] | None = None,
 ) -> _Images:
     """Denoise images or volumes, finding the noise and every parameter from the data.
 
     Args:
-        x: A tensor or a NumPy array, of any real or complex type.
+        x: A tensor or a NumPy array, of any real or complex type. Or a dask, Zarr or h5py array,
+            which may be larger than memory: its noise is measured once, on a sample, during the
+            call, and its chunks are denoised when the result is computed.
         sigma: If given, the noise is white with this deviation, in x's units. For complex data
             it is that of each part.
         quality: ``"fast"`` is one pass of NLM. ``"balanced"`` refines that with a Wiener filter on
@@ -156,9 +161,11 @@ def denoise(
             isn't noise of `sigma`, such as the iterates of a plug-and-play solver.
         strength: A factor on the noise that was found or given: above 1 smooths more, and 0 returns
             the input. The rest of the noise's description is kept.
+        chunks: Take an array, such as a memory map, in chunks of this size, as dask writes it.
 
     Returns:
-        A tensor or an array like `x`: of its shape, type and device.
+        A tensor or an array like `x`: of its shape, type and device. For an array in chunks, a dask
+        array.
 
     Example:
         >>> import torch
@@ -173,6 +180,10 @@ def denoise(
         fixed_weights=fixed_weights,
         strength=strength,
     )
+    if chunks is not None or (not isinstance(x, Tensor) and is_chunked(x)):
+        from . import chunked
+
+        return chunked.denoise(module, x, sigma, mask, channel_axis, chunks)
     given: Any = x
     if channel_axis == "torch" and not is_array(x):
         return module(given, as_tensor(sigma), mask=as_tensor(mask))  # type: ignore[return-value]

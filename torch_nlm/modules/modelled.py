@@ -1,5 +1,6 @@
 """What `Denoise` and `WithNoise` share: running the stages, and keeping a fit."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Iterable
@@ -12,14 +13,16 @@ from torch import Tensor
 from ..auto import chain, records, report
 from ..auto.pool import Pool
 from ..auto.stage import NOISE, Context, Footprint, Settings
+from ..auto.stages import slices
 from ..core import checks
 from ..core.call import Analysis
 from ..core.checks import Level
 from ..core.choices import NoiseName
 from ..core.frame import FILL_REACH, Frame, checked_planes, frame_of, nominal_range
-from ..core.layout import ChannelAxis
+from ..core.layout import ChannelAxis, is_dask, tensors_channel_axis
 from ..core.profile import NoiseProfile
 from ..core.samples import batches
+from ..core.sliding import SPACE
 from ..noise import mismatch
 from ..noise.described import Described, model_of
 from ..noise.models import Gaussian, NoiseModel, Rician
@@ -50,7 +53,13 @@ class ModelledDenoiser(Denoiser):
         self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None
     ) -> Tensor:
         """See `Denoiser.forward`. A given `sigma` means white noise of that level, in place of
-        what would be measured or was fitted."""
+        what would be measured or was fitted. A dask array, laid out as a tensor is, gives
+        another, as it does in `denoise`."""
+        if not isinstance(x, Tensor) and is_dask(x):
+            from . import chunked
+
+            axis = tensors_channel_axis(x, self.spatial_dims)
+            return chunked.denoise(self, x, sigma, mask, axis, None)
         if torch.compiler.is_compiling() and self._state is None:
             # The path depends on the noise that is found, so there is no one graph to compile.
             return torch.compiler.disable(self._denoise)(x, sigma, mask)
@@ -80,9 +89,9 @@ class ModelledDenoiser(Denoiser):
         The module is then a local filter: it measures nothing, and treats every image alike.
 
         Args:
-            samples: A tensor, an array, or any iterable of them or of (images, label, ...) as a
-                DataLoader yields them. Sizes may differ, channel counts and units not. An even
-                sample of about a million pixels is kept.
+            samples: A tensor, a NumPy or dask array, or any iterable of tensors, arrays or
+                (images, label, ...) as a DataLoader yields them. Sizes may differ, channel counts
+                and units not. An even sample of about a million pixels is kept.
             sigma: If given, the noise is white with this deviation, and only the rest is fitted.
             mask: True where pixels are not to be learnt from, in every batch.
             channel_axis: As for `denoise`. By default arrays too are laid out as tensors are.
@@ -90,15 +99,24 @@ class ModelledDenoiser(Denoiser):
         Returns:
             The module, which an error leaves as it was.
         """
+        if is_dask(samples):
+            from . import chunked
+
+            if channel_axis == "torch":
+                channel_axis = tensors_channel_axis(samples, self.spatial_dims)
+            sigma = None if sigma is None else checks.number("sigma", sigma)
+            pool = chunked.pool_of(samples, mask, channel_axis, self.spatial_dims)
+            return self._fit_pool(pool, sigma)
         return self._fit_batches(batches(samples, mask, channel_axis, self.spatial_dims), sigma)
 
     @property
     def reach(self) -> int | None:
         """The halo, in pixels, that a tile needs. Tiles that start on a multiple of it give the
         whole image's output. None unless the module is fitted, and so local."""
-        footprint = self._footprint()
-        if footprint is None:
+        footprints = self._footprints()
+        if footprints is None:
             return None
+        footprint = functools.reduce(Footprint.beside, footprints)
         return math.ceil(footprint.reach / footprint.period) * footprint.period
 
     @property
@@ -108,11 +126,13 @@ class ModelledDenoiser(Denoiser):
     def _settings(self) -> Settings:
         raise NotImplementedError
 
-    def _footprint(self) -> Footprint | None:
+    def _footprints(self) -> list[Footprint] | None:
+        """Along each spatial axis."""
         if self._state is None:
             return None
         record = records.from_tree(self._state.record.tree(), lambda tensor: tensor)
-        return Footprint(FILL_REACH).then(chain.footprint(record))
+        by_axis = (slices.along(record, axis) for axis in SPACE[-self.spatial_dims :])
+        return [Footprint(FILL_REACH).then(chain.footprint(each)) for each in by_axis]
 
     def _fit_batches(
         self: _Self, masked: Iterable[tuple[Tensor, Tensor | None]], sigma: float | None

@@ -1,4 +1,4 @@
-"""Files that loop, overstate, lack data or are coded oddly: each is right, or refused for its cause."""
+"""Files that loop, overstate, lack data or are coded oddly are right, or refused with the cause."""
 
 import io
 import struct

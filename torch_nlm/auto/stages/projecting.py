@@ -22,7 +22,7 @@ from ...noise.models import Gaussian
 from ...sizes import added
 from ..stage import NOISE, Context, Footprint, Record, Rest, RestFootprint, Stage, per_image
 
-_FEWEST_CHANNELS = 8
+FEWEST_CHANNELS = 8
 _FEWEST_PIXELS_A_CHANNEL = 8
 # The ordinary way takes over: by the components' share of the channels, by the correlation of the
 # noise between pixels, and by the variance of noise that channels share.
@@ -70,12 +70,12 @@ class Projecting(Stage):
         """`given` is the (B, C) sigma, if it is known."""
         (batch, channels), settings = frame.image.shape[:2], context.settings
         is_allowed = settings.may_project and settings.quality is not None
-        if not is_allowed or channels < _FEWEST_CHANNELS or min(frame.image.shape[3:]) < 2:
+        if not is_allowed or channels < FEWEST_CHANNELS or min(frame.image.shape[3:]) < 2:
             return None
         if ops.hides_values() or frame.image.is_meta:  # the rank decides the shapes
             return None
         rows = [
-            _measured(frame.images(at, at + 1), None if given is None else given[at])
+            measured(frame.images(at, at + 1), None if given is None else given[at])
             for at in range(batch)
         ]
         share, mean, sigma, axes = zip(*rows, strict=True)
@@ -188,7 +188,7 @@ def _branch(context: Context, name: str) -> Context:
     return context.branch(name, model=Gaussian(), may_separate=False, may_project=False)
 
 
-def _measured(frame: Frame, given: Tensor | None) -> tuple[Tensor, ...]:
+def measured(frame: Frame, given: Tensor | None) -> tuple[Tensor, ...]:
     """For one image: its share, and the mean, the sigma and the axes."""
     like, channels = frame.image, frame.image.shape[1]
     squares = between_channels.squares_of(frame)

@@ -56,7 +56,16 @@ class Slices(Stage):
 
     def footprint(self, record: Record, rest: RestFootprint) -> Footprint:
         branches = [rest(record[name]) for name in _BRANCHES if name in record]
-        return functools.reduce(Footprint.beside, branches)
+        return functools.reduce(Footprint.beside, branches, Footprint())
+
+
+def along(record: Record, axis: int) -> Record:
+    """Without the branches that look at no neighbour along this axis of the frame."""
+    return {
+        name: along(part, axis) if isinstance(part, dict) else part
+        for name, part in record.items()
+        if _BRANCHES.get(name) != axis
+    }
 
 
 def _thickness(frame: Frame) -> Tensor:

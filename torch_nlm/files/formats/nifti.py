@@ -6,9 +6,10 @@ import math
 from typing import Any, BinaryIO
 
 from .. import paging
+from ..axes import with_channels
 from ..picture import BadFile, Picture, ReadOptions, check_length
 from ..stack import Stack
-from .npy import with_channels, write_in_place_of
+from .npy import write_in_place_of
 
 _GZIP = b"\x1f\x8b"
 _FIRST_HEADER_BYTES = 352
@@ -46,6 +47,7 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
         axes = f"{axes[:-_TIME_AXIS]}T{axes[1 - _TIME_AXIS :]}"
     scaling = (float(proxy.slope), float(proxy.inter))
     stack = Stack(paging.view(file, proxy.offset, shape, dtype), axes, scaling=scaling)
+    stack.numbering = range(len(shape))[::-1]
     stack.holds_labels = int(image.header["intent_code"]) in _LABEL_INTENTS
     return Picture("nifti", [stack], source=(file, proxy.offset))
 

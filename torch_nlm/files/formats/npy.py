@@ -1,16 +1,13 @@
 """NumPy's .npy."""
 
-import math
 import shutil
 from typing import BinaryIO
 
 import numpy as np
 
-from .. import paging
+from .. import axes, paging
 from ..picture import BadFile, NotAPicture, Picture, ReadOptions, check_length
 from ..stack import Stack, colour_of
-
-_MOST_CHANNELS = 4
 
 
 def read(file: BinaryIO, options: ReadOptions) -> Picture:
@@ -24,35 +21,13 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
         raise (BadFile if could_be_images else NotAPicture)(
             f"expected numbers on {dims} to {dims + 2} axes, got {dtype} with shape {shape}"
         )
-    axes = _axes(shape, dims)
-    if options.channel_axis is not None:
-        axes = with_channels(
-            "ZYX"[-dims:].rjust(len(shape) - 1, "N"), options.channels_among(shape, dims)
-        )
-    axes = axes.replace("N", "T") if options.finds_time else axes
-    sizes = dict(zip(axes, shape, strict=True))
-    channels = sizes.get("C", 1)
-    options.admit_stack(math.prod(shape), channels * sizes["Y"] * sizes["X"])
+    letters = axes.of_array(shape, options)
     check_length(paging.size_of(file), offset, shape, dtype)
-    if is_fortran:
-        shape, axes = shape[::-1], axes[::-1]
-    stack = Stack(paging.view(file, offset, shape, dtype), axes, colour_of(channels))
+    channels = shape[letters.index("C")] if "C" in letters else 1
+    order = slice(None, None, -1 if is_fortran else 1)
+    values = paging.view(file, offset, shape[order], dtype)
+    stack = Stack(values, letters[order], colour_of(channels), numbering=range(len(shape))[order])
     return Picture("npy", [stack], source=(file, offset))
-
-
-def with_channels(others: str, place: int) -> str:
-    return f"{others[:place]}C{others[place:]}"
-
-
-def _axes(shape: tuple[int, ...], dims: int) -> str:
-    """A last axis of up to four is channels. Failing that, so is the axis before the spatial ones,
-    unless it is the first and longer than four; then it counts images."""
-    space, others = "ZYX"[-dims:], len(shape) - dims
-    if others and shape[-1] <= _MOST_CHANNELS:
-        return "N" * (others - 1) + space + "C"
-    if others == 1:
-        return ("N" if shape[0] > _MOST_CHANNELS else "C") + space
-    return "NC"[:others] + space
 
 
 def write_in_place_of(source: BinaryIO, offset: int, stack: Stack, file: BinaryIO) -> None:

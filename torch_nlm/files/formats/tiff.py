@@ -91,6 +91,7 @@ def _stack(series: Series, file: BinaryIO, options: ReadOptions) -> Stack:
         palette=(page.colormap.T >> 8).astype(np.uint8) if has_table else None,
         source=series.planes,
         joint_axis=joint,
+        numbering=[sum(n > 1 for n in series.shape[:axis]) for axis in range(len(series.shape))],
         holds_labels=bool(_THEMATIC.search(str(page.tags.valueof(_GDAL_METADATA)))),
     )
 

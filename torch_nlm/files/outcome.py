@@ -1,0 +1,107 @@
+"""What is learnt about a file's images while they are denoised."""
+
+import itertools
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from .checkpoint import Checkpoint
+from .journal import Record
+from .picture import Picture
+from .stack import Stack
+
+# Of an image: its stack's number and its place there. Of a brick: the ends of its core.
+Key = tuple[tuple[int, ...], tuple[int, ...]]
+
+
+class Part(NamedTuple):
+    """An image or a brick that is done.
+
+    Attributes:
+        mismatch: Its sigma over that of the user's fit, if they clearly differ.
+        is_erased: Whether rounding to whole numbers erases much of its result.
+        noise, error, peak: From an analysis. The error is the estimated mean square.
+    """
+
+    values: int = 0
+    seconds: float = 0.0
+    mismatch: float | None = None
+    is_erased: bool = False
+    noise: dict[str, Any] | None = None
+    error: float | None = None
+    peak: float | None = None
+
+
+@dataclass
+class Outcome:
+    """A picture whose `stacks` are being denoised. An image in bricks gets an empty part of its
+    own once they are all done."""
+
+    picture: Picture
+    stacks: list[Stack]
+    checkpoint: Checkpoint | None = None
+    hint: str | None = None
+    error: Exception | None = None
+    parts: dict[Key, Part] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for logged in self.checkpoint.parts if self.checkpoint else ():
+            self.parts[tuple(logged["image"]), tuple(logged["brick"])] = Part(*logged["part"])
+
+    def add(self, parts: dict[Key, Part]) -> None:
+        parts = {key: _finite(part) for key, part in parts.items()}
+        if self.checkpoint is not None:
+            self.checkpoint.add(
+                [{"image": key[0], "brick": key[1], "part": part} for key, part in parts.items()]
+            )
+        self.parts |= parts
+
+    def warnings(self) -> list[str]:
+        told = list(self.picture.warnings)
+        if any(part.is_erased for part in self.parts.values()):
+            told.append(
+                "its values are so low that rounding to whole numbers erases much of the result; "
+                "convert it to floats first"
+            )
+        if mismatches := [part.mismatch for part in self.parts.values() if part.mismatch]:
+            ratio = max(mismatches, key=lambda each: abs(math.log(each)))
+            effect = "noise is left" if ratio > 1 else "detail may be lost"
+            how = f"sigma is {ratio:.2g} times the fit's, so {effect}"
+            told.append(f"its noise doesn't match the fit: {how}")
+        return told
+
+    def details(self) -> Record:
+        """Fields of its `FileResult`, besides the warnings."""
+        told = {"changes": tuple(self.picture.changes), "hint": self.hint}
+        return self._figures() | {key: value for key, value in told.items() if value}
+
+    def _figures(self) -> Record:
+        done = [(key, self.parts[key]) for key in sorted(self.parts) if self.parts[key].values]
+        parts = [part for _, part in done]
+        if not parts or any(part.noise is None for part in parts):
+            return {}
+        total = sum((math.nan if p.error is None else p.error) * p.values for p in parts)
+        error = total / sum(part.values for part in parts)
+        peak = max(part.peak or math.inf for part in parts)
+        psnr = 20 * math.log10(peak) - 10 * math.log10(error) if error > 0 else math.nan
+        images = itertools.groupby(done, key=lambda entry: entry[0][0])
+        figures = {
+            "noise": [_typical([part.noise or {} for _, part in image]) for _, image in images],
+            "estimated_psnr": round(psnr, 3),
+            "data_range": peak,
+            "seconds": round(sum(part.seconds for part in parts), 4),
+        }
+        return _finite(figures)
+
+
+def _typical(noises: list[dict[str, Any]]) -> dict[str, Any]:
+    return sorted(noises, key=lambda noise: sum(filter(None, noise["sigma"])))[len(noises) // 2]
+
+
+def _finite(value: Any) -> Any:
+    """With None for NaN and infinity, which JSON lacks."""
+    if isinstance(value, dict):
+        return {key: _finite(each) for key, each in value.items()}
+    if isinstance(value, tuple):
+        return Part(*map(_finite, value)) if isinstance(value, Part) else tuple(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
