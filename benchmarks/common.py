@@ -112,17 +112,17 @@ def ssim(x, clean):
     return float(ssim_map(x[None].float(), clean[None], 11, max_val=255.0, padding="valid").mean())
 
 
-def race(contenders, rounds=9):
+def race(contenders, rounds=9, warms_up=True):
     """Seconds for each call in each round. The calls alternate, so they see the same load."""
     times = {name: [] for name in contenders}
-    for _ in range(rounds + 1):
+    for _ in range(rounds + warms_up):
         for name, call in contenders.items():
             start = time.perf_counter()
             call()
             if torch.cuda.is_initialized():
                 torch.cuda.synchronize()
             times[name].append(time.perf_counter() - start)
-    return {name: seconds[1:] for name, seconds in times.items()}
+    return {name: seconds[warms_up:] for name, seconds in times.items()}
 
 
 def ratio(times, slow, fast):

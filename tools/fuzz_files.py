@@ -96,7 +96,7 @@ KINDS = {
 
 
 def fields(content):
-    """Where a TIFF's tags have their code, type, count and value, and its directories their link."""
+    """The places of a TIFF's links and of its tags' fields; and those of its directories."""
     places = []
     with tifffile.TiffFile(io.BytesIO(content)) as file:
         form = file.tiff

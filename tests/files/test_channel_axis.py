@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from auto.test_many_channels import CLEAN, SIGMA, X
-from files.helpers import command, error_of, rms, through
+from auto.test_many_channels import CLEAN, SIGMA, X, unrelated
+from files.helpers import command, error_of, rms, run_one, through
 from support import noisy
 
 import torch_nlm as nlm
+from torch_nlm.cli import main
 from torch_nlm.files import bricks
 from torch_nlm.files.stack import Stack
 
@@ -55,6 +56,54 @@ def test_an_axis_that_cannot_be_channels_is_named(tmp_path):
     assert "has no axis 3" in error_of(tmp_path / "a.npy", channel_axis=3)
     assert "beside 3 spatial" in error_of(tmp_path / "a.npy", channel_axis=0, spatial_dims=3)
     assert "rows or columns" in error_of(tmp_path / "a.tif", channel_axis=-1)
+
+
+def test_a_cube_streams_with_one_fit(tmp_path):
+    x = noisy(CLEAN[::4].repeat(1, 1, 12), SIGMA).numpy()
+    np.save(tmp_path / "a.npy", np.moveaxis(x, 0, -1))
+    assert x.size > 2 * bricks.most_values(Stack(x, "CYX"), 14)
+    output = np.load(through(tmp_path / "a.npy", channel_axis=-1, working_memory=14))
+    whole = nlm.Denoise("fast").fit(x)(torch.tensor(x)).numpy()
+    assert np.abs(np.moveaxis(output, -1, 0) - whole).max() < 1e-4
+
+
+def test_a_fit_takes_the_axis(tmp_path):
+    np.save(tmp_path / "a.npy", X.numpy())
+    source, fit = str(tmp_path / "a.npy"), str(tmp_path / "fit.pt")
+    assert main(["fit", source, "-o", fit, "--channel-axis", "0", "--quality", "fast"]) == 0
+    assert command(source, "-o", tmp_path / "b.npy", "--channel-axis", 0, "--fitted", fit) == 0
+    assert np.array_equal(np.load(tmp_path / "b.npy"), nlm.Denoise("fast").fit(X)(X))
+
+
+BANDS = X[:, :40, :40].numpy()
+SAVERS = {
+    "a.npy": (lambda path: np.save(path, BANDS), 0),
+    "fortran.npy": (lambda path: np.save(path, np.asfortranarray(BANDS)), 0),
+    "a.tif": (lambda path: tifffile.imwrite(path, BANDS[None], photometric="minisblack"), 0),
+    "a.nii": (
+        lambda path: nibabel.save(nibabel.Nifti1Image(np.stack([BANDS] * 3, 1).T, np.eye(4)), path),
+        3,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_the_command_hints_at_the_axis(tmp_path, capsys, name):
+    save, axis = SAVERS[name]
+    save(tmp_path / name)
+    assert command(tmp_path / name, "-o", tmp_path / "out") == 0
+    assert f"do better with --channel-axis {axis}" in capsys.readouterr().out
+    assert run_one(tmp_path / name, channel_axis=axis).hint is None
+
+
+@pytest.mark.parametrize("fill", [None, 0, np.nan])
+def test_no_hint_for_pictures_that_share_nothing(tmp_path, fill):
+    x = noisy(unrelated(), SIGMA).numpy()
+    if fill is not None:
+        x[:, 8:72, 8:72] = fill
+    np.save(tmp_path / "a.npy", x)
+    result = run_one(tmp_path / "a.npy")
+    assert (result.status, result.hint) == ("done", None)
 
 
 def test_a_series_in_bricks_shares_one_subspace(tmp_path, monkeypatch):

@@ -23,8 +23,9 @@ def joint_axis(stack: Stack) -> str | None:
     index = [_sampled(letter, n) for letter, n in zip(stack.axes, stack.values.shape, strict=True)]
     count = stack.values.shape[axis]
     index[axis] = slice(0, count, -(-count // _IMAGES))
-    sample = np.moveaxis(paging.load(stack.values[tuple(index)]), axis, 0)
-    planes = sample.reshape(len(sample), -1, sample.shape[stack.axes.index("X")])
+    kept = (axis, stack.axes.index("Y"), stack.axes.index("X"))
+    sample = np.moveaxis(paging.load(stack.values[tuple(index)]), kept, (0, 1, 2))
+    planes = sample.reshape(sample.shape[:3])
     if min(planes.shape) < projecting.FEWEST_CHANNELS:
         return None
     share, *_, components = projecting.measured(

@@ -1,6 +1,8 @@
 """DICOM, through pydicom. A series is denoised in its real units, and written as a derived one."""
 
 import hashlib
+import io
+import os
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
@@ -30,8 +32,15 @@ _OUTDATED = (
 )
 _LONGEST_DESCRIPTION, _DENOISED = 64, " denoised"
 _UUID_ROOT = "2.25"
-# Values of more bytes are read only when they are used.
-_DEFERRED = 2**16
+
+
+class _Bounded(io.BufferedReader):
+    """Makes no room for more than the file has, whatever length an element declares."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        if size is not None and size > io.DEFAULT_BUFFER_SIZE:
+            size = min(size, max(os.fstat(self.fileno()).st_size - self.tell(), 0))
+        return super().read(size)
 
 
 def series_of(path: Path) -> object:
@@ -41,9 +50,9 @@ def series_of(path: Path) -> object:
 
 
 def _opened(path: Path) -> Any:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _Bounded(io.FileIO(path)) as file:
         warnings.simplefilter("ignore")  # of values that depart from the standard, and are kept
-        dataset = pydicom.dcmread(path, _DEFERRED, force=True)
+        dataset = pydicom.dcmread(file, force=True)
     if "SOPClassUID" not in dataset and "MediaStorageSOPClassUID" not in dataset.file_meta:
         raise BadFile("it is not a DICOM file, or its start is damaged")
     if "TransferSyntaxUID" not in dataset.file_meta:  # as before there was such a header

@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..picture import BadFile, Picture, ReadOptions
+from ..picture import BadFile, Picture, ReadOptions, blaming
 from . import arrays
 
 with contextlib.suppress(ImportError):
@@ -68,8 +68,11 @@ def _check_readable(name: str, dataset: h5py.Dataset) -> None:
     for code, *_ in map(properties.get_filter, range(properties.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
             raise BadFile(f"{name} needs HDF5's filter {code}: try pip install hdf5plugin")
-    if not dataset.id.get_storage_size():
+    stored = dataset.id.get_storage_size()
+    if not stored:
         raise BadFile(f"the values of {name} were never written")
+    if stored > dataset.file.id.get_filesize():
+        raise BadFile(f"the HDF5 data is damaged: {name} declares more bytes than the file has")
 
 
 def _axis_names(dataset: h5py.Dataset) -> list[object]:
@@ -89,3 +92,5 @@ def write(picture: Picture, paths: list[Path]) -> None:
         for stack in picture.stacks:
             if stack.result is not stack.values:
                 arrays.write(file[stack.source], stack.result)
+    with blaming("HDF5"), h5py.File(path, "r", locking=False) as file:
+        _contents(file)  # the library's writing can spoil a file that was damaged before
