@@ -10,7 +10,7 @@
 
 #include <stdint.h>
 
-#define NLM_INTERFACE_VERSION 4
+#define NLM_INTERFACE_VERSION 5
 #define NLM_MAX_PATCH 63
 #define NLM_MAX_MEMBERS 8
 #define NLM_MAX_STAGES 64
@@ -99,6 +99,17 @@ typedef struct {
   void* warped;       /* as the image */
 } nlm_warping;
 
+/* An invalid pixel, which is zero, gets the mean of the valid ones within `reach`; failing those,
+ * its plane's filler. */
+typedef struct {
+  int64_t batch, channels;
+  int64_t size[3], reach[3];
+  const void* image;   /* (batch, channels, size) */
+  const void* valid;   /* (batch, size) of 0 or 1 */
+  const void* fillers; /* (batch, channels) */
+  void* filled;        /* as the image */
+} nlm_gaps;
+
 /* What a step makes of its inputs x, y and z. A comparison gives 1 or 0. */
 typedef enum {
   NLM_LOAD,   /* an element of an operand */
@@ -177,6 +188,7 @@ NLM_EXPORT int nlm_window_forward(const nlm_context*, const nlm_window*);
 NLM_EXPORT int nlm_window_backward(const nlm_context*, const nlm_window*);
 NLM_EXPORT int nlm_project(const nlm_context*, const nlm_projection*);
 NLM_EXPORT int nlm_warp(const nlm_context*, const nlm_warping*);
+NLM_EXPORT int nlm_fill_gaps(const nlm_context*, const nlm_gaps*);
 NLM_EXPORT int nlm_evaluate(const nlm_context*, const nlm_formula*);
 NLM_EXPORT int nlm_pruned_search(const nlm_context*, const nlm_search*);
 NLM_EXPORT int nlm_match_patches(const nlm_context*, const nlm_groups*);

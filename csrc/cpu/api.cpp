@@ -76,6 +76,9 @@ int nlm_project(const nlm_context* c, const nlm_projection* p) {
 int nlm_warp(const nlm_context* c, const nlm_warping* p) {
   return run(*c, *p, warping_ok(*p), &Kernels::warp);
 }
+int nlm_fill_gaps(const nlm_context* c, const nlm_gaps* p) {
+  return run(*c, *p, gaps_ok(*p), &Kernels::fill_gaps);
+}
 int nlm_evaluate(const nlm_context* c, const nlm_formula* p) {
   return run(*c, *p, formula_ok(*p), &Kernels::evaluate);
 }

@@ -54,6 +54,13 @@ inline bool warping_ok(const nlm_warping& p) {
          (p.taps == 2 || p.taps == 6) && p.image && p.flow && p.warped;
 }
 
+inline bool gaps_ok(const nlm_gaps& p) {
+  for (const int64_t reach : p.reach)
+    if (reach < 0 || reach > NLM_MAX_PATCH / 2) return false;
+  return p.batch > 0 && p.channels > 0 && sides_ok(p.size, kMaxAxis, false) && p.image && p.valid &&
+         p.fillers && p.filled;
+}
+
 inline bool step_ok(const nlm_formula& p, int64_t place) {
   const nlm_step& step = p.steps[place];
   if (step.operation < NLM_LOAD || step.operation > NLM_LOG) return false;

@@ -1,4 +1,5 @@
 // Compiled once per instruction set, with NLM_ISA and NLM_VECTOR_BYTES defined.
+#include "fill_gaps.h"
 #include "filter_groups.h"
 #include "formula.h"
 #include "match_patches.h"
@@ -11,7 +12,7 @@
 namespace nlm::NLM_ISA {
 
 template <class T> constexpr Kernels table() {
-  return {window_forward<T>, window_backward<T>, project<T>,       warp<T>,
+  return {window_forward<T>, window_backward<T>, project<T>,       warp<T>,         fill_gaps<T>,
           evaluate<T>,       pruned_search<T>,   match_patches<T>, filter_groups<T>};
 }
 

@@ -15,6 +15,7 @@ struct Kernels {
   void (*window_backward)(const nlm_context&, const nlm_window&);
   void (*project)(const nlm_context&, const nlm_projection&);
   void (*warp)(const nlm_context&, const nlm_warping&);
+  void (*fill_gaps)(const nlm_context&, const nlm_gaps&);
   void (*evaluate)(const nlm_context&, const nlm_formula&);
   void (*pruned_search)(const nlm_context&, const nlm_search&);
   void (*match_patches)(const nlm_context&, const nlm_groups&);

@@ -132,6 +132,18 @@ template <class T> struct Check {
     print("warped", warped);
   }
 
+  void gaps() {
+    auto image = random(2 * 3 * 4 * 70), valid = random(3 * 4 * 70);
+    for (T& v : valid) v = v > 0.9;
+    for (size_t i = 0; i < image.size(); ++i) image[i] *= valid[i % valid.size()];
+    const auto fillers = random(2);
+    std::vector<T> filled(image.size());
+    const nlm_gaps p{
+        1, 2, {3, 4, 70}, {1, 0, 2}, image.data(), valid.data(), fillers.data(), filled.data()};
+    require(nlm_fill_gaps(&context, &p));
+    print("filled", filled);
+  }
+
   void groups() {
     const auto pilot = random(2 * 30 * 41), noisy = random(pilot.size());
     const std::vector<int64_t> references{0, 20, 37, 15 * 41 + 9, 27 * 41, 27 * 41 + 37};
@@ -195,7 +207,7 @@ template <class T> struct Check {
     window(1, 4, 3, 3, 2, true, false);
     window(1, 2, 5, 1, 2, false, true);
     window(2, 1, 3, 3, 1, false, false);
-    project(), warp(), search(), groups(), formula();
+    project(), warp(), gaps(), search(), groups(), formula();
   }
 };
 

@@ -8,11 +8,11 @@ from torch_nlm import ops
 
 
 def test_gaps_take_the_mean_around_them(search_kernel, dtype):
-    valid = (rand(3, 1, 2, 6, 9, seed=1) > 0.5).double()
+    valid = (rand(3, 1, 2, 6, 70, seed=1) > 0.5).double()
     valid[0, :, :, :, :6], valid[2] = 0, 0
-    image = rand(3, 2, 2, 6, 9) * valid
+    image = rand(3, 2, 2, 6, 70) * valid
     expected = image.clone()
-    for b, z, y, x in itertools.product(*map(range, (2, 2, 6, 9))):
+    for b, z, y, x in itertools.product(*map(range, (2, 2, 6, 70))):
         near = (b, slice(None), z, slice(max(0, y - 1), y + 2), slice(max(0, x - 2), x + 3))
         if not valid[b, 0, z, y, x]:
             among = near if valid[near].any() else (b,)

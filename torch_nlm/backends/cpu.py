@@ -25,7 +25,6 @@ class CpuBackend:
     """Runs the widest instruction set that the processor has, unless told another."""
 
     eigenvectors = staticmethod(fallback.eigenvectors)
-    fill_gaps = staticmethod(fallback.fill_gaps)
 
     def __init__(self, library: ctypes.CDLL, instruction_set: str | None = None) -> None:
         self.library = library
@@ -93,6 +92,13 @@ class CpuBackend:
         cell = image.shape[2] // flow.shape[2]
         problem = interface.Warping(*image.shape[:2], tuple(flow.shape[2:]), cell, taps)
         self.call("nlm_warp", problem, {"image": image, "flow": flow}, {"warped": out})
+
+    def fill_gaps(
+        self, image: Tensor, valid: Tensor, reach: Sides, filler: Tensor, out: Tensor
+    ) -> None:
+        problem = interface.Gaps(*image.shape[:2], tuple(image.shape[2:]), tuple(reach))
+        inputs: dict[str, Tensor | None] = {"image": image, "valid": valid, "fillers": filler}
+        self.call("nlm_fill_gaps", problem, inputs, {"filled": out})
 
     def evaluate(
         self, formula: Formula, inputs: Sequence[Tensor], outputs: Sequence[Tensor]

@@ -5,7 +5,7 @@ from ctypes import POINTER, Structure, c_double, c_int64, c_void_p
 from .contract import MAX_MEMBERS, MAX_PATCH, MAX_STAGES
 from .formula import AXES
 
-VERSION = 4
+VERSION = 5
 OUT_OF_MEMORY = -2
 
 
@@ -49,6 +49,14 @@ class Warping(Structure):
         ("cells", c_int64 * 2),
         *_fields(c_int64, "cell taps"),
         *_fields(c_void_p, "image flow warped"),
+    )
+
+
+class Gaps(Structure):
+    _fields_ = (
+        *_fields(c_int64, "batch channels"),
+        *_fields(c_int64 * 3, "size reach"),
+        *_fields(c_void_p, "image valid fillers filled"),
     )
 
 

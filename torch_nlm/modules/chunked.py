@@ -3,12 +3,15 @@
 Only this file imports dask.
 """
 
+import bisect
 import copy
+import functools
 import itertools
 import math
-import numbers
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -76,7 +79,7 @@ def pool_of(x: Any, mask: Any, channel_axis: ChannelAxis, dims: int) -> Pool:
 def _checked(sigma: Any, module: "ModelledDenoiser") -> float | None:
     if sigma is None:
         return None
-    if not isinstance(sigma, numbers.Real):
+    if not isinstance(sigma, Real):
         raise TypeError(
             f"for an array in chunks sigma must be a number, got {type(sigma).__name__}"
         )
@@ -181,15 +184,43 @@ def _pooled(x: Any, mask: da.Array | None, axes: _Axes) -> Pool:
         return crop.reshape(axes.planes(values.shape)[1:])
 
     def read(crops: Iterator[Crop]) -> Iterator[Tensor]:
-        # Many at once, so that those in one chunk share the work of making it.
         while some := list(itertools.islice(crops, pool.capacity())):
             indices = [axes.index(crop.region, crop.image) for crop in some]
-            parts = [(x[index], None if mask is None else mask[index]) for index in indices]
-            yield from itertools.starmap(as_crop, dask.compute(*parts))
+            masks = itertools.repeat(None) if mask is None else _parts(mask, indices)
+            yield from map(as_crop, _parts(x, indices), masks)
 
     data_range = nominal_range(as_tensor(np.empty(0, x.dtype)).dtype)
     pool.offer(axes.planes(x.shape), data_range, read)
     return pool
+
+
+def _parts(x: Any, indices: list[tuple[slice, ...]]) -> list[Any]:
+    """In one computation, with one task for all those that start in a chunk."""
+    if not isinstance(x, da.Array):
+        return [x[index] for index in indices]
+    edges, by_chunk = [np.cumsum(lengths) for lengths in x.chunks], defaultdict(list)
+    # (parts, axes, 2)
+    ends = np.array(
+        [[span.indices(n)[:2] for span, n in zip(at, x.shape, strict=True)] for at in indices]
+    )
+    for number, starts in enumerate(ends[..., 0]):
+        by_chunk[tuple(map(bisect.bisect, edges, starts))].append(number)
+    tasks = []
+    for numbers in by_chunk.values():
+        lows, highs = ends[numbers, :, 0].min(0), ends[numbers, :, 1].max(0)
+        around, inner = x[tuple(map(slice, lows, highs))], ends[numbers] - lows[:, None]
+        shape = (len(numbers), *np.diff(inner[0])[:, 0].tolist())
+        cut = functools.partial(_cut, ends=inner)
+        tasks.append(around.rechunk(-1).map_blocks(cut, chunks=shape, new_axis=0, meta=x._meta))
+    order = itertools.chain(*by_chunk.values())
+    found = dict(zip(order, itertools.chain(*dask.compute(*tasks)), strict=True))
+    return [found[number] for number in range(len(indices))]
+
+
+def _cut(chunk: Any, ends: Any) -> Any:
+    """Parts of one size, stacked."""
+    join = np.ma.stack if np.ma.isMaskedArray(chunk) else np.stack
+    return join([chunk[tuple(itertools.starmap(slice, part))] for part in ends])
 
 
 def _mapped(
