@@ -3,6 +3,8 @@
 python benchmarks/bands.py DATA [PART ...]
 """
 
+import multiprocessing
+import resource
 import time
 
 import numpy as np
@@ -133,5 +135,30 @@ def fmri(_):
     table(["", "Error, in sigmas", "Activation kept"], (row(*each) for each in calls.items()))
 
 
+def _cost(bands, side):
+    """Seconds, and MiB over what the process had taken before, for a cube of four components."""
+    torch.manual_seed(0)
+    ramp = torch.linspace(0, side / 20, side)
+    maps = torch.stack([(k * ramp[:, None]).sin() * (ramp + k).cos() for k in range(1, 5)])
+    x = torch.randn(bands, side, side).mul_(0.1)
+    x.flatten(1).addmm_(torch.rand(bands, 4), maps.flatten(1))
+    nlm.denoise(x[:16, :64, :64])
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds = timed(nlm.denoise, x)[1]
+    return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) // 1024
+
+
+def growth(_):
+    """Each cube in a process of its own. Time is over the first's."""
+    sizes = [(100, 512), (200, 512), (400, 512), (100, 724), (100, 1024)]
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        costs = pool.starmap(_cost, sizes, chunksize=1)
+    rows = (
+        [bands, f"{side}x{side}", seconds / costs[0][0], mebibytes]
+        for (bands, side), (seconds, mebibytes) in zip(sizes, costs, strict=True)
+    )
+    table(["Bands", "Pixels", "Time", "MiB"], rows)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, {part.__name__: part for part in (cube, diffusion, fmri)})
+    run_parts(__doc__, {part.__name__: part for part in (cube, diffusion, fmri, growth)})

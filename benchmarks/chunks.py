@@ -22,7 +22,7 @@ from common import race, ratio, run_parts, table
 import torch_nlm as nlm
 
 SCENE = skimage.data.camera().astype(np.float32)
-CAP, WORKING_MEGABYTES, LARGE = 2**30, 250, (1024, 1024, 1024)
+CAP, WORKING_MEGABYTES, LARGE = 5 * 2**28, 450, (1280, 1024, 1024)
 
 
 def block(shape, first=0):
@@ -56,24 +56,37 @@ def time_in_chunks(_):
     table(["Level", "Array", "Chunks' side", "Time"], rows)
 
 
-def capped(words, is_due=lambda: False):
+def capped(words, is_due=lambda: False, megabytes=WORKING_MEGABYTES, cap=CAP):
     """The command's peak of resident memory, and its exit status. It is killed when that is due, or
     over the cap."""
     start = [sys.executable, "-m", "torch_nlm", "denoise", "-q", "--quality", "fast"]
-    start += ["--spatial-dims", "3", "--working-memory", str(WORKING_MEGABYTES)]
+    start += ["--spatial-dims", "3", "--working-memory", str(megabytes)]
     with subprocess.Popen([*start, *words]) as process:
         status, peak = Path(f"/proc/{process.pid}/status"), 0
         while process.poll() is None:
             if found := re.search(r"VmHWM:\s*(\d+)", status.read_text()):
                 peak = 1024 * int(found[1])
-            if is_due() or peak > CAP:
+            if is_due() or peak > cap:
                 process.kill()
             time.sleep(0.1)
     return peak, process.returncode
 
 
+def memory(_):
+    """Over that for a tiny volume."""
+    with tempfile.TemporaryDirectory() as name:
+        os.chdir(name)
+        for side in (24, 400):
+            np.save(f"{side}.npy", block((side,) * 3))
+        idle, _ = capped(["24.npy", "-o", "b.npy"])
+        limits = (200, 450, 800, 2000)
+        peaks = [capped(["400.npy", "-o", "b.npy"], megabytes=n, cap=np.inf)[0] for n in limits]
+    table(["--working-memory", *map(str, limits)], [["MB", *((p - idle) // 10**6 for p in peaks)]])
+    print(f"A tiny volume takes {idle // 10**6} MB")
+
+
 def stores(_):
-    """4 GiB under a cap of one. Each run is killed halfway, and resumed. Takes half an hour."""
+    """5 GiB under a cap of a quarter of that, killed halfway and resumed. Takes half an hour."""
     rows, slab = [], (32, *LARGE[1:])
     with tempfile.TemporaryDirectory() as name:
         os.chdir(name)
@@ -121,4 +134,4 @@ def stores(_):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"time": time_in_chunks, "stores": stores}, data=False)
+    run_parts(__doc__, {"time": time_in_chunks, "memory": memory, "stores": stores}, data=False)

@@ -7,10 +7,13 @@ import pkgutil
 import re
 import shlex
 
+import h5py
 import nbclient
 import nbformat
 import pytest
 import torch
+from files.helpers import grainy
+from files.stores import samples
 from files.test_video import write as write_video
 from PIL import Image
 from promises.surface import public_objects
@@ -51,6 +54,12 @@ def with_photos(tmp_path, monkeypatch):
     for name in ("photo.png", "photos/a.png"):
         Image.fromarray(pixels.numpy()).save(name)
     write_video(tmp_path / "clip.mp4", "libx264")
+    volume = grainy((8, 24, 24), dtype="i2")
+    samples.save_ome(tmp_path / "cells.ome.zarr", volume)
+    samples.save_mrc(tmp_path / "tomogram.mrc", volume)
+    samples.save_dicom(tmp_path / "dicom", volume)
+    with h5py.File("scan.h5", "w") as file:
+        file["entry/data"] = volume
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)

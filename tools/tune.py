@@ -22,6 +22,7 @@ import numpy as np
 import torch
 
 import torch_nlm as nlm
+from torch_nlm.ops.pointwise import _plan, _traced
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "benchmarks"))
 from simulated_noise import FIRST_SPECIAL, draw
@@ -147,6 +148,34 @@ def search(score, start):
     return value, best - first
 
 
+def tune_each(tuned, wanted, score):
+    """In this process. `tuned` has each module's constants, and `score` takes no argument."""
+
+    def with_value(name, value):
+        # A traced formula holds the constants that it read.
+        _traced.cache_clear(), _plan.cache_clear()
+        start = getattr(*home_of(name))
+        if isinstance(start, dict):
+            changed = mock.patch.dict(start, value)
+        else:
+            changed = mock.patch.object(*home_of(name), value)
+        try:
+            with changed:
+                return score()
+        except (ValueError, RuntimeError, ZeroDivisionError):  # a size has become impossible
+            return -math.inf
+
+    every = [f"{module}.{name}" for module, names in tuned.items() for name in names.split()]
+    for name in (n for n in every if any(part in n for part in wanted or [""])):
+        tell(name, functools.partial(with_value, name))
+
+
+def tell(name, score):
+    start = getattr(*home_of(name))
+    value, gain = search(score, start)
+    print(f"{name}: {'stands' if value == start else f'{value} gains {gain:.3f} dB'}", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of image sets; see docs/benchmarks.md")
@@ -165,10 +194,7 @@ def main():
                 each = functools.partial(scored, arguments.data, name, value)
                 return float(np.mean(pool.map(each, indices, chunksize=8)))
 
-            start = getattr(*home_of(name))
-            value, gain = search(score, start)
-            found = "stands" if value == start else f"{value} gains {gain:.3f} dB"
-            print(f"{name}: {found}", flush=True)
+            tell(name, score)
 
 
 if __name__ == "__main__":

@@ -9,16 +9,14 @@ Some clips have a flash, an event, a fixed pattern or a change of gain. It chang
 import argparse
 import functools
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import torch
 from simulator import Photographs, clips
 from simulator.fields import log_uniform
-from tune import home_of, search
+from tune import tune_each
 
 import torch_nlm as nlm
-from torch_nlm.ops.pointwise import _plan, _traced
 
 # For each module of torch_nlm, its constants.
 TUNED = {
@@ -68,24 +66,13 @@ def errors_alone(data, index, quality):
     return errors(nlm.denoise(x, quality=quality), clean)
 
 
-def score(arguments, name, value):
-    # A traced formula holds the constants that it read.
-    _traced.cache_clear(), _plan.cache_clear()
-    start, scores = getattr(*home_of(name)), []
-    changed = (
-        mock.patch.dict(start, value)
-        if isinstance(start, dict)
-        else mock.patch.object(*home_of(name), value)
-    )
-    with changed:
-        for index in range(arguments.clips):
-            clean, x = case(arguments.data, index)
-            try:
-                output = nlm.denoise_video(x, quality=arguments.quality)
-            except (ValueError, RuntimeError, ZeroDivisionError):  # a size has become impossible
-                return -np.inf
-            gains = errors_alone(arguments.data, index, arguments.quality) - errors(output, clean)
-            scores.append(gains.mean() + HARM * gains.min().clamp_max(0))
+def score(arguments):
+    scores = []
+    for index in range(arguments.clips):
+        clean, x = case(arguments.data, index)
+        output = nlm.denoise_video(x, quality=arguments.quality)
+        gains = errors_alone(arguments.data, index, arguments.quality) - errors(output, clean)
+        scores.append(gains.mean() + HARM * gains.min().clamp_max(0))
     return float(np.mean(scores))
 
 
@@ -96,13 +83,7 @@ def main():
     parser.add_argument("--clips", type=int, default=24)
     parser.add_argument("--quality", default="balanced")
     arguments = parser.parse_args()
-    every = [f"{module}.{name}" for module, names in TUNED.items() for name in names.split()]
-    for name in (n for n in every if any(part in n for part in arguments.names or [""])):
-        start = getattr(*home_of(name))
-        value, gain = search(functools.partial(score, arguments, name), start)
-        print(
-            f"{name}: {'stands' if value == start else f'{value} gains {gain:.3f} dB'}", flush=True
-        )
+    tune_each(TUNED, arguments.names, functools.partial(score, arguments))
 
 
 if __name__ == "__main__":

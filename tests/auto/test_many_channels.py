@@ -163,6 +163,15 @@ def test_a_series_of_magnitudes(noise, as_channels):
     assert together > before + 1
 
 
+def test_an_activation_of_one_sigma_is_kept():
+    activation = torch.zeros(60, 20, 20, 20)
+    activation[:, 8:13, 8:13, 4:9] = 0.05 * (torch.arange(60) // 10 % 2 - 0.5).view(-1, 1, 1, 1)
+    x = noisy(phantom(20) + activation, 0.05)
+    change = nlm.denoise(x, spatial_dims=3) - phantom(20)
+    assert 0.8 < (change * activation).sum() / activation.square().sum() < 1.1
+    assert (change - activation).std() < 0.1 * 0.05
+
+
 def test_gradients_pass():
     x = X[::4, :32, :32].clone().requires_grad_()
     nlm.denoise(x)[5].mean().backward()

@@ -61,8 +61,8 @@ def test_an_axis_that_cannot_be_channels_is_named(tmp_path):
 def test_a_cube_streams_with_one_fit(tmp_path):
     x = noisy(CLEAN[::4].repeat(1, 1, 12), SIGMA).numpy()
     np.save(tmp_path / "a.npy", np.moveaxis(x, 0, -1))
-    assert x.size > 2 * bricks.most_values(Stack(x, "CYX"), 14)
-    output = np.load(through(tmp_path / "a.npy", channel_axis=-1, working_memory=14))
+    assert x.size > 2 * bricks.most_values(Stack(x, "CYX"), 50)
+    output = np.load(through(tmp_path / "a.npy", channel_axis=-1, working_memory=50))
     whole = nlm.Denoise("fast").fit(x)(torch.tensor(x)).numpy()
     assert np.abs(np.moveaxis(output, -1, 0) - whole).max() < 1e-4
 

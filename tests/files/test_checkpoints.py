@@ -96,7 +96,7 @@ def test_progress_is_shown_within_a_file(job, tmp_path, capsys):
 def test_a_killed_run_resumes_to_the_same_bytes(tmp_path, kind):
     name, save, _, options = SAMPLES[kind]
     save(tmp_path / name, grainy((100, 160, 160), dtype="u1"))
-    words = ["--spatial-dims", 3, "--working-memory", 30, "--quality", "fast", "-q"]
+    words = ["--spatial-dims", 3, "--working-memory", 100, "--quality", "fast", "-q"]
     words += ["--dataset", "scan/raw"] * ("datasets" in options)
     start = [sys.executable, "-m", "torch_nlm", "denoise", tmp_path / name, "-o", tmp_path / "out"]
     with subprocess.Popen(list(map(str, start + words))) as process:

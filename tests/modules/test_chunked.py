@@ -61,6 +61,21 @@ def test_each_level(quality, shape, chunks):
     assert_same(output, whole(x, quality, len(shape)), 1e-6)
 
 
+def test_many_channels_in_chunks_of_their_own():
+    maps = np.stack([waves(8, 10, 700, dtype="f8", steps=[k / 9] * 3) for k in (1, 2)])
+    x = grainy(
+        (12, *maps.shape[1:]),
+        np.tensordot(np.random.default_rng(1).random((12, 2)), maps, 1),
+        40,
+        "f8",
+    )
+    output = nlm.denoise(da.from_array(x, (5, 8, 10, 90)), spatial_dims=3, channel_axis=0)
+    layer = nlm.Denoise(spatial_dims=3).fit(x)
+    assert layer.analyze(torch.tensor(x[..., :20])).components.item() < 6
+    assert_same(layer(da.from_array(x, (12, 8, 10, 90))), layer(torch.tensor(x)).numpy(), 1e-6)
+    assert_same(output, layer(torch.tensor(x)).numpy(), 1e-6)
+
+
 def test_thick_slices_need_no_halo_between_them():
     x = waves(40, 40, 40, dtype="f8", steps=[2, 0.2, 0.2])
     layer = nlm.Denoise(spatial_dims=3).fit(x)

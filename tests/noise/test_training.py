@@ -14,6 +14,8 @@ from torch_nlm.noise import networks
 sys.path.append(str(ROOT / "tools"))
 import fit_noise
 import tune
+import tune_channels
+import tune_video
 from noise_training.pictures import Shard
 
 
@@ -56,7 +58,9 @@ def test_training_repeats_and_learns(tmp_path, monkeypatch, restoring_threads, n
 
 
 def test_every_tuned_constant_exists():
-    assert all(tune.places(getattr(*tune.home_of(name))) for name in tune.constants())
+    others = (tune_channels.TUNED | tune_video.TUNED).items()
+    names = [f"{module}.{name}" for module, names in others for name in names.split()]
+    assert all(tune.places(getattr(*tune.home_of(name))) for name in [*tune.constants(), *names])
 
 
 def test_the_search_finds_a_peak():

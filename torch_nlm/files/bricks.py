@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..auto.stage import Footprint
+from ..core.memory import TILE_VALUES
 from ..core.tiling import span
 from .stack import Stack
 
@@ -14,8 +15,9 @@ MOST_VALUES = 2**24
 # So many channels count toward that. With more, a brick would be nearly all rim; so it has up to
 # this factor more values.
 _COUNTED_CHANNELS, _MOST_RAISED = 8, 8
-# What denoising takes for each value, if it is done in float32.
-_BYTES_FOR_VALUE = 48
+# What denoising takes in float32: for each value of the tile that is being filtered, and for each
+# further one. From `benchmarks/chunks.py memory`.
+_BYTES_IN_TILE, _BYTES_BEYOND = 170, 30
 # A rim is no more of a brick's side than this, so that it costs at most about three times the core.
 _WIDEST_RIM = 1 / 6
 _COLOURS = 4
@@ -38,7 +40,9 @@ def most_values(stack: Stack, megabytes: float | None) -> float:
         return math.inf
     is_wide = dtype.itemsize > 4 or (dtype.kind in "iu" and dtype.itemsize == 4)
     if megabytes is not None:
-        return 1e6 * megabytes / _BYTES_FOR_VALUE / (1 + is_wide)
+        room = 1e6 * megabytes / (1 + is_wide)
+        in_tile = min(room / _BYTES_IN_TILE, TILE_VALUES["cpu"])
+        return in_tile + (room - in_tile * _BYTES_IN_TILE) / _BYTES_BEYOND
     return MOST_VALUES * min(max(channels / _COUNTED_CHANNELS, 1), _MOST_RAISED) / (1 + is_wide)
 
 

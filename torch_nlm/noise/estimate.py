@@ -19,7 +19,7 @@ _ERROR_WHEN_TINY = 0.5
 # Its channels get their own levels as the ratio of the strongest to the faintest passes this.
 _UNLIKE_WHEN_TINY = Ramp(1.2, 1.4)
 _TINY = 1e-24
-_LOWEST_CORRECTION = 0.75
+_LOWEST_CORRECTION, _CHECKED_CHANNELS = 0.75, 4
 
 
 @dataclass(frozen=True)
@@ -164,8 +164,11 @@ def _checked_in_depth(frame: Frame, found: NoiseEstimate) -> NoiseEstimate:
     estimate bounds it: its small cubes fit between the edges."""
     least, most = found.variance.flatten(1).aminmax(dim=1)
     is_even = (least == most) & (found.log_map.abs().amax((1, 2)) == 0)
-    read = found.calibrated_law.variance.mean((1, 2))
-    classical = white.estimate(frame).square().flatten(1).mean(1)
+    if not has_any(is_even):
+        return found
+    some = slice(None, None, -(-frame.image.shape[1] // _CHECKED_CHANNELS))
+    read = found.calibrated_law.variance[:, some].mean((1, 2))
+    classical = white.estimate(frame.with_image(frame.image[:, some])).square().flatten(1).mean(1)
     excess = 1 - (classical / read).clamp(_LOWEST_CORRECTION, 1)
     factor = 1 - excess * is_even * found.whiteness
     return replace(found, power=found.power * factor.view(-1, 1, 1))

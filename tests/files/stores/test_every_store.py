@@ -42,7 +42,7 @@ def statuses(results):
     return {result.status for result in results}
 
 
-@pytest.mark.parametrize("memory", [None, 1], ids=["whole", "bricks"])
+@pytest.mark.parametrize("memory", [None, 3], ids=["whole", "bricks"])
 def test_its_library_reads_the_filters_result_and_the_same_metadata(
     sample, job, tmp_path, monkeypatch, memory
 ):
@@ -88,11 +88,11 @@ def test_a_broken_run_resumes_from_its_last_brick(job, tmp_path, monkeypatch):
 
     monkeypatch.setattr(batches.Batcher, "_run", counted)
     with pytest.raises(KeyboardInterrupt):
-        job(working_memory=1)
+        job(working_memory=3)
     assert all(name.split("/")[-2].endswith(".resume") for name in contents(tmp_path / "out"))
-    job(working_memory=1)
+    job(working_memory=3)
     assert calls.count(calls[0]) == 1 and calls.count(calls[1]) == 2
-    job("unbroken", working_memory=1)
+    job("unbroken", working_memory=3)
     assert contents(tmp_path / "out") == contents(tmp_path / "unbroken")
 
 

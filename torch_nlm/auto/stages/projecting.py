@@ -3,6 +3,7 @@
 Those are filtered in their place. After FastHyDe (Zhuang and Bioucas-Dias, 2018).
 """
 
+import functools
 from dataclasses import dataclass, replace
 
 import torch
@@ -29,9 +30,9 @@ _FEWEST_PIXELS_A_CHANNEL = 8
 _MANY, _CORRELATED, _SHARED = Ramp(0.6, 0.85), Ramp(0.15, 0.3), Ramp(1.6, 2.2)
 # And by the spikes in a square of four pixels, as only one in a pixel is set aside.
 _SPIKY = Ramp(0.05, 0.15)
-# Above the fast level, so many components at a time go through one more group filter, which learns
-# each group's own subspace. Its sizes are by spatial axes.
-_JOINTLY = 12
+# Above the fast level, so many components at a time go through a group filter so many more times.
+# It learns each group's own subspace. Its sizes are by spatial axes.
+_JOINTLY, _ROUNDS = 12, 2
 _GROUPINGS = {
     2: Grouping(patch=(1, 3, 3), search=(1, 21, 21), group=48, stride=(1, 3, 3)),
     3: Grouping(patch=(2, 2, 2), search=(7, 7, 7), group=48, stride=(2, 2, 2)),
@@ -50,6 +51,7 @@ class Projecting(Stage):
             a few pixels has been turned by the noise of all the others.
         share: (B,): of the result, whose rest is from the later stages on the channels themselves.
             None if that is none.
+        refining: (B, 2): the footprint of the last group filters. The fast level has none.
     """
 
     mean: Tensor
@@ -57,6 +59,7 @@ class Projecting(Stage):
     axes: Tensor
     missed: Tensor | None = None
     share: Tensor | None = None
+    refining: Tensor | None = None
 
     @classmethod
     def measure(cls, frame: Frame, context: Context) -> "Projecting | None":
@@ -81,7 +84,11 @@ class Projecting(Stage):
         share, mean, sigma, axes = zip(*rows, strict=True)
         if not any(share):
             return None
+        patch, search, *_ = _GROUPINGS[frame.dims]
+        footprint = (_ROUNDS * max(added(patch, search)), group_filter.GRID_PERIOD[frame.dims])
+        refining = frame.image.new_tensor(footprint).expand(batch, -1)
         return cls(
+            refining=None if settings.quality == "fast" else refining,
             mean=torch.stack(mean),
             sigma=torch.stack(sigma),
             axes=pad_sequence(list(axes), batch_first=True),
@@ -107,9 +114,10 @@ class Projecting(Stage):
         return replace(self, missed=missed), output
 
     def footprint(self, record: Record, rest: RestFootprint) -> Footprint:
-        patch, search, *_ = _GROUPINGS[2]
-        reach = 2 * (outside.WIDE[2] // 2) + max(added(patch, search))
-        own = Footprint(reach).then(rest(record[_BRANCH]))
+        # The noise's level, and what stands out from it in the components and outside them.
+        own = Footprint(3 * (outside.WIDE[2] // 2)).then(rest(record[_BRANCH]))
+        if self.refining is not None:
+            own = own.then(Footprint(*map(int, self.refining[0])))
         return own if self.share is None else own.beside(rest(record))
 
     def _of_image(
@@ -148,8 +156,11 @@ class Projecting(Stage):
             variance = pooled(frame.sigma * scale).square().expand_as(residual[:, :1])
         level = variance.sqrt().clamp_max(LARGEST_SIGMA)
         inside = replace(frame, image=components, sigma=level, repeats=None)
-        denoised = _refined(inside, rest(inside, context), context)
         strength = min(context.settings.strength, LARGEST_SIGMA)
+        pilot = rest(inside, context)
+        # What only a weak component shows has guided no match yet, and may have been smoothed away.
+        pilot = pilot + outside.not_noise(components - pilot, variance * strength**2, frame.dims)
+        denoised = _refined(inside, pilot, context)
         missed = _regressed(residual, denoised, frame) if self.missed is None else self.missed
         back = torch.cat([self.axes, missed], 1).mT
         removed = residual + mix(back, torch.cat([components - denoised, -denoised], 1))
@@ -185,7 +196,9 @@ def _restored(image: Tensor, kept: Tensor, removed: Tensor, sigma: Tensor) -> Te
 
 
 def _branch(context: Context, name: str) -> Context:
-    return context.branch(name, model=Gaussian(), may_separate=False, may_project=False)
+    """SURE's weights would earn nothing for their time, in a result that is only a pilot."""
+    fixed = {"may_separate": False, "may_project": False, "fixed_weights": True}
+    return context.branch(name, model=Gaussian(), **fixed)
 
 
 def measured(frame: Frame, given: Tensor | None) -> tuple[Tensor, ...]:
@@ -213,11 +226,14 @@ def _refined(frame: Frame, pilot: Tensor, context: Context) -> Tensor:
     grouping = _GROUPINGS[frame.dims]
     frame = replace(frame, sigma=frame.noise * min(context.settings.strength, LARGEST_SIGMA))
 
-    def on_tile(tile: Frame) -> list[Tensor]:
+    def on_tile(pilot: Tensor, tile: Frame) -> list[Tensor]:
         own = tile.local(pilot)
         return [own + group_filter.correction(tile, own, grouping, _JOINTLY)]
 
-    return tiled(on_tile, frame, added(grouping.patch, grouping.search))[0]
+    for _ in range(_ROUNDS):
+        run = functools.partial(on_tile, pilot)
+        (pilot,) = tiled(run, frame, added(grouping.patch, grouping.search))
+    return pilot
 
 
 STAGE = Projecting
