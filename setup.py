@@ -9,14 +9,14 @@ from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
 ROOT = Path(__file__).resolve().parent
+NATIVE = runpy.run_path(str(ROOT / "tools/native_build.py"))
 
 
 class BuildLibraries(build_ext):
     """Builds a plain shared library, which links to neither Python nor torch."""
 
     def run(self):
-        build = runpy.run_path(str(ROOT / "tools/native_build.py"))["build_or_explain"]
-        build(self.folder())
+        NATIVE["build_or_explain"](self.folder())
         if self.folder().parent != ROOT:  # a checkout's package finds the source beside it
             shutil.rmtree(self.folder() / "csrc", ignore_errors=True)
             for part in ("csrc/cuda", "csrc/common"):
@@ -41,6 +41,8 @@ class AnyPythonWheel(bdist_wheel):
 
 
 setup(
+    # pip puts these in the build's environment.
+    setup_requires=NATIVE["requirements"](),
     ext_modules=[Extension("torch_nlm.native", sources=[])],
     cmdclass={"build_ext": BuildLibraries, "bdist_wheel": AnyPythonWheel},
 )

@@ -15,7 +15,14 @@
 #define NLM_MAX_MEMBERS 8
 #define NLM_MAX_STAGES 64
 #define NLM_AXES 5
+
+#if !defined(_WIN32)
 #define NLM_EXPORT __attribute__((visibility("default")))
+#elif defined(NLM_BUILDING)
+#define NLM_EXPORT __declspec(dllexport)
+#else
+#define NLM_EXPORT __declspec(dllimport)
+#endif
 
 #ifdef __cplusplus
 extern "C" {

@@ -1,24 +1,29 @@
 """Compile the CPU library. Used by setup.py, the tests and CI; needs no torch.
 
 Run it to rebuild in a checkout: ``python tools/native_build.py [--strict]``.
+
+The kernels are written on the vector types of GCC and Clang, which MSVC's own compiler lacks. If no
+compiler here can build them, setup.py asks pip for PyPI's ziglang, which is a Clang.
 """
 
 import argparse
+import importlib.util
 import os
 import platform
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 CSRC = ROOT / "csrc"
 WARNINGS = ["-Wall", "-Wextra", "-Werror"]
-CXX_FLAGS = ["-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast", "-pthread"]
-CXX_FLAGS += ["-fno-math-errno"]
+CXX_FLAGS = ["-std=c++17", "-O3", "-fvisibility=hidden", "-ffp-contract=fast", "-fno-math-errno"]
+LIBRARY = "libnlm.cpu.dll" if sys.platform == "win32" else "libnlm.cpu.so"
 AVX2 = ["-mavx2", "-mfma"]
 INSTRUCTION_SETS = {
     "baseline": (16, []),
@@ -26,6 +31,15 @@ INSTRUCTION_SETS = {
     "avx512": (64, [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]),
 }
 SWITCH = "TORCH_NLM_BUILD_CPU"
+ZIG = "ziglang>=0.13"
+# By the names that Python has for them: the processors that ziglang has wheels for.
+ZIG_MACHINES = {"x86_64": "x86_64", "amd64": "x86_64", "aarch64": "aarch64", "arm64": "aarch64"}
+ZIG_SYSTEMS = {"linux": "linux-gnu", "darwin": "macos", "win32": "windows-gnu"}
+PROBE = """
+#include <thread>
+typedef float Vector __attribute__((vector_size(16)));
+int main() { Vector v{}; std::thread([&] { v = v < 1 ? v + 1 : v; }).join(); }
+"""
 
 
 class BuildError(Exception):
@@ -46,7 +60,78 @@ def run(command: Sequence[object]) -> str:
 
 def cxx() -> list[str]:
     """The C++ compiler's command."""
-    return shlex.split(os.environ.get("CXX") or "c++")
+    words = shlex.split(os.environ.get("CXX") or "c++", posix=os.name != "nt")
+    return [word.strip('"') for word in words]
+
+
+def zig(target: str | None = None) -> list[str]:
+    """Told its target, since it would otherwise use all that this processor has."""
+    if target is None:
+        target = f"{ZIG_MACHINES[platform.machine().lower()]}-{ZIG_SYSTEMS[sys.platform]}"
+        if sys.platform == "linux" and platform.libc_ver()[0] != "glibc":
+            target = target.replace("gnu", "musl")
+    return [sys.executable, "-m", "ziglang", "c++", "-target", target, "-g0", "-w"]
+
+
+def has_zig_wheel() -> bool:
+    return platform.machine().lower() in ZIG_MACHINES and sys.platform in ZIG_SYSTEMS
+
+
+def installed_compilers() -> Iterator[list[str]]:
+    """The one that the user chose, or else any: on Windows, Visual Studio's Clang too."""
+    yield cxx()
+    if os.environ.get("CXX"):
+        return
+    yield from (["g++"], ["clang++"])
+    for folder in filter(None, map(os.environ.get, ("ProgramFiles", "ProgramFiles(x86)"))):
+        for pattern in ("LLVM/bin", "Microsoft Visual Studio/*/*/VC/Tools/Llvm/x64/bin"):
+            yield from ([str(path)] for path in Path(folder).glob(f"{pattern}/clang++.exe"))
+
+
+def works(compiler: Sequence[str]) -> bool:
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder, "probe.cpp")
+        source.write_text(PROBE)
+        try:
+            flags = [*CXX_FLAGS, *Target(compiler).compile_flags()]
+            run([*compiler, *flags, source, "-o", source.with_suffix(".exe")])
+        except BuildError:
+            return False
+    return True
+
+
+def requirements() -> list[str]:
+    """What pip is to fetch for the build."""
+    is_needed = os.environ.get(SWITCH) != "0" and not any(map(works, installed_compilers()))
+    return [ZIG] if is_needed and has_zig_wheel() else []
+
+
+def compilers() -> Iterator[list[str]]:
+    yield from installed_compilers()
+    if has_zig_wheel() and importlib.util.find_spec("ziglang"):
+        yield zig()
+
+
+class Target:
+    """What a compiler builds for, by the macros that it defines."""
+
+    def __init__(self, compiler: Sequence[str]) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            empty = Path(folder, "empty.cpp")
+            empty.touch()
+            macros = set(run([*compiler, "-E", "-dM", empty]).split())
+        self.is_x86, self.is_windows = "__x86_64__" in macros, "_WIN32" in macros
+        self.is_mingw_gcc = "__MINGW32__" in macros and "__clang__" not in macros
+        self.is_mingw = "__MINGW32__" in macros and "ziglang" not in compiler
+
+    def compile_flags(self) -> list[str]:
+        if self.is_mingw_gcc:  # it spills wide vectors to a stack that it doesn't align for them
+            return ["-Wa,-muse-unaligned-vector-move"]
+        return [] if self.is_windows else ["-fPIC", "-pthread"]
+
+    def link_flags(self) -> list[str]:
+        """Python doesn't look for MinGW's runtime where MinGW keeps it."""
+        return ["-static"] if self.is_mingw else []
 
 
 def compile_and_link(
@@ -58,7 +143,9 @@ def compile_and_link(
         commands = [[*compiler, "-c", *u, "-o", o] for u, o in zip(units, objects, strict=True)]
         list(pool.map(run, commands))
         target.unlink(missing_ok=True)  # a running process may have the old one mapped
-        run([*compiler, *objects, *link, "-o", target])
+        linked = Path(folder, target.name)  # on Windows, other files appear beside it
+        run([*compiler, *objects, *link, "-o", linked])
+        shutil.move(linked, target)
 
 
 def build_cpu(
@@ -74,8 +161,11 @@ def build_cpu(
     `only_vector_bytes` builds the baseline alone, with vectors of that width made of narrower
     ones. That runs the logic of an instruction set on a processor that lacks it.
     """
-    x86 = compiler is None and platform.machine().lower() in ("x86_64", "amd64")
-    sets = dict(INSTRUCTION_SETS) if x86 else {"baseline": INSTRUCTION_SETS["baseline"]}
+    compiler = compiler or cxx()
+    built_for = Target(compiler)
+    sets = (
+        dict(INSTRUCTION_SETS) if built_for.is_x86 else {"baseline": INSTRUCTION_SETS["baseline"]}
+    )
     if only_vector_bytes:
         sets = {"baseline": (only_vector_bytes, ["-DNLM_EMULATED", "-Wno-psabi"])}
     units: list[list[object]] = [
@@ -86,8 +176,19 @@ def build_cpu(
     units.append([CSRC / "cpu/runtime.cpp"])
     if main:
         units.append([main])
-    command = [*(compiler or cxx()), *CXX_FLAGS, *flags]
-    compile_and_link(target, units, command, [] if main else ["-shared"])
+    command = [*compiler, *CXX_FLAGS, *built_for.compile_flags(), "-DNLM_BUILDING", *flags]
+    compile_and_link(target, units, command, built_for.link_flags() + ["-shared"] * (not main))
+
+
+def build_with_any(target: Path) -> None:
+    """Raises the first compiler's error if none succeeds."""
+    errors = []
+    for compiler in compilers():
+        try:
+            return build_cpu(target, compiler=compiler)
+        except BuildError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def build_or_explain(folder: Path) -> None:
@@ -98,14 +199,14 @@ def build_or_explain(folder: Path) -> None:
     setting = os.environ.get(SWITCH) or "auto"
     if setting not in ("0", "1", "auto"):
         raise BuildError(f"{SWITCH} must be 0, 1 or auto, got {setting!r}")
-    library, note = folder / "libnlm.cpu.so", folder / "libnlm.cpu.txt"
+    library, note = folder / LIBRARY, folder / "libnlm.cpu.txt"
     folder.mkdir(parents=True, exist_ok=True)
     library.unlink(missing_ok=True)
     note.unlink(missing_ok=True)
     try:
         if setting == "0":
             raise BuildError(f"the package was built with {SWITCH}=0")
-        build_cpu(library)
+        build_with_any(library)
     except BuildError as error:
         if setting == "1":
             raise
@@ -121,7 +222,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=ROOT / "torch_nlm")
     arguments = parser.parse_args()
     try:
-        build_cpu(arguments.output / "libnlm.cpu.so", WARNINGS * arguments.strict)
+        build_cpu(arguments.output / LIBRARY, WARNINGS * arguments.strict)
     except BuildError as error:
         sys.exit(str(error))
 

@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor, nn
 
+from . import ops
 from .core import checks
-from .core.frame import working_type
+from .core.frame import in_working_type
 from .core.rules import HRule
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -41,7 +42,7 @@ def best_h(module: nn.Module, noisy: Tensor, clean: Tensor, sigma: float) -> flo
 
     def error(log_strength: float) -> float:
         vars(trial).update(h=sigma * math.exp(log_strength), strength=None)
-        return float((trial(noisy, sigma) - clean).double().square().nanmean())
+        return float(ops.widened(trial(noisy, sigma) - clean).square().nanmean())
 
     return sigma * math.exp(golden_section(error, math.log(0.1), math.log(10), 0.04))
 
@@ -78,7 +79,7 @@ def fit_h_rule(
     dims = getattr(module, "spatial_dims", 2)
     for image in [images] if isinstance(images, Tensor) and images.ndim < dims + 2 else images:
         checks.image("images", image, dims)
-        clean = image.to(working_type(image.dtype))
+        clean = in_working_type(image)
         for sigma in levels:
             noise = torch.randn(clean.shape, generator=generator).to(clean)
             points.append((sigma, best_h(module, clean + sigma * noise, clean, sigma)))

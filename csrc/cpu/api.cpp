@@ -2,6 +2,10 @@
 #include <new>
 #include <stdexcept>
 
+#ifdef NLM_X86_KERNELS
+#include <cpuid.h>
+#endif
+
 #include "arguments.h"
 #include "runtime.h"
 
@@ -18,6 +22,21 @@ extern const Kernels single, twice;
 }
 
 namespace {
+
+#ifdef NLM_X86_KERNELS
+// Not by __builtin_cpu_supports, whose runtime some toolchains don't link.
+int widest_instruction_set() {
+  constexpr unsigned kAvxState = 0x6, kAvx512State = 0xe6;  // the registers that the system saves
+  const auto has = [](unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; };
+  unsigned a, b, c, d, saved;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || !has(c, bit_OSXSAVE | bit_AVX | bit_FMA)) return 0;
+  asm volatile("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
+  if (!has(saved, kAvxState) || !__get_cpuid_count(7, 0, &a, &b, &c, &d) || !has(b, bit_AVX2))
+    return 0;
+  const unsigned avx512 = bit_AVX512F | bit_AVX512DQ | bit_AVX512VL | bit_AVX512BW;
+  return has(saved, kAvx512State) && has(b, avx512) ? 2 : 1;
+}
+#endif
 
 const Kernels& kernels_for(const nlm_context& c) {
 #ifdef NLM_X86_KERNELS
@@ -54,12 +73,9 @@ const char* nlm_error(int status) { return status_text(status); }
 
 const char* nlm_instruction_set(int64_t index) {
 #ifdef NLM_X86_KERNELS
-  const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  if (index == 1 && has_avx2) return "avx2";
-  if (index == 2 && has_avx2 && __builtin_cpu_supports("avx512f") &&
-      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
-      __builtin_cpu_supports("avx512bw"))
-    return "avx512";
+  static const int widest = widest_instruction_set();
+  if (index == 1 && widest >= 1) return "avx2";
+  if (index == 2 && widest >= 2) return "avx512";
 #endif
   return index == 0 ? "baseline" : nullptr;
 }

@@ -23,14 +23,45 @@ def unloaded(monkeypatch, tmp_path):
     return library.PACKAGE
 
 
-def test_without_a_compiler_it_warns_once_and_says_why(unloaded, monkeypatch):
+@pytest.fixture
+def no_compiler(monkeypatch):
     monkeypatch.setenv("CXX", "/no/such/compiler")
+    monkeypatch.setitem(sys.modules, "ziglang", None)
+
+
+def test_ziglang_is_asked_for_only_where_no_compiler_works(monkeypatch):
+    monkeypatch.delenv("TORCH_NLM_BUILD_CPU", raising=False)
+    assert native_build.requirements() == []
+    for broken in ("/no/such/compiler", "false"):
+        monkeypatch.setenv("CXX", broken)
+        assert native_build.requirements() == [native_build.ZIG]
+    monkeypatch.setenv("TORCH_NLM_BUILD_CPU", "0")
+    assert native_build.requirements() == []
+
+
+def test_visual_studios_clang_is_found(tmp_path, monkeypatch):
+    clang = tmp_path / "Microsoft Visual Studio/2022/Community/VC/Tools/Llvm/x64/bin/clang++.exe"
+    clang.parent.mkdir(parents=True)
+    clang.touch()
+    monkeypatch.delenv("CXX", raising=False)
+    monkeypatch.setenv("ProgramFiles", str(tmp_path))
+    assert [str(clang)] in native_build.installed_compilers()
+
+
+def test_rocm_takes_the_torch_backend_and_says_so(unloaded, monkeypatch):
+    monkeypatch.setattr(torch.version, "hip", "7.0")
+    with pytest.warns(RuntimeWarning, match="slower torch backend on cuda: .*AMD"):
+        assert backends.select(torch.device("cuda")) is backends.fallback
+
+
+def test_without_a_compiler_it_warns_once_and_says_why(unloaded, no_compiler, monkeypatch):
     monkeypatch.delenv("TORCH_NLM_BUILD_CPU", raising=False)
     native_build.build_or_explain(unloaded)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         outputs = [nlm.NLM(3, 5, h=0.3)(rand(9, 9)) for _ in range(2)]
     assert ["'/no/such/compiler' could not be run" in str(w.message) for w in caught] == [True]
+    assert "install GCC or Clang" in str(caught[0].message)
     assert nlm.backend_info()["available"] == ["torch"]
     with pytest.raises(RuntimeError, match="'cpu' is not available"), nlm.backend("cpu"):
         pass
@@ -38,12 +69,11 @@ def test_without_a_compiler_it_warns_once_and_says_why(unloaded, monkeypatch):
     assert_close(outputs[0], nlm.NLM(3, 5, h=0.3)(rand(9, 9)), 1e-9)
 
 
-def test_the_build_variable_skips_or_insists(tmp_path, monkeypatch):
+def test_the_build_variable_skips_or_insists(tmp_path, no_compiler, monkeypatch):
     monkeypatch.setenv("TORCH_NLM_BUILD_CPU", "0")
     native_build.build_or_explain(tmp_path)
     assert "TORCH_NLM_BUILD_CPU=0" in (tmp_path / "libnlm.cpu.txt").read_text()
     monkeypatch.setenv("TORCH_NLM_BUILD_CPU", "1")
-    monkeypatch.setenv("CXX", "/no/such/compiler")
     with pytest.raises(native_build.BuildError):
         native_build.build_or_explain(tmp_path)
 
@@ -96,7 +126,8 @@ def test_importing_loads_only_torch_and_a_fork_survives():
 import multiprocessing, sys, torch, torch_nlm
 x = torch.rand(1, 200, 200)
 expected = torch_nlm.NLM(h=0.3)(x)
-assert not {"torchvision", "kornia", "PIL", "skimage", "torch._dynamo"} & set(sys.modules)
+others = "torchvision kornia PIL skimage torch._dynamo dask zarr h5py mrcfile pydicom onnx"
+assert not set(others.split()) & set(sys.modules)
 def child():
     assert torch.allclose(torch_nlm.NLM(h=0.3)(x), expected, atol=1e-6)
 process = multiprocessing.get_context("fork").Process(target=child, daemon=True)

@@ -15,8 +15,9 @@ def python(*words):
 
 
 @pytest.mark.slow
-def test_the_library_follows_cudas_rules():
-    assert " passed" in python("-m", "pytest", "-q", "tests/gpus/on_stand_in.py")
+@pytest.mark.parametrize("name", ["on_stand_in", "on_apple_stand_in"])
+def test_the_library_follows_the_devices_rules(name):
+    assert " passed" in python("-m", "pytest", "-q", "-n0", f"tests/gpus/{name}.py")
 
 
 @pytest.mark.toolchain

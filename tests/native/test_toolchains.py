@@ -2,15 +2,18 @@
 only with ``-m toolchain``."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 
 import numpy as np
 import pytest
+import torch
 from gpus.shim import fixed_addresses
 from support import ROOT, native_build
 
+from torch_nlm import backends
 from torch_nlm.backends import library
 
 pytestmark = pytest.mark.toolchain
@@ -68,6 +71,7 @@ def pytest_on(variables, selection):
         "pytest",
         "-q",
         "-x",
+        "-n0",
         "-p",
         "no:cacheprovider",
         "tests/ops",
@@ -117,6 +121,24 @@ def test_neon_under_qemu(tmp_path, expected):
         tmp_path / "check", flags, compiler=["aarch64-linux-gnu-g++"], main=CHECK
     )
     assert_matches(run("qemu-aarch64", tmp_path / "check"), expected)
+
+
+@pytest.mark.parametrize("toolchain", ["mingw", "zig"])
+def test_the_windows_dll_under_wine(tmp_path, monkeypatch, expected, toolchain):
+    mingw = ["x86_64-w64-mingw32-g++-posix"]
+    if not (shutil.which(mingw[0]) and shutil.which("wine")):
+        pytest.skip("needs g++-mingw-w64-x86-64-posix and wine")
+    exported = re.findall(r"NLM_EXPORT int (\w+)\(", (ROOT / "csrc/nlm.h").read_text())
+    assert [name for name in exported if f"{name}(" not in CHECK.read_text()] == []
+    compiler = mingw if toolchain == "mingw" else native_build.zig("x86_64-windows-gnu")
+    native_build.build_cpu(tmp_path / "libnlm.cpu.dll", compiler=compiler)
+    monkeypatch.setenv("WINEPREFIX", str(tmp_path / "wine"))
+    monkeypatch.setenv("WINEDEBUG", "-all")
+    for index in range(len(backends.select(torch.device("cpu")).instruction_sets)):
+        words = ["-std=c++17", "-static", f"-DNLM_CHECK_SET={index}", CHECK]
+        native_build.run([*mingw, *words, tmp_path / "libnlm.cpu.dll", "-o", tmp_path / "a.exe"])
+        done = subprocess.run(["wine", tmp_path / "a.exe"], capture_output=True, text=True)
+        assert_matches(done, expected)
 
 
 def test_dispatch_on_a_processor_without_avx(tmp_path, expected):

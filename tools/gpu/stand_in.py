@@ -93,9 +93,9 @@ def on_host(tree):
 class _Rules(TorchDispatchMode):
     current = None
 
-    def __init__(self, meter):
+    def __init__(self, meter, refuse):
         super().__init__()
-        self.meter = meter
+        self.meter, self.refuse = meter, refuse
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         return self.run(op, args, kwargs or {})
@@ -108,7 +108,7 @@ class _Rules(TorchDispatchMode):
         if not (starts_there or ends_there):
             return op(*args, **kwargs)
         if op.namespace == "torch_nlm":
-            with _Rules(self.meter):
+            with _Rules(self.meter, self.refuse):
                 return op._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *args, **kwargs)
 
         name = op.overloadpacket.__name__
@@ -119,6 +119,9 @@ class _Rules(TorchDispatchMode):
         if name in _MULTIPLY_MATRICES and torch.backends.cuda.matmul.fp32_precision == "tf32":
             host_args = (*host_args[:-2], *map(_as_tf32, host_args[-2:]))
         result = op(*host_args, **host_kwargs)
+        if self.refuse:
+            there = [tensor for tensor in tensors if isinstance(tensor, OnDevice)]
+            self.refuse(op, there + _tensors_in(result) * ends_there)
         if not op.is_view and name not in _LAUNCH_NOTHING:
             self._count_launch(on_host(tensors), _tensors_in(result))
         if op._schema.is_mutable and isinstance(result, torch.Tensor):
@@ -184,8 +187,8 @@ def _as_tf32(x):
 
 
 @contextlib.contextmanager
-def metered():
-    """Tensors on the device can be used inside."""
-    _Rules.current = _Rules(Meter())
+def metered(refuse=None):
+    """Tensors on the device can be used inside. `refuse` sees each op and its tensors there."""
+    _Rules.current = _Rules(Meter(), refuse)
     with _Rules.current:
         yield _Rules.current.meter

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.frame import Frame, checked_planes, frame_of, nominal_range, working_type
+from ..core.frame import Frame, checked_planes, frame_of, in_working_type, nominal_range
 from ..core.probe import scramble
 from ..core.sampling import quantiles, sample_pixels
 from ..sizes import cube, widest
@@ -56,7 +56,7 @@ class Pool:
 
         def read(image: int, region: tuple[slice, ...]) -> Tensor:
             index = (slice(None), *region)
-            crop = planes[image][index].detach().to(working_type(x.dtype), copy=True)
+            crop = in_working_type(planes[image][index].detach(), copy=True)
             return (
                 crop if is_masked is None else crop.masked_fill_(is_masked[image][index], math.nan)
             )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core import probe
 from ..core.constants import remembered
 from ..core.defaults import FITTED
@@ -34,7 +35,7 @@ def role(dims: int, channels: int, channel: int) -> str:
 
 
 def prior(frame: Frame, quality: str) -> Tensor:
-    """(B, C, classes, members), in float64."""
+    """(B, C, classes, members), in the widest type."""
     batch, channels = frame.image.shape[:2]
     roles = [role(frame.dims, channels, channel) for channel in range(channels)]
     return _fitted(frame.image.device, quality, *roles).expand(batch, -1, -1, -1)
@@ -43,14 +44,15 @@ def prior(frame: Frame, quality: str) -> Tensor:
 @remembered
 def _fitted(device: torch.device, quality: str, *roles: str) -> Tensor:
     tables = [FITTED["levels"][f"{quality} {each}"] for each in roles]
-    return torch.tensor(tables, dtype=torch.float64, device="cpu").to(device, non_blocking=True)
+    on_host = torch.tensor(tables, dtype=ops.widest_type(device), device="cpu")
+    return on_host.to(device, non_blocking=True)
 
 
 def inner_products(a: Tensor, b: Tensor) -> Tensor:
-    """Of (B, C, m, ...) with (B, C, n, ...), as float64 (B, C, m, n), summed in short runs."""
+    """Of (B, C, m, ...) with (B, C, n, ...), (B, C, m, n) in the widest type, in short runs."""
     a, b, run = a.flatten(3), b.flatten(3), 2**14
     if not a.is_cpu:  # a GPU's own sums are in short runs
-        return (a @ b.mT).double()
+        return ops.widened(a @ b.mT)
     if torch.compiler.is_compiling():
         return a.double() @ b.double().mT
     runs = zip(a.split(run, -1), b.split(run, -1), strict=True)
@@ -63,7 +65,7 @@ def gram_matrix(steps: Tensor, classes: Tensor) -> Tensor:
     if steps.is_cpu and not torch.compiler.is_compiling():
         runs = list(zip(*(each.split(2**13, -1) for each in runs[0]), strict=True))
     products = ((share[:, :, :, None] * step[:, :, None]).flatten(2, 3) for step, share in runs)
-    return torch.stack([each @ each.mT for each in products]).double().sum(0)
+    return ops.widened(torch.stack([each @ each.mT for each in products])).sum(0)
 
 
 class Moments(NamedTuple):
@@ -94,11 +96,11 @@ def moments(frame: Frame, expand: Callable[[Frame], Terms], terms: Terms) -> Mom
     after = against(weighted, *expand(moved).steps_and_classes())
     target = against(weighted + from_base, steps, classes) - after
     classes = classes * valid[:, :, None]
-    counts = classes.flatten(3).sum(-1).double()
+    counts = ops.widened(classes.flatten(3).sum(-1))
     sums = (
         gram_matrix(steps, classes),
         target.flatten(2),
-        variance.flatten(2).sum(-1).double(),
+        ops.widened(variance.flatten(2).sum(-1)),
         counts,
     )
     return Moments(*(each.detach() for each in sums))
@@ -113,14 +115,14 @@ def _apart(device: torch.device, classes: int, members: int) -> Tensor:
 
 def refined(start: Tensor, found: Moments) -> Tensor:
     """The weights that minimise SURE plus a penalty for leaving `start`."""
-    gram, target, noise, class_counts = found
+    gram, target, noise, class_counts = map(ops.in_float64, found)
     variance = noise / class_counts.sum(-1).clamp_min(1)
     floor = 1e-6 * gram.diagonal(dim1=-2, dim2=-1).mean(-1) + 1e-100
     ridge = (variance * PRIOR + noise * PRIOR_PER_PIXEL + floor)[..., None]
-    apart = variance[..., None, None] * _apart(start.device, *start.shape[2:])
+    apart = variance[..., None, None] * _apart(gram.device, *start.shape[2:])
     pull = torch.diag_embed(ridge.expand_as(target)).add(apart, alpha=TOGETHER)
     inverse = torch.linalg.inv_ex(gram + pull).inverse
-    before = start.flatten(2)
+    before = ops.in_float64(start.flatten(2))
 
     def times(matrix: Tensor, vector: Tensor) -> Tensor:
         return (matrix @ vector[..., None])[..., 0]
@@ -134,4 +136,4 @@ def refined(start: Tensor, found: Moments) -> Tensor:
     claimed = (move * (target - times(gram, before))).sum(-1)
     by_chance = STEIN_SHRINKAGE * variance * (inverse * gram).sum((-2, -1))
     share = (1 - by_chance / claimed.clamp_min(1e-300)).clamp_min(0)
-    return (before + share[..., None] * move).view(start.shape)
+    return (before + share[..., None] * move).view(start.shape).to(start)

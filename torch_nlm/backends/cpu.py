@@ -186,7 +186,7 @@ def _torch_pool() -> int | None:
     # for them for ever. Such a child runs on one thread, as DataLoader's workers do.
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
-    for name in ("libtorch_cpu.so", "libtorch_cpu.dylib"):
+    for name in ("libtorch_cpu.so", "libtorch_cpu.dylib", "torch_cpu.dll"):
         with contextlib.suppress(OSError, AttributeError):
             library = ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / name))
             return ctypes.cast(library.torch_parallel_for, ctypes.c_void_p).value

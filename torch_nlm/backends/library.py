@@ -7,6 +7,12 @@ from pathlib import Path
 from . import interface
 
 PACKAGE = Path(__file__).resolve().parent.parent
+NAME = "libnlm.cpu.dll" if sys.platform == "win32" else "libnlm.cpu.so"
+
+_REMEDY = (
+    "To get the fast kernels, install GCC or Clang, or let pip fetch ziglang; then install "
+    "torch-nlm again, with --force-reinstall --no-deps --no-cache-dir"
+)
 
 
 class Unavailable(Exception):
@@ -20,12 +26,13 @@ def find() -> ctypes.CDLL:
     """
     folders = [PACKAGE, *(Path(entry, PACKAGE.name) for entry in sys.path if entry)]
     for folder in folders:
-        library, note = folder / "libnlm.cpu.so", folder / "libnlm.cpu.txt"
+        library, note = folder / NAME, folder / "libnlm.cpu.txt"
         if library.is_file():
             return load(library)
         if note.is_file():
-            raise Unavailable(f"{note.read_text(encoding='utf-8').splitlines()[0]} (see {note})")
-    raise Unavailable("libnlm.cpu.so has not been built; run `pip install .` in the checkout")
+            cause = note.read_text(encoding="utf-8").splitlines()[0]
+            raise Unavailable(f"{cause} (see {note}). {_REMEDY}")
+    raise Unavailable(f"{NAME} has not been built; run `pip install .` in the checkout")
 
 
 def load(path: Path) -> ctypes.CDLL:

@@ -52,7 +52,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     # argparse would no longer know what this abbreviation stands for.
     add("--d", dest="device", default=SUPPRESS, help=SUPPRESS)
-    add("--device", help="cpu, cuda or cuda:N; by default a GPU if there is one")
+    add("--device", help="cpu, cuda, cuda:N or mps; by default cuda if there is one")
     add(
         "--max-pixels",
         type=int,

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .frame import Frame, nominal_range, working_type
+from .. import ops
+from .frame import Frame, nominal_range
 from .profile import NoiseProfile
 
 
@@ -46,7 +47,7 @@ class Analysis:
     def psnr(self, data_range: float | None = None) -> Tensor:
         """The estimated PSNR in dB. The range defaults to 1, or to an integer type's range."""
         peak = nominal_range(self.output.dtype) if data_range is None else data_range
-        return 10 * torch.log10(peak**2 / self.sure.double().clamp_min(0))
+        return 10 * torch.log10(peak**2 / ops.widened(self.sure).clamp_min(0))
 
 
 def analysis(
@@ -61,8 +62,8 @@ def analysis(
     noise: tuple[NoiseProfile, ...] | None = None,
 ) -> Analysis:
     """Results in the frame's units, with `risk` summed over the image, as the user sees them."""
-    real = working_type(x.dtype)
-    mean_risk = risk.detach() / frame.count() * frame.unit.flatten().double().square()
+    real = frame.image.dtype
+    mean_risk = risk.detach() / frame.count() * ops.widened(frame.unit.flatten()).square()
     return Analysis(
         output=frame.restore(output, x),
         sigma=frame.reported(sigma),
@@ -70,7 +71,7 @@ def analysis(
         sure=mean_risk.to(real),
         h=frame.reported(choices["h"]) if "h" in choices else None,
         components=choices.get("components"),
-        weights=choices["weights"].to(real) if "weights" in choices else None,
+        weights=choices["weights"].to(frame.image) if "weights" in choices else None,
         choice=choices.get("choice"),
         noise=noise,
     )

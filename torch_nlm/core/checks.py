@@ -32,9 +32,10 @@ _LAYOUTS = {2: "(B, C, H, W), (C, H, W) or (H, W)", 3: "(B, C, D, H, W), (C, D, 
 
 
 NO_TORCHSCRIPT = (
-    "this can't be converted to TorchScript or ONNX, which have no way to hold the choices that "
-    "torch_nlm makes from the data; only NLM, without a guide function, can go through "
-    "torch.jit.trace. Use torch.export.export, and load the result where torch_nlm is imported"
+    "this can't be converted to TorchScript, which has no way to hold the choices that torch_nlm "
+    "makes from the data; only NLM, without a guide function, can go through torch.jit.trace. Use "
+    "torch.export.export and load the result where torch_nlm is imported, or torch.onnx.export "
+    "with dynamo=True"
 )
 
 
@@ -47,7 +48,7 @@ def can_read(x: Tensor) -> bool:
 
 
 def deployment() -> None:
-    if torch.jit.is_tracing() or (torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()):
+    if torch.jit.is_tracing():
         raise RuntimeError(NO_TORCHSCRIPT)
 
 

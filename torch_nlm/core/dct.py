@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from .. import ops
 from .checks import Size3
 
 
 def dct_matrix(n: int, like: Tensor) -> Tensor:
     """The orthonormal DCT-II, one frequency per row."""
-    k = torch.arange(n, device=like.device, dtype=torch.float64)
+    k = torch.arange(n, device=like.device, dtype=ops.widest_type(like.device))
     rows = torch.cos(math.pi / n * k[:, None] * (k + 0.5))
     return (rows / rows.norm(dim=1, keepdim=True)).to(like.dtype)
 

@@ -17,6 +17,7 @@ Region = tuple[slice, slice, slice, slice, slice]
 FILL_REACH = 2
 # In a frame's units. A larger sigma would smooth no more, and its powers would overflow.
 LARGEST_SIGMA = 2.0**16
+_WHOLE_IN_FLOAT32 = 2**24
 
 
 @dataclass(frozen=True)
@@ -170,16 +171,16 @@ class Frame:
         return [(start, min(start + step, batch)) for start in range(0, batch, step)]
 
     def total(self, x: Tensor) -> Tensor:
-        """Per image, the float64 sum over valid pixels and all channels."""
+        """Per image, the sum over valid pixels and all channels, in the widest type."""
         x = x.expand_as(self.image) if self.valid is None else x.expand_as(self.image) * self.valid
-        return x.sum(-1).sum((1, 2, 3), dtype=torch.float64)
+        return x.sum(-1).sum((1, 2, 3), dtype=ops.widest_type(x.device))
 
     def count(self) -> Tensor:
         """Per image, how many values `total` adds up; at least one."""
+        wide = ops.widest_type(self.image.device)
         if self.valid is None:
-            values = self.image[:1].numel()
-            return self.unit.new_full((len(self.unit),), values, dtype=torch.float64)
-        return (self.valid.sum(IMAGE, dtype=torch.float64) * self.image.shape[1]).clamp_min(1)
+            return self.unit.new_full((len(self.unit),), self.image[:1].numel(), dtype=wide)
+        return (self.valid.sum(IMAGE, dtype=wide) * self.image.shape[1]).clamp_min(1)
 
     def restore(self, output: Tensor, x: Tensor, *, may_wait: bool = False) -> Tensor:
         """`output` in the units, shape and type of the input `x`, whose invalid pixels it keeps.
@@ -220,6 +221,18 @@ def five_axes(x: Tensor, dims: int) -> Tensor:
 def working_type(dtype: torch.dtype) -> torch.dtype:
     wide = dtype in (torch.float64, torch.int32, torch.uint32, torch.int64)
     return torch.float64 if wide else torch.float32
+
+
+def in_working_type(x: Tensor, *, copy: bool = False) -> Tensor:
+    dtype = working_type(x.dtype)
+    if dtype == torch.float64 and ops.widest_type(x.device) != dtype:
+        dtype = torch.float32
+        if bool((x.float().abs() > _WHOLE_IN_FLOAT32).any()):
+            raise ValueError(
+                f"integers over {_WHOLE_IN_FLOAT32} need float64, which {x.device.type} lacks; "
+                "denoise them on the CPU"
+            )
+    return x.to(dtype, copy=copy)
 
 
 def nominal_range(dtype: torch.dtype) -> float:
@@ -268,7 +281,7 @@ def frame_of(
 ) -> Frame:
     """From what `checked_planes` gives. Without a `scale` the unit is near each image's peak, or
     with `looks_past_glare` near that of all but a few far brighter pixels."""
-    image = x.to(working_type(x.dtype)).contiguous()
+    image = in_working_type(x).contiguous()
     good = None if is_masked is None else ~is_masked
     peak = units.largest(image, IMAGE) if checks.can_read(x) else None
     if scale is None:

@@ -33,7 +33,7 @@ class Parts(NamedTuple):
         is_left = is_left if is_masked is None else is_left | is_masked
         total = planes.detach().masked_fill(is_left, 0).mean(IMAGE, keepdim=True)
         phase = torch.where(total == 0, 1, total.sgn())
-        turned = planes * phase.conj()
+        turned = planes * phase.conj_physical()
         both = torch.cat([turned.real, turned.imag], 1)
         return cls(x, dims, phase, both[:, :, 0] if dims == 2 else both, is_left)
 

@@ -19,7 +19,7 @@ def rounded(output: Tensor, x: Tensor) -> Tensor:
     if x.dtype != torch.int64:
         return output.round().clamp(limits.min, limits.max)
     # As a change to x, since float64 drops the last bits of a value above 2**53.
-    change = (output.round() - x.double()).clamp(-(2**62), 2**62).long()
+    change = (output.round() - x.to(output.dtype)).clamp(-(2**62), 2**62).long()
     return x.clamp(limits.min - change.clamp_max(0), limits.max - change.clamp_min(0)) + change
 
 

@@ -24,9 +24,9 @@ def _spread(positions: int, count: int, device: torch.device) -> Tensor:
     if count >= positions:
         return torch.arange(positions, device=device)
     half = (count + 1) // 2
-    steps = torch.arange(half, device=device, dtype=torch.float64)
+    steps = torch.arange(half, device=ops.float64_device(device), dtype=torch.float64)
     jitter = (steps * _GOLDEN_RATIO + 0.5) % 1
-    first = ((steps + jitter) * (positions / (2 * half))).long()
+    first = ((steps + jitter) * (positions / (2 * half))).long().to(device)
     return torch.cat([first, positions - 1 - first.flip(0)])
 
 

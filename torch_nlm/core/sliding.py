@@ -24,12 +24,14 @@ def mirror(x: Tensor, margins: Size3) -> Tensor:
     if not any(margins):
         return x
     # The gradient of torch's own padding adds with atomics on a GPU, in no fixed order.
-    fits = all(margin < n for margin, n in zip(margins, x.shape[2:], strict=True))
+    sizes = zip(margins, x.shape[2:], strict=True)
+    fits = not ops.is_onnx_export() and all(margin < n for margin, n in sizes)
     if fits and not (x.is_cuda and x.requires_grad):
         return pad(x, [m for m in reversed(margins) for _ in range(2)], mode="reflect")
     for axis, margin in zip(SPACE, margins, strict=True):
-        positions = torch.arange(-margin, x.shape[axis] + margin, device=x.device)
-        x = x[(slice(None),) * axis + (fold(positions, x.shape[axis]),)]
+        if margin:
+            positions = torch.arange(-margin, x.shape[axis] + margin, device=x.device)
+            x = x[(slice(None),) * axis + (fold(positions, x.shape[axis]),)]
     return x
 
 
@@ -54,14 +56,14 @@ def _ones(device: torch.device, dtype: torch.dtype, shape: tuple[int, ...]) -> T
 
 
 def _running_sums(x: Tensor, sides: Size3) -> Tensor:
-    """Differences of float64 running sums, whose cost doesn't depend on the box."""
+    """Differences of running sums in the widest type, whose cost doesn't depend on the box."""
     total = x
     for axis, side in zip(SPACE, sides, strict=True):
         length = x.shape[axis]
         if reach := min(side // 2, length - 1):
             # Running sums are fast only along the last axis.
             padded = pad(total.transpose(axis, -1), (reach + 1, reach))
-            running = padded.cumsum(-1, dtype=torch.float64)
+            running = padded.cumsum(-1, dtype=ops.widest_type(x.device))
             total = (running[..., -length:] - running[..., :length]).to(x.dtype).transpose(axis, -1)
     return total.contiguous()
 

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from .. import ops
+
 # A pixel of so many units is left alone, since its powers would overflow.
 MOST_UNITS = 2.0**30
 
@@ -19,6 +21,8 @@ _SAMPLE, _GLARE_SHARE, _GLARE_RATIO = 2**10, 0.01, 2.0**10
 def power_of_two_below(peak: Tensor) -> Tensor:
     """One for a peak of zero."""
     peak = torch.threshold(peak, 0, 1).clamp_min(torch.finfo(peak.dtype).tiny)
+    if ops.is_onnx_export():  # which can't look at bits
+        return 2 ** peak.log2().floor()
     integer, exponent_bits = _EXPONENT_BITS[peak.dtype]
     return (peak.view(integer) & exponent_bits).view(peak.dtype)
 

@@ -2,6 +2,7 @@
 
 import fnmatch
 import os
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -138,7 +139,7 @@ def _mirrored(inputs: Sequence[Path], output: Path, selection: FileSelection) ->
         for file in _walk(path, avoid, selection, skipped) if _is_folder(path) else [path]:
             relative = file.relative_to(path)
             twin = output / label / relative
-            is_named = file == path and not selection.excludes(Path(os.path.relpath(path)))
+            is_named = file == path and not selection.excludes(_from_here(path))
             store = _store_of(file) if is_named or selection.takes_stores else None
             if is_named or (file.is_dir() and not store) or selection.denoises(relative, store):
                 tasks.append(Task(file, twin, twin, store))
@@ -162,6 +163,13 @@ def _mirrored(inputs: Sequence[Path], output: Path, selection: FileSelection) ->
     if selection.format is not None:
         tasks = _converted(tasks, selection.format, journal.Journal(output).outputs())
     return Listing(_once_each(tasks), output, skipped)
+
+
+def _from_here(path: Path) -> Path:
+    try:
+        return Path(os.path.relpath(path))
+    except ValueError:  # it is on another drive
+        return path.relative_to(path.anchor)
 
 
 def _is_folder(path: Path) -> bool:
@@ -203,6 +211,8 @@ def _labels(inputs: Sequence[Path]) -> list[Path]:
     whole = [Path(os.path.abspath(path)) for path in inputs]
     if len({path.name for path in whole}) == len(whole):
         return [Path(path.name) for path in whole]
+    if len({path.anchor for path in whole}) > 1:  # they are on several drives
+        return [Path(re.sub(r"\W", "", path.drive), *path.parts[1:]) for path in whole]
     return [path.relative_to(os.path.commonpath(whole)) for path in whole]
 
 

@@ -56,6 +56,10 @@ class Outcome:
             )
         self.parts |= parts
 
+    def release(self) -> None:
+        """Let go of its arrays. Windows won't replace or delete a file that is mapped."""
+        self.stacks, self.picture.stacks, self.picture.source = [], [], None
+
     def warnings(self) -> list[str]:
         told = list(self.picture.warnings)
         if any(part.is_erased for part in self.parts.values()):

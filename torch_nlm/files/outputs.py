@@ -1,6 +1,7 @@
 """Writing files so that each is whole or absent, and so that nothing else is lost."""
 
 import contextlib
+import importlib
 import itertools
 import os
 import secrets
@@ -8,13 +9,15 @@ import shutil
 import stat
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import IO, BinaryIO
+from typing import IO, Any, BinaryIO
 
 BACKUP_FOLDER = ".torch-nlm-backup"
 
 _PARTIAL, _CHECKPOINT = (f".{'[0-9a-f]' * 16}.{suffix}" for suffix in ("partial", "resume"))
+_LOCK_FILE, _SECONDS_BETWEEN_TRIES = ".torch-nlm-state.lock", 0.2
 _READ_WRITE, _OWNER_READ_WRITE = 0o666, 0o600
 
 
@@ -45,7 +48,7 @@ def lock(file: IO[bytes]) -> bool:
 
 def _lock(descriptor: int, *, waits: bool = False) -> bool:
     if sys.platform == "win32":
-        return False
+        return _lock_on_windows(descriptor, waits)
     import fcntl
 
     try:
@@ -57,13 +60,37 @@ def _lock(descriptor: int, *, waits: bool = False) -> bool:
     return True
 
 
+def _lock_on_windows(descriptor: int, waits: bool) -> bool:
+    """Of the first byte. Windows' own waiting gives up after ten seconds."""
+    msvcrt: Any = importlib.import_module("msvcrt")
+    os.lseek(descriptor, 0, os.SEEK_SET)
+    while True:
+        try:
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        except PermissionError:
+            if not waits:
+                raise BlockingIOError from None
+            time.sleep(_SECONDS_BETWEEN_TRIES)
+        except OSError:
+            return False
+        else:
+            return True
+
+
+def _opened_for_locking(folder: Path) -> int:
+    if sys.platform != "win32":
+        return os.open(folder, os.O_RDONLY)
+    # It can't open a folder. This file ends with the last run that has it open.
+    return os.open(folder / _LOCK_FILE, os.O_RDWR | os.O_CREAT | os.O_TEMPORARY)
+
+
 @contextlib.contextmanager
 def locked(folder: Path, on_wait: Callable[[], None]) -> Iterator[bool]:
     """Wait until no other run writes to the folder. Yields False where there are no locks."""
     folder.mkdir(parents=True, exist_ok=True)
     with contextlib.ExitStack() as cleanup:
         try:
-            descriptor = os.open(folder, os.O_RDONLY)
+            descriptor = _opened_for_locking(folder)
             cleanup.callback(os.close, descriptor)
             is_locked = _lock(descriptor)
         except BlockingIOError:

@@ -185,15 +185,19 @@ class Pipeline:
     @contextlib.contextmanager
     def concluding(self, outcome: Outcome | None) -> Iterator[None]:
         """Its checkpoint is kept only if a rerun could do better, as with more room."""
-        checkpoint = None if outcome is None else outcome.checkpoint
+
+        def discard() -> None:
+            if outcome is not None and outcome.checkpoint is not None:
+                outcome.release()
+                outcome.checkpoint.discard()
+
         try:
             yield
         except Exception as error:
-            if checkpoint and not (is_shortage(error) or is_out_of_memory(error)):
-                checkpoint.discard()
+            if not (is_shortage(error) or is_out_of_memory(error)):
+                discard()
             raise
-        if checkpoint:
-            checkpoint.discard()
+        discard()
 
     def finish(self, item: Item) -> FileResult:
         with item.file or contextlib.nullcontext():
@@ -237,11 +241,14 @@ class Pipeline:
         def encode(file: BinaryIO) -> Record:
             name = self.format or formats.for_output(outcome.picture, source, target)
             formats.encode(outcome.picture, name, target, file)
+            outcome.release()
             warnings = tuple(dict.fromkeys(item.warnings + outcome.warnings()))
             return outcome.details() | ({"warnings": warnings} if warnings else {})
 
-        details = self._put(item, target, self.settings, encode)
-        return self.result(item.task, target, "done" if outcome.stacks else "copied", details)
+        status = "done" if outcome.stacks else "copied"
+        return self.result(
+            item.task, target, status, self._put(item, target, self.settings, encode)
+        )
 
     def _copy(self, item: Item, settings: Record | None = None) -> FileResult:
         twin = item.task.outputs[-1]
@@ -273,6 +280,8 @@ class Pipeline:
 
         def record(file: BinaryIO) -> None:
             details.update(self.make_way(output, settings, item.digest, digest_file(file), details))
+            if item.file is not None and real(output) == real(item.task.source):
+                item.file.close()  # Windows won't replace a file that is open
 
         with outputs.replacing(output, record, like=item.task.source) as file:
             details |= write(file)

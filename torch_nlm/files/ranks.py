@@ -39,7 +39,9 @@ class Ranks:
         try:
             device = torch.device(asked or ("cuda" if torch.cuda.is_available() else "cpu"))
         except RuntimeError:
-            raise ValueError(f"device must be like cpu, cuda or cuda:1, got {asked!r}") from None
+            raise ValueError(
+                f"device must be like cpu, cuda, cuda:1 or mps, got {asked!r}"
+            ) from None
         if device.type != "cuda":
             return device
         count = torch.cuda.device_count()

@@ -52,6 +52,7 @@ def _denoised(pipeline: Pipeline, tasks: list[Task]) -> list[FileResult]:
     options = pipeline.options._replace(scratch=outputs.nearest_folder(first.target))
     picture = stores.read(first.store, sources, options)
     outcome, warnings = pipeline.outcome_for(picture, first, lambda: digests[0], settings)
+    status = "done" if outcome.stacks else "copied"
     with pipeline.concluding(outcome):
         pipeline.batcher.denoise([outcome])
         if outcome.error is not None:
@@ -63,12 +64,12 @@ def _denoised(pipeline: Pipeline, tasks: list[Task]) -> list[FileResult]:
                     trees.copy(source, draft)
             else:
                 stores.write(picture, drafts)
+            outcome.release()
             told = tuple(dict.fromkeys(warnings + outcome.warnings()))
             return outcome.details() | ({"warnings": told} if told else {})
 
         folder = outcome.checkpoint.folder if outcome.checkpoint else first.target.parent
         all_details = _put(pipeline, tasks, digests, settings, write, folder)
-    status = "done" if outcome.stacks else "copied"
     return [
         pipeline.result(task, task.outputs[0], status, details)
         for task, details in zip(tasks, all_details, strict=True)

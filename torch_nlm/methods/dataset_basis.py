@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core import checks
 from ..core.checks import Size3
 from ..core.frame import Frame
@@ -21,10 +22,10 @@ class PatchStatistics:
         self.patch, self.patch_weights = patch, patch_weights
         self.count = 0
         self.mean = self.scatter = self.kept = torch.zeros(())
-        self.stride = 1
+        self.stride, self.device = 1, torch.device("cpu")
 
     def add(self, frame: Frame) -> None:
-        values = self._sample(frame)
+        values, self.device = self._sample(frame), frame.image.device
         if self.count and len(values) != len(self.mean):
             counts = [n // math.prod(self.patch) for n in (len(self.mean), len(values))]
             raise ValueError(f"images must all have {counts[0]} channels, got {counts[1]}")
@@ -45,13 +46,13 @@ class PatchStatistics:
         if isinstance(components, str):
             components = int(pca.parallel_analysis(pca.Patches(self.kept[None], None), variances))
         checks.integer("components", components, most=len(self.mean))
-        return basis[0, :components].float().contiguous()
+        return basis[0, :components].float().contiguous().to(self.device)
 
     def _sample(self, frame: Frame) -> Tensor:
         """(patch values, n), in the input's units."""
         values, usable = pca.sample(frame, self.patch)
-        values = values.double() * frame.unit.view(-1, 1, 1)
+        values = ops.in_float64(values) * ops.in_float64(frame.unit).view(-1, 1, 1)
         if (scale := pca.patch_scale(frame, self.patch, self.patch_weights, None)) is not None:
-            values = values * scale[..., None]
+            values = values * ops.in_float64(scale)[..., None]
         values = values.transpose(0, 1).flatten(1)
-        return values if usable is None else values[:, usable.flatten() > 0]
+        return values if usable is None else values[:, usable.flatten().to(values) > 0]

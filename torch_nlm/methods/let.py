@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core.filter import Filter, Fit, OutputAndSlope
 from ..core.frame import Frame, Region
 from ..core.tiling import accumulate, fits_at_once
@@ -43,13 +44,14 @@ def normal_equations(frame: Frame, estimates: list[OutputAndSlope]) -> NormalEqu
     steps = steps.sub_(frame.image.detach()[:, None])
     if frame.valid is not None:
         steps = steps * frame.valid[:, None]
-    steps = steps.flatten(2).double()
+    steps = ops.in_float64(steps.flatten(2))
     variance = frame.noise.detach().square()
     removed = [
         torch.addcmul(variance, variance, each.slope.detach(), value=-1) for each in estimates
     ]
     target = torch.stack([frame.total(noise) for noise in removed], 1)
-    return NormalEquations(steps @ steps.mT, target, frame.total(variance), frame.count())
+    sums = (target, frame.total(variance), frame.count())
+    return NormalEquations(steps @ steps.mT, *map(ops.in_float64, sums))
 
 
 def solve(equations: NormalEquations, *, include_input: bool) -> Tensor:
@@ -105,7 +107,7 @@ def fit_let(frame: Frame, members: Sequence[Fit], *, include_input: bool) -> LET
     weights = reported = solve(equations, include_input=include_input)
     if include_input:
         reported = torch.cat([weights, 1 - weights.sum(-1, keepdim=True)], -1)
-    weights = weights.to(frame.image.dtype)
+    weights = weights.to(frame.image)
     fitted = LETFilter(bank=bank, weights=weights, reach=bank.reach, choices={"weights": reported})
     if estimates is not None:
         fitted.output, fitted.slope = _mixed(frame, estimates, weights)

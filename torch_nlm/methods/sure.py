@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core.filter import Filter, Fit, OutputAndSlope, widest_reach
 from ..core.frame import Frame, Region
 from ..core.tiling import accumulate, tiled
@@ -60,7 +61,8 @@ def fit_choice(
     """For each image, the candidate with the lowest SURE. `parameters` are all the candidates'."""
     cache: BasisCache = {}
     bank = fit_bank(frame, candidates, cache)
-    risks = frame.image.new_empty(frame.image.shape[0], len(candidates), dtype=torch.float64)
+    wide = ops.widest_type(frame.image.device)
+    risks = frame.image.new_empty(frame.image.shape[0], len(candidates), dtype=wide)
     for fitted, places in bank.passes:
         risks[:, places] = _risks(frame, fitted)
     choice = risks.nan_to_num(torch.inf).argmin(1)

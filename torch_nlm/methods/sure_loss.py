@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core import probe
 from ..core.frame import Frame, five_axes
 from ..core.rerun import Repeatable, takes_sigma
@@ -42,5 +43,6 @@ def sure_loss(
     output = denoised(image)
     slope = signs * (denoised(image + step * signs) - output) / step
     risk = (image - output).square() + sigma.square() * (2 * slope - 1)
-    mean = (frame.total(risk) * frame.unit.flatten().double().square()).sum() / frame.count().sum()
+    squared_unit = ops.widened(frame.unit.flatten()).square()
+    mean = (frame.total(risk) * squared_unit).sum() / frame.count().sum()
     return mean.to(image.dtype)

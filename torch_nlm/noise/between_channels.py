@@ -67,7 +67,7 @@ def squares_of(frame: Frame) -> Tensor:
     is_usable = (squares[:, 0] != squares[:, 3]).any(0)
     if valid is not None:
         is_usable &= valid[0].amin(0) > 0
-    return (squares if is_usable.all() else squares[..., is_usable]).double()
+    return ops.in_float64(squares if is_usable.all() else squares[..., is_usable])
 
 
 def _tiles(image: Tensor) -> Tensor:
@@ -88,7 +88,8 @@ def find(squares: Tensor, given: Tensor | None) -> Subspace:
     if given is None:
         variance = _unpredictable(finest, ops.mean([*edges, finest]), count, is_live)
     else:
-        variance, is_live = given.double().square(), is_live & (given > 0)
+        variance = ops.in_float64(given).square()
+        is_live = is_live & (variance > 0)
     scale = torch.where(is_live, variance.rsqrt(), 0)
     total = 1 + 3 * _DETAIL
     covariance = (coarse + _DETAIL * ops.total([*edges, finest])) / total

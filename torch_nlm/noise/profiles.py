@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core.frame import Frame
 from ..core.profile import NoiseProfile
 from . import clipping, mismatch
@@ -21,7 +22,7 @@ def profiles(
     frame: Frame, model: NoiseModel, noise: NoiseEstimate | None, sigma: Tensor
 ) -> tuple[NoiseProfile, ...]:
     """`sigma` is (B, C), in the frame's units. Without an estimate, it was given."""
-    unit = frame.unit.view(-1, 1).double()
+    unit = ops.widened(frame.unit.view(-1, 1))
     levels = (sigma * unit).tolist()
     is_clipped = clipping.find_ends(frame).is_piled.flatten(1).any(1).tolist()
     if noise is None:
@@ -34,7 +35,7 @@ def profiles(
     rises = _rises(noise, gain, offset).tolist()
     gains, offsets = (gain * unit).tolist(), (offset * unit.square()).tolist()
     is_correlated = (noise.colour > 0.5).tolist()
-    relative = noise.power[..., OCTAVE_BANDS].sqrt().mT.double()
+    relative = ops.widened(noise.power[..., OCTAVE_BANDS].sqrt().mT)
     absolute = relative * (noise.variance.mean((1, 2)).sqrt()[:, None] * unit)[..., None]
     is_shared = frame.is_piece and frame.sigma is None
     ratios = mismatch.ratios(frame, noise) if is_shared else [None] * len(levels)

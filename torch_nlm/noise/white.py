@@ -54,9 +54,10 @@ def one_per_image(frame: Frame) -> Tensor:
 def smallest_eigenvalue(patches: Tensor, usable: Tensor | None) -> Tensor:
     """Tasdizen's estimate, from (B, C, values, n) patches: the root of their covariance's smallest
     eigenvalue, taken for each channel and then pooled."""
-    matrices = covariance(patches.double(), None if usable is None else usable[:, None])
+    weights = None if usable is None else ops.in_float64(usable[:, None])
+    matrices = covariance(ops.in_float64(patches), weights)
     smallest = ops.eigenvectors(matrices)[0][..., -1].clamp_min(0)
-    return smallest.mean(1).sqrt().to(patches.dtype).view(-1, 1, 1, 1, 1)
+    return smallest.mean(1).sqrt().to(patches).view(-1, 1, 1, 1, 1)
 
 
 def noisy_patches(

@@ -5,11 +5,11 @@ from .gaps import fill_gaps
 from .groups import filter_groups, match_patches
 from .lists import dot, greatest, least, mean, total
 from .pointwise import pointwise, rows, stacked
-from .precision import full_precision
+from .precision import float64_device, full_precision, in_float64, widened, widest_type
 from .project import project
 from .registry import composite, opaque
 from .search import pruned_search
-from .transforms import hides_values, is_forward_mode, is_transformed, is_watched
+from .transforms import hides_values, is_forward_mode, is_onnx_export, is_transformed, is_watched
 from .warp import warp
 from .window import window_sums
 
@@ -19,10 +19,13 @@ __all__ = [
     "eigenvectors",
     "fill_gaps",
     "filter_groups",
+    "float64_device",
     "full_precision",
     "greatest",
     "hides_values",
+    "in_float64",
     "is_forward_mode",
+    "is_onnx_export",
     "is_transformed",
     "is_watched",
     "least",
@@ -36,5 +39,7 @@ __all__ = [
     "stacked",
     "total",
     "warp",
+    "widened",
+    "widest_type",
     "window_sums",
 ]

@@ -1,10 +1,11 @@
 """Computing in full float32, whatever the surrounding program has asked of torch.
 
 Distances and covariances survive neither autocast nor the TF32 and bfloat16 matrix products that
-`torch.set_float32_matmul_precision` allows.
+`torch.set_float32_matmul_precision` allows. And float64, where there is any.
 """
 
 import contextlib
+import functools
 import threading
 from contextlib import AbstractContextManager
 from typing import Any
@@ -13,6 +14,35 @@ import torch
 from torch import Tensor
 
 _REDUCED = ("tf32", "bf16")
+
+
+def widest_type(device: torch.device) -> torch.dtype:
+    """float64, unless the device lacks it, as Apple's GPU does."""
+    has_it = device.type in ("cpu", "cuda", "meta") or _has_float64(device)
+    return torch.float64 if has_it else torch.float32
+
+
+@functools.cache
+def _has_float64(device: torch.device) -> bool:
+    try:
+        torch.empty(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def widened(x: Tensor) -> Tensor:
+    """For a sum that is better in float64, and can do without."""
+    return x.to(widest_type(x.device))
+
+
+def float64_device(device: torch.device) -> torch.device:
+    return device if widest_type(device) == torch.float64 else torch.device("cpu")
+
+
+def in_float64(x: Tensor) -> Tensor:
+    """For algebra that needs it: on the host, if the device lacks it."""
+    return x.to(float64_device(x.device)).double()
 
 
 def _matmul_settings() -> list[Any]:

@@ -7,16 +7,16 @@ from torch import Tensor
 
 from .. import backends
 from ..backends.contract import MAX_PATCH
-from ..backends.fallback import plain
+from ..backends.fallback import plain, portable
 from ..backends.fallback.sliding import zero_pad
 from .derivatives import Rules
 from .registry import define, expect, expect_real, expect_sides, with_derivatives
-from .transforms import is_transformed
+from .transforms import is_onnx_export, is_transformed
 
 
 def project(image: Tensor, basis: Tensor) -> Tensor:
     """Correlate (B, C, ...) with (B, d, C, *patch), giving (B, d, ...)."""
-    return _differentiable(image, basis)
+    return (portable.project if is_onnx_export() else _differentiable)(image, basis)
 
 
 def _allocate(image: Tensor, basis: Tensor) -> Tensor:

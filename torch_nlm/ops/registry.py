@@ -8,9 +8,14 @@ from torch import Tensor
 
 from .derivatives import Rules, differentiable, tangents_supplied
 from .precision import full_precision
-from .transforms import is_forward_mode, is_transformed
+from .transforms import is_forward_mode, is_onnx_export, is_transformed
 
 LIBRARY = torch.library.Library("torch_nlm", "DEF")
+
+NOT_IN_ONNX = (
+    "can't be exported to ONNX. What can: NLM with h or sigma given, PCANLM with those and a "
+    'basis, and a fitted Denoise("fast"). For the rest use torch.export.export'
+)
 
 _DIFFERENTIABLE: set[Any] = set()
 
@@ -67,6 +72,8 @@ def opaque(
     op = define(schema, allocate, function)
 
     def call(*arguments: Any) -> Any:
+        if is_onnx_export():
+            raise RuntimeError(f"measuring each image, as {schema.partition('(')[0]} does, {NOT_IN_ONNX}")
         constants = [v.detach() if isinstance(v, Tensor) else v for v in arguments]
         return (op if torch.compiler.is_compiling() or is_transformed() else function)(*constants)
 

@@ -3,8 +3,6 @@
 import torch
 from torch.autograd import forward_ad
 
-_TRACING_MODES = list(torch._C._TorchDispatchModeKey.__members__.values())
-
 
 def is_forward_mode() -> bool:
     """Inside `torch.func.jvp`, `jacfwd` or a `dual_level`. torch has no public way to ask."""
@@ -14,6 +12,10 @@ def is_forward_mode() -> bool:
 def is_transformed() -> bool:
     """Inside any transform of `torch.func`, where tensors may stand for several."""
     return torch._C._are_functorch_transforms_active()
+
+
+def is_onnx_export() -> bool:
+    return torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
 
 
 def is_watched() -> bool:
@@ -33,6 +35,8 @@ def hides_values() -> bool:
 
 
 def _is_traced() -> bool:
-    return torch._C._len_torch_dispatch_stack() > 0 and any(
-        torch._C._get_dispatch_mode(key) for key in _TRACING_MODES
+    if not torch._C._len_torch_dispatch_stack():
+        return False
+    return any(
+        map(torch._C._get_dispatch_mode, torch._C._TorchDispatchModeKey.__members__.values())
     )

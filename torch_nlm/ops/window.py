@@ -18,10 +18,10 @@ from ..backends.contract import (
     Window,
     WindowGradients,
 )
-from ..backends.fallback import plain
+from ..backends.fallback import plain, portable
 from .derivatives import Rules, gradients, pulled_back, without_tangents
-from .registry import define, expect, expect_real, expect_sides, with_derivatives
-from .transforms import is_transformed
+from .registry import NOT_IN_ONNX, define, expect, expect_real, expect_sides, with_derivatives
+from .transforms import is_onnx_export, is_transformed
 
 _INPUTS = (
     "Tensor values, Tensor guide, Tensor decay, Tensor? valid, "
@@ -34,6 +34,11 @@ def window_sums(
 ) -> Sums:
     """Run the op. `slopes` adds the divergence terms, of a guide that is the values themselves
     or else their projection on `basis`. Those terms carry no gradient."""
+    if is_onnx_export():
+        if slopes:
+            raise RuntimeError(f"SURE {NOT_IN_ONNX}")
+        differences, weight, peak = portable.window_sums(window)
+        return Sums(differences, weight, peak, *[weight[:, :, :0]] * 3)
     taps = [float(tap) for axis in window.taps for tap in axis]
     searches = [side for search in window.searches for side in search]
     sizes = (list(window.patch), taps, searches, list(window.aggregate))

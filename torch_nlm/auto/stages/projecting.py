@@ -185,9 +185,10 @@ class Projecting(Stage):
 def _regressed(residual: Tensor, components: Tensor, frame: Frame) -> Tensor:
     """(B, rank, C): the residual on the components, by least squares."""
     known = (components if frame.valid is None else components * frame.valid).flatten(2)
-    gram = known.double() @ known.double().mT
+    exact = ops.in_float64(known)
+    gram = exact @ exact.mT
     gram.diagonal(dim1=1, dim2=2).add_(_RIDGE)
-    return torch.linalg.solve(gram, (known @ residual.flatten(2).mT).double()).to(known.dtype)
+    return torch.linalg.solve(gram, ops.in_float64(known @ residual.flatten(2).mT)).to(known)
 
 
 @ops.pointwise

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ... import ops
 from ...core.choices import QUALITIES
 from ...core.frame import Frame, Region, has_any
 from ...core.sampling import mosaic
@@ -121,7 +122,7 @@ def _adapted(
     else:
         moments = weights.Moments(*accumulate(measure, sample, None))
     refined = weights.refined(layer.weights, moments)
-    trust = trust.view(-1, 1, 1, 1).double()
+    trust = ops.widened(trust.view(-1, 1, 1, 1))
     adapted = replace(layer, weights=torch.lerp(layer.weights, refined, trust))
     counts = moments.class_counts
     shares = counts / counts.sum(-1, keepdim=True).clamp_min(1)

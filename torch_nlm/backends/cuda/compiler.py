@@ -1,9 +1,14 @@
 """Compiling a kernel with the NVRTC that comes with torch."""
 
+import contextlib
+import ctypes
 import functools
 import importlib
+import sys
 from pathlib import Path
 from typing import Any
+
+import torch
 
 from ..library import PACKAGE, Unavailable
 from . import cache
@@ -15,6 +20,8 @@ _LONGEST_LOG = 2000
 
 def bindings(name: str) -> Any:
     """A module of NVIDIA's Python bindings."""
+    if sys.platform == "win32":
+        _load_torchs_nvrtc(Path(torch.__file__).parent / "lib")
     try:
         return importlib.import_module(f"cuda.bindings.{name}")
     except ImportError as error:
@@ -22,6 +29,16 @@ def bindings(name: str) -> Any:
             f"NVIDIA's bindings could not be imported ({error}); install the cuda-bindings "
             "whose major version is that of torch.version.cuda"
         ) from None
+
+
+@functools.cache
+def _load_torchs_nvrtc(folder: Path) -> None:
+    """torch's wheels for Windows hold it, where the bindings don't look. They do take one that is
+    loaded already. NVRTC itself asks for its builtins by name alone."""
+    for pattern in ("nvrtc-builtins64_*.dll", "nvrtc64_*_0.dll"):
+        for path in sorted(folder.glob(pattern)):
+            with contextlib.suppress(OSError):  # the first call then says what is missing
+                ctypes.CDLL(str(path))
 
 
 def source_folder() -> Path:

@@ -18,6 +18,8 @@ _LEGACY_STREAM = 1
 def fault() -> str | None:
     """Why no kernel can run, so far as that shows without initialising CUDA, which would make it
     unusable in a process that is forked later."""
+    if torch.version.hip is not None:
+        return "this build of torch is for AMD's GPUs, which have no kernels of their own"
     if torch.version.cuda is None:
         return "this build of torch is not for NVIDIA's GPUs"
     if not torch.cuda.device_count():

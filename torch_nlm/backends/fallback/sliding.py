@@ -21,7 +21,7 @@ def zero_pad(x: Tensor, margins: Sides) -> Tensor:
 
 def fold(positions: Tensor, length: int) -> Tensor:
     """The pixels that a mirrored axis shows at `positions`, however far outside they are."""
-    period = max(2 * (length - 1), 1)
+    period = positions.new_full((), max(2 * (length - 1), 1))  # ONNX needs it as a tensor
     phase = positions % period
     return torch.minimum(phase, period - phase)
 
