@@ -1,4 +1,4 @@
-"""The command: its throughput, its memory, resuming, and large stacks. Needs no data."""
+"""The command: its throughput, its memory, and resuming. Needs no data."""
 
 import contextlib
 import io
@@ -9,11 +9,9 @@ import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
 import skimage.data
-import tifffile
 import torch
-from common import noisy, psnr, race, ratio, run_parts, table
+from common import noisy, race, ratio, run_parts, table
 from PIL import Image
 
 import torch_nlm as nlm
@@ -88,42 +86,5 @@ def resume(arguments):
         )
 
 
-def save_stack(path, depth):
-    """A scene that drifts from one 512x512 slice to the next. Returns it as a function."""
-    scene, random = PHOTO.mean(0).numpy(), np.random.default_rng(0)
-
-    def clean(z):
-        return np.roll(scene, z // 2, 1)
-
-    planes = (clean(z) + 20 * random.standard_normal(scene.shape, np.float32) for z in range(depth))
-    tifffile.imwrite(path, planes, shape=(depth, *scene.shape), dtype=np.float32, bigtiff=True)
-    return clean
-
-
-def stacks(arguments):
-    """At the fast level. The large stack takes about ten minutes of one core for each row."""
-    rows = []
-    with tempfile.TemporaryDirectory() as name:
-        large, small, tiny, out = (
-            Path(name, f"{n}.tif") for n in ("large", "small", "tiny", "out")
-        )
-        save_stack(large, 2048)
-        tifffile.imwrite(tiny, tifffile.imread(large, key=range(5))[:, :32, :32])
-        idle, peaks = run(tiny, out), []
-        for dims in "23":
-            peaks.append(run(large, out, "--quality", "fast", "--spatial-dims", dims))
-        clean = torch.tensor(np.stack(list(map(save_stack(small, 100), range(100)))))
-        x = torch.tensor(tifffile.imread(small))
-        for dims, peak in zip((2, 3), peaks, strict=True):
-            run(small, out, "--quality", "fast", "--spatial-dims", str(dims))
-            streamed = torch.tensor(tifffile.imread(out))
-            whole = nlm.denoise(x[:, None] if dims == 2 else x, quality="fast", spatial_dims=dims)
-            scores = [psnr(streamed, clean), psnr(whole.squeeze(), clean)]
-            rows.append(
-                [f"{dims}-D", peak - idle, *scores, float((streamed - whole.squeeze()).std())]
-            )
-    table(["", "Extra MiB for 2 GiB", "dB, streamed", "dB, in memory", "RMS difference"], rows)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, {"throughput": throughput, "resume": resume, "stacks": stacks}, data=False)
+    run_parts(__doc__, {"throughput": throughput, "resume": resume}, data=False)

@@ -26,25 +26,25 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# pytest's workers share the cores. A test of threads sets its own.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
 # Another build of the CPU library to test in place of the installed one.
 if other := os.environ.get("TORCH_NLM_TEST_LIBRARY"):
     backends._loaded["cpu"] = CpuBackend(library.load(other))
 
 
-NOT_RUN = pytest.StashKey[str]()
-
-
 def pytest_collection_modifyitems(config, items):
-    """Without a GPU its tests are left out, and counted in one line."""
-    reason = torch_nlm.backend_info()["unavailable"].get("cuda")
-    if reason and (count := sum("gpu" in item.keywords for item in items)):
+    """Without a GPU its tests are left out, and one line says so."""
+    if "cuda" not in torch_nlm.backend_info()["available"]:
         items[:] = [item for item in items if "gpu" not in item.keywords]
-        config.stash[NOT_RUN] = f"{count} GPU tests were not run: {reason}"
 
 
 def pytest_terminal_summary(terminalreporter, config):
-    if NOT_RUN in config.stash:
-        terminalreporter.write_line(config.stash[NOT_RUN], yellow=True)
+    if reason := torch_nlm.backend_info()["unavailable"].get("cuda"):
+        terminalreporter.write_line(f"GPU tests were not run: {reason}", yellow=True)
 
 
 @contextlib.contextmanager

@@ -3,9 +3,14 @@
 import doctest
 import importlib
 import inspect
+import itertools
+import os
 import pkgutil
 import re
 import shlex
+import subprocess
+import sys
+from pathlib import Path
 
 import h5py
 import nbclient
@@ -17,14 +22,14 @@ from files.stores import samples
 from files.test_video import write as write_video
 from PIL import Image
 from promises.surface import public_objects
-from support import ROOT, noisy, photo
+from support import ROOT, free_port, noisy, photo
 
 import torch_nlm as nlm
 from torch_nlm.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-JOBS = ("torch-nlm denoise", "torch-nlm fit")
+REFERENCE = (ROOT / "docs/api.md").read_text(encoding="utf-8")
 
 
 def blocks(page, language):
@@ -62,7 +67,17 @@ def with_photos(tmp_path, monkeypatch):
         file["entry/data"] = volume
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+SLOW_PAGES = {"deploying.md": pytest.mark.slow}
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=SLOW_PAGES.get(page.name, ()))
+        for page in PAGES
+        if blocks(page, "python")
+    ],
+)
 def test_python_examples(page, with_photos):
     names = {}
     with torch.random.fork_rng([]):
@@ -72,11 +87,34 @@ def test_python_examples(page, with_photos):
     assert names["nlm"] is nlm
 
 
-def test_command_examples(with_photos):
+def commands(program):
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
-    commands = [shlex.split(line, comments=True) for line in lines]
-    statuses = [main(words[1:]) for words in commands if " ".join(words[:2]) in JOBS]
-    assert set(statuses) == {0}
+    every = [shlex.split(part, comments=True) for line in lines for part in line.split("&&")]
+    return [words for words in every if words and words[0] == program]
+
+
+def test_command_examples(with_photos):
+    assert {main(words[1:]) for words in commands("torch-nlm")} == {0}
+
+
+@pytest.mark.slow
+def test_the_example_with_several_ranks(with_photos):
+    ((_, *words),) = commands("torchrun")
+    words[words.index("--nproc-per-node") + 1] = "2"
+    local = ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={free_port()}"]
+    launcher = [sys.executable, "-m", "torch.distributed.run", *local]
+    subprocess.run([*launcher, *words], env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"}, check=True)
+    assert Path("clean/a.png").exists()
+
+
+def test_the_other_commands_name_what_exists():
+    """They install, test or take hours, so they can't be run from here."""
+    settings = (ROOT / "pyproject.toml").read_text(encoding="utf-8")
+    asked = re.findall(r"\.\[([\w,]+)\]", " ".join(itertools.chain(*commands("pip"))))
+    assert [name for name in ",".join(asked).split(",") if f"\n{name} = [" not in settings] == []
+    for _, script, *words in commands("python"):
+        source = (ROOT / script).read_text(encoding="utf-8")
+        assert [word for word in words if word.startswith("--") and word not in source] == []
 
 
 def test_links_lead_somewhere():
@@ -85,11 +123,13 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-def test_the_api_page_names_everything_public():
-    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    for module in (nlm, nlm.functional, nlm.noise, nlm.plot, nlm.files, nlm.transforms):
-        public = [n for n in module.__all__ if not inspect.ismodule(getattr(module, n))]
-        assert [name for name in public if name not in text] == []
+def test_the_reference_is_the_list_of_what_is_public():
+    assert sorted(re.findall(r"^::: torch_nlm\.(.+)", REFERENCE, re.M)) == sorted(public_objects())
+
+
+def test_the_changelog_starts_with_this_version():
+    text = (ROOT / "docs/changelog.md").read_text(encoding="utf-8")
+    assert re.search(r"^## (.+)", text, re.M)[1] == nlm.__version__
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)

@@ -64,12 +64,11 @@ def cxx() -> list[str]:
     return [word.strip('"') for word in words]
 
 
-def zig(target: str | None = None) -> list[str]:
+def zig() -> list[str]:
     """Told its target, since it would otherwise use all that this processor has."""
-    if target is None:
-        target = f"{ZIG_MACHINES[platform.machine().lower()]}-{ZIG_SYSTEMS[sys.platform]}"
-        if sys.platform == "linux" and platform.libc_ver()[0] != "glibc":
-            target = target.replace("gnu", "musl")
+    target = f"{ZIG_MACHINES[platform.machine().lower()]}-{ZIG_SYSTEMS[sys.platform]}"
+    if sys.platform == "linux" and platform.libc_ver()[0] != "glibc":
+        target = target.replace("gnu", "musl")
     return [sys.executable, "-m", "ziglang", "c++", "-target", target, "-g0", "-w"]
 
 

@@ -1,7 +1,8 @@
-"""Run the notebooks, and store their outputs in them, with the pictures as small JPEGs."""
+"""Run the notebooks, or those named, and store their outputs, with pictures as small JPEGs."""
 
 import base64
 import io
+import sys
 from pathlib import Path
 
 import nbclient
@@ -20,7 +21,7 @@ def as_jpeg(png):
 
 
 def main():
-    for path in sorted(ROOT.glob("notebooks/*.ipynb")):
+    for path in map(Path, sys.argv[1:]) if sys.argv[1:] else sorted(ROOT.glob("notebooks/*.ipynb")):
         notebook = nbformat.read(path, as_version=4)
         nbclient.execute(notebook, cwd=ROOT, record_timing=False, store_widget_state=False)
         for cell in notebook.cells:

@@ -64,7 +64,7 @@ def fit_h_rule(
         intercept: False fits a slope alone, which holds in any units.
         seed: For the noise.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_nlm import NLM
         >>> stripes = (torch.arange(48) // 8 % 2).float().expand(48, 48)

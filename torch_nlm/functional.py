@@ -133,7 +133,7 @@ def estimate_sigma(
         method: ``"eigen"``, from the small eigenvalues of the covariance of flat patches, or
             ``"wavelet"``, the median of the finest diagonal details, which texture inflates more.
 
-    Example:
+    Examples:
         >>> noise = 0.1 * torch.randn(3, 128, 128, generator=torch.Generator().manual_seed(0))
         >>> estimate_sigma(noise).round(decimals=2).flatten()
         tensor([0.1000, 0.1000, 0.1000])
@@ -247,7 +247,7 @@ def sure_loss(
         spatial_dims: Taken from `module` if None, or else 2.
         generator: For the random probe, in place of torch's global one.
 
-    Example:
+    Examples:
         >>> from torch_nlm import NLM
         >>> layer = NLM(5, 11, h=torch.nn.Parameter(torch.tensor(0.02)))
         >>> sure_loss(layer, 0.5 + 0.1 * torch.randn(4, 1, 32, 32), 0.1).backward()

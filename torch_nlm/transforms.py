@@ -26,7 +26,8 @@ def _is_plain_image(value: Any) -> bool:
 
 class Denoise(v2.Transform):
     """Denoises tensors, tv_tensors images and videos, and PIL images. Masks, boxes and labels
-    pass through, and so does a PIL image's transparency. Video is denoised frame by frame.
+    pass through, and so does a PIL image's transparency. A video's frames are denoised one by
+    one; `denoise_video` does better.
 
     Args:
         quality, noise, strength: As for `torch_nlm.denoise`.
@@ -34,7 +35,7 @@ class Denoise(v2.Transform):
             pipeline. Estimated for each image if None.
         denoiser: A module to use in place of `torch_nlm.Denoise`, such as ``NLM(5, 11)``.
 
-    Example:
+    Examples:
         >>> pipeline = v2.Compose([v2.ToImage(), Denoise("fast"), v2.RandomHorizontalFlip()])
         >>> image, label = pipeline(PIL.Image.new("RGB", (32, 32)), 7)
     """

@@ -191,9 +191,3 @@ def test_a_trace_keeps_learning_its_h(x):
 def test_a_guide_function_is_not_traced(x):
     with pytest.raises(RuntimeError, match="without a guide function"):
         torch.jit.trace(lambda x: nlm.functional.nlm(x, h=0.1, guide=torch.sin), x)
-
-
-def test_onnx_is_refused_with_the_way_out(x, monkeypatch):
-    monkeypatch.setattr(torch.onnx, "is_in_onnx_export", lambda: True)
-    with pytest.raises(RuntimeError, match="TorchScript or ONNX"):
-        torch.export.export(nlm.NLM(3, 7), (x,))

@@ -123,15 +123,13 @@ def test_neon_under_qemu(tmp_path, expected):
     assert_matches(run("qemu-aarch64", tmp_path / "check"), expected)
 
 
-@pytest.mark.parametrize("toolchain", ["mingw", "zig"])
-def test_the_windows_dll_under_wine(tmp_path, monkeypatch, expected, toolchain):
+def test_the_windows_dll_under_wine(tmp_path, monkeypatch, expected):
     mingw = ["x86_64-w64-mingw32-g++-posix"]
     if not (shutil.which(mingw[0]) and shutil.which("wine")):
         pytest.skip("needs g++-mingw-w64-x86-64-posix and wine")
     exported = re.findall(r"NLM_EXPORT int (\w+)\(", (ROOT / "csrc/nlm.h").read_text())
     assert [name for name in exported if f"{name}(" not in CHECK.read_text()] == []
-    compiler = mingw if toolchain == "mingw" else native_build.zig("x86_64-windows-gnu")
-    native_build.build_cpu(tmp_path / "libnlm.cpu.dll", compiler=compiler)
+    native_build.build_cpu(tmp_path / "libnlm.cpu.dll", compiler=mingw)
     monkeypatch.setenv("WINEPREFIX", str(tmp_path / "wine"))
     monkeypatch.setenv("WINEDEBUG", "-all")
     for index in range(len(backends.select(torch.device("cpu")).instruction_sets)):

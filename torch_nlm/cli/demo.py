@@ -4,6 +4,7 @@ import time
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+import numpy as np
 import torch
 from PIL import Image
 
@@ -12,6 +13,8 @@ from ..core.choices import QUALITIES
 from ..modules.denoise import denoise
 
 SIGMA = 25
+# Eileen Collins, by NASA; in the public domain.
+PICTURE = Path(__file__).with_name("astronaut.webp")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -24,12 +27,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from skimage.data import astronaut
-
     info = backend_info()
     backend = info["available"][0]
     device = "cuda" if backend == "cuda" else "cpu"
-    clean = torch.tensor(astronaut()).permute(2, 0, 1).float()
+    clean = torch.tensor(np.array(Image.open(PICTURE))).permute(2, 0, 1).float()
     noisy = clean + SIGMA * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
     denoise(noisy[:, :64, :64].to(device), quality=arguments.quality)  # loads the libraries
     start = time.perf_counter()

@@ -27,7 +27,7 @@ class Analysis:
         choice: Per image, the index of the candidate or trial that won.
         noise: Per image, what the noise model found.
 
-    Example:
+    Examples:
         >>> from torch_nlm import NLM
         >>> result = NLM(5, 11).analyze(torch.rand(2, 3, 32, 32))
         >>> result.sigma.shape, result.psnr().shape

@@ -29,7 +29,7 @@ class NoiseProfile:
         mismatch: From a fitted module, if the image's own noise is clearly not the fit's: its sigma
             over the fit's. The profile is then doubtful too. Otherwise None.
 
-    Example:
+    Examples:
         >>> import torch, torch_nlm
         >>> torch_nlm.Denoise("fast").analyze(torch.randn(96, 96)).noise[0].kind
         'gaussian'

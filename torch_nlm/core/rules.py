@@ -16,7 +16,7 @@ class HRule:
     The intercept is in the units of the images that the rule was fitted on. A negative h counts
     as zero.
 
-    Example:
+    Examples:
         >>> HRule(slope=0.5, intercept=4.0)(20.0)
         14.0
     """

@@ -41,7 +41,7 @@ class FileResult:
         hint: An option that would give this file a much better result.
         library_version: Of the torch-nlm that wrote the output. None if that is unknown.
 
-    Example:
+    Examples:
         >>> FileResult("in/a.png", "out/a.png", "done").warnings
         ()
     """

@@ -9,13 +9,13 @@ from ..methods.center_weights import JamesStein
 
 
 class JSCenterWeight(nn.Module):
-    r"""Global James-Stein shrinkage of the noisy image y toward an estimate z.
+    """Global James-Stein shrinkage of the noisy image y toward an estimate z.
 
-    .. math:: p = \max(0, 1 - (m - 2) \sigma^2 / \|y - z\|^2), \quad \hat x = (1 - p) z + p y
+        p = max(0, 1 - (m - 2) sigma^2 / |y - z|^2),    x = (1 - p) z + p y
 
     Pass it to a denoiser as `center`, or call it alone on any estimate.
 
-    Example:
+    Examples:
         >>> import torch
         >>> noisy, estimate = 0.1 * torch.randn(32, 32), torch.zeros(32, 32)
         >>> bool(JSCenterWeight().weight(noisy, estimate, 0.1).max() < 0.3)
@@ -51,7 +51,7 @@ class LJSCenterWeight(JSCenterWeight):
         block_size: The block's side. At borders only its real pixels count.
         max_weight: A cap on the noisy pixel's share, from 0 to 1.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_nlm import NLM
         >>> NLM(5, 11, center=LJSCenterWeight(9))(torch.rand(32, 32), 0.1).shape

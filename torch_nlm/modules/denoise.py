@@ -35,7 +35,7 @@ class WithNoise(ModelledDenoiser):
         noise: A model from `torch_nlm.noise`, or its name, as for `denoise`.
         spatial_dims: Taken from `denoiser` if None.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_nlm import NLM
         >>> counts = torch.poisson(torch.full((64, 64), 20.0))
@@ -73,7 +73,7 @@ class WithNoise(ModelledDenoiser):
 class Denoise(ModelledDenoiser):
     """`denoise` as a module, with its arguments. `fit` makes it measure once for a whole series.
 
-    Example:
+    Examples:
         >>> import torch
         >>> layer = Denoise("fast")
         >>> layer(torch.rand(2, 3, 32, 32)).shape
@@ -167,7 +167,7 @@ def denoise(
         A tensor or an array like `x`: of its shape, type and device. For an array in chunks, a dask
         array.
 
-    Example:
+    Examples:
         >>> import torch
         >>> noisy = 0.5 + 0.1 * torch.randn(3, 64, 64)
         >>> bool(denoise(noisy).std() < 0.02)

@@ -2,13 +2,16 @@
 
 import functools
 import hashlib
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
 
+from .. import ops
 from ..auto import records
 from ..auto.records import Tree
 from ..auto.stage import Record
@@ -47,6 +50,21 @@ class Buffers(nn.Module):
         return super()._apply(keeping_precision, recurse)
 
 
+class _Switches:
+    """Each stage's `is_active`, by its name in the record. An exporter puts stand-ins without
+    values in the buffers' places, but not here."""
+
+    def __init__(self, record: Buffers) -> None:
+        named = ((*name.rpartition("."), each) for name, each in record.named_buffers())
+        self._by_stage = {stage: each for stage, _, field, each in named if field == "is_active"}
+
+    def idle(self) -> set[str]:
+        """Read in another thread, to which the exporter's tracing doesn't extend."""
+        with ThreadPoolExecutor(1) as thread:
+            is_active = thread.map(lambda each: bool(each.any()), self._by_stage.values())
+        return set(self._by_stage) - set(itertools.compress(self._by_stage, is_active))
+
+
 class FittedState(Buffers):
     """A record with one row, the scale of its frames, and a header of single numbers.
 
@@ -65,6 +83,7 @@ class FittedState(Buffers):
         header = {name: int(number) for name, number in tree["header"].items()}
         self.quality = None if header["quality"] == _NO_QUALITY else QUALITIES[header["quality"]]
         self.spatial_dims, self.data_range = header["spatial_dims"], 2.0 ** header["bits"] - 1
+        self._switches = _Switches(self.record)
 
     @classmethod
     def of(
@@ -108,7 +127,16 @@ class FittedState(Buffers):
             own = tensor.to(image.device, dtype, copy=image.requires_grad)
             return own.expand(image.shape[0], *tensor.shape[1:])
 
-        return records.from_tree(self.record.tree(), for_each_image)
+        tree = self.record.tree()
+        if ops.is_onnx_export():  # which holds the values for good, so needs only what they use
+            idle = self._switches.idle()
+            tree = _nested({k: v for k, v in _flattened(tree) if k.rpartition(".")[0] not in idle})
+        return records.from_tree(tree, for_each_image)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "FittedState":
+        super()._apply(fn, recurse)
+        self._switches = _Switches(self.record)
+        return self
 
     def __repr__(self) -> str:
         return f"FittedState(channels={self.filler.shape[1]})"

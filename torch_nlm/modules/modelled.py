@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..auto import chain, records, report
 from ..auto.pool import Pool
 from ..auto.stage import NOISE, Context, Footprint, Settings
@@ -60,6 +61,8 @@ class ModelledDenoiser(Denoiser):
 
             axis = tensors_channel_axis(x, self.spatial_dims)
             return chunked.denoise(self, x, sigma, mask, axis, None)
+        if ops.is_onnx_export():
+            self._check_for_onnx()
         if torch.compiler.is_compiling() and self._state is None:
             # The path depends on the noise that is found, so there is no one graph to compile.
             return torch.compiler.disable(self._denoise)(x, sigma, mask)
@@ -195,6 +198,14 @@ class ModelledDenoiser(Denoiser):
             return Context(settings, record, fits=False)
         model = Gaussian() if record[NOISE].rician_sigma is None else Rician()
         return Context(replace(settings, model=model), chain.for_given_sigma(record), fits=True)
+
+    def _check_for_onnx(self) -> None:
+        if self._state is None:
+            raise RuntimeError(f"a module that isn't fitted {ops.NOT_IN_ONNX}")
+        if self._state.quality not in (None, "fast"):
+            raise RuntimeError(f"the group filter {ops.NOT_IN_ONNX}")
+        if self.spatial_dims == 3:
+            raise RuntimeError(f"a fit for volumes {ops.NOT_IN_ONNX}")
 
     def _check_suits(self, state: FittedState) -> None:
         own = (self._settings().quality, self.spatial_dims)

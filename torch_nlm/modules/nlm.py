@@ -96,10 +96,10 @@ class WindowedDenoiser(Denoiser):
 
 
 class NLM(WindowedDenoiser):
-    r"""Non-local means (Buades, Coll and Morel, 2005).
+    """Non-local means (Buades, Coll and Morel, 2005).
 
-    .. math:: w(k, l) = \exp(-\|p_k - p_l\|^2 / (d h^2)), \quad
-              \hat x_l = \sum_k w(k, l) y_k / \sum_k w(k, l)
+        w(k, l) = exp(-|p_k - p_l|^2 / (d h^2))
+        x_l = sum_k w(k, l) y_k / sum_k w(k, l)
 
     where p holds the d values of a patch over all channels. `h` is OpenCV's `h`.
 
@@ -116,7 +116,7 @@ class NLM(WindowedDenoiser):
         aggregation_size: The side of that cover, if not the patch's.
         spatial_dims: 2 for pictures, 3 for volumes and video.
 
-    Example:
+    Examples:
         >>> import torch
         >>> NLM(7, 21, h=0.1)(torch.rand(2, 3, 32, 32)).shape
         torch.Size([2, 3, 32, 32])
@@ -158,17 +158,16 @@ class NLM(WindowedDenoiser):
 
 
 class CornerNLM(WindowedDenoiser):
-    r"""NLM that also compares Harris corner maps c (Avanaki, Diyanat and Sodagari, 2008).
+    """NLM that also compares Harris corner maps c (Avanaki, Diyanat and Sodagari, 2008).
 
-    .. math:: w(k, l) = \exp(-(\operatorname{mean} (p_k - p_l)^2
-              + \gamma \operatorname{mean} (c_k - c_l)^2) / h^2)
+        w(k, l) = exp(-(mean (p_k - p_l)^2 + gamma mean (c_k - c_l)^2) / h^2)
 
     Takes `NLM`'s arguments, for pictures only.
 
     Args:
         corner_weight: The factor gamma. Zero gives `NLM`.
 
-    Example:
+    Examples:
         >>> CornerNLM(5, 11, corner_weight=0.5)(torch.rand(1, 32, 32), 0.1).shape
         torch.Size([1, 32, 32])
     """

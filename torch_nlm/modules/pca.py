@@ -31,7 +31,7 @@ class PCANLM(WindowedDenoiser):
         basis: A (d, C * patch pixels) matrix, with columns in ``unfold``'s order; as an
             ``nn.Parameter`` it is learnt. Without one, each image's own patches give it one.
 
-    Example:
+    Examples:
         >>> import torch
         >>> PCANLM(5, 11, components=6).analyze(torch.rand(1, 1, 32, 32), 0.1).components
         tensor([6])

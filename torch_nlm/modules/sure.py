@@ -61,9 +61,11 @@ def _module_list(name: str, modules: Iterable[nn.Module]) -> list[nn.Module]:
 
 
 class SureLET(Denoiser):
-    r"""The linear combination of denoisers with the lowest SURE, solved for each image.
+    """The linear combination of denoisers with the lowest SURE, solved for each image.
 
-    .. math:: \hat x = \sum_m c_m \hat x^{(m)}, \quad \sum_m c_m = 1
+        x = sum_m c_m x_m,    sum_m c_m = 1
+
+    SURE, Stein's unbiased risk estimate, tells a denoiser's error without the clean image.
 
     Args:
         members: Any modules that map images to images, networks included; one is passed `sigma`
@@ -72,7 +74,7 @@ class SureLET(Denoiser):
         include_input: Whether the noisy input is a member too.
         spatial_dims: Taken from the members if None.
 
-    Example:
+    Examples:
         >>> import torch
         >>> layer = SureLET([NLM(3, 7), PCANLM(5, 11, 6)])
         >>> layer.analyze(torch.rand(4, 1, 32, 32), sigma=0.3).weights.shape
@@ -153,7 +155,7 @@ class SureSearch(Denoiser):
         candidates: Any modules, as for `SureLET`. None gives `SureSearch.grid()`.
         spatial_dims: Taken from the candidates if None.
 
-    Example:
+    Examples:
         >>> import torch
         >>> search = SureSearch([NLM(3, 7, strength=s) for s in (0.1, 2.0)])
         >>> search.analyze(0.1 * torch.randn(32, 32), 0.1).choice

@@ -30,7 +30,7 @@ class SVDNLM(Denoiser):
             spends the budget on whole patches, and ignores the three arguments above.
         h, strength, center, spatial_dims: As for `NLM`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> SVDNLM(5, budget=400)(torch.rand(1, 32, 32), 0.1).shape
         torch.Size([1, 32, 32])

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 import torch
 from torch import Tensor, nn
 
+from .. import ops
 from ..auto.stage import Context, Settings
 from ..core import checks, samples
 from ..core.checks import Level
@@ -41,7 +42,7 @@ class DenoiseVideo(nn.Module):
     """`denoise_video` as a module, with its arguments. `fit` makes it measure the noise once for
     all clips, and `stream` takes a clip of any length.
 
-    Example:
+    Examples:
         >>> import torch
         >>> layer = DenoiseVideo("fast")
         >>> layer(torch.rand(2, 5, 3, 32, 32)).shape
@@ -74,6 +75,8 @@ class DenoiseVideo(nn.Module):
         channel_axis: ChannelAxis = "torch",
     ) -> _Frames:
         """Denoise a clip, or each of a batch of clips. See `denoise_video`."""
+        if ops.is_onnx_export():
+            raise RuntimeError(f"following motion {ops.NOT_IN_ONNX}")
         if torch.compiler.is_compiling():  # the path depends on the frames
             return torch.compiler.disable(self._whole)(x, sigma, mask, channel_axis)
         return self._whole(x, sigma, mask, channel_axis)
@@ -215,7 +218,7 @@ def denoise_video(
     Returns:
         A tensor or an array like `x`: of its shape, type and device.
 
-    Example:
+    Examples:
         >>> import torch
         >>> scene = torch.rand(1, 48, 48)
         >>> clip = scene + 0.1 * torch.randn(9, 1, 48, 48)

@@ -14,11 +14,11 @@ from .sure import SureLET
 
 
 class GroupWiener(Denoiser):
-    r"""Refines a pilot estimate, as the second step of NL-Bayes does (Lebrun et al., 2013).
+    """Refines a pilot estimate, as the second step of NL-Bayes does (Lebrun et al., 2013).
 
     Patches that are alike in the pilot form a group, with covariance C and mean m there:
 
-    .. math:: \hat x = m + C (C + \sigma^2 I)^{-1} (y - m)
+        x = m + C (C + sigma^2 I)^-1 (y - m)
 
     Args:
         pilot: Any module that makes the first estimate; `SureLET()` if None.
@@ -29,7 +29,7 @@ class GroupWiener(Denoiser):
         stride: The distance between the patches that get a group of their own.
         spatial_dims: Taken from `pilot` if None.
 
-    Example:
+    Examples:
         >>> import torch
         >>> noisy = torch.rand(1, 1, 32, 32)
         >>> blurred = torch.nn.functional.avg_pool2d(noisy, 3, 1, 1)

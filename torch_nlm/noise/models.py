@@ -58,7 +58,7 @@ class NoiseModel:
 class Auto(NoiseModel):
     """Noise that may vary with brightness, channel, place and frequency, all at once.
 
-    Example:
+    Examples:
         >>> from torch_nlm import denoise
         >>> x = torch.randn(64, 64)
         >>> bool(denoise(x, noise=Auto()).std() < x.std() / 2)
@@ -75,7 +75,7 @@ class Auto(NoiseModel):
 class Gaussian(NoiseModel):
     """White noise, of one level for all channels unless they clearly differ.
 
-    Example:
+    Examples:
         >>> from torch_nlm import denoise
         >>> x = torch.randn(64, 64)
         >>> bool(denoise(x, noise=Gaussian()).std() < x.std() / 2)
@@ -92,7 +92,7 @@ class Gaussian(NoiseModel):
 class Correlated(NoiseModel):
     """Noise that neighbouring pixels share, as demosaicing, resampling and compression leave it.
 
-    Example:
+    Examples:
         >>> from torch_nlm import denoise
         >>> x = torch.avg_pool1d(torch.randn(64, 65), 2, 1)
         >>> bool(denoise(x, noise=Correlated()).std() < x.std() / 2)
@@ -114,7 +114,7 @@ class PoissonGaussian(NoiseModel):
         gain: The value of one photon, in the input's units. Estimated per channel if None.
         read_noise: The deviation of the noise at a signal of zero, likewise.
 
-    Example:
+    Examples:
         >>> from torch_nlm import denoise
         >>> x = torch.poisson(torch.full((64, 64), 9.0))
         >>> bool(denoise(x, noise=PoissonGaussian(gain=1, read_noise=0)).std() < x.std() / 2)
@@ -163,7 +163,7 @@ class Rician(NoiseModel):
     """The noise of magnitude MRI, white or correlated. A given `sigma` is that of the real and
     imaginary parts, and means that it is white.
 
-    Example:
+    Examples:
         >>> from torch_nlm import denoise
         >>> x = torch.hypot(5 + torch.randn(64, 64), torch.randn(64, 64))
         >>> bool(denoise(x, noise=Rician()).std() < x.std() / 2)

@@ -7,13 +7,14 @@ from .lists import dot, greatest, least, mean, total
 from .pointwise import pointwise, rows, stacked
 from .precision import float64_device, full_precision, in_float64, widened, widest_type
 from .project import project
-from .registry import composite, opaque
+from .registry import NOT_IN_ONNX, composite, opaque
 from .search import pruned_search
 from .transforms import hides_values, is_forward_mode, is_onnx_export, is_transformed, is_watched
 from .warp import warp
 from .window import window_sums
 
 __all__ = [
+    "NOT_IN_ONNX",
     "composite",
     "dot",
     "eigenvectors",

@@ -92,7 +92,8 @@ def _aligned(argument: Any, rank: int, tensors: list[Tensor]) -> Any:
     """The argument with each tensor sliced, given this rank, and added to the list."""
     if isinstance(argument, _Rows):
         count = len(argument.axes)
-        slices = [argument.tensor.movedim(argument.axes, tuple(range(count)))]
+        moved = argument.tensor.movedim(argument.axes, tuple(range(count)))
+        slices = [moved[(..., *[None] * (rank + count - moved.ndim))]]
         for _ in range(count):
             slices = [row for part in slices for row in part.unbind()]
         return [_aligned(row, rank, tensors) for row in slices]
@@ -100,7 +101,8 @@ def _aligned(argument: Any, rank: int, tensors: list[Tensor]) -> Any:
         return tuple(_aligned(part, rank, tensors) for part in argument)
     if not isinstance(argument, Tensor):
         return argument
-    tensors.append(argument.reshape(_padded(argument.shape, rank, 1)))
+    missing = rank - argument.ndim
+    tensors.append(argument[(..., *[None] * missing)] if missing > 0 else argument)
     return tensors[-1]
 
 

@@ -32,6 +32,11 @@ def define(
     Every tensor has the batch as its first axis, but for the arguments at the places in `shared`.
     """
 
+    def fake(*arguments: Any) -> Any:
+        if is_onnx_export():
+            raise RuntimeError(f"{name} {NOT_IN_ONNX}")
+        return allocate(*arguments)
+
     def run(*arguments: Any) -> Any:
         if is_forward_mode() and op in _DIFFERENTIABLE and not tangents_supplied.get():
             raise RuntimeError(
@@ -58,7 +63,7 @@ def define(
 
     name = LIBRARY.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
     LIBRARY.impl(name, run, "CompositeExplicitAutograd")
-    torch.library.register_fake(f"torch_nlm::{name}", allocate, lib=LIBRARY)
+    torch.library.register_fake(f"torch_nlm::{name}", fake, lib=LIBRARY)
     op = getattr(torch.ops.torch_nlm, name).default
     torch.library.register_vmap(op, mapped, lib=LIBRARY)
     return op
@@ -73,7 +78,7 @@ def opaque(
 
     def call(*arguments: Any) -> Any:
         if is_onnx_export():
-            raise RuntimeError(f"measuring each image, as {schema.partition('(')[0]} does, {NOT_IN_ONNX}")
+            raise RuntimeError(f"measuring each image {NOT_IN_ONNX}")
         constants = [v.detach() if isinstance(v, Tensor) else v for v in arguments]
         return (op if torch.compiler.is_compiling() or is_transformed() else function)(*constants)
 

@@ -37,7 +37,9 @@ def window_sums(
     if is_onnx_export():
         if slopes:
             raise RuntimeError(f"SURE {NOT_IN_ONNX}")
-        differences, weight, peak = portable.window_sums(window)
+        if window.values.dtype == torch.float64:
+            raise RuntimeError("ONNX Runtime has no convolution in float64; export for float32")
+        differences, weight, peak = portable.window_sums(window, largest=largest)
         return Sums(differences, weight, peak, *[weight[:, :, :0]] * 3)
     taps = [float(tap) for axis in window.taps for tap in axis]
     searches = [side for search in window.searches for side in search]

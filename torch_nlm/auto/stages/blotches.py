@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ... import ops
 from ...core.channels import mix
 from ...core.frame import Frame
 from ...core.resizing import RESIZING_REACH, enlarged, halved
@@ -62,7 +63,8 @@ class Blotches(Stage):
     def run(
         self, frame: Frame, context: Context, rest: Rest, *, is_new: bool
     ) -> tuple[Stage, Tensor]:
-        output, axes = rest(frame, context), blocks.block_axes(frame)
+        output = rest(frame, context)
+        axes = (3, 4) if ops.is_onnx_export() else blocks.block_axes(frame)
         if axes is None or not (is_new or _BRANCH in context.record):
             return self, output
         small = mix(self.scale, halved(output, axes))
@@ -71,7 +73,11 @@ class Blotches(Stage):
         coarse = replace(frame, image=small, sigma=self.share * sigma, valid=valid, blur=None)
         with only_if(self.share, coarse):
             denoised = rest(coarse, context.branch(_BRANCH, quality="fast", may_separate=False))
-        change = torch.where(self.share > 0, denoised - small, 0)
+        is_wanted = self.share > 0
+        if ops.is_onnx_export():  # whose one graph is for small pictures too
+            sides = torch.stack([output.new_full((), output.shape[axis]) for axis in axes])
+            is_wanted = is_wanted & (sides.amin() >= blocks.SIDE)
+        change = torch.where(is_wanted, denoised - small, 0)
         return self, output + enlarged(mix(self.unscale, change), output, axes)
 
     def footprint(self, record: Record, rest: RestFootprint) -> Footprint:

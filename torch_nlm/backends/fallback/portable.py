@@ -6,44 +6,53 @@ with the window's side, and the memory at run time does too.
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import conv3d
 
 from ...sizes import radii, widest
 from ..contract import Sides, Window
 from .sliding import zero_pad
 
 
-def window_sums(window: Window) -> tuple[Tensor, Tensor, Tensor]:
+def window_sums(window: Window, *, largest: bool) -> tuple[Tensor, Tensor, Tensor]:
     """`differences`, `weight` and `largest` of `Sums`."""
     values, guide = window.values, window.guide
     valid = torch.ones_like(values[:, :1]) if window.valid is None else window.valid
     reach = radii(widest(window.searches))
     shifted = [_across(each, reach) for each in (values, guide, valid)]
     values, guide, valid = (each[:, :, None] for each in (values, guide, valid))
-    rows: list[list[tuple[Tensor, Tensor, Tensor]]] = [[] for _ in window.searches]
+    # From here on the members lie where the channels did.
+    rates, width = -window.decay[:, :, None], 2 * reach[2] + 1
+    patch_sums = _box_sums(window.taps, width, values)
+    means = _box_sums([[1 / side] * side for side in window.aggregate], width, values)
+    totals: list[Tensor] = []
     for z, y in itertools.product(*(range(-r, r + 1) for r in reach[:2])):
         far_values, far_guide, far_valid = (_row(each, z, y, reach) for each in shifted)
-        squares = (far_guide - guide).square().sum(1, keepdim=True)
-        distances, steps = _box_sums(squares, window.taps), far_values - values
-        present = far_valid * valid
-        for m, search in enumerate(window.searches):
-            if abs(z) > search[0] // 2 or abs(y) > search[1] // 2:
-                continue
-            offsets = range(-reach[2], reach[2] + 1)
-            counted = [abs(x) <= search[2] // 2 and (z, y, x) != (0, 0, 0) for x in offsets]
-            pairs = present if all(counted) else present * present.new_tensor(counted).view(-1, 1, 1, 1)
-            weights = (distances * -window.decay[:, m, None, None]).exp() * pairs
-            if math.prod(window.aggregate) > 1:
-                means = [[1 / side] * side for side in window.aggregate]
-                weights = _box_sums(zero_pad(weights, radii(window.aggregate)), means) * pairs
-            rows[m].append(((weights * steps).sum(2), weights.sum(2), weights.amax(2)))
-    members = [[torch.stack(each) for each in zip(*member, strict=True)] for member in rows]
-    totals = [(steps.sum(0), weights.sum(0), peaks.amax(0)) for steps, weights, peaks in members]
-    differences, weight, largest = (torch.stack(each, 1) for each in zip(*totals, strict=True))
-    return differences, weight, largest
+        distances = patch_sums((far_guide - guide).square().sum(1, keepdim=True))
+        counted = [
+            [_is_in(search, (z, y, x - reach[2])) for x in range(width)]
+            for search in window.searches
+        ]
+        pairs = far_valid * valid
+        if not all(map(all, counted)):
+            pairs = pairs * pairs.new_tensor(counted).view(-1, width, 1, 1, 1)
+        weights = (distances * rates).exp() * pairs
+        if math.prod(window.aggregate) > 1:
+            padded = zero_pad(weights, radii(window.aggregate))
+            weights = torch.cat([means(member) for member in padded.split(1, 1)], 1) * pairs
+        weights = weights[:, :, None]
+        sums = [(weights * (far_values - values)[:, None]).sum(3), weights.sum(3)]
+        sums += [weights.amax(3)] if largest else []
+        joins = (torch.add, torch.add, torch.maximum)
+        totals = [join(*both) for join, *both in zip(joins, totals, sums, strict=False)] or sums
+    return totals[0], totals[1], totals[2] if largest else totals[1][:, :, :0]
+
+
+def _is_in(search: Sides, offset: Sides) -> bool:
+    return any(offset) and all(abs(n) <= side // 2 for n, side in zip(offset, search, strict=True))
 
 
 def _across(x: Tensor, reach: Sides) -> Tensor:
@@ -63,13 +72,15 @@ def _inner(x: Tensor, axis: int, start: int, fewer: int) -> Tensor:
     return x[(..., slice(start, start - fewer or None), *[slice(None)] * (-1 - axis))]
 
 
-def _box_sums(x: Tensor, taps: Sequence[Sequence[float]]) -> Tensor:
-    """Over every box that fits. Not by a convolution, which ONNX Runtime lacks in float64."""
-    for axis, weights in zip((-3, -2, -1), taps, strict=True):
-        parts = [_inner(x, axis, at, len(weights) - 1) for at in range(len(weights))]
-        terms = [part if tap == 1 else part * tap for part, tap in zip(parts, weights, strict=True)]
-        x = sum(terms[1:], terms[0])
-    return x
+def _box_sums(
+    taps: Sequence[Sequence[float]], width: int, like: Tensor
+) -> Callable[[Tensor], Tensor]:
+    """Weighted sums over every box that fits, of (B, 1, offsets, D, H, W)."""
+    if all(len(axis) == 1 for axis in taps):
+        return lambda x: x
+    box = [[[z * y * x for x in taps[2]] for y in taps[1]] for z in taps[0]]
+    kernel = like.new_tensor([[box]] * width)
+    return lambda x: conv3d(x[:, 0], kernel, groups=width)[:, None]
 
 
 def project(image: Tensor, basis: Tensor) -> Tensor:
