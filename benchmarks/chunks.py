@@ -23,6 +23,7 @@ import torch_nlm as nlm
 
 SCENE = skimage.data.camera().astype(np.float32)
 CAP, WORKING_MEGABYTES, LARGE = 5 * 2**28, 450, (1280, 1024, 1024)
+QUICK = ["--dataset", "raw", "--method", "nlm", "--patch-size=3", "--search-size=3", "--h=20"]
 
 
 def block(shape, first=0):
@@ -35,11 +36,10 @@ def block(shape, first=0):
 
 
 def time_in_chunks(_):
-    """Over the plain call's in memory. With three chunks along each axis that is cut, one of which
-    has a halo on all sides."""
+    """Over the plain call's in memory, with the fit included."""
     rows = []
     for quality, shape, chunk in [
-        ("fast", (3072, 3072), 1024),
+        ("fast", (6144, 6144), 2048),
         ("balanced", (8192, 8192), 4096),
         ("fast", (512, 512, 512), 256),
         ("balanced", (96, 960, 960), 480),
@@ -52,7 +52,6 @@ def time_in_chunks(_):
         }
         times = race(calls, 1, warms_up=False)
         rows.append([quality, "x".join(map(str, shape)), chunk, ratio(times, "chunks", "memory")])
-        print(rows[-1], times, file=sys.stderr)
     table(["Level", "Array", "Chunks' side", "Time"], rows)
 
 
@@ -85,52 +84,41 @@ def memory(_):
     print(f"A tiny volume takes {idle // 10**6} MB")
 
 
+def is_halfway():
+    logs = (log.read_text() for log in Path().glob(".*.resume/parts.jsonl"))
+    return sum(map(int, re.findall(r'"part": \[(\d+)', "".join(logs)))) > np.prod(LARGE) / 2
+
+
+def killed_and_resumed(suffix, words, layer, halo):
+    """A row of the table. A column through all the bricks along one axis is checked."""
+    words = [f"a.{suffix}", "-o", f"b.{suffix}", *words]
+    before, _ = capped(words, is_halfway)
+    is_absent = not os.path.exists(f"b.{suffix}")
+    after, status = capped(words)
+    output = zarr.open("b.zarr") if suffix == "zarr" else h5py.File("b.h5")["raw"]
+    around = zarr.open("a.zarr")[:, 300 - halo : 500 + halo, 400 - halo : 600 + halo]
+    expected = layer(torch.tensor(around))[:, halo:-halo, halo:-halo].numpy()
+    difference = np.abs(output[:, 300:500, 400:600] - expected).max()
+    return [suffix, round(max(before, after) / 2**20), is_absent, status, f"{difference:.1e}"]
+
+
 def stores(_):
-    """5 GiB under a cap of a quarter of that, killed halfway and resumed. Takes half an hour."""
-    rows, slab = [], (32, *LARGE[1:])
+    """5 GiB under a cap of a quarter of that. Zarr takes half an hour; HDF5 gets a quick filter."""
     with tempfile.TemporaryDirectory() as name:
         os.chdir(name)
         layout = {"shape": LARGE, "dtype": "f4", "chunks": (32, 128, 128)}
         with h5py.File("a.h5", "w") as file:
             arrays = [zarr.create_array("a.zarr", **layout), file.create_dataset("raw", **layout)]
-            for first in range(0, LARGE[0], slab[0]):
-                values = block(slab, first)
+            for first in range(0, LARGE[0], 32):
+                values = block((32, *LARGE[1:]), first)
                 for array in arrays:
-                    array[first : first + slab[0]] = values
-        layer = nlm.Denoise("fast", spatial_dims=3).fit(da.from_zarr("a.zarr"))
-        # A column through all the bricks along one axis, with the halo around it.
-        halo, inner = layer.reach, np.s_[:, 300:500, 400:600]
-        around = zarr.open("a.zarr")[:, 300 - halo : 500 + halo, 400 - halo : 600 + halo]
-        expected = layer(torch.tensor(around))[:, halo:-halo, halo:-halo].numpy()
-
-        def is_halfway():
-            logs = (log.read_text() for log in Path().glob(".*.resume/parts.jsonl"))
-            done = re.findall(r'"part": \[(\d+)', "".join(logs))
-            return sum(map(int, done)) > np.prod(LARGE) / 2
-
-        for output, more in (("b.zarr", []), ("b.h5", ["--dataset", "raw"])):
-            words = [output.replace("b", "a"), "-o", output, *more]
-            before, _ = capped(words, is_halfway)
-            is_absent = not os.path.exists(output)
-            after, status = capped(words)
-            array = h5py.File(output)["raw"] if more else zarr.open(output)
-            difference = f"{np.abs(array[inner] - expected).max():.1e}"
-            rows.append([output, round(max(before, after) / 2**20), is_absent, status, difference])
-            print(rows[-1], file=sys.stderr)
-        planes = range(0, LARGE[0], slab[0])
-        is_same = all(
-            np.array_equal(*(each[z : z + slab[0]] for each in (array, zarr.open("b.zarr"))))
-            for z in planes
-        )
-    header = [
-        "Output",
-        "Peak MiB",
-        "Absent when killed",
-        "Exit",
-        "From the fitted filter's, at most",
-    ]
-    table(header, rows)
-    print("The two outputs are equal:", is_same)
+                    array[first : first + 32] = values
+        fitted = nlm.Denoise("fast", spatial_dims=3).fit(da.from_zarr("a.zarr"))
+        rows = [
+            killed_and_resumed("zarr", [], fitted, fitted.reach),
+            killed_and_resumed("h5", QUICK, nlm.NLM(3, 3, h=20, spatial_dims=3), 2),
+        ]
+    table(["", "Peak MiB", "Absent when killed", "Exit", "From the whole's result, at most"], rows)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,9 @@ from ...sizes import radii, widest
 from ..contract import Sides, Window
 from .sliding import zero_pad
 
+# How a row's differences, weight and largest weight join those of the rows before.
+_JOINS: tuple[Callable[..., Tensor], ...] = (torch.add, torch.add, torch.maximum)
+
 
 def window_sums(window: Window, *, largest: bool) -> tuple[Tensor, Tensor, Tensor]:
     """`differences`, `weight` and `largest` of `Sums`."""
@@ -46,8 +49,7 @@ def window_sums(window: Window, *, largest: bool) -> tuple[Tensor, Tensor, Tenso
         weights = weights[:, :, None]
         sums = [(weights * (far_values - values)[:, None]).sum(3), weights.sum(3)]
         sums += [weights.amax(3)] if largest else []
-        joins = (torch.add, torch.add, torch.maximum)
-        totals = [join(*both) for join, *both in zip(joins, totals, sums, strict=False)] or sums
+        totals = [join(*both) for join, *both in zip(_JOINS, totals, sums, strict=False)] or sums
     return totals[0], totals[1], totals[2] if largest else totals[1][:, :, :0]
 
 
