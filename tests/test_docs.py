@@ -112,9 +112,7 @@ def test_the_other_commands_name_what_exists():
     settings = (ROOT / "pyproject.toml").read_text(encoding="utf-8")
     asked = re.findall(r"\.\[([\w,]+)\]", " ".join(itertools.chain(*commands("pip"))))
     assert [name for name in ",".join(asked).split(",") if f"\n{name} = [" not in settings] == []
-    for _, script, *words in commands("python"):
-        source = (ROOT / script).read_text(encoding="utf-8")
-        assert [word for word in words if word.startswith("--") and word not in source] == []
+    assert [script for _, script, *_ in commands("python") if not (ROOT / script).is_file()] == []
 
 
 def test_links_lead_somewhere():

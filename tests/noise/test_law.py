@@ -16,7 +16,7 @@ LAW = VarianceLaw(BRIGHTNESS, VARIANCE)
 
 
 def unstabilised(stable):
-    return law.unstabilised(ops.rows(law.transform_of(LAW.knots)), stable)
+    return law.unstabilised(ops.rows(law.transform_of(LAW.knots())), stable)
 
 
 def test_between_the_knots_it_is_their_lines(device):

@@ -67,7 +67,7 @@ class Expansion:
         reach += max(_BLUR_SIDE - 1, *(run.search // 2 * run.spacing for run in polish))
         return radii(cube(2 * reach + 1, self.dims))
 
-    def __call__(self, frame: Frame, below: Tensor | None) -> Terms:
+    def terms(self, frame: Frame, below: Tensor | None) -> Terms:
         """`below` is the output of the level below, if there is one."""
         image = frame.image
         outputs = self._windowed(frame).run(frame) if below is None else [below]

@@ -21,8 +21,8 @@ _SAMPLE, _GLARE_SHARE, _GLARE_RATIO = 2**10, 0.01, 2.0**10
 def power_of_two_below(peak: Tensor) -> Tensor:
     """One for a peak of zero."""
     peak = torch.threshold(peak, 0, 1).clamp_min(torch.finfo(peak.dtype).tiny)
-    if ops.is_onnx_export():  # which can't look at bits
-        return 2 ** peak.log2().floor()
+    if ops.is_onnx_export() or ops.is_transformed():  # ONNX and older vmaps can't look at bits
+        return 2 ** peak.log2().floor().clamp_max(math.frexp(torch.finfo(peak.dtype).max)[1] - 1)
     integer, exponent_bits = _EXPONENT_BITS[peak.dtype]
     return (peak.view(integer) & exponent_bits).view(peak.dtype)
 

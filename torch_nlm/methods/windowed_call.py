@@ -31,7 +31,8 @@ def denoise_windowed(
     if _is_traced() and not callable(settings.guide):
         return _as_one_operator(settings, x, sigma, mask, dims)
     estimator = white.one_per_image if settings.needs_sigma else None
-    return denoise_with(settings, x, sigma, mask, dims, estimator)
+    # torch 2.10 can't compile a call of the dataclass itself.
+    return denoise_with(settings.__call__, x, sigma, mask, dims, estimator)
 
 
 def _is_traced() -> bool:

@@ -30,27 +30,26 @@ class VarianceLaw(NamedTuple):
     brightness: Tensor
     variance: Tensor
 
-    @property
     def knots(self) -> Knots:
         return ops.rows(self.brightness), ops.rows(self.variance)
 
     def stabilised(self, values: Tensor) -> Tensor:
         """(B, C, ...) values, so bent that their noise has a variance of one."""
-        return stabilised(ops.rows(transform_of(self.knots)), values)
+        return stabilised(ops.rows(transform_of(self.knots())), values)
 
     def at(self, values: Tensor) -> Tensor:
         """The variance at (B, C, ...) brightnesses."""
-        return variance_at(self.knots, values)
+        return variance_at(self.knots(), values)
 
     def line(
         self, gain: Tensor | None = None, offset: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """(B, C) gain and offset of the nearest line. Either may be given."""
-        return _nearest_line(self.knots, gain, offset)
+        return _nearest_line(self.knots(), gain, offset)
 
     def for_counts(self) -> "VarianceLaw":
         """With Anscombe's 3/8 of a count added, which evens out the noise of a few photons."""
-        return self._replace(variance=_for_counts(self.knots))
+        return self._replace(variance=_for_counts(self.knots()))
 
 
 @ops.pointwise

@@ -32,7 +32,7 @@ def find(frame: Frame, law: VarianceLaw, skew: Tensor) -> Tensor:
     def in_tile(tile: Frame) -> list[Tensor]:
         own_law = VarianceLaw(*(tile.local_images(part) for part in law))
         squares = _around(mirror(tile.image.detach(), (0, 1, 1)))
-        return [_is_outlier(squares, own_law.knots, tile.noise, tile.local_images(skew))]
+        return [_is_outlier(squares, own_law.knots(), tile.noise, tile.local_images(skew))]
 
     return tiled(in_tile, frame, (0, REACH, REACH))[0].amax(1, keepdim=True) > 0
 

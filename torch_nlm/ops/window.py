@@ -88,7 +88,7 @@ def _allocate_sums(*arguments: Any) -> tuple[Tensor, ...]:
         or (guides != channels if basis is None else math.prod(window.patch) > 1)
     ):
         raise ValueError("slopes need pixel aggregation, and the values or a projection as guide")
-    planes = (channels, 1, int(largest), int(largest), channels * slopes, channels * slopes)
+    planes = (channels, 1, int(largest), int(largest), *[channels if slopes else 0] * 2)
     return tuple(window.values.new_empty(batch, len(window.searches), n, *size) for n in planes)
 
 

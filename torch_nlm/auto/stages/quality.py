@@ -31,7 +31,7 @@ class _Layer:
 
     def terms(self, frame: Frame) -> Terms:
         below = self.below
-        return self.expand(
+        return self.expand.terms(
             frame, None if below is None else below.combine(frame, below.terms(frame))
         )
 
@@ -46,7 +46,7 @@ class _Layer:
 
         def on_tile(tile: Frame) -> Tensor:
             return self.combine(
-                tile, self.expand(tile, None if pilot is None else tile.local(pilot))
+                tile, self.expand.terms(tile, None if pilot is None else tile.local(pilot))
             )
 
         if pilot is None:
@@ -117,7 +117,7 @@ def _adapted(
         return list(weights.moments(images, layer.terms, layer.terms(images)))
 
     if sample is frame and fits_at_once(frame):
-        terms = layer.expand(frame, pilot)
+        terms = layer.expand.terms(frame, pilot)
         moments = weights.moments(frame, layer.terms, terms)
     else:
         moments = weights.Moments(*accumulate(measure, sample, None))

@@ -53,7 +53,7 @@ class Stabilising(Stage):
         if not context.needs(is_active):
             return None
         found, deviation = noise.law_for_counts, noise.typical_deviation.flatten(1)
-        transform, middle = law.transform_of(found.knots), found.brightness[..., KNOTS // 2]
+        transform, middle = law.transform_of(found.knots()), found.brightness[..., KNOTS // 2]
         least, most = found.variance.aminmax(dim=-1, keepdim=True)
         return cls(
             is_active=is_active,
