@@ -132,7 +132,7 @@ class Case:
         frame = self.frame
         basis = fit_first_basis(frame, DESIGNS["fast", frame.dims])
         expand = Expansion(DESIGNS[quality, frame.dims], frame.dims, basis, include_input=True)
-        self.terms = expand(frame, self.output)
+        self.terms = expand.terms(frame, self.output)
         steps, classes = self.terms.steps_and_classes()
         steps, error = steps / frame.noise[..., None], (self.truth - frame.image) / frame.noise
         gram = weights.gram_matrix(steps, classes)

@@ -20,7 +20,7 @@ def examples(pictures, networks):
     )
     by_map = unevenness.square() / unevenness.square().mean((2, 3, 4), keepdim=True)
     counted = (scored * inputs.usable[..., None, None]).flatten(2)
-    bins = Bins(clean.flatten(2), inputs.knots())
+    bins = Bins(clean.flatten(2), inputs.knots)
     size = bins.totals(counted)
 
     def mean(values):
@@ -42,7 +42,7 @@ def examples(pictures, networks):
         "bright": inputs.bright.half(),
         "near": inputs.near,
         "heights": inputs.heights,
-        "at_bins": law.hats(mean(clean) + shift, inputs.knots()),
+        "at_bins": law.hats(mean(clean) + shift, inputs.knots),
         "variance": variance / scale,
         "negligible": (negligible / scale).clamp(1e-12, 1e12),
         "bias": (-shift / (variance + negligible).sqrt().clamp_min(1e-30)).clamp(-1, 1),

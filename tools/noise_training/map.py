@@ -15,7 +15,7 @@ def examples(pictures, networks):
     described = reading.map_inputs(pictures.frame, AXES, pictures.sample.level, found)
 
     by_map, scored = pictures.unevenness.square().flatten(2), pictures.scored.flatten(2)
-    bins = Bins(pictures.clean.flatten(2), inputs.knots())
+    bins = Bins(pictures.clean.flatten(2), inputs.knots)
     power = bins.totals(scored * pictures.noise.square().flatten(2))
     true = by_map * bins.at_pixels(power / bins.totals(scored * by_map).clamp_min(1e-6))
     by_law = found.for_counts().at(pictures.clean)

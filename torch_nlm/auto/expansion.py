@@ -72,7 +72,7 @@ class Expansion:
         image = frame.image
         outputs = self._windowed(frame).run(frame) if below is None else [below]
         for run in self.design.groups:
-            sides = (run.patch[image.shape[1] > 1], run.search, run.stride)
+            sides = (run.patch[int(image.shape[1] > 1)], run.search, run.stride)
             patch, search, stride = (cube(side, self.dims) for side in sides)
             grouping = Grouping(patch, search, run.group, stride)
             outputs.append(outputs[-1] + group_filter.correction(frame, outputs[-1], grouping))
@@ -108,7 +108,7 @@ def fit_first_basis(frame: Frame, design: Design) -> Tensor:
     assert first is not None
     matched, patch = leading(frame), cube(first.patch, frame.dims)
     if frame.is_piece or math.prod(frame.image.shape[2:]) > _FEWEST_TO_LEARN_FROM:
-        count = first.components[frame.image.shape[1] > 1]
+        count = first.components[int(frame.image.shape[1] > 1)]
         return pca.fit_basis(without_glare(matched), patch, count)[0]
     return pca.as_filters(_cosines(matched, patch, first.components[0]), matched, patch)
 

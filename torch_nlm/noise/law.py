@@ -31,6 +31,7 @@ class VarianceLaw(NamedTuple):
     variance: Tensor
 
     def knots(self) -> Knots:
+        """Not a property, which torch 2.10 can't compile on a named tuple."""
         return ops.rows(self.brightness), ops.rows(self.variance)
 
     def stabilised(self, values: Tensor) -> Tensor:

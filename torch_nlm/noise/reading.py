@@ -109,8 +109,8 @@ def settled_law(inputs: LawInputs, reading: LawReading) -> tuple[VarianceLaw, Te
     common = (level * present).sum(1, keepdim=True) / channels
     apart = (level - common) * present
     apart = apart * _CHANNEL_BELIEF.at(apart.abs().sum(1, keepdim=True) / channels)
-    variance = _with_floor((common + apart).exp(), inputs.knots(), present) * shape.exp()
-    return VarianceLaw(inputs.knots(), variance), bias
+    variance = _with_floor((common + apart).exp(), inputs.knots, present) * shape.exp()
+    return VarianceLaw(inputs.knots, variance), bias
 
 
 def _with_floor(variance: Tensor, knots: Tensor, present: Tensor) -> Tensor:
