@@ -106,6 +106,20 @@ def test_no_hint_for_pictures_that_share_nothing(tmp_path, fill):
     assert (result.status, result.hint) == ("done", None)
 
 
+@pytest.mark.parametrize("kind", ["copies", "huge", "tiny", "infinite", "bytes"])
+def test_the_hint_fails_no_file(tmp_path, kind):
+    x = BANDS[:12, :24, :24].astype(float)
+    x = {
+        "copies": x[[0] * 12],
+        "huge": x * 1e300,
+        "tiny": x * 1e-300,
+        "infinite": np.where(x > 0.8, np.inf, x),
+        "bytes": (3 * x).astype("u1"),
+    }[kind]
+    np.save(tmp_path / "a.npy", x)
+    assert run_one(tmp_path / "a.npy", labels="denoise").error is None
+
+
 def test_a_series_in_bricks_shares_one_subspace(tmp_path, monkeypatch):
     monkeypatch.setattr(bricks, "MOST_VALUES", 2**16)
     clean = np.stack([CLEAN[::4, :16].roll(at, 2).repeat(1, 1, 2) for at in range(12)], 1)

@@ -80,6 +80,11 @@ def test_a_full_disk_does_not_lose_the_work(job, monkeypatch):
     assert job() == 0 and job.result.status == "done"
 
 
+def test_nothing_is_kept_if_nothing_was_done(job, tmp_path):
+    job(breaks_at=1)
+    assert os.listdir(tmp_path) == ["a.npy"]
+
+
 def test_another_runs_checkpoint_is_left_alone(job, tmp_path):
     other = Checkpoint(tmp_path / "b.npy", {})
     before = contents(other.folder)

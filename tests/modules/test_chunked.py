@@ -93,6 +93,11 @@ def test_a_batch_with_channels_last(dtype):
     assert_same(da.moveaxis(output, -1, 1), expected, 1)
 
 
+@pytest.mark.parametrize("nothing", [{"sigma": 0}, {"strength": 0}], ids=str)
+def test_no_noise_or_no_strength_returns_the_input(nothing):
+    assert_same(nlm.denoise(da.from_array(PICTURE, 100), quality="fast", **nothing), PICTURE)
+
+
 def test_a_narrow_picture():
     x = waves(900, 3)
     assert_same(nlm.denoise(da.from_array(x, 100), quality="fast"), whole(x.T.copy()).T)

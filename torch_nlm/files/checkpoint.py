@@ -61,14 +61,19 @@ class Checkpoint:
         for array in self._arrays:
             paging.flush(array)
         self._append([sealed(part) for part in parts])
+        self.parts += parts
 
     def close(self) -> None:
-        self._arrays.clear()
-        self._log.close()
+        """It stays if anything is done."""
+        if not self._log.closed:
+            self._arrays.clear()
+            self._log.close()
+            if not self.parts:
+                shutil.rmtree(self.folder, ignore_errors=True)
 
     def discard(self) -> None:
+        self.parts = []
         self.close()
-        shutil.rmtree(self.folder, ignore_errors=True)
 
     def _start_anew(self) -> None:
         self.parts = []

@@ -202,7 +202,8 @@ class Pipeline:
     def finish(self, item: Item) -> FileResult:
         with item.file or contextlib.nullcontext():
             if item.earlier is not None:
-                return item.earlier
+                with self.concluding(item.outcome):  # it may have been run for its batch's sake
+                    return item.earlier
             if item.error is not None:
                 return self._failure(item, item.error)
             return self._attempted(item, self._copy if item.outcome is None else self._write)
