@@ -107,6 +107,7 @@ def fit_let(frame: Frame, members: Sequence[Fit], *, include_input: bool) -> LET
     weights = reported = solve(equations, include_input=include_input)
     if include_input:
         reported = torch.cat([weights, 1 - weights.sum(-1, keepdim=True)], -1)
+    reported = reported.to(ops.widest_type(frame.image.device)).to(frame.image.device)
     weights = weights.to(frame.image)
     fitted = LETFilter(bank=bank, weights=weights, reach=bank.reach, choices={"weights": reported})
     if estimates is not None:
