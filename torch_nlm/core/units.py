@@ -28,8 +28,10 @@ def power_of_two_below(peak: Tensor) -> Tensor:
 
 
 def largest(image: Tensor, axes: int | tuple[int, ...]) -> Tensor:
-    """In size; NaN if any is."""
+    """In size; not finite if any value isn't."""
     image = image.detach()
+    if ops.is_onnx_export():  # whose maximum may pass over a NaN
+        return torch.where(image.isnan(), math.inf, image.abs()).amax(axes, keepdim=True)
     if image.is_cpu:
         return torch.maximum(image.amax(axes, keepdim=True), -image.amin(axes, keepdim=True))
     return torch.linalg.vector_norm(image, math.inf, axes, keepdim=True)

@@ -76,7 +76,7 @@ class Blotches(Stage):
         is_wanted = self.share > 0
         if ops.is_onnx_export():  # whose one graph is for small pictures too
             sides = torch.stack([output.new_full((), output.shape[axis]) for axis in axes])
-            is_wanted = is_wanted & (sides.amin() >= blocks.SIDE)
+            is_wanted = is_wanted & (sides.amin(0) >= blocks.SIDE)
         change = torch.where(is_wanted, denoised - small, 0)
         return self, output + enlarged(mix(self.unscale, change), output, axes)
 

@@ -82,7 +82,8 @@ def _box_sums(
         return lambda x: x
     box = [[[z * y * x for x in taps[2]] for y in taps[1]] for z in taps[0]]
     kernel = like.new_tensor([[box]] * width)
-    return lambda x: conv3d(x[:, 0], kernel, groups=width)[:, None]
+    bias = like.new_zeros(width)  # the one that the exporter would make up has the wrong shape
+    return lambda x: conv3d(x[:, 0], kernel, bias, groups=width)[:, None]
 
 
 def project(image: Tensor, basis: Tensor) -> Tensor:
