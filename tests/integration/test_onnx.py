@@ -41,9 +41,7 @@ def test_the_portable_ops_give_the_kernels_values(aggregate):
 )
 def test_any_batch_and_size(make, tmp_path):
     module, path = make().eval(), tmp_path / "a.onnx"
-    # The exporter's optimiser would double the time, and only makes the file smaller.
-    options = {"dynamic_shapes": (FREE,), "external_data": False, "optimize": False}
-    torch.onnx.export(module, (X,), path, **options)
+    torch.onnx.export(module, (X,), path, dynamic_shapes=(FREE,), external_data=False)
     assert path.stat().st_size < 5e6
     assert {node.domain for node in onnx.load(path).graph.node} == {""}
     session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
