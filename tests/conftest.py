@@ -47,6 +47,12 @@ def pytest_terminal_summary(terminalreporter, config):
         terminalreporter.write_line(f"GPU tests were not run: {reason}", yellow=True)
 
 
+@pytest.fixture(autouse=True)
+def seeded():
+    """No test depends on what torch's global generator was left at."""
+    torch.manual_seed(0)
+
+
 @contextlib.contextmanager
 def on_backend(name):
     with torch_nlm.backend(name):

@@ -107,6 +107,12 @@ def gradient(loss, x):
     return torch.autograd.grad(loss(x), x)[0]
 
 
+def sure_under(h, x):
+    """With the same probe on both devices."""
+    torch.manual_seed(0)
+    return functional.sure_loss(nlm.NLM(3, 5, h=h), x)
+
+
 MEASURES = {
     "sigma": nlm.estimate_sigma,
     "wavelet": lambda x: nlm.estimate_sigma(x, method="wavelet"),
@@ -115,9 +121,7 @@ MEASURES = {
     "rank": lambda x: functional.parallel_analysis(x, 3)[1],
     "corners": functional.corner_map,
     "divergence": lambda x: functional.monte_carlo_divergence(nlm.NLM(3, 5, h=0.1), x, 0.1),
-    "SURE's gradient": lambda x: gradient(
-        lambda h: functional.sure_loss(nlm.NLM(3, 5, h=h), x), x.new_tensor(0.2)
-    ),
+    "SURE's gradient": lambda x: gradient(lambda h: sure_under(h, x), x.new_tensor(0.2)),
     "denoise's gradient": lambda x: gradient(lambda x: nlm.denoise(x).square().sum(), x),
 }
 
