@@ -3,7 +3,6 @@
 import doctest
 import importlib
 import inspect
-import itertools
 import os
 import pkgutil
 import re
@@ -87,10 +86,14 @@ def test_python_examples(page, with_photos):
     assert names["nlm"] is nlm
 
 
-def commands(program):
+def every_command():
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
     every = [shlex.split(part, comments=True) for line in lines for part in line.split("&&")]
-    return [words for words in every if words and words[0] == program]
+    return [words for words in every if words]
+
+
+def commands(program):
+    return [words for words in every_command() if words[0] == program]
 
 
 def test_command_examples(with_photos):
@@ -107,12 +110,59 @@ def test_the_example_with_several_ranks(with_photos):
     assert Path("clean/a.png").exists()
 
 
-def test_the_other_commands_name_what_exists():
-    """They install, test or take hours, so they can't be run from here."""
+def output_of(script, *words):
+    command = [sys.executable, ROOT / script, *words]
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+
+def the_example_in(folder):
+    (words,) = [words[1:] for words in commands("python") if words[1].startswith(folder)]
+    return words
+
+
+@pytest.mark.slow
+def test_the_benchmarks_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    clean = photo("astronaut", 48)
+    names = {"microscopy/raw/a.png": 0.1, "microscopy/gt/a.png": 0}
+    for folder in ("camera", "camera-more", "phone"):
+        names |= {f"{folder}/a_real.png": 0.1, f"{folder}/a_mean.png": 0}
+    for name, sigma in names.items():
+        Path("DATA", name).parent.mkdir(parents=True, exist_ok=True)
+        pixels = (255 * noisy(clean, sigma)).clamp(0, 255).byte().permute(1, 2, 0)
+        Image.fromarray(pixels.numpy()).save(Path("DATA", name))
+    gains = re.findall(r"\(([-+][\d.]+)\)", output_of(*the_example_in("benchmarks")))
+    assert len(gains) == 12 and min(map(float, gains)) > 3
+
+
+@pytest.mark.toolchain
+def test_the_example_of_counting():
+    assert "waits: 0" in output_of(*the_example_in("tools"))
+
+
+def test_every_other_command_is_one_that_ci_runs():
+    """Those that install and test can't be run from inside a test."""
+    run_here = ("torch-nlm", "torchrun", "python")
+    in_ci = (ROOT / ".ci/run").read_text(encoding="utf-8")
+    by_ci = re.findall(r"(?:^|&& )((?:pip|pytest|mkdocs)[^&|\n]*)", in_ci, re.M)
+    known = [command.replace('"', "").split() for command in by_ci]
+    others = [words for words in every_command() if words[0] not in run_here]
+    assert others and [words for words in others if words not in known] == []
+
+
+def test_every_block_is_in_a_language_that_is_run():
+    for page in PAGES:
+        fences = re.findall(r"^ *```(.*)", page.read_text(encoding="utf-8"), re.M)
+        assert set(fences[::2]) <= {"python", "sh"}, page.name
+
+
+def test_the_scripts_and_extras_that_the_text_names_exist():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     settings = (ROOT / "pyproject.toml").read_text(encoding="utf-8")
-    asked = re.findall(r"\.\[([\w,]+)\]", " ".join(itertools.chain(*commands("pip"))))
-    assert [name for name in ",".join(asked).split(",") if f"\n{name} = [" not in settings] == []
-    assert [script for _, script, *_ in commands("python") if not (ROOT / script).is_file()] == []
+    extras = ",".join(re.findall(r'"\.\[([\w,]+)\]"', text)).split(",")
+    assert [name for name in extras if f"\n{name} = [" not in settings] == []
+    scripts = re.findall(r"\b(?:tools|benchmarks|tests)/[\w/]+\.py", text)
+    assert [script for script in scripts if not (ROOT / script).is_file()] == []
 
 
 def test_links_lead_somewhere():
