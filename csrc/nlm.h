@@ -10,10 +10,11 @@
 
 #include <stdint.h>
 
-#define NLM_INTERFACE_VERSION 5
+#define NLM_INTERFACE_VERSION 6
 #define NLM_MAX_PATCH 63
 #define NLM_MAX_MEMBERS 8
 #define NLM_MAX_STAGES 64
+#define NLM_MAX_PASSES 4
 #define NLM_AXES 5
 
 #if !defined(_WIN32)
@@ -90,9 +91,10 @@ typedef struct {
 typedef struct {
   int64_t batch, channels, components;
   int64_t size[3], patch[3];
-  const void* image; /* (batch, channels, size + patch - 1) */
-  const void* basis; /* (batch, components, channels, patch) */
-  void* features;    /* (batch, components, size) */
+  const void* image;   /* (batch, channels, size + patch - 1) */
+  const void* basis;   /* (batch, components, channels, patch) */
+  void* features;      /* (batch, components, size) */
+  int64_t is_mirrored; /* then the image has the features' size, and patches are centred on l */
 } nlm_projection;
 
 /* warped(l) = image(l + cell * the step of l's cell), between pixels by a line through 2 of them or
@@ -106,7 +108,7 @@ typedef struct {
   void* warped;       /* as the image */
 } nlm_warping;
 
-/* An invalid pixel, which is zero, gets the mean of the valid ones within `reach`; failing those,
+/* An invalid pixel, which is finite, gets the mean of the valid ones within `reach`; failing those,
  * its plane's filler. */
 typedef struct {
   int64_t batch, channels;
@@ -116,6 +118,86 @@ typedef struct {
   const void* fillers; /* (batch, channels) */
   void* filled;        /* as the image */
 } nlm_gaps;
+
+/* The fast level's pass on each slice. The first `matched` channels are mirrored and projected.
+ * With those features as the guide, each member is the average that nlm_window gives for a patch of
+ * one pixel, an `aggregate` of 3x3, decay / sigma^2, and a weight of one for the pixel itself. An
+ * image whose sigma is zero stays as it is. */
+typedef struct {
+  int64_t batch, channels, matched, components, members, patch;
+  int64_t size[3], search[NLM_MAX_MEMBERS];
+  double decay[NLM_MAX_MEMBERS];
+  const void* image; /* (batch, channels, size) */
+  const void* basis; /* (batch, components, matched, patch, patch) */
+  const void* sigma; /* (batch) */
+  const void* valid; /* (batch, size) of 0 or 1; optional */
+  void* means;       /* (members + 1, batch, channels, size): the last is the others' mean */
+} nlm_patch_means;
+
+/* Each pass averages a pixel l with the valid ones k of a window whose pixels lie `spacing` apart:
+ *
+ *   w(k, l) = exp(-decay / sigma(l)^2 * sum over the first `matched` channels of (k - l)^2)
+ *
+ * An invalid pixel stays as it is. */
+typedef struct {
+  int64_t batch, channels, matched, passes, sigma_is_map;
+  int64_t size[3], search[NLM_MAX_PASSES][3], spacing[NLM_MAX_PASSES][3];
+  double decay[NLM_MAX_PASSES];
+  const void* values; /* (batch, channels, size) */
+  const void* sigma;  /* (batch), or (batch, size) for a map */
+  const void* valid;  /* (batch, size) of 0 or 1; optional */
+  void* means;        /* (passes, batch, channels, size) */
+} nlm_pixel_means;
+
+/* The weighted sum of a quality level's members, as torch_nlm/auto/blending.py defines it. */
+typedef struct {
+  int64_t batch, channels, output_count, sigma_is_map, is_volume, includes_input;
+  int64_t size[3];
+  double classes[3];
+  const void* outputs[NLM_MAX_MEMBERS]; /* (batch, channels, size), as the next two */
+  const void* image;
+  const void* pilot;
+  const void* sigma;   /* (batch), or (batch, size) for a map */
+  const void* weights; /* (batch, channels, 3, output_count + 2) */
+  void* blended;       /* as the image */
+} nlm_blending;
+
+/* The valid pixels that are an outlier in no channel, as torch_nlm/noise/outliers.py defines it. */
+typedef struct {
+  int64_t batch, channels, knots;
+  int64_t size[3];
+  double spreads, sigmas, by_skew;
+  const void* image;      /* (batch, channels, size) */
+  const void* brightness; /* (batch, channels, knots), as the next */
+  const void* variance;
+  const void* skew;   /* (batch, channels) */
+  const void* factor; /* as the image: on the noise's deviation; optional */
+  const void* valid;  /* (batch, size) of 0 or 1; optional */
+  void* kept;         /* the same */
+} nlm_outliers;
+
+/* Slices at half their height and width, rounded up, as torch_nlm/core/resizing.py defines it. */
+typedef struct {
+  int64_t planes;
+  int64_t size[3];
+  const void* image; /* (planes, size) */
+  void* halved;
+} nlm_halving;
+
+/* What is faint in one band of a picture and in those that are coarser, or the picture without it,
+ * as torch_nlm/methods/faint_bands.py defines it. With a limit of zero the band has no part, and
+ * the result may be the picture's own array. */
+typedef struct {
+  int64_t batch, channels, variance_is_map, subtracts;
+  int64_t size[3];
+  double limit, by_blur; /* an image's limit is limit * exp(by_blur * blur^2) */
+  const void* picture;   /* (batch, channels, size) */
+  const void* smaller;   /* it, halved; without that, the band is what a 3x3 mean takes away */
+  const void* coarser;   /* of that size: what is faint in it; optional */
+  const void* variance;  /* (batch), or (batch, size) for a map */
+  const void* blur;      /* (batch); optional */
+  void* result;          /* as the picture */
+} nlm_band;
 
 /* What a step makes of its inputs x, y and z. A comparison gives 1 or 0. */
 typedef enum {
@@ -196,6 +278,12 @@ NLM_EXPORT int nlm_window_backward(const nlm_context*, const nlm_window*);
 NLM_EXPORT int nlm_project(const nlm_context*, const nlm_projection*);
 NLM_EXPORT int nlm_warp(const nlm_context*, const nlm_warping*);
 NLM_EXPORT int nlm_fill_gaps(const nlm_context*, const nlm_gaps*);
+NLM_EXPORT int nlm_average_patches(const nlm_context*, const nlm_patch_means*);
+NLM_EXPORT int nlm_average_pixels(const nlm_context*, const nlm_pixel_means*);
+NLM_EXPORT int nlm_blend(const nlm_context*, const nlm_blending*);
+NLM_EXPORT int nlm_find_outliers(const nlm_context*, const nlm_outliers*);
+NLM_EXPORT int nlm_halve(const nlm_context*, const nlm_halving*);
+NLM_EXPORT int nlm_fade_band(const nlm_context*, const nlm_band*);
 NLM_EXPORT int nlm_evaluate(const nlm_context*, const nlm_formula*);
 NLM_EXPORT int nlm_pruned_search(const nlm_context*, const nlm_search*);
 NLM_EXPORT int nlm_match_patches(const nlm_context*, const nlm_groups*);

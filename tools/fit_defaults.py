@@ -14,8 +14,9 @@ import training_data
 
 import torch_nlm as nlm
 from torch_nlm.auto import weights
+from torch_nlm.auto.blending import CLASSES
 from torch_nlm.auto.designs import DESIGNS
-from torch_nlm.auto.expansion import CLASSES, Expansion, fit_first_basis
+from torch_nlm.auto.expansion import Expansion, fit_first_basis
 from torch_nlm.core.choices import QUALITIES
 from torch_nlm.core.frame import prepare
 from torch_nlm.methods.rotation import fit_rotation

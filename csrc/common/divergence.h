@@ -12,14 +12,6 @@
 
 namespace nlm {
 
-// The pixel that a mirrored axis of length n shows at position i.
-NLM_INLINE int fold(int i, int n) {
-  if (n == 1) return 0;
-  const int period = 2 * (n - 1);
-  i = magnitude(i) % period;
-  return i < n ? i : period - i;
-}
-
 // Bit b + r is set when position centre + b, for b in [-r, r], shows `pixel`.
 NLM_INLINE uint64_t copies(int pixel, int centre, int r, int n) {
   uint64_t bits = 0;

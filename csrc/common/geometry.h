@@ -16,11 +16,34 @@ template <class I> NLM_INLINE constexpr I greater(I a, I b) { return a > b ? a :
 template <class I> NLM_INLINE constexpr I magnitude(I a) { return a < 0 ? -a : a; }
 template <class I> NLM_INLINE constexpr I ceil_div(I a, I b) { return (a + b - 1) / b; }
 
+// For a real number or a vector of them.
+template <class T, class V> NLM_INLINE V at_least(V x, T least) {
+  return x > least ? x : least - V{};
+}
+template <class T, class V> NLM_INLINE V at_most(V x, T most) { return x < most ? x : most - V{}; }
+
+// A smaller sigma is taken as this, where it is divided by.
+constexpr double kLeastSigma = 1e-12;
+
+// The pixel that a mirrored axis of length n shows at position i.
+NLM_INLINE int fold(int i, int n) {
+  const int period = 2 * (n - 1);
+  i = magnitude(i);
+  if (i > period) i = period ? i % period : 0;
+  return i < n ? i : period - i;
+}
+
+// How many pixels of an axis of length n lie within `reach` of pixel i.
+NLM_INLINE int box_length(int i, int reach, int n) {
+  return lesser(i, reach) + 1 + lesser(n - 1 - i, reach);
+}
+
 // A position, offset or extent. One axis fits in an int; products of axes need 64 bits.
 struct Int3 {
   int z, y, x;
   NLM_INLINE constexpr Int3 operator+(Int3 o) const { return {z + o.z, y + o.y, x + o.x}; }
   NLM_INLINE constexpr Int3 operator-(Int3 o) const { return {z - o.z, y - o.y, x - o.x}; }
+  NLM_INLINE constexpr Int3 operator*(Int3 o) const { return {z * o.z, y * o.y, x * o.x}; }
   NLM_INLINE constexpr Int3 operator-() const { return {-z, -y, -x}; }
   NLM_INLINE constexpr int64_t volume() const { return int64_t(z) * y * x; }
   NLM_INLINE constexpr bool is_zero() const { return !(z | y | x); }

@@ -95,6 +95,24 @@ int nlm_warp(const nlm_context* c, const nlm_warping* p) {
 int nlm_fill_gaps(const nlm_context* c, const nlm_gaps* p) {
   return run(*c, *p, gaps_ok(*p), &Kernels::fill_gaps);
 }
+int nlm_average_patches(const nlm_context* c, const nlm_patch_means* p) {
+  return run(*c, *p, patch_means_ok(*p), &Kernels::average_patches);
+}
+int nlm_average_pixels(const nlm_context* c, const nlm_pixel_means* p) {
+  return run(*c, *p, pixel_means_ok(*p), &Kernels::average_pixels);
+}
+int nlm_blend(const nlm_context* c, const nlm_blending* p) {
+  return run(*c, *p, blending_ok(*p), &Kernels::blend);
+}
+int nlm_find_outliers(const nlm_context* c, const nlm_outliers* p) {
+  return run(*c, *p, outliers_ok(*p), &Kernels::find_outliers);
+}
+int nlm_halve(const nlm_context* c, const nlm_halving* p) {
+  return run(*c, *p, halving_ok(*p), &Kernels::halve);
+}
+int nlm_fade_band(const nlm_context* c, const nlm_band* p) {
+  return run(*c, *p, band_ok(*p), &Kernels::fade_band);
+}
 int nlm_evaluate(const nlm_context* c, const nlm_formula* p) {
   return run(*c, *p, formula_ok(*p), &Kernels::evaluate);
 }

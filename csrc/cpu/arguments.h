@@ -19,6 +19,10 @@ inline bool window_ok(const int64_t* sides, bool odd) {
   return sides_ok(sides, kMaxWindow, odd) && sides[0] * sides[1] <= kMaxWindow / sides[2];
 }
 
+template <class Problem> bool planes_ok(const Problem& p) {
+  return p.batch > 0 && p.channels > 0 && sides_ok(p.size, kMaxAxis, false);
+}
+
 inline bool inputs_ok(const nlm_window& p) {
   if (p.batch < 1 || p.channels < 1 || p.guides < 1 || p.members < 1 || p.members > NLM_MAX_MEMBERS)
     return false;
@@ -44,7 +48,7 @@ inline bool backward_ok(const nlm_window& p) {
 
 inline bool projection_ok(const nlm_projection& p) {
   return p.batch > 0 && p.channels > 0 && p.components > 0 && sides_ok(p.size, kMaxAxis, false) &&
-         sides_ok(p.patch, NLM_MAX_PATCH, false) && p.image && p.basis && p.features;
+         sides_ok(p.patch, NLM_MAX_PATCH, p.is_mirrored) && p.image && p.basis && p.features;
 }
 
 inline bool warping_ok(const nlm_warping& p) {
@@ -57,8 +61,48 @@ inline bool warping_ok(const nlm_warping& p) {
 inline bool gaps_ok(const nlm_gaps& p) {
   for (const int64_t reach : p.reach)
     if (reach < 0 || reach > NLM_MAX_PATCH / 2) return false;
-  return p.batch > 0 && p.channels > 0 && sides_ok(p.size, kMaxAxis, false) && p.image && p.valid &&
-         p.fillers && p.filled;
+  return planes_ok(p) && p.image && p.valid && p.fillers && p.filled;
+}
+
+inline bool patch_means_ok(const nlm_patch_means& p) {
+  const auto is_side = [](int64_t side) { return side > 0 && side <= NLM_MAX_PATCH && side % 2; };
+  if (!planes_ok(p) || p.members < 1 || p.members > NLM_MAX_MEMBERS || !is_side(p.patch))
+    return false;
+  for (int m = 0; m < p.members; ++m)
+    if (!is_side(p.search[m])) return false;
+  return p.matched > 0 && p.matched <= p.channels && p.components > 0 && p.image && p.basis &&
+         p.sigma && p.means;
+}
+
+inline bool pixel_means_ok(const nlm_pixel_means& p) {
+  if (!planes_ok(p) || p.passes < 1 || p.passes > NLM_MAX_PASSES) return false;
+  for (int i = 0; i < p.passes; ++i)
+    if (!sides_ok(p.search[i], NLM_MAX_PATCH, true) ||
+        !sides_ok(p.spacing[i], NLM_MAX_PATCH, false))
+      return false;
+  return p.matched > 0 && p.matched <= lesser<int64_t>(p.channels, 3) && p.values && p.sigma &&
+         p.means;
+}
+
+inline bool blending_ok(const nlm_blending& p) {
+  if (!planes_ok(p) || p.output_count < 1 || p.output_count > NLM_MAX_MEMBERS) return false;
+  for (int m = 0; m < p.output_count; ++m)
+    if (!p.outputs[m]) return false;
+  return p.image && p.pilot && p.sigma && p.weights && p.blended;
+}
+
+inline bool outliers_ok(const nlm_outliers& p) {
+  return planes_ok(p) && p.knots >= 3 && p.knots <= kMaxAxis && p.image && p.brightness &&
+         p.variance && p.skew && p.kept;
+}
+
+inline bool halving_ok(const nlm_halving& p) {
+  return p.planes > 0 && sides_ok(p.size, kMaxAxis, false) && p.image && p.halved;
+}
+
+inline bool band_ok(const nlm_band& p) {
+  return planes_ok(p) && p.picture && p.variance && p.result &&
+         (p.limit <= 0 || p.result != p.picture);
 }
 
 inline bool step_ok(const nlm_formula& p, int64_t place) {

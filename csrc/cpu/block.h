@@ -24,6 +24,47 @@ template <class Body> NLM_INLINE void for_rows(const Box& box, Body body) {
     for (int y = box.lo.y; y < box.hi.y; ++y) body(z, y);
 }
 
+// Tiles of about one size, and at most `largest`, that cover an image.
+struct Tiling {
+  Int3 size, counts, tile;
+
+  Tiling(Int3 size, Int3 largest)
+      : size(size), counts(parts(size, largest)), tile(parts(size, counts)) {
+    // Rows start on a cache line, if the image's do.
+    if (counts.x > 1) tile.x = ceil_div(tile.x, 16) * 16;
+    counts = parts(size, tile);
+  }
+  Box operator[](int64_t index) const {
+    const Int3 lo = unflatten(index, counts) * tile;
+    return {lo, lower(lo + tile, size)};
+  }
+  static Int3 parts(Int3 a, Int3 b) {
+    return {ceil_div(a.z, b.z), ceil_div(a.y, b.y), ceil_div(a.x, b.x)};
+  }
+};
+
+// Each thread makes a Worker(problem, tiling), and calls its run(image, tile).
+template <class Worker, class Problem>
+void on_tiles(const nlm_context& context, const Problem& p, int64_t images, const Tiling& tiling) {
+  const int64_t tiles = tiling.counts.volume();
+  in_parallel(context, images * tiles, [&](TaskQueue& queue) {
+    Worker worker(p, tiling);
+    for (int64_t task; (task = queue.next()) >= 0;) worker.run(task / tiles, tiling[task % tiles]);
+  });
+}
+
+// An image's sigma or variance: one number, or a map.
+template <class T> struct Level {
+  const T* values;
+  bool is_map;
+
+  Level(const void* all, int64_t is_map, int64_t image, int64_t pixels)
+      : values(static_cast<const T*>(all) + image * (is_map ? pixels : 1)), is_map(is_map) {}
+  NLM_INLINE Vec<T> at(int64_t pixel, int count) const {
+    return is_map ? load_first(values + pixel, count) : splat(*values);
+  }
+};
+
 template <class T> class Array {
  public:
   explicit Array(int64_t count) : memory_(size_t(count) * sizeof(T)) {}
@@ -65,9 +106,25 @@ template <class T> class Block {
       for_rows(real, [&](int z, int y) {
         const T* from = source + p * domain.size().volume() +
                         flatten(Int3{z, y, real.lo.x} - domain.lo, domain.size());
-        std::memset(at(p, z, y, box.lo.x), 0, size_t(real.lo.x - box.lo.x) * sizeof(T));
-        std::memcpy(at(p, z, y, real.lo.x), from, size_t(real.size().x) * sizeof(T));
-        std::memset(at(p, z, y, real.hi.x), 0, size_t(box.hi.x - real.hi.x) * sizeof(T));
+        T* row = at(p, z, y, real.lo.x);
+        const Vec<T> zero = in_register<T>(Vec<T>{});  // keeps the loops from becoming calls
+        for (int x = 0; x > box.lo.x - real.lo.x; x -= kLanes<T>) store(row + x - kLanes<T>, zero);
+        copy_values(row, from, real.size().x);
+        for (int x = real.size().x; x < box.hi.x - real.lo.x; x += kLanes<T>) store(row + x, zero);
+      });
+  }
+
+  // The same from planes of this size, which are mirrored at their borders.
+  void read_mirrored(const T* source, Int3 size, const Box& box) {
+    place(box.lo);
+    const int lo = greater(box.lo.x, 0), hi = lesser(box.hi.x, size.x);
+    for (int64_t p = 0; p < planes_; ++p)
+      for_rows(box, [&](int z, int y) {
+        const T* from =
+            source + p * size.volume() + flatten({fold(z, size.z), fold(y, size.y), 0}, size);
+        copy_values(at(p, z, y, lo), from + lo, hi - lo);
+        for (int x = box.lo.x; x < lo; ++x) *at(p, z, y, x) = from[fold(x, size.x)];
+        for (int x = hi; x < box.hi.x; ++x) *at(p, z, y, x) = from[fold(x, size.x)];
       });
   }
 

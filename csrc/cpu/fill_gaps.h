@@ -18,7 +18,7 @@ void fill_run(const nlm_gaps& p, const T* values, const T* valid, T filler, cons
   for_rows(near, [&](int z, int y) {
     const int64_t row = flatten({z, y, near.lo.x}, size);
     for (int x = 0; x < near.size().x; ++x)
-      sums[skipped + x] += values[row + x], counts[skipped + x] += valid[row + x];
+      sums[skipped + x] += values[row + x] * valid[row + x], counts[skipped + x] += valid[row + x];
   });
   const int64_t first = flatten(run.lo, size);
   for (int x = 0; x < run.size().x; ++x) {

@@ -57,12 +57,16 @@ template <class T> class GroupFilter {
     const T* variance = static_cast<const T*>(p_.variance) + image * pixels +
                         flatten({patch_.z / 2, patch_.y / 2, patch_.x / 2}, size_);
     Vec<T> mu{}, is_used{};
+    const int64_t* matches[kLanes<T>];
     for (int lane = 0; lane < kLanes<T>; ++lane) {
-      const int64_t group = image * p_.groups + first + lesser(lane, groups - 1);
-      T total = 0;
-      for (int k = 0; k < count_; ++k)
-        total += variance[places_[k * kLanes<T> + lane] = p_.matches[group * count_ + k]];
-      mu[lane] = total, is_used[lane] = lane < groups;
+      matches[lane] = p_.matches + (image * p_.groups + first + lesser(lane, groups - 1)) * count_;
+      is_used[lane] = lane < groups;
+    }
+    for (int k = 0; k < count_; ++k) {
+      Vec<T> each;
+      NLM_EACH(lane, Count<kLanes<T>>{})
+        each[lane] = variance[places_[k * kLanes<T> + lane] = matches[lane][k]];
+      mu += each;
     }
     read(pilot_, static_cast<const T*>(p_.pilot) + planes);
     read(residual_, static_cast<const T*>(p_.noisy) + planes);

@@ -16,6 +16,12 @@ struct Kernels {
   void (*project)(const nlm_context&, const nlm_projection&);
   void (*warp)(const nlm_context&, const nlm_warping&);
   void (*fill_gaps)(const nlm_context&, const nlm_gaps&);
+  void (*average_patches)(const nlm_context&, const nlm_patch_means&);
+  void (*average_pixels)(const nlm_context&, const nlm_pixel_means&);
+  void (*blend)(const nlm_context&, const nlm_blending&);
+  void (*find_outliers)(const nlm_context&, const nlm_outliers&);
+  void (*halve)(const nlm_context&, const nlm_halving&);
+  void (*fade_band)(const nlm_context&, const nlm_band&);
   void (*evaluate)(const nlm_context&, const nlm_formula&);
   void (*pruned_search)(const nlm_context&, const nlm_search&);
   void (*match_patches)(const nlm_context&, const nlm_groups&);

@@ -67,10 +67,51 @@ template <class T, int N> NLM_INLINE void scale_all(Vec<T> (&v)[N], Vec<T> facto
   for (int u = 0; u < N; ++u) v[u] *= factor;
 }
 
-// Writes the first `count` lanes only.
+#ifdef __AVX512F__
+NLM_INLINE Vec<float> load_part(const float* p, int count) {
+  return _mm512_maskz_loadu_ps(__mmask16((1u << count) - 1), p);
+}
+NLM_INLINE void store_part(float* p, Vec<float> v, int count) {
+  _mm512_mask_storeu_ps(p, __mmask16((1u << count) - 1), v);
+}
+#endif
+template <class T> NLM_INLINE Vec<T> load_part(const T* p, int count) {
+  Vec<T> v{};
+  NLM_EACH(i, Count<kLanes<T>>{})
+    if (i < count) v[i] = p[i];
+  return v;
+}
+template <class T> NLM_INLINE void store_part(T* p, Vec<T> v, int count) {
+  NLM_EACH(i, Count<kLanes<T>>{})
+    if (i < count) p[i] = v[i];
+}
+
+// These touch the first `count` lanes only. The others are read as zero.
+template <class T> NLM_INLINE Vec<T> load_first(const T* p, int count) {
+  return count >= kLanes<T> ? load(p) : load_part(p, count);
+}
 template <class T> NLM_INLINE void store_first(T* p, Vec<T> v, int count) {
-  if (count >= kLanes<T>) return store(p, v);
-  for (int i = 0; i < count; ++i) p[i] = v[i];
+  count >= kLanes<T> ? store(p, v) : store_part(p, v, count);
+}
+
+// For rows that are too short to be worth a call of memcpy.
+template <class T> NLM_INLINE void copy_values(T* to, const T* from, int count) {
+  if (count < kLanes<T>) return store_part(to, load_part(from, count), count);
+  for (int i = 0; i < count - kLanes<T>; i += kLanes<T>)
+    store(to + i, in_register<T>(load(from + i)));
+  store(to + count - kLanes<T>, load(from + count - kLanes<T>));
+}
+
+// Whether any lane isn't +0.
+template <class T> NLM_INLINE bool has_any(Vec<T> v) {
+  const auto bits = reinterpret_cast<Vec<int64_t>>(v);
+#ifdef __AVX512F__
+  return _mm512_test_epi64_mask(__m512i(bits), __m512i(bits));
+#else
+  int64_t all = 0;
+  NLM_EACH(i, Count<kLanes<int64_t>>{}) all |= bits[i];
+  return all;
+#endif
 }
 
 template <class T> NLM_INLINE Vec<T> square_root(Vec<T> v) {
@@ -102,7 +143,7 @@ template <class T, int U, class Body> NLM_INLINE void for_vectors(int lo, int hi
   int x = lo;
   if constexpr (U > 1)
     for (; x + (U - 1) * kLanes<T> < hi; x += U * kLanes<T>) body(x, Count<U>{});
-  if constexpr (U > 4)
+  if constexpr (U > 2)
     for (; x + kLanes<T> < hi; x += 2 * kLanes<T>) body(x, Count<2>{});
   for (; x < hi; x += kLanes<T>) body(x, Count<1>{});
 }
@@ -121,6 +162,7 @@ NLM_INLINE constexpr double exp2_coefficient(int k) {
 template <class T> struct Decay {
   static constexpr T kBias = sizeof(T) == 4 ? 127 : 1023;
   Vec<T> rate, cap;
+  Decay() = default;
   NLM_INLINE explicit Decay(Vec<T> decay) : rate(decay * T(-kLog2E)) {
     const Vec<T> least = splat(T(sizeof(T) == 4 ? -1e-36 : -1e-300));
     cap = -kBias / (rate < least ? rate : least);

@@ -42,6 +42,7 @@ NLM_KERNEL {
       }
     }
   }
-  each<kChannels>([&](int c) { a.total[(image * kChannels + c) * pixels + at] += total[c]; });
-  a.weight[image * pixels + at] += weight;
+  const auto add = [&](T& sum, T part) { sum = a.is_first ? part : sum + part; };
+  each<kChannels>([&](int c) { add(a.total[(image * kChannels + c) * pixels + at], total[c]); });
+  add(a.weight[image * pixels + at], weight);
 }

@@ -2,54 +2,66 @@
 // one-sided Jacobi rotations (Hestenes, 1958): once a symmetric matrix's rows have been turned
 // orthogonal, they are its eigenvectors times their eigenvalues.
 //
-// A warp turns one pair of rows at a time. `rows` holds the matrices, and is overwritten.
+// A team of lanes turns a pair of rows, and all the pairs of a round are turned at once.
+// Constants: kRowsAreShared. If they aren't, they lie in the block's part of `workspace`.
 #include "platform.cuh"
 
-constexpr int kWarps = kThreads / kLanes, kMostSweeps = 40;
+constexpr int kTeam = 8, kTeams = kThreads / kTeam, kMostSweeps = 40;
 constexpr T kEpsilon = sizeof(T) == 4 ? 1.2e-7 : 2.3e-16;
 // Added to the diagonal, as a share of the trace, so that no row vanishes.
 constexpr T kShift = 1e-3;
 
-NLM_DEVICE T dot(const T* p, const T* q, int n) {
-  T sum = 0;
+NLM_DEVICE int team() { return thread() / kTeam; }
+
+// Every lane of the warp has to call these two. A team without work gives a length of zero.
+template <class V> NLM_DEVICE V sum_over_team(V value) {
+  NLM_UNROLL
+  for (int apart = kTeam / 2; apart; apart /= 2) value += __shfl_xor_sync(kAllLanes, value, apart);
+  return value;
+}
+
+template <class Body> NLM_DEVICE void along(int length, Body body) {
   NLM_ROLLED
-  for (int i = lane(); i < n; i += kLanes) sum += p[i] * q[i];
-  return sum_over_lanes(sum);
+  for (int i = thread() % kTeam; i < length; i += kTeam) body(i);
 }
 
 // Whether they weren't orthogonal yet.
 NLM_DEVICE bool make_orthogonal(T* p, T* q, int n) {
-  const T pp = dot(p, p, n), qq = dot(q, q, n), pq = dot(p, q, n);
+  T pp = 0, qq = 0, pq = 0;
+  along(n, [&](int i) { pp += p[i] * p[i], qq += q[i] * q[i], pq += p[i] * q[i]; });
+  pp = sum_over_team(pp), qq = sum_over_team(qq), pq = sum_over_team(pq);
   if (!(pq * pq > T(n) * kEpsilon * kEpsilon * pp * qq)) return false;
   const T half_gap = (qq - pp) / 2, radius = sqrt(half_gap * half_gap + pq * pq);
   const T tangent = pq / (half_gap < 0 ? half_gap - radius : half_gap + radius);
   const T cosine = 1 / sqrt(1 + tangent * tangent), sine = cosine * tangent;
-  NLM_ROLLED
-  for (int i = lane(); i < n; i += kLanes) {
+  along(n, [&](int i) {
     const T from_p = p[i], from_q = q[i];
     p[i] = cosine * from_p - sine * from_q, q[i] = sine * from_p + cosine * from_q;
-  }
+  });
   return true;
 }
 
 NLM_KERNEL {
+  if (is_skipped(a.wanted)) return;
   const int n = a.order;
-  T* const rows = a.rows + int64_t(blockIdx.x) * n * n;
+  const T* const matrix = a.matrices + int64_t(blockIdx.x) * n * n;
   T* const lengths = shared_memory<T>();
+  T* const rows = kRowsAreShared ? lengths + n : a.workspace + int64_t(blockIdx.x) * n * n;
   const auto for_own_rows = [&](auto body) {
     NLM_ROLLED
-    for (int r = warp(); r < n; r += kWarps) body(r, rows + r * n);
+    for (int first = 0; first < n; first += kTeams) {
+      const int r = lesser(first + team(), n - 1);
+      body(r, rows + r * n, first + team() < n ? n : 0);
+    }
   };
 
   T trace = 0;
-  NLM_ROLLED
-  for (int i = lane(); i < n; i += kLanes) trace += rows[i * n + i];
-  trace = sum_over_lanes(trace);
-  __syncthreads();  // the diagonal has been read
-  for_own_rows([&](int r, T* row) {
-    NLM_ROLLED
-    for (int i = lane(); i < n; i += kLanes)
-      row[i] = (trace > 0 ? row[i] / trace : T(0)) + (i == r ? kShift : T(0));
+  along(n, [&](int i) { trace += matrix[i * n + i]; });
+  trace = sum_over_team(trace);
+  for_own_rows([&](int r, T* row, int length) {
+    along(length, [&](int i) {
+      row[i] = (trace > 0 ? matrix[r * n + i] / trace : T(0)) + (i == r ? kShift : T(0));
+    });
   });
   __syncthreads();
 
@@ -62,27 +74,29 @@ NLM_KERNEL {
     for (int round = 0; round < n; ++round) {
       bool turned = false;
       NLM_ROLLED
-      for (int apart = 1 + !(round % 2) + 2 * warp(); apart < n; apart += 2 * kWarps) {
-        const int p = ((round - apart) / 2 + n) % n, q = (round + apart) / 2 % n;
-        turned |= make_orthogonal(rows + p * n, rows + q * n, n);
+      for (int least = 2 - round % 2; least < n; least += 2 * kTeams) {
+        const int apart = least + 2 * team(), p = (round - apart) / 2, q = (round + apart) / 2;
+        const bool is_pair = apart < n;
+        turned |= make_orthogonal(rows + is_pair * (p < 0 ? p + n : p) * n,
+                                  rows + is_pair * (q < n ? q : q - n) * n, is_pair * n);
       }
       has_turned |= __syncthreads_or(turned);
     }
   }
 
-  for_own_rows([&](int r, const T* row) {
-    const T length = sqrt(dot(row, row, n));
-    if (lane() == 0) lengths[r] = length;
+  for_own_rows([&](int r, const T* row, int length) {
+    T energy = 0;
+    along(length, [&](int i) { energy += row[i] * row[i]; });
+    energy = sum_over_team(energy);
+    if (length && thread() % kTeam == 0) lengths[r] = sqrt(energy);
   });
   __syncthreads();
-  for_own_rows([&](int r, const T* row) {
+  for_own_rows([&](int r, const T* row, int length) {
     int larger = 0;
-    NLM_ROLLED
-    for (int i = lane(); i < n; i += kLanes)
-      larger += i < r ? !(lengths[i] < lengths[r]) : lengths[i] > lengths[r];
-    const int64_t place = int64_t(blockIdx.x) * n + sum_over_lanes(larger);
-    if (lane() == 0) a.values[place] = (lengths[r] - kShift) * trace;
-    NLM_ROLLED
-    for (int i = lane(); i < n; i += kLanes) a.vectors[place * n + i] = row[i] / lengths[r];
+    along(length,
+          [&](int i) { larger += i < r ? !(lengths[i] < lengths[r]) : lengths[i] > lengths[r]; });
+    const int64_t place = int64_t(blockIdx.x) * n + sum_over_team(larger);
+    if (length && thread() % kTeam == 0) a.values[place] = (lengths[r] - kShift) * trace;
+    along(length, [&](int i) { a.vectors[place * n + i] = row[i] / lengths[r]; });
   });
 }

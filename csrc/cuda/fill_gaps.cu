@@ -1,5 +1,5 @@
 // Gives each invalid pixel the mean of the valid ones within `reach`, or failing those its plane's
-// entry in `fillers`. Invalid pixels are zero.
+// entry in `fillers`.
 #include "platform.cuh"
 
 NLM_DEVICE T filler(const Arguments& a, const T* values, const T* valid, Int3 l, T otherwise) {
@@ -12,7 +12,7 @@ NLM_DEVICE T filler(const Arguments& a, const T* values, const T* valid, Int3 l,
       NLM_ROLLED
       for (int x = lo.x; x <= hi.x; ++x) {
         const int64_t at = flatten({z, y, x}, a.size);
-        sum += values[at], count += valid[at];
+        sum += values[at] * valid[at], count += valid[at];
       }
     }
   }
@@ -28,7 +28,8 @@ NLM_KERNEL {
   for (int64_t at = blockIdx.x % parts * kThreads + thread(); at < pixels; at += parts * kThreads) {
     T value = values[at];
     if (!(valid[at] > 0)) {
-      value = filler(a, values, valid, unflatten(at, a.size), a.fillers[plane]);
+      value = filler(a, values, valid, unflatten(at, a.size),
+                     a.fillers[image * a.fillers_step + plane - image * a.channels]);
     }
     a.filled[plane * pixels + at] = value;
   }

@@ -3,7 +3,8 @@
 // X (Z Z' + mu) = R Z' - mu. See docs/maths.md. add_patches.cu puts them back.
 //
 // A block takes a group. A thread owns some of the patches' values while they are read and written,
-// and a patch, which is a row of both matrices, while X is solved for.
+// and a patch, which is a row of both matrices, while X is solved for. Shared memory holds only one
+// value for each thread at a time, so that many blocks fit on a multiprocessor.
 //
 // Constants: kCount, the group's size rounded up to whole packs, and kPitch, which is at least that
 // and an odd number of packs, so that the threads' packs lie in different banks.
@@ -29,19 +30,15 @@ NLM_DEVICE void store(T* to, const Row& row) {
   });
 }
 
-// Centres one value of every patch, and returns half its mean residual, which goes into the mean.
-NLM_DEVICE T centre(Row& pilot, Row& residual, int count) {
-  const T first = pilot[0], share = T(1) / T(count);
-  T mean = 0, shift = 0;
+// Centres one value of every patch.
+NLM_DEVICE void centre(Row& pilot, int count) {
+  const T first = pilot[0];
+  T mean = 0;
   each<kCount>([&](int k) {
-    if (k < count) mean += pilot[k] -= first, shift += residual[k];
+    if (k < count) mean += pilot[k] -= first;
   });
-  mean *= share, shift *= share / 2;
-  each<kCount>([&](int k) {
-    pilot[k] = k < count ? pilot[k] - mean : T(0);
-    residual[k] = k < count ? residual[k] - shift : T(0);
-  });
-  return shift;
+  mean *= T(1) / T(count);
+  each<kCount>([&](int k) { pilot[k] = k < count ? pilot[k] - mean : T(0); });
 }
 
 // Replaces this thread's row x by x G^-1, by way of G = L D L'. `gram` is its row of G, no pivot of
@@ -74,49 +71,60 @@ NLM_KERNEL {
   const int area = int(a.patch.volume()), length = a.channels * area,
             k = lesser(thread(), kCount - 1);
   const int64_t image = blockIdx.x / unsigned(a.groups), pixels = a.size.volume();
-  // As filters.py reckons them. The first two have a row for each value.
-  T* const pilots = shared_memory<T>();
-  T* const residuals = pilots + length * kPitch;
-  T* const matrix = residuals + length * kPitch;
-  T* const diagonal = matrix + kCount * kPitch;
+  const T *const pilots = a.pilot + image * a.channels * pixels, *const noisy =
+                                                                     a.noisy +
+                                                                     image * a.channels * pixels;
+  // As filters.py reckons them. The first has a row for each thread.
+  T* const matrix = shared_memory<T>();
+  T* const diagonal = matrix + kThreads * kPitch;
   T* const variances = diagonal + kCount;
-  int64_t* const starts = reinterpret_cast<int64_t*>(variances + kCount);
-  T* const shifts = reinterpret_cast<T*>(starts + kCount);
+  int* const starts = reinterpret_cast<int*>(variances + kCount);
+  int* const places = starts + kCount;
+  T* const shifts = reinterpret_cast<T*>(places + kThreads);
+  const auto place_of = [&](unsigned i) {
+    return int(i / unsigned(area) * pixels +
+               flatten(unflatten(i % unsigned(area), a.patch), a.size));
+  };
 
   if (thread() < kCount) {
     const int64_t match = a.matches[int64_t(blockIdx.x) * a.count + lesser(k, a.count - 1)];
     const int64_t last = pixels - 1 - flatten(a.patch - Int3{1, 1, 1}, a.size);
     const int64_t start = greater<int64_t>(0, lesser(match, last));
     const int64_t middle = flatten({a.patch.z / 2, a.patch.y / 2, a.patch.x / 2}, a.size);
-    starts[k] = start;
+    starts[k] = int(start);
     variances[k] = k < a.count ? a.variance[image * pixels + start + middle] : T(0);
-  }
-  __syncthreads();
-  NLM_ROLLED
-  for (int i = thread(); i < length; i += kThreads) {
-    const Int3 b = unflatten(unsigned(i % area), a.patch);
-    const int64_t at = (image * a.channels + i / area) * pixels + flatten(b, a.size);
-    Row pilot, residual;
-    each<kCount>([&](int j) {
-      pilot[j] = a.pilot[at + starts[j]];
-      residual[j] = a.noisy[at + starts[j]] - pilot[j];
-    });
-    shifts[i] = centre(pilot, residual, a.count);
-    store(pilots + i * kPitch, pilot), store(residuals + i * kPitch, residual);
   }
   __syncthreads();
 
   Row gram = {}, x = {}, row;
   T energy = 0;
+  const T *const own_pilot = pilots + starts[k], *const own_noisy = noisy + starts[k];
   NLM_ROLLED
-  for (int i = 0; i < length; ++i) {
-    const T pilot = pilots[i * kPitch + k], residual = residuals[i * kPitch + k];
-    load(row, pilots + i * kPitch);
-    each<kCount>([&](int j) { gram[j] += pilot * row[j], x[j] += residual * row[j]; });
-    energy += pilot * pilot;
+  for (int first = 0; first < length; first += kThreads) {
+    if (first + thread() < length) {
+      // Half the mean of noisy - pilot goes into the group's mean.
+      const int at = places[thread()] = place_of(first + thread());
+      T shift = 0;
+      each<kCount>([&](int j) {
+        row[j] = pilots[at + starts[j]];
+        if (j < a.count) shift += noisy[at + starts[j]] - row[j];
+      });
+      shifts[first + thread()] = shift * (T(0.5) / T(a.count));
+      centre(row, a.count);
+      store(matrix + thread() * kPitch, row);
+    }
+    __syncthreads();
+    NLM_ROLLED
+    for (int i = 0; i < lesser(kThreads, length - first); ++i) {
+      const T pilot = matrix[i * kPitch + k];
+      const T residual = own_noisy[places[i]] - own_pilot[places[i]] - shifts[first + i];
+      load(row, matrix + i * kPitch);
+      each<kCount>([&](int j) { gram[j] += pilot * row[j], x[j] += residual * row[j]; });
+      energy += pilot * pilot;
+    }
+    if (thread() < kCount) diagonal[k] = energy;
+    __syncthreads();
   }
-  if (thread() < kCount) diagonal[k] = energy;
-  __syncthreads();
   const auto sum_of = [&](const T* values) {
     T sum = 0;
     load(row, values);
@@ -137,7 +145,9 @@ NLM_KERNEL {
   for (int i = thread(); i < length; i += kThreads) {
     T* out = a.corrections + int64_t(blockIdx.x) * a.count * length + i;
     Row pilot;
-    load(pilot, pilots + i * kPitch);
+    const int at = place_of(i);
+    each<kCount>([&](int j) { pilot[j] = pilots[at + starts[j]]; });
+    centre(pilot, a.count);
     NLM_ROLLED
     for (int patch = 0; patch < a.count; ++patch, out += length) {
       T sum = shifts[i];

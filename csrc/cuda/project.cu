@@ -1,12 +1,16 @@
 // Projection of every patch on a basis. A thread keeps kComponents components of a column of kRows
 // pixels in registers, and each value that it loads serves all the rows whose patches hold it.
 //
-// Constants: kRows, kComponents and kPatchHeight. Blocks run through the tiles, then the parts of
-// the basis, then the images.
+// Constants: kRows, kComponents, kPatchHeight and kIsMirrored. Blocks run through the tiles, then
+// the parts of the basis, then the images.
 #include "platform.cuh"
 
 NLM_KERNEL {
-  const Int3 padded = a.size + a.patch - Int3{1, 1, 1};
+  if (is_skipped(a.wanted)) return;
+  const Int3 given = kIsMirrored ? a.size : a.size + a.patch - Int3{1, 1, 1};
+  const auto shown = [](int i, int side, int n) {
+    return kIsMirrored ? fold(i - side / 2, n) : lesser(i, n - 1);
+  };
   const Place place(a.size, kThreads / kLanes * kRows, kLanes);
   const unsigned parts = unsigned(a.components / kComponents);
   const int64_t image = unsigned(place.image) / parts, first_row = place.image * kComponents;
@@ -14,19 +18,22 @@ NLM_KERNEL {
   if (!first.inside(a.size)) return;
 
   const int64_t length = a.channels * a.patch.volume();
-  const int rows_left = padded.y - first.y;
+  const T* own_basis = a.basis + image * a.basis_step + (first_row - image * a.components) * length;
+  int64_t rows[kRows + kPatchHeight - 1];
+  each<kRows + kPatchHeight - 1>(
+      [&](int y) { rows[y] = int64_t(shown(first.y + y, kPatchHeight, given.y)) * given.x; });
   T sums[kComponents][kRows] = {};
   NLM_ROLLED
   for (int slice = 0; slice < a.channels * a.patch.z; ++slice) {
     const int64_t channel = image * a.channels + slice / a.patch.z;
-    const T* top = a.image + channel * padded.volume() +
-                   flatten(first + Int3{slice % a.patch.z, 0, 0}, padded);
-    const T* basis = a.basis + first_row * length + slice * kPatchHeight * a.patch.x;
+    const int z = shown(first.z + slice % a.patch.z, a.patch.z, given.z);
+    const T* plane = a.image + channel * given.volume() + flatten({z, 0, 0}, given);
+    const T* basis = own_basis + slice * kPatchHeight * a.patch.x;
     NLM_ROLLED
     for (int x = 0; x < a.patch.x; ++x) {
+      const T* top = plane + shown(first.x + x, a.patch.x, given.x);
       T column[kRows + kPatchHeight - 1];
-      each<kRows + kPatchHeight - 1>(
-          [&](int y) { column[y] = y < rows_left ? top[int64_t(y) * padded.x + x] : T(0); });
+      each<kRows + kPatchHeight - 1>([&](int y) { column[y] = top[rows[y]]; });
       each<kComponents>([&](int n) {
         each<kPatchHeight>([&](int y) {
           const T entry = basis[n * length + y * a.patch.x + x];

@@ -6,13 +6,16 @@ from typing import NamedTuple
 from unittest import mock
 
 import torch
+from methods import test_self_similar
 from ops import (
     test_divergence,
     test_eigenvectors,
+    test_fused,
     test_gaps,
     test_groups,
     test_pointwise,
     test_project,
+    test_resizing,
     test_search,
     test_warp,
 )
@@ -57,7 +60,7 @@ def matches_in_few_lists(device):
         case(test_groups.test_matches, test_groups.CASES[1], levels=1)(device)
 
 
-NARROW = [(1, 3, 3)]
+NARROW, WIDE = [(1, 3, 3)], (1, 11, 37)
 PROBLEMS = {
     "7x7 patches in bands": window((1, 34, 28), patch=(1, 7, 7), shared_limit=16_000),
     "members, maps and masks": window(
@@ -90,6 +93,35 @@ PROBLEMS = {
             components=10,
         ),
     ),
+    "mirrored projection": Problem(
+        "project",
+        partial(
+            test_project.test_patches_around_each_pixel_are_mirrored,
+            dtype=F32,
+            size=(3, 5, 9),
+            patch=(3, 1, 5),
+        ),
+    ),
+    "polish": Problem(
+        "pixel_means",
+        partial(
+            test_self_similar.test_against_a_loop, dtype=F32, shape=(1, 4, 5, 4, 7), is_map=True
+        ),
+    ),
+    "blend": Problem(
+        "blend",
+        partial(test_fused.test_blending, dtype=F32, size=WIDE, is_map=True, includes_input=False),
+    ),
+    "outliers": Problem(
+        "outliers", partial(test_fused.test_outliers, dtype=F32, size=WIDE, is_mapped=True)
+    ),
+    "halve": Problem("halve", partial(test_resizing.test_any_size, dtype=F32, height=7, width=70)),
+    **{
+        f"the {kind} band": Problem(
+            "fade_band", partial(test_fused.test_fading_a_band, dtype=F32, size=WIDE, kind=kind)
+        )
+        for kind in ("finest", "middle")
+    },
     "warp": Problem(
         "warp",
         partial(test_warp.test_each_cell_is_read_where_its_step_leads, dtype=F32, cell=4, taps=6),
@@ -115,5 +147,10 @@ PROBLEMS = {
     "gaps": Problem("fill_gaps", partial(test_gaps.test_gaps_take_the_mean_around_them, dtype=F32)),
     "eigenvectors": Problem(
         "eigenvectors", partial(test_eigenvectors.test_they_are_numpys, dtype=F32, order=9, rank=9)
+    ),
+    "eigenvectors in a workspace": Problem(
+        "eigenvectors",
+        partial(test_eigenvectors.test_they_are_numpys, dtype=F32, order=6, rank=4),
+        shared_limit=100,
     ),
 }

@@ -23,6 +23,8 @@ REACHED_BY = {
     "select.cuh": "pruned search",
     "match_patches.cu": "matches in a workspace",
     "filter_groups.cu": "group filter",
+    "blend.cu": "blend",
+    "fade_band.cu": "the middle band",
     "eigenvectors.cu": "eigenvectors",
 }
 

@@ -96,10 +96,118 @@ template <class T> struct Check {
   void project() {
     const auto image = random(2 * 2 * 21 * 37), basis = random(2 * 9 * 2 * 15);
     std::vector<T> features(2 * 9 * 19 * 33);
-    const nlm_projection p{
-        2, 2, 9, {1, 19, 33}, {1, 3, 5}, image.data(), basis.data(), features.data()};
+    nlm_projection p{
+        2, 2, 9, {1, 19, 33}, {1, 3, 5}, image.data(), basis.data(), features.data(), false};
     require(nlm_project(&context, &p));
     print("features", features);
+    const auto unpadded = random(2 * 2 * 19 * 33);
+    p.image = unpadded.data(), p.is_mirrored = true;
+    require(nlm_project(&context, &p));
+    print("mirrored", features);
+  }
+
+  // The steps of the one call, on two slices of four channels.
+  void steps() {
+    constexpr int64_t kPixels = 2 * 19 * 37, kValues = 4 * kPixels, kHalved = 4 * 2 * 10 * 19;
+    const auto image = random(kValues), basis = random(5 * 3 * 9, 0.1), map = random(kPixels);
+    const std::vector<T> sigma{T(0.3)};
+    auto valid = random(kPixels);
+    for (T& v : valid) v = v > 0.1;
+
+    std::vector<T> members(3 * kValues), polished(2 * kValues), result(kValues);
+    const nlm_patch_means patches{1,
+                                  4,
+                                  3,
+                                  5,
+                                  2,
+                                  3,
+                                  {2, 19, 37},
+                                  {5, 3},
+                                  {0.2, 0.1},
+                                  image.data(),
+                                  basis.data(),
+                                  sigma.data(),
+                                  valid.data(),
+                                  members.data()};
+    require(nlm_average_patches(&context, &patches));
+    print("patch_means", members);
+
+    const nlm_pixel_means pixels{1,
+                                 4,
+                                 3,
+                                 2,
+                                 true,
+                                 {2, 19, 37},
+                                 {{3, 3, 3}, {1, 5, 5}},
+                                 {{1, 1, 1}, {1, 6, 6}},
+                                 {0.2, 0.1},
+                                 image.data(),
+                                 map.data(),
+                                 valid.data(),
+                                 polished.data()};
+    require(nlm_average_pixels(&context, &pixels));
+    print("pixel_means", polished);
+
+    const auto weights = random(4 * 3 * 4, 0.3);
+    const nlm_blending blending{1,
+                                4,
+                                2,
+                                true,
+                                true,
+                                false,
+                                {2, 19, 37},
+                                {-5, -2, 1},
+                                {members.data(), polished.data()},
+                                image.data(),
+                                &members[2 * kValues],
+                                map.data(),
+                                weights.data(),
+                                result.data()};
+    require(nlm_blend(&context, &blending));
+    print("blended", result);
+
+    std::vector<T> brightness, kept(kPixels), halved(kHalved);
+    for (int k = 0; k < 4 * 5; ++k) brightness.push_back(T(k % 5) / 4);
+    const auto variance = random(4 * 5, 0.02), skew = random(4);
+    const nlm_outliers outliers{1,
+                                4,
+                                5,
+                                {2, 19, 37},
+                                0.9,
+                                3,
+                                1,
+                                image.data(),
+                                brightness.data(),
+                                variance.data(),
+                                skew.data(),
+                                nullptr,
+                                valid.data(),
+                                kept.data()};
+    require(nlm_find_outliers(&context, &outliers));
+    print("kept", kept);
+
+    const nlm_halving halving{4, {2, 19, 37}, image.data(), halved.data()};
+    require(nlm_halve(&context, &halving));
+    print("halved", halved);
+
+    nlm_band band{1,
+                  4,
+                  true,
+                  true,
+                  {2, 19, 37},
+                  0.5,
+                  -1,
+                  image.data(),
+                  halved.data(),
+                  halved.data(),
+                  map.data(),
+                  sigma.data(),
+                  result.data()};
+    require(nlm_fade_band(&context, &band));
+    print("faded", result);
+    band.smaller = band.coarser = nullptr;
+    require(nlm_fade_band(&context, &band));
+    print("faded_finest", result);
   }
 
   void search() {
@@ -207,7 +315,7 @@ template <class T> struct Check {
     window(1, 4, 3, 3, 2, true, false);
     window(1, 2, 5, 1, 2, false, true);
     window(2, 1, 3, 3, 1, false, false);
-    project(), warp(), gaps(), search(), groups(), formula();
+    project(), steps(), warp(), gaps(), search(), groups(), formula();
   }
 };
 

@@ -6,6 +6,7 @@ import torch
 from support import TOLERANCE, assert_close, rand
 
 from torch_nlm import ops
+from torch_nlm.methods import pca
 
 
 @pytest.mark.parametrize(
@@ -35,6 +36,17 @@ def test_projection_and_its_gradient(kernel, dtype, size, patch, channels, compo
         torch.autograd.grad(expected, image, outer),
     )
     assert_close(gradients[0][0], gradients[1][0], TOLERANCE[dtype])
+
+
+@pytest.mark.parametrize(
+    ("size", "patch"), [((1, 35, 65), (1, 5, 3)), ((1, 2, 1), (1, 7, 7)), ((3, 5, 9), (3, 1, 5))]
+)
+def test_patches_around_each_pixel_are_mirrored(kernel, dtype, size, patch):
+    image, basis = rand(2, 2, *size), rand(1, 6, 2, *patch, seed=1) - 0.5
+    expected = [basis[0].flatten(1) @ oracle.patches(x, patch).flatten(1).T for x in image]
+    shared = basis.to(kernel, dtype).expand(2, *basis.shape[1:])
+    actual = pca.coordinates(image.to(kernel, dtype), shared)
+    assert_close(actual.flatten(2), torch.stack(expected), TOLERANCE[dtype])
 
 
 def test_opcheck(device):

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import assert_close, rand
+from support import TOLERANCE, assert_close, rand
 
 from torch_nlm.core.resizing import enlarged, halved
 
@@ -19,11 +19,15 @@ def halving(length):
     return tent(half, 2 * half, 2, 2) @ last_twice
 
 
+def enlarging(length):
+    return tent(length, (length + 1) // 2, 0.5, 1)
+
+
 @pytest.mark.parametrize("height", [1, 2, 7, 40])
-@pytest.mark.parametrize("width", [1, 2, 3, 12])
-def test_any_size(height, width):
+@pytest.mark.parametrize("width", [1, 2, 3, 70])
+def test_any_size(kernel, dtype, height, width):
     x = rand(2, 3, 2, height, width)
-    small = halved(x)
-    assert_close(small, halving(height) @ x @ halving(width).T, 1e-12)
-    down, across = (tent(n, (n + 1) // 2, 0.5, 1) for n in (height, width))
-    assert_close(enlarged(small, x), down @ small @ across.T, 1e-12)
+    given, expected = x.to(kernel, dtype), halving(height) @ x @ halving(width).T
+    assert_close(halved(given), expected, TOLERANCE[dtype])
+    larger = enlarging(height) @ expected @ enlarging(width).T
+    assert_close(enlarged(expected.to(given), given), larger, TOLERANCE[dtype])

@@ -6,7 +6,7 @@ import numpy as np
 import simulator
 import torch
 
-from torch_nlm.core.frame import Frame, checked_planes, frame_of, without
+from torch_nlm.core.frame import Frame, checked_planes, frame_of, valid_without, with_valid
 from torch_nlm.noise import blocks, holes
 
 AXES = (3, 4)
@@ -89,7 +89,9 @@ def _framed(cases, rng):
     density = rng.uniform(0, 0.25, len(cases)) * (rng.random(len(cases)) < _MASKED)
     mask = torch.tensor(rng.random(noisy[:, :1].shape) < density.reshape(-1, 1, 1, 1))
     frame = frame_of(*checked_planes(noisy, 2, mask, "noisy"), 2, looks_past_glare=True)
-    frame = without(frame, holes.find(frame.image, holes.find_fills(frame)))
+    frame = with_valid(
+        frame, valid_without(frame, holes.find(frame.image, holes.find_fills(frame)))
+    )
     sample = blocks.sample_blocks(frame, AXES)
     clean, *others = (
         planes(name) / frame.unit for name in ("clean", "noise", "error", "grey_level")

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from ..methods.self_similar import Polish
+
 
 class NLMPass(NamedTuple):
     """One run of the windowed op on principal components: so many for one channel, then for
@@ -14,20 +16,12 @@ class NLMPass(NamedTuple):
 
 
 class GroupPass(NamedTuple):
-    """One run of the group filter. `patch` is for one channel, then for several."""
+    """One run of the group filter. A stride over the patch's side is taken as that."""
 
-    patch: tuple[int, int]
+    patch: int
     search: int
     group: int
     stride: int
-
-
-class PolishPass(NamedTuple):
-    """One run of `self_similar.smoothed`, with its h / sigma."""
-
-    search: int
-    spacing: int
-    strength: float
 
 
 class Design(NamedTuple):
@@ -36,53 +30,72 @@ class Design(NamedTuple):
 
     first: NLMPass | None = None
     groups: tuple[GroupPass, ...] = ()
-    polish: tuple[PolishPass, ...] = ()
+    groups_of_several: tuple[GroupPass, ...] = ()
+    polish: tuple[Polish, ...] = ()
+
+    def passes(self, channels: int) -> tuple[GroupPass, ...]:
+        """There are as many for one channel as for several."""
+        return self.groups if channels == 1 else self.groups_of_several
 
 
 _VOLUME_POLISH = (
-    PolishPass(search=5, spacing=1, strength=0.6),
-    PolishPass(search=5, spacing=3, strength=0.25),
+    Polish(search=5, spacing=1, strength=0.6),
+    Polish(search=5, spacing=3, strength=0.25),
 )
 
 # By quality and spatial axes.
 DESIGNS = {
     ("fast", 2): Design(
         first=NLMPass(patch=5, components=(8, 12), aggregate=3, members=((9, 1.05), (5, 1.6))),
-        polish=(PolishPass(search=7, spacing=4, strength=0.35),),
+        polish=(Polish(search=7, spacing=4, strength=0.35),),
     ),
     ("balanced", 2): Design(
         groups=(
-            GroupPass(patch=(8, 6), search=31, group=24, stride=8),
-            GroupPass(patch=(5, 3), search=15, group=16, stride=5),
+            GroupPass(patch=8, search=31, group=24, stride=8),
+            GroupPass(patch=5, search=15, group=16, stride=5),
+        ),
+        groups_of_several=(
+            GroupPass(patch=6, search=31, group=24, stride=6),
+            GroupPass(patch=3, search=15, group=16, stride=3),
         ),
         polish=(
-            PolishPass(search=5, spacing=1, strength=1.1),
-            PolishPass(search=7, spacing=3, strength=0.45),
-            PolishPass(search=7, spacing=7, strength=0.2),
+            Polish(search=5, spacing=1, strength=1.1),
+            Polish(search=7, spacing=3, strength=0.45),
+            Polish(search=7, spacing=7, strength=0.2),
         ),
     ),
     ("best", 2): Design(
         groups=(
-            GroupPass(patch=(11, 7), search=47, group=48, stride=5),
-            GroupPass(patch=(5, 4), search=31, group=36, stride=3),
+            GroupPass(patch=11, search=47, group=48, stride=5),
+            GroupPass(patch=5, search=31, group=36, stride=3),
+        ),
+        groups_of_several=(
+            GroupPass(patch=7, search=47, group=48, stride=5),
+            GroupPass(patch=4, search=31, group=36, stride=3),
         ),
         polish=(
-            PolishPass(search=7, spacing=1, strength=1.1),
-            PolishPass(search=9, spacing=3, strength=0.45),
-            PolishPass(search=9, spacing=6, strength=0.2),
+            Polish(search=7, spacing=1, strength=1.1),
+            Polish(search=9, spacing=3, strength=0.45),
+            Polish(search=9, spacing=6, strength=0.2),
         ),
     ),
     ("fast", 3): Design(
         first=NLMPass(patch=3, components=(4, 8), aggregate=3, members=((5, 0.98), (3, 1.44))),
-        polish=(PolishPass(search=5, spacing=2, strength=0.3),),
+        polish=(Polish(search=5, spacing=2, strength=0.3),),
     ),
     ("balanced", 3): Design(
-        groups=(GroupPass(patch=(5, 4), search=11, group=32, stride=5),), polish=_VOLUME_POLISH
+        groups=(GroupPass(patch=5, search=11, group=32, stride=5),),
+        groups_of_several=(GroupPass(patch=4, search=11, group=32, stride=4),),
+        polish=_VOLUME_POLISH,
     ),
     ("best", 3): Design(
         groups=(
-            GroupPass(patch=(5, 4), search=11, group=48, stride=4),
-            GroupPass(patch=(3, 3), search=9, group=32, stride=2),
+            GroupPass(patch=5, search=11, group=48, stride=4),
+            GroupPass(patch=3, search=9, group=32, stride=2),
+        ),
+        groups_of_several=(
+            GroupPass(patch=4, search=11, group=48, stride=4),
+            GroupPass(patch=3, search=9, group=32, stride=2),
         ),
         polish=_VOLUME_POLISH,
     ),

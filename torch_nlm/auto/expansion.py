@@ -1,51 +1,30 @@
-"""The members of a quality level, and the classes of structure that weigh them."""
+"""Running the passes of a quality level, which give its members."""
 
 import math
-from dataclasses import dataclass, replace
-from itertools import pairwise, product
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from itertools import product
 
 import torch
 from torch import Tensor
 
 from .. import ops
+from ..backends.contract import PatchMeans, Window
 from ..core.checks import Size3
 from ..core.dct import patch_dct
 from ..core.frame import Frame
 from ..core.sampling import without_glare
-from ..core.sliding import box_count, box_sum
+from ..core.sliding import POINT
 from ..methods import group_filter, pca, self_similar
-from ..methods.center_weights import residual_energy
 from ..methods.group_filter import Grouping
-from ..methods.nlm import Member, NLMFilter, nlm_filter
+from ..methods.nlm import averaged, weight_decay
 from ..methods.rotation import leading
 from ..sizes import cube, radii
+from .blending import BLUR_SIDE, Terms
 from .designs import Design
 
-# Logarithms of the pilot's local variance, in noise variances, at the middle of each class.
-CLASSES = (-5.0, -2.0, 1.0)
-_BLUR_SIDE = 3
 # In an image of no more pixels, learning a basis costs more than the filter, and gains nothing.
 _FEWEST_TO_LEARN_FROM = 48**2
-
-
-class Terms(NamedTuple):
-    """What a level's members and classes are made of. Steps lead from `base` to each member.
-    `sums` are over boxes of `box_size` pixels: of the image, the pilot, and its detail's energy."""
-
-    base: Tensor
-    outputs: tuple[Tensor, ...]
-    pilot: Tensor
-    sums: tuple[Tensor, ...]
-    box_size: Tensor
-
-    def steps_and_classes(self) -> tuple[Tensor, Tensor]:
-        """(B, C, members, ...), and (B, C, classes, ...) that add up to one."""
-        return _stacked(tuple(self))
-
-    def combined(self, weights: Tensor) -> Tensor:
-        """With (B, C, classes, members) weights."""
-        return _combined(tuple(self), ops.rows(weights.to(self.base.dtype), 2, 3))
+_FUSED_AGGREGATE = 3
 
 
 @dataclass(frozen=True)
@@ -60,46 +39,54 @@ class Expansion:
     @property
     def reach(self) -> Size3:
         """Beyond that of the level below."""
-        first, groups, polish = self.design
-        reach = sum(max(run.patch) + run.search - 1 for run in groups)
+        first, polish = self.design.first, self.design.polish
+        reach = sum(run.patch + run.search - 1 for run in self.design.passes(self.basis.shape[2]))
         if first:
             reach += sum(radii([first.patch, first.aggregate, max(first.members)[0]]))
-        reach += max(_BLUR_SIDE - 1, *(run.search // 2 * run.spacing for run in polish))
+        reach += max(BLUR_SIDE - 1, *(run.search // 2 * run.spacing for run in polish))
         return radii(cube(2 * reach + 1, self.dims))
 
     def terms(self, frame: Frame, below: Tensor | None) -> Terms:
         """`below` is the output of the level below, if there is one."""
-        image = frame.image
-        outputs = self._windowed(frame).run(frame) if below is None else [below]
-        for run in self.design.groups:
-            sides = (run.patch[int(image.shape[1] > 1)], run.search, run.stride)
+        *outputs, pilot = self._windowed(frame) if below is None else self._grouped(frame, below)
+        outputs += self_similar.smoothed(frame, pilot, self.design.polish)
+        return Terms(frame, tuple(outputs), pilot, self.include_input)
+
+    def _windowed(self, frame: Frame) -> tuple[Tensor, ...]:
+        """The pass's members, and then their mean."""
+        first, image = self.design.first, frame.image
+        assert first is not None
+        sides, strengths = zip(*first.members, strict=True)
+        basis = frame.local_images(self.basis)
+        decays = tuple(strength**-2 / basis.shape[1] for strength in strengths)
+        if self.dims == 2 and first.aggregate == _FUSED_AGGREGATE:
+            problem = PatchMeans(image, basis, frame.noise, frame.valid, sides, decays)
+            if (fused := ops.fused.patch_means(problem)) is not None:
+                return tuple(fused)
+        size = image.shape[2:] if any(n > 1 for n in frame.noise.shape[2:]) else POINT
+        sigma = frame.noise.expand(image.shape[0], 1, *size)
+        window = Window(
+            values=image,
+            guide=pca.coordinates(leading(frame).image, basis),
+            decay=_over_variance(decays, sigma[:, 0]),
+            valid=frame.valid,
+            patch=POINT,
+            taps=[[1.0]] * 3,
+            searches=[cube(side, self.dims) for side in sides],
+            aggregate=cube(first.aggregate, self.dims),
+        )
+        sums = ops.window_sums(window)
+        return _averages(image, ops.rows(sums.differences, 1), ops.rows(sums.weight, 1), sigma)
+
+    def _grouped(self, frame: Frame, below: Tensor) -> tuple[Tensor, ...]:
+        """The level below, each run of the group filter on the one before, and then their mean."""
+        outputs = [below]
+        for run in self.design.passes(below.shape[1]):
+            sides = (run.patch, run.search, run.stride)
             patch, search, stride = (cube(side, self.dims) for side in sides)
             grouping = Grouping(patch, search, run.group, stride)
-            outputs.append(outputs[-1] + group_filter.correction(frame, outputs[-1], grouping))
-        pilot = _mean(tuple(outputs))
-        for search_side, spacing, strength in self.design.polish:
-            search, apart = cube(search_side, self.dims), cube(spacing, self.dims)
-            outputs.append(
-                self_similar.smoothed(frame, pilot, search, apart, strength * frame.noise)
-            )
-
-        box = cube(_BLUR_SIDE, self.dims)
-        count, pilot_sum = box_count(image, box), box_sum(pilot, box)
-        energy_sum = box_sum(_detail_energy(pilot, pilot_sum, count, frame.noise), box)
-        base = image if self.include_input else pilot
-        sums = (box_sum(image, box), pilot_sum, energy_sum)
-        return Terms(base, tuple(outputs), pilot, sums, count)
-
-    def _windowed(self, frame: Frame) -> NLMFilter:
-        first = self.design.first
-        assert first is not None
-        projected = pca.projected_patches(self.basis, float(self.basis.shape[1]), None)
-        features = replace(projected, planes=lambda part: projected.planes(leading(part)))
-        members = [
-            Member(ratio * frame.noise, cube(side, self.dims)) for side, ratio in first.members
-        ]
-        fitted = nlm_filter(features, members, cube(first.aggregate, self.dims))
-        return replace(fitted, levels_are_local=True)
+            outputs.append(group_filter.refined(frame, outputs[-1], grouping))
+        return *outputs, _mean(tuple(outputs))
 
 
 def fit_first_basis(frame: Frame, design: Design) -> Tensor:
@@ -126,33 +113,14 @@ _mean = ops.pointwise(ops.mean)
 
 
 @ops.pointwise
-def _detail_energy(pilot: Tensor, pilot_sum: Tensor, count: Tensor, sigma: Tensor) -> Tensor:
-    return residual_energy(pilot - pilot_sum / count, sigma)
-
-
-def _steps_and_classes(terms: Terms) -> tuple[list[Tensor], list[Tensor]]:
-    base, outputs, pilot, sums, box_size = terms
-    *blurs, energy = (each / box_size for each in sums)
-    # Blurs take out the noise that is left where there are few matches. They fade where the
-    # detail is far above the noise, so that their error stays of the noise's size.
-    fade = 1 / (1 + energy)
-    members = [*outputs, *(pilot + fade * (blur - pilot) for blur in blurs)]
-    # Soft classes, from flat to busy.
-    level = energy.clamp_min(1e-6).log()
-    above = [((level - lo) / (hi - lo)).clamp(0, 1) for lo, hi in pairwise(CLASSES)]
-    classes = [1 - above[0], *(a - b for a, b in pairwise(above)), above[-1]]
-    return [member - base for member in members], classes
+def _over_variance(decays: tuple[float, ...], sigma: Tensor) -> Tensor:
+    return ops.stacked([weight_decay(sigma, 1 / decay) for decay in decays], 1)
 
 
 @ops.pointwise
-def _stacked(terms: tuple[Any, ...]) -> tuple[Tensor, Tensor]:
-    steps, classes = _steps_and_classes(Terms(*terms))
-    return ops.stacked(steps, 2), ops.stacked(classes, 2)
-
-
-@ops.pointwise
-def _combined(terms: tuple[Any, ...], weights: list[Tensor]) -> Tensor:
-    steps, classes = _steps_and_classes(Terms(*terms))
-    count = len(steps)
-    by_class = [ops.dot(steps, weights[i * count : (i + 1) * count]) for i in range(len(classes))]
-    return terms[0] + ops.dot(by_class, classes)
+def _averages(
+    image: Tensor, differences: list[Tensor], weights: list[Tensor], sigma: Tensor
+) -> tuple[Tensor, ...]:
+    means = [averaged(image, *sums, 1.0) for sums in zip(differences, weights, strict=True)]
+    members = [torch.where(sigma > 0, each, image) for each in means]
+    return *members, ops.mean(members)

@@ -2,27 +2,31 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from ..core.frame import FILL_REACH, Frame, has_any, without
+from ..core import checks
+from ..core.frame import FILL_REACH, Frame, where_valid, with_valid
 from .stage import Footprint, Record, RestFootprint, Stage
 
 
 @dataclass(frozen=True, kw_only=True)
 class Masking(Stage):
-    def masked(self, frame: Frame) -> Tensor:
-        """(B, 1, D, H, W): True for those pixels."""
+    def kept(self, frame: Frame) -> Tensor:
+        """The frame's `valid`, with zeros for those pixels too."""
         raise NotImplementedError
 
     def forward(self, frame: Frame) -> Frame:
-        is_masked = self.masked(frame)
-        return without(frame, is_masked) if has_any(is_masked) else frame
+        kept = self.kept(frame)
+        if checks.can_read(kept) and (
+            kept.amin() > 0 if frame.valid is None else kept.equal(frame.valid)
+        ):
+            return frame
+        return with_valid(frame, kept)
 
     def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
         if after.valid is None or after.valid is before.valid:
             return output
-        return torch.where(after.valid > 0, output, before.image)
+        return where_valid(after.valid, output, before.image)
 
     def footprint(self, record: Record, rest: RestFootprint) -> Footprint:
         return Footprint(FILL_REACH).then(rest(record))

@@ -19,13 +19,13 @@ def as_tree(record: Record) -> Tree:
     }
 
 
-def from_tree(tree: Tree, change: Callable[[Tensor], Tensor]) -> Record:
-    """With `change` made to every tensor."""
+def from_tree(tree: Tree, change: Callable[[str, Tensor], Tensor | None]) -> Record:
+    """With `change` made to every tensor, which is told the field's name."""
     record = {}
     for name, part in tree.items():
         kind: Any = NoiseEstimate if name == NOISE else chain.STAGES.get(name)
         if kind is None:
             record[name] = from_tree(part, change)
         else:
-            record[name] = kind(**{key: change(tensor) for key, tensor in part.items()})
+            record[name] = kind(**{key: change(key, tensor) for key, tensor in part.items()})
     return record

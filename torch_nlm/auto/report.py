@@ -9,7 +9,7 @@ from ..core import probe
 from ..core.call import Analysis, analysis
 from ..core.channels import mix
 from ..core.filter import OutputAndSlope
-from ..core.frame import Frame, without
+from ..core.frame import Frame, valid_without, with_valid
 from ..core.sliding import SPACE
 from ..core.tiling import tiled
 from ..methods import sure
@@ -51,7 +51,7 @@ def analyze(frame: Frame, context: Context, x: Tensor) -> Analysis:
     noise, white, choices = context.noise, findings.white, findings.choices
     assert white is not None
     if white.valid is not None and white.valid is not frame.valid:
-        frame = without(frame, white.valid == 0)
+        frame = with_valid(frame, valid_without(frame, white.valid == 0))
         output = torch.where(white.valid > 0, output, frame.image)
     denoised = _Denoised(frame, output.detach(), white, context)
     if noise is None:

@@ -160,10 +160,14 @@ class Stage:
         return stage, stage.inverse(frame, stepped, output)
 
 
-def only_if(share: Tensor, frame: Frame) -> contextlib.AbstractContextManager[None]:
-    """For a branch: if no `share` is above zero, a GPU skips its heavy work, and its result may
-    be anything."""
-    if share.is_cpu or not (can_overwrite(frame.image) and can_overwrite(frame.noise)):
+def only_if(
+    share: Tensor, frame: Frame, context: Context
+) -> contextlib.AbstractContextManager[None]:
+    """For a branch: if no `share` is above zero, a GPU skips its kernels, and its result and
+    its record may be anything."""
+    if share.is_cpu or context.is_shared:
+        return contextlib.nullcontext()
+    if not (can_overwrite(frame.image) and can_overwrite(frame.noise)):
         return contextlib.nullcontext()
     return skipping.only_if(share.amax())
 

@@ -13,7 +13,7 @@ from ..core.defaults import FITTED
 from ..core.frame import Frame
 from ..methods.let import within_noise
 from ..noise import quiet
-from .expansion import Terms
+from .blending import Terms
 
 # The pull toward the fitted weights, in noise variances: a constant, and a part per pixel that
 # stands for the error of the noise model.
@@ -121,7 +121,7 @@ def refined(start: Tensor, found: Moments) -> Tensor:
     ridge = (variance * PRIOR + noise * PRIOR_PER_PIXEL + floor)[..., None]
     apart = variance[..., None, None] * _apart(gram.device, *start.shape[2:])
     pull = torch.diag_embed(ridge.expand_as(target)).add(apart, alpha=TOGETHER)
-    inverse = torch.linalg.inv_ex(gram + pull).inverse
+    inverse, is_solved = ops.inverse_of_definite(gram + pull)
     before = ops.in_float64(start.flatten(2))
 
     def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -135,5 +135,5 @@ def refined(start: Tensor, found: Moments) -> Tensor:
     # James-Stein: a move that claims no more than chance would give is not made.
     claimed = (move * (target - times(gram, before))).sum(-1)
     by_chance = STEIN_SHRINKAGE * variance * (inverse * gram).sum((-2, -1))
-    share = (1 - by_chance / claimed.clamp_min(1e-300)).clamp_min(0)
+    share = (1 - by_chance / claimed.clamp_min(1e-300)).clamp_min(0) * is_solved
     return (before + share[..., None] * move).view(start.shape).to(start)

@@ -14,11 +14,17 @@ from .formula import Formula
 MAX_PATCH = 63
 MAX_MEMBERS = 8
 MAX_STAGES = 64
+MAX_PASSES = 4
 MAX_WINDOW = 2**22
 MAX_GROUP = 1024
 MAX_AXIS = 2**29
 
 Sides = Sequence[int]
+
+
+def is_map(level: Tensor) -> bool:
+    """Whether it differs from pixel to pixel."""
+    return level.shape[2:].numel() > 1
 
 
 class Window(NamedTuple):
@@ -100,8 +106,77 @@ class Groups(NamedTuple):
     patch: Sides
 
 
+class PatchMeans(NamedTuple):
+    """The inputs of nlm_patch_means. The last two have an entry for each member."""
+
+    image: Tensor
+    basis: Tensor
+    sigma: Tensor
+    valid: Tensor | None
+    searches: Sequence[int]
+    decays: Sequence[float]
+
+
+class SparseWindow(NamedTuple):
+    """One pass of `PixelMeans`."""
+
+    search: Sides
+    spacing: Sides
+    decay: float
+
+
+class PixelMeans(NamedTuple):
+    """The inputs of nlm_pixel_means."""
+
+    values: Tensor
+    sigma: Tensor
+    valid: Tensor | None
+    matched: int
+    passes: Sequence[SparseWindow]
+
+
+class Blending(NamedTuple):
+    """The inputs of nlm_blending."""
+
+    image: Tensor
+    pilot: Tensor
+    outputs: Sequence[Tensor]
+    sigma: Tensor
+    weights: Tensor
+    classes: Sequence[float]
+    is_volume: bool
+    includes_input: bool
+
+
+class OutlierSearch(NamedTuple):
+    """The inputs of nlm_outliers."""
+
+    image: Tensor
+    brightness: Tensor
+    variance: Tensor
+    skew: Tensor
+    factor: Tensor | None
+    valid: Tensor | None
+    spreads: float
+    sigmas: float
+    by_skew: float
+
+
+class Band(NamedTuple):
+    """The inputs of nlm_band."""
+
+    picture: Tensor
+    smaller: Tensor | None
+    coarser: Tensor | None
+    variance: Tensor
+    blur: Tensor | None
+    limit: float
+    by_blur: float
+    subtracts: bool = False
+
+
 class Backend(Protocol):
-    """Fills outputs that the op has allocated."""
+    """Fills outputs that the op has allocated. Those that return a bool say whether they could."""
 
     def window_forward(self, window: Window, basis: Tensor | None, out: Sums) -> None: ...
 
@@ -113,8 +188,21 @@ class Backend(Protocol):
 
     def evaluate(
         self, formula: Formula, inputs: Sequence[Tensor], outputs: Sequence[Tensor]
-    ) -> bool:
-        """Whether it could."""
+    ) -> bool: ...
+
+    def project_mirrored(self, image: Tensor, basis: Tensor, out: Tensor) -> bool: ...
+
+    def average_patches(self, problem: PatchMeans, out: Tensor) -> bool: ...
+
+    def average_pixels(self, problem: PixelMeans, out: Tensor) -> bool: ...
+
+    def blend(self, problem: Blending, out: Tensor) -> bool: ...
+
+    def find_outliers(self, problem: OutlierSearch, out: Tensor) -> bool: ...
+
+    def halve(self, image: Tensor, out: Tensor) -> bool: ...
+
+    def fade_band(self, problem: Band, out: Tensor) -> bool: ...
 
     def fill_gaps(
         self, image: Tensor, valid: Tensor, reach: Sides, filler: Tensor, out: Tensor

@@ -6,12 +6,27 @@ import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import fallback, interface
-from .contract import Groups, Matching, Sides, SumGradients, Sums, Window, WindowGradients
+from .contract import (
+    Band,
+    Blending,
+    Groups,
+    Matching,
+    OutlierSearch,
+    PatchMeans,
+    PixelMeans,
+    Sides,
+    SumGradients,
+    Sums,
+    Window,
+    WindowGradients,
+    is_map,
+)
 from .formula import OPERATIONS, Formula
 from .library import Unavailable
 from .own_plane import own_plane
@@ -83,10 +98,63 @@ class CpuBackend:
         outputs = {f"grad_{name}": tensor for name, tensor in out._asdict().items()}
         self.call("nlm_window_backward", problem, inputs, outputs)
 
-    def project(self, image: Tensor, basis: Tensor, out: Tensor) -> None:
+    def project(
+        self, image: Tensor, basis: Tensor, out: Tensor, *, is_mirrored: bool = False
+    ) -> None:
         sizes = (*image.shape[:2], basis.shape[1], tuple(out.shape[2:]), tuple(basis.shape[3:]))
-        inputs: dict[str, Tensor | None] = {"image": image, "basis": basis}
-        self.call("nlm_project", interface.Projection(*sizes), inputs, {"features": out})
+        problem = interface.Projection(*sizes, is_mirrored=is_mirrored)
+        self.call("nlm_project", problem, {"image": image, "basis": basis}, {"features": out})
+
+    def project_mirrored(self, image: Tensor, basis: Tensor, out: Tensor) -> bool:
+        self.project(image, basis, out, is_mirrored=True)
+        return True
+
+    def average_patches(self, problem: PatchMeans, out: Tensor) -> bool:
+        image, searches, decays = problem.image, tuple(problem.searches), tuple(problem.decays)
+        _, components, matched, _, _, patch = problem.basis.shape
+        counts = (*image.shape[:2], matched, components, len(searches), patch)
+        sizes = interface.PatchMeansStruct(*counts, tuple(image.shape[2:]), searches, decays)
+        self.call("nlm_average_patches", sizes, _tensors_of(problem), {"means": out})
+        return True
+
+    def average_pixels(self, problem: PixelMeans, out: Tensor) -> bool:
+        values, sigma, _, matched, passes = problem
+        searches, spacings, decays = zip(*passes, strict=True)
+        counts = (*values.shape[:2], matched, len(passes), is_map(sigma))
+        sizes = interface.PixelMeansStruct(
+            *counts, tuple(values.shape[2:]), searches, spacings, decays
+        )
+        self.call("nlm_average_pixels", sizes, _tensors_of(problem), {"means": out})
+        return True
+
+    def blend(self, problem: Blending, out: Tensor) -> bool:
+        outputs = [each.contiguous() for each in problem.outputs]
+        flags = (is_map(problem.sigma), problem.is_volume, problem.includes_input)
+        sizes = interface.BlendingStruct(
+            *out.shape[:2], len(outputs), *flags, tuple(out.shape[2:]), tuple(problem.classes)
+        )
+        sizes.outputs = tuple(each.data_ptr() for each in outputs)
+        self.call("nlm_blend", sizes, _tensors_of(problem), {"blended": out})
+        return True
+
+    def find_outliers(self, problem: OutlierSearch, out: Tensor) -> bool:
+        limits = (problem.spreads, problem.sigmas, problem.by_skew)
+        sizes = interface.Outliers(*problem.variance.shape, tuple(out.shape[2:]), *limits)
+        self.call("nlm_find_outliers", sizes, _tensors_of(problem), {"kept": out})
+        return True
+
+    def halve(self, image: Tensor, out: Tensor) -> bool:
+        sizes = interface.Halving(image.shape[:2].numel(), tuple(image.shape[2:]))
+        self.call("nlm_halve", sizes, {"image": image}, {"halved": out})
+        return True
+
+    def fade_band(self, problem: Band, out: Tensor) -> bool:
+        flags = (is_map(problem.variance), problem.subtracts)
+        sizes = interface.BandStruct(
+            *out.shape[:2], *flags, tuple(out.shape[2:]), problem.limit, problem.by_blur
+        )
+        self.call("nlm_fade_band", sizes, _tensors_of(problem), {"result": out})
+        return True
 
     def warp(self, image: Tensor, flow: Tensor, taps: int, out: Tensor) -> None:
         cell = image.shape[2] // flow.shape[2]
@@ -139,7 +207,12 @@ class CpuBackend:
         problem = _describe_groups(groups.pilot, groups.matches, groups.patch)
         inputs = groups._asdict()
         del inputs["patch"]
-        self.call("nlm_filter_groups", problem, inputs, {"total": total, "weight": weight})
+        sums: dict[str, Tensor | None] = {"total": total.zero_(), "weight": weight.zero_()}
+        self.call("nlm_filter_groups", problem, inputs, sums)
+
+
+def _tensors_of(problem: Any) -> dict[str, Tensor | None]:
+    return {name: each for name, each in problem._asdict().items() if isinstance(each, Tensor)}
 
 
 @functools.lru_cache(_REMEMBERED_FORMULAS)
@@ -172,7 +245,7 @@ def _describe(window: Window) -> tuple[interface.WindowStruct, dict[str, Tensor 
         tuple(values.shape[2:]),
         tuple(window.patch),
         tuple(window.aggregate),
-        decay_is_map=decay.shape[2:].numel() > 1,
+        decay_is_map=is_map(decay),
         search=tuple(map(tuple, window.searches)),
         taps=tuple(map(tuple, window.taps)),
     )

@@ -2,10 +2,10 @@
 
 from ctypes import POINTER, Structure, c_double, c_int64, c_void_p
 
-from .contract import MAX_MEMBERS, MAX_PATCH, MAX_STAGES
+from .contract import MAX_MEMBERS, MAX_PASSES, MAX_PATCH, MAX_STAGES
 from .formula import AXES
 
-VERSION = 5
+VERSION = 6
 OUT_OF_MEMORY = -2
 
 
@@ -40,6 +40,7 @@ class Projection(Structure):
         *_fields(c_int64, "batch channels components"),
         *_fields(c_int64 * 3, "size patch"),
         *_fields(c_void_p, "image basis features"),
+        ("is_mirrored", c_int64),
     )
 
 
@@ -57,6 +58,58 @@ class Gaps(Structure):
         *_fields(c_int64, "batch channels"),
         *_fields(c_int64 * 3, "size reach"),
         *_fields(c_void_p, "image valid fillers filled"),
+    )
+
+
+class PatchMeansStruct(Structure):
+    _fields_ = (
+        *_fields(c_int64, "batch channels matched components members patch"),
+        ("size", c_int64 * 3),
+        ("search", c_int64 * MAX_MEMBERS),
+        ("decay", c_double * MAX_MEMBERS),
+        *_fields(c_void_p, "image basis sigma valid means"),
+    )
+
+
+class PixelMeansStruct(Structure):
+    _fields_ = (
+        *_fields(c_int64, "batch channels matched passes sigma_is_map"),
+        ("size", c_int64 * 3),
+        *_fields(c_int64 * 3 * MAX_PASSES, "search spacing"),
+        ("decay", c_double * MAX_PASSES),
+        *_fields(c_void_p, "values sigma valid means"),
+    )
+
+
+class BlendingStruct(Structure):
+    _fields_ = (
+        *_fields(c_int64, "batch channels output_count sigma_is_map is_volume includes_input"),
+        ("size", c_int64 * 3),
+        ("classes", c_double * 3),
+        ("outputs", c_void_p * MAX_MEMBERS),
+        *_fields(c_void_p, "image pilot sigma weights blended"),
+    )
+
+
+class Outliers(Structure):
+    _fields_ = (
+        *_fields(c_int64, "batch channels knots"),
+        ("size", c_int64 * 3),
+        *_fields(c_double, "spreads sigmas by_skew"),
+        *_fields(c_void_p, "image brightness variance skew factor valid kept"),
+    )
+
+
+class Halving(Structure):
+    _fields_ = (("planes", c_int64), ("size", c_int64 * 3), *_fields(c_void_p, "image halved"))
+
+
+class BandStruct(Structure):
+    _fields_ = (
+        *_fields(c_int64, "batch channels variance_is_map subtracts"),
+        ("size", c_int64 * 3),
+        *_fields(c_double, "limit by_blur"),
+        *_fields(c_void_p, "picture smaller coarser variance blur result"),
     )
 
 

@@ -3,18 +3,50 @@
 import torch
 from torch import Tensor
 
+from .. import ops
 from .sliding import SPACE
 
 _LARGEST_GAIN = 1e4
-# On a GPU so many are mixed without a matrix product, which in a compiled call may be TF32.
-_FEW_CHANNELS = 4
+# A formula can take so many, each as a row of its own.
+FEW_CHANNELS = 4
 
 
 def mix(matrix: Tensor, image: Tensor) -> Tensor:
     """Apply a (B, C, C) matrix to every pixel's channels."""
-    if not image.is_cpu and image.shape[1] <= _FEW_CHANNELS:
+    is_few = image.shape[1] <= FEW_CHANNELS
+    if is_few and ops.can_fuse([matrix, image]):
+        return _mixed(ops.rows(matrix, 1, 2), ops.rows(image, 1))
+    if is_few and not image.is_cpu:  # in a compiled call, a matrix product may be TF32
         return (matrix[..., None, None, None] * image[:, None]).sum(2)
     return (matrix @ image.flatten(2)).view(image.shape[0], -1, *image.shape[2:])
+
+
+def changed_back(matrix: Tensor, image: Tensor, mixed: Tensor, output: Tensor) -> Tensor:
+    """The image, changed as `mixed` was into `output`. The matrix undoes the mixing."""
+    planes = (image, mixed, output)
+    if image.shape[1] <= FEW_CHANNELS and ops.can_fuse([matrix, *planes]):
+        return _changed_back(ops.rows(matrix, 1, 2), *(ops.rows(each, 1) for each in planes))
+    return image + mix(matrix, output - mixed)
+
+
+def _products(matrix: list[Tensor], channels: list[Tensor]) -> list[Tensor]:
+    count = len(channels)
+    return [ops.dot(matrix[at : at + count], channels) for at in range(0, len(matrix), count)]
+
+
+@ops.pointwise
+def _mixed(matrix: list[Tensor], channels: list[Tensor]) -> Tensor:
+    return ops.stacked(_products(matrix, channels), 1)
+
+
+@ops.pointwise
+def _changed_back(
+    matrix: list[Tensor], image: list[Tensor], mixed: list[Tensor], output: list[Tensor]
+) -> Tensor:
+    changes = _products(
+        matrix, [after - before for before, after in zip(mixed, output, strict=True)]
+    )
+    return ops.stacked([ops.total(pair) for pair in zip(image, changes, strict=True)], 1)
 
 
 def root_mean_square(x: Tensor, axes: int | tuple[int, ...]) -> Tensor:

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import torch
 
 from .. import ops
+from ..backends.cuda import skipping
+from ..ops import devices
 
 _Make = TypeVar("_Make", bound=Callable[..., Any])
 _REMEMBERED = 128
@@ -14,23 +16,30 @@ _REMEMBERED = 128
 
 def remembered(make: _Make) -> _Make:
     """For a function of a device and other hashable arguments. No caller may change its result."""
+    # A captured graph goes on reading what it was given, so that is kept for good.
+    in_graphs: dict[tuple[Any, ...], Any] = {}
 
     @functools.lru_cache(_REMEMBERED)
-    def once(stream: int | None, *arguments: Any) -> Any:
-        with torch.inference_mode(False):
-            return make(*arguments)
+    def by_stream(*arguments: Any) -> dict[int | None, Any]:
+        """Only the stream that made one is sure to find it finished."""
+        return {}
 
     @functools.wraps(make)
     def call(device: torch.device, *arguments: Any) -> Any:
-        if ops.is_watched():
+        # What an operator keeps would lie in the memory of a compiled call's graph.
+        if ops.is_watched() or ops.is_in_operator():
             return make(device, *arguments)
-        if device.type != "cuda":
-            return once(None, device, *arguments)
-        # A captured graph would go on reading one that has been dropped. And only the stream that
-        # made one is sure to find it finished.
-        if torch.cuda.is_current_stream_capturing():
-            return make(device, *arguments)
-        return once(torch.cuda.current_stream(device).cuda_stream, device, *arguments)
+        key = (device, *arguments)
+        made = by_stream(*key)
+        if devices.is_capturing(device):  # which starts when every stream is done
+            if made:
+                in_graphs.setdefault(key, next(iter(made.values())))
+            return in_graphs[key] if key in in_graphs else make(*key)
+        stream = torch.cuda.current_stream(device).cuda_stream if devices.is_cuda(device) else None
+        if stream not in made:
+            with torch.inference_mode(False), skipping.only_if(None):
+                made[stream] = make(*key)
+        return made[stream]
 
     return call  # type: ignore[return-value]
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import ops
 from ..sizes import cube, radii
 from . import checks, memory, rounding, units
+from .channels import FEW_CHANNELS
 from .sliding import IMAGE
 
 Region = tuple[slice, slice, slice, slice, slice]
@@ -185,14 +186,26 @@ class Frame:
     def restore(self, output: Tensor, x: Tensor, *, may_wait: bool = False) -> Tensor:
         """`output` in the units, shape and type of the input `x`, whose invalid pixels it keeps.
         `may_wait` allows checks that wait for a GPU."""
-        output = output * self.unit
-        if self.valid is not None:
-            output = torch.where(self.valid > 0, output, five_axes(x, self.dims).to(output.dtype))
+        if self.valid is None:
+            output = output * self.unit
+        else:
+            given = five_axes(x, self.dims).to(output.dtype)
+            output = _restored(output, self.unit, self.valid, given)
         if not x.is_floating_point():
             if checks.can_read(x) or may_wait:
                 rounding.warn_if_it_erases(output, self.image, self.unit, self.valid, x.dtype)
             output = rounding.rounded(output, five_axes(x, self.dims))
         return like(x, output.to(x.dtype).reshape(x.shape))
+
+
+@ops.pointwise
+def where_valid(valid: Tensor, x: Tensor, otherwise: Tensor) -> Tensor:
+    return torch.where(valid > 0, x, otherwise)
+
+
+@ops.pointwise
+def _restored(output: Tensor, unit: Tensor, valid: Tensor, given: Tensor) -> Tensor:
+    return torch.where(valid > 0, output * unit, given)
 
 
 def like(x: Tensor, output: Tensor) -> Tensor:
@@ -297,10 +310,24 @@ def frame_of(
     else:
         unit, filler = _for_each_image(scale, image)
     if scale is not None or looks_past_glare:
+        if peak is None and image.shape[1] <= FEW_CHANNELS and ops.can_fuse([image]):
+            given = None if good is None else good[:, 0].to(image.dtype)
+            image, valid = _in_units(ops.rows(image, 1), unit[:, 0], given)
+            return with_valid(
+                Frame(image, unit, None, dims, x.dtype, filler=filler), valid[:, None]
+            )
         good = _also_under(units.MOST_UNITS * unit, image, peak, good)
         image = image if good is None else torch.where(good, image, 0)
     frame = Frame(image / unit, unit, None, dims, x.dtype, filler=filler)
-    return frame if good is None else _filled(frame, good.to(image.dtype))
+    return frame if good is None else with_valid(frame, good.to(image.dtype))
+
+
+@ops.pointwise
+def _in_units(channels: list[Tensor], unit: Tensor, good: Tensor | None) -> tuple[Tensor, Tensor]:
+    """For a GPU, which can't be asked whether a pixel is too large: the image, and which aren't."""
+    is_under = ops.greatest([each.abs() for each in channels]) < units.MOST_UNITS * unit
+    valid = is_under if good is None else is_under * good
+    return ops.stacked([torch.where(valid > 0, each, 0) / unit for each in channels], 1), valid
 
 
 def _also_under(
@@ -322,11 +349,10 @@ def _for_each_image(scale: Scale, image: Tensor) -> tuple[Tensor, Tensor]:
     return unit, filler
 
 
-def without(frame: Frame, mask: Tensor) -> Frame:
-    """The frame with more pixels masked."""
+def valid_without(frame: Frame, mask: Tensor) -> Tensor:
+    """The frame's `valid`, with more pixels masked."""
     valid = (~mask).to(frame.image.dtype)
-    valid = valid if frame.valid is None else valid * frame.valid
-    return _filled(frame.with_image(frame.image * valid), valid)
+    return valid if frame.valid is None else valid * frame.valid
 
 
 def _checked_mask(mask: Tensor, image: Tensor, dims: int) -> Tensor:
@@ -339,7 +365,7 @@ def _checked_mask(mask: Tensor, image: Tensor, dims: int) -> Tensor:
     return shaped.to(image.device).any(1, keepdim=True).expand_as(image[:, :1])
 
 
-def _filled(frame: Frame, valid: Tensor) -> Frame:
-    """Give invalid pixels, now zero, values that don't disturb the patches around them."""
+def with_valid(frame: Frame, valid: Tensor) -> Frame:
+    """Give invalid pixels, which are finite, values that don't disturb the patches around them."""
     reach = radii(cube(2 * FILL_REACH + 1, frame.dims))
     return replace(frame, image=ops.fill_gaps(frame.image, valid, reach, frame.filler), valid=valid)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..ops import devices
+
 # How many input values one tile holds. A filter's temporaries are some tens of times this.
 TILE_VALUES = {"cpu": 2**21, "other": 2**25}
 # On CUDA, as many as free memory allows at this many temporaries for each, within these limits.
@@ -12,10 +14,10 @@ _SAMPLE_FACTORS = {"cpu": 2, "other": 16}
 
 
 def tile_values(image: Tensor) -> int:
-    if image.device.type != "cuda":
+    if not devices.is_cuda(image.device):
         return TILE_VALUES.get(image.device.type, TILE_VALUES["other"])
     # Memory may not be asked about while a graph is captured.
-    if torch.compiler.is_compiling() or torch.cuda.is_current_stream_capturing():
+    if torch.compiler.is_compiling() or devices.is_capturing(image.device):
         return TILE_VALUES["other"]
     return fitting_in(free_bytes(image.device), image.element_size())
 
@@ -25,7 +27,7 @@ def fits(image: Tensor) -> bool:
     # A graph is never tiled: to compare a size would tie it to that size.
     if torch.compiler.is_compiling():
         return True
-    is_small = image.device.type == "cuda" and image.numel() <= _FEWEST
+    is_small = devices.is_cuda(image.device) and image.numel() <= _FEWEST
     return is_small or image.numel() <= tile_values(image)
 
 

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..ops import devices
+
 # Random states and a module's buffers are shared between threads.
 _lock = threading.RLock()
 
@@ -71,7 +73,7 @@ class Repeatable:
 
 
 def _generators(device: torch.device) -> list[torch.Generator]:
-    on_gpu = [torch.cuda.default_generators[device.index]] if device.type == "cuda" else []
+    on_gpu = [torch.cuda.default_generators[device.index]] if devices.is_cuda(device) else []
     return [torch.default_generator, *on_gpu]
 
 

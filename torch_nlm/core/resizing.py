@@ -4,12 +4,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from .. import ops
+
 # How far a pixel looks that is halved and enlarged again, in its own pixels.
 RESIZING_REACH = 3
 
 
 def halved(x: Tensor, axes: tuple[int, int] = (3, 4)) -> Tensor:
     """An odd side gets its last line twice."""
+    if axes == (3, 4) and (fused := ops.fused.halved(x)) is not None:
+        return fused
     size = [(x.shape[axis] + 1) // 2 for axis in axes]
     for axis, half in zip(axes, size, strict=True):
         x = _with_length(x, axis, 2 * half)

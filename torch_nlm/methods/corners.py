@@ -39,7 +39,10 @@ def corner_map(frame: Frame) -> Tensor:
     batch, channels, _, height, width = frame.image.shape
     margin = REACH[1] - 1
     grey = mirror(frame.image.mean(1, keepdim=True), (0, margin, margin))
-    response = harris_response(grey[:, :, 0], k=_HARRIS_K)[..., margin:-margin, margin:-margin]
+    # By default cuDNN rounds float32 to TF32, which the response's differences don't survive.
+    exact = grey.double() if grey.is_cuda else grey
+    response = harris_response(exact[:, :, 0], k=_HARRIS_K).to(grey.dtype)
+    response = response[..., margin:-margin, margin:-margin]
     # The response is quartic in contrast; its fourth root scales as the image does.
     contrast = response.reshape(batch, 1, 1, height, width).clamp_min(1e-30) ** 0.25
     copies = 1 if frame.repeats is None else frame.repeats

@@ -14,7 +14,7 @@ from ..backends.contract import Groups
 from ..core.checks import Size3
 from ..core.constants import remembered
 from ..core.filter import Filter
-from ..core.frame import Frame
+from ..core.frame import Frame, where_valid
 from ..core.tiling import tiled
 from ..sizes import added, cube, widest
 from .rotation import MATCHED, Rotation, fit_rotation
@@ -22,6 +22,8 @@ from .rotation import MATCHED, Rotation, fit_rotation
 # By spatial axes: in a piece of a picture, the grid of reference patches repeats after so many
 # pixels. For volumes it is a multiple of every stride; for pictures, of the pyramids' periods.
 GRID_PERIOD = {2: 64, 3: 20}
+# The grids of larger images are too large to keep, and cost next to nothing beside their use.
+_FEW_PIXELS = 2**20
 
 
 class Grouping(NamedTuple):
@@ -46,10 +48,10 @@ def default_groupings(dims: int, channels: int) -> list[Grouping]:
     return [grouping(4, 31, 32, 3), grouping(7, 39, 48, 5)]
 
 
-def correction(frame: Frame, pilot: Tensor, grouping: Grouping, jointly: int = MATCHED) -> Tensor:
-    """What one pass adds to the pilot. The frame's channels are decorrelated, with one sigma. The
-    first `jointly` are matched, and so many at a time are filtered together."""
-    noisy = frame.image if frame.valid is None else torch.where(frame.valid > 0, frame.image, pilot)
+def refined(frame: Frame, pilot: Tensor, grouping: Grouping, jointly: int = MATCHED) -> Tensor:
+    """The pilot after one pass. The frame's channels are decorrelated, with one sigma. The first
+    `jointly` are matched, and so many at a time are filtered together."""
+    noisy = frame.image if frame.valid is None else where_valid(frame.valid, frame.image, pilot)
     patch = tuple(
         int(min(side, n)) for side, n in zip(grouping.patch, frame.whole_size, strict=True)
     )
@@ -58,28 +60,50 @@ def correction(frame: Frame, pilot: Tensor, grouping: Grouping, jointly: int = M
     references = _references(frame, patch, grouping.stride)
     count = int(min(grouping.group, candidates))
     matches = ops.match_patches(pilot[:, :jointly], references, patch, grouping.search, count)
-    variance = frame.noise.detach().square().expand_as(noisy[:, :1])
+    variance = _squared(frame.noise.detach().expand_as(noisy[:, :1]))
     parts = []
     for y, z in zip(noisy.split(jointly, 1), pilot.split(jointly, 1), strict=True):
-        total, weight = ops.filter_groups(Groups(y, z, variance, matches, patch))
-        parts.append(total / weight.clamp_min(1e-3))
+        parts.append(_corrected(z, *ops.filter_groups(Groups(y, z, variance, matches, patch))))
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+
+@ops.pointwise
+def _squared(sigma: Tensor) -> Tensor:
+    return sigma.square()
+
+
+@ops.pointwise
+def _corrected(pilot: Tensor, total: Tensor, weight: Tensor) -> Tensor:
+    return pilot + total / weight.clamp_min(1e-3)
 
 
 def _references(frame: Frame, patch: Size3, stride: Size3) -> Tensor:
     """The whole frame's grid, so far as it lies in this tile."""
-    lines = []
+    axes = []
     for axis, length in enumerate(frame.image.shape[2:]):
         last, step = frame.whole_size[axis] - patch[axis], min(stride[axis], patch[axis])
         span = frame.region and (frame.region[axis + 2].start, length - patch[axis])
-        if frame.is_piece:
-            period = GRID_PERIOD[frame.dims]
-            lines.append(_periodic_line(frame.image.device, last, step, span, period))
-        else:
-            lines.append(_grid_line(frame.image.device, last, step, span))
-    z, y, x = lines
-    height, width = frame.image.shape[3:]
+        axes.append((last, step, span))
+    period = GRID_PERIOD[frame.dims] if frame.is_piece else None
+    grid = (
+        _remembered_grid
+        if not ops.is_watched() and frame.image[0, 0].numel() <= _FEW_PIXELS
+        else _grid_of
+    )
+    return grid(frame.image.device, tuple(axes), period, *frame.image.shape[3:])
+
+
+def _grid_of(
+    device: torch.device, axes: tuple[Any, ...], period: int | None, height: int, width: int
+) -> Tensor:
+    z, y, x = (
+        _grid_line(device, *axis) if period is None else _periodic_line(device, *axis, period)
+        for axis in axes
+    )
     return ((z[:, None] * height + y)[..., None] * width + x).flatten()
+
+
+_remembered_grid = remembered(_grid_of)
 
 
 @remembered
@@ -142,8 +166,7 @@ class GroupFilter(Filter):
         return torch.where(frame.noise > 0, output, frame.image)
 
     def _filtered(self, frame: Frame, pilot: Tensor) -> Tensor:
-        corrections = [correction(frame, pilot, grouping) for grouping in self.groupings]
-        return pilot + torch.stack(corrections).mean(0)
+        return ops.mean([refined(frame, pilot, grouping) for grouping in self.groupings])
 
 
 def fit_group_filter(frame: Frame, pilot: Filter, groupings: Sequence[Grouping]) -> GroupFilter:

@@ -63,7 +63,9 @@ def solve(equations: NormalEquations, *, include_input: bool) -> Tensor:
     system = gram + torch.diag_embed(ridge.expand_as(target))
     ones = torch.ones_like(target)
     right_sides = torch.stack([target, ridge / gram.shape[-1] * ones, ones], -1)
-    fitted, prior, spread = torch.linalg.solve_ex(system, right_sides).result.unbind(-1)
+    # The Gram matrix was summed in float64, so the ridge leaves it definite.
+    inverse, _ = ops.inverse_of_definite(system)
+    fitted, prior, spread = (inverse @ right_sides).unbind(-1)
     weights = within_noise(fitted, target, noise) + prior
     if include_input:
         return weights

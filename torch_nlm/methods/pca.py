@@ -41,6 +41,13 @@ def principal_patches(patch_covariance: Tensor) -> tuple[Tensor, Tensor]:
     return variances.clamp_min(0), vectors
 
 
+def coordinates(image: Tensor, basis: Tensor) -> Tensor:
+    """Of the patch around each pixel, in a (B, d, C, *patch) basis."""
+    if (fused := ops.fused.mirrored_projection(image, basis)) is not None:
+        return fused
+    return ops.project(mirror(image, radii(tuple(basis.shape[3:]))), basis)
+
+
 def projected_patches(
     basis: Tensor, dimension: Tensor | float, gain: Tensor | None
 ) -> PatchFeatures:
@@ -48,7 +55,7 @@ def projected_patches(
     reach = radii(tuple(basis.shape[3:]))
 
     def planes(part: Frame) -> Tensor:
-        return ops.project(mirror(scaled(part, gain), reach), part.local_images(basis))
+        return coordinates(scaled(part, gain), part.local_images(basis))
 
     taps = [[1.0]] * 3
     return PatchFeatures(planes, POINT, taps, dimension, reach, True, gain, basis)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..core.channels import channel_gain, mix, pooled
+from ..core.channels import changed_back, channel_gain, mix, pooled
 from ..core.frame import Frame
 from ..core.ramps import Ramp
 from ..core.sampling import covariance, sample_patches
@@ -25,18 +25,29 @@ _UNLIKE_MAPS = Ramp(0.06, 0.12)
 
 
 class Rotation(NamedTuple):
-    """To channels of equal noise and uncorrelated detail, strongest first, and back."""
+    """To channels of equal noise and uncorrelated detail, strongest first, and back. `repeats` is
+    as in a frame."""
 
     forward: Tensor
     back: Tensor
-    sigma: Tensor
+    repeats: Tensor | None
 
     def apply(self, frame: Frame) -> Frame:
-        image = mix(frame.local_images(self.forward), frame.image)
-        return replace(frame, image=image, sigma=frame.local(self.sigma), repeats=None)
+        image, sigma = mix(frame.local_images(self.forward), frame.image), frame.noise
+        if sigma.shape[1] > 1:
+            sigma = pooled(sigma) * (sigma.amax(1, keepdim=True) > 0)
+        if self.repeats is not None:
+            sigma = _piled(sigma, frame.local(self.repeats))
+        return replace(frame, image=image, sigma=sigma, repeats=None)
 
     def undo(self, frame: Frame, rotated: Frame, output: Tensor) -> Tensor:
-        return frame.image + mix(frame.local_images(self.back), output - rotated.image)
+        return changed_back(frame.local_images(self.back), frame.image, rotated.image, output)
+
+
+@ops.pointwise
+def _piled(sigma: Tensor, repeats: Tensor) -> Tensor:
+    """The noise of channels that are copies all lands in the first."""
+    return sigma * repeats.sqrt()
 
 
 def _principal_axes_of(image: Tensor, scale: Tensor, patch: list[int]) -> Tensor:
@@ -70,11 +81,10 @@ def fit_rotation(frame: Frame) -> Rotation:
 
 
 def rotation_to(axes: Tensor, frame: Frame) -> Rotation:
+    if frame.noise.shape[1] == 1:
+        return Rotation(axes.mT, axes, frame.repeats)
     scale = _equalising_gain(frame)
-    level = pooled(frame.noise) * (frame.noise.amax(1, keepdim=True) > 0)
-    if frame.repeats is not None:
-        level = level * frame.repeats.sqrt()  # the copies' noise all lands in the first channel
-    return Rotation(axes.mT * scale[:, None], axes / scale[..., None], level)
+    return Rotation(axes.mT * scale[:, None], axes / scale[..., None], frame.repeats)
 
 
 def trusted_as_far_as_pooled(rotated: Frame, sigma: Tensor) -> Frame:

@@ -5,16 +5,18 @@ apart, a small search reaches far.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import ops
-from ..backends.contract import Window
+from ..backends.contract import PixelMeans, SparseWindow, Window
 from ..core.checks import Size3
 from ..core.frame import Frame
 from ..core.sliding import POINT
+from ..sizes import cube
 from .nlm import averaged, weight_decay
 from .rotation import MATCHED
 
@@ -22,10 +24,33 @@ from .rotation import MATCHED
 _FAR = 1e15
 
 
-def smoothed(frame: Frame, estimate: Tensor, search: Size3, spacing: Size3, h: Tensor) -> Tensor:
-    """NLM on single pixels, over a window whose pixels lie `spacing` apart."""
+class Polish(NamedTuple):
+    """The side of a window, how far apart its pixels lie, and h / sigma."""
+
+    search: int
+    spacing: int
+    strength: float
+
+
+def smoothed(frame: Frame, estimate: Tensor, passes: Sequence[Polish]) -> list[Tensor]:
+    """For each pass, NLM on single pixels."""
     channels = min(estimate.shape[1], MATCHED)
-    decay = weight_decay(h, math.sqrt(channels))
+    windows = [
+        SparseWindow(
+            cube(search, frame.dims), cube(spacing, frame.dims), strength**-2 / math.sqrt(channels)
+        )
+        for search, spacing, strength in passes
+    ]
+    fused = ops.fused.pixel_means(PixelMeans(estimate, frame.noise, frame.valid, channels, windows))
+    if fused is not None:
+        return list(fused)
+    return [_on_lattices(frame, estimate, channels, window) for window in windows]
+
+
+def _on_lattices(frame: Frame, estimate: Tensor, channels: int, sparse: SparseWindow) -> Tensor:
+    """By the windowed op, which has derivatives."""
+    search, spacing = sparse.search, (sparse.spacing[0], sparse.spacing[1], sparse.spacing[2])
+    decay = weight_decay(frame.noise, 1 / sparse.decay)
     lattices = _Lattices(estimate.shape[2:], spacing, search[2] // 2)
     values = lattices.dealt(estimate, _FAR)
     if decay.shape[2:] == POINT:

@@ -2,10 +2,8 @@
 
 import functools
 import hashlib
-import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeGuard
 
 import torch
@@ -17,6 +15,7 @@ from ..auto.records import Tree
 from ..auto.stage import Record
 from ..core.choices import QUALITIES, Quality
 from ..core.frame import Frame, Scale, working_type
+from .switches import FIELD, Switches
 
 # Raise it whenever a state gains anything that an earlier release wouldn't apply.
 VERSION = 1
@@ -50,21 +49,6 @@ class Buffers(nn.Module):
         return super()._apply(keeping_precision, recurse)
 
 
-class _Switches:
-    """Each stage's `is_active`, by its name in the record. An exporter puts stand-ins without
-    values in the buffers' places, but not here."""
-
-    def __init__(self, record: Buffers) -> None:
-        named = ((*name.rpartition("."), each) for name, each in record.named_buffers())
-        self._by_stage = {stage: each for stage, _, field, each in named if field == "is_active"}
-
-    def idle(self) -> set[str]:
-        """Read in another thread, to which the exporter's tracing doesn't extend."""
-        with ThreadPoolExecutor(1) as thread:
-            is_active = thread.map(lambda each: bool(each.any()), self._by_stage.values())
-        return set(self._by_stage) - set(itertools.compress(self._by_stage, is_active))
-
-
 class FittedState(Buffers):
     """A record with one row, the scale of its frames, and a header of single numbers.
 
@@ -83,7 +67,8 @@ class FittedState(Buffers):
         header = {name: int(number) for name, number in tree["header"].items()}
         self.quality = None if header["quality"] == _NO_QUALITY else QUALITIES[header["quality"]]
         self.spatial_dims, self.data_range = header["spatial_dims"], 2.0 ** header["bits"] - 1
-        self._switches = _Switches(self.record)
+        self._switches = Switches(self.record)
+        self.register_load_state_dict_post_hook(_read_switches_anew)
 
     @classmethod
     def of(
@@ -121,7 +106,9 @@ class FittedState(Buffers):
     def record_for(self, frame: Frame) -> Record:
         image = frame.image
 
-        def for_each_image(tensor: Tensor) -> Tensor:
+        def for_each_image(name: str, tensor: Tensor) -> Tensor | None:
+            if name == FIELD and (known := self._switches.simplified(tensor)) is not tensor:
+                return None if known is None else known.expand(image.shape[0], *known.shape[1:])
             dtype = image.dtype if tensor.is_floating_point() else tensor.dtype
             # DistributedDataParallel overwrites buffers, which a backward pass may still need.
             own = tensor.to(image.device, dtype, copy=image.requires_grad)
@@ -135,11 +122,15 @@ class FittedState(Buffers):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "FittedState":
         super()._apply(fn, recurse)
-        self._switches = _Switches(self.record)
+        self._switches = Switches(self.record)
         return self
 
     def __repr__(self) -> str:
         return f"FittedState(channels={self.filler.shape[1]})"
+
+
+def _read_switches_anew(state: FittedState, _: Any) -> None:
+    state._switches = Switches(state.record)
 
 
 def own_entries(state_dict: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -193,7 +184,7 @@ def _flattened(tree: Tree, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
         if isinstance(part, Tensor):
             yield prefix + name, part
         else:  # a stage that measures nothing still has to leave a trace
-            yield from _flattened(part or {"is_active": torch.tensor([True])}, f"{prefix}{name}.")
+            yield from _flattened(part or {FIELD: torch.tensor([True])}, f"{prefix}{name}.")
 
 
 def _nested(flat: Mapping[str, Tensor]) -> Tree:

@@ -133,7 +133,7 @@ class ModelledDenoiser(Denoiser):
         """Along each spatial axis."""
         if self._state is None:
             return None
-        record = records.from_tree(self._state.record.tree(), lambda tensor: tensor)
+        record = records.from_tree(self._state.record.tree(), lambda _, tensor: tensor)
         by_axis = (slices.along(record, axis) for axis in SPACE[-self.spatial_dims :])
         return [Footprint(FILL_REACH).then(chain.footprint(each)) for each in by_axis]
 

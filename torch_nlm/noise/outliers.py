@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..core.frame import Frame
+from ..backends.contract import OutlierSearch
+from ..core.frame import Frame, valid_without
 from ..core.sliding import mirror
 from ..core.tiling import tiled
 from .law import Knots, VarianceLaw, variance_at
 
 # How far beyond its neighbours an outlier lies, in their own spread.
 _SPREADS = 3.0
+_FROM_THE_MIDDLE = _SPREADS + 0.5
 # And in sigmas, if it is to be masked. On the long side of skewed noise a value is as rare so many
 # sigmas further out for each unit of skew, by the Cornish-Fisher expansion.
 _SIGMAS = 5.0
@@ -25,16 +27,22 @@ REACH = 1
 _Pick = Callable[[Tensor, Tensor], Tensor]
 
 
-def find(frame: Frame, law: VarianceLaw, skew: Tensor) -> Tensor:
-    """(B, 1, D, H, W): True where any channel has an outlier. Each slice is searched alone. The
-    frame's sigma is a factor on the law's."""
+def kept(frame: Frame, law: VarianceLaw, skew: Tensor) -> Tensor:
+    """The frame's `valid`, with zeros where any channel has an outlier. Each slice is searched
+    alone. The frame's sigma, if it has one, is a factor on the law's."""
+    image, limits = frame.image.detach(), (_FROM_THE_MIDDLE, _SIGMAS, _BY_SKEW)
+    search = OutlierSearch(image, *law, skew, frame.sigma, frame.valid, *limits)
+    if (fused := ops.fused.without_outliers(search)) is not None:
+        return fused
 
     def in_tile(tile: Frame) -> list[Tensor]:
         own_law = VarianceLaw(*(tile.local_images(part) for part in law))
         squares = _around(mirror(tile.image.detach(), (0, 1, 1)))
-        return [_is_outlier(squares, own_law.knots(), tile.noise, tile.local_images(skew))]
+        factor = 1.0 if tile.sigma is None else tile.sigma
+        return [_is_outlier(squares, own_law.knots(), factor, tile.local_images(skew))]
 
-    return tiled(in_tile, frame, (0, REACH, REACH))[0].amax(1, keepdim=True) > 0
+    is_outlier = tiled(in_tile, frame, (0, REACH, REACH))[0].amax(1, keepdim=True) > 0
+    return valid_without(frame, is_outlier)
 
 
 def excess(x: Tensor) -> Tensor:
@@ -57,7 +65,7 @@ def _excess(square: list[Tensor]) -> Tensor:
     upper = _runner_up(neighbours, torch.maximum, torch.minimum)
     lower = _runner_up(neighbours, torch.minimum, torch.maximum)
     spread, distance = upper - lower, centre - (upper + lower) * 0.5
-    return torch.where((distance.abs() > (_SPREADS + 0.5) * spread) & (spread > 0), distance, 0)
+    return torch.where((distance.abs() > _FROM_THE_MIDDLE * spread) & (spread > 0), distance, 0)
 
 
 def _runner_up(values: list[Tensor], better: _Pick, worse: _Pick) -> Tensor:
@@ -68,7 +76,7 @@ def _runner_up(values: list[Tensor], better: _Pick, worse: _Pick) -> Tensor:
 
 
 @ops.pointwise
-def _is_outlier(square: list[Tensor], law: Knots, factor: Tensor, skew: Tensor) -> Tensor:
+def _is_outlier(square: list[Tensor], law: Knots, factor: Tensor | float, skew: Tensor) -> Tensor:
     centre, distance = square[4], _excess(square)
     # Photon noise has a long tail, so a spike is measured by the noise at its own height.
     variance = variance_at(law, centre - distance.clamp_max(0))

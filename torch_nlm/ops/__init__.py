@@ -1,20 +1,23 @@
 """The kernels as torch operators, with fake implementations and gradients."""
 
+from . import fused
 from .eigenvectors import eigenvectors
 from .gaps import fill_gaps
 from .groups import filter_groups, match_patches
 from .lists import dot, greatest, least, mean, total
-from .pointwise import pointwise, rows, stacked
+from .pointwise import can_fuse, pointwise, rows, stacked
 from .precision import float64_device, full_precision, in_float64, widened, widest_type
 from .project import project
-from .registry import NOT_IN_ONNX, composite, opaque
+from .registry import NOT_IN_ONNX, composite, is_in_operator, opaque
 from .search import pruned_search
+from .solving import inverse_of_definite
 from .transforms import hides_values, is_forward_mode, is_onnx_export, is_transformed, is_watched
 from .warp import warp
 from .window import window_sums
 
 __all__ = [
     "NOT_IN_ONNX",
+    "can_fuse",
     "composite",
     "dot",
     "eigenvectors",
@@ -22,10 +25,13 @@ __all__ = [
     "filter_groups",
     "float64_device",
     "full_precision",
+    "fused",
     "greatest",
     "hides_values",
     "in_float64",
+    "inverse_of_definite",
     "is_forward_mode",
+    "is_in_operator",
     "is_onnx_export",
     "is_transformed",
     "is_watched",

@@ -10,14 +10,14 @@ from .transforms import is_watched
 
 
 def fill_gaps(image: Tensor, valid: Tensor, reach: Sides, filler: Tensor | None = None) -> Tensor:
-    """Invalid pixels, now zero, get the mean of the valid ones within reach. Failing those they
-    get the (B, C, 1, 1, 1) `filler`, which by default is the mean of all."""
+    """Invalid pixels, which are finite, get the mean of the valid ones within reach. Failing those
+    they get the (B, C, 1, 1, 1) `filler`, which by default is the mean of all."""
     if filler is None:
-        filler = _mean(image.sum((2, 3, 4), keepdim=True), valid.sum((2, 3, 4), keepdim=True))
+        filler = _mean(*(each.sum((2, 3, 4), keepdim=True) for each in (image * valid, valid)))
     if is_watched() or image.requires_grad or not image.numel():
         return filled(image, valid, reach, filler)
     out = image.new_empty(image.shape)
-    backends.select(image.device).fill_gaps(image, valid, reach, filler.contiguous(), out)
+    backends.select(image.device).fill_gaps(image, valid, reach, filler, out)
     return out
 
 

@@ -71,13 +71,14 @@ def _allocate_sums(*arguments: Any) -> tuple[Tensor, Tensor]:
     expect("noisy", noisy, pilot.shape, pilot)
     expect("variance", variance, pilot[:, :1].shape, pilot)
     expect("matches", matches, (pilot.shape[0], *matches.shape[-2:]), pilot, torch.int64)
-    return noisy.new_zeros(noisy.shape), noisy.new_zeros(variance.shape)
+    return noisy.new_empty(noisy.shape), noisy.new_empty(variance.shape)
 
 
 def _compute_sums(*arguments: Any) -> tuple[Tensor, Tensor]:
     out, groups = _allocate_sums(*arguments), Groups(*arguments)
-    if groups.matches.numel():
-        backends.select(groups.pilot.device).filter_groups(groups, *out)
+    if not groups.matches.numel():
+        return out[0].zero_(), out[1].zero_()
+    backends.select(groups.pilot.device).filter_groups(groups, *out)
     return out
 
 

@@ -65,7 +65,7 @@ def pointwise(function: _Function) -> _Function:
         forms = _forms(arguments, tensors)
         if not tensors:  # inside the trace of another
             return function(*arguments)
-        results = _fused(function, forms, tensors) if _can_fuse(tensors) else None
+        results = _fused(function, forms, tensors) if can_fuse(tensors) else None
         return _in_torch(function, arguments) if results is None else results
 
     return call  # type: ignore[return-value]
@@ -145,7 +145,8 @@ def _forms(argument: Any, tensors: list[Tensor]) -> Any:
     return argument
 
 
-def _can_fuse(tensors: list[Tensor]) -> bool:
+def can_fuse(tensors: Sequence[Tensor]) -> bool:
+    """Whether a kernel that has no derivative, and that no graph can hold, may take them."""
     dtype, device, has_grad = tensors[0].dtype, tensors[0].device, torch.is_grad_enabled()
     if dtype not in (torch.float32, torch.float64) or is_watched():
         return False

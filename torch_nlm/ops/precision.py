@@ -6,19 +6,25 @@ Distances and covariances survive neither autocast nor the TF32 and bfloat16 mat
 
 import contextlib
 import functools
-import threading
 from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from . import devices
 
 _REDUCED = ("tf32", "bf16")
+_PRODUCTS = {
+    *(torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.nn.functional.linear),
+    *(torch.addmm, torch.baddbmm, torch.einsum),
+}
 
 
 def widest_type(device: torch.device) -> torch.dtype:
     """float64, unless the device lacks it, as Apple's GPU does."""
-    has_it = device.type in ("cpu", "cuda", "meta") or _has_float64(device)
+    has_it = device.type in ("cpu", "meta") or devices.is_cuda(device) or _has_float64(device)
     return torch.float64 if has_it else torch.float32
 
 
@@ -45,56 +51,37 @@ def in_float64(x: Tensor) -> Tensor:
     return x.to(float64_device(x.device)).double()
 
 
-def _matmul_settings() -> list[Any]:
-    return [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+class _ProductsInFloat64(TorchFunctionMode):
+    """torch's setting belongs to the whole process, whereas a mode belongs to one thread."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, arguments: Any = (), keywords: Any = None
+    ) -> Any:
+        keywords = keywords or {}
+        if function not in _PRODUCTS or getattr(arguments[-1], "dtype", None) != torch.float32:
+            return function(*arguments, **keywords)
+        wide = [each.double() if isinstance(each, Tensor) else each for each in arguments]
+        return function(*wide, **keywords).float()
 
 
-class _ExactProducts(AbstractContextManager[None]):
-    """The setting belongs to the process. It is changed only if it is reduced, and put back when
-    the last thread leaves."""
-
-    def __init__(self) -> None:
-        self._lock, self._inside = threading.Lock(), 0
-        self._overall: str | None = None
-        self._each: list[str] = []
-
-    def is_needed(self) -> bool:
-        with self._lock:
-            return self._inside > 0 or any(s.fp32_precision in _REDUCED for s in _matmul_settings())
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self._inside += 1
-            if self._inside > 1:
-                return
-            self._each, self._overall = [s.fp32_precision for s in _matmul_settings()], None
-            with contextlib.suppress(RuntimeError):  # if only the newer settings were used
-                self._overall = torch.get_float32_matmul_precision()
-            torch.set_float32_matmul_precision("highest")
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if self._inside:
-                return
-            if self._overall is not None:
-                torch.set_float32_matmul_precision(self._overall)
-            for setting, precision in zip(_matmul_settings(), self._each, strict=True):
-                setting.fp32_precision = precision
-
-
-_exact_products = _ExactProducts()
+def _rounds_products(device: torch.device) -> bool:
+    if devices.is_cuda(device):
+        return torch.backends.cuda.matmul.fp32_precision in _REDUCED
+    on_cpu: Any = torch.backends.mkldnn
+    return device.type == "cpu" and on_cpu.matmul.fp32_precision == "bf16"
 
 
 def full_precision(x: Any) -> AbstractContextManager[Any]:
     """For work on `x`. To be entered at once."""
-    kind = x.device.type if isinstance(x, Tensor) else None
     without_autocast: AbstractContextManager[Any] = contextlib.nullcontext()
+    if not isinstance(x, Tensor):
+        return without_autocast
+    kind = x.device.type
     if kind in ("cpu", "cuda") and torch.is_autocast_enabled(kind):
         without_autocast = torch.autocast(kind, enabled=False)
-    if torch.compiler.is_compiling() or not _exact_products.is_needed():
+    if torch.compiler.is_compiling() or not _rounds_products(x.device):
         return without_autocast
     both = contextlib.ExitStack()
     both.enter_context(without_autocast)
-    both.enter_context(_exact_products)
+    both.enter_context(_ProductsInFloat64())
     return both

@@ -1,6 +1,7 @@
 """Defining an operator, and the checks made before a pointer reaches native code."""
 
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -18,6 +19,11 @@ NOT_IN_ONNX = (
 )
 
 _DIFFERENTIABLE: set[Any] = set()
+_in_operator = ContextVar("torch_nlm_in_operator", default=False)
+
+
+def is_in_operator() -> bool:
+    return _in_operator.get()
 
 
 def define(
@@ -43,8 +49,12 @@ def define(
                 f"{name} has no forward-mode derivative in an exported program; "
                 "differentiate the module that it was exported from"
             )
-        with full_precision(arguments[0]):
-            return compute(*arguments)
+        token = _in_operator.set(True)
+        try:
+            with full_precision(arguments[0]):
+                return compute(*arguments)
+        finally:
+            _in_operator.reset(token)
 
     def mapped(info: Any, axes: Sequence[Any], *arguments: Any) -> tuple[Any, int]:
         """vmap's axis joins the batch."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...core.channels import mix
+from ...core.channels import changed_back, mix
 from ...core.frame import Frame
 from ...noise.law import KNOTS
 from ..stage import Context, Stage, any_per_image
@@ -36,7 +36,7 @@ class Balancing(Stage):
         return frame.with_image(mix(self.scale, frame.image - self.middle) + self.middle)
 
     def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
-        return before.image + mix(self.unscale, output - after.image)
+        return changed_back(self.unscale, before.image, after.image, output)
 
 
 def equalising(axes: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:

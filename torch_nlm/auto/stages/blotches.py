@@ -71,7 +71,7 @@ class Blotches(Stage):
         valid = None if frame.valid is None else (halved(frame.valid, axes) > 0.5).to(small.dtype)
         sigma = frame.noise if frame.noise.shape[axes[0]] == 1 else halved(frame.noise, axes)
         coarse = replace(frame, image=small, sigma=self.share * sigma, valid=valid, blur=None)
-        with only_if(self.share, coarse):
+        with only_if(self.share, coarse, context):
             denoised = rest(coarse, context.branch(_BRANCH, quality="fast", may_separate=False))
         is_wanted = self.share > 0
         if ops.is_onnx_export():  # whose one graph is for small pictures too

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ...core.frame import Frame
+from ...core.frame import Frame, valid_without
 from ...noise import holes
 from ..masking import Masking
 from ..stage import Context, any_per_image
@@ -26,8 +26,8 @@ class Holes(Masking):
             return None
         return cls(is_active=any_per_image(fills.is_hole), **fills._asdict())
 
-    def masked(self, frame: Frame) -> Tensor:
-        return holes.find(frame.image, holes.Fills(self.value, self.is_hole))
+    def kept(self, frame: Frame) -> Tensor:
+        return valid_without(frame, holes.find(frame.image, holes.Fills(self.value, self.is_hole)))
 
 
 STAGE = Holes

@@ -16,7 +16,6 @@ from ..stage import Context, Footprint, Record, RestFootprint, per_image
 class Outliers(Masking):
     """Holds the law of a pixel's variance, and the fields of `NoiseEstimate` with these names."""
 
-    is_active: Tensor
     brightness: Tensor
     variance: Tensor
     skew: Tensor
@@ -35,13 +34,15 @@ class Outliers(Masking):
         law = noise.calibrated_law._asdict()
         return cls(is_active=is_sought, skew=noise.skew, log_map=log_map, **law)
 
-    def masked(self, frame: Frame) -> Tensor:
-        by_map = torch.ones_like(frame.unit)
-        if self.log_map is not None:
-            by_map = cells.map_deviation(frame, self.log_map)
+    def kept(self, frame: Frame) -> Tensor:
+        by_map = None if self.log_map is None else cells.map_deviation(frame, self.log_map)
         law = VarianceLaw(self.brightness, self.variance)
-        is_outlier = outliers.find(replace(frame, sigma=by_map), law, self.skew)
-        return is_outlier & per_image(self.is_active)
+        kept = outliers.kept(replace(frame, sigma=by_map), law, self.skew)
+        if self.is_active is None:
+            return kept
+        return torch.where(
+            per_image(self.is_active), kept, 1 if frame.valid is None else frame.valid
+        )
 
     def footprint(self, record: Record, rest: RestFootprint) -> Footprint:
         return Footprint(outliers.REACH).then(super().footprint(record, rest))

@@ -229,7 +229,7 @@ def _refined(frame: Frame, pilot: Tensor, context: Context) -> Tensor:
 
     def on_tile(pilot: Tensor, tile: Frame) -> list[Tensor]:
         own = tile.local(pilot)
-        return [own + group_filter.correction(tile, own, grouping, _JOINTLY)]
+        return [group_filter.refined(tile, own, grouping, _JOINTLY)]
 
     for _ in range(_ROUNDS):
         run = functools.partial(on_tile, pilot)

@@ -16,8 +16,9 @@ from ...core.sampling import mosaic
 from ...core.tiling import accumulate, fits_at_once, tiled, tiled_over
 from ...methods.group_filter import GRID_PERIOD
 from .. import weights
+from ..blending import Terms
 from ..designs import DESIGNS
-from ..expansion import Expansion, Terms, fit_first_basis
+from ..expansion import Expansion, fit_first_basis
 from ..stage import Context, Footprint, Record, Rest, RestFootprint, Stage
 
 
@@ -36,9 +37,7 @@ class _Layer:
         )
 
     def combine(self, frame: Frame, terms: Terms) -> Tensor:
-        output = terms.combined(frame.local_images(self.weights))
-        is_silent = frame.noise == 0
-        return torch.where(is_silent, frame.image, output) if has_any(is_silent) else output
+        return terms.combined(frame.local_images(self.weights))
 
     def output(self, frame: Frame, pilot: Tensor | None) -> Tensor:
         """In a round of tiles of its own, which needs only its own halo. May overwrite `pilot`,
@@ -77,8 +76,8 @@ class QualityLevels(Stage):
         self, frame: Frame, context: Context, rest: Rest, *, is_new: bool
     ) -> tuple[Stage, Tensor]:
         settings, (first, *others) = context.settings, self._names()
-        trust = torch.ones_like(frame.unit) if frame.sure_trust is None else frame.sure_trust
-        adapts = is_new and not settings.fixed_weights and has_any(trust)
+        trust = frame.sure_trust
+        adapts = is_new and not settings.fixed_weights and (trust is None or has_any(trust))
         stage, layer = self, self._layer(first, None, frame.dims, include_input=True)
         output = layer.output(frame, None)
         for name in others:
@@ -108,7 +107,7 @@ class QualityLevels(Stage):
 
 
 def _adapted(
-    layer: _Layer, frame: Frame, pilot: Tensor, trust: Tensor
+    layer: _Layer, frame: Frame, pilot: Tensor, trust: Tensor | None
 ) -> tuple[_Layer, Tensor, Tensor]:
     """With SURE's weights, so far as they are trusted; the classes' shares; and its output."""
     sample, terms = mosaic(frame), None
@@ -122,7 +121,7 @@ def _adapted(
     else:
         moments = weights.Moments(*accumulate(measure, sample, None))
     refined = weights.refined(layer.weights, moments)
-    trust = ops.widened(trust.view(-1, 1, 1, 1))
+    trust = ops.widened(torch.ones_like(frame.unit) if trust is None else trust).view(-1, 1, 1, 1)
     adapted = replace(layer, weights=torch.lerp(layer.weights, refined, trust))
     counts = moments.class_counts
     shares = counts / counts.sum(-1, keepdim=True).clamp_min(1)

@@ -42,7 +42,7 @@ class Separating(Stage):
         alone = self.alone[..., None, None, None]
         if not context.takes(_ALONE, alone, is_new=is_new):
             return self, rest(frame, context.branch(_TOGETHER, reports=True))
-        with only_if(alone, frame):
+        with only_if(alone, frame, context):
             separate = _each_alone(frame, context, rest)
         if not context.takes(_TOGETHER, 1 - alone, is_new=is_new):
             return self, separate

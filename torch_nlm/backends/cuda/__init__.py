@@ -12,10 +12,23 @@ import torch
 from torch import Tensor
 
 from .. import fallback
-from ..contract import Groups, Matching, Sides, SumGradients, Sums, Window, WindowGradients
+from ..contract import (
+    Band,
+    Blending,
+    Groups,
+    Matching,
+    OutlierSearch,
+    PatchMeans,
+    PixelMeans,
+    Sides,
+    SumGradients,
+    Sums,
+    Window,
+    WindowGradients,
+)
 from ..formula import Formula
 from ..library import Unavailable
-from . import algebra, filters, formulas, searches, windows
+from . import algebra, filters, formulas, searches, stages, windows
 from .driver import Gpu
 from .launch import Device, Launch, TooLarge
 
@@ -66,6 +79,28 @@ class CudaBackend:
     ) -> bool:
         return self._ran(outputs[0], lambda _: [formulas.evaluate(formula, inputs, outputs)])
 
+    def project_mirrored(self, image: Tensor, basis: Tensor, out: Tensor) -> bool:
+        return self._ran(out, lambda _: [algebra.project(image, basis, out, is_mirrored=True)])
+
+    def average_patches(self, problem: PatchMeans, out: Tensor) -> bool:
+        """The windowed op's own kernel keeps such a pass in registers already."""
+        return False
+
+    def average_pixels(self, problem: PixelMeans, out: Tensor) -> bool:
+        return self._ran(out, lambda _: [stages.average_pixels(problem, out)])
+
+    def blend(self, problem: Blending, out: Tensor) -> bool:
+        return self._ran(out, lambda _: [stages.blend(problem, out)])
+
+    def find_outliers(self, problem: OutlierSearch, out: Tensor) -> bool:
+        return self._ran(out, lambda _: [stages.find_outliers(problem, out)])
+
+    def halve(self, image: Tensor, out: Tensor) -> bool:
+        return self._ran(out, lambda _: [stages.halve(image, out)])
+
+    def fade_band(self, problem: Band, out: Tensor) -> bool:
+        return self._ran(out, lambda _: [stages.fade_band(problem, out)])
+
     def fill_gaps(
         self, image: Tensor, valid: Tensor, reach: Sides, filler: Tensor, out: Tensor
     ) -> None:
@@ -73,8 +108,9 @@ class CudaBackend:
             fallback.fill_gaps(image, valid, reach, filler, out)
 
     def eigenvectors(self, matrices: Tensor, values: Tensor, vectors: Tensor) -> None:
-        if not self._ran(values, lambda _: [algebra.eigenvectors(matrices, values, vectors)]):
-            fallback.eigenvectors(matrices, values, vectors)
+        arguments = (matrices, values, vectors)
+        if not self._ran(values, lambda limit: [algebra.eigenvectors(*arguments, limit)]):
+            fallback.eigenvectors(*arguments)
 
     def pruned_search(
         self,
@@ -96,7 +132,7 @@ class CudaBackend:
 
     def filter_groups(self, groups: Groups, total: Tensor, weight: Tensor) -> None:
         if not self._ran(total, lambda limit: filters.filter_groups(groups, total, weight, limit)):
-            fallback.filter_groups(groups, total.zero_(), weight.zero_())
+            fallback.filter_groups(groups, total, weight)
 
     def _ran(self, like: Tensor, plan: Callable[[int], Iterable[list[Launch]]]) -> bool:
         """`plan` takes the shared memory that a block can have, and gives rounds of launches."""

@@ -6,22 +6,27 @@ import torch
 from torch import Tensor
 
 from ..contract import Sides
-from .launch import LANES, Launch, TooLarge, ceil_div, launch_of, tiles
+from .launch import LANES, Launch, TooLarge, ceil_div, launch_of, per_image, tiles
+from .skipping import wanted
 
 _ROWS, _WARPS, _MOST_COMPONENTS = 4, 4, 8
 _FILLED_BY_BLOCK = 1024
 # One block's rotations grow with the cube of the order. Larger matrices are left to torch.
 _LARGEST_ORDER = 256
-_SMALL_ORDER, _MOST_WARPS, _ROTATING_REGISTERS = 8, 16, 128
+_TEAM, _MOST_WARPS, _ROTATING_REGISTERS = 8, 16, 128
 
 
-def project(image: Tensor, basis: Tensor, out: Tensor) -> list[Launch]:
+def project(
+    image: Tensor, basis: Tensor, out: Tensor, *, is_mirrored: bool = False
+) -> list[Launch]:
     batch, components, *size = out.shape
     at_once = max(n for n in range(1, _MOST_COMPONENTS + 1) if components % n == 0)
-    inputs = {"image": image, "basis": basis, "channels": image.shape[1], "components": components}
+    inputs = {"image": image, "channels": image.shape[1], "components": components}
+    inputs |= {**per_image(basis=basis), "wanted": wanted.get()}
+    constants = {"kRows": _ROWS, "kComponents": at_once, "kPatchHeight": basis.shape[4]}
     launch = launch_of(
         "project",
-        {"kRows": _ROWS, "kComponents": at_once, "kPatchHeight": basis.shape[4]},
+        constants | {"kIsMirrored": is_mirrored},
         inputs | {"size": tuple(size), "patch": tuple(basis.shape[3:])},
         {"features": out},
         blocks=batch * (components // at_once) * tiles(size, _WARPS * _ROWS, LANES),
@@ -53,7 +58,13 @@ def fill_gaps(
     launch = launch_of(
         "fill_gaps",
         {},
-        {"image": image, "valid": valid, "fillers": filler, **sizes, "blocks_per_plane": parts},
+        {
+            "image": image,
+            "valid": valid,
+            **per_image(fillers=filler),
+            **sizes,
+            "blocks_per_plane": parts,
+        },
         {"filled": out},
         blocks=batch * channels * parts,
         threads=_WARPS * LANES,
@@ -61,20 +72,21 @@ def fill_gaps(
     return [launch]
 
 
-def eigenvectors(matrices: Tensor, values: Tensor, vectors: Tensor) -> list[Launch]:
+def eigenvectors(matrices: Tensor, values: Tensor, vectors: Tensor, limit: int) -> list[Launch]:
     batch, order, _ = matrices.shape
     if order > _LARGEST_ORDER:
         raise TooLarge
-    rows = matrices.clone(memory_format=torch.contiguous_format)
-    warps = 1 if order < _SMALL_ORDER else _MOST_WARPS
+    with_rows = (order + 1) * order * matrices.element_size()
+    workspace = None if with_rows <= limit else torch.empty_like(vectors)
+    warps = min(ceil_div(_TEAM * max(order // 2, 1), LANES), _MOST_WARPS)
     launch = launch_of(
         "eigenvectors",
-        {},
-        {"order": order},
-        {"rows": rows, "values": values, "vectors": vectors},
+        {"kRowsAreShared": workspace is None},
+        {"matrices": matrices, "order": order, "wanted": wanted.get()},
+        {"workspace": workspace, "values": values, "vectors": vectors},
         blocks=batch,
         threads=warps * LANES,
-        shared_bytes=order * matrices.element_size(),
+        shared_bytes=with_rows if workspace is None else order * matrices.element_size(),
         registers=_ROTATING_REGISTERS,
     )
     return [launch]

@@ -7,7 +7,17 @@ import torch
 from torch import Tensor
 
 from ..contract import Groups
-from .launch import LANES, MOST_REGISTERS, PACK_BYTES, Launch, TooLarge, ceil_div, launch_of, tiles
+from .launch import (
+    LANES,
+    MOST_INT,
+    MOST_REGISTERS,
+    PACK_BYTES,
+    Launch,
+    TooLarge,
+    ceil_div,
+    launch_of,
+    tiles,
+)
 from .skipping import wanted
 
 # A thread holds three rows of a group's matrices, of at most this many bytes each.
@@ -15,7 +25,7 @@ _LONGEST_ROW = 256
 _REGISTERS_PER_ROW_WORD = 4
 # The corrections that are kept at once: this many, or so many for each of the image's values.
 _CORRECTIONS, _CORRECTIONS_PER_VALUE = 2**26, 8
-_ADDING_WARPS = 4
+_ADDING_WARPS, _INT_BYTES = 4, 4
 
 
 def filter_groups(
@@ -25,11 +35,11 @@ def filter_groups(
     pilot, matches = groups.pilot, groups.matches
     per_group = matches[:, 0].numel() * pilot.shape[1] * math.prod(groups.patch)
     most = max(_CORRECTIONS, _CORRECTIONS_PER_VALUE * pilot.numel())
-    for run in matches.split(max(1, most // per_group), 1):
+    for number, run in enumerate(matches.split(max(1, most // per_group), 1)):
         corrections = pilot.new_empty(run.shape[1] * per_group)
         yield [
             _correcting(groups._replace(matches=run), corrections, limit),
-            _adding(groups._replace(matches=run), corrections, total, weight),
+            _adding(groups._replace(matches=run), corrections, total, weight, is_first=number == 0),
         ]
 
 
@@ -39,10 +49,12 @@ def _correcting(groups: Groups, corrections: Tensor, limit: int) -> Launch:
     length, pack = pilot.shape[1] * math.prod(patch), PACK_BYTES // real_bytes
     packs = ceil_div(count, pack)
     padded, pitch = packs * pack, (packs | 1) * pack
+    threads = LANES * ceil_div(padded, LANES)
     # As filter_groups.cu lays them out.
-    reals = (2 * length + padded) * pitch + 2 * padded + length
-    shared_bytes = reals * real_bytes + padded * matches.element_size()
-    if padded * real_bytes > _LONGEST_ROW or shared_bytes > limit:
+    shared_bytes = (threads * pitch + 2 * padded + length) * real_bytes + (
+        padded + threads
+    ) * _INT_BYTES
+    if padded * real_bytes > _LONGEST_ROW or shared_bytes > limit or pilot[0].numel() > MOST_INT:
         raise TooLarge
     inputs: dict[str, Tensor | None] = {
         "pilot": pilot,
@@ -58,13 +70,15 @@ def _correcting(groups: Groups, corrections: Tensor, limit: int) -> Launch:
         {**inputs, **sizes, "size": tuple(pilot.shape[2:]), "patch": tuple(patch)},
         {"corrections": corrections},
         blocks=batch * many,
-        threads=LANES * ceil_div(padded, LANES),
+        threads=threads,
         shared_bytes=shared_bytes,
         registers=min(MOST_REGISTERS, _REGISTERS_PER_ROW_WORD * padded * real_bytes // 4 + 32),
     )
 
 
-def _adding(groups: Groups, corrections: Tensor, total: Tensor, weight: Tensor) -> Launch:
+def _adding(
+    groups: Groups, corrections: Tensor, total: Tensor, weight: Tensor, *, is_first: bool
+) -> Launch:
     batch, channels, *size = total.shape
     starts, order = groups.matches.flatten(1).sort(stable=True)
     pixels = torch.arange(math.prod(size), device=total.device).repeat(batch, 1)
@@ -79,7 +93,13 @@ def _adding(groups: Groups, corrections: Tensor, total: Tensor, weight: Tensor) 
     return launch_of(
         "add_patches",
         {"kChannels": channels},
-        {**inputs, "patches": order.shape[1], "size": tuple(size), "patch": tuple(groups.patch)},
+        {
+            **inputs,
+            "patches": order.shape[1],
+            "is_first": is_first,
+            "size": tuple(size),
+            "patch": tuple(groups.patch),
+        },
         {"total": total, "weight": weight},
         blocks=batch * tiles(size, _ADDING_WARPS, LANES),
         threads=_ADDING_WARPS * LANES,

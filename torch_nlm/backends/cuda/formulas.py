@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..formula import AXES, Formula, Step
 from .launch import MOST_INT, Launch, TooLarge, ceil_div, launch_of
+from .skipping import wanted
 
 _THREADS = 128
 _REMEMBERED = 2048
@@ -20,7 +21,7 @@ def evaluate(formula: Formula, inputs: Sequence[Tensor], outputs: Sequence[Tenso
     launch, spans = _template(formula, len(inputs), inputs[0].dtype)
     operands = enumerate(zip((*inputs, *outputs), spans, strict=True))
     flat = {f"operand{o}": tensor.as_strided((span,), (1,)) for o, (tensor, span) in operands}
-    return [launch._replace(arguments={**launch.arguments, **flat})]
+    return [launch._replace(arguments={**launch.arguments, **flat, "wanted": wanted.get()})]
 
 
 @functools.lru_cache(_REMEMBERED)
@@ -39,6 +40,7 @@ def _template(formula: Formula, inputs: int, dtype: torch.dtype) -> tuple[Launch
         "size": list(formula.size),
         "strides": [stride for strides in formula.strides for stride in strides],
         "offsets": offsets,
+        "wanted": None,
     }
     stand_in = torch.empty(1, dtype=dtype, device="meta")
     names = [f"operand{o}" for o in range(len(spans))]

@@ -124,6 +124,17 @@ def launch_of(
     return Launch(kernel, blocks, shared_bytes, arguments)
 
 
+def per_image(**tensors: Tensor | None) -> dict[str, Any]:
+    """Inputs with a row for each image, and the step between their rows. A fit's one row, which
+    is expanded over the batch, then needs no copy."""
+    inputs: dict[str, Any] = {}
+    for name, x in tensors.items():
+        is_shared = x is None or x.stride(0) == 0
+        inputs[name] = x[:1] if x is not None and is_shared else x
+        inputs[f"{name}_step"] = 0 if x is None or is_shared else x.shape[1:].numel()
+    return inputs
+
+
 def _field(name: str, value: Any, real: str, *, is_input: bool) -> Field:
     if value is None or isinstance(value, Tensor):
         element = real if value is None else _NAMES[value.dtype]

@@ -5,13 +5,15 @@ from typing import Any
 
 from torch import Tensor
 
-from ..contract import MAX_STAGES, Matching
-from .launch import LANES, Launch, launch_of
+from ..contract import MAX_STAGES, Matching, Sides
+from .launch import LANES, Launch, ceil_div, launch_of
 from .skipping import wanted
 
 # Lists that don't fit in shared memory take a workspace, of at most so many lists and values.
 _MOST_LISTS, _MOST_WORKSPACE = 2048, 2**26
 _CANDIDATE_ROWS = 16
+# Instructions, with those for its address.
+_PER_LOAD = 3
 
 
 def pruned_search(
@@ -38,11 +40,24 @@ def match_patches(matching: Matching, matches: Tensor, limit: int) -> list[Launc
     inputs |= {"groups": matches.shape[1], "count": matches.shape[2], "wanted": wanted.get()}
     inputs |= {"size": tuple(size), "patch": tuple(patch), "search": tuple(search)}
     inputs |= {"centres": references if centres is None else centres, "windows": matching.windows}
-    constants = {"kRows": min(_CANDIDATE_ROWS, search[1]), "kPatchHeight": patch[1]}
+    constants = {
+        "kRows": _rows_for_a_lane(search, matching.windows, patch[1]),
+        "kPatchHeight": patch[1],
+    }
     constants["kHasCentres"] = centres is not None
     # Matches that are skipped may yet be looked up, by the torch backend.
     outputs = {"matches": matches if wanted.get() is None else matches.zero_()}
     return [_with_lists("match_patches", constants, inputs, outputs, matching.candidates, limit)]
+
+
+def _rows_for_a_lane(search: Sides, windows: int, height: int) -> int:
+    """Longer columns share more loads, and shorter ones may leave fewer lanes idle."""
+
+    def instructions(rows: int) -> int:
+        columns = windows * search[0] * ceil_div(search[1], rows) * search[2]
+        return ceil_div(columns, LANES) * (2 * rows * height + _PER_LOAD * (rows + 2 * height))
+
+    return min(range(1, _CANDIDATE_ROWS + 1), key=instructions)
 
 
 def _with_lists(

@@ -1,5 +1,5 @@
 """Work that only the data can show to be needless. The host doesn't wait to see: it launches the
-heavy kernels all the same, and they return at once."""
+kernels all the same, and they return at once."""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ wanted: ContextVar[Tensor | None] = ContextVar("torch_nlm_wanted", default=None)
 
 
 @contextlib.contextmanager
-def only_if(is_wanted: Tensor) -> Iterator[None]:
+def only_if(is_wanted: Tensor | None) -> Iterator[None]:
     """If that is zero, the ops inside may give any values, NaN too, and have no derivative."""
     token = wanted.set(is_wanted)
     try:

@@ -1,11 +1,12 @@
 """Fitting the register kernels of the windowed op (csrc/cuda/strips.cuh) to a problem."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..contract import Sides
-from .launch import LANES, MOST_REGISTERS, PLAIN_SHARED, ceil_div, tiles
+from .launch import LANES, MOST_REGISTERS, ceil_div, tiles
 
 # Limits on a thread's registers, each with the fewest rows that are worth having under it. Fewer
 # registers let more warps share a multiprocessor; more rows share more of their work.
@@ -15,6 +16,8 @@ _MOST_ROWS = 8
 _OVERHEAD = 17
 _FEWEST_USEFUL_LANES = 8
 _WIDEST_BAND = 65
+# Of a multiprocessor of the smallest GPUs. With fewer warps on it, it waits for their results.
+_LEAST_SHARED, _FEWEST_WARPS = 64 * 1024, 8
 
 
 class Planes(NamedTuple):
@@ -37,6 +40,11 @@ class Strips(NamedTuple):
     registers: int
     shared_bytes: int
 
+    @property
+    def resident_warps(self) -> int:
+        """So far as shared memory limits them. The registers always suffice for eight."""
+        return _LEAST_SHARED // self.shared_bytes * self.warps
+
     def blocks(self, size: Sides) -> int:
         return tiles(size, self.warps * self.rows, LANES - 2 * self.inset)
 
@@ -48,17 +56,24 @@ def fit(
     inset = max(planes.margin[2] for planes in staged)
     if LANES - 2 * inset < _FEWEST_USEFUL_LANES:
         return None
+    options = list(_options(held, staged, search, real_bytes, inset))
+    usable = [each for each in options if each.shared_bytes <= min(limit, _LEAST_SHARED)]
+    busy = (each for each in usable if each.resident_warps >= _FEWEST_WARPS)
+    return next(itertools.chain(busy, usable), None)
+
+
+def _options(
+    held: Sequence[Planes], staged: Sequence[Planes], search: Sides, real_bytes: int, inset: int
+) -> Iterator[Strips]:
+    """The best first."""
     for registers, fewest_rows in _BUDGETS:
         for rows in range(_MOST_ROWS, fewest_rows - 1, -1):
             values = sum(planes.number * planes.cells(rows) for planes in held)
             if (values + _OVERHEAD) * real_bytes // 4 > registers:
                 continue
-            for warps in (4, 2, 1):
-                for band in _bands(search):
-                    shared_bytes = real_bytes * _staged_values(staged, warps * rows, band)
-                    if shared_bytes <= min(limit, PLAIN_SHARED):
-                        return Strips(rows, warps, inset, band, registers, shared_bytes)
-    return None
+            for warps, band in itertools.product((8, 4, 2, 1), _bands(search)):
+                shared_bytes = real_bytes * _staged_values(staged, warps * rows, band)
+                yield Strips(rows, warps, inset, band, registers, shared_bytes)
 
 
 def _bands(search: Sides) -> list[tuple[int, int, int]]:

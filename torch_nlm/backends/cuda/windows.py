@@ -8,7 +8,16 @@ from typing import Any
 from torch import Tensor
 
 from ...sizes import added, radii, widest
-from ..contract import MAX_MEMBERS, MAX_PATCH, Sides, SumGradients, Sums, Window, WindowGradients
+from ..contract import (
+    MAX_MEMBERS,
+    MAX_PATCH,
+    Sides,
+    SumGradients,
+    Sums,
+    Window,
+    WindowGradients,
+    is_map,
+)
 from ..own_plane import own_plane
 from . import strips
 from .launch import LANES, MOST_INT, Launch, TooLarge, ceil_div, launch_of, tiles
@@ -34,7 +43,7 @@ def forward(window: Window, basis: Tensor | None, out: Sums, limit: int) -> list
         "own": own_plane(window, basis) if wants_slopes else None,
         "basis": basis,
     }
-    flags = {"kDecayIsMap": _is_map(window), "kHasBasis": basis is not None}
+    flags = {"kDecayIsMap": is_map(window.decay), "kHasBasis": basis is not None}
     arguments = (window, inputs, out, flags | {"kWantsSlopes": wants_slopes}, limit)
     launches = _forward_in_registers(*arguments) or _forward_in_general(*arguments)
     if wants_slopes and any(inputs["footprint"]):
@@ -128,7 +137,7 @@ def backward(window: Window, grad: SumGradients, out: WindowGradients, limit: in
     inputs["nearest"] = grad.nearest
     inputs |= {f"grad_{name}": getattr(grad, name) for name in ("differences", "weight", "largest")}
     outputs = {f"grad_{name}": tensor for name, tensor in out._asdict().items()}
-    flags = {"kDecayIsMap": _is_map(window)}
+    flags = {"kDecayIsMap": is_map(window.decay)}
     constants = _constants(window) | flags
     constants |= {"kChannels": channels, "kWantsLargest": grad.largest is not None}
     if found := _fit(window, window.searches, limit, *_backward_planes(constants)):
@@ -146,14 +155,14 @@ def backward(window: Window, grad: SumGradients, out: WindowGradients, limit: in
 
 def _backward_planes(constants: dict[str, Any]) -> tuple[list[Planes], list[Planes]]:
     """Those that window_backward.cu holds in registers, and those that it stages."""
-    channels, guides, is_map = (constants[k] for k in ("kChannels", "kGuides", "kDecayIsMap"))
+    channels, guides, has_map = (constants[k] for k in ("kChannels", "kGuides", "kDecayIsMap"))
     patch, aggregate = constants["kPatch"], constants["kAggregate"]
     weight_margin = widest([patch, aggregate])
     guide = Planes(guides, added(weight_margin, patch))
-    planes = 2 * channels + 2 + is_map + 2 * constants["kWantsLargest"]
+    planes = 2 * channels + 2 + has_map + 2 * constants["kWantsLargest"]
     pixels = Planes(planes, added(patch, aggregate))
-    weights = Planes(1 + is_map + 2 * any(aggregate), weight_margin)
-    return [guide, pixels, weights, Planes(2 * (guides + channels) + is_map)], [guide, pixels]
+    weights = Planes(1 + has_map + 2 * any(aggregate), weight_margin)
+    return [guide, pixels, weights, Planes(2 * (guides + channels) + has_map)], [guide, pixels]
 
 
 def _inputs(window: Window) -> dict[str, Any]:
@@ -254,10 +263,6 @@ def _room(radius: Radii, margin: Radii) -> int:
     """The shared values that `BlockSums` takes."""
     height, width = _GENERAL_HEIGHT + 2 * margin[1], LANES + 2 * margin[2]
     return (height + 2 * radius[1]) * (2 * width + 2 * radius[2]) * any(radius)
-
-
-def _is_map(window: Window) -> bool:
-    return window.decay.shape[2:].numel() > 1
 
 
 def _parts(count: int, most: int) -> list[range]:

@@ -1,7 +1,7 @@
 """Every kernel as tensor code in bounded memory. Runs on any device and needs no compiler."""
 
 from .eigenvectors import eigenvectors
-from .formula import evaluate
+from .fused import declined
 from .gaps import fill_gaps
 from .groups import filter_groups, match_patches
 from .project import project
@@ -9,9 +9,11 @@ from .search import pruned_search
 from .warp import warp
 from .window import window_backward, window_forward
 
+evaluate = project_mirrored = average_patches = average_pixels = declined
+blend = find_outliers = halve = fade_band = declined
+
 __all__ = [
     "eigenvectors",
-    "evaluate",
     "fill_gaps",
     "filter_groups",
     "match_patches",

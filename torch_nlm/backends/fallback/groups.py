@@ -127,6 +127,8 @@ def add_at(target: Tensor, index: Tensor, values: Tensor) -> None:
 def filter_groups(groups: Groups, total: Tensor, weight: Tensor) -> None:
     window, area = patch_window(groups), math.prod(groups.patch)
     pixels = weight[0].numel()
+    total.zero_()
+    weight.zero_()
     for run in solved_groups(groups):
         add_at(total, run.places, (run.shift + run.mixing @ run.solved) * window)
         first = run.places[..., :area]

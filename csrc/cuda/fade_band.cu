@@ -1,0 +1,71 @@
+// What is faint in a band of a picture's Laplacian pyramid. A block takes a tile of all channels,
+// and keeps the band's energy, with a rim, in shared memory.
+//
+// Constants: kHasBand, kVarianceIsMap and kSubtracts.
+#include "../common/pyramid.h"
+#include "platform.cuh"
+
+constexpr int kRows = kThreads / kLanes;
+
+NLM_DEVICE T enlarged_at(const T* planes, int64_t plane, Int3 l, Int3 size) {
+  const Int3 half{size.z, halved_length(size.y), halved_length(size.x)};
+  const T* slice = planes + plane * half.volume() + flatten({l.z, 0, 0}, half);
+  const int near = l.y / 2 * half.x, far = farther_pixel(l.y, half.y) * half.x;
+  const auto column = [&](int x) { return enlarged<T>(slice[near + x], slice[far + x]); };
+  return enlarged<T>(column(l.x / 2), column(farther_pixel(l.x, half.x)));
+}
+
+NLM_DEVICE T band_at(const Arguments& a, int64_t plane, Int3 l) {
+  const T* own = a.picture + plane * a.size.volume() + flatten(l, a.size);
+  if (a.smaller) return *own - enlarged_at(a.smaller, plane, l, a.size);
+  T sum = 0;
+  each<9>([&](int i) {
+    const Int3 o{0, i / 3 - 1, i % 3 - 1};
+    if ((l + o).inside(a.size)) sum += own[o.y * a.size.x + o.x];
+  });
+  return *own - sum * reciprocal(T(box_length(l.y, 1, a.size.y) * box_length(l.x, 1, a.size.x)));
+}
+
+NLM_KERNEL {
+  if (is_skipped(a.wanted)) return;
+  constexpr int side = 2 * kEnergyReach + 1;
+  constexpr Int3 rim{0, kEnergyReach, kEnergyReach}, room{1, kRows + side - 1, kLanes + side - 1};
+  const Place place(a.size, kRows, kLanes);
+  const int64_t first_plane = place.image * a.channels;
+  const auto variance_at = [&](Int3 k) {
+    return a.variance[place.image * a.variance_step + kVarianceIsMap * flatten(k, a.size)];
+  };
+  T* const energies = shared_memory<T>();
+  NLM_ROLLED
+  for (unsigned cell = thread(); kHasBand && cell < room.volume(); cell += kThreads) {
+    const Int3 k = place.corner - rim + unflatten(cell, room);
+    T energy = 0;
+    NLM_ROLLED
+    for (int c = 0; c < a.channels && k.inside(a.size); ++c)
+      energy += band_energy<T>(band_at(a, first_plane + c, k), variance_at(k));
+    energies[cell] = energy;
+  }
+  __syncthreads();
+
+  const Int3 within{0, warp(), lane()}, l = place.corner + within;
+  if (!l.inside(a.size)) return;
+  const T variance = variance_at(l);
+  T share = 0;
+  if (kHasBand) {
+    T energy = 0;
+    each<side * side>(
+        [&](int i) { energy += energies[flatten(within + Int3{0, i / side, i % side}, room)]; });
+    const T blur = a.blur ? a.blur[place.image * a.blur_step] : T(0);
+    const int count =
+        box_length(l.y, kEnergyReach, a.size.y) * box_length(l.x, kEnergyReach, a.size.x);
+    const T limit = a.limit * exp(a.by_blur * blur * blur) * T(count);
+    share = faint_share(energy / T(a.channels), limit, variance);
+  }
+  NLM_ROLLED
+  for (int64_t plane = first_plane; plane < first_plane + a.channels; ++plane) {
+    const int64_t at = plane * a.size.volume() + flatten(l, a.size);
+    T faint = a.coarser ? enlarged_at(a.coarser, plane, l, a.size) : T(0);
+    if (kHasBand) faint += band_at(a, plane, l) * share;
+    a.result[at] = kSubtracts ? a.picture[at] - (variance > 0 ? faint : T(0)) : faint;
+  }
+}

@@ -1,0 +1,154 @@
+"""The steps of the one call that have kernels of their own, against their definitions in NumPy."""
+
+import numpy as np
+import oracle
+import pytest
+import support
+import torch
+from ops.test_resizing import enlarging, halving
+from scipy import ndimage
+from support import TOLERANCE, assert_close, rand
+
+from torch_nlm.auto.blending import CLASSES, Terms
+from torch_nlm.auto.designs import Design, NLMPass
+from torch_nlm.auto.expansion import Expansion
+from torch_nlm.backends.contract import Band
+from torch_nlm.core.frame import Frame
+from torch_nlm.methods.faint_bands import faded
+from torch_nlm.methods.self_similar import Polish
+from torch_nlm.noise import outliers
+from torch_nlm.noise.law import VarianceLaw
+
+SIZES = [(1, 11, 37), (3, 4, 5), (1, 1, 2)]
+
+
+def randn(*shape, seed=0):
+    return support.randn(*shape, seed=seed).double()
+
+
+def frame_of(image, sigma, like, valid=None, dims=2):
+    valid, sigma = (None if each is None else each.to(*like) for each in (valid, sigma))
+    return Frame(image.to(*like), torch.ones(()).to(*like), valid, dims, like[1], sigma)
+
+
+def levels(size, *, is_map):
+    """For two images. Part of the second has no noise."""
+    sigma = 0.1 + 0.2 * rand(2, 1, *(size if is_map else (1, 1, 1)), seed=9)
+    sigma[1, ..., 0] = 0
+    return sigma
+
+
+def box_mean(x, sides):
+    """Over the part of each box that lies in the image."""
+    mean, share = (
+        ndimage.uniform_filter(each.numpy(), (1, 1, *sides), mode="constant")
+        for each in (x, torch.ones_like(x))
+    )
+    return torch.from_numpy(mean / share)
+
+
+@pytest.mark.parametrize("size", [(1, 37, 70), *SIZES[1:]], ids=str)
+@pytest.mark.parametrize(("channels", "is_masked"), [(1, False), (4, True)])
+def test_the_first_pass(kernel, dtype, size, channels, is_masked):
+    image, sigma = rand(2, channels, *size), levels(size, is_map=False)
+    basis = 0.1 * randn(2, 5, min(channels, 3), 1, 3, 3, seed=1)
+    valid = (rand(2, 1, *size, seed=2) > 0.2).double() if is_masked else None
+    members = ((5, 1.0), (3, 1.5))
+    design = Design(NLMPass(3, (5, 5), 3, members), polish=(Polish(3, 1, 1.0),))
+    frame = frame_of(image, sigma, (kernel, dtype), valid)
+    terms = Expansion(design, 2, basis.to(kernel, dtype), include_input=False).terms(frame, None)
+
+    features = oracle.patches(image[0, :3], (1, 3, 3)).flatten(1) @ basis[0].flatten(1).T
+    values, means = image[0].flatten(1), []
+    for (side, strength), actual in zip(members, terms.outputs, strict=False):
+        decay, own_valid = 1 / (5 * (strength * sigma[0]) ** 2), valid[0] > 0 if is_masked else None
+        weights, index = oracle.pair_weights(
+            features, size, (1, side, side), decay, own_valid, (1, 3, 3)
+        )
+        means.append((values + (values[:, index] * weights).sum(-1)) / (1 + weights.sum(-1)))
+        assert_close(actual[0].flatten(1), means[-1], TOLERANCE[dtype])
+        assert torch.equal(actual[1], frame.image[1])
+    assert_close(terms.pilot[0].flatten(1), sum(means) / 2, TOLERANCE[dtype])
+
+
+@pytest.mark.parametrize("size", SIZES, ids=str)
+@pytest.mark.parametrize(("is_map", "includes_input"), [(False, True), (True, False)])
+def test_blending(kernel, dtype, size, is_map, includes_input):
+    # Detail from far below the noise to far above it, so that every class has pixels.
+    pilot = rand(2, 2, *size) * torch.logspace(-2, 0.5, size[2])
+    image, *outputs = (pilot + 0.2 * randn(2, 2, *size, seed=seed) for seed in (1, 2, 3))
+    sigma, weights = levels(size, is_map=is_map), rand(2, 2, 3, 4, seed=4) - 0.3
+    dims, like = 3 if size[0] > 1 else 2, (kernel, dtype)
+    given = tuple(each.to(*like) for each in outputs)
+    terms = Terms(frame_of(image, sigma, like, dims=dims), given, pilot.to(*like), includes_input)
+
+    box = (3 if dims == 3 else 1, 3, 3)
+    detail = (pilot - box_mean(pilot, box)) / sigma.clamp_min(1e-12)
+    energies = detail.square().clamp_max(1e8).numpy()
+    ones = np.ones((1, 1, *box))
+    sums = (ndimage.correlate(each, ones, mode="constant") for each in (energies, energies**0))
+    energy = torch.from_numpy(np.divide(*sums))
+    blurs = [pilot + (box_mean(x, box) - pilot) / (1 + energy) for x in (image, pilot)]
+    base = image if includes_input else pilot
+    steps = torch.stack([*outputs, *blurs]) - base
+    level = energy.clamp_min(1e-6).log().numpy()
+    classes = torch.tensor(np.stack([np.interp(level, CLASSES, one) for one in np.eye(3)]))
+    mixed = base + torch.einsum("kbczyx,bckm,mbczyx->bczyx", classes, weights, steps)
+    expected = torch.where(sigma == 0, image, mixed)
+    assert_close(terms.combined(weights.to(*like)), expected, TOLERANCE[dtype])
+
+
+@pytest.mark.parametrize("size", [(1, 19, 37), (2, 9, 8), (1, 1, 2)], ids=str)
+@pytest.mark.parametrize("is_mapped", [False, True])
+def test_outliers(kernel, dtype, size, is_mapped):
+    spikes = randn(2, 2, *size, seed=1) * (rand(2, 2, *size, seed=2) < 0.1)
+    image = 0.5 + 0.02 * randn(2, 2, *size) + 0.4 * spikes
+    knots = torch.linspace(-2, 3, 6).double().expand(2, 2, 6)
+    variance, skew = 1e-3 * (1 + 3 * rand(2, 2, 6, seed=3)), 2 * rand(2, 2, seed=4) - 1
+    factor = 0.5 + rand(2, 1, *size, seed=5) if is_mapped else None
+    valid = (rand(2, 1, *size, seed=6) > 0.2).double() if is_mapped else None
+    like = (kernel, dtype)
+    law = VarianceLaw(knots.to(*like), variance.to(*like))
+    actual = outliers.kept(frame_of(image, factor, like, valid), law, skew.to(*like))
+
+    expected = valid.clone() if is_mapped else torch.ones(2, 1, *size)
+    for b, c in np.ndindex(2, 2):
+        squares = oracle.patches(image[b, c, None], (1, 3, 3))[:, 0].numpy()
+        centre, ranked = squares[:, 4], np.sort(np.delete(squares, 4, 1), 1)
+        distance, spread = centre - ranked[:, [1, -2]].mean(1), ranked[:, -2] - ranked[:, 1]
+        height = np.maximum(centre, centre - distance)
+        deviation = np.interp(height, knots[b, c], variance[b, c]) ** 0.5
+        deviation *= factor[b].flatten().numpy() if is_mapped else 1
+        sigmas = 5 + 4 * np.maximum(skew[b, c].item() * np.sign(distance), 0)
+        is_far = abs(distance) > np.maximum(3.5 * spread, sigmas * deviation)
+        expected[b].view(-1)[torch.from_numpy(is_far & (spread > 0))] = 0
+    assert torch.equal(actual.cpu().double(), expected.double())
+    assert size[1] == 1 or expected.sum() < (valid.sum() if is_mapped else expected.numel())
+
+
+@pytest.mark.parametrize("size", SIZES, ids=str)
+@pytest.mark.parametrize("kind", ["finest", "middle", "rest"])
+def test_fading_a_band(kernel, dtype, size, kind):
+    picture = rand(2, 2, *size)
+    variance = levels(size, is_map=kind == "middle").square()
+    smaller = halving(size[1]) @ picture @ halving(size[2]).T
+    coarser, blur = 0.1 * rand(*smaller.shape, seed=1), rand(2, 1, 1, 1, 1, seed=2)
+    band = {
+        "finest": Band(picture, None, None, variance, blur, 2.0, -0.5, subtracts=True),
+        "middle": Band(picture, smaller, coarser, variance, None, 2.0, 0.0),
+        "rest": Band(picture, None, coarser, variance, None, 0.0, 0.0, subtracts=True),
+    }[kind]
+    actual = faded(Band(*(x.to(kernel, dtype) if torch.is_tensor(x) else x for x in band)))
+
+    def enlarged(x):
+        return enlarging(size[1]) @ x @ enlarging(size[2]).T
+
+    faint = 0 if band.coarser is None else enlarged(coarser)
+    if band.limit:
+        smooth = box_mean(picture, (1, 3, 3)) if kind == "finest" else enlarged(smaller)
+        detail = (picture - smooth) * (variance > 0)
+        energy = box_mean((detail.square() / variance).nan_to_num().mean(1, True), (1, 5, 5))
+        limit = band.limit * torch.exp(band.by_blur * blur**2)
+        faint = faint + detail / (1 + (energy / limit) ** 2)
+    expected = picture - faint * (variance > 0) if band.subtracts else faint
+    assert_close(actual, expected, TOLERANCE[dtype])

@@ -1,0 +1,12 @@
+"""The one test for NVIDIA's GPUs, so that a stand-in for them can take all their branches."""
+
+import torch
+
+
+def is_cuda(device: torch.device) -> bool:
+    return device.type == "cuda"
+
+
+def is_capturing(device: torch.device) -> bool:
+    """Whether work on the device is being recorded in a CUDA graph, instead of being done."""
+    return is_cuda(device) and torch.cuda.is_current_stream_capturing()
