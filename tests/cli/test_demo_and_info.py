@@ -2,11 +2,12 @@
 
 import re
 
+import pytest
 import torch
 from PIL import Image
 
 from torch_nlm import backends
-from torch_nlm.cli import main
+from torch_nlm.cli import check, main
 
 
 def test_demo(tmp_path, capsys):
@@ -18,17 +19,31 @@ def test_demo(tmp_path, capsys):
     assert Image.open(tmp_path / "demo.png").size == (1024, 512)
 
 
-def test_info_explains_and_checks(capsys):
+def test_info_explains_and_checks(monkeypatch, capsys):
+    monkeypatch.setattr(check, "TIMED_SHAPE", (1, 3, 64, 64))
     assert main(["info", "--check"]) == 0
     printed = capsys.readouterr().out
     assert "cpu: available" in printed
     assert re.search(r"cuda: (available|not available: \w+)", printed)
-    assert "check cpu: PCANLM" in printed
+    for label in ("PCANLM", "fast", "balanced", "best", "backward pass"):
+        assert re.search(f"check cpu: {label}: difference .*: ok", printed)
+    assert len(re.findall(r"time cpu: \w+, 64x64 RGB: [\d.]+ ms, fitted [\d.]+ ms", printed)) == 3
 
 
-def test_the_check_catches_a_wrong_kernel(monkeypatch, capsys):
-    monkeypatch.setattr(
-        backends.select(torch.device("cpu")), "project", lambda image, basis, out: out.zero_()
-    )
+@pytest.mark.parametrize(("kernel", "label"), [("project", "PCANLM"), ("blend", "best")])
+def test_the_check_catches_a_wrong_kernel(monkeypatch, capsys, kernel, label):
+    def zeros(*arguments, **_):
+        return arguments[-1].zero_() is not None
+
+    monkeypatch.setattr(backends.select(torch.device("cpu")), kernel, zeros)
     assert main(["info", "--check"]) == 1
-    assert re.search(r"check cpu: PCANLM.*FAILED", capsys.readouterr().out)
+    assert re.search(f"check cpu: {label}.*FAILED", capsys.readouterr().out)
+
+
+def test_the_check_goes_on_after_a_kernel_that_fails(monkeypatch, capsys):
+    def failing(*_):
+        raise RuntimeError("no room")
+
+    monkeypatch.setattr(backends.select(torch.device("cpu")), "pruned_search", failing)
+    assert main(["info", "--check"]) == 1
+    assert re.search(r"(?s)SVDNLM: FAILED: no room.*best.*ok", capsys.readouterr().out)
