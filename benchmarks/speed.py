@@ -73,6 +73,8 @@ def levels(arguments):
     peers.set_threads(1)
     worker = peers.VapourSynth(arguments.vapoursynth)
     calls = {q: lambda q=q: nlm.denoise(GREY, quality=q) for q in QUALITIES}
+    fitted = {f"{q}, fitted": nlm.Denoise(q).fit(GREY) for q in QUALITIES}
+    calls |= {name: lambda module=module: module(GREY) for name, module in fitted.items()}
     calls |= {name: lambda name=name: worker.bm3dcpu(GREY, 25, name) for name in peers.BM3DCPU}
     times = race(calls, arguments.rounds)
     table(["512x512 grey", "Time"], [[name, ratio(times, name, peers.UNIT)] for name in calls])
@@ -82,19 +84,28 @@ def scaling(arguments):
     """With threads, with pixels, and on small images."""
     tall = noisy(CLEAN.repeat(1, 5, 2), 25)
 
-    def row(name, module):
-        def on(threads, x, module=module):
-            return lambda: (peers.set_threads(threads), module(x))
+    square = torch.rand(1024, 1024)
 
-        threads = race({"one": on(1, GREY), "two": on(2, GREY)}, arguments.rounds)
-        pixels = race({"ten": on(1, tall), "one": lambda: [on(1, GREY)() for _ in range(5)]}, 2)
-        small = race({"this": on(1, SMALL), "plain": on(1, SMALL, PLAIN)}, 3)
-        ratios = ratio(threads, "one", "two"), 5 * ratio(pixels, "ten", "one")
+    def on(threads, module, x):
+        return lambda: (peers.set_threads(threads), module(x))
+
+    def row(name, module, of_crops):
+        calls = {"one": on(1, module, GREY), "two": on(2, module, GREY)}
+        calls |= {f"matmul {n}": on(n, square.matmul, square) for n in (1, 2)}
+        threads = race(calls, arguments.rounds)
+        gain, of_matmul = ratio(threads, "one", "two"), ratio(threads, "matmul 1", "matmul 2")
+        once = on(1, module, GREY)
+        pixels = race({"ten": on(1, module, tall), "one": lambda: [once() for _ in range(5)]}, 2)
+        small = race({"this": on(1, of_crops, SMALL), "plain": on(1, PLAIN, SMALL)}, 5)
+        ratios = gain, gain / of_matmul, 5 * ratio(pixels, "ten", "one")
         return [name, *ratios, ratio(small, "this", "plain")]
 
-    modules = {"NLM(7, 21, h)": PLAIN} | {q: nlm.Denoise(q) for q in QUALITIES}
-    header = ["Ratio of times", "1 thread / 2", "Ten times the pixels", "256 RGB 32x32 / NLM"]
-    table(header, (row(*each) for each in modules.items()))
+    modules = {"NLM(7, 21, h)": (PLAIN, PLAIN)}
+    for q in QUALITIES:
+        modules[q] = nlm.Denoise(q), nlm.Denoise(q)
+        modules[f"{q}, fitted"] = nlm.Denoise(q).fit(GREY), nlm.Denoise(q).fit(SMALL)
+    header = ["1 thread / 2", "That over a matmul's", "Ten times the pixels", "256 RGB 32x32 / NLM"]
+    table(["Ratio of times", *header], (row(name, *pair) for name, pair in modules.items()))
 
 
 def costs(arguments):

@@ -2,7 +2,10 @@
 
 Slots are the thread instructions that our kernels execute for each pixel of one 512x512 image, in
 sm_86 machine code. An even sample of each launch's blocks is interpreted, borders included. Waits
-for the GPU and launches, torch's too, are for a warm call on a batch of 16 images of 128x128.
+for the GPU, uploads and launches, torch's too, are for a warm call on a batch of 16 images of
+128x128. Bytes are for one image of 2048x2048, as if each launch passed once over each of its
+tensors. A video has four frames in place of each image. Resident warps are the fewest that any
+kernel with a fiftieth of the slots can keep on a multiprocessor.
 """
 
 import argparse
@@ -10,13 +13,15 @@ import collections
 import json
 
 import torch
+from gpu import occupancy
 from gpu.counting import as_on_a_gpu
 from gpu.interpreter import Interpreter
 from gpu.stand_in import DEVICE
 
 import torch_nlm as nlm
 
-SIDE, BATCH, BATCH_SIDE = 512, 16, 128
+SIDE, BATCH, BATCH_SIDE, LARGE_SIDE, FRAMES = 512, 16, 128, 2048, 4
+HEAVY_SHARE = 0.02
 SIGMA, H = 0.08, 0.1
 SAMPLED_THREADS = 2048
 
@@ -38,6 +43,18 @@ def forward(module):
     return lambda x: lambda: module(x)
 
 
+def fitted(quality):
+    return lambda x: forward(nlm.Denoise(quality).fit(x.cpu()).to(x.device))(x)
+
+
+def video(x):
+    """The image moves by a pixel each frame, under fresh noise. A batch is one longer clip."""
+    frames = torch.cat([x.cpu().roll(step, -1) for step in range(FRAMES)])
+    noise = torch.randn(frames.shape, generator=torch.Generator().manual_seed(1))
+    clip = (frames + SIGMA * noise).to(x.device)
+    return lambda: nlm.denoise_video(clip)
+
+
 def backward(x):
     """In x and h, without the forward pass."""
     h = torch.nn.Parameter(torch.tensor(H).to(x.device))
@@ -55,14 +72,20 @@ CASES = {
     "fast": (3, forward(nlm.Denoise("fast"))),
     "balanced": (3, forward(nlm.Denoise("balanced"))),
     "mixed": (3, forward(nlm.Denoise("balanced"))),
+    "best": (3, forward(nlm.Denoise("best"))),
+    "fitted-fast": (3, fitted("fast")),
+    "fitted-balanced": (3, fitted("balanced")),
+    "video": (3, video),
 }
 
 
-def metered(case, count, side, interpreter=None):
+def metered(case, count, side, interpreter=None, *, is_warm=False):
     channels, prepare = CASES[case]
     x = pictures(count, channels, side, mixed=case == "mixed")
     with as_on_a_gpu():
         call = prepare(x.to(DEVICE))
+        if is_warm and case != "backward":  # which can run once only
+            call()
     with as_on_a_gpu(interpreter) as meter:
         call()
     return meter
@@ -72,22 +95,37 @@ def measure(case):
     """The figures, and where they come from."""
     interpreter = Interpreter(most_threads=SAMPLED_THREADS)
     metered(case, 1, SIDE, interpreter)
-    metered(case, BATCH, BATCH_SIDE)
-    meter, costs = metered(case, BATCH, BATCH_SIDE), interpreter.costs
-    slots = collections.Counter()
+    frames = FRAMES if case == "video" else 1
+    meter, costs = metered(case, BATCH // frames, BATCH_SIDE, is_warm=True), interpreter.costs
+    moved = metered(case, 1, LARGE_SIDE).moved_bytes
+    pixels, slots = frames * SIDE**2, collections.Counter()
     for cost in costs:
-        slots[cost.kernel.name] += round(cost.slots / SIDE**2)
+        slots[cost.kernel.name] += round(cost.slots / pixels)
+    total = sum(cost.slots for cost in costs)
+    heavy = [cost for cost in costs if cost.slots >= HEAVY_SHARE * total]
     figures = {
-        "slots_per_pixel": round(sum(cost.slots for cost in costs) / SIDE**2),
+        "slots_per_pixel": round(total / pixels),
         "waits": meter.waits.total(),
+        "uploads": meter.uploads.total(),
         "launches": meter.launches.total(),
-        "bank_conflicts_per_pixel": round(sum(c.conflict_slots for c in costs) / SIDE**2, 1),
+        "bytes_per_pixel": round(moved.total() / frames / LARGE_SIDE**2),
+        "bank_conflicts_per_pixel": round(sum(c.conflict_slots for c in costs) / pixels, 1),
         "registers": max(cost.registers for cost in costs),
         "spills": any(cost.spills for cost in costs),
         "shared_bytes": max(cost.shared_bytes for cost in costs),
         "float64_megabytes": round(meter.float64_bytes.total() / 1e6, 1),
     }
-    return figures, {"slots": slots, **vars(meter)}
+    warps = collections.Counter()
+    for target in occupancy.MULTIPROCESSORS:
+        held = [occupancy.of(cost.kernel, cost.shared_bytes, target) for cost in heavy]
+        figures[f"resident_warps_{target}"] = min(each.warps for each in held)
+        figures["spills"] |= any(each.spills for each in held)
+        for cost, each in zip(heavy, held, strict=True):
+            name = f"{cost.kernel.name} on {target}"
+            warps[name] = min(each.warps, warps.get(name, each.warps))
+    spilling = collections.Counter(cost.kernel.name for cost in costs if cost.spills)
+    sources = {**vars(meter), "moved_bytes": moved}
+    return figures, {"slots": slots, "resident_warps": warps, "spills": spilling, **sources}
 
 
 def main():

@@ -13,7 +13,6 @@ import importlib
 import math
 import multiprocessing
 import sys
-import time
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -30,23 +29,10 @@ from simulated_noise import FIRST_SPECIAL, draw
 STEP, MOST_STEPS = 1.3, 6
 # In dB. Changes above the first are of no use to anyone; and a step has to earn the second.
 HIGHEST_PSNR, LEAST_GAIN = 55.0, 0.005
-# A level may take twice the time for so many dB.
-WORTH_OF_TIME = 0.25
 
 
 def quality(case, score, level="balanced"):
     return min(score(nlm.denoise(case.noisy, quality=level)), HIGHEST_PSNR)
-
-
-def quality_at_its_cost(case, score):
-    """Of every level. The noise is given, so that the time is the filter's."""
-    total = 0
-    for level in ("fast", "balanced", "best"):
-        start = time.process_time()
-        output = nlm.denoise(case.noisy, float(case.noise.std()), quality=level)
-        doublings = math.log2(time.process_time() - start)
-        total += min(score(output), HIGHEST_PSNR) - WORTH_OF_TIME * doublings
-    return total
 
 
 def estimate_of_psnr(case, score):
@@ -78,8 +64,6 @@ TUNED = {
         "auto.report": "_TRIAL_BIAS _TRIAL_BIAS_BY_COLOUR _TRIAL_BIAS_BY_ERROR _PER_ERROR "
         "_UNTRUSTED _BY_CHANCE",
     },
-    # tools/fit_defaults.py has to be run again after a change of these.
-    quality_at_its_cost: {"auto.stages.quality": "DESIGNS"},
 }
 
 

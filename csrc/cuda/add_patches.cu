@@ -17,8 +17,10 @@ NLM_KERNEL {
   const Int3 l = place.corner + Int3{0, warp(), lane()};
   if (!l.inside(a.size)) return;
   const int64_t image = place.image, pixels = a.size.volume(), at = flatten(l, a.size);
-  const int64_t *ends = a.ends + image * pixels, *order = a.order + image * a.patches;
-  const int64_t* sorted = a.sorted + image * a.patches;
+  const int32_t* ends = anchored(a.ends + image * pixels);
+  const int64_t *order = anchored(a.order + image * a.patches),
+                *sorted = anchored(a.sorted + image * a.patches);
+  const T* corrections = a.corrections + image * a.patches * kChannels * a.patch.volume();
   const int area = int(a.patch.volume());
 
   T total[kChannels] = {}, weight = 0;
@@ -27,17 +29,16 @@ NLM_KERNEL {
     NLM_ROLLED
     for (int y = 0; y < lesser(a.patch.y, l.y + 1); ++y) {
       // The patches that start in this row, up to a patch's width to the left, are consecutive.
-      const int64_t last = at - flatten({z, y, 0}, a.size),
-                    before = last - lesser(a.patch.x, l.x + 1);
+      const int last = int(at - flatten({z, y, 0}, a.size)),
+                before = last - lesser(a.patch.x, l.x + 1);
       const T of_row = taper(z, a.patch.z) * taper(y, a.patch.y);
+      const T* row = corrections + (z * a.patch.y + y) * a.patch.x;
       NLM_ROLLED
-      for (int64_t i = before < 0 ? 0 : ends[before], end = ends[last]; i < end; ++i) {
-        const int x = int(last - sorted[i]);
+      for (int i = before < 0 ? 0 : ends[before], end = ends[last]; i < end; ++i) {
+        const int x = last - int(sorted[i]);
         const T window = of_row * taper(x, a.patch.x);
-        const T* patch = a.corrections + (image * a.patches + order[i]) * kChannels * area;
-        each<kChannels>([&](int c) {
-          total[c] += window * patch[c * area + (z * a.patch.y + y) * a.patch.x + x];
-        });
+        const T* value = anchored(row + int64_t(int(order[i])) * (kChannels * area) + x);
+        each<kChannels>([&](int c) { total[c] += window * value[c * area]; });
         weight += window;
       }
     }

@@ -23,7 +23,7 @@ template <class Read> NLM_DEVICE T box_mean(Int3 l, Int3 size, Read read) {
 }
 
 NLM_DEVICE T blurred(const T* plane, Int3 l, Int3 size) {
-  const T* own = plane + int(flatten(l, size));
+  const T* own = anchored(plane + int(flatten(l, size)));
   return box_mean(l, size, [&](Int3 o) { return own[(o.z * size.y + o.y) * size.x + o.x]; });
 }
 

@@ -9,14 +9,14 @@ constexpr int kRows = kThreads / kLanes;
 
 NLM_DEVICE T enlarged_at(const T* planes, int64_t plane, Int3 l, Int3 size) {
   const Int3 half{size.z, halved_length(size.y), halved_length(size.x)};
-  const T* slice = planes + plane * half.volume() + flatten({l.z, 0, 0}, half);
+  const T* slice = anchored(planes + plane * half.volume() + flatten({l.z, 0, 0}, half));
   const int near = l.y / 2 * half.x, far = farther_pixel(l.y, half.y) * half.x;
   const auto column = [&](int x) { return enlarged<T>(slice[near + x], slice[far + x]); };
   return enlarged<T>(column(l.x / 2), column(farther_pixel(l.x, half.x)));
 }
 
 NLM_DEVICE T band_at(const Arguments& a, int64_t plane, Int3 l) {
-  const T* own = a.picture + plane * a.size.volume() + flatten(l, a.size);
+  const T* own = anchored(a.picture + plane * a.size.volume() + flatten(l, a.size));
   if (a.smaller) return *own - enlarged_at(a.smaller, plane, l, a.size);
   T sum = 0;
   each<9>([&](int i) {

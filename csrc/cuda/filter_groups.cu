@@ -2,18 +2,21 @@
 // the noisy ones' residuals as those of R, the corrections are X Z, where
 // X (Z Z' + mu) = R Z' - mu. See docs/maths.md. add_patches.cu puts them back.
 //
-// A block takes a group. A thread owns some of the patches' values while they are read and written,
-// and a patch, which is a row of both matrices, while X is solved for. Shared memory holds only one
-// value for each thread at a time, so that many blocks fit on a multiprocessor.
+// A team of threads takes a group. A thread owns some of the patches' values while they are read
+// and written, and a patch, which is a row of both matrices, while X is solved for. Shared memory
+// holds only one value for each thread at a time, so that many blocks fit on a multiprocessor.
 //
-// Constants: kCount, the group's size rounded up to whole packs, and kPitch, which is at least that
-// and an odd number of packs, so that the threads' packs lie in different banks.
+// Constants: kPatches in a group, kCount, which is that rounded up to whole packs, and kPitch,
+// which is at least that and an odd number of packs, so that the threads' packs lie in different
+// banks. kTeam is a block, or half of one that is a single warp.
 #include "platform.cuh"
 
 constexpr int kPackValues = kPackBytes / sizeof(T);
 constexpr T kSafety = sizeof(T) == 4 ? 1e-6 : 1e-14;
 using Packed = Pack<T, kPackValues>;
 using Row = T[kCount];
+
+NLM_DEVICE int member() { return int(threadIdx.x % kTeam); }
 
 NLM_DEVICE void load(Row& row, const T* from) {
   each<kCount / kPackValues>([&](int p) {
@@ -31,14 +34,14 @@ NLM_DEVICE void store(T* to, const Row& row) {
 }
 
 // Centres one value of every patch.
-NLM_DEVICE void centre(Row& pilot, int count) {
+NLM_DEVICE void centre(Row& pilot) {
   const T first = pilot[0];
   T mean = 0;
   each<kCount>([&](int k) {
-    if (k < count) mean += pilot[k] -= first;
+    if (k < kPatches) mean += pilot[k] -= first;
   });
-  mean *= T(1) / T(count);
-  each<kCount>([&](int k) { pilot[k] = k < count ? pilot[k] - mean : T(0); });
+  mean *= T(1) / T(kPatches);
+  each<kCount>([&](int k) { pilot[k] = k < kPatches ? pilot[k] - mean : T(0); });
 }
 
 // Replaces this thread's row x by x G^-1, by way of G = L D L'. `gram` is its row of G, no pivot of
@@ -47,7 +50,7 @@ NLM_DEVICE void solve(Row& x, Row& gram, T least, T* factor) {
   Row column;
   NLM_UNROLL
   for (int j = 0; j < kCount; ++j) {
-    if (thread() < kCount) factor[j * kPitch + thread()] = gram[j];
+    if (member() < kCount) factor[j * kPitch + member()] = gram[j];
     __syncthreads();
     load(column, factor + j * kPitch);
     const T inverse = reciprocal(greater(column[j], least));
@@ -69,60 +72,63 @@ NLM_DEVICE void solve(Row& x, Row& gram, T least, T* factor) {
 NLM_KERNEL {
   if (is_skipped(a.wanted)) return;
   const int area = int(a.patch.volume()), length = a.channels * area,
-            k = lesser(thread(), kCount - 1);
-  const int64_t image = blockIdx.x / unsigned(a.groups), pixels = a.size.volume();
-  const T *const pilots = a.pilot + image * a.channels * pixels, *const noisy =
-                                                                     a.noisy +
-                                                                     image * a.channels * pixels;
+            k = lesser(member(), kCount - 1);
+  // A last team without a group of its own repeats the one before, and writes nothing.
+  const unsigned team = threadIdx.x / kTeam, own_group = blockIdx.x * (kThreads / kTeam) + team;
+  const unsigned group = lesser(own_group, unsigned(a.batch * a.groups - 1));
+  const int64_t image = group / unsigned(a.groups), pixels = a.size.volume();
+  const T* const pilots = a.pilot + image * a.channels * pixels;
+  const T* const noisy = a.noisy + image * a.channels * pixels;
   // As filters.py reckons them. The first has a row for each thread.
-  T* const matrix = shared_memory<T>();
-  T* const diagonal = matrix + kThreads * kPitch;
+  T* const matrix = reinterpret_cast<T*>(shared_memory<Packed>() + team * a.packs_of_a_team);
+  T* const diagonal = matrix + kTeam * kPitch;
   T* const variances = diagonal + kCount;
   int* const starts = reinterpret_cast<int*>(variances + kCount);
   int* const places = starts + kCount;
-  T* const shifts = reinterpret_cast<T*>(places + kThreads);
+  T* const shifts = reinterpret_cast<T*>(places + kTeam);
   const auto place_of = [&](unsigned i) {
     return int(i / unsigned(area) * pixels +
                flatten(unflatten(i % unsigned(area), a.patch), a.size));
   };
 
-  if (thread() < kCount) {
-    const int64_t match = a.matches[int64_t(blockIdx.x) * a.count + lesser(k, a.count - 1)];
+  if (member() < kCount) {
+    const int64_t match = a.matches[int64_t(group) * kPatches + lesser(k, kPatches - 1)];
     const int64_t last = pixels - 1 - flatten(a.patch - Int3{1, 1, 1}, a.size);
     const int64_t start = greater<int64_t>(0, lesser(match, last));
     const int64_t middle = flatten({a.patch.z / 2, a.patch.y / 2, a.patch.x / 2}, a.size);
     starts[k] = int(start);
-    variances[k] = k < a.count ? a.variance[image * pixels + start + middle] : T(0);
+    variances[k] = k < kPatches ? a.variance[image * pixels + start + middle] : T(0);
   }
   __syncthreads();
 
   Row gram = {}, x = {}, row;
   T energy = 0;
-  const T *const own_pilot = pilots + starts[k], *const own_noisy = noisy + starts[k];
+  const T *own_pilot = anchored(pilots + starts[k]), *own_noisy = anchored(noisy + starts[k]);
   NLM_ROLLED
-  for (int first = 0; first < length; first += kThreads) {
-    if (first + thread() < length) {
+  for (int first = 0; first < length; first += kTeam) {
+    if (first + member() < length) {
       // Half the mean of noisy - pilot goes into the group's mean.
-      const int at = places[thread()] = place_of(first + thread());
+      const int at = places[member()] = place_of(first + member());
+      const T *of_pilot = anchored(pilots + at), *of_noisy = anchored(noisy + at);
       T shift = 0;
       each<kCount>([&](int j) {
-        row[j] = pilots[at + starts[j]];
-        if (j < a.count) shift += noisy[at + starts[j]] - row[j];
+        row[j] = of_pilot[starts[j]];
+        if (j < kPatches) shift += of_noisy[starts[j]] - row[j];
       });
-      shifts[first + thread()] = shift * (T(0.5) / T(a.count));
-      centre(row, a.count);
-      store(matrix + thread() * kPitch, row);
+      shifts[first + member()] = shift * (T(0.5) / T(kPatches));
+      centre(row);
+      store(matrix + member() * kPitch, row);
     }
     __syncthreads();
     NLM_ROLLED
-    for (int i = 0; i < lesser(kThreads, length - first); ++i) {
+    for (int i = 0; i < lesser(kTeam, length - first); ++i) {
       const T pilot = matrix[i * kPitch + k];
       const T residual = own_noisy[places[i]] - own_pilot[places[i]] - shifts[first + i];
       load(row, matrix + i * kPitch);
       each<kCount>([&](int j) { gram[j] += pilot * row[j], x[j] += residual * row[j]; });
       energy += pilot * pilot;
     }
-    if (thread() < kCount) diagonal[k] = energy;
+    if (member() < kCount) diagonal[k] = energy;
     __syncthreads();
   }
   const auto sum_of = [&](const T* values) {
@@ -138,18 +144,18 @@ NLM_KERNEL {
   });
   solve(x, gram, ridge, matrix);
   __syncthreads();  // the factor has been read
-  if (thread() < kCount) store(matrix + k * kPitch, x);
+  if (member() < kCount) store(matrix + k * kPitch, x);
   __syncthreads();
 
   NLM_ROLLED
-  for (int i = thread(); i < length; i += kThreads) {
-    T* out = a.corrections + int64_t(blockIdx.x) * a.count * length + i;
+  for (int i = member(); i < length && group == own_group; i += kTeam) {
+    T* out = a.corrections + int64_t(group) * kPatches * length + i;
     Row pilot;
-    const int at = place_of(i);
-    each<kCount>([&](int j) { pilot[j] = pilots[at + starts[j]]; });
-    centre(pilot, a.count);
+    const T* of_pilot = anchored(pilots + place_of(i));
+    each<kCount>([&](int j) { pilot[j] = of_pilot[starts[j]]; });
+    centre(pilot);
     NLM_ROLLED
-    for (int patch = 0; patch < a.count; ++patch, out += length) {
+    for (int patch = 0; patch < kPatches; ++patch, out += length) {
       T sum = shifts[i];
       load(row, matrix + patch * kPitch);
       each<kCount>([&](int j) { sum += row[j] * pilot[j]; });

@@ -28,11 +28,17 @@ NLM_KERNEL {
   unsigned rest = blockIdx.x * kThreads + threadIdx.x;
   if (rest >= unsigned(a.count)) return;
   int at[kOperands] = {};
-  NLM_ROLLED
-  for (int axis = kAxes - 1; rest; --axis) {
-    const int index = int(rest % unsigned(a.size[axis]));
+  NLM_UNROLL
+  for (int axis = kAxes - 1; axis >= 0; --axis) {
+    const auto move = [&](unsigned index) {
+      each<kOperands>([&](int o) { at[o] += int(index) * a.strides[o * kAxes + axis]; });
+    };
+    if (axis == 0 || rest < unsigned(a.size[axis])) {
+      move(rest);
+      break;
+    }
+    move(rest % unsigned(a.size[axis]));
     rest /= unsigned(a.size[axis]);
-    each<kOperands>([&](int o) { at[o] += index * a.strides[o * kAxes + axis]; });
   }
   NLM_STEPS
 }

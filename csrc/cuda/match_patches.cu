@@ -3,19 +3,26 @@
 // candidates, whose patches share most of their values, and neighbouring lanes take neighbouring
 // columns, so their reads coalesce.
 //
-// Constants: kRows, kPatchHeight, kHasCentres and kListIsShared.
+// Constants: kRows, kPatchHeight, kSpan, which divides the patch's width, kHasCentres, and those of
+// select.cuh.
 #include "select.cuh"
 
-// Adds one column of the patches' values to the distances. `rows` are left in the window.
-NLM_DEVICE void add_column(T (&sums)[kRows], const T* own, const T* other, int pitch, int rows) {
-  T mine[kPatchHeight], theirs[kRows + kPatchHeight - 1];
-  each<kPatchHeight>([&](int y) { mine[y] = own[int64_t(y) * pitch]; });
-  each<kRows + kPatchHeight - 1>(
-      [&](int y) { theirs[y] = y < rows + kPatchHeight - 1 ? other[int64_t(y) * pitch] : T(0); });
-  each<kRows>([&](int i) {
-    each<kPatchHeight>([&](int y) {
-      const T difference = mine[y] - theirs[i + y];
-      sums[i] += difference * difference;
+// Adds kSpan columns of the patches' values to the distances. `rows` are left in the window.
+NLM_DEVICE void add_columns(T (&sums)[kRows], const T* own, const T* other, int pitch, int rows) {
+  T mine[kPatchHeight][kSpan];
+  own = anchored(own), other = anchored(other);
+  each<kPatchHeight>([&](int y) {
+    const T* row = anchored(own + y * pitch);
+    each<kSpan>([&](int x) { mine[y][x] = row[x]; });
+  });
+  each<kRows + kPatchHeight - 1>([&](int y) {
+    const T* row = anchored(other + lesser(y, rows + kPatchHeight - 2) * pitch);
+    each<kSpan>([&](int x) {
+      const T theirs = row[x];
+      each<kPatchHeight>([&](int down) {
+        const T difference = mine[down][x] - theirs;
+        if (0 <= y - down && y - down < kRows) sums[y - down] += difference * difference;
+      });
     });
   });
 }
@@ -59,7 +66,8 @@ NLM_KERNEL {
           const T* own = slice + flatten(around.reference, a.size);
           const T* other = slice + flatten(lo + first, a.size);
           NLM_ROLLED
-          for (int x = 0; x < a.patch.x; ++x) add_column(sums, own + x, other + x, a.size.x, rows);
+          for (int x = 0; x < a.patch.x; x += kSpan)
+            add_columns(sums, own + x, other + x, a.size.x, rows);
         }
       }
       each<kRows>([&](int i) {

@@ -15,7 +15,7 @@ NLM_KERNEL {
   NLM_ROLLED
   for (int c = 0; c < a.channels; ++c) {
     const int64_t cell = (image * a.channels + c) * pixels + at;
-    const T* here = a.image + cell;
+    const T* here = anchored(a.image + cell);
     const T around[] = {here[up + left], here[up],          here[up + right], here[left],
                         here[right],     here[down + left], here[down],       here[down + right]};
     const T distance = excess<T>(*here, around, a.spreads);

@@ -10,13 +10,15 @@ NLM_KERNEL {
   const Int3 l = place.corner + Int3{0, warp(), lane()};
   if (!l.inside(a.size)) return;
   const int pixels = int(a.size.volume()), at = int(flatten(l, a.size));
-  const T* values = a.values + place.image * kChannels * pixels;
-  const T* valid = kHasValid ? a.valid + place.image * pixels : nullptr;
+  const T *planes[kChannels],
+      *valid = kHasValid ? anchored(a.valid + place.image * pixels) : nullptr;
+  each<kChannels>(
+      [&](int c) { planes[c] = anchored(a.values + (place.image * kChannels + c) * pixels); });
   const T sigma = greater(a.sigma[place.image * a.sigma_step + kSigmaIsMap * at], T(kLeastSigma));
   const T per_variance = T(-kLog2E) / (sigma * sigma);
   const Int3 beyond = a.size - Int3{1, 1, 1} - l;
   T own[kChannels];
-  each<kChannels>([&](int c) { own[c] = values[c * pixels + at]; });
+  each<kChannels>([&](int c) { own[c] = planes[c][at]; });
 
   NLM_ROLLED
   for (int pass = 0; pass < kPasses; ++pass) {
@@ -31,9 +33,11 @@ NLM_KERNEL {
       for (int y = -back.y; y <= on.y; ++y) {
         const int middle = at + int(flatten(Int3{z, y, 0} * apart, a.size));
         NLM_ROLLED
-        for (int k = middle - back.x * apart.x; k <= middle + on.x * apart.x; k += apart.x) {
+        for (int next = middle - back.x * apart.x; next <= middle + on.x * apart.x;
+             next += apart.x) {
+          const int k = int(afresh(unsigned(next)));
           T step[kChannels], distance = 0;
-          each<kChannels>([&](int c) { step[c] = values[c * pixels + k] - own[c]; });
+          each<kChannels>([&](int c) { step[c] = planes[c][k] - own[c]; });
           each<kMatched>([&](int c) { distance += step[c] * step[c]; });
           const T weight = gated_power(distance * rate, kHasValid ? valid[k] : T(1));
           each<kChannels>([&](int c) { sum[c] += weight * step[c]; });

@@ -42,6 +42,14 @@ NLM_DEVICE unsigned afresh(unsigned value) {
   return value;
 }
 
+// The pointer, to global memory, as a whole. An int from there then takes one instruction to reach,
+// where the compiler would add up all the parts anew in 64 bits.
+template <class V> NLM_DEVICE V* anchored(V* pointer) {
+  asm("" : "+l"(pointer));
+  __builtin_assume(__isGlobal(pointer));
+  return pointer;
+}
+
 // Of a normal number, to its last bit or so.
 NLM_DEVICE float reciprocal(float x) {
   float result;

@@ -17,11 +17,11 @@ NLM_KERNEL {
   const Int3 first = place.corner + Int3{0, warp() * kRows, lane()};
   if (!first.inside(a.size)) return;
 
-  const int64_t length = a.channels * a.patch.volume();
+  const int length = a.channels * int(a.patch.volume());
   const T* own_basis = a.basis + image * a.basis_step + (first_row - image * a.components) * length;
-  int64_t rows[kRows + kPatchHeight - 1];
+  int rows[kRows + kPatchHeight - 1];
   each<kRows + kPatchHeight - 1>(
-      [&](int y) { rows[y] = int64_t(shown(first.y + y, kPatchHeight, given.y)) * given.x; });
+      [&](int y) { rows[y] = shown(first.y + y, kPatchHeight, given.y) * given.x; });
   T sums[kComponents][kRows] = {};
   NLM_ROLLED
   for (int slice = 0; slice < a.channels * a.patch.z; ++slice) {
@@ -31,12 +31,13 @@ NLM_KERNEL {
     const T* basis = own_basis + slice * kPatchHeight * a.patch.x;
     NLM_ROLLED
     for (int x = 0; x < a.patch.x; ++x) {
-      const T* top = plane + shown(first.x + x, a.patch.x, given.x);
+      const T* top = anchored(plane + shown(first.x + x, a.patch.x, given.x));
       T column[kRows + kPatchHeight - 1];
       each<kRows + kPatchHeight - 1>([&](int y) { column[y] = top[rows[y]]; });
+      const T* entries = anchored(basis + x);
       each<kComponents>([&](int n) {
         each<kPatchHeight>([&](int y) {
-          const T entry = basis[n * length + y * a.patch.x + x];
+          const T entry = entries[n * length + y * a.patch.x];
           each<kRows>([&](int i) { sums[n][i] += entry * column[y + i]; });
         });
       });

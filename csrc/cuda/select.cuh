@@ -1,7 +1,8 @@
 // A warp-sized block's list of candidates, and keeping the smallest of them.
 //
 // The limit is found a bit at a time by counting, which needs no sort and no atomics. The list is
-// in shared memory if kListIsShared, else in the block's part of `workspace`.
+// in shared memory if kListIsShared, else in the block's part of `workspace`. Meanwhile a lane
+// holds the keys of its first kHeld candidates in registers.
 #pragma once
 
 #include "platform.cuh"
@@ -30,12 +31,20 @@ struct Candidates {
     using Key = decltype(order_key(T()));
     if (keep >= count) return;
     const int t = lane();
+    constexpr Key last = Key(~0ull >> (65 - 8 * sizeof(T)));
+    Key held[kHeld];
+    each<kHeld>([&](int i) {
+      held[i] = i * kLanes + t < count ? order_key(distances[i * kLanes + t]) : last;
+    });
     Key limit = 0;  // the largest with at most `keep` keys below it
     int below = 0;
     NLM_ROLLED
     for (Key bit = Key(1) << (8 * sizeof(T) - 2); bit && below != keep; bit >>= 1) {
       int mine = 0;
-      for (int i = t; i < count; i += kLanes) mine += order_key(distances[i]) < (limit | bit);
+      each<kHeld>([&](int i) { mine += held[i] < (limit | bit); });
+      NLM_ROLLED
+      for (int i = kHeld * kLanes + t; i < count; i += kLanes)
+        mine += order_key(distances[i]) < (limit | bit);
       const int all = sum_over_lanes(mine);
       if (all <= keep) limit |= bit, below = all;
     }

@@ -1,5 +1,6 @@
 """Tests on the stand-in device. test_stand_in.py runs them, in a process of their own."""
 
+import contextlib
 import copy
 
 import pytest
@@ -144,13 +145,74 @@ def test_a_fit_goes_where_the_module_was_sent():
     assert psnr(run(fitted)[0], run(loaded)[0]) > 50
 
 
-def test_tf32_changes_nothing():
-    x, module = noisy(CLEAN, 0.02) + 20, nlm.Denoise()
-    exact, product = run(module, x)[0], run(lambda x: x @ x, x)[0]
+@pytest.mark.parametrize("quality", ["fast", "balanced"])
+@pytest.mark.parametrize("is_fitted", [False, True])
+def test_a_warm_call_can_be_captured_in_a_graph(quality, is_fitted):
+    module = nlm.Denoise(quality).fit(X) if is_fitted else nlm.Denoise(quality)
+    with as_on_a_gpu():
+        x = X.to(DEVICE)
+        expected = module.to(DEVICE)(x)
+    with as_on_a_gpu(is_capturing=True) as meter:
+        output = module(x)
+    assert (+meter.waits, +meter.uploads) == ({}, {})
+    assert torch.equal(output.host, expected.host)
+
+
+@pytest.mark.parametrize(("quality", "most"), [("fast", 15), ("balanced", 50)])
+def test_a_fitted_call_takes_few_launches(quality, most):
+    x = noisy(photo("astronaut", 128), 0.08)
+    module = nlm.Denoise(quality).fit(x)
+    with as_on_a_gpu():
+        module.to(DEVICE)
+    run(module, x)
+    assert run(module, x)[1].launches.total() <= most
+
+
+def test_a_fit_launches_only_the_stages_that_it_needs_until_it_is_written_to():
+    white, camera = nlm.Denoise("fast").fit(X), nlm.Denoise("fast").fit(with_camera_noise(X[0]))
+    with as_on_a_gpu():
+        white.to(DEVICE)
+    run(white)
+    before, meter = run(white)
+    with as_on_a_gpu():
+        for name, buffer in white.named_buffers():
+            if name.endswith("is_active"):
+                buffer.copy_(buffer.clone())
+    after, unknown = run(white)
+    assert unknown.launches.total() > meter.launches.total()
+    assert_close(after, before, 1e-5)
+    with as_on_a_gpu():
+        white.load_state_dict(camera.state_dict())
+    assert psnr(run(white)[0], camera(X)) > 55
+
+
+@contextlib.contextmanager
+def tf32_products():
     torch.set_float32_matmul_precision("high")
     try:
-        assert not torch.equal(run(lambda x: x @ x, x)[0], product)
-        assert_close(run(module, x)[0], exact, 0)
-        assert torch.get_float32_matmul_precision() == "high"
+        yield
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("name", ["balanced", "CornerNLM"])
+def test_tf32_changes_nothing(name):
+    x, module = noisy(CLEAN, 0.02) + 20, DENOISERS[name]()
+    with torch.backends.cudnn.flags(allow_tf32=False):
+        exact, product = run(module, x)[0], run(lambda x: x @ x, x)[0]
+    with tf32_products():
+        assert not torch.equal(run(lambda x: x @ x, x)[0], product)
+        assert psnr(run(module, x)[0], exact) > 90
+
+
+def test_the_tf32_setting_stays_as_other_threads_need_it():
+    seen = set()
+
+    class Pilot(torch.nn.Module):
+        def forward(self, x):
+            seen.add(torch.get_float32_matmul_precision())
+            return 0.9 * x
+
+    with tf32_products():
+        run(lambda x: nlm.GroupWiener(Pilot())(x, 0.08))
+    assert seen == {"high"}

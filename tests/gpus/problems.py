@@ -138,7 +138,11 @@ PROBLEMS = {
     ),
     "matches in a workspace": Problem("match_patches", matches_in_few_lists, shared_limit=0),
     "group filter": Problem(
-        "filter_groups add_patches", case(test_groups.test_filter, test_groups.CASES[1])
+        "filter_groups count_starts add_patches",
+        case(test_groups.test_filter, test_groups.CASES[1]),
+    ),
+    "two groups to a block": Problem(
+        "filter_groups", case(test_groups.test_filter, test_groups.CASES[2])
     ),
     "formula": Problem(
         "formula",

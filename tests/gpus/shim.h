@@ -71,6 +71,7 @@ inline float fabs(float x) { return __builtin_fabsf(x); }
 extern "C" double fabs(double x) noexcept;
 template <class V> V rounded_product(V x, V y) { return x * y; }
 inline unsigned afresh(unsigned value) { return value; }
+template <class V> V* anchored(V* pointer) { return pointer; }
 template <class V> V reciprocal(V x) { return 1 / x; }
 inline float gated_power(float x, float gate) { return x >= -126 ? __builtin_exp2f(x) * gate : 0; }
 inline double gated_power(double x, double gate) {

@@ -201,13 +201,14 @@ class Watching(Shim):
         self.writing |= {launch.kernel.name} if contents() != before else set()
 
 
-def test_the_heavy_kernels_do_nothing_if_they_are_not_wanted():
-    heavy = {"window_forward", "match_patches", "filter_groups", "add_patches"}
-    module = nlm.GroupWiener(MODULE, patch_size=3, search_size=7, group_size=8)
+def test_kernels_do_nothing_if_they_are_not_wanted():
+    module = nlm.Denoise().fit(rand(1, 48, 48).float())
     x, skipped, run = X[:1, :, :12, :12], Watching(), Watching()
     with on_cuda_source(skipped), skipping.only_if(torch.tensor(0.0)):
-        module(x, 0.2)
-    assert heavy <= {each.name for each in skipped.launched} - skipped.writing
+        module(x)
+    idle = {each.name for each in skipped.launched} - skipped.writing
+    assert idle >= {"window_forward", "match_patches", "filter_groups", "add_patches"}
+    assert idle >= {"formula", "project", "pixel_means", "blend", "halve", "fade_band"}
     with on_cuda_source(run), skipping.only_if(torch.tensor(0.5)):
-        actual = module(x, 0.2)
-    assert_close(actual, module(x, 0.2), 1e-4)
+        actual = module(x)
+    assert_close(actual, module(x), 1e-4)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import on_cuda_source
-from gpu import listing, memory
+from gpu import listing, memory, occupancy
 from gpu.interpreter import Interpreter
 from gpus.problems import PROBLEMS
 
@@ -83,6 +83,15 @@ def test_a_gpu_newer_than_the_compiler_gets_ptx(one_of_each_kernel):
 )
 def test_bank_conflicts_are_counted(stride, words, extra):
     assert memory.conflicts(stride * np.arange(32), words) == extra
+
+
+@pytest.mark.parametrize(
+    ("threads", "registers", "shared_bytes", "on_sm_75", "on_sm_89"),
+    [(256, 32, 0, 32, 48), (32, 32, 0, 16, 24), (128, 129, 0, 12, 12), (128, 64, 47_000, 4, 8)],
+)
+def test_resident_warps(threads, registers, shared_bytes, on_sm_75, on_sm_89):
+    for target, warps in (("sm_75", on_sm_75), ("sm_89", on_sm_89)):
+        assert occupancy.resident_warps(threads, registers, shared_bytes, target) == warps
 
 
 def test_an_access_outside_the_tensors_is_caught():

@@ -26,4 +26,5 @@ def test_the_cost_tool_reports_on_kernels_that_keep_to_their_resources():
     costs = json.loads(python("tools/gpu_cost.py", "--json", "nlm"))["nlm"]
     assert costs["slots_per_pixel"] > 440 * 10
     assert (costs["waits"], costs["spills"], costs["bank_conflicts_per_pixel"]) == (0, False, 0)
-    assert costs["registers"] <= 96
+    assert min(costs["resident_warps_sm_75"], costs["resident_warps_sm_89"]) >= 8
+    assert costs["bytes_per_pixel"] >= 2 * 4

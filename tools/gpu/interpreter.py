@@ -29,8 +29,8 @@ class Cost(NamedTuple):
 
 
 @functools.cache
-def program_of(kernel):
-    return listing.parsed(listing.disassembled(compiler.compiled(kernel, TARGET)))
+def program_of(kernel, target=TARGET):
+    return listing.parsed(listing.disassembled(compiler.compiled(kernel, target)))
 
 
 class Interpreter:

@@ -31,7 +31,9 @@ _LAUNCH_NOTHING = _names(
 )
 _WAIT = _names(
     "_local_scalar_dense nonzero masked_select _unique2 unique_dim equal bincount "
-    "repeat_interleave _linalg_check_errors _linalg_eigh"
+    "repeat_interleave _linalg_check_errors _linalg_eigh _linalg_svd "
+    # For a batch these go to MAGMA, which waits.
+    "linalg_inv_ex _linalg_solve_ex linalg_lu_factor_ex linalg_lu linalg_lu_solve _linalg_det"
 )
 _INDEX = _names("index index_put index_put_ _index_put_impl_")
 _MULTIPLY_MATRICES = _names("mm bmm addmm baddbmm")
@@ -50,6 +52,7 @@ class Meter:
     launches: collections.Counter = field(default_factory=collections.Counter)
     waits: collections.Counter = field(default_factory=collections.Counter)
     uploads: collections.Counter = field(default_factory=collections.Counter)
+    moved_bytes: collections.Counter = field(default_factory=collections.Counter)
     float64_bytes: collections.Counter = field(default_factory=collections.Counter)
 
 
@@ -118,6 +121,8 @@ class _Rules(TorchDispatchMode):
         host_args, host_kwargs = on_host((args, kwargs | ({"device": "cpu"} if asked else {})))
         if name in _MULTIPLY_MATRICES and torch.backends.cuda.matmul.fp32_precision == "tf32":
             host_args = (*host_args[:-2], *map(_as_tf32, host_args[-2:]))
+        if name == "convolution" and OnDevice.is_cuda and torch.backends.cudnn.allow_tf32:
+            host_args = (*map(_as_tf32, host_args[:2]), *host_args[2:])
         result = op(*host_args, **host_kwargs)
         if self.refuse:
             there = [tensor for tensor in tensors if isinstance(tensor, OnDevice)]
@@ -132,9 +137,13 @@ class _Rules(TorchDispatchMode):
         if any(tensor.numel() for tensor in outputs):
             doubles = [tensor for tensor in inputs + outputs if tensor.dtype == torch.float64]
             self.meter.launches[caller()] += 1
-            self.meter.float64_bytes[caller()] += sum(
-                min(tensor.nbytes, tensor.untyped_storage().nbytes()) for tensor in doubles
-            )
+            self.meter.moved_bytes[caller()] += bytes_of(inputs + outputs)
+            self.meter.float64_bytes[caller()] += bytes_of(doubles)
+
+
+def bytes_of(tensors):
+    """As if each were read or written once, whole. Repeats along an axis count once."""
+    return sum(min(tensor.nbytes, tensor.untyped_storage().nbytes()) for tensor in tensors)
 
 
 def _tensors_in(tree):

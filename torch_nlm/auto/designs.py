@@ -66,17 +66,17 @@ DESIGNS = {
     ),
     ("best", 2): Design(
         groups=(
-            GroupPass(patch=11, search=47, group=48, stride=5),
-            GroupPass(patch=5, search=31, group=36, stride=3),
+            GroupPass(patch=12, search=47, group=48, stride=8),
+            GroupPass(patch=5, search=47, group=20, stride=3),
         ),
         groups_of_several=(
-            GroupPass(patch=7, search=47, group=48, stride=5),
-            GroupPass(patch=4, search=31, group=36, stride=3),
+            GroupPass(patch=8, search=47, group=48, stride=8),
+            GroupPass(patch=4, search=39, group=24, stride=3),
         ),
         polish=(
             Polish(search=7, spacing=1, strength=1.1),
             Polish(search=9, spacing=3, strength=0.45),
-            Polish(search=9, spacing=6, strength=0.2),
+            Polish(search=11, spacing=6, strength=0.2),
         ),
     ),
     ("fast", 3): Design(

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from .. import NLM, PCANLM, SVDNLM, Denoise, GroupWiener, backend
+from ..core.choices import QUALITIES
 from ..modules.base import Denoiser
 
 Native = Literal["cuda", "cpu"]
 
 TOLERANCE = 1e-3
 SIGMA = 0.1
-LEVELS = ("fast", "balanced", "best")
 CHECKED_SHAPE, TIMED_SHAPE = (1, 3, 56, 72), (1, 3, 512, 512)
 TIMED_SECONDS = 0.2
 
@@ -40,7 +40,7 @@ def check(name: Native) -> bool:
 def _comparisons(name: Native) -> Iterator[tuple[str, Callable[[], float]]]:
     for label, case in _methods().items():
         yield label, functools.partial(_of_method, name, *case)
-    for level in LEVELS:
+    for level in QUALITIES:
         yield level, functools.partial(_of_call, name, Denoise(level))
     yield "backward pass", functools.partial(_of_call, name, _gradient)
     if name == "cuda":
@@ -116,7 +116,7 @@ def _of_graph() -> float:
 def _print_times(name: Native) -> None:
     x = _picture(TIMED_SHAPE).to(name)
     size = "x".join(map(str, TIMED_SHAPE[2:]))
-    for level in LEVELS:
+    for level in QUALITIES:
         blind, fitted = (_milliseconds(each, x) for each in (Denoise(level), Denoise(level).fit(x)))
         print(f"time {name}: {level}, {size} RGB: {blind:.1f} ms, fitted {fitted:.1f} ms")
 

@@ -210,7 +210,7 @@ def _restored(output: Tensor, unit: Tensor, valid: Tensor, given: Tensor) -> Ten
 
 def like(x: Tensor, output: Tensor) -> Tensor:
     """`output` as of whatever class an operation on `x` gives, with what that class carries."""
-    if type(x) is Tensor or torch.compiler.is_compiling():
+    if type(x) is type(output) or torch.compiler.is_compiling():
         return output
     return torch.empty_like(x, memory_format=torch.contiguous_format).copy_(output)
 

@@ -25,6 +25,9 @@ GRID_PERIOD = {2: 64, 3: 20}
 # The grids of larger images are too large to keep, and cost next to nothing beside their use.
 _FEW_PIXELS = 2**20
 
+# The last place that a patch can start at, the stride, and the span that is wanted.
+_Axis = tuple[int, int, tuple[int, int] | None]
+
 
 class Grouping(NamedTuple):
     """One pass of matching and filtering. Reference patches lie `stride` apart."""
@@ -94,7 +97,7 @@ def _references(frame: Frame, patch: Size3, stride: Size3) -> Tensor:
 
 
 def _grid_of(
-    device: torch.device, axes: tuple[Any, ...], period: int | None, height: int, width: int
+    device: torch.device, axes: tuple[_Axis, ...], period: int | None, height: int, width: int
 ) -> Tensor:
     z, y, x = (
         _grid_line(device, *axis) if period is None else _periodic_line(device, *axis, period)

@@ -6,7 +6,17 @@ import torch
 from torch import Tensor
 
 from ..contract import Sides
-from .launch import LANES, Launch, TooLarge, ceil_div, launch_of, per_image, tiles
+from .launch import (
+    LANES,
+    MOST_INT,
+    MOST_REGISTERS,
+    Launch,
+    TooLarge,
+    ceil_div,
+    launch_of,
+    per_image,
+    tiles,
+)
 from .skipping import wanted
 
 _ROWS, _WARPS, _MOST_COMPONENTS = 4, 4, 8
@@ -20,6 +30,8 @@ def project(
     image: Tensor, basis: Tensor, out: Tensor, *, is_mirrored: bool = False
 ) -> list[Launch]:
     batch, components, *size = out.shape
+    if max(image.shape[3:].numel(), basis.shape[1:].numel()) > MOST_INT:
+        raise TooLarge
     at_once = max(n for n in range(1, _MOST_COMPONENTS + 1) if components % n == 0)
     inputs = {"image": image, "channels": image.shape[1], "components": components}
     inputs |= {**per_image(basis=basis), "wanted": wanted.get()}
@@ -31,7 +43,7 @@ def project(
         {"features": out},
         blocks=batch * (components // at_once) * tiles(size, _WARPS * _ROWS, LANES),
         threads=_WARPS * LANES,
-        registers=96 * image.element_size() // 4,
+        registers=min(MOST_REGISTERS, 128 * image.element_size() // 4),
     )
     return [launch]
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,10 +37,10 @@ def filter_groups(
     per_group = matches[:, 0].numel() * pilot.shape[1] * math.prod(groups.patch)
     most = max(_CORRECTIONS, _CORRECTIONS_PER_VALUE * pilot.numel())
     for number, run in enumerate(matches.split(max(1, most // per_group), 1)):
-        corrections = pilot.new_empty(run.shape[1] * per_group)
+        part, corrections = groups._replace(matches=run), pilot.new_empty(run.shape[1] * per_group)
         yield [
-            _correcting(groups._replace(matches=run), corrections, limit),
-            _adding(groups._replace(matches=run), corrections, total, weight, is_first=number == 0),
+            _correcting(part, corrections, limit),
+            *_adding(part, corrections, total, weight, is_first=number == 0),
         ]
 
 
@@ -50,11 +51,14 @@ def _correcting(groups: Groups, corrections: Tensor, limit: int) -> Launch:
     packs = ceil_div(count, pack)
     padded, pitch = packs * pack, (packs | 1) * pack
     threads = LANES * ceil_div(padded, LANES)
+    teams = 2 if 2 * padded <= LANES else 1
+    team = threads // teams
     # As filter_groups.cu lays them out.
-    shared_bytes = (threads * pitch + 2 * padded + length) * real_bytes + (
-        padded + threads
-    ) * _INT_BYTES
-    if padded * real_bytes > _LONGEST_ROW or shared_bytes > limit or pilot[0].numel() > MOST_INT:
+    reals, ints = team * pitch + 2 * padded + length, padded + team
+    packs_of_a_team = ceil_div(reals * real_bytes + ints * _INT_BYTES, PACK_BYTES)
+    shared_bytes = teams * packs_of_a_team * PACK_BYTES
+    is_too_large = max(pilot[0].numel(), batch * many) > MOST_INT
+    if padded * real_bytes > _LONGEST_ROW or shared_bytes > limit or is_too_large:
         raise TooLarge
     inputs: dict[str, Tensor | None] = {
         "pilot": pilot,
@@ -63,13 +67,14 @@ def _correcting(groups: Groups, corrections: Tensor, limit: int) -> Launch:
         "matches": matches,
     }
     inputs |= {"wanted": wanted.get()}
-    sizes = {"channels": pilot.shape[1], "groups": many, "count": count}
+    sizes = {"channels": pilot.shape[1], "batch": batch, "groups": many}
+    sizes["packs_of_a_team"] = packs_of_a_team
     return launch_of(
         "filter_groups",
-        {"kCount": padded, "kPitch": pitch},
+        {"kPatches": count, "kCount": padded, "kPitch": pitch, "kTeam": team},
         {**inputs, **sizes, "size": tuple(pilot.shape[2:]), "patch": tuple(patch)},
         {"corrections": corrections},
-        blocks=batch * many,
+        blocks=ceil_div(batch * many, teams),
         threads=threads,
         shared_bytes=shared_bytes,
         registers=min(MOST_REGISTERS, _REGISTERS_PER_ROW_WORD * padded * real_bytes // 4 + 32),
@@ -78,29 +83,14 @@ def _correcting(groups: Groups, corrections: Tensor, limit: int) -> Launch:
 
 def _adding(
     groups: Groups, corrections: Tensor, total: Tensor, weight: Tensor, *, is_first: bool
-) -> Launch:
+) -> list[Launch]:
     batch, channels, *size = total.shape
     starts, order = groups.matches.flatten(1).sort(stable=True)
-    pixels = torch.arange(math.prod(size), device=total.device).repeat(batch, 1)
-    ends = torch.searchsorted(starts, pixels, right=True)
-    inputs: dict[str, Tensor | None] = {
-        "corrections": corrections,
-        "sorted": starts,
-        "order": order,
-        "ends": ends,
-    }
-    inputs |= {"wanted": wanted.get()}
-    return launch_of(
-        "add_patches",
-        {"kChannels": channels},
-        {
-            **inputs,
-            "patches": order.shape[1],
-            "is_first": is_first,
-            "size": tuple(size),
-            "patch": tuple(groups.patch),
-        },
-        {"total": total, "weight": weight},
-        blocks=batch * tiles(size, _ADDING_WARPS, LANES),
-        threads=_ADDING_WARPS * LANES,
-    )
+    ends = torch.empty(weight.shape, dtype=torch.int32, device=weight.device)
+    inputs: dict[str, Any] = {"sorted": starts, "patches": order.shape[1], "size": tuple(size)}
+    grid = {"blocks": batch * tiles(size, _ADDING_WARPS, LANES), "threads": _ADDING_WARPS * LANES}
+    counting = launch_of("count_starts", {}, inputs, {"ends": ends}, **grid)
+    inputs |= {"corrections": corrections, "wanted": wanted.get()}
+    inputs |= {"order": order, "ends": ends, "patch": tuple(groups.patch), "is_first": is_first}
+    sums = {"total": total, "weight": weight}
+    return [counting, launch_of("add_patches", {"kChannels": channels}, inputs, sums, **grid)]

@@ -20,8 +20,11 @@ MOST_INT = 2**31 - 1
 PACK_BYTES = 16
 # A block may use this much shared memory without asking.
 PLAIN_SHARED = 48 * 1024
+# Of a multiprocessor of the smallest GPUs. With fewer warps on it, it waits for their results.
+LEAST_SHARED, FEWEST_WARPS = 64 * 1024, 8
 
-_NAMES = {torch.float32: "float", torch.float64: "double", torch.int64: "int64_t"}
+_NAMES = {torch.float32: "float", torch.float64: "double"}
+_NAMES |= {torch.int32: "int32_t", torch.int64: "int64_t"}
 _CTYPES: dict[str, Any] = {
     "float": ctypes.c_float,
     "double": ctypes.c_double,
@@ -107,9 +110,10 @@ def launch_of(
     registers: int = MOST_REGISTERS,
 ) -> Launch:
     """Inputs are tensors or None, or else numbers, tuples of three integers, or lists of those.
-    The first tensor sets the real type. An empty tensor is passed as null."""
+    The first tensor of reals sets their type. An empty tensor is passed as null."""
     given = {**inputs, **outputs}
-    like = next(value for value in given.values() if isinstance(value, Tensor))
+    tensors = [value for value in given.values() if isinstance(value, Tensor)]
+    like = next((each for each in tensors if each.is_floating_point()), tensors[0])
     real, fields, arguments = _NAMES[like.dtype], [], {}
     for key, value in given.items():
         if isinstance(value, Tensor) and key in inputs:

@@ -1,19 +1,30 @@
 """The launches of the two searches, in which a warp keeps a list of candidates (select.cuh)."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
 from ..contract import MAX_STAGES, Matching, Sides
-from .launch import LANES, Launch, ceil_div, launch_of
+from .launch import (
+    FEWEST_WARPS,
+    LANES,
+    LEAST_SHARED,
+    MOST_INT,
+    Launch,
+    TooLarge,
+    ceil_div,
+    launch_of,
+)
 from .skipping import wanted
 
-# Lists that don't fit in shared memory take a workspace, of at most so many lists and values.
+# Lists that would crowd shared memory take a workspace, of at most so many lists and values.
 _MOST_LISTS, _MOST_WORKSPACE = 2048, 2**26
-_CANDIDATE_ROWS = 16
-# Instructions, with those for its address.
-_PER_LOAD = 3
+# The most that a lane holds in registers: of candidates, of its patch's values, and of keys.
+_CANDIDATE_ROWS, _PATCH_VALUES, _HELD_KEYS = 16, 24, 72
+# Instructions, with a share of those for its address.
+_PER_LOAD = 2
 
 
 def pruned_search(
@@ -40,10 +51,12 @@ def match_patches(matching: Matching, matches: Tensor, limit: int) -> list[Launc
     inputs |= {"groups": matches.shape[1], "count": matches.shape[2], "wanted": wanted.get()}
     inputs |= {"size": tuple(size), "patch": tuple(patch), "search": tuple(search)}
     inputs |= {"centres": references if centres is None else centres, "windows": matching.windows}
-    constants = {
-        "kRows": _rows_for_a_lane(search, matching.windows, patch[1]),
-        "kPatchHeight": patch[1],
-    }
+    if math.prod(size[1:]) > MOST_INT:
+        raise TooLarge
+    _, height, width = patch
+    span = max(n for n in range(1, max(_PATCH_VALUES // height, 1) + 1) if width % n == 0)
+    rows = _rows_for_a_lane(search, matching.windows, height)
+    constants = {"kRows": rows, "kPatchHeight": height, "kSpan": span}
     constants["kHasCentres"] = centres is not None
     # Matches that are skipped may yet be looked up, by the torch backend.
     outputs = {"matches": matches if wanted.get() is None else matches.zero_()}
@@ -70,12 +83,13 @@ def _with_lists(
 ) -> Launch:
     like, blocks = next(iter(inputs.values())), outputs["matches"].shape[:2].numel()
     list_bytes, workspace = 2 * capacity * like.element_size(), None
-    if list_bytes > limit:
+    if FEWEST_WARPS * list_bytes > min(limit, LEAST_SHARED):
         blocks = min(blocks, _MOST_LISTS, max(1, _MOST_WORKSPACE // (2 * capacity)))
         list_bytes, workspace = 0, like.new_empty(blocks, 2 * capacity)
+    held = min(ceil_div(capacity, LANES), _HELD_KEYS)
     return launch_of(
         name,
-        constants | {"kListIsShared": workspace is None},
+        constants | {"kListIsShared": workspace is None, "kHeld": held},
         inputs,
         outputs | {"workspace": workspace},
         blocks=blocks,

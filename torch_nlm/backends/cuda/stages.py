@@ -11,7 +11,7 @@ from .launch import LANES, MOST_INT, Launch, TooLarge, launch_of, per_image, til
 from .skipping import wanted
 
 _WARPS = 8
-# A thread of pixel_means.cu holds three values for each.
+# A thread of pixel_means.cu holds three values and a pointer for each.
 _MOST_CHANNELS = 16
 
 
@@ -60,7 +60,7 @@ def halve(image: Tensor, out: Tensor) -> list[Launch]:
 
 def fade_band(problem: Band, out: Tensor) -> list[Launch]:
     batch, channels, *size = problem.picture.shape
-    inputs = problem._asdict() | {"channels": channels}
+    inputs: dict[str, Any] = problem._asdict() | {"channels": channels}
     constants = {"kHasBand": problem.limit > 0, "kVarianceIsMap": is_map(problem.variance)}
     constants["kSubtracts"] = inputs.pop("subtracts")
     inputs |= per_image(variance=problem.variance, blur=problem.blur)

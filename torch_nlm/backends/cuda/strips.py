@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..contract import Sides
-from .launch import LANES, MOST_REGISTERS, ceil_div, tiles
+from .launch import FEWEST_WARPS, LANES, LEAST_SHARED, MOST_REGISTERS, ceil_div, tiles
 
 # Limits on a thread's registers, each with the fewest rows that are worth having under it. Fewer
 # registers let more warps share a multiprocessor; more rows share more of their work.
@@ -16,8 +16,6 @@ _MOST_ROWS = 8
 _OVERHEAD = 17
 _FEWEST_USEFUL_LANES = 8
 _WIDEST_BAND = 65
-# Of a multiprocessor of the smallest GPUs. With fewer warps on it, it waits for their results.
-_LEAST_SHARED, _FEWEST_WARPS = 64 * 1024, 8
 
 
 class Planes(NamedTuple):
@@ -43,7 +41,7 @@ class Strips(NamedTuple):
     @property
     def resident_warps(self) -> int:
         """So far as shared memory limits them. The registers always suffice for eight."""
-        return _LEAST_SHARED // self.shared_bytes * self.warps
+        return LEAST_SHARED // self.shared_bytes * self.warps
 
     def blocks(self, size: Sides) -> int:
         return tiles(size, self.warps * self.rows, LANES - 2 * self.inset)
@@ -57,8 +55,8 @@ def fit(
     if LANES - 2 * inset < _FEWEST_USEFUL_LANES:
         return None
     options = list(_options(held, staged, search, real_bytes, inset))
-    usable = [each for each in options if each.shared_bytes <= min(limit, _LEAST_SHARED)]
-    busy = (each for each in usable if each.resident_warps >= _FEWEST_WARPS)
+    usable = [each for each in options if each.shared_bytes <= min(limit, LEAST_SHARED)]
+    busy = (each for each in usable if each.resident_warps >= FEWEST_WARPS)
     return next(itertools.chain(busy, usable), None)
 
 

@@ -3,5 +3,5 @@
 from typing import Any
 
 
-def declined(*_: Any) -> bool:
+def declined(*_: Any, **__: Any) -> bool:
     return False
