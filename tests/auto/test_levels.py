@@ -10,7 +10,6 @@ from support import noisy, phantom, photo, psnr
 import torch_nlm as nlm
 from torch_nlm import ops
 from torch_nlm.auto import chain
-from torch_nlm.auto.designs import DESIGNS
 from torch_nlm.methods import rotation
 
 QUALITIES = ("fast", "balanced", "best")
@@ -75,17 +74,15 @@ def test_analyzing_adds_only_the_probes_run():
 
     def calls(run):
         with (
-            mock.patch.object(ops, "window_sums", wraps=ops.window_sums) as sums,
+            mock.patch.object(ops.fused, "pixel_means", wraps=ops.fused.pixel_means) as polish,
             mock.patch.object(rotation, "covariance", wraps=rotation.covariance) as rotations,
         ):
             run(x, 0.1)
-        return sums.call_count, rotations.call_count
+        return polish.call_count, rotations.call_count
 
-    in_one_pass = sum(
-        bool(d.first) + len(d.polish) for d in (DESIGNS["fast", 2], DESIGNS["balanced", 2])
-    )
-    assert calls(module) == (2 * in_one_pass, 1)
-    assert calls(module.analyze) == (3 * in_one_pass, 1)
+    levels = 2
+    assert calls(module) == (2 * levels, 1)
+    assert calls(module.analyze) == (3 * levels, 1)
 
 
 def test_sure_suits_the_weights_to_a_picture_unlike_a_photograph():

@@ -127,16 +127,18 @@ def test_outliers(kernel, dtype, size, is_mapped):
 
 
 @pytest.mark.parametrize("size", SIZES, ids=str)
-@pytest.mark.parametrize("kind", ["finest", "middle", "rest"])
+@pytest.mark.parametrize("kind", ["finest", "middle", "rest", "by channel"])
 def test_fading_a_band(kernel, dtype, size, kind):
     picture = rand(2, 2, *size)
     variance = levels(size, is_map=kind == "middle").square()
+    variance = torch.cat([variance, 4 * variance], 1) if kind == "by channel" else variance
     smaller = halving(size[1]) @ picture @ halving(size[2]).T
     coarser, blur = 0.1 * rand(*smaller.shape, seed=1), rand(2, 1, 1, 1, 1, seed=2)
     band = {
         "finest": Band(picture, None, None, variance, blur, 2.0, -0.5, subtracts=True),
         "middle": Band(picture, smaller, coarser, variance, None, 2.0, 0.0),
         "rest": Band(picture, None, coarser, variance, None, 0.0, 0.0, subtracts=True),
+        "by channel": Band(picture, smaller, None, variance, blur, 2.0, 0.3),
     }[kind]
     actual = faded(Band(*(x.to(kernel, dtype) if torch.is_tensor(x) else x for x in band)))
 

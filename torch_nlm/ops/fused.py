@@ -76,7 +76,7 @@ def halved(image: Tensor) -> Tensor | None:
 def faded_band(problem: Band, *, overwrites: bool = False) -> Tensor | None:
     """With `overwrites`, which needs a limit of zero, it may take the picture's memory."""
     picture = problem.picture
-    if not _takes(problem):
+    if not _takes(problem) or problem.variance.shape[1] > 1:
         return None
     for half in (problem.smaller, problem.coarser):
         expect("a halved picture", half, _half_shape(picture), picture)
