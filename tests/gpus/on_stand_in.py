@@ -160,7 +160,7 @@ def test_a_warm_call_can_be_captured_in_a_graph(quality, is_fitted):
 
 @pytest.mark.parametrize(("quality", "most"), [("fast", 15), ("balanced", 50)])
 def test_a_fitted_call_takes_few_launches(quality, most):
-    x = noisy(photo("astronaut", 128), 0.08)
+    x = noisy(photo("astronaut", 128), 0.08).contiguous()
     module = nlm.Denoise(quality).fit(x)
     with as_on_a_gpu():
         module.to(DEVICE)
