@@ -13,11 +13,19 @@ evaluate = project_mirrored = average_patches = average_pixels = declined
 blend = find_outliers = halve = fade_band = declined
 
 __all__ = [
+    "average_patches",
+    "average_pixels",
+    "blend",
     "eigenvectors",
+    "evaluate",
+    "fade_band",
     "fill_gaps",
     "filter_groups",
+    "find_outliers",
+    "halve",
     "match_patches",
     "project",
+    "project_mirrored",
     "pruned_search",
     "warp",
     "window_backward",
