@@ -16,7 +16,7 @@ class BuildLibraries(build_ext):
     """Builds a plain shared library, which links to neither Python nor torch."""
 
     def run(self):
-        NATIVE["build_or_explain"](self.folder())
+        NATIVE["build_or_explain"](self.folder(), Path(self.build_temp))
         if self.folder().parent != ROOT:  # a checkout's package finds the source beside it
             shutil.rmtree(self.folder() / "csrc", ignore_errors=True)
             for part in ("csrc/cuda", "csrc/common"):

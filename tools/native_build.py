@@ -7,6 +7,7 @@ compiler here can build them, setup.py asks pip for PyPI's ziglang, which is a C
 """
 
 import argparse
+import hashlib
 import importlib.util
 import os
 import platform
@@ -179,18 +180,39 @@ def build_cpu(
     compile_and_link(target, units, command, built_for.link_flags() + ["-shared"] * (not main))
 
 
-def build_with_any(target: Path) -> None:
+def fingerprint(compiler: Sequence[str]) -> str:
+    """Of all that decides what is built: the compiler, the source, and the flags in this file."""
+    digest = hashlib.sha256(repr([compiler, run([*compiler, "--version"])]).encode())
+    for path in [Path(__file__), *sorted(CSRC.rglob("*"))]:
+        if path.is_file():
+            digest.update(path.name.encode() + path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def build_or_reuse(target: Path, compiler: Sequence[str], cache: Path) -> None:
+    """Installing again from the same checkout, as for an extra, compiles nothing."""
+    kept = cache / f"{fingerprint(compiler)}.library"
+    if kept.exists():
+        shutil.copy(kept, target)
+        return
+    build_cpu(target, compiler=compiler)
+    cache.mkdir(parents=True, exist_ok=True)
+    unfinished = shutil.copy(target, cache / "unfinished")
+    os.replace(unfinished, kept)
+
+
+def build_with_any(target: Path, cache: Path) -> None:
     """Raises the first compiler's error if none succeeds."""
     errors = []
     for compiler in compilers():
         try:
-            return build_cpu(target, compiler=compiler)
+            return build_or_reuse(target, compiler, cache)
         except BuildError as error:
             errors.append(error)
     raise errors[0]
 
 
-def build_or_explain(folder: Path) -> None:
+def build_or_explain(folder: Path, cache: Path) -> None:
     """Leave in `folder` either the library or a text that says why there is none.
 
     ``TORCH_NLM_BUILD_CPU``: 0 skips it, 1 makes a failure fatal.
@@ -205,7 +227,7 @@ def build_or_explain(folder: Path) -> None:
     try:
         if setting == "0":
             raise BuildError(f"the package was built with {SWITCH}=0")
-        build_with_any(library)
+        build_with_any(library, cache)
     except BuildError as error:
         if setting == "1":
             raise

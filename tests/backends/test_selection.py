@@ -1,5 +1,6 @@
 """Choosing a backend, and saying why one is missing."""
 
+import shlex
 import shutil
 import subprocess
 import sys
@@ -48,6 +49,30 @@ def test_visual_studios_clang_is_found(tmp_path, monkeypatch):
     assert [str(clang)] in native_build.installed_compilers()
 
 
+def test_a_library_is_built_again_only_for_other_source_or_another_compiler(tmp_path, monkeypatch):
+    source = tmp_path / "csrc/cpu/kernel.h"
+    source.parent.mkdir(parents=True)
+    builds = []
+
+    def build_cpu(target, compiler):
+        builds.append(source.read_text())
+        target.write_text(source.read_text())
+
+    def installed(text):
+        source.write_text(text)
+        native_build.build_or_explain(tmp_path / "package", tmp_path / "cache")
+        return (tmp_path / "package" / native_build.LIBRARY).read_text()
+
+    script = native_build.build_or_explain.__globals__
+    monkeypatch.setitem(script, "CSRC", tmp_path / "csrc")
+    monkeypatch.setitem(script, "build_cpu", build_cpu)
+    monkeypatch.setenv("TORCH_NLM_BUILD_CPU", "1")
+    assert [installed(text) for text in "aab"] == ["a", "a", "b"]
+    monkeypatch.setenv("CXX", shlex.join([*native_build.cxx(), "-w"]))
+    assert installed("b") == "b"
+    assert builds == ["a", "b", "b"]
+
+
 def test_rocm_takes_the_torch_backend_and_says_so(unloaded, monkeypatch):
     monkeypatch.setattr(torch.version, "hip", "7.0")
     with pytest.warns(RuntimeWarning, match="slower torch backend on cuda: .*AMD"):
@@ -56,7 +81,7 @@ def test_rocm_takes_the_torch_backend_and_says_so(unloaded, monkeypatch):
 
 def test_without_a_compiler_it_warns_once_and_says_why(unloaded, no_compiler, monkeypatch):
     monkeypatch.delenv("TORCH_NLM_BUILD_CPU", raising=False)
-    native_build.build_or_explain(unloaded)
+    native_build.build_or_explain(unloaded, unloaded / "cache")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         outputs = [nlm.NLM(3, 5, h=0.3)(rand(9, 9)) for _ in range(2)]
@@ -71,11 +96,11 @@ def test_without_a_compiler_it_warns_once_and_says_why(unloaded, no_compiler, mo
 
 def test_the_build_variable_skips_or_insists(tmp_path, no_compiler, monkeypatch):
     monkeypatch.setenv("TORCH_NLM_BUILD_CPU", "0")
-    native_build.build_or_explain(tmp_path)
+    native_build.build_or_explain(tmp_path, tmp_path / "cache")
     assert "TORCH_NLM_BUILD_CPU=0" in (tmp_path / "libnlm.cpu.txt").read_text()
     monkeypatch.setenv("TORCH_NLM_BUILD_CPU", "1")
     with pytest.raises(native_build.BuildError):
-        native_build.build_or_explain(tmp_path)
+        native_build.build_or_explain(tmp_path, tmp_path / "cache")
 
 
 def test_a_checkout_finds_the_installed_kernels(tmp_path, monkeypatch):
