@@ -20,6 +20,8 @@ from .launch import (
 from .skipping import wanted
 
 _ROWS, _WARPS, _MOST_COMPONENTS = 4, 4, 8
+# The most that leave room for 12 warps. With 128, six components of a 7x7 patch spill.
+_PROJECTING_REGISTERS = 168
 _FILLED_BY_BLOCK = 1024
 # One block's rotations grow with the cube of the order. Larger matrices are left to torch.
 _LARGEST_ORDER = 256
@@ -43,7 +45,7 @@ def project(
         {"features": out},
         blocks=batch * (components // at_once) * tiles(size, _WARPS * _ROWS, LANES),
         threads=_WARPS * LANES,
-        registers=min(MOST_REGISTERS, 128 * image.element_size() // 4),
+        registers=min(MOST_REGISTERS, _PROJECTING_REGISTERS * image.element_size() // 4),
     )
     return [launch]
 
