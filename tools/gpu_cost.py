@@ -111,19 +111,19 @@ def measure(case):
         "bytes_per_pixel": round(moved.total() / frames / LARGE_SIDE**2),
         "bank_conflicts_per_pixel": round(sum(c.conflict_slots for c in costs) / pixels, 1),
         "registers": max(cost.registers for cost in costs),
-        "spills": any(cost.spills for cost in costs),
         "shared_bytes": max(cost.shared_bytes for cost in costs),
         "float64_megabytes": round(meter.float64_bytes.total() / 1e6, 1),
     }
     warps = collections.Counter()
+    spilling = collections.Counter(cost.kernel.name for cost in costs if cost.spills)
     for target in occupancy.MULTIPROCESSORS:
         held = [occupancy.of(cost.kernel, cost.shared_bytes, target) for cost in heavy]
         figures[f"resident_warps_{target}"] = min(each.warps for each in held)
-        figures["spills"] |= any(each.spills for each in held)
         for cost, each in zip(heavy, held, strict=True):
             name = f"{cost.kernel.name} on {target}"
             warps[name] = min(each.warps, warps.get(name, each.warps))
-    spilling = collections.Counter(cost.kernel.name for cost in costs if cost.spills)
+            spilling[name] += each.spills
+    figures["spills"] = spilling.total() > 0
     sources = {**vars(meter), "moved_bytes": moved}
     return figures, {"slots": slots, "resident_warps": warps, "spills": spilling, **sources}
 

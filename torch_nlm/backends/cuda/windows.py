@@ -28,7 +28,7 @@ from .strips import Planes, Strips
 _MOST_CHANNELS, _MOST_MEMBERS = 4, 4
 # As in general.cuh.
 _GENERAL_THREADS, _GENERAL_HEIGHT, _GENERAL_CHANNELS = 256, 16, 3
-_BORDER_THREADS = 64
+_BORDER_THREADS, _BORDER_REGISTERS = 64, 128
 _NO_MARGIN = (0, 0, 0)
 
 Radii = tuple[int, ...]
@@ -126,7 +126,7 @@ def _border_slopes(
         {"difference_slope": out.difference_slope, "weight_slope": out.weight_slope},
         blocks=batch * blocks,
         threads=_BORDER_THREADS,
-        registers=96,
+        registers=_BORDER_REGISTERS,
     )
 
 
