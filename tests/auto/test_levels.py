@@ -10,6 +10,7 @@ from support import noisy, phantom, photo, psnr
 import torch_nlm as nlm
 from torch_nlm import ops
 from torch_nlm.auto import chain
+from torch_nlm.auto.weights import gram_matrix
 from torch_nlm.methods import rotation
 
 QUALITIES = ("fast", "balanced", "best")
@@ -138,3 +139,11 @@ def test_some_grain_is_kept_unless_the_noise_is_stated_or_strong(quality):
     found = nlm.Denoise(quality).analyze(grainy).sigma
     assert change(grainy) < 0.7 * change(grainy, found)
     assert change(strong := noisy(grainy, 0.1, seed=1)) > 0.9 * change(strong, 0.1)
+
+
+@pytest.mark.parametrize(("batch", "pixels"), [(19, 1000), (2, 20_000)])
+def test_the_gram_matrix_is_the_same_in_runs_of_images_or_of_pixels(batch, pixels):
+    generator = torch.Generator().manual_seed(0)
+    steps, classes = torch.randn(2, batch, 2, 3, pixels, generator=generator, dtype=torch.float64)
+    expected = torch.einsum("bcip,bcjp,bckp,bclp->bcijkl", classes, steps, classes, steps)
+    assert torch.allclose(gram_matrix(steps, classes), expected.reshape(batch, 2, 9, 9))

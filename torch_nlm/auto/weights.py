@@ -25,6 +25,8 @@ TOGETHER = 3000.0
 PROBE_STEP = 0.1
 # Of the gain that SURE claims, this many noise variances for each weight that is free are chance.
 STEIN_SHRINKAGE = 2.0
+# So many pixels' products stay in a CPU's cache, whether of one image or of many small ones.
+_PIXELS_IN_RUN = 2**13
 
 
 def role(dims: int, channels: int, channel: int) -> str:
@@ -61,11 +63,20 @@ def inner_products(a: Tensor, b: Tensor) -> Tensor:
 
 def gram_matrix(steps: Tensor, classes: Tensor) -> Tensor:
     """Of the products of every class with every step, class by class."""
-    runs = [(steps.flatten(3), classes.flatten(3))]
-    if steps.is_cpu and not torch.compiler.is_compiling():
-        runs = list(zip(*(each.split(2**13, -1) for each in runs[0]), strict=True))
-    products = ((share[:, :, :, None] * step[:, :, None]).flatten(2, 3) for step, share in runs)
-    return ops.widened(torch.stack([each @ each.mT for each in products])).sum(0)
+    steps, classes = steps.flatten(3), classes.flatten(3)
+    if not steps.is_cpu or torch.compiler.is_compiling():
+        return ops.widened(_gram_of_run(steps, classes))
+    at_once = max(1, _PIXELS_IN_RUN // steps.shape[-1])
+    grams = []
+    for images in zip(steps.split(at_once), classes.split(at_once), strict=True):
+        runs = zip(*(each.split(_PIXELS_IN_RUN, -1) for each in images), strict=True)
+        grams.append(ops.widened(torch.stack([_gram_of_run(*run) for run in runs])).sum(0))
+    return torch.cat(grams)
+
+
+def _gram_of_run(steps: Tensor, classes: Tensor) -> Tensor:
+    products = (classes[:, :, :, None] * steps[:, :, None]).flatten(2, 3)
+    return products @ products.mT
 
 
 class Moments(NamedTuple):
@@ -82,7 +93,6 @@ class Moments(NamedTuple):
 def moments(frame: Frame, expand: Callable[[Frame], Terms], terms: Terms) -> Moments:
     """`terms` is `expand(frame)`."""
     moved, factor = probe.nudged(frame, PROBE_STEP)
-    steps, classes = terms.steps_and_classes()
     valid = quiet.counted(frame).valid
     assert valid is not None
     variance = (frame.noise.square() * valid).expand_as(frame.image)
@@ -94,6 +104,7 @@ def moments(frame: Frame, expand: Callable[[Frame], Terms], terms: Terms) -> Mom
     weighted = variance * factor
     from_base = (frame.image - terms.base) * valid
     after = against(weighted, *expand(moved).steps_and_classes())
+    steps, classes = terms.steps_and_classes()
     target = against(weighted + from_base, steps, classes) - after
     classes = classes * valid[:, :, None]
     counts = ops.widened(classes.flatten(3).sum(-1))

@@ -17,6 +17,8 @@ from .frame import Frame, Region
 _SAMPLE_PIXELS = 2**19
 _CROP_SIDES = {2: (1, 181, 181), 3: (40, 40, 40)}
 _CROP_SLACK = 4  # for their halos
+# Measuring holds about twice the temporaries that filtering does.
+_MEASURING_SLACK = 2
 # Multiples of these irrational steps spread evenly over a cube.
 _CROP_STEPS = (0.5497, 0.8192, 0.6710)
 
@@ -79,7 +81,8 @@ def accumulate(
 
     `measure` gets a crop, and the part of it that lies far enough from the cut edges.
     """
-    parts = _crops(frame, reach) if reach and _is_sampled(frame) else _tiles(frame, reach)
+    slack = 1 if memory.fits(frame.image) else _MEASURING_SLACK
+    parts = _crops(frame, reach) if reach and _is_sampled(frame) else _tiles(frame, reach, slack)
     totals: list[Tensor] = []
     for tile in parts:
         sums = measure(frame.crop(tile.outer), tile.inner)
@@ -98,8 +101,9 @@ def _is_sampled(frame: Frame) -> bool:
     return math.prod(frame.image.shape[2:]) > _SAMPLE_PIXELS and not torch.compiler.is_compiling()
 
 
-def _tiles(frame: Frame, reach: Size3 | None) -> Iterator[Tile]:
-    """Cover the frame: several small images at a time, or a large one in pieces."""
+def _tiles(frame: Frame, reach: Size3 | None, slack: int = 1) -> Iterator[Tile]:
+    """Cover the frame: several small images at a time, or a large one in pieces. Small ones fill
+    one part in `slack` of a tile."""
     batch, channels, *size = frame.image.shape
     counts, most = [1, 1, 1], memory.tile_values(frame.image)
     halo = reach or (0, 0, 0)
@@ -109,7 +113,7 @@ def _tiles(frame: Frame, reach: Size3 | None) -> Iterator[Tile]:
         if channels * math.prod(core) <= most or not splittable:
             break
         counts[max(splittable, key=lambda axis: core[axis] / (halo[axis] + 1))] += 1
-    images = max(1, most // (channels * math.prod(size)))
+    images = max(1, most // (channels * math.prod(size) * slack))
     axes = [_pieces(batch, math.ceil(batch / images), 0), _pieces(channels, 1, 0)]
     axes += [_pieces(*axis) for axis in zip(size, counts, halo, strict=True)]
     for spans in itertools.product(*axes):

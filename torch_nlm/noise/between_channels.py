@@ -81,8 +81,8 @@ def find(squares: Tensor, given: Tensor | None) -> Subspace:
     squares, spiky = _without_spikes(squares)
     count, mean = squares.shape[-1], squares.mean((1, 2))
     haar = constant(squares.device, squares.dtype, _HAAR) / 2
-    centred = squares - mean[:, None, None]
-    bands = (haar @ centred).transpose(0, 1)
+    bands = (haar @ squares).transpose(0, 1)
+    bands[0] -= 2 * mean[:, None]  # the other bands have none of it
     coarse, *edges, finest = bands @ bands.mT / count
     is_live = finest.diagonal() > _RIDGE * coarse.diagonal()
     if given is None:
@@ -96,7 +96,7 @@ def find(squares: Tensor, given: Tensor | None) -> Subspace:
     powers, axes = ops.eigenvectors(covariance * scale * scale[:, None])
     rank = _rank(powers, count * total**2 / (1 + 3 * _DETAIL**2))
     sigma = torch.where(is_live, 1 / scale, 0)
-    checked = centred[..., :: count // _CHECKED | 1]
+    checked = squares[..., :: count // _CHECKED | 1] - mean[:, None, None]
     white = (checked * scale[:, None, None]).flatten(1).float()
     components = axes[:rank].float() @ white
     residual = torch.addmm(white, axes[:rank].T.float(), components, alpha=-1).view(checked.shape)
@@ -113,8 +113,7 @@ def find(squares: Tensor, given: Tensor | None) -> Subspace:
 def _without_spikes(squares: Tensor) -> tuple[Tensor, Tensor]:
     """A square with a spike that few other channels have is flattened to its median. And how many
     there are to a square."""
-    a, b, c, d = squares.unbind(1)
-    size = (a - b - c + d).abs()
+    size = _finest_size(*squares.unbind(1))
     sample = size[:, :: size.shape[1] // _TYPICAL_OF | 1]
     size = size / quantiles(sample, (0.5,), sample).clamp_min(1e-30)
     is_spike = (size > _SPIKE) & (size.clamp_max(_SPIKE).mean(0) < _SPIKE / 4)
@@ -123,6 +122,11 @@ def _without_spikes(squares: Tensor) -> tuple[Tensor, Tensor]:
         each = squares.mT
         each[is_spike] = quantiles(each[is_spike], (0.5,))
     return squares, is_spike.sum() / is_spike.shape[1]
+
+
+@ops.pointwise
+def _finest_size(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
+    return (a - b - c + d).abs()
 
 
 def _unpredictable(finest: Tensor, detail: Tensor, count: int, is_live: Tensor) -> Tensor:

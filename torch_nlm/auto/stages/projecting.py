@@ -142,7 +142,7 @@ class Projecting(Stage):
         """The image, and `missed`."""
         mean, sigma = (each[..., None, None, None] for each in (self.mean, self.sigma))
         scale = torch.where(sigma > 0, 1 / sigma, 0)
-        white = (frame.image - mean) * scale
+        white = _whitened(frame.image, mean, scale)
         components, residual = self._split(white)
         # A spike in one channel would reach all others through the components. It stays as it is.
         if (spikes := outside.spikes(residual.detach(), self.axes)) is not None:
@@ -189,6 +189,11 @@ def _regressed(residual: Tensor, components: Tensor, frame: Frame) -> Tensor:
     gram = exact @ exact.mT
     gram.diagonal(dim1=1, dim2=2).add_(_RIDGE)
     return torch.linalg.solve(gram, ops.in_float64(known @ residual.flatten(2).mT)).to(known)
+
+
+@ops.pointwise
+def _whitened(image: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
+    return (image - mean) * scale
 
 
 @ops.pointwise
