@@ -53,7 +53,7 @@ def measure(name):
         .mul_(25)
         .add_(torch.linspace(50, 200, shape[-1]))
     )
-    call(x[(slice(None), *[slice(24)] * (x.ndim - 1))])  # loads the libraries
+    call(x[(slice(3), *[slice(24)] * (x.ndim - 1))])  # loads the libraries
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = status("VmRSS")
     call(x)
