@@ -45,7 +45,6 @@ def estimate_of_psnr(case, score):
 TUNED = {
     quality: {
         "auto.stages.blotches": "_REMOVED _SHARE _FAINTEST",
-        "auto.stages.clipping": "_CUT_OFF",
         "auto.stages.flattening": "_FAINT",
         "auto.stages.grain": "_FAINT _UNEQUAL _DOUBTFUL",
         "auto.stages.separating": "_RELATED",
@@ -53,8 +52,9 @@ TUNED = {
         "auto.weights": "PRIOR PRIOR_PER_PIXEL TOGETHER STEIN_SHRINKAGE",
         "methods.relatedness": "_BY_CHANCE _CLEAR_DETAIL",
         "noise.clipping": "_GAP _STANDS_ALONE",
+        "noise.estimate": "_CUT_OFF _PILED",
         "noise.holes": "_JUMPING _ALTERNATING",
-        "noise.outliers": "_SIGMAS _STEPS",
+        "noise.outliers": "_SIGMAS _BY_SKEW _STEPS",
         "noise.reading": "_LAW_BELIEF _CHANNEL_BELIEF _MAP_BELIEF _BIAS_BELIEF _FAINTEST_CHANNEL "
         "_APART _UNEVEN_WITHIN",
         "noise.spectrum": "BAND_WEIGHTS _COLOUR_BELIEF _CHANNEL_BELIEF _CORRELATED _RAISED "
@@ -106,8 +106,16 @@ def tuning_case(data, index):
     return draw(data, "tune", index)
 
 
+@functools.lru_cache(1)
+def forget_formulas(name, value):
+    """When a constant changes, since a traced formula holds those that it read."""
+    _traced.cache_clear()
+    _plan.cache_clear()
+
+
 def scored(data, name, value, index):
     warnings.filterwarnings("ignore", "rounding the result")
+    forget_formulas(name, repr(value))
     with mock.patch.object(*home_of(name), value):
         try:
             return constants()[name](*tuning_case(data, index))
@@ -136,8 +144,7 @@ def tune_each(tuned, wanted, score):
     """In this process. `tuned` has each module's constants, and `score` takes no argument."""
 
     def with_value(name, value):
-        # A traced formula holds the constants that it read.
-        _traced.cache_clear(), _plan.cache_clear()
+        forget_formulas(name, repr(value))
         start = getattr(*home_of(name))
         if isinstance(start, dict):
             changed = mock.patch.dict(start, value)

@@ -23,7 +23,8 @@ _PILE_SHARE, _PILE_PIXELS = 1 / 500, 8
 # In sigmas. A pile that lies this far from the next value is the lowest of a few counts, or fill.
 _GAP = Ramp(0.25, 0.5)
 # Sigma is tried at these factors. Means this many sigmas from an end are fill, and say nothing.
-_FACTORS, _FILL = (1.0, 0.6, 0.35, 0.2), 0.1
+_FACTORS, _FILL = (1.5, 1.0, 0.6, 0.35, 0.2), 0.1
+_AS_GIVEN = _FACTORS.index(1.0)
 # Every count starts from this, so that a few pixels decide nothing.
 _PRIOR_PIXELS = 2.0
 # By the factor that a pile is larger than the values within so many sigmas of it explain.
@@ -71,16 +72,16 @@ def check_piles(
     The samples are (B, C, 1, 1, n), and the rest broadcasts against (B, C, 2, 1, n).
 
     Returns:
-        The factor, at most one, on sigma that explains the size of each pile. And how far the pile
-        is the cut-off tail of the values beside it: true zeros stand alone.
+        The factor on sigma that explains the size of each pile. And how far the pile is
+        the cut-off tail of the values beside it: true zeros stand alone.
     """
     sums = _pile_terms(noisy, mean, end, gap, sigma).sum(-2, keepdim=True)
     piled, beside, expected_beside, *expected = (sums + _PRIOR_PIXELS).unbind(-1)
-    factor = torch.ones_like(piled)
+    factor = torch.full_like(piled, _FACTORS[0])
     for (high, low), (more, fewer) in zip(pairwise(_FACTORS), pairwise(expected), strict=True):
         passed = ((more - piled) / (more - fewer).clamp_min(1e-6)).clamp(0, 1)
         factor = factor - (high - low) * passed
-    excess = (piled / beside) / (expected[0] / expected_beside)
+    excess = (piled / beside) / (expected[_AS_GIVEN] / expected_beside)
     return factor, 1 - _STANDS_ALONE.at(excess)
 
 
@@ -92,10 +93,14 @@ def _pile_terms(noisy: Tensor, mean: Tensor, end: Tensor, gap: Tensor, sigma: Te
     value, mean = (noisy - end).abs() / sigma, (mean - end).abs() / sigma
     counts = mean > _FILL
     signals = [_signal(mean / factor) for factor in _FACTORS]
-    expected = [_density(signal) * _tail_over_density(signal) for signal in signals]
     # Rounding moves half a step of the values beside the pile into it.
-    beside = (value > 0) * (1 - (value - gap / sigma / 2) / _BESIDE).clamp_min(0)
-    expected_beside = _density(signals[0] - _BESIDE / 3) * (_BESIDE / 2)
+    half_step = gap / sigma / 2
+    expected = [
+        _density(signal) * (_tail_over_density(signal) + half_step.clamp_max(_GAP.high) / factor)
+        for signal, factor in zip(signals, _FACTORS, strict=True)
+    ]
+    beside = (value > 0) * (1 - (value - half_step) / _BESIDE).clamp_min(0)
+    expected_beside = _density(signals[_AS_GIVEN] - _BESIDE / 3) * (_BESIDE / 2)
     terms = [value <= 0, beside, expected_beside, *expected]
     return ops.stacked([term * counts for term in terms])
 

@@ -18,6 +18,10 @@ from .statistics import BANDS, Statistics
 _ERROR_WHEN_TINY = 0.5
 # Its channels get their own levels as the ratio of the strongest to the faintest passes this.
 _UNLIKE_WHEN_TINY = Ramp(1.2, 1.4)
+# How far a pile is undone, by the probability that it is clipping. True zeros aren't.
+_CUT_OFF = Ramp(0.2, 0.7)
+# By the share of pixels at black: how far a bias that was read may be that of their clipping.
+_PILED = Ramp(0.05, 0.15)
 _TINY = 1e-24
 _LOWEST_CORRECTION, _CHECKED_CHANNELS = 0.75, 4
 
@@ -93,6 +97,12 @@ class NoiseEstimate:
     @functools.cached_property
     def law_for_counts(self) -> VarianceLaw:
         return self.law.for_counts()
+
+    @property
+    def clipping(self) -> Tensor:
+        """(B, C, 2), from 0 to 1: how far a pile at black, and one at white, is white noise that
+        was cut off."""
+        return (1 - self.colour).view(-1, 1, 1) * _CUT_OFF.at(self.cut_off)
 
     @property
     def whiteness(self) -> Tensor:
@@ -224,7 +234,7 @@ def _measure(
     log_power = found.log_power + described.reference[..., None]
     if level.at_blocks is not None:
         log_power = torch.lerp(spectrum.as_unit_white(log_power, present), log_power, inputs.leeway)
-    return NoiseEstimate(
+    noise = NoiseEstimate(
         brightness=level.law.brightness + sample.level[..., None],
         variance=level.law.variance,
         bias=level.bias,
@@ -237,6 +247,14 @@ def _measure(
         error=found.log_error[:, 0] * (present * inputs.leeway)[:, 0, 0],
         has_outliers=sample.has_outliers,
     )
+    return _without_bias_of_clipping(noise, sample) if has_any(noise.bias) else noise
+
+
+def _without_bias_of_clipping(noise: NoiseEstimate, sample: blocks.Blocks) -> NoiseEstimate:
+    """A pile at black can be read both as clipping and as the foot of a tone curve. Its shift of
+    the mean must be undone only once."""
+    is_clipped = noise.clipping[..., :1] * _PILED.at(sample.at_ends[..., :1].mean(2))
+    return replace(noise, bias=noise.bias * (1 - is_clipped))
 
 
 def _measure_tiny(frame: Frame) -> NoiseEstimate:

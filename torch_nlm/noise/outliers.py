@@ -15,10 +15,9 @@ from .law import Knots, VarianceLaw, variance_at
 # How far beyond its neighbours an outlier lies, in their own spread.
 _SPREADS = 3.0
 _FROM_THE_MIDDLE = _SPREADS + 0.5
-# And in sigmas, if it is to be masked. On the long side of skewed noise a value is as rare so many
-# sigmas further out for each unit of skew, by the Cornish-Fisher expansion.
-_SIGMAS = 5.0
-_BY_SKEW = (_SIGMAS**2 - 1) / 6
+# And in sigmas, if it is to be masked. A camera's noise has long tails, and whatever is masked of
+# them stays as specks. On the long side of skewed noise each unit of skew adds so many sigmas.
+_SIGMAS, _BY_SKEW = 8.0, 4.0
 # The same in mean steps between pixels, which are about as large as the noise or larger.
 _STEPS = 6.0
 

@@ -6,16 +6,13 @@ import torch
 from torch import Tensor
 
 from ...core.frame import Frame, has_any
-from ...core.ramps import Ramp
 from ...core.sampling import sample_patches
 from ...core.sliding import POINT
 from ...core.tiling import tiled
 from ...noise import cells, clipping
-from ..stage import Context, Stage, any_per_image, per_image
+from ..stage import Context, Stage, any_per_image
 
 _SAMPLE = 2**12
-# By the probability of that. True zeros aren't, and a tone curve's bias has the clipping's in it.
-_CUT_OFF = Ramp(0.2, 0.7)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,9 +43,7 @@ class Clipping(Stage):
             return None
         share, sigma, log_map = is_piled.to(value.dtype), None, None
         if noise is not None:
-            share = (
-                share * per_image(1 - noise.colour) * _CUT_OFF.at(noise.cut_off)[..., None, None]
-            )
+            share = share * noise.clipping[..., None, None]
             sigma = noise.calibrated_law.at(value).sqrt()
             log_map = noise.log_map if noise.may_have_map else None
         is_active = any_per_image(share)
@@ -66,6 +61,8 @@ class Clipping(Stage):
         factor, is_tail = clipping.check_piles(
             sampled(before.image), sampled(output), self.value, self.gap, sigma
         )
+        if before.sigma is not None:  # only a measured one is lowered by the clipping itself
+            factor = factor.clamp_max(1)
         return replace(self, share=self.share * is_tail, factor=factor)
 
     def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
