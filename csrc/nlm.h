@@ -10,12 +10,13 @@
 
 #include <stdint.h>
 
-#define NLM_INTERFACE_VERSION 6
+#define NLM_INTERFACE_VERSION 7
 #define NLM_MAX_PATCH 63
 #define NLM_MAX_MEMBERS 8
 #define NLM_MAX_STAGES 64
 #define NLM_MAX_PASSES 4
 #define NLM_AXES 5
+#define NLM_NO_MATCH (INT64_C(1) << 62)
 
 #if !defined(_WIN32)
 #define NLM_EXPORT __attribute__((visibility("default")))
@@ -269,6 +270,11 @@ typedef struct {
    * the one around itself. Matches come window by window. It is among them if a window holds it. */
   const int64_t* centres; /* (batch, groups, windows) */
   int64_t windows;
+
+  /* A reference is flat if the variances of its channels add up to less than so many times the
+   * noise's at its middle. Its group is then empty: every match is NLM_NO_MATCH, and the filter
+   * passes it over. Matching needs `variance` only if this is above zero. */
+  double flat;
 } nlm_groups;
 
 NLM_EXPORT int64_t nlm_interface_version(void);

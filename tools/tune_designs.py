@@ -9,6 +9,7 @@ changes on each kind of scene. After a change to auto/designs.py, run `fit_defau
 
 import argparse
 import functools
+from unittest import mock
 
 import numpy as np
 import torch
@@ -16,7 +17,9 @@ import training_data
 from fit_defaults import Case, pooled_weights
 from simulator import scenes
 
+from torch_nlm import ops
 from torch_nlm.auto.designs import DESIGNS
+from torch_nlm.backends.contract import NO_MATCH
 
 SIGMAS, SCENES, OF_EACH_SCENE = (12, 35), ("text", "drawing", "cells", "texture"), 3
 # In dB for a thousand operations on each of an image's values. They set each level's time.
@@ -28,6 +31,7 @@ CHOICES = {
     "search": range(7, 64, 8),
     "group": range(8, 65, 4),
     "stride": range(2, 17),
+    "flat": [0.0, 0.01, 0.03, 0.1, 0.3, 1.0],
 }
 POLISH_CHOICES = {
     "search": range(3, 13, 2),
@@ -39,16 +43,17 @@ POLISH_CHOICES = {
 COMPARING, RANKING, MOVING, POLISHING = 1.2, 40, 65, 10
 
 
-def operations(passes, polish, channels):
-    """For each of an image's values."""
+def operations(passes, shares, polish, channels):
+    """For each of an image's values. `shares` are of each pass's groups that aren't empty."""
     total = POLISHING * sum(each.search**2 for each in polish)
-    for patch, search, group, stride in passes:
+    for (patch, search, group, stride, _), share in zip(passes, shares, strict=True):
         length = channels * patch**2
         algebra = min(
             2.5 * group**2 * length + 1.2 * group**3, (1.5 * group + length / 6) * length**2
         )
         matching = (search + 1) ** 2 * (COMPARING * length + RANKING)
-        total += (matching + algebra + MOVING * group * length) / min(stride, patch) ** 2 / channels
+        per_group = matching + algebra + MOVING * group * length
+        total += share * per_group / min(stride, patch) ** 2 / channels
     return total
 
 
@@ -81,17 +86,25 @@ class Trials:
             case.output = output
 
     @functools.cache  # noqa: B019
-    def psnrs(self, quality, design):
-        """Per picture, but for a constant."""
-        pairs = zip(self.cases, self.outputs(quality, design), strict=True)
-        errors = [(output - case.truth).square().mean((1, 2, 3, 4)) for case, output in pairs]
-        return (-10 * torch.stack(errors).log10().mean(0)).numpy()
+    def tried(self, quality, design):
+        """Each picture's PSNR, but for a constant; and the work."""
+        shares, match = [], ops.match_patches
 
-    def work(self, design):
-        return operations(design.passes(self.channels), design.polish, self.channels)
+        def counting(*arguments, **options):
+            matches = match(*arguments, **options)
+            shares.append((matches[self.kinds == "photograph"] != NO_MATCH).float().mean())
+            return matches
+
+        with mock.patch.object(ops, "match_patches", counting):
+            pairs = zip(self.cases, self.outputs(quality, design), strict=True)
+        errors = [(output - case.truth).square().mean((1, 2, 3, 4)) for case, output in pairs]
+        by_pass = np.reshape(shares, (len(self.cases), -1)).mean(0)
+        work = operations(design.passes(self.channels), by_pass, design.polish, self.channels)
+        return (-10 * torch.stack(errors).log10().mean(0)).numpy(), work
 
     def score(self, quality, design):
-        return self.psnrs(quality, design).mean() - PRICES[quality] * self.work(design) / 1000
+        psnrs, work = self.tried(quality, design)
+        return psnrs.mean() - PRICES[quality] * work / 1000
 
 
 def stepped(design, field, place, name, values):
@@ -133,9 +146,12 @@ def main():
         for quality in PRICES:
             start = DESIGNS[quality, 2]
             found = climbed(functools.partial(trials.score, quality), start, fields)
-            gains = trials.psnrs(quality, found) - trials.psnrs(quality, start)
+            (after, work), (before, earlier_work) = (
+                trials.tried(quality, each) for each in (found, start)
+            )
+            gains = after - before
             print(quality, *(f"{field}={getattr(found, field)}" for field in fields), sep="\n  ")
-            print(f"  {trials.work(found) / trials.work(start):.0%} of the work; in dB:", end="")
+            print(f"  {work / earlier_work:.0%} of the work; in dB:", end="")
             print(
                 *(f" {k} {gains[trials.kinds == k].mean():+.3f}" for k in ("photograph", *SCENES))
             )

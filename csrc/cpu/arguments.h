@@ -144,6 +144,7 @@ inline bool groups_ok(const nlm_groups& p) {
 
 inline bool match_ok(const nlm_groups& p) {
   if (!groups_ok(p) || !p.references || !window_ok(p.search, false)) return false;
+  if (p.flat > 0 && !p.variance) return false;
   const int64_t each = match_window(p, 0).size.volume(), windows = window_count(p);
   return windows >= 1 && windows <= kMaxWindow / each && p.count <= windows * each;
 }

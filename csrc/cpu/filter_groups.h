@@ -51,22 +51,24 @@ template <class T> class GroupFilter {
     }
   }
 
-  // Filters up to a vector of groups. `sums` has the reached pixels of each channel.
-  void filter(int64_t image, int64_t first, int groups, T* sums, const Reached& reached) {
+  // Filters up to a vector of groups, given their matches. `sums` has the reached pixels of each
+  // channel.
+  void filter(int64_t image, const int64_t* const* each, int groups, T* sums,
+              const Reached& reached) {
     const int64_t pixels = size_.volume(), planes = image * p_.channels * pixels;
     const T* variance = static_cast<const T*>(p_.variance) + image * pixels +
                         flatten({patch_.z / 2, patch_.y / 2, patch_.x / 2}, size_);
     Vec<T> mu{}, is_used{};
     const int64_t* matches[kLanes<T>];
     for (int lane = 0; lane < kLanes<T>; ++lane) {
-      matches[lane] = p_.matches + (image * p_.groups + first + lesser(lane, groups - 1)) * count_;
+      matches[lane] = each[lesser(lane, groups - 1)];
       is_used[lane] = lane < groups;
     }
     for (int k = 0; k < count_; ++k) {
-      Vec<T> each;
+      Vec<T> own;
       NLM_EACH(lane, Count<kLanes<T>>{})
-        each[lane] = variance[places_[k * kLanes<T> + lane] = matches[lane][k]];
-      mu += each;
+        own[lane] = variance[places_[k * kLanes<T> + lane] = matches[lane][k]];
+      mu += own;
     }
     read(pilot_, static_cast<const T*>(p_.pilot) + planes);
     read(residual_, static_cast<const T*>(p_.noisy) + planes);
@@ -224,44 +226,68 @@ void add_windows(const nlm_context& context, const nlm_groups& p, const T* count
   });
 }
 
+// The groups that aren't empty, among some that follow each other in an image.
+struct Run {
+  static constexpr int64_t kLength = 192;
+  int64_t image;
+  int count = 0;
+  const int64_t* matches[kLength];
+
+  static int64_t in_an_image(const nlm_groups& p) { return ceil_div(p.groups, kLength); }
+
+  Run(const nlm_groups& p, int64_t number) : image(number / in_an_image(p)) {
+    const int64_t first = number % in_an_image(p) * kLength;
+    for (int64_t group = first; group < lesser(first + kLength, p.groups); ++group) {
+      const int64_t* own = p.matches + (image * p.groups + group) * p.count;
+      if (own[0] != NLM_NO_MATCH) matches[count++] = own;
+    }
+  }
+
+  template <class Body> void for_matches(const nlm_groups& p, Body body) const {
+    for (int group = 0; group < count; ++group)
+      for (int64_t k = 0; k < p.count; ++k) body(matches[group][k]);
+  }
+
+  Reached reached(const nlm_groups& p) const {
+    if (!count) return {};
+    const Int3 size = extent(p.size), patch = extent(p.patch);
+    const int64_t slice = int64_t(size.y) * size.x;
+    const int64_t to_last = flatten({0, patch.y - 1, patch.x - 1}, size);
+    int64_t front = size.z, back = 0, lo = slice, hi = 0;
+    for_matches(p, [&](int64_t match) {
+      const int64_t z = size.z > 1 ? match / slice : 0, within = match - z * slice;
+      front = lesser(front, z), back = greater(back, z);
+      lo = lesser(lo, within), hi = greater(hi, within);
+    });
+    if (front < 0 || back > size.z - patch.z || lo < 0 || hi >= slice - to_last) reject();
+    return {front, back - front + patch.z, lo, hi - lo + to_last + 1};
+  }
+};
+
 // Groups overlap. A run of them is summed privately, and the runs are added to the result in turn,
 // so the order of every sum is fixed.
 template <class T> void filter_groups(const nlm_context& context, const nlm_groups& p) {
-  constexpr int64_t run = 192, slack = 4;
-  const Int3 size = extent(p.size), patch = extent(p.patch);
-  const int64_t pixels = size.volume(), runs = ceil_div(p.groups, run);
-  const int64_t slice = int64_t(size.y) * size.x,
-                to_last = flatten({0, patch.y - 1, patch.x - 1}, size);
-  Array<Reached> reaches(p.batch * runs);
-  const auto matches_of = [&](int64_t task, int64_t& count) {
-    count = lesser(run, p.groups - task % runs * run) * p.count;
-    return p.matches + (task / runs * p.groups + task % runs * run) * p.count;
-  };
+  constexpr int64_t slack = 4;
+  const int64_t slice = p.size[1] * p.size[2], pixels = p.size[0] * slice;
+  const int64_t runs = p.batch * Run::in_an_image(p);
+  Array<Reached> reaches(runs);
   int64_t widest = 0;
-  for (int64_t task = 0, count; task < p.batch * runs; ++task) {
-    const int64_t* matches = matches_of(task, count);
-    int64_t front = size.z, back = 0, lo = slice, hi = 0;
-    for (int64_t i = 0; i < count; ++i) {
-      const int64_t z = size.z > 1 ? matches[i] / slice : 0, within = matches[i] - z * slice;
-      front = lesser(front, z), back = greater(back, z);
-      lo = lesser(lo, within), hi = greater(hi, within);
-    }
-    if (front < 0 || back > size.z - patch.z || lo < 0 || hi >= slice - to_last) reject();
-    reaches[task] = {front, back - front + patch.z, lo, hi - lo + to_last + 1};
+  for (int64_t task = 0; task < runs; ++task) {
+    reaches[task] = Run(p, task).reached(p);
     widest = greater(widest, reaches[task].span());
   }
 
   Array<T> counts(p.batch * pixels);
   Turns turns;
-  in_parallel(context, p.batch * runs, [&](TaskQueue& queue) {
+  in_parallel(context, runs, [&](TaskQueue& queue) {
     GroupFilter<T> filter(p);
     Array<T> sums(p.channels * widest + slack);
-    for (int64_t task, count; (task = queue.next()) >= 0;) {
-      const int64_t image = task / runs, first = task % runs * run;
+    for (int64_t task; (task = queue.next()) >= 0;) {
+      const Run run(p, task);
+      const int64_t image = run.image;
       const Reached& reached = reaches[task];
-      const int64_t end = lesser(first + run, p.groups), *matches = matches_of(task, count);
-      for (int64_t group = first; group < end; group += kLanes<T>)
-        filter.filter(image, group, int(lesser<int64_t>(kLanes<T>, end - group)), sums.data(),
+      for (int first = 0; first < run.count; first += kLanes<T>)
+        filter.filter(image, run.matches + first, lesser(kLanes<T>, run.count - first), sums.data(),
                       reached);
       turns.wait_for(task);
       for (int64_t c = 0; c < p.channels; ++c)
@@ -271,7 +297,7 @@ template <class T> void filter_groups(const nlm_context& context, const nlm_grou
           T* __restrict own = &sums[c * reached.span() + z * reached.length];
           for (int64_t i = 0, n = reached.length; i < n; ++i) total[i] += own[i], own[i] = 0;
         }
-      for (int64_t i = 0; i < count; ++i) counts[image * pixels + matches[i]] += 1;
+      run.for_matches(p, [&](int64_t match) { counts[image * pixels + match] += 1; });
       turns.pass();
     }
   });

@@ -31,6 +31,11 @@ template <class T> class Matcher {
     const T* planes = static_cast<const T*>(p_.pilot) + image * p_.channels * size_.volume();
     const Box whole{{0, 0, 0}, size_};
     const Int3 l = match_window(p_, p_.references[group]).reference;
+    int64_t* out = p_.matches + row * p_.count;
+    if (p_.flat > 0 && is_flat(planes, image, l)) {
+      for (int i = 0; i < p_.count; ++i) out[i] = NLM_NO_MATCH;
+      return;
+    }
     if (p_.centres) reference_.read(planes, whole, {l, l + patch_});
     for (int w = 0; w < windows_; ++w) {
       const int64_t centre = p_.centres ? p_.centres[row * windows_ + w] : p_.references[group];
@@ -49,7 +54,6 @@ template <class T> class Matcher {
     const int count = windows_ * area_;
     for (int i = 0; i < count; ++i) labels_[i] = i;
     selection_.keep_smallest(distances_.data(), labels_.data(), count, int(p_.count));
-    int64_t* out = p_.matches + row * p_.count;
     for (int i = 0, w = 0; i < p_.count; ++i) {
       while (labels_[i] >= (w + 1) * area_) ++w;
       out[i] = corners_[w] + offsets_[labels_[i] - w * area_];
@@ -58,6 +62,28 @@ template <class T> class Matcher {
 
  private:
   static constexpr int kSlack = 128, kRows = 8;
+
+  bool is_flat(const T* planes, int64_t image, Int3 l) const {
+    const int64_t pixels = size_.volume(), start = flatten(l, size_);
+    const int64_t middle = start + flatten({patch_.z / 2, patch_.y / 2, patch_.x / 2}, size_);
+    const T area = T(patch_.volume());
+    T room = T(p_.flat) * static_cast<const T*>(p_.variance)[image * pixels + middle] * area;
+    for (int c = 0; c < p_.channels && room > 0; ++c) {
+      const T* first = planes + c * pixels + start;
+      T sum = 0, squares = 0;
+      for_rows({{0, 0, 0}, patch_}, [&](int z, int y) {
+        const T* values = first + flatten({z, y, 0}, size_);
+        T row_sum = 0, row_squares = 0;
+        for (int x = 0; x < patch_.x; ++x) {
+          const T value = values[x] - *first;
+          row_sum += value, row_squares += value * value;
+        }
+        sum += row_sum, squares += row_squares;
+      });
+      room -= squares - sum * sum / area;
+    }
+    return room > 0;
+  }
 
   void measure_window(T* distances, Int3 l, Int3 lo) const {
     for (int z = 0; z < window_.z; ++z)

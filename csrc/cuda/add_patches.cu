@@ -2,7 +2,8 @@
 // the patches that cover it in a fixed order, so results repeat bit for bit.
 //
 // `order` lists an image's patches by where they start, and `sorted` has those starts. `ends` says,
-// for each pixel, how many start at or before it. Constants: kChannels.
+// for each pixel, how many start at or before it. Those of empty groups sort after all others.
+// Constants: kChannels.
 #include "platform.cuh"
 
 // Patches count a little more at their middle.

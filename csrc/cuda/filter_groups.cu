@@ -74,8 +74,15 @@ NLM_KERNEL {
   const int area = int(a.patch.volume()), length = a.channels * area,
             k = lesser(member(), kCount - 1);
   // A last team without a group of its own repeats the one before, and writes nothing.
-  const unsigned team = threadIdx.x / kTeam, own_group = blockIdx.x * (kThreads / kTeam) + team;
-  const unsigned group = lesser(own_group, unsigned(a.batch * a.groups - 1));
+  constexpr unsigned teams = kThreads / kTeam;
+  const unsigned team = threadIdx.x / kTeam, own_group = blockIdx.x * teams + team;
+  const unsigned last_group = a.batch * a.groups - 1, group = lesser(own_group, last_group);
+  // An empty group beside another is filtered at some place, and its corrections are never read.
+  const auto is_empty = [&](unsigned of_team) {
+    const unsigned its_group = lesser(blockIdx.x * teams + of_team, last_group);
+    return a.matches[int64_t(its_group) * kPatches] == kNoMatch;
+  };
+  if (is_empty(0) && is_empty(teams - 1)) return;
   const int64_t image = group / unsigned(a.groups), pixels = a.size.volume();
   const T* const pilots = a.pilot + image * a.channels * pixels;
   const T* const noisy = a.noisy + image * a.channels * pixels;

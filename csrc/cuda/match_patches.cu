@@ -3,8 +3,8 @@
 // candidates, whose patches share most of their values, and neighbouring lanes take neighbouring
 // columns, so their reads coalesce.
 //
-// Constants: kRows, kPatchHeight, kSpan, which divides the patch's width, kHasCentres, and those of
-// select.cuh.
+// Constants: kRows, kPatchHeight, kSpan, which divides the patch's width, kHasCentres, kSkipsFlat,
+// and those of select.cuh.
 #include "select.cuh"
 
 // Adds kSpan columns of the patches' values to the distances. `rows` are left in the window.
@@ -27,6 +27,27 @@ NLM_DEVICE void add_columns(T (&sums)[kRows], const T* own, const T* other, int 
   });
 }
 
+// The same in every lane.
+NLM_DEVICE bool is_flat(const Arguments& a, int64_t image, Int3 reference) {
+  const int64_t pixels = a.size.volume(), start = flatten(reference, a.size);
+  const int64_t middle = start + flatten({a.patch.z / 2, a.patch.y / 2, a.patch.x / 2}, a.size);
+  const int area = int(a.patch.volume());
+  T room = a.flat * a.variance[image * pixels + middle] * T(area);
+  NLM_ROLLED
+  for (int c = 0; c < a.channels && room > 0; ++c) {
+    const T* first = a.pilot + (image * a.channels + c) * pixels + start;
+    T sum = 0, squares = 0;
+    NLM_ROLLED
+    for (int i = lane(); i < area; i += kLanes) {
+      const T value = first[flatten(unflatten(unsigned(i), a.patch), a.size)] - *first;
+      sum += value, squares += value * value;
+    }
+    sum = sum_over_lanes(sum);
+    room -= sum_over_lanes(squares) - sum * sum * reciprocal(T(area));
+  }
+  return room > 0;
+}
+
 NLM_KERNEL {
   if (is_skipped(a.wanted)) return;
   const Int3 sides = MatchWindow(a.size, a.patch, a.search, 0).size;
@@ -40,6 +61,10 @@ NLM_KERNEL {
   NLM_ROLLED
   for (int64_t row = blockIdx.x; row < int64_t(a.batch) * a.groups; row += gridDim.x) {
     const MatchWindow around(a.size, a.patch, a.search, a.references[row % a.groups]);
+    if (kSkipsFlat && is_flat(a, row / a.groups, around.reference)) {
+      for (int i = lane(); i < a.count; i += kLanes) a.matches[row * a.count + i] = kNoMatch;
+      continue;
+    }
     const auto corner_of = [&](int window) {
       if (!kHasCentres) return around.lo;
       return MatchWindow(a.size, a.patch, a.search, a.centres[row * windows + window]).lo;

@@ -71,6 +71,7 @@ using namespace nlm;
 
 constexpr int kLanes = 32;
 constexpr unsigned kAllLanes = ~0u;
+constexpr int64_t kNoMatch = int64_t(1) << 62;  // NLM_NO_MATCH
 constexpr double kLog2E = 1.4426950408889634;
 
 NLM_DEVICE int thread() { return int(threadIdx.x); }

@@ -272,6 +272,7 @@ template <class T> struct Check {
                  total.data(),
                  weight.data(),
                  nullptr,
+                 0,
                  0};
     require(nlm_match_patches(&context, &p));
     print("matches", matches);

@@ -16,12 +16,14 @@ class NLMPass(NamedTuple):
 
 
 class GroupPass(NamedTuple):
-    """One run of the group filter. A stride over the patch's side is taken as that."""
+    """One run of the group filter. A stride over the patch's side is taken as that. Where the
+    guide's detail has under `flat` noise variances it is kept, and no time is spent."""
 
     patch: int
     search: int
     group: int
     stride: int
+    flat: float = 0.0
 
 
 class Design(NamedTuple):

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from .formula import Formula
 
+# Every match of a group that is empty.
+NO_MATCH = 2**62
 MAX_PATCH = 63
 MAX_MEMBERS = 8
 MAX_STAGES = 64
@@ -80,6 +82,8 @@ class Matching(NamedTuple):
     patch: Sides
     search: Sides
     centres: Tensor | None = None
+    variance: Tensor | None = None
+    flat: float = 0.0
 
     @property
     def window(self) -> list[int]:

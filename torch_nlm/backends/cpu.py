@@ -197,10 +197,11 @@ class CpuBackend:
         )
 
     def match_patches(self, matching: Matching, matches: Tensor) -> None:
-        pilot, references, patch, search, centres = matching
+        pilot, references, patch, search, centres, variance, flat = matching
         problem = _describe_groups(pilot, matches, patch)
-        problem.search, problem.windows = tuple(search), matching.windows
+        problem.search, problem.windows, problem.flat = tuple(search), matching.windows, flat
         inputs = {"pilot": pilot, "references": references, "centres": centres}
+        inputs["variance"] = variance
         self.call("nlm_match_patches", problem, inputs, {"matches": matches})
 
     def filter_groups(self, groups: Groups, total: Tensor, weight: Tensor) -> None:

@@ -5,7 +5,7 @@ from ctypes import POINTER, Structure, c_double, c_int64, c_void_p
 from .contract import MAX_MEMBERS, MAX_PASSES, MAX_PATCH, MAX_STAGES
 from .formula import AXES
 
-VERSION = 6
+VERSION = 7
 OUT_OF_MEMORY = -2
 
 
@@ -146,4 +146,5 @@ class GroupsStruct(Structure):
         *_fields(c_int64 * 3, "size patch search"),
         *_fields(c_void_p, "pilot references matches noisy variance total weight centres"),
         ("windows", c_int64),
+        ("flat", c_double),
     )

@@ -30,12 +30,14 @@ _Axis = tuple[int, int, tuple[int, int] | None]
 
 
 class Grouping(NamedTuple):
-    """One pass of matching and filtering. Reference patches lie `stride` apart."""
+    """One pass of matching and filtering. Reference patches lie `stride` apart. Those whose
+    detail has under `flat` noise variances are passed over."""
 
     patch: Size3
     search: Size3
     group: int
     stride: Size3
+    flat: float = 0.0
 
 
 def default_groupings(dims: int, channels: int) -> list[Grouping]:
@@ -62,8 +64,9 @@ def refined(frame: Frame, pilot: Tensor, grouping: Grouping, jointly: int = MATC
     candidates = math.prod([min(search, n - side + 1) for search, n, side in axes])
     references = _references(frame, patch, grouping.stride)
     count = int(min(grouping.group, candidates))
-    matches = ops.match_patches(pilot[:, :jointly], references, patch, grouping.search, count)
     variance = _squared(frame.noise.detach().expand_as(noisy[:, :1]))
+    matching = (pilot[:, :jointly], references, patch, grouping.search, count)
+    matches = ops.match_patches(*matching, variance=variance, flat=grouping.flat)
     parts = []
     for y, z in zip(noisy.split(jointly, 1), pilot.split(jointly, 1), strict=True):
         parts.append(_corrected(z, *ops.filter_groups(Groups(y, z, variance, matches, patch))))

@@ -21,10 +21,14 @@ def match_patches(
     search: Sides,
     count: int,
     centres: Tensor | None = None,
+    variance: Tensor | None = None,
+    flat: float = 0.0,
 ) -> Tensor:
     """For each reference, the `count` nearest patches of its window: (B, references, count). With
-    (B, references, windows) `centres`, of the windows around those."""
-    return _match(pilot.detach(), references, list(patch), list(search), count, centres)
+    (B, references, windows) `centres`, of the windows around those. A reference with less detail
+    than `flat` times the noise's `variance` gets an empty group."""
+    sides = list(patch), list(search)
+    return _match(pilot.detach(), references, *sides, count, centres, variance, flat)
 
 
 def filter_groups(groups: Groups) -> tuple[Tensor, Tensor]:
@@ -46,6 +50,8 @@ def _allocate_matches(
     search: Sides,
     count: int,
     centres: Tensor | None = None,
+    variance: Tensor | None = None,
+    flat: float = 0.0,
 ) -> Tensor:
     matching = Matching(pilot, references, patch, search, centres)
     _check_patch(pilot, patch)
@@ -53,6 +59,9 @@ def _allocate_matches(
     expect("references", references, (references.numel(),), pilot, torch.int64)
     rows = (pilot.shape[0], references.shape[0])
     expect("centres", centres, (*rows, matching.windows), pilot, torch.int64)
+    expect("variance", variance, pilot[:, :1].shape, pilot)
+    if flat > 0 and variance is None:
+        raise ValueError("flat references can be told only with the noise's variance")
     if not 1 <= count <= (most := min(matching.candidates, MAX_GROUP)):
         raise ValueError(f"count must be from 1 to {most}, got {count}")
     return references.new_empty(*rows, count)
@@ -118,7 +127,7 @@ def _plain_sums(*arguments: Any) -> tuple[Tensor, Tensor]:
 
 _match = define(
     "match_patches(Tensor pilot, Tensor references, int[] patch, int[] search, int count,"
-    " Tensor? centres=None) -> Tensor",
+    " Tensor? centres=None, Tensor? variance=None, float flat=0) -> Tensor",
     _allocate_matches,
     _compute_matches,
     shared=[1],

@@ -45,19 +45,20 @@ def pruned_search(
 
 
 def match_patches(matching: Matching, matches: Tensor, limit: int) -> list[Launch]:
-    pilot, references, patch, search, centres = matching
+    pilot, references, patch, search, centres, variance, flat = matching
     batch, channels, *size = pilot.shape
     inputs = {"pilot": pilot, "references": references, "batch": batch, "channels": channels}
     inputs |= {"groups": matches.shape[1], "count": matches.shape[2], "wanted": wanted.get()}
     inputs |= {"size": tuple(size), "patch": tuple(patch), "search": tuple(search)}
     inputs |= {"centres": references if centres is None else centres, "windows": matching.windows}
+    inputs |= {"variance": variance, "flat": flat}
     if math.prod(size[1:]) > MOST_INT:
         raise TooLarge
     _, height, width = patch
     span = max(n for n in range(1, max(_PATCH_VALUES // height, 1) + 1) if width % n == 0)
     rows = _rows_for_a_lane(search, matching.windows, height)
     constants = {"kRows": rows, "kPatchHeight": height, "kSpan": span}
-    constants["kHasCentres"] = centres is not None
+    constants |= {"kHasCentres": centres is not None, "kSkipsFlat": flat > 0}
     # Matches that are skipped may yet be looked up, by the torch backend.
     outputs = {"matches": matches if wanted.get() is None else matches.zero_()}
     return [_with_lists("match_patches", constants, inputs, outputs, matching.candidates, limit)]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..contract import Groups, Matching, Sides
+from ..contract import NO_MATCH, Groups, Matching, Sides
 from .search import smallest
 from .sliding import budget
 
@@ -24,7 +24,7 @@ def flat_grid(axes: list[Tensor], size: Sides) -> Tensor:
 
 
 def match_patches(matching: Matching, matches: Tensor) -> None:
-    pilot, references, patch, _, centres = matching
+    pilot, references, patch, _, centres = matching[:5]
     region = [w + p - 1 for w, p in zip(matching.window, patch, strict=True)]
     if centres is None:
         centres = references[None, :, None].expand(len(pilot), -1, -1)
@@ -36,6 +36,23 @@ def match_patches(matching: Matching, matches: Tensor) -> None:
         candidates, distances = (torch.cat(parts, -1) for parts in zip(*around, strict=True))
         chosen = smallest(distances.masked_fill_(candidates == own, -1), matches.shape[-1])
         matches[:, lo : lo + run] = candidates.gather(-1, chosen)
+        if matching.flat > 0:
+            matches[:, lo : lo + run].masked_fill_(_are_flat(matching, own), NO_MATCH)
+
+
+def _middle(patch: Sides, size: Sides) -> int:
+    """From a patch's first pixel."""
+    return (patch[0] // 2 * size[1] + patch[1] // 2) * size[2] + patch[2] // 2
+
+
+def _are_flat(matching: Matching, own: Tensor) -> Tensor:
+    """(B, n, 1), for (n, 1) references."""
+    pilot, patch, size = matching.pilot, matching.patch, matching.pilot.shape[2:]
+    assert matching.variance is not None
+    inside = flat_grid([torch.arange(side, device=pilot.device) for side in patch], size)
+    patches = pilot.flatten(2)[:, :, own + inside]
+    detail = (patches - patches[..., :1]).var(-1, correction=0, keepdim=True).sum(1)
+    return detail < matching.flat * matching.variance.flatten(1)[:, own + _middle(patch, size)]
 
 
 def _compared(matching: Matching, own: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,9 +82,11 @@ def _compared(matching: Matching, own: Tensor, centres: Tensor) -> tuple[Tensor,
 
 
 class _Solved(NamedTuple):
-    """A run of groups, each a (patches, values) matrix, on the way to their corrections."""
+    """A run of groups, each a (patches, values) matrix, on the way to their corrections. The
+    window that they are put back with is zero for an empty group."""
 
     places: Tensor
+    window: Tensor
     centred: Tensor
     residual: Tensor
     shift: Tensor
@@ -82,11 +101,13 @@ def solved_groups(groups: Groups) -> Iterator[_Solved]:
     count, pixels, device = matches.shape[-1], math.prod(size), pilot.device
     inside = flat_grid([torch.arange(side, device=device) for side in patch], size)
     places = (torch.arange(channels, device=device)[:, None] * pixels + inside).flatten()
-    middle = (patch[0] // 2 * size[1] + patch[1] // 2) * size[2] + patch[2] // 2
+    middle, window = _middle(patch, size), patch_window(groups)
     images = torch.arange(batch, device=device).view(-1, 1, 1) * pixels
     identity = torch.eye(count, device=device, dtype=pilot.dtype)
     noisy, pilot, variance = (t.flatten() for t in (noisy, pilot, variance))
     for run in matches.split(max(1, budget(pilot) // (batch * count * len(places))), 1):
+        is_used = run[..., :1] != NO_MATCH
+        run = run * is_used
         index = (images * channels + run)[..., None] + places
         patches = pilot[index]
         residual = noisy[index] - patches
@@ -98,9 +119,9 @@ def solved_groups(groups: Groups) -> Iterator[_Solved]:
         ridge = mu + _RIDGE[pilot.dtype] * centred.square().sum((2, 3), keepdim=True) + 1e-30
         factor = torch.linalg.cholesky_ex(centred @ centred.mT + ridge * identity).L
         solved = torch.cholesky_solve(centred, factor)
-        yield _Solved(
-            index, centred, residual, shift, factor, solved, residual @ centred.mT - mu * identity
-        )
+        mixing = residual @ centred.mT - mu * identity
+        own_window = window * is_used[..., None]
+        yield _Solved(index, own_window, centred, residual, shift, factor, solved, mixing)
 
 
 def patch_window(groups: Groups) -> Tensor:
@@ -125,21 +146,21 @@ def add_at(target: Tensor, index: Tensor, values: Tensor) -> None:
 
 
 def filter_groups(groups: Groups, total: Tensor, weight: Tensor) -> None:
-    window, area = patch_window(groups), math.prod(groups.patch)
-    pixels = weight[0].numel()
+    area, pixels = math.prod(groups.patch), weight[0].numel()
     total.zero_()
     weight.zero_()
     for run in solved_groups(groups):
-        add_at(total, run.places, (run.shift + run.mixing @ run.solved) * window)
+        add_at(total, run.places, (run.shift + run.mixing @ run.solved) * run.window)
         first = run.places[..., :area]
-        add_at(weight, first // (pixels * total.shape[1]) * pixels + first % pixels, window[:area])
+        in_weight = first // (pixels * total.shape[1]) * pixels + first % pixels
+        add_at(weight, in_weight, run.window[..., :area])
 
 
 def filter_groups_backward(groups: Groups, grad: Tensor, noisy: Tensor, pilot: Tensor) -> None:
     """Add the gradients of `total` to `noisy` and `pilot`. Matches and variances are constants."""
-    window, grad = patch_window(groups), grad.flatten()
+    grad = grad.flatten()
     for run in solved_groups(groups):
-        outer = grad[run.places] * window
+        outer = grad[run.places] * run.window
         of_mixing = outer @ run.solved.mT
         of_right_side = torch.cholesky_solve(run.mixing.mT @ outer, run.factor)
         of_gram = -of_right_side @ run.solved.mT

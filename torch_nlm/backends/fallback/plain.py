@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..contract import Groups, Sides, Window
 from .fans import Pairs
-from .groups import patch_window, solved_groups
+from .groups import solved_groups
 
 
 def window_sums(window: Window) -> tuple[Tensor, Tensor, Tensor]:
@@ -54,8 +54,8 @@ def project(image: Tensor, basis: Tensor) -> Tensor:
 
 def filter_groups(groups: Groups) -> Tensor:
     """The weighted sum of the corrections."""
-    window, total = patch_window(groups), groups.noisy.new_zeros(groups.noisy.numel())
+    total = groups.noisy.new_zeros(groups.noisy.numel())
     for run in solved_groups(groups):
-        corrections = (run.shift + run.mixing @ run.solved) * window
+        corrections = (run.shift + run.mixing @ run.solved) * run.window
         total = total.index_add(0, run.places.flatten(), corrections.flatten())
     return total.view(groups.noisy.shape)
