@@ -16,6 +16,9 @@
 #define NLM_MAX_STAGES 64
 #define NLM_MAX_PASSES 4
 #define NLM_AXES 5
+#define NLM_BLOCK_SIDE 16
+#define NLM_BLOCK_MOMENTS 6
+#define NLM_LEAST_BLOCK_VARIANCE 1e-30
 #define NLM_NO_MATCH (INT64_C(1) << 62)
 
 #if !defined(_WIN32)
@@ -177,6 +180,19 @@ typedef struct {
   void* kept;         /* the same */
 } nlm_outliers;
 
+/* What torch_nlm/noise/measures.py defines, for square blocks less their means. A block is
+ * transformed by each of three matrices on both axes, and transposed. That gives four planes: the
+ * first result's squares and its sizes, and the squares of the other two. The first measures are
+ * means over lists of places in those planes. The steps and the moments follow. */
+typedef struct {
+  int64_t count, means;
+  const void* blocks;    /* (count, side, side) */
+  const void* cosines;   /* (3, side, side): with 1, 2 and 4 parts on the diagonal, and else zero */
+  const int64_t* ends;   /* (means): where each list ends; none is empty */
+  const int64_t* places; /* the lists, one after another */
+  void* measures;        /* (means + NLM_BLOCK_MOMENTS, count) */
+} nlm_block_measures;
+
 /* Slices at half their height and width, rounded up, as torch_nlm/core/resizing.py defines it. */
 typedef struct {
   int64_t planes;
@@ -288,6 +304,7 @@ NLM_EXPORT int nlm_average_patches(const nlm_context*, const nlm_patch_means*);
 NLM_EXPORT int nlm_average_pixels(const nlm_context*, const nlm_pixel_means*);
 NLM_EXPORT int nlm_blend(const nlm_context*, const nlm_blending*);
 NLM_EXPORT int nlm_find_outliers(const nlm_context*, const nlm_outliers*);
+NLM_EXPORT int nlm_measure_blocks(const nlm_context*, const nlm_block_measures*);
 NLM_EXPORT int nlm_halve(const nlm_context*, const nlm_halving*);
 NLM_EXPORT int nlm_fade_band(const nlm_context*, const nlm_band*);
 NLM_EXPORT int nlm_evaluate(const nlm_context*, const nlm_formula*);

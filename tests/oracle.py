@@ -159,6 +159,12 @@ def match_patches(pilot, reference, patch, search, count, centres=None):
     return sorted(sorted(corners, key=rank)[:count])
 
 
+def is_flat(pilot, variance, reference, patch, flat):
+    at = _patch_at(pilot, reference, patch)
+    detail = sum(np.var(channel) for channel in pilot[at].numpy())
+    return bool(detail < flat * variance[at][(0, *(n // 2 for n in patch))])
+
+
 def filter_groups(noisy, pilot, variance, matches, patch):
     """The mean, under a taper, of each group's Wiener estimates of each pixel, less the pilot."""
     total, weight = torch.zeros_like(pilot), torch.zeros_like(pilot[:1])

@@ -107,6 +107,9 @@ int nlm_blend(const nlm_context* c, const nlm_blending* p) {
 int nlm_find_outliers(const nlm_context* c, const nlm_outliers* p) {
   return run(*c, *p, outliers_ok(*p), &Kernels::find_outliers);
 }
+int nlm_measure_blocks(const nlm_context* c, const nlm_block_measures* p) {
+  return run(*c, *p, block_measures_ok(*p), &Kernels::measure_blocks);
+}
 int nlm_halve(const nlm_context* c, const nlm_halving* p) {
   return run(*c, *p, halving_ok(*p), &Kernels::halve);
 }

@@ -96,6 +96,18 @@ inline bool outliers_ok(const nlm_outliers& p) {
          p.variance && p.skew && p.kept;
 }
 
+inline bool block_measures_ok(const nlm_block_measures& p) {
+  if (p.count < 1 || p.means < 1 || !p.blocks || !p.cosines || !p.ends || !p.places || !p.measures)
+    return false;
+  constexpr int64_t kPlaces = 4 * NLM_BLOCK_SIDE * NLM_BLOCK_SIDE;
+  for (int64_t row = 0, i = 0; row < p.means; ++row) {
+    if (p.ends[row] <= i) return false;
+    for (; i < p.ends[row]; ++i)
+      if (p.places[i] < 0 || p.places[i] >= kPlaces) return false;
+  }
+  return true;
+}
+
 inline bool halving_ok(const nlm_halving& p) {
   return p.planes > 0 && sides_ok(p.size, kMaxAxis, false) && p.image && p.halved;
 }

@@ -1,5 +1,6 @@
 // Compiled once per instruction set, with NLM_ISA and NLM_VECTOR_BYTES defined.
 #include "blend.h"
+#include "block_measures.h"
 #include "fill_gaps.h"
 #include "filter_groups.h"
 #include "formula.h"
@@ -19,8 +20,8 @@ namespace nlm::NLM_ISA {
 template <class T> constexpr Kernels table() {
   return {window_forward<T>, window_backward<T>, project<T>,        warp<T>,
           fill_gaps<T>,      average_patches<T>, average_pixels<T>, blend<T>,
-          find_outliers<T>,  halve<T>,           fade_band<T>,      evaluate<T>,
-          pruned_search<T>,  match_patches<T>,   filter_groups<T>};
+          find_outliers<T>,  measure_blocks<T>,  halve<T>,          fade_band<T>,
+          evaluate<T>,       pruned_search<T>,   match_patches<T>,  filter_groups<T>};
 }
 
 extern const Kernels single = table<float>();

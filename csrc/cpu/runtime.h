@@ -20,6 +20,7 @@ struct Kernels {
   void (*average_pixels)(const nlm_context&, const nlm_pixel_means&);
   void (*blend)(const nlm_context&, const nlm_blending&);
   void (*find_outliers)(const nlm_context&, const nlm_outliers&);
+  void (*measure_blocks)(const nlm_context&, const nlm_block_measures&);
   void (*halve)(const nlm_context&, const nlm_halving&);
   void (*fade_band)(const nlm_context&, const nlm_band&);
   void (*evaluate)(const nlm_context&, const nlm_formula&);

@@ -115,6 +115,9 @@ PROBLEMS = {
     "outliers": Problem(
         "outliers", partial(test_fused.test_outliers, dtype=F32, size=WIDE, is_mapped=True)
     ),
+    "block measures": Problem(
+        "block_measures", partial(test_fused.test_block_measures, dtype=F32, count=3)
+    ),
     "halve": Problem("halve", partial(test_resizing.test_any_size, dtype=F32, height=7, width=70)),
     **{
         f"the {kind} band": Problem(
@@ -136,13 +139,16 @@ PROBLEMS = {
     "matches around centres": Problem(
         "match_patches", partial(test_groups.test_matches_around_centres, dtype=F32, slices=(1, 3))
     ),
+    "flat references": Problem(
+        "match_patches", case(test_groups.test_flat_references_get_no_matches, test_groups.CASES[1])
+    ),
     "matches in a workspace": Problem("match_patches", matches_in_few_lists, shared_limit=0),
     "group filter": Problem(
         "filter_groups count_starts add_patches",
-        case(test_groups.test_filter, test_groups.CASES[1]),
+        case(test_groups.test_filter, test_groups.CASES[1], empty=0.4),
     ),
     "two groups to a block": Problem(
-        "filter_groups", case(test_groups.test_filter, test_groups.CASES[2])
+        "filter_groups", case(test_groups.test_filter, test_groups.CASES[2], empty=0.4)
     ),
     "formula": Problem(
         "formula",

@@ -23,6 +23,7 @@ REACHED_BY = {
     "select.cuh": "pruned search",
     "match_patches.cu": "matches in a workspace",
     "filter_groups.cu": "group filter",
+    "block_measures.cu": "block measures",
     "blend.cu": "blend",
     "fade_band.cu": "the middle band",
     "eigenvectors.cu": "eigenvectors",

@@ -186,6 +186,14 @@ template <class T> struct Check {
     require(nlm_find_outliers(&context, &outliers));
     print("kept", kept);
 
+    const auto cosines = random(3 * 16 * 16);
+    const std::vector<int64_t> ends{2, 5}, places{0, 300, 1023, 600, 7};
+    std::vector<T> measures((2 + NLM_BLOCK_MOMENTS) * 19);
+    const nlm_block_measures blocks{
+        19, 2, image.data(), cosines.data(), ends.data(), places.data(), measures.data()};
+    require(nlm_measure_blocks(&context, &blocks));
+    print("measures", measures);
+
     const nlm_halving halving{4, {2, 19, 37}, image.data(), halved.data()};
     require(nlm_halve(&context, &halving));
     print("halved", halved);
@@ -278,6 +286,11 @@ template <class T> struct Check {
     print("matches", matches);
     require(nlm_filter_groups(&context, &p));
     print("filtered", total), print("filter_weight", weight);
+    p.flat = 1.5;
+    require(nlm_match_patches(&context, &p));
+    require(nlm_filter_groups(&context, &p));
+    print("filtered_with_gaps", total);
+    p.flat = 0;
     // Some lie outside the picture.
     const std::vector<int64_t> centres{-5, 900, 20, 700, 0, 1229, 624, 5000, 3, 1107, 1144, 40};
     p.centres = centres.data(), p.windows = 2;

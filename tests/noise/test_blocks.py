@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-import scipy.fft
 import torch
 from support import assert_close, noisy, photo, rand, randn
 
 from torch_nlm.core.frame import prepare
 from torch_nlm.core.sampling import quantiles
-from torch_nlm.noise import blocks, outliers, quiet, spectrum, statistics
+from torch_nlm.noise import blocks, measures, outliers, quiet, spectrum, statistics
 
 
 @pytest.mark.parametrize(
@@ -20,14 +19,6 @@ def test_the_blocks_are_few_and_flip_with_the_image(size):
     assert cut.shape[2] <= 1.25 * blocks.MOST_BLOCKS
     for changed in (image.flip(2), image.flip(3), image.flip(4), image.mT):
         assert torch.equal(blocks.cut_blocks(changed).flatten().sort()[0], cut.flatten().sort()[0])
-
-
-def test_band_powers_are_those_of_the_dct():
-    block = rand(16, 16)
-    power = scipy.fft.dctn(block.numpy(), norm="ortho") ** 2
-    band = np.digitize(np.hypot(*np.mgrid[:16, :16]), statistics.BAND_EDGES)
-    expected = [power[band == b + 1].mean() for b in range(statistics.BANDS)]
-    assert statistics.band_powers(block).tolist() == pytest.approx(expected)
 
 
 def test_no_statistic_sees_a_flip_a_transpose_a_scale_or_a_shift():
@@ -48,7 +39,7 @@ def test_coloured_noise_has_the_spectrum_asked_for():
     # Gentle, since a block's bands overlap and so blur a steep one.
     power = torch.tensor([[[5.0, 4.5, 3.8, 3, 2.2, 1.6, 1.2]]])
     noise = spectrum.coloured(randn(8, 1, 1, 256, 256), power)
-    measured = statistics.band_powers(blocks.cut_blocks(noise)).mean((0, 2))
+    measured = measures.band_powers(blocks.cut_blocks(noise)).mean((0, 2))
     torch.testing.assert_close(measured, power[0], rtol=0.15, atol=0)
     assert noise.var().item() == pytest.approx(spectrum.variance(power).item(), rel=0.05)
 

@@ -6,7 +6,7 @@ import pytest
 import support
 import torch
 from ops.test_resizing import enlarging, halving
-from scipy import ndimage
+from scipy import fft, ndimage
 from support import TOLERANCE, assert_close, rand
 
 from torch_nlm.auto.blending import CLASSES, Terms
@@ -16,7 +16,7 @@ from torch_nlm.backends.contract import Band
 from torch_nlm.core.frame import Frame
 from torch_nlm.methods.faint_bands import faded
 from torch_nlm.methods.self_similar import Polish
-from torch_nlm.noise import outliers
+from torch_nlm.noise import measures, outliers
 from torch_nlm.noise.law import VarianceLaw
 
 SIZES = [(1, 11, 37), (3, 4, 5), (1, 1, 2)]
@@ -102,7 +102,7 @@ def test_blending(kernel, dtype, size, is_map, includes_input):
 @pytest.mark.parametrize("is_mapped", [False, True])
 def test_outliers(kernel, dtype, size, is_mapped):
     spikes = randn(2, 2, *size, seed=1) * (rand(2, 2, *size, seed=2) < 0.1)
-    image = 0.5 + 0.02 * randn(2, 2, *size) + 0.4 * spikes
+    image = 0.5 + 0.02 * randn(2, 2, *size) + 0.6 * spikes
     knots = torch.linspace(-2, 3, 6).double().expand(2, 2, 6)
     variance, skew = 1e-3 * (1 + 3 * rand(2, 2, 6, seed=3)), 2 * rand(2, 2, seed=4) - 1
     factor = 0.5 + rand(2, 1, *size, seed=5) if is_mapped else None
@@ -119,11 +119,62 @@ def test_outliers(kernel, dtype, size, is_mapped):
         height = np.maximum(centre, centre - distance)
         deviation = np.interp(height, knots[b, c], variance[b, c]) ** 0.5
         deviation *= factor[b].flatten().numpy() if is_mapped else 1
-        sigmas = 5 + 4 * np.maximum(skew[b, c].item() * np.sign(distance), 0)
+        sigmas = 8 + 4 * np.maximum(skew[b, c].item() * np.sign(distance), 0)
         is_far = abs(distance) > np.maximum(3.5 * spread, sigmas * deviation)
         expected[b].view(-1)[torch.from_numpy(is_far & (spread > 0))] = 0
     assert torch.equal(actual.cpu().double(), expected.double())
     assert size[1] == 1 or expected.sum() < (valid.sum() if is_mapped else expected.numel())
+
+
+def in_bands(block, edges):
+    """The DCT's coefficients, in a list for each band."""
+    radius = np.hypot(*np.indices(block.shape))
+    coefficients, band = fft.dctn(block, norm="ortho"), np.digitize(radius, edges)
+    return [coefficients[band == b + 1] for b in range(len(edges))]
+
+
+def measures_of(block):
+    """Of a transposed block, as their order has it."""
+    squares, (rows, columns) = (
+        fft.dctn(block - block.mean(), norm="ortho") ** 2,
+        np.indices((16, 16)),
+    )
+    band = np.digitize(np.hypot(rows, columns), measures.BAND_EDGES)
+    across, down = 2.5 * rows < columns, 2.5 * columns < rows
+    spans = [np.digitize(axis, measures.AXIS_EDGES) for axis in (columns, rows)]
+    whole, standard = in_bands(block, measures.BAND_EDGES), (block - block.mean()) / block.std()
+    steps = abs(np.concatenate([np.diff(block, axis=axis).ravel() for axis in (0, 1)]))
+
+    def in_parts(count, edges):
+        parts = [part for rows in np.vsplit(block, count) for part in np.hsplit(rows, count)]
+        return [each**2 for part in parts for each in in_bands(part, edges)]
+
+    samples = [
+        [each**2 for each in whole],
+        [abs(each) for each in whole],
+        [
+            squares[way & (band == b)]
+            for way in (across, down, ~(across | down))
+            for b in (3, 4, 5, 6)
+        ],
+        [squares[(span == s) & (band > 0)] for span in spans for s in range(1, 6)],
+        in_parts(2, (0.5, 2.5, 4.5, 7.0)),
+        in_parts(4, measures.CELL_EDGES),
+        [steps > 0, steps, steps**2],
+        [standard**3, standard * abs(standard), abs(standard)],
+    ]
+    return [[each.mean() for each in kind] for kind in samples]
+
+
+@pytest.mark.parametrize("count", [1, 19])
+def test_block_measures(kernel, dtype, count):
+    blocks = 100 + (4 * rand(2, count, 16, 16) ** 3).round().cumsum(-1) / 4
+    actual = measures.measure_blocks(blocks.to(kernel, dtype))
+    expected = zip(*(measures_of(block.T) for block in blocks.flatten(0, 1).numpy()), strict=True)
+    for got, want in zip(actual, expected, strict=True):
+        want = torch.tensor(want).view(2, count, -1)
+        torch.testing.assert_close(got.cpu().double(), want, rtol=1e-4, atol=1e-5)
+    assert_close(measures.band_powers(blocks.to(kernel, dtype) - 100), actual.power, 1e-3)
 
 
 @pytest.mark.parametrize("size", SIZES, ids=str)

@@ -9,7 +9,7 @@ import torch
 from support import assert_close, rand
 
 from torch_nlm import ops
-from torch_nlm.backends.contract import Groups
+from torch_nlm.backends.contract import NO_MATCH, Groups
 
 CASES = [
     ((1, 20, 150), (1, 4, 4), (1, 9, 19), 1, 12),
@@ -66,16 +66,38 @@ def test_matches_around_centres(search_kernel, dtype, slices):
     assert actual.tolist() == expected
 
 
+@pytest.mark.parametrize(("size", "patch", "search", "channels", "count"), CASES[:3])
+def test_flat_references_get_no_matches(search_kernel, dtype, size, patch, search, channels, count):
+    pilot, matches = matched(size, patch, search, channels, count, 256)
+    references, flat = corners(size, patch), 0.5
+    variance = channels * 256**2 / 3 * rand(2, 1, *size, seed=2)
+    is_flat = torch.tensor(
+        [
+            [oracle.is_flat(*image, at, patch, flat) for at in references.tolist()]
+            for image in zip(pilot, variance, strict=True)
+        ]
+    )
+    assert 0 < is_flat.sum() < is_flat.numel()
+    pilot, variance = (t.to(search_kernel, dtype) for t in (pilot + 1e5, variance))
+    matching = (pilot, references.to(search_kernel), patch, search, count)
+    actual = ops.match_patches(*matching, variance=variance, flat=flat)
+    assert torch.equal(actual.cpu(), matches.masked_fill(is_flat[..., None], NO_MATCH))
+
+
 @pytest.mark.parametrize(("size", "patch", "search", "channels", "count"), CASES)
-def test_filter(search_kernel, dtype, size, patch, search, channels, count):
+@pytest.mark.parametrize("empty", [0, 0.4, 1])
+def test_filter(search_kernel, dtype, size, patch, search, channels, count, empty):
     pilot, matches = matched(size, patch, search, channels, count)
+    is_empty = rand(*matches.shape[:2], seed=3) < empty
+    used = [groups[~skipped] for groups, skipped in zip(matches, is_empty, strict=True)]
+    matches = matches.masked_fill(is_empty[..., None], NO_MATCH)
     noisy = rand(2, channels, *size, seed=1)
     variance = 0.05 + 0.1 * rand(2, 1, *size, seed=2)
     tensors = [t.to(search_kernel, dtype) for t in (noisy, pilot, variance)]
     actual = ops.filter_groups(Groups(*tensors, matches.to(search_kernel), patch))
     for image in range(2):
         expected = oracle.filter_groups(
-            noisy[image], pilot[image], variance[image], matches[image], patch
+            noisy[image], pilot[image], variance[image], used[image], patch
         )
         for got, want in zip(actual, expected, strict=True):
             assert_close(got[image], want, 1e-3 if dtype == torch.float32 else 1e-9)
@@ -85,7 +107,9 @@ def test_gradcheck_and_opcheck(device):
     pilot, noisy = (rand(2, 2, 1, 6, 7, seed=s).to(device).requires_grad_() for s in (0, 1))
     patch, references = [1, 2, 3], torch.tensor([0, 9, 25], device=device)
     matching = (pilot.detach(), references, patch, [1, 5, 5], 6)
-    rest = (torch.full_like(pilot[:, :1], 0.1).detach(), ops.match_patches(*matching), patch)
+    matches = ops.match_patches(*matching)
+    matches[0, 1] = NO_MATCH
+    rest = (torch.full_like(pilot[:, :1], 0.1).detach(), matches, patch)
     assert torch.autograd.gradcheck(
         lambda *x: ops.filter_groups(Groups(*x, *rest))[0], (noisy, pilot), fast_mode=True
     )

@@ -20,6 +20,7 @@ MAX_PASSES = 4
 MAX_WINDOW = 2**22
 MAX_GROUP = 1024
 MAX_AXIS = 2**29
+BLOCK_SIDE, BLOCK_MOMENTS = 16, 6
 
 Sides = Sequence[int]
 
@@ -166,6 +167,15 @@ class OutlierSearch(NamedTuple):
     by_skew: float
 
 
+class BlockMeans(NamedTuple):
+    """The inputs of nlm_block_measures."""
+
+    blocks: Tensor
+    cosines: Tensor
+    ends: Tensor
+    places: Tensor
+
+
 class Band(NamedTuple):
     """The inputs of nlm_band."""
 
@@ -203,6 +213,8 @@ class Backend(Protocol):
     def blend(self, problem: Blending, out: Tensor) -> bool: ...
 
     def find_outliers(self, problem: OutlierSearch, out: Tensor) -> bool: ...
+
+    def measure_blocks(self, problem: BlockMeans, out: Tensor) -> bool: ...
 
     def halve(self, image: Tensor, out: Tensor) -> bool: ...
 

@@ -15,6 +15,7 @@ from . import fallback, interface
 from .contract import (
     Band,
     Blending,
+    BlockMeans,
     Groups,
     Matching,
     OutlierSearch,
@@ -141,6 +142,11 @@ class CpuBackend:
         limits = (problem.spreads, problem.sigmas, problem.by_skew)
         sizes = interface.Outliers(*problem.variance.shape, tuple(out.shape[2:]), *limits)
         self.call("nlm_find_outliers", sizes, _tensors_of(problem), {"kept": out})
+        return True
+
+    def measure_blocks(self, problem: BlockMeans, out: Tensor) -> bool:
+        sizes = interface.BlockMeasures(out[0].numel(), len(problem.ends))
+        self.call("nlm_measure_blocks", sizes, _tensors_of(problem), {"measures": out})
         return True
 
     def halve(self, image: Tensor, out: Tensor) -> bool:

@@ -100,6 +100,13 @@ class Outliers(Structure):
     )
 
 
+class BlockMeasures(Structure):
+    _fields_ = (
+        *_fields(c_int64, "count means"),
+        *_fields(c_void_p, "blocks cosines ends places measures"),
+    )
+
+
 class Halving(Structure):
     _fields_ = (("planes", c_int64), ("size", c_int64 * 3), *_fields(c_void_p, "image halved"))
 

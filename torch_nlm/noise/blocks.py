@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..backends.contract import BLOCK_SIDE
 from ..backends.fallback.sliding import fold
 from ..core.checks import Size3
 from ..core.constants import constant, remembered
@@ -14,7 +15,7 @@ from ..core.frame import Frame
 from ..core.sampling import quantiles
 from . import law, outliers
 
-SIDE = 16
+SIDE = BLOCK_SIDE
 # Of one image, and of the pieces that a shared fit pools.
 MOST_BLOCKS, MOST_POOLED_BLOCKS = 256, 2048
 # Crops are often cut on a JPEG's grid, and blocks that lie on it too read its noise too low.

@@ -12,7 +12,8 @@ from ..core.frame import Frame, has_any
 from ..core.ramps import Ramp
 from . import blocks, networks, reading, spectrum, white
 from .law import KNOTS, VarianceLaw
-from .statistics import BANDS, Statistics
+from .measures import BANDS
+from .statistics import Statistics
 
 # The error of a level that the classical estimator reads from an image too small for a block.
 _ERROR_WHEN_TINY = 0.5

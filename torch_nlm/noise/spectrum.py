@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core.constants import constant
 from ..core.ramps import Ramp
-from .statistics import BAND_EDGES, band_shares
+from .measures import BAND_EDGES, band_shares
 
 # How much each band decides the best sigma. Patches tell noise from detail at middle frequencies.
 BAND_WEIGHTS = (0.12, 0.22, 0.26, 0.22, 0.11, 0.05, 0.02)

@@ -3,30 +3,20 @@
 None changes when the image is flipped, transposed, scaled or shifted.
 """
 
-import functools
 import math
-from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import ops
-from ..core.constants import remembered
-from ..core.dct import dct_matrix
-from .blocks import MOST_BLOCKS, SIDE
+from ..core.channels import mix
+from .blocks import MOST_BLOCKS
+from .measures import AXIS_EDGES, BANDS, CELL_EDGES, CELLS_PER_SIDE, band_powers, measure_blocks
 
-# The bands of a spectrum begin at these radial frequencies, in steps of 1 / 32 cycle per pixel.
-BAND_EDGES = (0.5, 2.1, 3.3, 5.1, 7.5, 11.0, 15.0)
-BANDS = len(BAND_EDGES)
-# The same for a block's quarters, and for its cells, which fit between the strokes of small print.
-_QUARTER_EDGES, _CELL_EDGES = (0.5, 2.5, 4.5, 7.0), (0.5, 2.1)
-_CELLS_PER_SIDE = 4
-# The bands along one axis, whatever the frequency along the other, begin at these.
-_AXIS_EDGES = (0, 2, 4, 6, 10)
 # The first feature is the block's level. The next each measure the noise's power: the bands, and
 # those of the calmest cells. Then come the powers along the axes.
-POWERS, ALONG_AXES = BANDS + len(_CELL_EDGES), 2 * len(_AXIS_EDGES)
+POWERS, ALONG_AXES = BANDS + len(CELL_EDGES), 2 * len(AXIS_EDGES)
 FEATURES = 71
 
 # A block with fewer valid pixels than this, or none but equal ones, shows nothing of the noise.
@@ -60,111 +50,27 @@ def log_powers(features: Tensor) -> Tensor:
     return features[..., :1] + features[..., 1 : 1 + POWERS]
 
 
-class _Tables(NamedTuple):
-    """Matrices on a flattened block, or on its flattened coefficients."""
-
-    dct: Tensor
-    bands: Tensor
-    sectors: Tensor
-    along_axes: Tensor
-    quarter_dct: Tensor
-    quarter_bands: Tensor
-    cell_dct: Tensor
-    cell_bands: Tensor
-
-
-def _frequencies(side: int) -> tuple[Tensor, Tensor]:
-    rows, columns = torch.cartesian_prod(
-        *[torch.arange(side, dtype=torch.float64, device="cpu")] * 2
-    ).T
-    return rows, columns
-
-
-def _in_bands(side: int, edges: tuple[float, ...]) -> Tensor:
-    """(coefficients, bands), of 1 and 0."""
-    radius = torch.hypot(*_frequencies(side))[:, None]
-    limits = radius.new_tensor([*edges, math.inf])
-    return ((radius >= limits[:-1]) & (radius < limits[1:])).double()
-
-
-@functools.cache
-def band_shares() -> list[float]:
-    """The share of a block's coefficients in each band. The lowest also stands for the mean."""
-    counts = _in_bands(SIDE, (0.0, *BAND_EDGES[1:])).sum(0)
-    return (counts / SIDE**2).tolist()
-
-
-@remembered
-def _tables(device: torch.device, dtype: torch.dtype) -> _Tables:
-    rows, columns = _frequencies(SIDE)
-    bands = _in_bands(SIDE, BAND_EDGES)
-    across, down = (2.5 * rows < columns)[:, None], (2.5 * columns < rows)[:, None]
-    middle = bands[:, 2:6]
-    sectors = torch.cat([middle * across, middle * down, middle * ~(across | down)], 1)
-    spans = list(pairwise((*_AXIS_EDGES, SIDE)))
-    along = [(low <= axis) & (axis < high) for axis in (columns, rows) for low, high in spans]
-    along_axes = torch.stack(along, 1) * bands.sum(1, keepdim=True)
-    whole = (
-        dct_matrix(SIDE, bands),
-        *(each / each.sum(0) for each in (bands, sectors, along_axes)),
-    )
-    tables = (*whole, *_for_parts(2, _QUARTER_EDGES), *_for_parts(_CELLS_PER_SIDE, _CELL_EDGES))
-    return _Tables(*(table.to(dtype).to(device, non_blocking=True) for table in tables))
-
-
-def _for_parts(count: int, edges: tuple[float, ...]) -> tuple[Tensor, Tensor]:
-    """For a block cut in `count` by `count` parts: their DCTs, and the means over their bands."""
-    side = SIDE // count
-    bands = _in_bands(side, edges).view(1, side, 1, side, 1, 1, -1)
-    # Rows are (part, frequency) on each axis, and columns (part, band).
-    own_part = torch.eye(count**2, device="cpu").view(count, 1, count, 1, count, count, 1)
-    means = (bands * own_part).reshape(SIDE**2, -1)
-    return torch.block_diag(*[dct_matrix(side, bands)] * count), means / means.sum(0)
-
-
-def _transformed(blocks: Tensor, matrix: Tensor) -> Tensor:
-    """Transposed as well."""
-    return ((blocks @ matrix.T).mT @ matrix.T).flatten(-2)
-
-
-def band_powers(blocks: Tensor) -> Tensor:
-    """(..., SIDE, SIDE) to (..., BANDS). White noise has its variance in each."""
-    tables = _tables(blocks.device, blocks.dtype)
-    return _transformed(blocks, tables.dct).square_() @ tables.bands
-
-
 def describe(blocks: Tensor, valid: Tensor, at_ends: Tensor, axes: Tensor | None) -> Statistics:
     """Of (B, C, n, SIDE, SIDE) blocks, whose principal channels have these `axes`. None means that
     they are in those already, and so each holds the rounding errors of all."""
-    tables = _tables(blocks.device, blocks.dtype)
-    detail = blocks - blocks.mean((3, 4), keepdim=True)
-    coefficients = _transformed(detail, tables.dct)
-    minor = None
-    if axes is not None and blocks.shape[1] > 1:
-        minor = (axes[:, 1:] @ coefficients.flatten(2)).square_().mean(1, keepdim=True)
-        minor = minor.unflatten(2, coefficients.shape[2:]) @ tables.bands
-    sizes = coefficients.abs() @ tables.bands
-    squares = coefficients.square_()
-    power = squares @ tables.bands
-    quarters = _transformed(detail, tables.quarter_dct).square_() @ tables.quarter_bands
-    cells = _transformed(detail, tables.cell_dct).square_() @ tables.cell_bands
-
-    upright, turned = detail.flatten(3), detail.mT.flatten(3)
-    pairs = [(each[..., SIDE:], each[..., :-SIDE]) for each in (upright, turned)]
-    steps = ops.rows(_step_measures(*pairs).mean(-1))
+    measured = measure_blocks(blocks)
+    power, steps = measured.power, ops.rows(measured.steps)
     strongest, valid = power.amax(-1), valid[:, None]
     of_any = strongest.amax(1, keepdim=True) if axes is None else strongest
     floor, level, usable = _usable(ops.rows(power), steps, strongest, of_any, valid)
     count = usable.sum(-1)
     reference = (usable * level).sum(-1) / count.clamp_min(1)
-    moments = _standard_moments(upright, upright.square().mean(-1), floor).mean(-1)
 
-    spectra = (power, sizes, squares @ tables.sectors, squares @ tables.along_axes, quarters, cells)
-    others = _of_other_channels(power) if minor is None else minor
+    if blocks.shape[1] == 1:
+        others = None
+    elif axes is None:
+        others = ops.rows(_of_other_channels(power))
+    else:
+        others = ops.rows(band_powers(mix(axes[:, 1:], blocks)).mean(1, keepdim=True))
     features, lean = _features(
-        tuple(map(ops.rows, spectra)),
-        None if others is None else ops.rows(others),
-        (steps, ops.rows(moments), ops.rows(at_ends)),
+        tuple(map(ops.rows, measured[:-2])),
+        others,
+        (steps, ops.rows(measured.moments), ops.rows(at_ends)),
         (floor, level, valid),
         (reference, count),
         usable.shape[-1],
@@ -172,21 +78,10 @@ def describe(blocks: Tensor, valid: Tensor, at_ends: Tensor, axes: Tensor | None
     return Statistics(features, usable, reference, lean)
 
 
-def _of_other_channels(power: Tensor) -> Tensor | None:
+def _of_other_channels(power: Tensor) -> Tensor:
     """For each principal channel, the band powers of others, in which the scene's share differs."""
-    if power.shape[1] == 1:
-        return None
     leading, minor = power[:, :1], power[:, 1:]
     return torch.cat([minor.mean(1, keepdim=True), leading.expand_as(minor)], 1)
-
-
-@ops.pointwise
-def _step_measures(down: tuple[Tensor, Tensor], across: tuple[Tensor, Tensor]) -> Tensor:
-    """Of pairs of neighbours: whether they differ, by how much, and the square of that."""
-    steps = [(a - b).abs() for a, b in (down, across)]
-    changing = [(step > 0).to(step.dtype) for step in steps]
-    squares = [step.square() for step in steps]
-    return ops.stacked([ops.mean(changing), ops.mean(steps), ops.mean(squares)], -2)
 
 
 @ops.pointwise
@@ -204,13 +99,6 @@ def _usable(
 def _log_share(valid: Tensor) -> Tensor:
     """Masked pixels were filled in smoothly, and so add no power."""
     return valid.clamp_min(_FEWEST_VALID).log()
-
-
-@ops.pointwise
-def _standard_moments(detail: Tensor, variance: Tensor, floor: Tensor) -> Tensor:
-    standard = detail * (1 / (variance + floor).sqrt())
-    size = standard.abs()
-    return ops.stacked([standard.square() * standard, standard * size, size], -2)
 
 
 @ops.pointwise
@@ -240,7 +128,7 @@ def _features(
     leans = _less(going_down, going_across)
     by_axis = [*map(torch.minimum, going_down, going_across), *(lean.abs() for lean in leans)]
     # And it fills a block evenly.
-    floors, in_cells = _evenness_of_cells(_split(logs(cells), _CELLS_PER_SIDE**2))
+    floors, in_cells = _evenness_of_cells(_split(logs(cells), CELLS_PER_SIDE**2))
     evenness = _evenness_of_quarters(_split(logs(quarters), 4)) + in_cells
 
     companion = [0 * floor] * (BANDS + 1)

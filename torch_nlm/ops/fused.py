@@ -10,7 +10,17 @@ from typing import Any
 from torch import Tensor
 
 from .. import backends
-from ..backends.contract import Band, Blending, OutlierSearch, PatchMeans, PixelMeans, is_map
+from ..backends.contract import (
+    BLOCK_MOMENTS,
+    BLOCK_SIDE,
+    Band,
+    Blending,
+    BlockMeans,
+    OutlierSearch,
+    PatchMeans,
+    PixelMeans,
+    is_map,
+)
 from .pointwise import can_fuse
 from .registry import expect
 
@@ -64,6 +74,17 @@ def without_outliers(problem: OutlierSearch) -> Tensor | None:
         expect("the law", knots, (*image.shape[:2], problem.variance.shape[-1]), image)
     problem = problem._replace(factor=None if factor is None else factor.expand_as(image))
     return out if backends.select(out.device).find_outliers(problem, out) else None
+
+
+def block_measures(problem: BlockMeans) -> Tensor | None:
+    """(measures, ...), of (..., side, side) blocks."""
+    blocks, square = problem.blocks, (BLOCK_SIDE, BLOCK_SIDE)
+    if not _takes([blocks, problem.cosines]):
+        return None
+    expect("blocks", blocks, (*blocks.shape[:-2], *square), blocks)
+    expect("cosines", problem.cosines, (3, *square), blocks)
+    out = blocks.new_empty(len(problem.ends) + BLOCK_MOMENTS, *blocks.shape[:-2])
+    return out if backends.select(out.device).measure_blocks(problem, out) else None
 
 
 def halved(image: Tensor) -> Tensor | None:

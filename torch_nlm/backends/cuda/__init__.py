@@ -15,6 +15,7 @@ from .. import fallback
 from ..contract import (
     Band,
     Blending,
+    BlockMeans,
     Groups,
     Matching,
     OutlierSearch,
@@ -94,6 +95,9 @@ class CudaBackend:
 
     def find_outliers(self, problem: OutlierSearch, out: Tensor) -> bool:
         return self._ran(out, lambda _: [stages.find_outliers(problem, out)])
+
+    def measure_blocks(self, problem: BlockMeans, out: Tensor) -> bool:
+        return self._ran(out, lambda _: [stages.measure_blocks(problem, out)])
 
     def halve(self, image: Tensor, out: Tensor) -> bool:
         return self._ran(out, lambda _: [stages.halve(image, out)])

@@ -6,13 +6,24 @@ from typing import Any
 from torch import Tensor
 
 from ...sizes import radii
-from ..contract import Band, Blending, OutlierSearch, PixelMeans, Sides, is_map
+from ..contract import (
+    BLOCK_SIDE,
+    Band,
+    Blending,
+    BlockMeans,
+    OutlierSearch,
+    PixelMeans,
+    Sides,
+    is_map,
+)
 from .launch import LANES, MOST_INT, Launch, TooLarge, launch_of, per_image, tiles
 from .skipping import wanted
 
 _WARPS = 8
 # A thread of pixel_means.cu holds three values and a pointer for each.
 _MOST_CHANNELS = 16
+# Those that block_measures.cu keeps in shared memory.
+_BLOCK_PLANES = 7
 
 
 def average_pixels(problem: PixelMeans, out: Tensor) -> list[Launch]:
@@ -51,6 +62,20 @@ def find_outliers(problem: OutlierSearch, out: Tensor) -> list[Launch]:
     inputs = problem._asdict() | {"channels": channels, "knots": problem.variance.shape[-1]}
     inputs |= per_image(brightness=problem.brightness, variance=problem.variance, skew=problem.skew)
     return _by_pixel("outliers", {}, inputs, {"kept": out}, batch, size)
+
+
+def measure_blocks(problem: BlockMeans, out: Tensor) -> list[Launch]:
+    count = out[0].numel()
+    launch = launch_of(
+        "block_measures",
+        {"kSide": BLOCK_SIDE},
+        problem._asdict() | {"count": count, "means": len(problem.ends)},
+        {"measures": out},
+        blocks=count,
+        threads=LANES,
+        shared_bytes=_BLOCK_PLANES * BLOCK_SIDE**2 * out.element_size(),
+    )
+    return [launch]
 
 
 def halve(image: Tensor, out: Tensor) -> list[Launch]:

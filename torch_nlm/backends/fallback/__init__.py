@@ -10,7 +10,7 @@ from .warp import warp
 from .window import window_backward, window_forward
 
 evaluate = project_mirrored = average_patches = average_pixels = declined
-blend = find_outliers = halve = fade_band = declined
+blend = find_outliers = measure_blocks = halve = fade_band = declined
 
 __all__ = [
     "average_patches",
@@ -24,6 +24,7 @@ __all__ = [
     "find_outliers",
     "halve",
     "match_patches",
+    "measure_blocks",
     "project",
     "project_mirrored",
     "pruned_search",

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..statistics import ALONG_AXES, BANDS, POWERS, log_powers
+from ..measures import BANDS
+from ..statistics import ALONG_AXES, POWERS, log_powers
 from .layers import LARGEST, WIDTH, Encoder, Summary, attention, gate, layers
 
 # The features that `reading.spectrum_inputs` adds to the statistics.
