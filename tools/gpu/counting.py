@@ -16,9 +16,8 @@ from . import stand_in
 
 # The ops whose kernels can be skipped, and where their real outputs start among the arguments.
 _SKIPPABLE = {"window_forward": 2, "evaluate": 2, "project": 2, "project_mirrored": 2}
-_SKIPPABLE |= dict.fromkeys(
-    ["filter_groups", "eigenvectors", "average_pixels", "blend", "halve", "fade_band"], 1
-)
+_SKIPPABLE |= dict.fromkeys(["filter_groups", "eigenvectors", "average_pixels", "blend"], 1)
+_SKIPPABLE |= dict.fromkeys(["find_outliers", "halve", "fade_band"], 1)
 _MEMORY_BYTES = 24 * 2**30
 
 

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from ..backends.cuda import skipping
+from .. import ops
 from ..core.choices import Quality
 from ..core.filter import Filter, Fit
 from ..core.frame import Frame, has_any
@@ -145,6 +146,12 @@ class Stage:
         """From the denoised image of `after` to that of `before`. May overwrite `output`."""
         return output
 
+    def applied(self, change: Callable[..., Tensor], image: Tensor, *arguments: Any) -> Tensor:
+        """A pointwise change, on which a GPU spends nothing where the stage isn't active."""
+        if self.is_active is None or image.is_cpu:
+            return change(image, *arguments)
+        return _if_active(self.is_active.to(image.dtype), change, image, *arguments)
+
     def footprint(self, record: Record, rest: RestFootprint) -> Footprint:
         """With that of the later stages."""
         return rest(record)
@@ -160,16 +167,20 @@ class Stage:
         return stage, stage.inverse(frame, stepped, output)
 
 
+@ops.pointwise
+def _if_active(
+    is_active: Tensor, change: Callable[..., Tensor], image: Tensor, *arguments: Any
+) -> Tensor:
+    return torch.where(is_active > 0, change(image, *arguments), image)
+
+
 def only_if(
     share: Tensor, frame: Frame, context: Context
 ) -> contextlib.AbstractContextManager[None]:
-    """For a branch: if no `share` is above zero, a GPU skips its kernels, and its result and
-    its record may be anything."""
-    if share.is_cpu or context.is_shared:
+    """For a branch, whose result and record may be anything if a GPU skips it."""
+    if context.is_shared or not (can_overwrite(frame.image) and can_overwrite(frame.noise)):
         return contextlib.nullcontext()
-    if not (can_overwrite(frame.image) and can_overwrite(frame.noise)):
-        return contextlib.nullcontext()
-    return skipping.only_if(share.amax())
+    return ops.only_if_any(share, frame.image.dtype)
 
 
 def changed(record: Record, change: Callable[[Tensor], Tensor]) -> Record:

@@ -1,13 +1,15 @@
 """Samples of an image's patches, and their statistics."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import ops
-from .checks import Size3
+from .checks import Size3, can_read
 from .constants import constant, remembered
 from .frame import Frame
 from .sliding import POINT, SPACE
@@ -31,10 +33,14 @@ def _spread(positions: int, count: int, device: torch.device) -> Tensor:
 
 
 @remembered
-def _spread_patches(device: torch.device, positions: int, count: int, side: int) -> Tensor:
-    """Along an axis: each patch's first pixel, then each one's second, and so on."""
-    starts = _spread(positions, count, device)
-    return (torch.arange(side, device=device)[:, None] + starts).flatten()
+def _patch_places(device: torch.device, size: Size3, patch: Size3, counts: Size3) -> Tensor:
+    """(patch values, patches), for about so many patches along each axis."""
+    starts = [
+        _spread(n - side + 1, count, device)
+        for n, side, count in zip(size, patch, counts, strict=True)
+    ]
+    within = [torch.arange(side, device=device) for side in patch]
+    return places_on_grid(within, size)[:, None] + places_on_grid(starts, size)
 
 
 @remembered
@@ -51,6 +57,21 @@ def _select(x: Tensor, axis: int, index: Tensor) -> Tensor:
     return x.index_select(axis, index)
 
 
+def places_on_grid(along_axes: Sequence[Tensor], size: Size3) -> Tensor:
+    """Of each pixel of a grid, in an image that is flattened."""
+    z, y, x = along_axes
+    return ((z[:, None] * size[1] + y)[..., None] * size[2] + x).flatten()
+
+
+def at_places(x: Tensor, places: Tensor) -> Tensor:
+    """(B, C, *places.shape): as from the flattened image, which is never made as a copy."""
+    (depth, height, width), (slice_step, row_step, step) = x.shape[2:], x.stride()[2:]
+    if row_step == width * step and (depth == 1 or slice_step == height * row_step):
+        taken = x.flatten(2).gather(2, places.flatten().expand(*x.shape[:2], -1))
+        return taken.unflatten(2, places.shape)
+    return x[:, :, places // (height * width), places // width % height, places % width]
+
+
 def sample_patches(x: Tensor, patch: Size3, count: int) -> Tensor:
     """About `count` of the patches that fit, as (B, C, patch values, patches).
 
@@ -63,11 +84,8 @@ def sample_patches(x: Tensor, patch: Size3, count: int) -> Tensor:
         wanted = (slices, in_plane, in_plane)
     else:
         wanted = (_along_each(positions, count),) * 3
-    for axis, side, n, along in zip(SPACE, patch, positions, wanted, strict=True):
-        if x.shape[axis] > 1:
-            x = _select(x, axis, _spread_patches(x.device, n, max(1, round(along)), side))
-    x = x.unflatten(4, (patch[2], -1)).unflatten(3, (patch[1], -1)).unflatten(2, (patch[0], -1))
-    return x.permute(0, 1, 2, 4, 6, 3, 5, 7).flatten(5).flatten(2, 4)
+    counts = tuple(max(1, round(along)) for along in wanted)
+    return at_places(x, _patch_places(x.device, tuple(x.shape[2:]), tuple(patch), counts))
 
 
 def _along_each(lengths: list[int], count: float) -> float:
@@ -131,14 +149,21 @@ def quantiles(values: Tensor, shares: tuple[float, ...], usable: Tensor | None =
     """Along the last axis, as `torch.quantile` gives them, of the values where `usable` isn't
     zero; zero if it is everywhere. By sorting, which a GPU can do deterministically."""
     if usable is None:
-        ordered, last = values.sort(-1).values, values.shape[-1] - 1
+        ordered, last = _sorted(values), values.shape[-1] - 1
         return torch.stack([_at_rank(ordered, share * last) for share in shares], -1)
     is_usable = usable > 0
-    ordered = values.where(is_usable, torch.finfo(values.dtype).max).sort(-1).values
+    ordered = _sorted(values.where(is_usable, torch.finfo(values.dtype).max))
     count = is_usable.sum(-1, keepdim=True)
     places = (count - 1).clamp_min(0) * constant(values.device, values.dtype, shares)
     below, above = ordered.gather(-1, places.long()), ordered.gather(-1, places.ceil().long())
     return torch.lerp(below, above, places.frac()) * (count > 0)
+
+
+def _sorted(values: Tensor) -> Tensor:
+    """Along the last axis. NumPy's sort is vectorised, and many times as fast as torch's."""
+    if values.requires_grad or ops.is_watched() or not can_read(values):
+        return values.sort(-1).values
+    return torch.from_numpy(np.sort(values.numpy()))
 
 
 def _at_rank(ordered: Tensor, rank: float) -> Tensor:

@@ -15,6 +15,7 @@ from ..core.checks import Size3
 from ..core.constants import remembered
 from ..core.filter import Filter
 from ..core.frame import Frame, where_valid
+from ..core.sampling import places_on_grid
 from ..core.tiling import tiled
 from ..sizes import added, cube, widest
 from .rotation import MATCHED, Rotation, fit_rotation
@@ -30,14 +31,16 @@ _Axis = tuple[int, int, tuple[int, int] | None]
 
 
 class Grouping(NamedTuple):
-    """One pass of matching and filtering. Reference patches lie `stride` apart. Those whose
-    detail has under `flat` noise variances are passed over."""
+    """One pass of matching and filtering. Reference patches lie `stride` apart. The noise's
+    variance is taken as `overstated` times what it is, and references whose detail has under `flat`
+    of those variances are passed over."""
 
     patch: Size3
     search: Size3
     group: int
     stride: Size3
     flat: float = 0.0
+    overstated: float = 1.0
 
 
 def default_groupings(dims: int, channels: int) -> list[Grouping]:
@@ -64,7 +67,7 @@ def refined(frame: Frame, pilot: Tensor, grouping: Grouping, jointly: int = MATC
     candidates = math.prod([min(search, n - side + 1) for search, n, side in axes])
     references = _references(frame, patch, grouping.stride)
     count = int(min(grouping.group, candidates))
-    variance = _squared(frame.noise.detach().expand_as(noisy[:, :1]))
+    variance = _variance(frame.noise.detach().expand_as(noisy[:, :1]), grouping.overstated)
     matching = (pilot[:, :jointly], references, patch, grouping.search, count)
     matches = ops.match_patches(*matching, variance=variance, flat=grouping.flat)
     parts = []
@@ -74,8 +77,8 @@ def refined(frame: Frame, pilot: Tensor, grouping: Grouping, jointly: int = MATC
 
 
 @ops.pointwise
-def _squared(sigma: Tensor) -> Tensor:
-    return sigma.square()
+def _variance(sigma: Tensor, factor: float) -> Tensor:
+    return factor * sigma.square()
 
 
 @ops.pointwise
@@ -96,17 +99,17 @@ def _references(frame: Frame, patch: Size3, stride: Size3) -> Tensor:
         if not ops.is_watched() and frame.image[0, 0].numel() <= _FEW_PIXELS
         else _grid_of
     )
-    return grid(frame.image.device, tuple(axes), period, *frame.image.shape[3:])
+    return grid(frame.image.device, tuple(axes), period, tuple(frame.image.shape[2:]))
 
 
 def _grid_of(
-    device: torch.device, axes: tuple[_Axis, ...], period: int | None, height: int, width: int
+    device: torch.device, axes: tuple[_Axis, ...], period: int | None, size: Size3
 ) -> Tensor:
-    z, y, x = (
+    lines = [
         _grid_line(device, *axis) if period is None else _periodic_line(device, *axis, period)
         for axis in axes
-    )
-    return ((z[:, None] * height + y)[..., None] * width + x).flatten()
+    ]
+    return places_on_grid(lines, size)
 
 
 _remembered_grid = remembered(_grid_of)

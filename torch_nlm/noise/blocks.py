@@ -12,7 +12,7 @@ from ..backends.fallback.sliding import fold
 from ..core.checks import Size3
 from ..core.constants import constant, remembered
 from ..core.frame import Frame
-from ..core.sampling import quantiles
+from ..core.sampling import at_places, places_on_grid, quantiles
 from . import law, outliers
 
 SIDE = BLOCK_SIDE
@@ -156,21 +156,15 @@ def _near(device: torch.device, dtype: torch.dtype, size: Size3, most: int) -> T
 
 def _cut(image: Tensor, most: int, rim: int) -> Tensor:
     """(B, C, n, side, side). The rim is mirrored where it leaves the image."""
-    slices, rows, columns = _indices(image.device, image.shape[2:], most, rim)
-    if len(slices) < image.shape[2]:
-        image = image.index_select(2, slices)
-    image = image.index_select(3, rows)
-    image = image.gather(4, columns.expand(*image.shape[:4], -1))
-    return squares(image, SIDE + 2 * rim)
+    return at_places(image, _places(image.device, image.shape[2:], most, rim))
 
 
 @remembered
-def _indices(
-    device: torch.device, size: Size3, most: int, rim: int
-) -> tuple[Tensor, Tensor, Tensor]:
+def _places(device: torch.device, size: Size3, most: int, rim: int) -> Tensor:
     slices, rows, columns = (
         constant(device, torch.int64, tuple(each)) for each in _grid(size, most)
     )
     within = torch.arange(-rim, SIDE + rim, device=device)
     down, across = ((starts[:, None] + within).flatten() for starts in (rows, columns))
-    return slices, fold(down, size[1]), fold(across, size[2])
+    places = places_on_grid((slices, fold(down, size[1]), fold(across, size[2])), size)
+    return squares(places.view(1, 1, len(slices), len(down), len(across)), len(within))[0, 0]

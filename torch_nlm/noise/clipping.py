@@ -110,7 +110,7 @@ def unclipped(mean: Tensor, end: Tensor, sigma: Tensor, share: Tensor, inward: i
     """Less a share of what clipping at an end has added. `inward` is 1 at black and -1 at white."""
     distance = inward * (mean - end)
     is_clipped = (_BEYOND + distance / sigma.clamp_min(1e-12)).clamp(0, 1)
-    return mean - inward * share * is_clipped * _bias(distance, sigma)
+    return torch.where(share > 0, mean - inward * share * is_clipped * _bias(distance, sigma), mean)
 
 
 def _bias(distance: Tensor, sigma: Tensor) -> Tensor:

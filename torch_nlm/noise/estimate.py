@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core.channels import root_mean_square
 from ..core.frame import Frame, has_any
 from ..core.ramps import Ramp
@@ -216,7 +217,8 @@ def read_level(
     found = Level(inputs.statistics, law, bias, read.skew, read.is_cut.sigmoid(), no_map)
     if not (by_place and has_any(belief := reading.unevenness(read))):
         return found
-    in_cells = trained.map(*reading.map_inputs(frame, axes, sample.level, law))
+    with ops.only_if_any(belief, belief.dtype):
+        in_cells = trained.map(*reading.map_inputs(frame, axes, sample.level, law))
     law, log_map = reading.settled_map(law, in_cells, belief)
     at_blocks = reading.map_at_blocks(frame, axes, log_map)
     return found._replace(law=law, log_map=log_map, at_blocks=at_blocks)

@@ -139,7 +139,8 @@ def map_inputs(
 
 def settled_map(found: VarianceLaw, reading: Tensor, belief: Tensor) -> tuple[VarianceLaw, Tensor]:
     """From `MapNetwork`'s reading: the law with the map's mean in it, and the map without."""
-    log_map = reading.mean(1) * belief.view(-1, 1, 1)
+    belief = belief.view(-1, 1, 1)
+    log_map = torch.where(belief > 0, reading.mean(1) * belief, 0)
     mean = log_map.exp().mean((1, 2), keepdim=True)
     scaled = found._replace(variance=found.variance * mean)
     return scaled, (log_map - mean.log()).clamp_min(_QUIETEST)

@@ -10,6 +10,7 @@ from .precision import float64_device, full_precision, in_float64, widened, wide
 from .project import project
 from .registry import NOT_IN_ONNX, composite, is_in_operator, opaque
 from .search import pruned_search
+from .skipping import only_if_any
 from .solving import inverse_of_definite
 from .transforms import hides_values, is_forward_mode, is_onnx_export, is_transformed, is_watched
 from .warp import warp
@@ -38,6 +39,7 @@ __all__ = [
     "least",
     "match_patches",
     "mean",
+    "only_if_any",
     "opaque",
     "pointwise",
     "project",

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ... import ops
 from ...core.frame import Frame, Region
 from ...core.ramps import Ramp
 from ...core.sampling import quantiles, sample_pixels
@@ -46,8 +47,10 @@ class Grain(Stage):
         return cls(is_active=any_per_image(is_grain), kept=is_grain[..., None, None, None])
 
     def calibrated(self, before: Frame, after: Frame, output: Tensor) -> "Grain":
-        left = (1 - _share_removed(before, output)).clamp_min(0)
-        return replace(self, kept=self.kept * per_image(left).to(output.dtype))
+        with ops.only_if_any(self.is_active, output.dtype):
+            left = (1 - _share_removed(before, output)).clamp_min(0)
+        kept = self.kept * per_image(left).to(output.dtype)
+        return replace(self, kept=kept.where(self.kept > 0, 0))
 
     def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
         return torch.lerp(output, before.image, self.kept)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ... import ops
 from ...core.frame import Frame
 from ...noise import cells, outliers
 from ...noise.law import VarianceLaw
@@ -37,7 +38,8 @@ class Outliers(Masking):
     def kept(self, frame: Frame) -> Tensor:
         by_map = None if self.log_map is None else cells.map_deviation(frame, self.log_map)
         law = VarianceLaw(self.brightness, self.variance)
-        kept = outliers.kept(replace(frame, sigma=by_map), law, self.skew)
+        with ops.only_if_any(self.is_active, frame.image.dtype):
+            kept = outliers.kept(replace(frame, sigma=by_map), law, self.skew)
         if self.is_active is None:
             return kept
         return torch.where(

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from ... import ops
+from ...core.checks import can_read
 from ...core.frame import Frame
 from ...core.ramps import Ramp
 from ...core.sampling import quantiles, sample_patches, sample_pixels
 from ...core.sliding import POINT
 from ...noise import law
 from ...noise.law import KNOTS, Table
-from ..stage import Context, Stage, any_per_image
+from ..stage import Context, Rest, Stage, any_per_image, tensors_of
 
 # The bias of the way back is measured on this many pixels, at these quantiles of brightness.
 _BIAS_SAMPLE, _BIAS_QUANTILES = 2**13, (0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0)
@@ -67,8 +68,30 @@ class Stabilising(Stage):
     def bend(self) -> _Bend:
         return ops.rows(self.transform), self.deviation, self.shift
 
+    def run(
+        self, frame: Frame, context: Context, rest: Rest, *, is_new: bool
+    ) -> tuple[Stage, Tensor]:
+        """Of many small crops with white noise a few read as uneven. A CPU bends those alone."""
+        is_active = self.is_active
+        is_own = is_new and not context.is_shared
+        if is_active is None or not is_own or not can_read(is_active) or is_active.all():
+            return super().run(frame, context, rest, is_new=is_new)
+        chosen = is_active.nonzero()[:, 0]
+        own = replace(self, **{name: each[chosen] for name, each in tensors_of(self).items()})
+        before = Frame.of(frame.image[chosen], None)
+        after = own.forward(before)
+        output = rest(frame.with_image(frame.image.index_copy(0, chosen, after.image)), context)
+        own = own.calibrated(before, after, output[chosen])
+        tables = {
+            name: each.new_zeros(len(output), *each.shape[1:]).index_copy_(0, chosen, each)
+            for name, each in tensors_of(own).items()
+            if getattr(self, name) is None
+        }
+        restored = own.inverse(before, after, output[chosen])
+        return replace(self, **tables), output.index_copy(0, chosen, restored)
+
     def forward(self, frame: Frame) -> Frame:
-        return frame.with_image(_to_stable(self.bend, frame.image))
+        return frame.with_image(self.applied(_to_stable, frame.image, self.bend))
 
     def calibrated(self, before: Frame, after: Frame, output: Tensor) -> "Stabilising":
         """A curved transform moves the mean of what is averaged under it. This measures by how
@@ -91,11 +114,12 @@ class Stabilising(Stage):
 
     def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
         assert self.bias_knots is not None and self.bias is not None
-        return _restored(self.bend, output, (ops.rows(self.bias_knots), ops.rows(self.bias)))
+        bias = ops.rows(self.bias_knots), ops.rows(self.bias)
+        return self.applied(_restored, output, self.bend, bias)
 
 
 @ops.pointwise
-def _to_stable(bend: _Bend, image: Tensor) -> Tensor:
+def _to_stable(image: Tensor, bend: _Bend) -> Tensor:
     transform, deviation, shift = bend
     return shift + law.stabilised(transform, image) * deviation
 
@@ -118,11 +142,11 @@ def _gaps(bend: _Bend, noisy: Tensor, stable: Tensor, denoised: Tensor) -> Tenso
 def _missing(bend: _Bend, noisy: Tensor, denoised: Tensor, bias: tuple[Table, Table]) -> Tensor:
     """What the result lacks of the input, and the noise's variance."""
     variance = _from_stable(bend, denoised)[1].square()
-    return ops.stacked([noisy - _restored(bend, denoised, bias), variance], 2)
+    return ops.stacked([noisy - _restored(denoised, bend, bias), variance], 2)
 
 
 @ops.pointwise
-def _restored(bend: _Bend, stable: Tensor, bias: tuple[Table, Table]) -> Tensor:
+def _restored(stable: Tensor, bend: _Bend, bias: tuple[Table, Table]) -> Tensor:
     image, deviation = _from_stable(bend, stable)
     return image + deviation * law.interpolated(stable, *bias)
 

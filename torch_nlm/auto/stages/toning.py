@@ -45,7 +45,7 @@ class Toning(Stage):
 
     def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
         tables = (self.brightness, self.shift, self.ends, self.margins)
-        return _shifted(output, *map(ops.rows, tables))
+        return self.applied(_shifted, output, *map(ops.rows, tables))
 
 
 @ops.pointwise

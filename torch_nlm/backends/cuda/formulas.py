@@ -60,15 +60,34 @@ def _is_access(step: Step) -> bool:
 
 
 def _source(steps: Sequence[Step]) -> str:
-    statements, accesses = [], 0
-    for place, step in enumerate(steps):
-        inputs = ", ".join(f"v{each}" for each in step.inputs)
-        element = f"a.operand{step.operand}[at[{step.operand}] + a.offsets[{accesses}]]"
-        accesses += _is_access(step)
-        if step.operation == "store":
-            statements.append(f"{element} = {inputs};")
-            continue
-        given = {"load": element, "number": f"T({step.number!r})"}
-        value = given.get(step.operation, f"operation::{step.operation}({inputs})")
-        statements.append(f"const T v{place} = {value};")
-    return " ".join(statements)
+    """If the one result is a choice, an element that takes the second way computes no more."""
+    accesses = [place for place, step in enumerate(steps) if _is_access(step)]
+
+    def statement(place: int, inputs: Sequence[int]) -> str:
+        step, values = steps[place], ", ".join(f"v{each}" for each in inputs)
+        if step.operation == "number":
+            return f"const T v{place} = T({step.number!r});"
+        if not _is_access(step):
+            return f"const T v{place} = operation::{step.operation}({values});"
+        element = (
+            f"a.operand{step.operand}[at[{step.operand}] + a.offsets[{accesses.index(place)}]]"
+        )
+        return f"{element} = {values};" if inputs else f"const T v{place} = {element};"
+
+    statements = {place: statement(place, step.inputs) for place, step in enumerate(steps)}
+    stores = [place for place in accesses if steps[place].operation == "store"]
+    result = steps[steps[stores[0]].inputs[0]]
+    if len(stores) > 1 or result.operation != "select":
+        return " ".join(statements.values())
+    condition, _, otherwise = result.inputs
+    first = [statements.pop(place) for place in _needed(steps, {condition, otherwise})]
+    way_out = f"if (v{condition} == 0) {{ {statement(stores[0], [otherwise])} return; }}"
+    return " ".join([*first, way_out, *statements.values()])
+
+
+def _needed(steps: Sequence[Step], places: set[int]) -> list[int]:
+    """Those steps and all that they rest on, in order."""
+    for place in reversed(range(len(steps))):
+        if place in places:
+            places = places | set(steps[place].inputs)
+    return sorted(places)
