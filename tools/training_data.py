@@ -8,13 +8,13 @@ import torch
 from PIL import Image
 from torch.nn.functional import avg_pool2d, interpolate
 
-SIDE = 160
+SIDE, LARGE_SIDE = 160, 256
 SAMPLES = ("astronaut", "coffee", "chelsea", "rocket", "immunohistochemistry", "stereo_motorcycle")
 
 
-def _middle(x):
-    top, left = ((n - SIDE) // 2 for n in x.shape[-2:])
-    return x[..., top : top + SIDE, left : left + SIDE]
+def _middle(x, side=SIDE):
+    top, left = ((n - side) // 2 for n in x.shape[-2:])
+    return x[..., top : top + side, left : left + side]
 
 
 def _sample(name):
@@ -42,6 +42,19 @@ def grey(folder, every=1):
     return torch.cat(
         [torch.stack([_middle(x) for x in pictures]), colour()[::every].mean(1, keepdim=True)]
     )
+
+
+def large(folder, channels, every=40):
+    """With room for wide searches: scikit-image's samples, and some of the JPEGs in `folder`."""
+    paths = sorted(Path(folder).glob("*.jpg"))[::every]
+    if not paths:
+        raise SystemExit(f"no JPEG files in {folder}")
+    pictures = [torch.tensor(np.array(Image.open(path))).permute(2, 0, 1).float() for path in paths]
+    pictures += [*map(_sample, SAMPLES), avg_pool2d(_sample("astronaut"), 2)]
+    if channels == 1:
+        pictures = [x.mean(0, keepdim=True) for x in pictures]
+        pictures += [avg_pool2d(_sample("camera"), 2), _sample("brick"), _sample("coins")]
+    return torch.stack([_middle(x, LARGE_SIDE) for x in pictures])
 
 
 def volumes(count=4, side=40):

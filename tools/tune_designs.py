@@ -1,10 +1,11 @@
 """Search for the sizes of the group filter's and the polish's passes on pictures.
 
-    python tools/tune_designs.py DATA/train
+    python tools/tune_designs.py DATA/train-colour
 
-It scores the mean PSNR of the training pictures and some simulated scenes, less a price for the
-work, with the level's weights fitted anew for each trial. It prints what it finds, and what that
-changes on each kind of scene. After a change to auto/designs.py, run `fit_defaults.py DATA levels`.
+It scores the mean PSNR that `denoise` gives on training pictures and some simulated scenes, less a
+price for the work, with the level's weights fitted anew for each trial. It prints what it finds,
+and what that changes on each kind of scene. After a change to auto/designs.py, run
+`fit_defaults.py DATA/train levels`.
 """
 
 import argparse
@@ -17,13 +18,14 @@ import training_data
 from fit_defaults import Case, pooled_weights
 from simulator import scenes
 
-from torch_nlm import ops
+from torch_nlm import denoise, ops
+from torch_nlm.auto import weights
 from torch_nlm.auto.designs import DESIGNS
 from torch_nlm.backends.contract import NO_MATCH
 
-SIGMAS, SCENES, OF_EACH_SCENE = (12, 35), ("text", "drawing", "cells", "texture"), 3
+SIGMAS, SCENES = (18, 45), ("text", "drawing", "cells", "texture")
 # In dB for a thousand operations on each of an image's values. They set each level's time.
-PRICES = {"balanced": 0.02, "best": 0.0014}
+PRICES = {"balanced": 0.04, "best": 0.0014}
 LEAST_GAIN = 0.002
 # The sizes that are tried. Windows of candidates fill whole vectors.
 CHOICES = {
@@ -31,7 +33,8 @@ CHOICES = {
     "search": range(7, 64, 8),
     "group": range(8, 65, 4),
     "stride": range(2, 17),
-    "flat": [0.0, 0.01, 0.03, 0.1, 0.3, 1.0],
+    "flat": [0.0, 0.003, 0.01, 0.03, 0.1, 0.3],
+    "overstated": [0.7, 1.0, 1.4, 2.0, 2.8, 4.0],
 }
 POLISH_CHOICES = {
     "search": range(3, 13, 2),
@@ -46,7 +49,7 @@ COMPARING, RANKING, MOVING, POLISHING = 1.2, 40, 65, 10
 def operations(passes, shares, polish, channels):
     """For each of an image's values. `shares` are of each pass's groups that aren't empty."""
     total = POLISHING * sum(each.search**2 for each in polish)
-    for (patch, search, group, stride, _), share in zip(passes, shares, strict=True):
+    for (patch, search, group, stride, *_), share in zip(passes, shares, strict=True):
         length = channels * patch**2
         algebra = min(
             2.5 * group**2 * length + 1.2 * group**3, (1.5 * group + length / 6) * length**2
@@ -61,46 +64,56 @@ class Trials:
     """Of one level after another, on pictures with one channel or with three."""
 
     def __init__(self, photographs):
-        self.channels, rng = photographs.shape[1], np.random.default_rng(0)
-        kinds = [name for name in SCENES for _ in range(OF_EACH_SCENE)]
-        drawn = [
-            scenes.render(name, rng, training_data.SIDE, None, self.channels) for name in kinds
-        ]
-        clean = torch.cat([photographs, 255 * torch.tensor(np.stack(drawn)).movedim(3, 1)])
-        self.kinds = np.array(["photograph"] * len(photographs) + kinds)
-        self.cases = [Case(clean, sigma) for sigma in SIGMAS]
+        (self.channels, side), rng = photographs.shape[1:3], np.random.default_rng(0)
+        drawn = [scenes.render(name, rng, side, None, self.channels) for name in SCENES]
+        self.clean = torch.cat([photographs, 255 * torch.tensor(np.stack(drawn)).movedim(3, 1)])
+        self.kinds = np.array(["photograph"] * len(photographs) + list(SCENES))
+        self.cases, self.priors = [Case(self.clean, sigma) for sigma in SIGMAS], {}
         self.settle("fast", DESIGNS["fast", 2])
 
-    def outputs(self, quality, design):
+    def fit(self, quality, design):
         DESIGNS[quality, 2] = design
         roles, fitted_on = self.cases[0].roles, torch.tensor(self.kinds == "photograph")
         by_role = {role: [] for role in roles}
         for case in self.cases:
             for role, sums in zip(roles, case.normal_equations(quality), strict=True):
                 by_role[role].append([each[fitted_on] for each in sums])
-        weights = torch.stack([pooled_weights(by_role[role]) for role in roles])
-        return [case.terms.combined(weights[None]) for case in self.cases]
+        self.priors[quality] = torch.stack([pooled_weights(by_role[role]) for role in roles])
 
     def settle(self, quality, design):
-        for case, output in zip(self.cases, self.outputs(quality, design), strict=True):
-            case.output = output
+        self.fit(quality, design)
+        for case in self.cases:
+            case.settle(self.priors[quality])
+
+    def psnrs(self, quality, sigma):
+        """Of the whole call, whose later steps make up for some of what a design leaves."""
+        shipped = weights.prior
+
+        def prior(frame, level):
+            if frame.image.shape[1] != self.channels:  # unrelated ones are filtered alone
+                return shipped(frame, level)
+            return self.priors[level].expand(len(frame.image), -1, -1, -1)
+
+        with mock.patch.object(weights, "prior", prior):
+            noisy = training_data.with_noise(self.clean, sigma)
+            output = denoise(noisy, sigma=sigma, quality=quality)
+        return -10 * (output - self.clean).square().mean((1, 2, 3)).log10()
 
     @functools.cache  # noqa: B019
     def tried(self, quality, design):
-        """Each picture's PSNR, but for a constant; and the work."""
+        """Each picture's PSNR, but for a constant; and the work at the first sigma."""
         shares, match = [], ops.match_patches
 
         def counting(*arguments, **options):
             matches = match(*arguments, **options)
-            shares.append((matches[self.kinds == "photograph"] != NO_MATCH).float().mean())
+            shares.append((matches[self.kinds == "photograph"] != NO_MATCH).float().mean().item())
             return matches
 
         with mock.patch.object(ops, "match_patches", counting):
-            pairs = zip(self.cases, self.outputs(quality, design), strict=True)
-        errors = [(output - case.truth).square().mean((1, 2, 3, 4)) for case, output in pairs]
-        by_pass = np.reshape(shares, (len(self.cases), -1)).mean(0)
-        work = operations(design.passes(self.channels), by_pass, design.polish, self.channels)
-        return (-10 * torch.stack(errors).log10().mean(0)).numpy(), work
+            self.fit(quality, design)
+        passes = design.passes(self.channels)
+        work = operations(passes, shares[: len(passes)], design.polish, self.channels)
+        return torch.stack([self.psnrs(quality, sigma) for sigma in SIGMAS]).mean(0).numpy(), work
 
     def score(self, quality, design):
         psnrs, work = self.tried(quality, design)
@@ -140,9 +153,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     folder = parser.parse_args().folder
-    grey = training_data.grey(folder, every=3), {"groups": CHOICES, "polish": POLISH_CHOICES}
-    for photographs, fields in (grey, (training_data.colour(), {"groups_of_several": CHOICES})):
-        trials = Trials(photographs)
+    grey = {"groups": CHOICES, "polish": POLISH_CHOICES}
+    for channels, fields in ((1, grey), (3, {"groups_of_several": CHOICES})):
+        trials = Trials(training_data.large(folder, channels))
         for quality in PRICES:
             start = DESIGNS[quality, 2]
             found = climbed(functools.partial(trials.score, quality), start, fields)

@@ -16,14 +16,15 @@ class NLMPass(NamedTuple):
 
 
 class GroupPass(NamedTuple):
-    """One run of the group filter. A stride over the patch's side is taken as that. Where the
-    guide's detail has under `flat` noise variances it is kept, and no time is spent."""
+    """One run of the group filter, as in `Grouping`. A stride over the patch's side is taken as
+    that. The guide still holds some noise, which overstating the noise makes up for."""
 
     patch: int
     search: int
     group: int
     stride: int
     flat: float = 0.0
+    overstated: float = 1.0
 
 
 class Design(NamedTuple):
@@ -53,27 +54,27 @@ DESIGNS = {
     ),
     ("balanced", 2): Design(
         groups=(
-            GroupPass(patch=8, search=31, group=24, stride=8),
-            GroupPass(patch=5, search=15, group=16, stride=5),
+            GroupPass(patch=4, search=15, group=12, stride=3, flat=0.1, overstated=1.4),
+            GroupPass(patch=9, search=23, group=20, stride=9, flat=0.01, overstated=2.8),
         ),
         groups_of_several=(
-            GroupPass(patch=6, search=31, group=24, stride=6),
-            GroupPass(patch=3, search=15, group=16, stride=3),
+            GroupPass(patch=3, search=15, group=16, stride=3, flat=0.1, overstated=1.4),
+            GroupPass(patch=7, search=23, group=20, stride=7, flat=0.01, overstated=2.8),
         ),
         polish=(
             Polish(search=5, spacing=1, strength=1.1),
-            Polish(search=7, spacing=3, strength=0.45),
-            Polish(search=7, spacing=7, strength=0.2),
+            Polish(search=5, spacing=5, strength=1.1),
+            Polish(search=5, spacing=9, strength=0.3),
         ),
     ),
     ("best", 2): Design(
         groups=(
             GroupPass(patch=12, search=47, group=48, stride=8),
-            GroupPass(patch=5, search=47, group=20, stride=3),
+            GroupPass(patch=5, search=47, group=20, stride=3, flat=0.1),
         ),
         groups_of_several=(
             GroupPass(patch=8, search=47, group=48, stride=8),
-            GroupPass(patch=4, search=39, group=24, stride=3),
+            GroupPass(patch=4, search=39, group=24, stride=3, flat=0.1),
         ),
         polish=(
             Polish(search=7, spacing=1, strength=1.1),

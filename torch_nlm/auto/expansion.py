@@ -84,7 +84,7 @@ class Expansion:
         for run in self.design.passes(below.shape[1]):
             sides = (run.patch, run.search, run.stride)
             patch, search, stride = (cube(side, self.dims) for side in sides)
-            grouping = Grouping(patch, search, run.group, stride, run.flat)
+            grouping = Grouping(patch, search, run.group, stride, run.flat, run.overstated)
             outputs.append(group_filter.refined(frame, outputs[-1], grouping))
         return *outputs, _mean(tuple(outputs))
 
