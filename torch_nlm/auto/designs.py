@@ -54,8 +54,8 @@ DESIGNS = {
     ),
     ("balanced", 2): Design(
         groups=(
-            GroupPass(patch=4, search=15, group=12, stride=3, flat=0.1, overstated=1.4),
-            GroupPass(patch=9, search=23, group=20, stride=9, flat=0.01, overstated=2.8),
+            GroupPass(patch=5, search=15, group=12, stride=4, flat=0.1, overstated=1.4),
+            GroupPass(patch=11, search=31, group=24, stride=11, flat=0.003, overstated=2.0),
         ),
         groups_of_several=(
             GroupPass(patch=3, search=15, group=16, stride=3, flat=0.1, overstated=1.4),
