@@ -49,12 +49,13 @@ TUNED = {
         "auto.stages.grain": "_FAINT _UNEQUAL _DOUBTFUL",
         "auto.stages.separating": "_RELATED",
         "auto.stages.sigma": "_FEW_PHOTONS _DARK_SHARE _UNSURE _FOR_LONG_TAILS _FOR_DOUBT _DOUBT",
-        "auto.weights": "PRIOR PRIOR_PER_PIXEL TOGETHER STEIN_SHRINKAGE",
+        "auto.weights": "PRIOR PRIOR_PER_PIXEL TOGETHER STEIN_SHRINKAGE MOST_PUT_BACK",
         "methods.relatedness": "_BY_CHANCE _CLEAR_DETAIL",
         "noise.clipping": "_GAP _STANDS_ALONE",
         "noise.estimate": "_CUT_OFF _PILED",
         "noise.holes": "_JUMPING _ALTERNATING",
         "noise.outliers": "_SIGMAS _BY_SKEW _STEPS",
+        "noise.quiet": "_LOUDEST",
         "noise.reading": "_LAW_BELIEF _CHANNEL_BELIEF _MAP_BELIEF _BIAS_BELIEF _FAINTEST_CHANNEL "
         "_APART _UNEVEN_WITHIN",
         "noise.spectrum": "BAND_WEIGHTS _COLOUR_BELIEF _CHANNEL_BELIEF _CORRELATED _RAISED "

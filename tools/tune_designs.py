@@ -34,7 +34,7 @@ CHOICES = {
     "group": range(8, 65, 4),
     "stride": range(2, 17),
     "flat": [0.0, 0.003, 0.01, 0.03, 0.1, 0.3],
-    "overstated": [0.7, 1.0, 1.4, 2.0, 2.8, 4.0],
+    "overstated": [0.7, 1.0, 1.2, 1.4, 2.0, 2.8, 4.0],
 }
 POLISH_CHOICES = {
     "search": range(3, 13, 2),

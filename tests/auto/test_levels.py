@@ -63,11 +63,12 @@ def test_volumes_gain_from_their_depth(device, quality):
     )
 
 
-def test_many_channels_gain_from_their_likeness():
+@pytest.mark.parametrize(("quality", "gain"), [("fast", 2.3), ("balanced", 3.3), ("best", 3.3)])
+def test_many_channels_gain_from_their_likeness(quality, gain):
     clean = photo("astronaut", 64).repeat(3, 1, 1)[:7]
     x = noisy(clean, 0.1)
-    separately = psnr(nlm.denoise(x[:, None])[:, 0], clean)
-    assert min(psnr(nlm.denoise(x, quality=q), clean) for q in QUALITIES) > separately + 2
+    separately = psnr(nlm.denoise(x[:, None], quality=quality)[:, 0], clean)
+    assert psnr(nlm.denoise(x, quality=quality), clean) > separately + gain
 
 
 def test_analyzing_adds_only_the_probes_run():

@@ -54,17 +54,17 @@ DESIGNS = {
     ),
     ("balanced", 2): Design(
         groups=(
-            GroupPass(patch=5, search=15, group=12, stride=4, flat=0.1, overstated=1.4),
+            GroupPass(patch=5, search=15, group=12, stride=4, flat=0.1, overstated=1.2),
             GroupPass(patch=11, search=31, group=24, stride=11, flat=0.003, overstated=2.0),
         ),
         groups_of_several=(
-            GroupPass(patch=3, search=15, group=16, stride=3, flat=0.1, overstated=1.4),
-            GroupPass(patch=7, search=23, group=20, stride=7, flat=0.01, overstated=2.8),
+            GroupPass(patch=3, search=15, group=16, stride=3, flat=0.1),
+            GroupPass(patch=7, search=23, group=24, stride=7, flat=0.003, overstated=2.0),
         ),
         polish=(
             Polish(search=5, spacing=1, strength=1.1),
-            Polish(search=5, spacing=5, strength=1.1),
-            Polish(search=5, spacing=9, strength=0.3),
+            Polish(search=5, spacing=4, strength=0.8),
+            Polish(search=5, spacing=9, strength=0.2),
         ),
     ),
     ("best", 2): Design(

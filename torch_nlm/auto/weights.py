@@ -25,6 +25,8 @@ TOGETHER = 3000.0
 PROBE_STEP = 0.1
 # Of the gain that SURE claims, this many noise variances for each weight that is free are chance.
 STEIN_SHRINKAGE = 2.0
+# Noise that was read too low looks like detail to SURE. It may give the input so much more weight.
+MOST_PUT_BACK = 0.03
 # So many pixels' products stay in a CPU's cache, whether of one image or of many small ones.
 _PIXELS_IN_RUN = 2**13
 
@@ -124,8 +126,9 @@ def _apart(device: torch.device, classes: int, members: int) -> Tensor:
     return (of_class[:, None] == of_class).double() - 1 / classes
 
 
-def refined(start: Tensor, found: Moments) -> Tensor:
-    """The weights that minimise SURE plus a penalty for leaving `start`."""
+def refined(start: Tensor, found: Moments, *, holds_total: bool) -> Tensor:
+    """The weights that minimise SURE plus a penalty for leaving `start`. With `holds_total`, their
+    total falls by `MOST_PUT_BACK` at most, on average over the pixels."""
     gram, target, noise, class_counts = map(ops.in_float64, found)
     variance = noise / class_counts.sum(-1).clamp_min(1)
     floor = 1e-6 * gram.diagonal(dim1=-2, dim2=-1).mean(-1) + 1e-100
@@ -143,6 +146,15 @@ def refined(start: Tensor, found: Moments) -> Tensor:
         + times(inverse, times(pull, before))
         - before
     )
+    if holds_total:
+        # Whatever falls further is undone by the move that costs least.
+        shares = class_counts / class_counts.sum(-1, keepdim=True).clamp_min(1)
+        shares = shares[..., None].expand(start.shape).flatten(2)
+        cheapest = times(inverse, shares)
+        too_far = ((shares * move).sum(-1) + MOST_PUT_BACK).clamp_max(0)
+        move = (
+            move - cheapest * (too_far / (shares * cheapest).sum(-1).clamp_min(1e-300))[..., None]
+        )
     # James-Stein: a move that claims no more than chance would give is not made.
     claimed = (move * (target - times(gram, before))).sum(-1)
     by_chance = STEIN_SHRINKAGE * variance * (inverse * gram).sum((-2, -1))

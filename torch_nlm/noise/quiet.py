@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..core.channels import root_mean_square
 from ..core.checks import Size3
 from ..core.frame import Frame
 from ..core.sliding import SPACE, box_count, box_sum, mirror
@@ -14,8 +15,8 @@ from ..sizes import widest
 _QUIET = 0.03
 _AREA, _EDGE = (1, 5, 5), (1, 7, 7)
 _REACH = (0, 6, 6)
-# No pixel counts for more than this many typical variances. A log variance under the other is none.
-_LOUDEST, _NO_NOISE = 100.0, -60.0
+# No pixel's noise counts for more than this many mean deviations.
+_LOUDEST = 10.0
 
 
 def carries_noise(frame: Frame) -> Tensor:
@@ -37,11 +38,12 @@ def counted(frame: Frame, least: float = 0.0) -> Frame:
     """The frame to take SURE's sums on, in which a quiet pixel weighs only `least`."""
     weights = carries_noise(frame).clamp_min(least)
     if frame.noise.shape[2:].numel() > 1:
-        # Nor may a few pixels of huge noise, as on a lamp, decide for all.
-        logs = frame.noise.detach().square().mean(1, keepdim=True).clamp_min(1e-30).log()
-        typical = (logs * weights * (logs > _NO_NOISE)).sum(SPACE, keepdim=True)
-        typical = typical / (weights * (logs > _NO_NOISE)).sum(SPACE, keepdim=True).clamp_min(1e-6)
-        weights = weights * (_LOUDEST * (typical - logs).exp()).clamp_max(1)
+        # Nor may a few pixels of huge noise, as on a lamp, decide for all. A geometric mean would
+        # let an area without noise do so instead.
+        sigma = root_mean_square(frame.noise.detach(), 1)
+        typical = (sigma * weights).sum(SPACE, keepdim=True)
+        typical = typical / weights.sum(SPACE, keepdim=True).clamp_min(1e-6)
+        weights = weights * (_LOUDEST * typical / sigma.clamp_min(1e-30)).clamp_max(1).square()
     return replace(frame, valid=weights if frame.valid is None else weights * frame.valid)
 
 

@@ -16,7 +16,7 @@ from ..stage import Context, Footprint, Record, RestFootprint, Stage
 # By the octave of a band: the local energy at which half of it is removed, in the variance that the
 # noise has at that resolution. From the simulator's tuning cases, but the first is lower for the
 # sake of real captures.
-_FAINT = (0.003, 0.005, 0.008, 0.02, 0.15, 0.4)
+_FAINT = (0.003, 0.005, 0.008, 0.02, 0.09, 0.24)
 
 
 @dataclass(frozen=True, kw_only=True)

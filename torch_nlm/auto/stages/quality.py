@@ -120,7 +120,9 @@ def _adapted(
         moments = weights.moments(frame, layer.terms, terms)
     else:
         moments = weights.Moments(*accumulate(measure, sample, None))
-    refined = weights.refined(layer.weights, moments)
+    # The fitted weights suit volumes too loosely to be held to.
+    holds_total = layer.expand.include_input and frame.dims == 2
+    refined = weights.refined(layer.weights, moments, holds_total=holds_total)
     trust = ops.widened(torch.ones_like(frame.unit) if trust is None else trust).view(-1, 1, 1, 1)
     adapted = replace(layer, weights=torch.lerp(layer.weights, refined, trust))
     counts = moments.class_counts
