@@ -98,6 +98,14 @@ def test_a_photon_or_so_keeps_its_light(mean):
     assert psnr(output, clean) > psnr(x, clean) + 12
 
 
+@pytest.mark.parametrize("end", [0, 1])
+def test_shadows_and_highlights_that_are_mostly_clipped_keep_their_light(end):
+    clean = 0.02 + 0.25 * GREY**2
+    output = (end - nlm.denoise(noisy((end - clean).abs(), 0.12).clamp(0, 1))).abs()
+    darkest = clean < clean.quantile(0.25)
+    assert (output - clean)[darkest].mean().abs() < 0.008
+
+
 def test_rounding_sparse_counts_away_is_warned_of():
     with pytest.warns(RuntimeWarning, match="convert the input to floats"):
         nlm.denoise(counts(0.5 * GREY).byte())

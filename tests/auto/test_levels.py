@@ -118,6 +118,14 @@ def test_with_fixed_weights_a_plug_and_play_solver_settles(quality):
     assert psnr(x, clean) > psnr(blurred, clean) + 2
 
 
+@pytest.mark.parametrize("quality", QUALITIES[1:])
+def test_sure_puts_back_little_of_noise_that_was_read_low(quality):
+    clean = photo("camera", 128, 100, 100)
+    x = noisy(clean, 0.1)
+    adapted, fixed = (nlm.denoise(x, 0.09, quality=quality, fixed_weights=f) for f in (False, True))
+    assert psnr(adapted, clean) > psnr(fixed, clean) - 0.8
+
+
 def test_a_wide_flat_area_is_flattened_and_a_faint_spot_in_it_stays():
     rows, columns = torch.meshgrid(*[torch.arange(192.0) - 96] * 2, indexing="ij")
     spot = torch.exp(-(rows.square() + columns.square()) / 32)

@@ -178,6 +178,14 @@ def test_the_map_follows_edges_in_the_noise(rng, make):
     assert psnr(nlm.denoise(x), clean) > helped - NEAR
 
 
+@pytest.mark.parametrize("width", [0.06, 0.12])
+def test_an_area_without_noise_does_not_choose_the_weights(rng, width):
+    lit = (0.5 + (COLUMNS - 0.4 - 0.2 * ROWS) / width).clamp(0, 1)[None]
+    surface = 0.4 + 0.3 * ROWS + 0.1 * disc(0.7, 0.8, 0.12)
+    clean, x = (surface * (0.1 + each) for each in (lit, tensor(rng.binomial(12, lit)) / 12))
+    assert psnr(nlm.denoise(x), clean) > psnr(nlm.denoise(x, fixed_weights=True), clean)
+
+
 def thinned(x, sigma, down, across):
     output = torch.empty_like(x)
     for row, column in np.ndindex(down, across):

@@ -8,7 +8,17 @@ import torch
 from auto.test_many_channels import X as BANDS
 from gpu.counting import as_on_a_gpu
 from gpu.stand_in import DEVICE
-from support import DENOISERS, assert_close, noisy, phantom, photo, psnr, rand, with_camera_noise
+from support import (
+    DENOISERS,
+    assert_close,
+    noisy,
+    phantom,
+    photo,
+    psnr,
+    rand,
+    randn,
+    with_camera_noise,
+)
 
 import torch_nlm as nlm
 
@@ -59,6 +69,27 @@ def test_branches_that_are_wanted_run_and_the_others_leave_no_trace():
         output, meter = run(nlm.Denoise(), x)
         assert psnr(output, nlm.denoise(x)) > 50
         assert +meter.waits == {}
+
+
+GREY = photo("camera", 96, 100, 180)
+WHITE = noisy(0.2 + 0.6 * GREY, 0.04)
+# Each needs a stage that white noise doesn't.
+NOT_WHITE = {
+    "law": GREY + 0.15 * GREY * randn(*GREY.shape),
+    "map": GREY + torch.linspace(0.01, 0.15, 96) * randn(*GREY.shape),
+    "clipping": noisy(GREY - 0.2, 0.1).clamp(0, 1),
+    "outliers": WHITE + 5 * (rand(*GREY.shape, seed=1) < 0.005),
+    "grain": noisy(GREY, 0.008),
+    "tone curve": noisy(0.3 * GREY**2.2 + 0.01, 0.03).clamp_min(0) ** (1 / 2.2),
+}
+
+
+@pytest.mark.parametrize("name", NOT_WHITE)
+def test_a_stage_runs_for_the_images_that_need_it_and_leaves_the_others(name):
+    x = torch.stack([WHITE, NOT_WHITE[name]]).float()
+    output, expected = run(nlm.Denoise("fast"), x)[0], nlm.denoise(x, quality="fast")
+    assert min(map(psnr, output, expected)) > 70
+    assert psnr(run(nlm.Denoise("fast"), x[:1])[0], expected[:1]) > 70
 
 
 def test_plain_nlm_takes_few_launches_and_nothing_from_the_host():

@@ -60,6 +60,17 @@ def test_the_whole_range_and_what_lies_beyond_it(search_kernel, dtype):
         np.testing.assert_allclose(actual.cpu(), wanted, rtol=4 * torch.finfo(dtype).eps)
 
 
+def test_a_choice_gives_either_way_whatever_the_other_holds(search_kernel):
+    @ops.pointwise
+    def chosen(x, y, limit):
+        shared = x * y
+        return torch.where(x > limit, (x - limit).log() + shared, shared - y)
+
+    x, y, limit = rand(3, 70), rand(3, 70, seed=1), torch.tensor([-1, 0.5, 2]).double()
+    expected = torch.where(x > limit[:, None], (x - limit[:, None]).log() + x * y, x * y - y)
+    assert_close(chosen(*(each.to(search_kernel) for each in (x, y, limit))), expected, 1e-12)
+
+
 def test_windows_of_a_picture_are_rows(search_kernel):
     @ops.pointwise
     def weighed(window, weights):
