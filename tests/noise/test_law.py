@@ -9,8 +9,6 @@ from support import assert_close, rand
 from torch_nlm import ops
 from torch_nlm.noise import law
 from torch_nlm.noise.law import VarianceLaw
-from torch_nlm.noise.networks.law import _shared_out
-from torch_nlm.noise.networks.layers import PRIOR_WEIGHT
 
 BRIGHTNESS = torch.tensor([[[0.0, 10, 20, 50, 90], [-40, -20, 0, 30, 60]]], dtype=torch.float64)
 VARIANCE = torch.tensor([[[1.0, 4, 9, 9, 2], [8, 3, 1, 2, 7]]], dtype=torch.float64)
@@ -64,12 +62,3 @@ def test_the_transform_has_the_gradient_of_its_values():
     values = (200 * rand(1, 2, 20) - 70).requires_grad_()
     assert torch.autograd.gradcheck(LAW.stabilised, values)
     assert torch.autograd.gradcheck(unstabilised, values)
-
-
-@pytest.mark.parametrize("blocks", [3, 40])
-def test_blocks_share_by_their_hats_whether_there_are_few_or_many(blocks):
-    layer, values = torch.nn.Linear(4, 4).double(), rand(2, blocks, 4)
-    hats, usable = law.unit_hats(rand(2, blocks, seed=1), 9), rand(2, blocks, seed=2).round()
-    weights = hats * usable[..., None]
-    means = weights.mT @ values / (weights.sum(1)[..., None] + PRIOR_WEIGHT)
-    assert_close(_shared_out(layer, hats, usable, values), hats @ layer(means), 1e-12)

@@ -8,17 +8,7 @@ from torch import Tensor, nn
 from ..blocks import MOST_BLOCKS
 from ..law import KNOTS
 from ..statistics import POWERS, log_powers
-from .layers import (
-    PRIOR_WEIGHT,
-    WIDTH,
-    Encoder,
-    Summary,
-    attention,
-    averages,
-    bounded,
-    gate,
-    layers,
-)
+from .layers import WIDTH, Encoder, Summary, attention, averages, bounded, gate, layers
 
 # The features that `reading.law_inputs` adds to the statistics.
 _CONTEXT = 5
@@ -65,7 +55,7 @@ class LawNetwork(nn.Module):
         blocks, summary = self.encoder(features, usable)
         context = self.from_summary(summary)[:, :, None]
         for layer, hats in ((self.from_brightness, bright), (self.from_place, near)):
-            context = context + _shared_out(layer, hats, usable, blocks)
+            context = context + hats @ layer(averages(hats * usable[..., None], blocks))
         blocks = blocks + self.block(nn.functional.silu(blocks + context))
 
         # Each block's own reading of its variance, and how far that can be trusted.
@@ -99,13 +89,3 @@ class LawNetwork(nn.Module):
         return LawReading(
             level[..., 0] + departures, bias / 8, skew[..., 0], is_cut, odds.mean((1, 2))
         )
-
-
-def _shared_out(layer: nn.Linear, hats: Tensor, usable: Tensor, blocks: Tensor) -> Tensor:
-    """The layer's output for the blocks' average under each hat, interpolated at the blocks."""
-    weights = hats * usable[..., None]
-    if hats.shape[-1] <= blocks.shape[-2]:
-        return hats @ layer(averages(weights, blocks))
-    # The hats add up to one, so the layer can come last, where it has fewer rows.
-    shares = weights / (weights.sum(-2, keepdim=True) + PRIOR_WEIGHT)
-    return layer(hats @ shares.mT @ blocks)

@@ -10,7 +10,6 @@ from ..statistics import FEATURES
 
 WIDTH, _HEADS = 64, 4
 LARGEST, _LARGEST_CORRECTION = 12.0, 3.0
-PRIOR_WEIGHT = 0.1
 _UNUSABLE = -1e4
 
 
@@ -31,7 +30,7 @@ def _if_usable(score: Tensor, usable: Tensor) -> Tensor:
     return score + _UNUSABLE * (1 - usable)
 
 
-def averages(weights: Tensor, values: Tensor, prior: float = PRIOR_WEIGHT) -> Tensor:
+def averages(weights: Tensor, values: Tensor, prior: float = 0.1) -> Tensor:
     """(..., n, k) weights on (..., n, m) values. Too little weight draws a mean toward zero."""
     return (weights.mT @ values) / (weights.sum(-2)[..., None] + prior)
 
