@@ -26,6 +26,8 @@ _LONGEST_ROW = 256
 _REGISTERS_PER_ROW_WORD = 4
 # The corrections that are kept at once: this many, or so many for each of the image's values.
 _CORRECTIONS, _CORRECTIONS_PER_VALUE = 2**26, 8
+# With fewer, the kernel for the smallest groups spills.
+_FEWEST_REGISTERS = 96
 _ADDING_WARPS, _INT_BYTES = 4, 4
 
 
@@ -69,6 +71,7 @@ def _correcting(groups: Groups, corrections: Tensor, limit: int) -> Launch:
     inputs |= {"wanted": wanted.get()}
     sizes = {"channels": pilot.shape[1], "batch": batch, "groups": many}
     sizes["packs_of_a_team"] = packs_of_a_team
+    registers = _REGISTERS_PER_ROW_WORD * padded * real_bytes // 4 + 32
     return launch_of(
         "filter_groups",
         {"kPatches": count, "kCount": padded, "kPitch": pitch, "kTeam": team},
@@ -77,7 +80,7 @@ def _correcting(groups: Groups, corrections: Tensor, limit: int) -> Launch:
         blocks=ceil_div(batch * many, teams),
         threads=threads,
         shared_bytes=shared_bytes,
-        registers=min(MOST_REGISTERS, _REGISTERS_PER_ROW_WORD * padded * real_bytes // 4 + 32),
+        registers=min(MOST_REGISTERS, max(registers, _FEWEST_REGISTERS)),
     )
 
 
