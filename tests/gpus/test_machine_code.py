@@ -10,7 +10,9 @@ from gpu import listing, memory, occupancy
 from gpu.interpreter import Interpreter
 from gpus.problems import PROBLEMS
 
-from torch_nlm.backends.cuda import compiler
+from torch_nlm.auto.designs import DESIGNS
+from torch_nlm.backends.contract import Groups
+from torch_nlm.backends.cuda import compiler, filters
 from torch_nlm.backends.library import Unavailable
 
 pytestmark = pytest.mark.toolchain
@@ -92,6 +94,16 @@ def test_bank_conflicts_are_counted(stride, words, extra):
 def test_resident_warps(threads, registers, shared_bytes, on_sm_75, on_sm_89):
     for target, warps in (("sm_75", on_sm_75), ("sm_89", on_sm_89)):
         assert occupancy.resident_warps(threads, registers, shared_bytes, target) == warps
+
+
+@pytest.mark.parametrize("quality", ["balanced", "best"])
+def test_the_group_filter_keeps_each_levels_groups_in_registers(quality):
+    design, plane = DESIGNS[quality, 2], torch.zeros(1, 1, 1, 16, 16)
+    for count in {run.group for run in design.groups + design.groups_of_several}:
+        groups = Groups(plane, plane, plane, torch.zeros(1, 4, count, dtype=torch.int64), (1, 5, 5))
+        launch = next(filters.filter_groups(groups, plane, plane, 2**16))[0]
+        for target in occupancy.MULTIPROCESSORS:
+            assert not occupancy.of(launch.kernel, launch.shared_bytes, target).spills
 
 
 def test_an_access_outside_the_tensors_is_caught():

@@ -27,7 +27,7 @@ _REGISTERS_PER_ROW_WORD = 4
 # The corrections that are kept at once: this many, or so many for each of the image's values.
 _CORRECTIONS, _CORRECTIONS_PER_VALUE = 2**26, 8
 # With fewer, the kernel for the smallest groups spills.
-_FEWEST_REGISTERS = 96
+_FEWEST_REGISTERS = 112
 _ADDING_WARPS, _INT_BYTES = 4, 4
 
 
