@@ -50,8 +50,14 @@ class Toning(Stage):
 
 @ops.pointwise
 def _shifted(mean: Tensor, brightness: Table, shift: Table, ends: Table, margins: Table) -> Tensor:
-    inside = torch.minimum((mean - ends[0]) / margins[0], (ends[1] - mean) / margins[1])
-    return mean + inside.clamp(0, 1) * law.interpolated(mean, brightness, shift)
+    """What the filter has spread into fill is drawn back, by no more than the shift."""
+    from_black, from_white = (mean - ends[0]) / margins[0], (ends[1] - mean) / margins[1]
+    inside = torch.minimum(from_black, from_white)
+    fill = torch.where(from_black < from_white, ends[0], ends[1])
+    spread = (mean - fill) * (1 - inside.abs()).clamp_min(0)
+    moved = law.interpolated(mean, brightness, shift)
+    drawn_back = torch.minimum(torch.maximum(spread, -moved.abs()), moved.abs())
+    return mean - drawn_back + inside.clamp(0, 1) * moved
 
 
 STAGE = Toning
