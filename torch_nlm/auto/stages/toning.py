@@ -50,14 +50,14 @@ class Toning(Stage):
 
 @ops.pointwise
 def _shifted(mean: Tensor, brightness: Table, shift: Table, ends: Table, margins: Table) -> Tensor:
-    """What the filter has spread into fill is drawn back, by no more than the shift."""
+    """What the filter has spread into fill from the picture beside it is drawn back."""
     from_black, from_white = (mean - ends[0]) / margins[0], (ends[1] - mean) / margins[1]
     inside = torch.minimum(from_black, from_white)
     fill = torch.where(from_black < from_white, ends[0], ends[1])
     spread = (mean - fill) * (1 - inside.abs()).clamp_min(0)
-    moved = law.interpolated(mean, brightness, shift)
-    drawn_back = torch.minimum(torch.maximum(spread, -moved.abs()), moved.abs())
-    return mean - drawn_back + inside.clamp(0, 1) * moved
+    is_shifted = ops.total([each.abs() for each in shift]) > 0
+    moved = inside.clamp(0, 1) * law.interpolated(mean, brightness, shift)
+    return mean + moved - torch.where(is_shifted, spread, 0)
 
 
 STAGE = Toning
