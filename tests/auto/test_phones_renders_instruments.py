@@ -1,5 +1,7 @@
 """The call with no arguments, beside one that is helped by what only the simulation knows."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -8,6 +10,7 @@ from PIL import Image
 from support import photo, psnr
 
 import torch_nlm as nlm
+from torch_nlm.auto import chain
 
 SIDE = 192
 GREY, COLOUR = photo("camera", SIDE, 60, 150), photo("astronaut", SIDE, 30, 130)
@@ -94,6 +97,16 @@ def test_other_noise_keeps_its_mean(rng, noise):
         "decibels": clean + 4 * tensor(np.log(rng.exponential(size=clean.shape)) + np.euler_gamma),
     }[noise]
     assert light(nlm.denoise(x), clean, clean[0] < 10) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("scene", [GREY, COLOUR], ids=["grey", "colour"])
+def test_flattening_spreads_no_light_into_shadows_of_few_photons(rng, scene):
+    clean = 0.03 + 0.3 * blurred(scene, 3, 3) ** 2
+    x, around = tensor(rng.poisson(clean)), blurred(clean, 8, 8).mean(0)
+    with mock.patch.object(chain.STAGES["flattening"], "measure", return_value=None):
+        unflattened = nlm.denoise(x)
+    shadows = around < around.quantile(0.25)
+    assert light(nlm.denoise(x), unflattened, shadows) == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.parametrize("hits", [0.35, 0.7])

@@ -32,6 +32,7 @@ class WhiteSigma(Stage):
     blur: Tensor
     repeats: Tensor | None = None
     unit: Tensor | None = None
+    weakest: Tensor | None = None
 
     @classmethod
     def measure(cls, frame: Frame, context: Context) -> "WhiteSigma | None":
@@ -50,7 +51,14 @@ class WhiteSigma(Stage):
         if context.settings.model.stabilises:  # a module then sees noise of sigma one
             unit = torch.where(sigma > 0, 1 / sigma.clamp_min(1e-30), 1)
         blur = per_image(spectrum.gaussian_blur(noise.power) * ~noise.is_thinned)
-        return cls(sigma=sigma, sure_trust=per_image(trust), blur=blur, repeats=repeats, unit=unit)
+        return cls(
+            sigma=sigma,
+            sure_trust=per_image(trust),
+            blur=blur,
+            repeats=repeats,
+            unit=unit,
+            weakest=_weakest(noise, context),
+        )
 
     def forward(self, frame: Frame) -> Frame:
         return replace(
@@ -59,8 +67,16 @@ class WhiteSigma(Stage):
             sure_trust=self.sure_trust,
             blur=self.blur if has_any(self.blur) else None,
             repeats=self.repeats,
+            weakest=self.weakest,
             unit=frame.unit if self.unit is None else self.unit,
         )
+
+
+def _weakest(noise: NoiseEstimate, context: Context) -> Tensor | None:
+    if not context.needs(noise.variance.diff(dim=-1)):
+        return None
+    shares = noise.variance / noise.law_for_counts.variance
+    return per_image(shares.amin(-1).mean(1))
 
 
 def _few_photons(frame: Frame, noise: NoiseEstimate) -> Tensor:
