@@ -47,6 +47,7 @@ TUNED = {
         "auto.stages.blotches": "_REMOVED _SHARE _FAINTEST",
         "auto.stages.flattening": "_FAINT",
         "auto.stages.grain": "_FAINT _UNEQUAL _DOUBTFUL",
+        "auto.stages.light": "_OCTAVES",
         "auto.stages.separating": "_RELATED",
         "auto.stages.sigma": "_FEW_PHOTONS _DARK_SHARE _UNSURE _FOR_LONG_TAILS _FOR_DOUBT _DOUBT",
         "auto.weights": "PRIOR PRIOR_PER_PIXEL TOGETHER STEIN_SHRINKAGE MOST_PUT_BACK",

@@ -1,7 +1,5 @@
 """The call with no arguments, beside one that is helped by what only the simulation knows."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -10,7 +8,6 @@ from PIL import Image
 from support import photo, psnr
 
 import torch_nlm as nlm
-from torch_nlm.auto import chain
 
 SIDE = 192
 GREY, COLOUR = photo("camera", SIDE, 60, 150), photo("astronaut", SIDE, 30, 130)
@@ -100,13 +97,19 @@ def test_other_noise_keeps_its_mean(rng, noise):
 
 
 @pytest.mark.parametrize("scene", [GREY, COLOUR], ids=["grey", "colour"])
-def test_flattening_spreads_no_light_into_shadows_of_few_photons(rng, scene):
-    clean = 0.03 + 0.3 * blurred(scene, 3, 3) ** 2
+@pytest.mark.parametrize("quality", ["fast", "balanced"])
+def test_shadows_of_less_than_a_photon_keep_their_light(rng, scene, quality):
+    clean = 0.05 + blurred(scene, 3, 3) ** 2
     x, around = tensor(rng.poisson(clean)), blurred(clean, 8, 8).mean(0)
-    with mock.patch.object(chain.STAGES["flattening"], "measure", return_value=None):
-        unflattened = nlm.denoise(x)
     shadows = around < around.quantile(0.25)
-    assert light(nlm.denoise(x), unflattened, shadows) == pytest.approx(1, abs=0.02)
+    assert light(nlm.denoise(x, quality=quality), x, shadows) == pytest.approx(1, abs=0.05)
+
+
+def test_the_noise_of_a_lamp_stays_out_of_the_few_photons_around_it(rng):
+    clean = (1 + 1e5 * disc(0.5, 0.5, 0.05))[None]
+    around = disc(0.5, 0.5, 0.12) & ~disc(0.5, 0.5, 0.07)
+    error = nlm.denoise(tensor(rng.poisson(clean))) - clean
+    assert error[:, around].square().mean().sqrt() < 0.2
 
 
 @pytest.mark.parametrize("hits", [0.35, 0.7])
@@ -238,13 +241,18 @@ def with_a_tone_curve(rng):
     return developed(tensor(rng.poisson(40 * linear)) / 40), developed(linear)
 
 
+def with_few_photons(rng):
+    clean = 0.1 + GREY
+    return tensor(rng.poisson(clean)), clean
+
+
 def with_unrelated_channels(rng):
     clean = torch.cat([GREY, 0.01 * photo("coins", SIDE, 70, 100)])
     return clean * (1 + 0.1 * tensor(rng.normal(size=clean.shape))), clean
 
 
 @pytest.mark.parametrize(
-    "make", [with_streaks, with_holes, with_a_tone_curve, with_unrelated_channels]
+    "make", [with_streaks, with_holes, with_a_tone_curve, with_few_photons, with_unrelated_channels]
 )
 def test_a_fit_and_a_profile_hold_the_description(rng, make):
     (sample, _), (x, clean) = make(np.random.default_rng(1)), make(rng)
@@ -261,7 +269,7 @@ def test_a_fit_and_a_profile_hold_the_description(rng, make):
 
 
 def test_each_kind_is_denoised_in_a_batch_as_alone(rng):
-    images = [make(rng)[0] for make in (with_streaks, with_holes)]
+    images = [make(rng)[0] for make in (with_streaks, with_holes, with_few_photons)]
     clean, sigma = tiles(rng)
     images += [clean + sigma * grains(rng, 0, 0), GREY + 0.05 * grains(rng, 0, 0)]
     batch = torch.stack(images).double()

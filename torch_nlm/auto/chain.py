@@ -24,6 +24,7 @@ WHITENING = (
     "magnitude",
     "projecting_magnitudes",
     "sigma",
+    "light",
     "stabilising",
     "balancing",
     "grain",

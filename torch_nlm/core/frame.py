@@ -37,8 +37,6 @@ class Frame:
             it so from white noise of level `sigma`.
         sure_trust: Per image, from 0 to 1: how far `sigma` describes the noise well enough for SURE
             to fine-tune by. None means fully.
-        weakest: Per image: the share of `sigma` that the noise has where it is weakest, as it is
-            among a few photons. None means all of it.
         region: Where this frame lies in the one that it was cropped from.
         cropped_from: That one's depth, height and width.
         filler: Set if the images may be pieces of larger ones, which have to agree with each other.
@@ -54,7 +52,6 @@ class Frame:
     repeats: Tensor | None = None
     blur: Tensor | None = None
     sure_trust: Tensor | None = None
-    weakest: Tensor | None = None
     region: Region | None = None
     cropped_from: tuple[int, ...] | None = None
     filler: Tensor | None = None
@@ -152,7 +149,6 @@ class Frame:
             sigma=part(self.sigma),
             repeats=part(self.repeats),
             blur=part(self.blur),
-            weakest=part(self.weakest),
             sure_trust=part(self.sure_trust),
             filler=part(self.filler),
             region=(b, c, z, y, x),

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..auto import chain
 from ..auto.stage import Context, Stage
 from ..auto.stages.grain import Grain
+from ..auto.stages.light import Light
 from ..core.frame import Frame
 from ..noise import blocks
 
@@ -58,7 +59,7 @@ def inverse(
     steps: list[Step], output: Tensor, context: Context, to_calibrate: set[str], supported: Tensor
 ) -> Tensor:
     """Back from the denoised white image. The stages that are named are calibrated, once. So
-    far as other frames have `supported` the frame, no noise is put back as grain."""
+    far as other frames have `supported` the frame, nothing is put back, as grain or as light."""
     for name, before, after in reversed(steps):
         if name in to_calibrate:
             context.record[name] = context.record[name].calibrated(before, after, output)
@@ -66,5 +67,7 @@ def inverse(
         stage = context.record[name]
         if isinstance(stage, Grain):
             stage = replace(stage, kept=stage.kept * (1 - supported))
+        if isinstance(stage, Light):
+            stage = replace(stage, share=stage.share * (1 - supported))
         output = stage.inverse(before, after, output)
     return output

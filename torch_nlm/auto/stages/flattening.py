@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ... import ops
 from ...core.frame import Frame
 from ...core.tiling import tiled_over
 from ...methods import faint_bands
@@ -32,11 +31,11 @@ class Flattening(Stage):
 
     def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
         def finest(tile: Frame) -> Tensor:
-            variance = _variance(tile)
+            variance = tile.noise.square()
             return faint_bands.without_finest(tile.local(output), variance, tile.blur, _FAINT[0])
 
         def coarser(images: Frame) -> Tensor:
-            variance = _variance(images)
+            variance = images.noise.square()
             return faint_bands.without_coarser(images.local(finer), variance, images.blur, _FAINT)
 
         finer = tiled_over(output, finest, before, faint_bands.FINEST_REACH)
@@ -44,18 +43,6 @@ class Flattening(Stage):
 
     def footprint(self, record: Record, rest: RestFootprint) -> Footprint:
         return rest(record).then(Footprint(faint_bands.reach(len(_FAINT)), 2 ** len(_FAINT)))
-
-
-def _variance(frame: Frame) -> Tensor:
-    """Where the noise is weakest. More would take the light of faint shadows for noise."""
-    if frame.weakest is None:
-        return frame.noise.square()
-    return _squared_product(frame.noise, frame.weakest)
-
-
-@ops.pointwise
-def _squared_product(sigma: Tensor, share: Tensor) -> Tensor:
-    return (sigma * share).square()
 
 
 STAGE = Flattening

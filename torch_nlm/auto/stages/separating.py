@@ -62,7 +62,7 @@ def _each_alone(frame: Frame, context: Context, rest: Rest) -> Tensor:
     def as_images(x: Tensor | None) -> Tensor | None:
         return None if x is None else x.expand(batch, channels, -1, -1, -1).flatten(0, 1)[:, None]
 
-    names = ("image", "unit", "valid", "sigma", "blur", "sure_trust", "weakest", "filler")
+    names = ("image", "unit", "valid", "sigma", "blur", "sure_trust", "filler")
     planes: dict[str, Any] = {name: as_images(getattr(frame, name)) for name in names}
     record = changed(context.record.get(_ALONE, {}), lambda each: each.flatten(0, 1))
     branch = replace(context, record=record, findings=None)

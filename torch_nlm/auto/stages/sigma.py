@@ -32,14 +32,13 @@ class WhiteSigma(Stage):
     blur: Tensor
     repeats: Tensor | None = None
     unit: Tensor | None = None
-    weakest: Tensor | None = None
 
     @classmethod
     def measure(cls, frame: Frame, context: Context) -> "WhiteSigma | None":
         noise = context.noise
         if noise is None:
             return None
-        few, whiteness = _few_photons(frame, noise), noise.whiteness
+        few, whiteness = few_photons(frame, noise), noise.whiteness
         trust = whiteness * (1 - _UNSURE.at(noise.error)) * (1 - few)
         factor = 1 + _FOR_LONG_TAILS * few * whiteness - _FOR_DOUBT * _DOUBT.at(noise.error)
         sigma = noise.typical_deviation * per_image(noise.white_equivalent.amax(1).sqrt() * factor)
@@ -51,14 +50,7 @@ class WhiteSigma(Stage):
         if context.settings.model.stabilises:  # a module then sees noise of sigma one
             unit = torch.where(sigma > 0, 1 / sigma.clamp_min(1e-30), 1)
         blur = per_image(spectrum.gaussian_blur(noise.power) * ~noise.is_thinned)
-        return cls(
-            sigma=sigma,
-            sure_trust=per_image(trust),
-            blur=blur,
-            repeats=repeats,
-            unit=unit,
-            weakest=_weakest(noise, context),
-        )
+        return cls(sigma=sigma, sure_trust=per_image(trust), blur=blur, repeats=repeats, unit=unit)
 
     def forward(self, frame: Frame) -> Frame:
         return replace(
@@ -67,19 +59,11 @@ class WhiteSigma(Stage):
             sure_trust=self.sure_trust,
             blur=self.blur if has_any(self.blur) else None,
             repeats=self.repeats,
-            weakest=self.weakest,
             unit=frame.unit if self.unit is None else self.unit,
         )
 
 
-def _weakest(noise: NoiseEstimate, context: Context) -> Tensor | None:
-    if not context.needs(noise.variance.diff(dim=-1)):
-        return None
-    shares = noise.variance / noise.law_for_counts.variance
-    return per_image(shares.amin(-1).mean(1))
-
-
-def _few_photons(frame: Frame, noise: NoiseEstimate) -> Tensor:
+def few_photons(frame: Frame, noise: NoiseEstimate) -> Tensor:
     """(B,): from zero to one, as the share of pixels that have few grows."""
     if not has_any(noise.variance.diff(dim=-1)):
         return torch.zeros_like(noise.error)
