@@ -106,10 +106,10 @@ def test_shadows_of_less_than_a_photon_keep_their_light(rng, scene, quality):
 
 
 def test_the_noise_of_a_lamp_stays_out_of_the_few_photons_around_it(rng):
-    clean = (1 + 1e5 * disc(0.5, 0.5, 0.05))[None]
-    around = disc(0.5, 0.5, 0.12) & ~disc(0.5, 0.5, 0.07)
+    clean = (0.3 + 1e5 * disc(0.5, 0.5, 0.15))[None]
+    around = disc(0.5, 0.5, 0.22) & ~disc(0.5, 0.5, 0.17)
     error = nlm.denoise(tensor(rng.poisson(clean))) - clean
-    assert error[:, around].square().mean().sqrt() < 0.2
+    assert error[:, around].square().mean().sqrt() < 0.06
 
 
 @pytest.mark.parametrize("hits", [0.35, 0.7])

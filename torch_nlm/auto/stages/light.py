@@ -11,6 +11,7 @@ from torch import Tensor
 from ... import ops
 from ...core.frame import Frame
 from ...core.resizing import RESIZING_REACH, enlarged, halved
+from ...core.tiling import can_overwrite
 from ...noise import law
 from ..stage import Context, Footprint, Record, RestFootprint, Stage, per_image
 from .sigma import few_photons
@@ -40,8 +41,10 @@ class Light(Stage):
 
     def inverse(self, before: Frame, after: Frame, output: Tensor) -> Tensor:
         knots = law.VarianceLaw(self.brightness, self.variance).knots()
-        coarse = _blurred(_in_sigmas(before.image, output, knots), _OCTAVES)
-        return _put_back(output, coarse, self.share, knots)
+        is_needed = self.is_active if can_overwrite(output) else None
+        with ops.only_if_any(is_needed, output.dtype):
+            coarse = _blurred(_in_sigmas(before.image, output, knots), _OCTAVES)
+        return self.applied(_put_back, output, coarse, self.share, knots)
 
     def footprint(self, record: Record, rest: RestFootprint) -> Footprint:
         period = 2**_OCTAVES
