@@ -11,6 +11,7 @@ import torch_nlm as nlm
 from torch_nlm import ops
 from torch_nlm.auto import chain
 from torch_nlm.auto.weights import gram_matrix
+from torch_nlm.core import memory
 from torch_nlm.methods import rotation
 
 QUALITIES = ("fast", "balanced", "best")
@@ -156,3 +157,12 @@ def test_the_gram_matrix_is_the_same_in_runs_of_images_or_of_pixels(batch, pixel
     steps, classes = torch.randn(2, batch, 2, 3, pixels, generator=generator, dtype=torch.float64)
     expected = torch.einsum("bcip,bcjp,bckp,bclp->bcijkl", classes, steps, classes, steps)
     assert torch.allclose(gram_matrix(steps, classes), expected.reshape(batch, 2, 9, 9))
+
+
+@pytest.mark.parametrize("quality", QUALITIES)
+def test_a_batch_of_several_tiles_gives_each_image_its_own_result(monkeypatch, quality):
+    crops = torch.stack([photo("astronaut", 32, 60 * i, 200) for i in range(7)])
+    x = noisy(crops, 0.1).double()
+    alone = torch.stack([nlm.denoise(each, quality=quality) for each in x])
+    monkeypatch.setattr(memory, "TILE_VALUES", {"other": 5 * x[0].numel()})
+    torch.testing.assert_close(nlm.denoise(x, quality=quality), alone, rtol=0, atol=1e-7)

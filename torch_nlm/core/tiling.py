@@ -17,8 +17,8 @@ from .frame import Frame, Region
 _SAMPLE_PIXELS = 2**19
 _CROP_SIDES = {2: (1, 181, 181), 3: (40, 40, 40)}
 _CROP_SLACK = 4  # for their halos
-# Measuring holds about twice the temporaries that filtering does.
-_MEASURING_SLACK = 2
+# Measuring holds up to so many times the temporaries that filtering does.
+_MEASURING_SLACK = 4
 # Multiples of these irrational steps spread evenly over a cube.
 _CROP_STEPS = (0.5497, 0.8192, 0.6710)
 

@@ -111,21 +111,24 @@ def _adapted(
 ) -> tuple[_Layer, Tensor, Tensor]:
     """With SURE's weights, so far as they are trusted; the classes' shares; and its output."""
     sample, terms = mosaic(frame), None
+    # The fitted weights suit volumes too loosely to be held to.
+    holds_total = layer.expand.include_input and frame.dims == 2
+
+    def solved(images: Frame, terms: Terms) -> list[Tensor]:
+        moments = weights.moments(images, layer.terms, terms)
+        start = images.local_images(layer.weights)
+        return [weights.refined(start, moments, holds_total=holds_total), moments.class_counts]
 
     def measure(images: Frame, _: Region) -> list[Tensor]:
-        return list(weights.moments(images, layer.terms, layer.terms(images)))
+        return solved(images, layer.terms(images))
 
     if sample is frame and fits_at_once(frame):
         terms = layer.expand.terms(frame, pilot)
-        moments = weights.moments(frame, layer.terms, terms)
-    else:
-        moments = weights.Moments(*accumulate(measure, sample, None))
-    # The fitted weights suit volumes too loosely to be held to.
-    holds_total = layer.expand.include_input and frame.dims == 2
-    refined = weights.refined(layer.weights, moments, holds_total=holds_total)
+        refined, counts = solved(frame, terms)
+    else:  # with no reach, a tile holds whole images
+        refined, counts = accumulate(measure, sample, None)
     trust = ops.widened(torch.ones_like(frame.unit) if trust is None else trust).view(-1, 1, 1, 1)
     adapted = replace(layer, weights=torch.lerp(layer.weights, refined, trust))
-    counts = moments.class_counts
     shares = counts / counts.sum(-1, keepdim=True).clamp_min(1)
     shares = torch.lerp(torch.full_like(shares, 1 / shares.shape[-1]), shares, trust[..., 0])
     output = adapted.output(frame, pilot) if terms is None else adapted.combine(frame, terms)
