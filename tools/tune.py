@@ -49,7 +49,8 @@ TUNED = {
         "auto.stages.grain": "_FAINT _UNEQUAL _DOUBTFUL",
         "auto.stages.light": "_OCTAVES",
         "auto.stages.separating": "_RELATED",
-        "auto.stages.sigma": "_FEW_PHOTONS _DARK_SHARE _UNSURE _FOR_LONG_TAILS _FOR_DOUBT _DOUBT",
+        "auto.stages.sigma": "_FEW_PHOTONS _DARK_SHARE _UNSURE _FOR_LONG_TAILS _FOR_DOUBT _DOUBT "
+        "_FOR_SAG",
         "auto.weights": "PRIOR PRIOR_PER_PIXEL TOGETHER STEIN_SHRINKAGE MOST_PUT_BACK",
         "methods.relatedness": "_BY_CHANCE _CLEAR_DETAIL",
         "noise.clipping": "_GAP _STANDS_ALONE",

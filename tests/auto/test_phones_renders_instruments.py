@@ -137,6 +137,13 @@ def test_holes_stay_and_the_rest_does_as_if_they_were_masked(rng, fill):
     assert ours > max(masked - 0.1, told - 2 * NEAR)
 
 
+def test_a_law_that_curves_upward_is_not_filtered_too_weakly(rng):
+    clean = torch.where(disc(0.4, 0.6, 0.2), 1.2, 1 / (0.25 + 0.6 * ROWS))[None]
+    sigma = 0.005 * clean**2
+    x = clean + sigma * tensor(rng.normal(size=clean.shape))
+    assert psnr(nlm.denoise(x), clean) > psnr(nlm.denoise(x, sigma), clean)
+
+
 def test_islands_on_black_do_as_if_the_black_were_masked(rng):
     is_black = ((SIDE * ROWS) % 27 > 21) | ((SIDE * COLUMNS) % 33 > 24)
     clean = (0.3 + 0.6 * blurred(COLOUR, 8, 8)) * ~is_black

@@ -52,6 +52,11 @@ class VarianceLaw(NamedTuple):
         """With Anscombe's 3/8 of a count added, which evens out the noise of a few photons."""
         return self._replace(variance=_for_counts(self.knots()))
 
+    def sag(self) -> Tensor:
+        """(B, C): how far the line between a knot's neighbours passes above it, on average, as a
+        share of its variance. Zero for a straight law, and positive for one that curves upward."""
+        return _sag(self.knots())
+
 
 @ops.pointwise
 def variance_at(law: Knots, values: Tensor) -> Tensor:
@@ -116,6 +121,17 @@ def _nearest_line(law: Knots, gain: Tensor | None, offset: Tensor | None) -> tup
 def _for_counts(law: Knots) -> Tensor:
     gain, _ = _nearest_line(law, None, None)
     return ops.stacked([variance + 3 / 8 * gain.square() for variance in law[1]])
+
+
+@ops.pointwise
+def _sag(law: Knots) -> Tensor:
+    brightness, variance = law
+    sags = []
+    for knot, (below, above) in enumerate(pairwise(_rises(brightness)), 1):
+        share = below / (below + above).clamp_min(_NARROWEST)
+        on_line = variance[knot - 1] + share * (variance[knot + 1] - variance[knot - 1])
+        sags.append((on_line / variance[knot] - 1).clamp_max(1))
+    return ops.mean(sags)
 
 
 def _stable_knots(law: Knots) -> Table:

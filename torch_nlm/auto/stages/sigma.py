@@ -21,6 +21,9 @@ _UNSURE = Ramp(0.2, 0.4)
 _FOR_LONG_TAILS = 0.14
 # A missed decibel costs less than lost detail: so much less, as the error passes these limits.
 _FOR_DOUBT, _DOUBT = 0.25, Ramp(0.8, 1.6)
+# The lines that best fit a parabola lie under it at the knots, by this share of their sag. Noise
+# that is read low stays in smooth areas, so that much is added to the variance.
+_FOR_SAG = 1 / 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +44,8 @@ class WhiteSigma(Stage):
         few, whiteness = few_photons(frame, noise), noise.whiteness
         trust = whiteness * (1 - _UNSURE.at(noise.error)) * (1 - few)
         factor = 1 + _FOR_LONG_TAILS * few * whiteness - _FOR_DOUBT * _DOUBT.at(noise.error)
+        if has_any(noise.variance.diff(dim=-1)):
+            factor = factor * (1 + _FOR_SAG * noise.law.sag().mean(1).clamp_min(0)).sqrt()
         sigma = noise.typical_deviation * per_image(noise.white_equivalent.amax(1).sqrt() * factor)
         repeats = frame.with_sigma(sigma).repeats
         if repeats is not None:
