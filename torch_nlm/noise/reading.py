@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import ops
 from ..core.channels import mix
-from ..core.frame import Frame, has_any
+from ..core.frame import Frame
 from ..core.ramps import Ramp
 from . import blocks, cells, law, statistics
 from .blocks import Blocks
@@ -178,7 +178,7 @@ def spectrum_inputs(
     sample: Blocks, earlier: Statistics, found: VarianceLaw, at_blocks: Tensor | None
 ) -> SpectrumInputs:
     """`at_blocks` is from `map_at_blocks`, if there is a map."""
-    usable, is_flat = earlier.usable.amax(1), not has_any(found.variance.diff(dim=-1))
+    usable, is_flat = earlier.usable.amax(1), found.is_known_flat()
     by_map, within = torch.ones_like(usable), torch.zeros_like(usable)
     if at_blocks is not None:
         by_map = at_blocks.mean(-1)

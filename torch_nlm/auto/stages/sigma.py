@@ -44,7 +44,7 @@ class WhiteSigma(Stage):
         few, whiteness = few_photons(frame, noise), noise.whiteness
         trust = whiteness * (1 - _UNSURE.at(noise.error)) * (1 - few)
         factor = 1 + _FOR_LONG_TAILS * few * whiteness - _FOR_DOUBT * _DOUBT.at(noise.error)
-        if has_any(noise.variance.diff(dim=-1)):
+        if not noise.law.is_known_flat():
             factor = factor * (1 + _FOR_SAG * noise.law.sag().mean(1).clamp_min(0)).sqrt()
         sigma = noise.typical_deviation * per_image(noise.white_equivalent.amax(1).sqrt() * factor)
         repeats = frame.with_sigma(sigma).repeats
@@ -70,7 +70,7 @@ class WhiteSigma(Stage):
 
 def few_photons(frame: Frame, noise: NoiseEstimate) -> Tensor:
     """(B,): from zero to one, as the share of pixels that have few grows."""
-    if not has_any(noise.variance.diff(dim=-1)):
+    if noise.law.is_known_flat():
         return torch.zeros_like(noise.error)
     gain, _ = noise.law.line()
     variance = noise.law.at(sample_pixels(frame.image, _DARK_SAMPLE))
