@@ -125,13 +125,6 @@ def tuned_modules(value=0.2):
     }
 
 
-def fits():
-    """By quality: a fitted state, and what it makes of the picture."""
-    samples = [picture().roll(shift, -1).repeat(1, 2, 2) for shift in range(4)]
-    modules = {quality: nlm.Denoise(quality).fit(samples) for quality in ("fast", "best")}
-    return {name: (module.state_dict(), module(picture())) for name, module in modules.items()}
-
-
 def results():
     """What calls return, which users pickle too."""
     x = picture()[:1, :8, :8]

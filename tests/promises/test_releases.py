@@ -3,20 +3,17 @@
 Each folder in releases/ was written by that commit, through record.py.
 """
 
-import gzip
-import io
 import json
 import shutil
 from pathlib import Path
 
 import pytest
-import torch
 from promises import surface
+from promises.stored import RELEASES, unpickle
 from support import assert_close
 
 import torch_nlm as nlm
 
-RELEASES = sorted((Path(__file__).parent / "releases").iterdir())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
@@ -28,10 +25,6 @@ def read_json(path):
 
 def read_lines(path):
     return [json.loads(line) for line in path.read_text().splitlines()]
-
-
-def unpickle(path, weights_only=False):
-    return torch.load(io.BytesIO(gzip.decompress(path.read_bytes())), weights_only=weights_only)
 
 
 def run(module, x):
@@ -90,16 +83,6 @@ def test_state_dicts_load_whole(release):
     for name, state in unpickle(release / "states.pt.gz", weights_only=True).items():
         others[name].load_state_dict(state, strict=True)
         assert_close(run(others[name], x), run(stored[name], x), 1e-6)
-
-
-def test_fits_load_whole(release):
-    """A release from before fitting has none, and today's stand in."""
-    path = release / "fits.pt.gz"
-    fits = unpickle(path, weights_only=True) if path.exists() else surface.fits()
-    for quality, (state, expected) in fits.items():
-        module = nlm.Denoise(quality)
-        module.load_state_dict(state, strict=True)
-        assert_close(module(surface.picture()), expected, 1e-6)
 
 
 def test_pickled_results_have_every_field(release):

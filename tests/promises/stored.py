@@ -1,0 +1,19 @@
+"""Reading what the releases stored. Each folder in releases/ was written by record.py."""
+
+import gzip
+import io
+from pathlib import Path
+
+import torch
+
+RELEASES = sorted((Path(__file__).parent / "releases").iterdir())
+# The releases before 0.2.0 had no fits, exports or traces.
+SINCE_0_2 = [path for path in RELEASES if path.name not in ("e53963f", "92b812a")]
+
+
+def decompressed(path):
+    return io.BytesIO(gzip.decompress(path.read_bytes()))
+
+
+def unpickle(path, weights_only=False):
+    return torch.load(decompressed(path), weights_only=weights_only)

@@ -1,0 +1,67 @@
+"""A stored fit denoises as well as it did, and a saved export or trace still runs."""
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from promises import fits
+from promises.stored import SINCE_0_2, decompressed, unpickle
+from support import psnr
+
+from torch_nlm.cli import main
+
+ALLOWED_LOSS_DB = 0.05
+
+pytestmark = pytest.mark.parametrize("release", SINCE_0_2, ids=lambda path: path.name)
+
+
+def loss_in_db(module, stored):
+    return stored["psnr"] - psnr(module(stored["noisy"].float()), stored["clean"])
+
+
+def loaded(name, state):
+    module = fits.CASES[name].module()
+    module.load_state_dict(state, strict=True)
+    return module
+
+
+def test_a_fit_in_a_state_dict_denoises_as_well_as_it_did(release):
+    stored = unpickle(release / "fits.pt.gz", weights_only=True)
+    losses = {name: loss_in_db(loaded(name, each["state"]), each) for name, each in stored.items()}
+    assert len(losses) >= 24
+    assert {name: loss for name, loss in losses.items() if not loss <= ALLOWED_LOSS_DB} == {}
+
+
+def test_the_stored_fit_is_what_denoises(release):
+    """A module that ignored the fit and measured the noise again could pass the test above."""
+    stored = unpickle(release / "fits.pt.gz", weights_only=True)
+    assert loss_in_db(loaded("fast", stored["faint noise"]["state"]), stored["fast"]) > 3
+
+
+def test_a_pickled_fitted_module_denoises_as_well_as_it_did(release):
+    stored = unpickle(release / "fits.pt.gz", weights_only=True)
+    for name, module in unpickle(release / "fitted_modules.pt.gz").items():
+        assert module.state_dict(), name
+        assert loss_in_db(module, stored[name]) <= ALLOWED_LOSS_DB, name
+
+
+def test_the_commands_fit_file_denoises_as_well_as_it_did(release, tmp_path):
+    job, output = release / "fit-job", tmp_path / "denoised.png"
+    command = ["denoise", job / "noisy.png", "-o", output, "--fitted", job / "fit.pt"]
+    assert main(list(map(str, command))) == 0
+    clean, then, now = (
+        torch.tensor(np.array(Image.open(path))) / 255
+        for path in (job / "clean.png", job / "denoised.png", output)
+    )
+    assert psnr(then, clean) - psnr(now, clean) <= ALLOWED_LOSS_DB
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.load` is deprecated")
+def test_saved_exports_and_traces_give_the_released_output(release):
+    stored = unpickle(release / "programs/outputs.pt.gz", weights_only=True)
+    if torch.__version__ < stored["torch"]:
+        pytest.skip(f"the programs were saved by a newer torch, {stored['torch']}")
+    for name, expected in stored["outputs"].items():
+        file = decompressed(release / "programs" / name)
+        program = torch.export.load(file).module() if ".pt2" in name else torch.jit.load(file)
+        assert psnr(program(stored["input"]), expected) > 60, name
