@@ -1,6 +1,8 @@
 """`torch-nlm demo` and `torch-nlm info`."""
 
 import re
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -17,6 +19,22 @@ def test_demo(tmp_path, capsys):
     assert after > before + 10
     assert re.search(r"backend: (cpu|cuda)", printed)
     assert Image.open(tmp_path / "demo.png").size == (1024, 512)
+
+
+@pytest.mark.slow
+def test_only_the_commands_for_files_need_the_libraries_for_files(tmp_path):
+    code = """
+import sys
+sys.modules.update(dict.fromkeys("imagecodecs tifffile nibabel av h5py zarr kornia tqdm".split()))
+from torch_nlm.cli import main
+commands = "info", "demo --quality fast", "denoise a.png -o b.png"
+print([main(command.split()) for command in commands])
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.stdout.endswith("[0, 0, 1]\n")
+    assert re.fullmatch(r"torch-nlm: error: this command needs the package \w+\n", done.stderr)
 
 
 def test_info_explains_and_checks(monkeypatch, capsys):

@@ -1,16 +1,14 @@
 """What a release promises: its public signatures, its flags, and one stored thing of each kind."""
 
-import argparse
 import dataclasses
 import functools
 import inspect
-from unittest import mock
 
 import torch
 from torch import nn
 
 import torch_nlm as nlm
-from torch_nlm.cli import main
+from torch_nlm.cli import COMMANDS, parser_for
 
 SIGMA = 0.1
 SUBMODULES = ("functional", "noise", "transforms", "files", "plot")
@@ -54,17 +52,13 @@ def signatures():
     return found
 
 
-def parser():
-    """The command's parser, caught as it is about to parse."""
-    with mock.patch.object(argparse.ArgumentParser, "parse_args", autospec=True) as parse:
-        parse.return_value = argparse.Namespace(run=lambda _: 0)
-        main([])
-    return parse.call_args.args[0]
+def parser(command):
+    commands = next(a.choices for a in parser_for(command)._actions if isinstance(a.choices, dict))
+    return commands[command]
 
 
 def flags():
-    top = parser()
-    commands = next(a.choices for a in top._actions if isinstance(a.choices, dict))
+    top, commands = parser_for(None), {command: parser(command) for command in COMMANDS}
     found = {}
     for command, command_parser in {"torch-nlm": top, **commands}.items():
         for action in command_parser._actions:

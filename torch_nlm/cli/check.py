@@ -100,8 +100,8 @@ def _gradient(x: Tensor) -> Tensor:
 def _of_graph() -> float:
     """A fitted layer is captured on one picture, and replayed on another."""
     x = _picture(CHECKED_SHAPE)
-    layer, other = Denoise().fit(x), x.flip(-1)
     with backend("torch"):
+        layer, other = Denoise().fit(x), x.flip(-1)
         expected = layer(other)
     with backend("cuda"):
         given, graph = x.to("cuda"), torch.cuda.CUDAGraph()

@@ -1,4 +1,4 @@
-"""Denoise a sample photograph and save a before-and-after picture."""
+"""The ``torch-nlm demo`` command."""
 
 import time
 from argparse import ArgumentParser, Namespace

@@ -1,4 +1,4 @@
-"""Denoise files and folder trees."""
+"""The ``torch-nlm denoise`` command."""
 
 import os
 import sys

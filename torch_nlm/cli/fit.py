@@ -1,4 +1,4 @@
-"""Measure a dataset's noise once, for denoise --fitted."""
+"""The ``torch-nlm fit`` command."""
 
 import sys
 from argparse import ArgumentParser, Namespace

@@ -1,4 +1,4 @@
-"""Show which backends can run here, and why any can't."""
+"""The ``torch-nlm info`` command."""
 
 from argparse import ArgumentParser, Namespace
 
