@@ -124,7 +124,8 @@ def measure(case):
             warps[name] = min(each.warps, warps.get(name, each.warps))
             spilling[name] += each.spills
     figures["spills"] = spilling.total() > 0
-    sources = {**vars(meter), "moved_bytes": moved}
+    sources = {"launches": meter.launches, "waits": meter.waits, "uploads": meter.uploads}
+    sources |= {"moved_bytes": moved, "float64_bytes": meter.float64_bytes}
     return figures, {"slots": slots, "resident_warps": warps, "spills": spilling, **sources}
 
 

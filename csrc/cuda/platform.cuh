@@ -2,8 +2,9 @@
 // host, so that the tests run this very source.
 //
 // Each .cu file is one kernel. It is compiled at first use, after a prelude that
-// torch_nlm/backends/cuda/launch.py writes: the real type T, the constants that the file's first
-// comment lists, kThreads, and the struct Arguments. The arrays are those of ../nlm.h.
+// torch_nlm/backends/cuda/launch.py writes: the kernel's name NLM_SYMBOL, the real type T, the
+// constants that the file's first comment lists, kThreads, and the struct Arguments. The arrays are
+// those of ../nlm.h.
 #pragma once
 
 #ifdef __CUDACC_RTC__
@@ -15,7 +16,7 @@ using uint64_t = unsigned long long;
 #undef __grid_constant__
 #define __grid_constant__
 #endif
-#define NLM_KERNEL extern "C" __global__ void kernel(const __grid_constant__ Arguments a)
+#define NLM_KERNEL extern "C" __global__ void NLM_SYMBOL(const __grid_constant__ Arguments a)
 #define NLM_DEVICE __device__ __forceinline__
 #define NLM_UNROLL _Pragma("unroll")
 #define NLM_ROLLED _Pragma("unroll 1")  // unrolling outer loops only costs registers

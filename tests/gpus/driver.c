@@ -6,6 +6,7 @@
 #include <string.h>
 
 enum { kOutOfMemory = 2, kInvalidContext = 201, kMajor = 75, kMinor = 76, kSharedOptIn = 97 };
+enum { kStaticShared = 1 };
 
 static _Thread_local intptr_t contexts[8];
 static _Thread_local int depth;
@@ -51,6 +52,10 @@ static int cuModuleGetFunction(intptr_t* function, intptr_t module, const char* 
   RECORD("\"module\": %ld, \"name\": \"%s\"", (long)module, name);
   return *function = 300, 0;
 }
+static int cuFuncGetAttribute(int* value, int attribute, intptr_t function) {
+  RECORD("\"function\": %ld", (long)function);
+  return *value = attribute == kStaticShared ? 16 : -1, 0;
+}
 static int cuFuncSetAttribute(intptr_t function, int attribute, int value) {
   RECORD("\"function\": %ld, \"attribute\": %d, \"value\": %d", (long)function, attribute, value);
   return 0;
@@ -79,6 +84,7 @@ int cuGetProcAddress_v2(const char* name, void** address, int version, uint64_t 
   OFFER(cuCtxPopCurrent);
   OFFER(cuModuleLoadData);
   OFFER(cuModuleGetFunction);
+  OFFER(cuFuncGetAttribute);
   OFFER(cuFuncSetAttribute);
   OFFER(cuLaunchKernel);
   if (status) *status = *address == NULL;

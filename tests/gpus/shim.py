@@ -60,6 +60,9 @@ class Shim:
         self.shared_limit, self.flags, self.csrc = shared_limit, flags, csrc
         self.launched = []
 
+    def is_compiled(self, kernel):
+        return True
+
     def load(self, kernel):
         runtime = _built(self.csrc, '#include "runtime.cpp"', "-O2", "-c")
         return _built(self.csrc, kernel.source(), *self.flags, str(runtime))

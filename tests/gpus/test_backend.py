@@ -1,5 +1,6 @@
 """Compiling at first use: the cache, faults, and falling back."""
 
+import contextlib
 import functools
 import threading
 import warnings
@@ -13,7 +14,7 @@ from support import assert_close, rand
 
 import torch_nlm as nlm
 from torch_nlm import backends
-from torch_nlm.backends import cuda
+from torch_nlm.backends import cuda, devices
 from torch_nlm.backends.cuda import CudaBackend, cache, compiler, driver, skipping
 from torch_nlm.backends.cuda.launch import launch_of
 from torch_nlm.backends.library import Unavailable
@@ -160,6 +161,20 @@ def test_tiles_follow_free_memory(monkeypatch):
     assert memory.free_bytes(torch.device("cuda", 0)) == 3 * 2**30
     sizes = [memory.fitting_in(gibibytes * 2**30, 4) for gibibytes in (0, 3, 24, 1000)]
     assert sizes == [2**20, 2**22, 2**25, 2**28]
+
+
+def test_a_capture_is_looked_for_on_the_device_in_question(monkeypatch):
+    current = [0]
+
+    @contextlib.contextmanager
+    def on_device(device):
+        current.append(device.index)
+        yield
+        current.pop()
+
+    monkeypatch.setattr(torch.cuda, "device", on_device)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: current[-1] == 1)
+    assert [devices.is_capturing(torch.device("cuda", at)) for at in (0, 1)] == [False, True]
 
 
 def test_fixed_parameters_never_read_a_value():

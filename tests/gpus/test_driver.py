@@ -1,6 +1,7 @@
 """The launch code, through NVIDIA's real bindings, against a driver that records its arguments."""
 
 import json
+import re
 import subprocess
 import sys
 
@@ -63,14 +64,11 @@ def test_a_kernel_is_loaded_and_launched_in_the_devices_primary_context(steps):
     first = steps["first"]
     assert first["cuDevicePrimaryCtxRetain"]["device"] == 11
     assert first["cuModuleLoadData"] == {"call": "cuModuleLoadData", "context": 111, "is_elf": 1}
-    assert (first["cuModuleGetFunction"]["module"], first["cuModuleGetFunction"]["name"]) == (
-        200,
-        "kernel",
-    )
-    assert (first["cuFuncSetAttribute"]["attribute"], first["cuFuncSetAttribute"]["value"]) == (
-        8,
-        101376,
-    )
+    assert first["cuModuleGetFunction"]["module"] == 200
+    assert re.fullmatch("nlm_project_[0-9a-f]{6}", first["cuModuleGetFunction"]["name"])
+    # The most dynamic shared memory is the device's limit less the kernel's static part.
+    allowed = first["cuFuncSetAttribute"]
+    assert (allowed["attribute"], allowed["value"]) == (8, 101376 - 16)
     assert first["cuLaunchKernel"] == {
         "call": "cuLaunchKernel",
         "context": 111,

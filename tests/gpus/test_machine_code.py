@@ -46,6 +46,9 @@ class Recorder:
     def __init__(self):
         self.kernels = {}
 
+    def is_compiled(self, kernel):
+        return True
+
     def load(self, kernel):
         return self.kernels.setdefault(kernel.name, kernel)
 
@@ -75,7 +78,7 @@ def test_every_kernel_compiles_for_other_gpus(one_of_each_kernel, capability):
 
 def test_a_gpu_newer_than_the_compiler_gets_ptx(one_of_each_kernel):
     code = compiler.compiled(one_of_each_kernel["add_patches"], compiler.target_for(990))
-    assert b".entry kernel" in code
+    assert f".entry {one_of_each_kernel['add_patches'].symbol()}(".encode() in code
     assert code.endswith(b"\0")
 
 

@@ -15,7 +15,7 @@ def python(*words):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["on_stand_in", "on_apple_stand_in"])
+@pytest.mark.parametrize("name", ["on_stand_in", "on_stand_in_cold", "on_apple_stand_in"])
 def test_the_library_follows_the_devices_rules(name):
     assert " passed" in python("-m", "pytest", "-q", "-n0", f"tests/gpus/{name}.py")
 

@@ -1,6 +1,7 @@
 """A backend that plans and counts each call as on a GPU, and takes its results from the CPU."""
 
 import contextlib
+import functools
 from types import SimpleNamespace
 from unittest import mock
 
@@ -9,8 +10,8 @@ from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
 from torch_nlm import backends
-from torch_nlm.backends.cuda import CudaBackend, skipping
-from torch_nlm.ops import devices
+from torch_nlm.backends import devices
+from torch_nlm.backends.cuda import CudaBackend, compiler, precompile, skipping
 
 from . import stand_in
 
@@ -32,14 +33,22 @@ def _is_skipped(wanted):
 
 
 class _Counter:
-    """A device that counts launches, and hands them to an interpreter if it has one."""
+    """A device that counts launches, and hands them to an interpreter if it has one.
+
+    With a `target`, such as "sm_90", it also compiles each kernel for that architecture.
+    """
 
     shared_limit = 2**16
 
-    def __init__(self, meter, interpreter):
-        self.meter, self.interpreter = meter, interpreter
+    def __init__(self, meter, interpreter, target):
+        self.meter, self.interpreter, self.target = meter, interpreter, target
+
+    def is_compiled(self, kernel):
+        return not self.target or compiler.is_cached(kernel, self.target)
 
     def load(self, kernel):
+        if self.target:
+            compiler.compiled(kernel, self.target)
         return kernel
 
     def launch(self, kernel, launch):
@@ -66,51 +75,65 @@ class _Backend:
         def refuse(cause):
             raise RuntimeError(cause)
 
-        self.cuda, self.cpu = CudaBackend(refuse, lambda _: device), cpu
+        self.cuda, self.cpu, self.meter = CudaBackend(refuse, lambda _: device), cpu, device.meter
 
     def __getattr__(self, name):
         def call(*arguments):
-            if getattr(self.cuda, name)(*arguments) is False:
-                return False
-            with _disable_current_modes():
-                on_host = stand_in.on_host(arguments)
-                if name in _SKIPPABLE and _is_skipped(skipping.wanted.get()):
-                    _leave_undefined(on_host[_SKIPPABLE[name] :])
-                    return True
-                return getattr(self.cpu, name)(*on_host)
+            has_run = getattr(self.cuda, name)(*arguments)
+            if has_run is False or precompile.trial_run.get():
+                return has_run
+            on_host, wanted = stand_in.on_host(arguments), skipping.wanted.get()
+            compute = functools.partial(self._compute, name, on_host, wanted)
+            if self.meter.tape is not None:
+                self.meter.tape.append(compute)
+            return compute()
 
         return call
 
+    def _compute(self, name, arguments, wanted):
+        with _disable_current_modes():
+            if name in _SKIPPABLE and _is_skipped(wanted):
+                _leave_undefined(arguments[_SKIPPABLE[name] :])
+                return True
+            return getattr(self.cpu, name)(*arguments)
 
-def _cuda_runtime(is_capturing):
-    """What the library asks of torch.cuda."""
 
-    def mem_get_info(device):
-        if is_capturing:
+def _cuda_runtime(meter):
+    """Patch what the library asks of torch.cuda. A capture has a stream of its own."""
+
+    def is_capturing():
+        return meter.tape is not None
+
+    def mem_get_info(device=None):
+        if is_capturing():
             raise RuntimeError("memory can't be asked about while a graph is captured")
         return _MEMORY_BYTES, _MEMORY_BYTES
 
     return mock.patch.multiple(
         torch.cuda,
+        device=contextlib.nullcontext,
         mem_get_info=mem_get_info,
-        memory_reserved=lambda device: 0,
-        memory_allocated=lambda device: 0,
-        is_current_stream_capturing=lambda: is_capturing,
-        current_stream=lambda device: SimpleNamespace(cuda_stream=int(is_capturing)),
+        memory_reserved=lambda device=None: 0,
+        memory_allocated=lambda device=None: 0,
+        is_current_stream_capturing=is_capturing,
+        current_stream=lambda device=None: SimpleNamespace(cuda_stream=int(is_capturing())),
         default_generators=(torch.Generator(),),
     )
 
 
 @contextlib.contextmanager
-def as_on_a_gpu(interpreter=None, *, is_capturing=False):
-    """Inside, tensors can be moved to `stand_in.DEVICE`, which the library takes for CUDA. Gives
-    the meter. A capture has a stream of its own, and would fail at any wait or upload."""
-    cpu = backends.select(torch.device("cpu"))
+def as_on_a_gpu(interpreter=None, *, is_capturing=False, target=None):
+    """Inside, tensors can be moved to `stand_in.DEVICE`, which the library takes for CUDA.
+
+    It yields the meter. A real capture would fail at any wait or upload that the meter counts.
+    """
+    cpu = backends._usable("cpu")
     with stand_in.metered() as meter:
-        counting = _Backend(_Counter(meter, interpreter), cpu)
+        meter.tape = [] if is_capturing else None
+        counting = _Backend(_Counter(meter, interpreter, target), cpu)
         with (
-            mock.patch.object(backends, "select", lambda at: cpu if at.type == "cpu" else counting),
+            mock.patch.dict(backends._loaded, cuda=counting),
             mock.patch.object(devices, "is_cuda", lambda at: at.type == stand_in.DEVICE.type),
-            _cuda_runtime(is_capturing),
+            _cuda_runtime(meter),
         ):
             yield meter

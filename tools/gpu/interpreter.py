@@ -30,7 +30,7 @@ class Cost(NamedTuple):
 
 @functools.cache
 def program_of(kernel, target=TARGET):
-    return listing.parsed(listing.disassembled(compiler.compiled(kernel, target)))
+    return listing.parsed(listing.disassembled(compiler.compiled(kernel, target)), kernel.symbol())
 
 
 class Interpreter:
@@ -39,6 +39,9 @@ class Interpreter:
 
     def __init__(self, shared_limit=2**16, most_threads=None):
         self.shared_limit, self.most_threads, self.costs = shared_limit, most_threads, []
+
+    def is_compiled(self, kernel):
+        return True
 
     def load(self, kernel):
         return program_of(kernel)

@@ -71,15 +71,15 @@ def spills(text):
     return bool(re.search(r"\s(LDL|STL)\b", text))
 
 
-def parsed(text):
+def parsed(text, symbol):
     sections = {part.split(",")[0].strip(): part for part in re.split(r"\.section\s", text)}
     lines, labels = [], {}
-    for line in re.sub(r'\(\*".*?"\*\)', "", sections[".text.kernel"]).splitlines():
+    for line in re.sub(r'\(\*".*?"\*\)', "", sections[f".text.{symbol}"]).splitlines():
         if found := _INSTRUCTION.match(line):
             lines.append(found)
         elif found := _LABEL.match(line.strip()):
             labels[found[1]] = len(lines)
-    data = re.findall(r"\.byte\s+(.*)", sections.get(".nv.constant2.kernel", ""))
+    data = re.findall(r"\.byte\s+(.*)", sections.get(f".nv.constant2.{symbol}", ""))
     constants = bytes(int(byte, 0) for line in data for byte in line.split(","))
     registers = int(re.search(r"SHI_REGISTERS=(\d+)", text)[1])
     return Program(

@@ -7,6 +7,7 @@ wait or refuse is from torch's documentation and source, and may be incomplete.
 
 import collections
 import contextlib
+import functools
 import sys
 from dataclasses import dataclass, field
 
@@ -18,6 +19,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 _setup_privateuseone_for_python_backend("gpu")
 torch._C._set_only_lift_cpu_tensors(True)  # torch.tensor(..., device=) then shows as a copy
 torch.autograd.set_multithreading_enabled(False)
+torch.gpu.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
 DEVICE = torch.device("gpu", 0)
 
 
@@ -47,13 +49,17 @@ _TF32_DROPPED_BITS = 13
 
 @dataclass
 class Meter:
-    """Counts by the line of the library that is responsible."""
+    """Counts by the line of the library that is responsible.
+
+    If `tape` is a list, each op adds a function to it that repeats the op on the same memory.
+    """
 
     launches: collections.Counter = field(default_factory=collections.Counter)
     waits: collections.Counter = field(default_factory=collections.Counter)
     uploads: collections.Counter = field(default_factory=collections.Counter)
     moved_bytes: collections.Counter = field(default_factory=collections.Counter)
     float64_bytes: collections.Counter = field(default_factory=collections.Counter)
+    tape: list | None = None
 
 
 def caller():
@@ -114,6 +120,8 @@ class _Rules(TorchDispatchMode):
             with _Rules(self.meter, self.refuse):
                 return op._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *args, **kwargs)
 
+        if op is torch.ops.aten._efficientzerotensor.default:  # It has no memory to keep.
+            op = torch.ops.aten.zeros.default
         name = op.overloadpacket.__name__
         _check(op, name, args, tensors)
         self.meter.waits[f"{name} at {caller()}"] += _waits(name, args, kwargs, ends_there)
@@ -124,6 +132,8 @@ class _Rules(TorchDispatchMode):
         if name == "convolution" and OnDevice.is_cuda and torch.backends.cudnn.allow_tf32:
             host_args = (*map(_as_tf32, host_args[:2]), *host_args[2:])
         result = op(*host_args, **host_kwargs)
+        if self.meter.tape is not None and not op.is_view and name not in _LAUNCH_NOTHING:
+            self.meter.tape.append(functools.partial(_repeat, op, host_args, host_kwargs, result))
         if self.refuse:
             there = [tensor for tensor in tensors if isinstance(tensor, OnDevice)]
             self.refuse(op, there + _tensors_in(result) * ends_there)
@@ -139,6 +149,12 @@ class _Rules(TorchDispatchMode):
             self.meter.launches[caller()] += 1
             self.meter.moved_bytes[caller()] += bytes_of(inputs + outputs)
             self.meter.float64_bytes[caller()] += bytes_of(doubles)
+
+
+def _repeat(op, args, kwargs, result):
+    again = op(*args, **kwargs)
+    for old, new in zip(_tensors_in(result), _tensors_in(again), strict=True):
+        old.data.copy_(new)
 
 
 def bytes_of(tensors):
@@ -193,6 +209,11 @@ def _as_tf32(x):
         return x
     bits = x.contiguous().view(torch.int32) + (1 << _TF32_DROPPED_BITS - 1)
     return (bits >> _TF32_DROPPED_BITS << _TF32_DROPPED_BITS).view(torch.float32)
+
+
+def rules():
+    """Return the rules in force as a new mode, for another thread to enter."""
+    return _Rules(_Rules.current.meter, _Rules.current.refuse)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import torch
 
-from . import fallback, library
+from . import devices, fallback, library
 from .contract import Backend
 from .cpu import CpuBackend
 from .cuda import CudaBackend, driver
@@ -52,15 +52,15 @@ def _falling_back(name: str, cause: str) -> None:
 
 def select(device: torch.device) -> Backend:
     """The backend for tensors on `device`."""
-    wanted = forced.get()
-    if wanted == "torch" or (wanted is None and device.type not in NAMES):
+    wanted, kind = forced.get(), "cuda" if devices.is_cuda(device) else device.type
+    if wanted == "torch" or (wanted is None and kind not in NAMES):
         return fallback
-    if wanted not in (None, device.type):
+    if wanted not in (None, kind):
         raise RuntimeError(f"backend {wanted!r} needs tensors on that device, got {device}")
-    found = _usable(device.type)
+    found = _usable(kind)
     if not isinstance(found, str):
         return found
-    _falling_back(device.type, found)
+    _falling_back(kind, found)
     return fallback
 
 

@@ -41,11 +41,13 @@ class Formula:
     """Steps, and where their operands lie. Backends keep what they make of one by its identity.
 
     Attributes:
+        name: The module and the name of the function that was traced, for profilers.
         size: Of the AXES that the steps are repeated over.
         strides: Per operand, along those axes. The outputs come last.
         offsets: Per operand, where each of its rows starts.
     """
 
+    name: str
     steps: tuple[Step, ...]
     size: tuple[int, ...]
     strides: tuple[tuple[int, ...], ...]

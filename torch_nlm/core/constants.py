@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import torch
 
 from .. import ops
-from ..backends.cuda import skipping
-from ..ops import devices
+from ..backends import devices
+from ..backends.cuda import precompile, skipping
 
 _Make = TypeVar("_Make", bound=Callable[..., Any])
 _REMEMBERED = 128
@@ -27,7 +27,8 @@ def remembered(make: _Make) -> _Make:
     @functools.wraps(make)
     def call(device: torch.device, *arguments: Any) -> Any:
         # What an operator keeps would lie in the memory of a compiled call's graph.
-        if ops.is_watched() or ops.is_in_operator():
+        # A trial run rounds differently, and real calls must not inherit that.
+        if ops.is_watched() or ops.is_in_operator() or precompile.trial_run.get():
             return make(device, *arguments)
         key = (device, *arguments)
         made = by_stream(*key)

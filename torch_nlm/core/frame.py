@@ -165,6 +165,13 @@ class Frame:
         b, c, z, y, x = slice(start, stop), *(slice(0, n) for n in self.image.shape[1:])
         return replace(self.crop((b, c, z, y, x)), region=None)
 
+    def corner(self, side: int) -> "Frame":
+        """Return a corner of the first image, of at most this side, as a frame of its own."""
+        _, channels, *size = self.image.shape
+        z, y, x = (slice(0, min(side, length)) for length in size)
+        corner = self.crop((slice(0, 1), slice(0, channels), z, y, x))
+        return replace(corner, image=corner.image.contiguous(), region=None, cropped_from=None)
+
     def sampling_runs(self, per_channel: int) -> list[tuple[int, int]]:
         """The batch in runs whose samples, of this many values a channel, stay small."""
         batch, channels = self.image.shape[:2]

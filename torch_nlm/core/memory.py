@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..ops import devices
+from ..backends import devices
 
 # How many input values one tile holds. A filter's temporaries are some tens of times this.
 TILE_VALUES = {"cpu": 2**21, "other": 2**25}
@@ -11,15 +11,21 @@ TILE_VALUES = {"cpu": 2**21, "other": 2**25}
 _TEMPORARIES, _FEWEST, _MOST = 160, 2**20, 2**28
 # A sample, which has few temporaries, may hold so many times a tile's values.
 _SAMPLE_FACTORS = {"cpu": 2, "other": 16}
+# The answer that `tile_values` last gave, by CUDA device and size of a value.
+_last_tile_values: dict[tuple[torch.device, int], int] = {}
 
 
 def tile_values(image: Tensor) -> int:
     if not devices.is_cuda(image.device):
         return TILE_VALUES.get(image.device.type, TILE_VALUES["other"])
-    # Memory may not be asked about while a graph is captured.
-    if torch.compiler.is_compiling() or devices.is_capturing(image.device):
+    if torch.compiler.is_compiling():
         return TILE_VALUES["other"]
-    return fitting_in(free_bytes(image.device), image.element_size())
+    # A capture may not ask about memory. It takes the tiles of the warm-up call before it, whose
+    # constants are on the device already.
+    key = image.device, image.element_size()
+    if not devices.is_capturing(image.device):
+        _last_tile_values[key] = fitting_in(free_bytes(image.device), image.element_size())
+    return _last_tile_values.get(key, TILE_VALUES["other"])
 
 
 def fits(image: Tensor) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..ops import devices
+from ..backends import devices
 
 # Random states and a module's buffers are shared between threads.
 _lock = threading.RLock()

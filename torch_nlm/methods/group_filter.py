@@ -137,18 +137,24 @@ def _grid_line(
     device: torch.device, last: int, stride: int, span: tuple[int, int] | None
 ) -> Tensor:
     """`span` is where a tile starts, and the last place in it."""
-    grid = _grid(last, stride)
-    if span is not None:
-        grid = grid - span[0]
-        grid = grid[(grid >= 0) & (grid <= span[1])]
-    return grid.to(device, non_blocking=True)
+    steps = _grid_steps(last, stride)
+    grid = _grid(device, last, steps)
+    if span is None:
+        return grid
+    # The bounds are found on the host, so that a GPU needs neither a wait nor a copy.
+    on_host = _grid(torch.device("cpu"), last, steps)
+    start, stop = (int((on_host < place).sum()) for place in (span[0], sum(span) + 1))
+    return grid[start:stop] - span[0]
 
 
-def _grid(last: int, stride: int) -> Tensor:
-    """From 0 to `last`: at most `stride` apart, and the same from either end."""
+def _grid_steps(last: int, stride: int) -> int:
     steps = (last + stride - 1) // stride
-    steps += (steps + 1) * last % 2  # an odd span has no middle position
-    place = torch.arange(steps + 1, device="cpu")
+    return steps + (steps + 1) * last % 2  # an odd span has no middle position
+
+
+def _grid(device: torch.device, last: int, steps: int) -> Tensor:
+    """Return places from 0 to `last` in so many steps, which are the same from either end."""
+    place = torch.arange(steps + 1, device=device)
     divisor: Any = torch.sym_max(steps, 1)
     from_end = torch.minimum(place, steps - place) * last // divisor
     return torch.where(2 * place <= steps, from_end, last - from_end)

@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch import Tensor, nn
 
+from .. import ops
+from ..auto import chain
 from ..auto.as_filter import fit_quality
 from ..auto.stage import Footprint, Settings
 from ..core import checks
@@ -101,11 +103,23 @@ class Denoise(ModelledDenoiser):
 
     def _denoise(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
         if not (isinstance(x, Tensor) and x.is_complex() and self._state is None):
-            return super()._denoise(x, sigma, mask)
+            return self._denoise_real(x, sigma, mask)
         if model_of(self.noise).is_rician:
             raise ValueError("complex data is no magnitude, so its noise can't be Rician")
         parts = Parts.of(x, self.spatial_dims, mask)
-        return parts.joined(super()._denoise(parts.real, parts.level(sigma), mask=parts.mask))
+        return parts.joined(self._denoise_real(parts.real, parts.level(sigma), parts.mask))
+
+    def _denoise_real(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
+        # `WithNoise` has no trial run, because a user's module may have side effects.
+        def call() -> Tensor:
+            return ModelledDenoiser._denoise(self, x, sigma, mask)
+
+        def trial() -> None:
+            with ops.full_precision(x):
+                corner = self._frame(x, sigma, mask).corner(ops.TRIAL_SIDE[self.spatial_dims])
+                chain.denoise(corner, self._context(corner))
+
+        return ops.with_precompiled_kernels(x, sigma, call, trial)
 
     def _fit(self, frame: Frame) -> Filter:
         return fit_quality(frame, self.quality, fixed_weights=self.fixed_weights)

@@ -15,7 +15,7 @@ from ..core import checks, samples
 from ..core.checks import Level
 from ..core.choices import QUALITIES, Quality
 from ..core.clips import Clips
-from ..core.frame import Frame
+from ..core.frame import Frame, in_working_type
 from ..core.layout import ChannelAxis, Layout, as_tensor
 from ..ops import full_precision
 from ..video import stream
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 _Frames = TypeVar("_Frames", Tensor, "NDArray[Any]")
 _Self = TypeVar("_Self", bound="DenoiseVideo")
+_TRIAL_FRAMES = 3
 
 
 class Still(Denoise):
@@ -148,11 +149,20 @@ class DenoiseVideo(nn.Module):
 
     def _whole(self, x: Any, sigma: Any, mask: Any, channel_axis: ChannelAxis) -> Any:
         clips = Clips.of(x, sigma, mask, channel_axis)
-        output = clips.frames.new_empty(clips.frames.shape)
-        for clip in range(len(output) if output.numel() else 0):
-            frames = (Given(*each) for each in clips.frames_of(clip))
-            for time, frame in enumerate(self._denoised(frames)):
-                output[clip, time] = frame
+
+        def call() -> Tensor:
+            output = clips.frames.new_empty(clips.frames.shape)
+            for clip in range(len(output) if output.numel() else 0):
+                frames = (Given(*each) for each in clips.frames_of(clip))
+                for time, frame in enumerate(self._denoised(frames)):
+                    output[clip, time] = frame
+            return output
+
+        def trial() -> None:
+            first = itertools.islice(clips.frames_of(0), _TRIAL_FRAMES)
+            list(self._denoised(Given(*map(_corner, each)) for each in first))
+
+        output = ops.with_precompiled_kernels(clips.frames, clips.sigma, call, trial)
         return clips.outward(output, x)
 
     def _denoised(self, frames: Iterable[Given]) -> Iterator[Tensor]:
@@ -177,6 +187,15 @@ class DenoiseVideo(nn.Module):
                 context.settings, quality=self.quality, strength=strength, may_project=False
             ),
         )
+
+
+def _corner(x: Any) -> Any:
+    """Crop a frame, or its sigma or mask, for a trial run. Integers become floats, since a warning
+    about how the corner is rounded would not apply to the clip."""
+    if not isinstance(x, Tensor):
+        return x
+    corner = x[..., : ops.TRIAL_SIDE[2], : ops.TRIAL_SIDE[2]]
+    return corner if x.dtype == torch.bool else in_working_type(corner)
 
 
 def _channel_axis_of(frame: Any, channel_axis: ChannelAxis) -> ChannelAxis:

@@ -7,6 +7,7 @@ from .groups import filter_groups, match_patches
 from .lists import dot, greatest, least, mean, total
 from .pointwise import can_fuse, pointwise, rows, stacked
 from .precision import float64_device, full_precision, in_float64, widened, widest_type
+from .precompile import TRIAL_SIDE, with_precompiled_kernels
 from .project import project
 from .registry import NOT_IN_ONNX, composite, is_in_operator, opaque
 from .search import pruned_search
@@ -18,6 +19,7 @@ from .window import window_sums
 
 __all__ = [
     "NOT_IN_ONNX",
+    "TRIAL_SIDE",
     "can_fuse",
     "composite",
     "dot",
@@ -51,4 +53,5 @@ __all__ = [
     "widened",
     "widest_type",
     "window_sums",
+    "with_precompiled_kernels",
 ]

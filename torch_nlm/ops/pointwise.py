@@ -195,7 +195,9 @@ def _plan(function: Callable[..., Any], forms: tuple[Any, ...]) -> _Plan | None:
     if len(size) > AXES or 0 in size:
         return None
     offsets = tuple(map(_offsets, operands + outputs))
-    return _Plan(Formula(steps, size, strides, offsets), [each.shape for each in outputs], is_many)
+    name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+    formula = Formula(name, steps, size, strides, offsets)
+    return _Plan(formula, [each.shape for each in outputs], is_many)
 
 
 class _Loads(NamedTuple):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from . import devices
+from ..backends import devices
 
 _REDUCED = ("tf32", "bf16")
 _PRODUCTS = {

@@ -96,7 +96,9 @@ class Expected(NamedTuple):
 def _probe(white: Frame, noise: NoiseEstimate | None) -> Tensor:
     shape = (*white.image.shape[:2], 1, _PROBE_SIDE, _PROBE_SIDE)
     generator = torch.Generator().manual_seed(0)
+    # It is drawn on the CPU, so that it is the same on every device.
     probe = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+    probe = probe.to(white.image.device)
     are_copies = white.repeats is not None and bool(white.repeats > 1)
     if noise is not None:
         power = noise.power / noise.white_equivalent[..., None].clamp_min(1e-30)

@@ -3,6 +3,7 @@
 All memory, scratch too, comes from torch's allocator, and no call waits for the GPU.
 """
 
+import functools
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -29,9 +30,9 @@ from ..contract import (
 )
 from ..formula import Formula
 from ..library import Unavailable
-from . import algebra, filters, formulas, searches, stages, windows
+from . import algebra, filters, formulas, precompile, searches, stages, windows
 from .driver import Gpu
-from .launch import Device, Launch, TooLarge
+from .launch import Device, Kernel, Launch, TooLarge
 
 # A fault may pass, as when memory was short. This many seconds later it is tried again.
 RETRY_AFTER = 60.0
@@ -57,7 +58,7 @@ class CudaBackend:
     ) -> None:
         self._on_fault, self._open_device = on_fault, open_device
         self._made: dict[Any, Any] = {}
-        self._lock = threading.Lock()
+        self._locks: dict[Any, threading.Lock] = {}
 
     def window_forward(self, window: Window, basis: Tensor | None, out: Sums) -> None:
         if not self._ran(out.weight, lambda limit: [windows.forward(window, basis, out, limit)]):
@@ -144,9 +145,13 @@ class CudaBackend:
         try:
             device = self._once(where, self._open_device, where)
             for launches in plan(device.shared_limit):
+                if trial := precompile.trial_run.get():
+                    for launch in launches:
+                        load = functools.partial(self._load, where, device, launch.kernel)
+                        trial.submit((where, launch.kernel), load)
+                    return False
                 for launch in launches:
-                    loaded = self._once((where, launch.kernel), device.load, launch.kernel)
-                    device.launch(loaded, launch)
+                    device.launch(self._load(where, device, launch.kernel), launch)
         except TooLarge:
             return False
         except Unavailable as error:
@@ -154,9 +159,23 @@ class CudaBackend:
             return False
         return True
 
+    def _load(self, where: torch.device, device: Device, kernel: Kernel) -> Any:
+        def load(kernel: Kernel) -> Any:
+            if precompile.may_stop.get() and not device.is_compiled(kernel):
+                raise precompile.NotCompiled
+            return device.load(kernel)
+
+        return self._once((where, kernel), load, kernel)
+
     def _once(self, key: Any, make: Callable[[Any], Any], argument: Any) -> Any:
-        """What `make` gave for this key. A fault is remembered only for a while."""
-        with self._lock:
+        """Return what `make` gave for this key. A fault is remembered only for a while.
+
+        Each key has its own lock, so that different kernels compile at the same time.
+        """
+        made = self._made.get(key)
+        if made is not None and not isinstance(made, _Fault):
+            return made
+        with self._locks.setdefault(key, threading.Lock()):
             made = self._made.get(key)
             is_stale = isinstance(made, _Fault) and time.monotonic() - made.time >= RETRY_AFTER
             if made is None or is_stale:

@@ -84,13 +84,25 @@ def target_for(capability: int) -> str:
     return f"compute_{max(each for each in known if each < capability)}"
 
 
+def _options(kernel: Kernel, target: str) -> list[str]:
+    return [*_OPTIONS, f"--gpu-architecture={target}", f"--maxrregcount={kernel.registers}"]
+
+
+def _cache_key(kernel: Kernel, target: str) -> str:
+    return cache.key_of(kernel.source(), _files(), _options(kernel, target), version())
+
+
+def is_cached(kernel: Kernel, target: str) -> bool:
+    return cache.read(_cache_key(kernel, target)) is not None
+
+
 def compiled(kernel: Kernel, target: str) -> bytes:
-    """From the disk's cache if it is there."""
-    options = [*_OPTIONS, f"--gpu-architecture={target}", f"--maxrregcount={kernel.registers}"]
-    key = cache.key_of(kernel.source(), _files(), options, version())
+    """Return the kernel's code, from the cache on disk if it is there."""
+    key = _cache_key(kernel, target)
     code = cache.read(key)
     if code is None:
-        code = _compile(kernel, options, "CUBIN" if target.startswith("sm") else "PTX")
+        product = "CUBIN" if target.startswith("sm") else "PTX"
+        code = _compile(kernel, _options(kernel, target), product)
         cache.write(key, code)
     return code
 

@@ -50,16 +50,26 @@ class Gpu:
         self.shared_limit = max(PLAIN_SHARED, attribute("MAX_SHARED_MEMORY_PER_BLOCK_OPTIN"))
         self._context = self._call("cuDevicePrimaryCtxRetain", device)
 
+    def is_compiled(self, kernel: Kernel) -> bool:
+        return compiler.is_cached(kernel, self._target)
+
     def load(self, kernel: Kernel) -> Any:
         code = compiler.compiled(kernel, self._target)
         with self._current():
             module = self._call("cuModuleLoadData", code)
-            function = self._call("cuModuleGetFunction", module, b"kernel")
+            function = self._call("cuModuleGetFunction", module, kernel.symbol().encode())
             if self.shared_limit > PLAIN_SHARED:
-                attributes = self._api.CUfunction_attribute
-                most_shared = attributes.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
-                self._call("cuFuncSetAttribute", function, most_shared, self.shared_limit)
+                self._allow_most_shared_memory(function)
         return function
+
+    def _allow_most_shared_memory(self, function: Any) -> None:
+        """The device's limit covers a kernel's static and dynamic shared memory together."""
+        names = self._api.CUfunction_attribute
+        static = self._call(
+            "cuFuncGetAttribute", names.CU_FUNC_ATTRIBUTE_SHARED_SIZE_BYTES, function
+        )
+        most_dynamic = names.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
+        self._call("cuFuncSetAttribute", function, most_dynamic, self.shared_limit - static)
 
     def launch(self, loaded: Any, launch: Launch) -> None:
         """The driver copies the arguments before it returns, and nothing here waits for the GPU."""

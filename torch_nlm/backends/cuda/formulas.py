@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Sequence
 
 import torch
@@ -52,7 +53,8 @@ def _template(formula: Formula, inputs: int, dtype: torch.dtype) -> tuple[Launch
         blocks=ceil_div(count, _THREADS),
         threads=_THREADS,
     )
-    return launch, spans
+    label = re.sub("[^A-Za-z0-9]+", "_", formula.name).strip("_")
+    return launch._replace(kernel=launch.kernel._replace(label=label)), spans
 
 
 def _is_access(step: Step) -> bool:

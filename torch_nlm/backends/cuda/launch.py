@@ -6,6 +6,7 @@ checks that both sides agree.
 
 import ctypes
 import functools
+import hashlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
@@ -46,7 +47,10 @@ class Field(NamedTuple):
 
 
 class Kernel(NamedTuple):
-    """A file of csrc/cuda, and everything else that its machine code depends on."""
+    """A file of csrc/cuda, and everything else that its machine code depends on.
+
+    `label` says what a kernel computes, where the name of its file does not.
+    """
 
     name: str
     real: str
@@ -54,9 +58,16 @@ class Kernel(NamedTuple):
     registers: int
     constants: tuple[tuple[str, Any], ...]
     fields: tuple[Field, ...]
+    label: str = ""
+
+    def symbol(self) -> str:
+        """Return the name that a profiler shows. A digest tells the variants of a file apart."""
+        digest = hashlib.sha256(repr(self).encode()).hexdigest()[:6]
+        return "_".join(filter(None, ("nlm", self.name, self.label, digest)))
 
     def source(self) -> str:
-        lines = ['#include "platform.cuh"', f"using T = {self.real};"]
+        lines = [f"#define NLM_SYMBOL {self.symbol()}", '#include "platform.cuh"']
+        lines.append(f"using T = {self.real};")
         for name, value in (("kThreads", self.threads), *self.constants):
             if isinstance(value, str):
                 lines.append(f"#define {name} {value}")
@@ -91,6 +102,9 @@ class Device(Protocol):
     """Where launches run."""
 
     shared_limit: int
+
+    def is_compiled(self, kernel: Kernel) -> bool:
+        """Whether `load` would find the kernel's code in the cache."""
 
     def load(self, kernel: Kernel) -> Any:
         """Compile it if need be. Raises `Unavailable` if it can't run."""

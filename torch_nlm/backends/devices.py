@@ -9,4 +9,7 @@ def is_cuda(device: torch.device) -> bool:
 
 def is_capturing(device: torch.device) -> bool:
     """Whether work on the device is being recorded in a CUDA graph, instead of being done."""
-    return is_cuda(device) and torch.cuda.is_current_stream_capturing()
+    if not is_cuda(device):
+        return False
+    with torch.cuda.device(device):  # torch answers for the current device
+        return torch.cuda.is_current_stream_capturing()
