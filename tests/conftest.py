@@ -16,6 +16,8 @@ from torch_nlm.backends import library
 from torch_nlm.backends.cpu import CpuBackend
 from torch_nlm.backends.cuda import windows
 
+pytest_plugins = ["gpus.plugin", "missing_packages"]
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -36,15 +38,9 @@ if other := os.environ.get("TORCH_NLM_TEST_LIBRARY"):
     backends._loaded["cpu"] = CpuBackend(library.load(other))
 
 
-def pytest_collection_modifyitems(config, items):
-    """Without a GPU its tests are left out, and one line says so."""
-    if "cuda" not in torch_nlm.backend_info()["available"]:
-        items[:] = [item for item in items if "gpu" not in item.keywords]
-
-
-def pytest_terminal_summary(terminalreporter, config):
-    if reason := torch_nlm.backend_info()["unavailable"].get("cuda"):
-        terminalreporter.write_line(f"GPU tests were not run: {reason}", yellow=True)
+def pytest_xdist_auto_num_workers(config):
+    """Each worker holds its own copy of torch, so `-n auto` starts few. `-n 12` starts twelve."""
+    return min(4, os.cpu_count() or 1)
 
 
 @pytest.fixture(autouse=True)

@@ -113,7 +113,7 @@ def test_sizes_may_differ_and_what_is_masked_or_constant_has_no_say():
 
 @pytest.mark.parametrize("quality", QUALITIES)
 def test_an_image_is_the_same_alone_and_in_any_batch(device, quality):
-    module, x = nlm.Denoise(quality).fit(CAMERA).to(device), crops(CAMERA)[:5].to(device)
+    module, x = nlm.Denoise(quality).fit(CAMERA.to(device)), crops(CAMERA)[:5].to(device)
     x[1], x[2, :, 4:20, 4:20] = 50 * x[1], torch.nan
     alone = torch.stack([module(each) for each in x])
     torch.testing.assert_close(module(x), alone, rtol=1e-5, atol=1e-5, equal_nan=True)

@@ -38,7 +38,7 @@ def test_it_beats_the_channels_filter_and_the_truncated_svd(quality, device, as_
     by_svd = mean + (left[:, :4] * sizes[:4] @ right[:4]).view(X.shape)
     reached = psnr(nlm.denoise(X.to(device), quality=quality), CLEAN)
     assert reached > psnr(by_svd, CLEAN) + 3
-    assert reached > psnr(as_channels(X, quality=quality), CLEAN) + 1
+    assert reached > psnr(as_channels(X.to(device), quality=quality), CLEAN) + 1
 
 
 def test_the_rank_and_each_channels_noise_are_reported():

@@ -26,7 +26,8 @@ def test_the_corner_map_marks_corners_and_not_noise(square):
 
 
 def test_corner_nlm_adds_the_corner_distance(device, square):
-    guide = torch.cat([square, 3**0.5 * functional.corner_map(square, 0.05)[0]])
+    corners = functional.corner_map(square.to(device), 0.05)[0].cpu()
+    guide = torch.cat([square, 3**0.5 * corners])
     expected = oracle.nlm(square, 3, 5, 0.2 / 2**0.5, guide=guide)
     assert_close(nlm.CornerNLM.small(3.0, h=0.2)(square.to(device), 0.05), expected, 1e-9)
     assert torch.equal(

@@ -33,7 +33,7 @@ def test_the_learnt_basis_is_the_pca_of_the_patches(device):
     variances, vectors = torch.linalg.eigh(
         oracle.patches(x, (3, 3), padded=True).flatten(1).T.cov(correction=0)
     )
-    assert_close(functional.patch_basis(x, 3).variances[0], variances.flip(0), 1e-12)
+    assert_close(functional.patch_basis(x.to(device), 3).variances[0], variances.flip(0), 1e-12)
     expected = oracle.nlm(x, 3, 5, 0.1, basis=vectors[:, -4:].T)
     assert_close(nlm.PCANLM(3, 5, 4, h=0.1)(x.to(device)), expected, 1e-9)
 

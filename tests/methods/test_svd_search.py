@@ -23,7 +23,8 @@ def test_without_pruning_it_is_whole_image_nlm(search_kernel, dtype, shape, cent
 
 def test_matches_are_those_of_the_papers_pruning(device):
     x = rand(1, 14, 15)
-    coefficients = functional.patch_basis(x, 3).basis[0, :6] @ oracle.patches(x, 3).flatten(1).T
+    basis = functional.patch_basis(x.to(device), 3).basis[0, :6].cpu()
+    coefficients = basis @ oracle.patches(x, 3).flatten(1).T
     found = functional.svd_matches(
         x.to(device), patch_size=3, budget=178, matches=8, components=6, drop=0.2
     )

@@ -95,8 +95,10 @@ def test_flips_and_transposes(module, x):
 def test_types_differ_only_by_their_rounding(module, x, dtype, scale, shift, rounding):
     exact = (x[:1].double() * 255).round().clamp(0, 255) * scale + shift
     module.data_range = 255 * scale  # only PND reads it
-    output = module(exact.to(dtype), 20 * scale)
-    expected = module(exact if dtype == torch.int64 else exact.float(), 20 * scale)
+    # A GPU masks all floats, in case they hold NaN, and a masked sum rounds differently.
+    mask = torch.zeros_like(exact, dtype=torch.bool) if x.is_cuda else None
+    output = module(exact.to(dtype), 20 * scale, mask=mask)
+    expected = module(exact if dtype == torch.int64 else exact.float(), 20 * scale, mask=mask)
     assert output.dtype == dtype
     if not dtype.is_floating_point:
         expected = expected.clamp(torch.iinfo(dtype).min, torch.iinfo(dtype).max)

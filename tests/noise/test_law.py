@@ -70,4 +70,5 @@ def test_the_sag_is_how_far_each_knot_lies_under_its_neighbours_line(device):
         lines = [np.interp(at[i], at[[i - 1, i + 1]], variance[[i - 1, i + 1]]) for i in (1, 2, 3)]
         expected = (torch.tensor(lines) / variance[1:-1] - 1).clamp_max(1).mean()
         assert_close(actual[0, c], expected, 1e-12)
-    assert VarianceLaw(BRIGHTNESS, 100 + 2 * BRIGHTNESS).sag().abs().max() < 1e-12
+    brightness = BRIGHTNESS.to(device)
+    assert VarianceLaw(brightness, 100 + 2 * brightness).sag().abs().max() < 1e-12
