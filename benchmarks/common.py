@@ -119,8 +119,6 @@ def race(contenders, rounds=9, warms_up=True):
         for name, call in contenders.items():
             start = time.perf_counter()
             call()
-            if torch.cuda.is_initialized():
-                torch.cuda.synchronize()
             times[name].append(time.perf_counter() - start)
     return {name: seconds[warms_up:] for name, seconds in times.items()}
 

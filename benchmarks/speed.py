@@ -3,8 +3,6 @@
 Every figure is a ratio of whole calls that alternate in one run, at equal thread counts.
 """
 
-import statistics
-
 import memory
 import peers
 import skimage.data
@@ -154,36 +152,6 @@ def costs(arguments):
     table(["512x512 grey unless said", "Ratio of times"], rows)
 
 
-def on_cuda(arguments):
-    if reason := nlm.backend_info()["unavailable"].get("cuda"):
-        print(f"skipped: {reason}")
-        return
-    batch = GREY.repeat(16, 1, 1, 1).cuda()
-
-    def fallback(module):
-        with nlm.backend("torch"):
-            module(batch)
-
-    rows = []
-    for module in (PLAIN, PROJECTED, nlm.Denoise()):
-        times = race({"cuda": lambda m=module: m(batch), "torch": lambda m=module: fallback(m)}, 3)
-        rows.append(
-            [
-                module,
-                1000 * statistics.median(times["cuda"]) / len(batch),
-                ratio(times, "torch", "cuda"),
-            ]
-        )
-    table(
-        [
-            f"16 x 512x512, {torch.cuda.get_device_name()}",
-            "ms per image",
-            "Times the torch backend",
-        ],
-        rows,
-    )
-
-
 def configure(parser):
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--rounds", type=int, default=9)
@@ -197,6 +165,5 @@ if __name__ == "__main__":
         "levels": levels,
         "scaling": scaling,
         "costs": costs,
-        "cuda": on_cuda,
     }
     run_parts(__doc__, parts | {"memory": memory.report}, data=False, configure=configure)
