@@ -137,7 +137,7 @@ def test_the_benchmarks_example(tmp_path, monkeypatch):
 
 @pytest.mark.toolchain
 def test_the_example_of_counting():
-    assert "waits: 0" in output_of(*the_example_in("tools"))
+    assert "waits: 0" in output_of(*the_example_in("tools/gpu_cost"))
 
 
 def test_every_other_command_is_one_that_ci_runs():

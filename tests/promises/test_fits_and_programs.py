@@ -46,6 +46,7 @@ def test_a_pickled_fitted_module_denoises_as_well_as_it_did(release):
 
 
 def test_the_commands_fit_file_denoises_as_well_as_it_did(release, tmp_path):
+    pytest.importorskip("imagecodecs")
     job, output = release / "fit-job", tmp_path / "denoised.png"
     command = ["denoise", job / "noisy.png", "-o", output, "--fitted", job / "fit.pt"]
     assert main(list(map(str, command))) == 0

@@ -49,8 +49,8 @@ class Expansion:
     def terms(self, frame: Frame, below: Tensor | None) -> Terms:
         """`below` is the output of the level below, if there is one."""
         *outputs, pilot = self._windowed(frame) if below is None else self._grouped(frame, below)
-        outputs += self_similar.smoothed(frame, pilot, self.design.polish)
-        return Terms(frame, tuple(outputs), pilot, self.include_input)
+        smoothed = self_similar.smoothed(frame, pilot, self.design.polish)
+        return Terms(frame, (*outputs, *smoothed), pilot, self.include_input)
 
     def _windowed(self, frame: Frame) -> tuple[Tensor, ...]:
         """The pass's members, and then their mean."""

@@ -1,6 +1,7 @@
 """The options that ``torch-nlm denoise`` and ``torch-nlm fit`` share."""
 
 import logging
+import os
 from argparse import SUPPRESS, ArgumentParser
 
 from ..core.choices import QUALITIES
@@ -80,3 +81,4 @@ def silence_codecs() -> None:
     """They log harmless quirks without naming the file. Real faults raise."""
     for codec in ("imagecodecs", "tifffile"):
         logging.getLogger(codec).setLevel(logging.CRITICAL)
+    os.environ.setdefault("SVT_LOG", "0")

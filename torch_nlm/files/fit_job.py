@@ -1,7 +1,8 @@
 """Fitting one `Denoise` on files and folder trees."""
 
 import os
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from ..core import checks
 from ..core.choices import Quality
 from ..modules.denoise import Denoise
 from ..modules.modelled import Noise
-from . import fit_file, formats, labels, outputs, paging, ranks, sampling, store_job, stores
+from . import fit_file, formats, labels, outputs, paging, ranks, sampling, store_job, stores, video
 from .discover import FileSelection, Task, sources
 from .outputs import real
 from .picture import BadFile, NotAPicture, ReadOptions
@@ -84,43 +85,55 @@ def _pooled(
     runs: list[list[Task]], options: ReadOptions, *, skips_labels: bool, progress: bool
 ) -> tuple[Pool, FitResult]:
     pool, result = None, FitResult()
-    for run in tqdm(runs, unit="file", disable=not progress):
-        path = run[0].source
-        try:
-            stacks = _pictures_in(run, options, skips_labels)
-        except (BadFile, MemoryError, OSError) as error:
-            result.failures.append(f"{path}: {cause_of(error)}")
-            continue
-        result.used += len(run) * bool(stacks)
-        result.passed_over += len(run) * (not stacks)
-        for stack in stacks:
-            pool = pool or Pool(options.spatial_dims or stack.dims)
+    waiting = deque(runs)
+    with tqdm(total=sum(map(len, runs)), unit="file", disable=not progress) as bar:
+        while waiting:
+            run, has_pictures = waiting.popleft(), False
             try:
-                _offer(pool, stack, options.spatial_dims)
-            except ValueError as error:
-                raise ValueError(f"{path}: {error}; fit each kind apart, with --exclude") from None
+                for stack in _pictures_in(run, options, skips_labels):
+                    pool, has_pictures = pool or Pool(options.spatial_dims or stack.dims), True
+                    _offer(pool, stack, options.spatial_dims, run[0].source)
+                errors: dict[Path, Exception] = {}
+                result.used += len(run) * has_pictures
+                result.passed_over += len(run) * (not has_pictures)
+            except stores.BadMembers as bad:
+                errors = bad.errors
+                waiting.extendleft(filter(None, [[t for t in run if t.source not in errors]]))
+            except (BadFile, MemoryError, OSError) as error:
+                errors = {task.source: error for task in run}
+            result.failures += [f"{path}: {cause_of(error)}" for path, error in errors.items()]
+            bar.update(len(errors or run))
     if pool is None:
         raise ValueError("; ".join(["no input holds a picture to fit on", *result.failures[:1]]))
     return pool, result
 
 
-def _offer(pool: Pool, stack: Stack, spatial_dims: int | None) -> None:
-    if spatial_dims is None and stack.dims != pool.dims:
-        raise ValueError("samples must be all pictures or all volumes, or --spatial-dims be given")
-    sampling.offer(pool, stack, list(stack.indices()))
+def _offer(pool: Pool, stack: Stack, spatial_dims: int | None, path: Path) -> None:
+    try:
+        if spatial_dims is None and stack.dims != pool.dims:
+            raise ValueError(
+                "samples must be all pictures or all volumes, or --spatial-dims be given"
+            )
+        sampling.offer(pool, stack, list(stack.indices()))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}; fit each kind apart, with --exclude") from None
 
 
-def _pictures_in(run: list[Task], options: ReadOptions, skips_labels: bool) -> list[Stack]:
+def _pictures_in(run: list[Task], options: ReadOptions, skips_labels: bool) -> Iterator[Stack]:
     path, *_, store = run[0]
     try:
         if store is not None:
             picture = stores.read(store, [task.source for task in run], options)
         else:
             with paging.open_regular(path) as file:
+                if video.is_video(path) and formats.signed_as(file) is None:
+                    yield from video.sample_pictures(file, options)
+                    return
                 picture = formats.decode(path, file, options)
     except NotAPicture:
-        return []
+        return
     if any(stack.values.dtype.kind == "c" for stack in picture.stacks):
         raise BadFile("a fit takes no complex data")
-    stacks = [s for s in picture.stacks if not (skips_labels and labels.kind_of(picture, s))]
-    return [stack.for_denoising() for stack in stacks]
+    for stack in picture.stacks:
+        if not (skips_labels and labels.kind_of(picture, stack)):
+            yield stack.for_denoising()

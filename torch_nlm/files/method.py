@@ -1,6 +1,7 @@
 """The denoiser that a job runs, and how resume state records it."""
 
 import copy
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -19,7 +20,7 @@ from ..modules.video import DenoiseVideo
 from ..noise.described import model_of
 from ..noise.models import Auto
 from ..video.shots import Given
-from . import sampling
+from . import sampling, video
 from .journal import digest
 from .stack import Stack
 
@@ -94,6 +95,27 @@ class Method:
         else:
             yield from (self.module(2)(x, sigma, mask=mask) for x, sigma, mask in on_device)
 
+    def for_video_file(self, mismatches: list[float | None]) -> video.Denoiser:
+        """The first frame's mismatch with a fit of the user's is appended to `mismatches`."""
+        module = self.module(2)
+        state = module._state if isinstance(module, ModelledDenoiser) else None
+        strength = getattr(module, "strength", 1.0)
+
+        @torch.no_grad()
+        def denoise(frames: Iterable[Tensor], suits_fit: bool) -> Iterator[Tensor]:
+            if state is not None and not suits_fit:
+                blind = DenoiseVideo(state.quality or "balanced", strength=strength)
+                yield from blind._denoised(Given(x.to(self._device), None, None) for x in frames)
+                return
+            frames = iter(frames)
+            first = next(frames)
+            if isinstance(module, ModelledDenoiser) and state and module.spatial_dims == 2:
+                mismatches.extend(module._mismatches(first.to(self._device), None))
+            yield from self.along_time((x, None) for x in itertools.chain([first], frames))
+
+        fit = state and video.Fit(state.filler.shape[1], state.data_range, float(state.unit))
+        return video.Denoiser(denoise, fit or None)
+
     def for_bricks(self, stack: Stack, place: tuple[int, ...]) -> tuple[Denoiser, list[Footprint]]:
         """For one of a stack's images: a module that treats all its parts alike, and along each
         axis the pixels around a part that its result is taken to depend on."""
@@ -127,9 +149,9 @@ def _as_video(module: Denoiser) -> DenoiseVideo | None:
         return None
     if any(".projecting" in name for name in module.state_dict()):  # its fit is for components
         return None
-    video = DenoiseVideo(module.quality, strength=module.strength)
-    video.still = module
-    return video
+    through_time = DenoiseVideo(module.quality, strength=module.strength)
+    through_time.still = module
+    return through_time
 
 
 def _description(denoiser: nn.Module) -> Iterator[bytes]:

@@ -67,12 +67,7 @@ class Outcome:
                 "its values are so low that rounding to whole numbers erases much of the result; "
                 "convert it to floats first"
             )
-        if mismatches := [part.mismatch for part in self.parts.values() if part.mismatch]:
-            ratio = max(mismatches, key=lambda each: abs(math.log(each)))
-            effect = "noise is left" if ratio > 1 else "detail may be lost"
-            how = f"sigma is {ratio:.2g} times the fit's, so {effect}"
-            told.append(f"its noise doesn't match the fit: {how}")
-        return told
+        return told + mismatch_warnings([part.mismatch for part in self.parts.values()])
 
     def details(self) -> Record:
         """Fields of its `FileResult`, besides the warnings."""
@@ -96,6 +91,15 @@ class Outcome:
             "seconds": round(sum(part.seconds for part in parts), 4),
         }
         return _finite(figures)
+
+
+def mismatch_warnings(ratios: list[float | None]) -> list[str]:
+    """Name the worst of the images' sigmas over that of the user's fit, if any clearly differs."""
+    if not any(ratios):
+        return []
+    ratio = max(filter(None, ratios), key=lambda each: abs(math.log(each)))
+    effect = "noise is left" if ratio > 1 else "detail may be lost"
+    return [f"its noise doesn't match the fit: sigma is {ratio:.2g} times the fit's, so {effect}"]
 
 
 def _typical(noises: list[dict[str, Any]]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import math
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -93,6 +94,10 @@ class ReadOptions(NamedTuple):
     def admit_stack(self, pixels: int, in_one_plane: int) -> None:
         """A stack needs memory for a plane only. A lowered limit still counts all of it."""
         self.admit(pixels if self.max_pixels < MAX_PIXELS else in_one_plane)
+
+
+# For reading back what we wrote ourselves.
+NO_LIMITS = ReadOptions(sys.maxsize, None)
 
 
 @dataclass

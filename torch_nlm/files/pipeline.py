@@ -5,13 +5,11 @@ import functools
 import math
 import os
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import BinaryIO
-
-from torch import Tensor
 
 from ..version import __version__
 from . import formats, hints, labels, outputs, paging, video
@@ -19,7 +17,7 @@ from .batches import Batcher
 from .checkpoint import Checkpoint
 from .discover import Task
 from .journal import Journal, Record, digest_file, digest_path
-from .outcome import Outcome
+from .outcome import Outcome, mismatch_warnings
 from .outputs import real
 from .picture import BadFile, NotAPicture, Picture, ReadOptions, is_shortage
 from .results import FileResult, cause_of, is_out_of_memory, restored
@@ -200,7 +198,7 @@ class Pipeline:
         discard()
 
     def finish(self, item: Item) -> FileResult:
-        with item.file or contextlib.nullcontext():
+        with contextlib.closing(item.file) if item.file else contextlib.nullcontext():
             if item.earlier is not None:
                 with self.concluding(item.outcome):  # it may have been run for its batch's sake
                     return item.earlier
@@ -222,12 +220,12 @@ class Pipeline:
         source, target = item.file, item.task.target
         assert source is not None and target is not None
 
-        def denoise(frames: Iterable[Tensor]) -> Iterator[Tensor]:
-            return self.batcher.method.along_time((frame, None) for frame in frames)
-
         def encode(file: BinaryIO) -> Record:
-            warnings = video.transcode(source, file, target, denoise, self.codec, self.options)
-            return {"warnings": tuple(warnings)} if warnings else {}
+            mismatches: list[float | None] = []
+            denoiser = self.batcher.method.for_video_file(mismatches)
+            told = video.transcode(source, file, target, denoiser, self.codec, self.options)
+            told.warnings.extend(mismatch_warnings(mismatches))
+            return {name: tuple(texts) for name, texts in told._asdict().items() if texts}
 
         return self.result(
             item.task, target, "done", self._put(item, target, self.settings, encode)

@@ -8,6 +8,7 @@ from typing import BinaryIO, NamedTuple
 from torch import Tensor
 
 from ..picture import BadFile, ReadOptions
+from ..stack import Stack
 
 # By suffix: FFmpeg's name for the container, when it writes one.
 CONTAINERS = {
@@ -26,7 +27,27 @@ LOSSLESS = "lossless"
 
 _NO_PYAV = 'video files need PyAV: pip install "torch-nlm[video]"'
 
-Denoise = Callable[[Iterable[Tensor]], Iterator[Tensor]]
+
+class Fit(NamedTuple):
+    """What a fit's samples were. `peak` is within a factor of two below their largest value."""
+
+    channels: int
+    data_range: float
+    peak: float
+
+
+class Denoiser(NamedTuple):
+    """`denoise` takes a clip's frames, and whether they are pictures that the `fit` applies to."""
+
+    denoise: Callable[[Iterable[Tensor], bool], Iterator[Tensor]]
+    fit: Fit | None
+
+
+class Told(NamedTuple):
+    """As the fields of a `FileResult`."""
+
+    warnings: list[str]
+    changes: list[str]
 
 
 class Codec(NamedTuple):
@@ -54,20 +75,28 @@ def transcode(
     source: BinaryIO,
     file: BinaryIO,
     target: Path,
-    denoise: Denoise,
+    denoiser: Denoiser,
     codec: Codec,
     limits: ReadOptions,
-) -> list[str]:
-    """Write a copy with its frames denoised, in the container that `target`'s name asks for.
-    Returns warnings, such as of what that can't hold."""
+) -> Told:
+    """Write a copy with its frames denoised, in the container that `target`'s name asks for."""
     if not is_video(target):
         raise BadFile(f"a video can't be written as {target.suffix}")
     if not _has_pyav():
         raise BadFile(_NO_PYAV)
     from . import transcoding
 
-    container = CONTAINERS[target.suffix.lower()]
-    return transcoding.transcode(source, file, container, denoise, codec, limits)
+    suffix = target.suffix.lower()
+    return transcoding.transcode(source, file, suffix, CONTAINERS[suffix], denoiser, codec, limits)
+
+
+def sample_pictures(file: BinaryIO, limits: ReadOptions) -> Iterator[Stack]:
+    """Yield frames from all over a video, as the grey or RGB pictures that a fit is made on."""
+    if not _has_pyav():
+        raise BadFile(_NO_PYAV)
+    from . import sampling
+
+    return sampling.pictures(file, limits)
 
 
 def _has_pyav() -> bool:

@@ -1,13 +1,10 @@
-"""A video frame's planes, as they are stored and as a denoiser takes them."""
+"""Pixel formats, and a video frame's planes as arrays."""
 
 import functools
 from typing import Any, NamedTuple
 
 import av
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from ..paging import Array
 from ..picture import BadFile
@@ -32,6 +29,13 @@ class Kind(NamedTuple):
         bits = max(8, *(each.bits for each in colours))
         return cls(format.is_rgb, len(colours), bits, shrunk, len(colours) < len(format.components))
 
+    @classmethod
+    def of_name(cls, name: str) -> "Kind":
+        return cls.of(av.VideoFormat(name))
+
+    def holds(self, other: "Kind") -> bool:
+        return self.bits >= other.bits and self._replace(bits=other.bits) == other
+
 
 def _is_plain(format: av.VideoFormat) -> bool:
     """Whether each component has a plane of its own, with its values in the low bits."""
@@ -42,7 +46,7 @@ def _is_plain(format: av.VideoFormat) -> bool:
 
 
 @functools.cache
-def planar(name: str) -> str:
+def _planar(name: str) -> str:
     """The format that holds the same as this one, a component to a plane."""
     format = av.VideoFormat(name)
     if _is_plain(format):
@@ -54,8 +58,50 @@ def planar(name: str) -> str:
     raise BadFile(f"its pixel format, {name}, is not supported")
 
 
-def arrays(frame: av.VideoFrame) -> list[Array]:
-    """Views of a planar frame's colour planes."""
+def working_format(frame: av.VideoFrame) -> str:
+    """Return the planar format that holds this frame's values."""
+    if not frame.format.has_palette:
+        return _planar(frame.format.name)
+    used = _colours(frame).reshape(-1, 4)
+    if (used[:, 0] < 255).any():
+        return "gbrap"
+    return "gray" if (used[:, 2:] == used[:, 1:2]).all() else "gbrp"
+
+
+def _colours(frame: av.VideoFrame) -> Array:
+    """Return a palette frame's alpha, red, green and blue, as (H, W, 4)."""
+    places, palette = frame.to_ndarray()
+    return palette[places]
+
+
+def converted(frame: av.VideoFrame, format: str) -> av.VideoFrame:
+    """Return the frame in another pixel format of its kind, with the same values."""
+    if frame.format.name == format:
+        return frame
+    if format == "pal8":
+        greys = np.arange(256, dtype=np.uint8)[:, None].repeat(4, 1)
+        greys[:, 0] = 255
+        return av.VideoFrame.from_ndarray((np.ascontiguousarray(arrays(frame)[0]), greys), format)
+    # Naming one range for both sides keeps FFmpeg from rescaling the values.
+    levels = frame.color_range or None
+    result = frame.reformat(format=format, src_color_range=levels, dst_color_range=levels)
+    if frame.format.has_palette and format == "gray":
+        arrays(result)[0][:] = _colours(frame)[..., 1]
+    return result
+
+
+def white_of(frame: av.VideoFrame) -> int:
+    return 1 if "f32" in frame.format.name else 2 ** Kind.of(frame.format).bits - 1
+
+
+def in_range(values: Array, frame: av.VideoFrame) -> Array:
+    """Return values that a planar frame can store."""
+    white = white_of(frame)
+    return values if white == 1 else np.rint(values).clip(0, white)
+
+
+def arrays(frame: av.VideoFrame, *, with_alpha: bool = False) -> list[Array]:
+    """Return views of a planar frame's planes."""
     kind = Kind.of(frame.format)
     dtype = np.dtype(
         "f4" if "f32" in frame.format.name else f"u{1 << (kind.bits - 1).bit_length() - 3}"
@@ -66,38 +112,4 @@ def arrays(frame: av.VideoFrame) -> list[Array]:
             (plane.height, plane.width), dtype, plane, 0, (plane.line_size, dtype.itemsize)
         )
 
-    return [view(plane) for plane in frame.planes[: kind.colours]]
-
-
-class Part(NamedTuple):
-    """Some of a frame's planes that are denoised together, or one field of them. Chroma that is
-    smaller than luma gets a shrunken luma beside it, which shows the motion and the edges."""
-
-    planes: slice
-    rows: slice
-    is_guided: bool
-
-    def read(self, frame: av.VideoFrame) -> Tensor:
-        every = [each[self.rows] for each in arrays(frame)]
-        own = torch.from_numpy(np.stack(every[self.planes], dtype=np.float32))
-        if not self.is_guided:
-            return own
-        shrunk = Kind.of(frame.format).shrunk
-        luma = torch.from_numpy(every[0].astype(np.float32))[None]
-        # So that its noise is as strong as before.
-        guide = avg_pool2d(luma, shrunk, ceil_mode=True) * (shrunk[0] * shrunk[1]) ** 0.5
-        return torch.cat([guide[:, : own.shape[1]], own])
-
-    def write(self, frame: av.VideoFrame, denoised: Tensor) -> None:
-        white = 2 ** Kind.of(frame.format).bits - 1
-        values = denoised[int(self.is_guided) :].cpu().numpy()
-        for plane, own in zip(arrays(frame)[self.planes], values, strict=True):
-            plane[self.rows] = own if plane.dtype.kind == "f" else np.rint(own).clip(0, white)
-
-
-def parts(frame: av.VideoFrame) -> list[Part]:
-    """The two fields of an interlaced frame are from different moments, so each is a clip."""
-    fields = [slice(0, None, 2), slice(1, None, 2)] if frame.interlaced_frame else [slice(None)]
-    if Kind.of(frame.format).shrunk == (1, 1):
-        return [Part(slice(None), rows, False) for rows in fields]
-    return [Part(own, rows, own.start > 0) for own in (slice(0, 1), slice(1, 3)) for rows in fields]
+    return [view(plane) for plane in frame.planes[: None if with_alpha else kind.colours]]

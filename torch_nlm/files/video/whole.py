@@ -13,11 +13,17 @@ _MOST_PARTS = 2**20
 
 
 def check(file: BinaryIO, container: str) -> None:
-    """By the sizes that the container's outermost parts declare."""
+    """Check the sizes that the container's outermost parts declare, and keep the file's place."""
+    place = file.tell()
+    _check_parts(file, container)
+    file.seek(place)
+
+
+def _check_parts(file: BinaryIO, container: str) -> None:
     length = paging.size_of(file)
     if container == "mpegts" and all(length % size for size in _PACKET_SIZES):
         raise BadFile("it is truncated: its last packet is incomplete")
-    part_at = _PARTS.get(container.split(",")[0])
+    part_at = _PARTS.get(container)
     place = 0
     for _ in range(_MOST_PARTS if part_at else 0):
         assert part_at is not None
