@@ -5,6 +5,7 @@ import importlib
 import sys
 from collections.abc import Sequence
 
+from ..core.text import printable
 from ..version import __version__
 
 # Each is a module of this package. Only the chosen one is imported, so that `info` and `demo` work
@@ -42,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return int(parsed.run(parsed))
     except (ValueError, OSError) as error:
-        print(f"torch-nlm: error: {error}", file=sys.stderr)
+        print(f"torch-nlm: error: {printable(str(error))}", file=sys.stderr)
         return 2 if isinstance(error, ValueError) else 1
     except KeyboardInterrupt:
         print("torch-nlm: interrupted; the same command resumes", file=sys.stderr)

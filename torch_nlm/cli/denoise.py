@@ -8,6 +8,7 @@ from collections import Counter
 from pathlib import Path
 
 from ..core import checks
+from ..core.text import printable
 from ..files import FileResult, denoise_files, fit_file, stores
 from ..files.formats import FORMATS
 from ..files.job import FileWarning
@@ -127,5 +128,5 @@ def _summary(results: list[FileResult]) -> str:
         parts.append(f"skipped {', '.join(f'{count} {kind}' for kind, count in skipped.items())}")
     if any(stores.named_as(Path(f"file{kind}")) for kind in skipped):
         parts.append(f"--all-formats takes {stores.KINDS.replace(' or', ' and')} too")
-    hints = [f"\nhint: {result.input}: {result.hint}" for result in results if result.hint]
-    return "; ".join(parts) + "".join(hints[:1])
+    hints = [f"hint: {result.input}: {result.hint}" for result in results if result.hint]
+    return "\n".join(map(printable, ["; ".join(parts), *hints[:1]]))

@@ -4,6 +4,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from ..core.text import printable
 from ..files.fit_job import fit_files
 from . import options
 
@@ -19,12 +20,11 @@ def run(arguments: Namespace) -> int:
     result = fit_files(**given, progress=not arguments.quiet)
     if result is None:
         return 0
-    sys.stderr.writelines(f"{failure}\n" for failure in result.failures)
+    sys.stderr.writelines(f"{printable(failure)}\n" for failure in result.failures)
     if result.backup:
-        print(
-            f"{arguments.output}: the file that was there is now {result.backup}", file=sys.stderr
-        )
+        moved = f"{arguments.output}: the file that was there is now {result.backup}"
+        print(printable(moved), file=sys.stderr)
     if not arguments.quiet:
         counts = f"{result.passed_over} hold no pictures, {len(result.failures)} failed"
-        print(f"fitted on {result.used} files; {counts}; wrote {arguments.output}")
+        print(printable(f"fitted on {result.used} files; {counts}; wrote {arguments.output}"))
     return int(bool(result.failures))

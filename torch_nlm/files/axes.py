@@ -7,6 +7,7 @@ from .picture import BadFile, ReadOptions
 
 _MOST_CHANNELS = 4
 _LETTERS = {"x": "X", "y": "Y", "z": "Z", "t": "T", "time": "T"}
+_LETTERS |= {"lon": "X", "longitude": "X", "lat": "Y", "latitude": "Y"}
 _LETTERS |= dict.fromkeys(["c", "channel", "channels", "band", "bands"], "C")
 
 

@@ -94,7 +94,7 @@ class Batcher:
                     for image in images:
                         self._run_in_bricks(image, advance)
                 else:
-                    kind = (stack.shape, stack.values.dtype, stack.scaling == (1, 0), stack.alpha)
+                    kind = (stack.shape, stack.real_type, stack.alpha)
                     alike.setdefault(kind, []).extend(images)
         values = _BATCH_VALUES.get(self.device.type, _BATCH_VALUES["other"])
         for (shape, *_), whole in alike.items():

@@ -13,11 +13,11 @@ from . import outputs, paging
 from .journal import Record, digest, is_intact, json_lines, sealed
 from .paging import Array
 
-_LOG = "parts.jsonl"
+_LOG, _VALUES = "parts.jsonl", "0.raw"
 
 
 class Checkpoint:
-    """A hidden folder with the result's arrays, and a log of the parts of them that are done.
+    """A hidden folder with the result's values, and a log of the parts of them that are done.
 
     The log's first line says what they are the result of. Anything else that is found there, such
     as another version's work, is thrown away.
@@ -31,7 +31,7 @@ class Checkpoint:
         """Raises BlockingIOError if another run is at work on this output."""
         self.folder = outputs.checkpoint_folder(output, digest([os.fsencode(output.name)]))
         self.folder.mkdir(0o700, parents=True, exist_ok=True)
-        self._arrays: list[Array] = []
+        self._array: Array | None = None
         self._log = (self.folder / _LOG).open("a+b")
         try:
             outputs.lock(self._log)
@@ -46,27 +46,25 @@ class Checkpoint:
             self._start_anew()
 
     def array(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-        """The next of the result's."""
-        path = self.folder / f"{len(self._arrays)}.raw"
-        if self.parts and not (
-            path.is_file() and path.stat().st_size == paging.bytes_in(shape, dtype)
-        ):
+        """Return the array that holds the results, with whatever an earlier run put there."""
+        path = self.folder / _VALUES
+        if not (path.is_file() and path.stat().st_size == paging.bytes_in(shape, dtype)):
             self._start_anew()
         with path.open("a+b") as file:
-            self._arrays.append(paging.mapped(file, shape, dtype, self.folder))
-        return self._arrays[-1]
+            self._array = paging.mapped(file, shape, dtype, self.folder)
+        return self._array
 
     def add(self, parts: list[Record]) -> None:
-        """Once their values are in the arrays."""
-        for array in self._arrays:
-            paging.flush(array)
+        """Once their values are in the array."""
+        if self._array is not None:
+            paging.flush(self._array)
         self._append([sealed(part) for part in parts])
         self.parts += parts
 
     def close(self) -> None:
         """It stays if anything is done."""
         if not self._log.closed:
-            self._arrays.clear()
+            self._array = None
             self._log.close()
             if not self.parts:
                 shutil.rmtree(self.folder, ignore_errors=True)
@@ -79,8 +77,7 @@ class Checkpoint:
         self.parts = []
         self._log.truncate(0)
         for path in self.folder.glob("*.raw"):
-            if path.stem not in map(str, range(len(self._arrays))):
-                path.unlink()
+            path.unlink()
         self._append([self._origin])
 
     def _append(self, records: list[Record]) -> None:

@@ -160,6 +160,11 @@ def _mirrored(inputs: Sequence[Path], output: Path, selection: FileSelection) ->
         if any(suffix in CONTAINERS for suffix in skipped):
             but += "; pass --video to take its videos"
         raise ValueError(f"found no {ALL_KINDS} file in {', '.join(map(str, inputs))}{but}")
+    # A DICOMDIR lists its files by their UIDs, which denoising changes.
+    folders = {parent for task in tasks if task.store == "dicom" for parent in task.source.parents}
+    stale = {t for t in tasks if t.source.name.upper() == "DICOMDIR" and t.source.parent in folders}
+    tasks = [task for task in tasks if task not in stale]
+    skipped.update("DICOMDIR" for _ in stale)
     if selection.format is not None:
         tasks = _converted(tasks, selection.format, journal.Journal(output).outputs())
     return Listing(_once_each(tasks), output, skipped)

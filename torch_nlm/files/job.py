@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from ..core import checks
 from ..core.choices import Quality
+from ..core.text import printable
 from ..modules.modelled import Noise
 from . import formats, frame_folders, outputs, ranks, store_job
 from .batches import Batcher
@@ -225,7 +226,7 @@ def _warn(results: list[FileResult]) -> None:
 def _claim(folder: Path, tasks: list[Task], locks: contextlib.ExitStack, progress: bool) -> None:
     def say_why() -> None:
         if progress:
-            print(f"waiting for another run that writes to {folder}", file=sys.stderr)
+            print(printable(f"waiting for another run that writes to {folder}"), file=sys.stderr)
 
     if locks.enter_context(outputs.locked(folder, say_why)):
         outputs.remove_partials({folder, *(task.outputs[0].parent for task in tasks)})

@@ -48,7 +48,7 @@ def is_mask(stack: Stack) -> bool:
     valid = itertools.repeat(None) if stack.valid is None else _bands(stack, stack.valid)
     for band, is_valid in zip(_bands(stack, stack.values), valid, strict=False):
         if len(values) <= 2:
-            is_data = ~stack.is_void(np.moveaxis(band, -1, 0))[0] & ~np.isnan(band).any(-1)
+            is_data = ~stack.is_void(np.moveaxis(band, -1, 0))[0] & ~np.isnan(band).all(-1)
             is_data &= True if is_valid is None else is_valid[..., 0] != 0
             values |= _first_values(band[is_data], 3)
         equal = _equal_neighbours(band)

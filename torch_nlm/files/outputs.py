@@ -207,6 +207,7 @@ def sync(drafts: Iterable[Path]) -> None:
 
 def publish(draft: Path, path: Path) -> None:
     """A folder can't be replaced in one step. If this is killed, the old one is a backup."""
+    path.parent.mkdir(parents=True, exist_ok=True)
     if not os.path.lexists(path) or not (draft.is_dir() or path.is_dir()):
         if path.is_file():
             _inherit(draft, path.stat())

@@ -2,12 +2,14 @@
 
 import errno
 import io
+import itertools
 import math
 import mmap
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any, BinaryIO
 
@@ -18,6 +20,15 @@ Array = NDArray[Any]
 
 # Files and arrays of more bytes than this stay on disk.
 LARGE = 2**25
+CHANGED = "it changed while it was being denoised; run the job again"
+_ALIGNMENT = 16
+
+
+class _SourceMapping(mmap.mmap):
+    """It gives an input's values their addresses. They are read from `descriptor`, since touching a
+    mapping kills the process if its file has been cut short."""
+
+    descriptor: int
 
 
 def open_regular(path: Path) -> BinaryIO:
@@ -36,10 +47,13 @@ def read_at(file: BinaryIO, offset: int, count: int = -1) -> bytes:
 
 
 def view(file: BinaryIO, offset: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Part of a source, as a read-only array."""
+    """Return part of a source as a read-only array, which must be read through `copy`."""
     if isinstance(file, io.BytesIO):
         return np.ndarray(shape, dtype, file.getvalue(), offset)
-    return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), offset)
+    mapping = _SourceMapping(file.fileno(), 0, access=mmap.ACCESS_READ)
+    mapping.descriptor = os.dup(file.fileno())
+    weakref.finalize(mapping, os.close, mapping.descriptor)
+    return np.ndarray(shape, dtype, mapping, offset)
 
 
 def bytes_in(shape: tuple[int, ...], dtype: DTypeLike) -> int:
@@ -52,6 +66,21 @@ def allocate(shape: tuple[int, ...], dtype: DTypeLike, folder: Path) -> Array:
         return np.empty(shape, dtype)
     with tempfile.TemporaryFile(dir=folder) as file:
         return mapped(file, shape, dtype, folder)
+
+
+def allocate_all(
+    kinds: Sequence[tuple[tuple[int, ...], np.dtype[Any]]],
+    where: Path | Callable[[tuple[int, ...], DTypeLike], Array],
+) -> list[Array]:
+    """Return empty arrays of these shapes and types, all in one piece of memory or one file.
+
+    `where` is a folder, as for `allocate`, or a function that makes that piece.
+    """
+    sizes = (-(-bytes_in(*kind) // _ALIGNMENT) * _ALIGNMENT for kind in kinds)
+    starts = [0, *itertools.accumulate(sizes)]
+    shape = (starts[-1],)
+    piece = allocate(shape, np.uint8, where) if isinstance(where, Path) else where(shape, np.uint8)
+    return [np.ndarray(*kind, piece.data, at) for kind, at in zip(kinds, starts, strict=False)]
 
 
 def mapped(file: IO[bytes], shape: tuple[int, ...], dtype: DTypeLike, folder: Path) -> Array:
@@ -81,10 +110,24 @@ def copy(target: Array, source: Array) -> None:
         for target_half, source_half in zip(*halves, strict=True):
             copy(target_half, source_half)
         return
-    target[...] = source
+    target[...] = _read_from_file(source)
     for mapping in map(_mapping, (target, source)):
         if mapping is not None and hasattr(mmap, "MADV_DONTNEED"):
             mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def _read_from_file(array: Array) -> Array:
+    mapping = _mapping(array)
+    # Windows has no pread, but doesn't let a mapped file shrink either.
+    if not (isinstance(mapping, _SourceMapping) and hasattr(os, "pread") and array.size):
+        return array
+    before = sum(span for span, step in zip(_spans(array), array.strides, strict=True) if step < 0)
+    start = array.ctypes.data - np.frombuffer(mapping, np.uint8).ctypes.data - before
+    length = sum(_spans(array)) + array.itemsize
+    content = os.pread(mapping.descriptor, length, start)
+    if len(content) < length:
+        raise OSError(CHANGED)
+    return np.ndarray(array.shape, array.dtype, content, before, array.strides)
 
 
 def load(source: Array) -> Array:
@@ -108,6 +151,6 @@ def _spans(array: Array) -> list[int]:
 
 
 def _mapping(array: Any) -> mmap.mmap | None:
-    while isinstance(array, np.ndarray):
-        array = array.base
+    while isinstance(array, (np.ndarray, memoryview)):
+        array = array.base if isinstance(array, np.ndarray) else array.obj
     return array if isinstance(array, mmap.mmap) else None

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ..version import __version__
-from . import formats, hints, labels, outputs, paging, video
+from . import formats, hints, labels, outputs, paging, trees, video
 from .batches import Batcher
 from .checkpoint import Checkpoint
 from .discover import Task
@@ -34,6 +34,7 @@ class Item:
     """A file on its way through. With neither an outcome nor an error, it is copied."""
 
     task: Task
+    signature: object
     file: BinaryIO | None = None
     earlier: FileResult | None = None
     outcome: Outcome | None = None
@@ -46,6 +47,10 @@ class Item:
         if self.task.target is None or self.file is None or not video.is_video(self.task.source):
             return False
         return formats.signed_as(self.file) is None
+
+    @property
+    def has_changed(self) -> bool:
+        return trees.signature(self.task.source) != self.signature
 
     @functools.cached_property
     def digest(self) -> str:
@@ -108,7 +113,7 @@ class Pipeline:
         return items
 
     def open(self, task: Task) -> Item:
-        item = Item(task)
+        item = Item(task, trees.signature(task.source) if task.source.is_file() else None)
         try:
             item.file = paging.open_regular(task.source)
             for output in task.outputs:
@@ -163,15 +168,16 @@ class Pipeline:
             with contextlib.suppress(BlockingIOError):
                 checkpoint = Checkpoint(task.outputs[0], origin)
                 self.cleanup.callback(checkpoint.close)
-        scratch = outputs.nearest_folder(task.outputs[0])
-        allocate = (
-            checkpoint.array if checkpoint else functools.partial(paging.allocate, folder=scratch)
-        )
-        for stack in stacks:
-            stack.result = allocate(stack.values.shape, stack.values.dtype)
+        where = checkpoint.array if checkpoint else outputs.nearest_folder(task.outputs[0])
+        kinds = [(stack.values.shape, stack.values.dtype) for stack in stacks]
+        for stack, result in zip(stacks, paging.allocate_all(kinds, where), strict=True):
+            stack.result = result
         is_plain = self.options.channel_axis is None and self.settings["quality"] is not None
         hint = hints.joint_axis(stacks[0]) if is_plain and stacks else None
         return Outcome(picture, [s.for_denoising() for s in stacks], checkpoint, hint), warnings[:1]
+
+    def unused_format(self, kind: str) -> list[str]:
+        return [f"{kind} is not converted to {self.format}"] * (self.format is not None)
 
     def _is_long(self, stacks: list[Stack]) -> bool:
         """Whether they are denoised in many steps, which a run may resume between."""
@@ -224,7 +230,7 @@ class Pipeline:
             mismatches: list[float | None] = []
             denoiser = self.batcher.method.for_video_file(mismatches)
             told = video.transcode(source, file, target, denoiser, self.codec, self.options)
-            told.warnings.extend(mismatch_warnings(mismatches))
+            told.warnings.extend(mismatch_warnings(mismatches) + self.unused_format("video"))
             return {name: tuple(texts) for name, texts in told._asdict().items() if texts}
 
         return self.result(
@@ -265,9 +271,11 @@ class Pipeline:
 
     def _failure(self, item: Item, error: Exception) -> FileResult:
         result = self.result(item.task, item.task.outputs[0], "failed", {})
+        if item.signature is not None and item.has_changed:
+            return replace(result, error=paging.CHANGED)
         if self.copies_failures and item.file is not None and item.task.target and item.task.twin:
             item.warnings = ["it is copied as it is"]
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError, BadFile):
                 result = self._copy(item, COPIED)
         return replace(result, status="failed", error=cause_of(error))
 
@@ -278,6 +286,8 @@ class Pipeline:
         details: Record = {}
 
         def record(file: BinaryIO) -> None:
+            if item.has_changed:
+                raise BadFile(paging.CHANGED)
             details.update(self.make_way(output, settings, item.digest, digest_file(file), details))
             if item.file is not None and real(output) == real(item.task.source):
                 item.file.close()  # Windows won't replace a file that is open

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from ..core.text import printable
 from . import outputs
 from .journal import Record, json_lines
 
@@ -87,17 +88,18 @@ def cause_of(error: Exception) -> str:
     if is_out_of_memory(error):
         return "out of memory"
     reason = error.strerror if isinstance(error, OSError) else None
-    return reason or str(error) or type(error).__name__
+    # pydicom appends a traceback to its messages.
+    return (reason or str(error) or type(error).__name__).partition("\nTraceback")[0]
 
 
 def remarks(result: FileResult) -> Iterator[str]:
-    """What the user should be told. An earlier run has told of a resumed file."""
-    if result.error:
-        yield f"{result.input}: {result.error}"
+    """Yield what the user should be told. An earlier run has told of a resumed file."""
+    lines = [f"{result.input}: {result.error}"] * bool(result.error)
     if result.status != "resumed":
-        yield from (f"{result.input}: warning: {warning}" for warning in result.warnings)
+        lines += [f"{result.input}: warning: {warning}" for warning in result.warnings]
     if result.backup:
-        yield f"{result.output}: the file that was there is now {result.backup}"
+        lines.append(f"{result.output}: the file that was there is now {result.backup}")
+    return map(printable, lines)
 
 
 def write_report(path: Path, results: list[FileResult], *, overwrite: bool) -> str | None:
@@ -109,7 +111,7 @@ def write_report(path: Path, results: list[FileResult], *, overwrite: bool) -> s
         error = ReportError(f"writing the report {path} failed: {cause_of(fault)}")
         error.results = results
         raise error from None
-    return f"{path}: the file that was there is now {moved}" if moved else None
+    return printable(f"{path}: the file that was there is now {moved}") if moved else None
 
 
 def with_skipped(results: list[FileResult], skipped: dict[str, int]) -> list[FileResult]:

@@ -1,5 +1,6 @@
 """A file's images, as they are stored and as a denoiser takes them."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,6 +16,9 @@ Index = tuple[int | slice, ...]
 
 # A nodata value this large stands for the end of the type's range, and is often written rounded.
 _HUGE, _AS_WRITTEN = 1e30, 1e-5
+# An intercept of more steps than this would cost float32 the last of a stored value's bits.
+_FAR_STEPS = 2**18
+_VALUES_AT_ONCE = 2**22
 
 
 @dataclass
@@ -29,7 +33,8 @@ class Stack:
         alpha: ``"straight"`` or ``"premultiplied"`` if the last channel is one. It is carried
             through, and fully transparent pixels are masked.
         valid: Like `values` with one channel, and zero where pixels are masked.
-        nodata: A value that marks masked pixels.
+        nodata: The values that mark masked pixels.
+        valid_range: The least and the greatest stored value that is data. Others are masked.
         white: The largest value allowed, if that is less than the type's.
         scaling: The slope and intercept that lead from stored values to real ones.
         palette: (values, 3): the colours that a single channel is displayed in.
@@ -46,7 +51,8 @@ class Stack:
     colour: str = "other"
     alpha: str | None = None
     valid: Array | None = None
-    nodata: float | None = None
+    nodata: tuple[float, ...] = ()
+    valid_range: tuple[float, float] | None = None
     white: int | None = None
     scaling: tuple[float, float] = (1.0, 0.0)
     palette: Array | None = None
@@ -76,6 +82,19 @@ class Stack:
         joint = replace(self, values=self.values[..., 0], axes="".join(axes), joint_axis=None)
         joint.result = self.result[..., 0]
         return joint
+
+    @property
+    def marks_missing_data(self) -> bool:
+        return bool(self.nodata or self.valid_range)
+
+    @property
+    def real_type(self) -> np.dtype[Any]:
+        """The type of what `load` gives."""
+        if self.scaling == (1, 0):
+            return self.values.dtype
+        slope, intercept = self.scaling
+        is_far = abs(intercept) > _FAR_STEPS * abs(slope)
+        return np.result_type(self.values.dtype, np.float64 if is_far else np.float32)
 
     @property
     def dims(self) -> int:
@@ -113,7 +132,9 @@ class Stack:
         pixels, mask = stored[:-1] if self.alpha else stored, self._mask(stored, index)
         if self.scaling != (1, 0):
             slope, intercept = self.scaling
-            pixels = pixels.astype(np.result_type(pixels.dtype, np.float32)) * slope + intercept
+            pixels = pixels.astype(self.real_type) * slope + intercept
+        if self._dead_bands.any():
+            pixels[self._dead_bands] = 0
         return pixels, mask
 
     def store(self, index: Index, denoised: Array) -> None:
@@ -127,18 +148,35 @@ class Stack:
             denoised = np.minimum(denoised, self.white)
         if self.alpha == "premultiplied" and stored.dtype.kind == "u":
             denoised = np.minimum(denoised, stored[-1:])
-        if self.nodata is not None:
+        if self.valid_range is not None:
+            low, high = self.valid_range
+            whole = (np.ceil(low), np.floor(high)) if stored.dtype.kind in "iu" else (low, high)
+            inside = np.clip(denoised, *whole).astype(denoised.dtype)
+            denoised = np.where((denoised < low) | (denoised > high), inside, denoised)
+        if self.marks_missing_data:
             denoised = np.where(self._is_nodata(denoised), _toward(denoised, before), denoised)
-        np.copyto(before, denoised, where=~self._mask(stored, index))
+            denoised = np.where(self._is_nodata(denoised), before, denoised)
+        is_alive = ~self._dead_bands.reshape(-1, *[1] * (before.ndim - 1))
+        np.copyto(before, denoised, where=~self._mask(stored, index) & is_alive)
         paging.copy(self.arranged(self.result)[index], stored)
 
     def is_void(self, stored: Array) -> Array:
-        """Of one channel: where values with their channels first are transparent or nodata."""
+        """Return where (C, ...) values are transparent or missing, as one channel."""
         mask = stored[-1:] == 0 if self.alpha else np.zeros_like(stored[:1], bool)
-        if self.nodata is not None:
+        if self.marks_missing_data:
             colours = stored[:-1] if self.alpha else stored
-            mask |= self._is_nodata(colours).any(0)
+            mask |= self._is_nodata(colours[~self._dead_bands]).any(0)
         return mask
+
+    @functools.cached_property
+    def _dead_bands(self) -> Array:
+        """Which channels hold nothing but marks of missing data. They don't mask the others."""
+        is_dead = np.full(self.shape[0] - bool(self.alpha), self.marks_missing_data)
+        for plane in self.planes(self.values) if len(is_dead) > 1 else ():
+            for rows in np.array_split(plane, plane.size // _VALUES_AT_ONCE + 1):
+                if is_dead.any():
+                    is_dead &= self._is_nodata(paging.load(rows[..., : len(is_dead)])).all((0, 1))
+        return is_dead & ~is_dead.all()
 
     def _mask(self, stored: Array, index: Index) -> Array:
         mask = self.is_void(stored)
@@ -147,13 +185,18 @@ class Stack:
         return mask
 
     def _is_nodata(self, values: Array) -> Array:
-        assert self.nodata is not None
-        if values.dtype.kind != "f":
-            return values == self.nodata
-        if abs(self.nodata) > _HUGE:
-            with np.errstate(over="ignore", invalid="ignore"):
-                return np.isclose(values.astype(np.float64), self.nodata, _AS_WRITTEN)
-        return values == values.dtype.type(self.nodata)
+        is_missing = np.zeros(values.shape, bool)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for mark in self.nodata:
+                if values.dtype.kind != "f":
+                    is_missing |= values == mark
+                elif abs(mark) > _HUGE:
+                    is_missing |= np.isclose(values.astype(np.float64), mark, _AS_WRITTEN)
+                else:
+                    is_missing |= values == values.dtype.type(mark)
+            if self.valid_range is not None:
+                is_missing |= (values < self.valid_range[0]) | (values > self.valid_range[1])
+        return is_missing
 
 
 def colour_of(channels: int) -> str:

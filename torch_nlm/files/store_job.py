@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from . import outputs, stores, trees
+from . import outputs, paging, stores, trees
+from .checkpoint import Checkpoint
 from .discover import Task
 from .journal import Record, digest, digest_path
 from .outputs import real
-from .picture import NotAPicture
+from .picture import BadFile, NotAPicture
 from .pipeline import COPIED, Pipeline
 from .results import FileResult, cause_of, restored
 
@@ -25,22 +26,36 @@ def runs(tasks: list[Task]) -> list[list[Task]]:
 
 
 def denoise(pipeline: Pipeline, tasks: list[Task]) -> list[FileResult]:
+    signatures = {task.source: trees.signature(task.source) for task in tasks}
+
+    def check_unchanged() -> None:
+        changed = [path for path, old in signatures.items() if trees.signature(path) != old]
+        if changed:
+            raise stores.BadMembers(dict.fromkeys(changed, BadFile(paging.CHANGED)))
+
     try:
-        return _denoised(pipeline, tasks)
+        try:
+            return _denoised(pipeline, tasks, check_unchanged)
+        except Exception:
+            check_unchanged()  # A change is the cause of whatever else went wrong.
+            raise
     except stores.BadMembers as bad:
-        rest = [task for task in tasks if task.source not in bad.errors]
-        results = iter(denoise(pipeline, rest) if rest else ())
-        return [
-            _not_denoised(pipeline, task, bad.errors[task.source])
-            if task.source in bad.errors
-            else next(results)
-            for task in tasks
-        ]
+        errors = bad.errors
     except Exception as error:  # each library has errors of its own
-        return [_not_denoised(pipeline, task, error) for task in tasks]
+        errors = {task.source: error.with_traceback(None) for task in tasks}
+    rest = [task for task in tasks if task.source not in errors]
+    results = iter(denoise(pipeline, rest) if rest else ())
+    return [
+        _not_denoised(pipeline, task, errors[task.source])
+        if task.source in errors
+        else next(results)
+        for task in tasks
+    ]
 
 
-def _denoised(pipeline: Pipeline, tasks: list[Task]) -> list[FileResult]:
+def _denoised(
+    pipeline: Pipeline, tasks: list[Task], check_unchanged: Callable[[], None]
+) -> list[FileResult]:
     sources, first = [task.source for task in tasks], tasks[0]
     digests = [digest_path(source) for source in sources]
     settings = pipeline.settings | {"datasets": list(pipeline.options.datasets)}
@@ -52,23 +67,31 @@ def _denoised(pipeline: Pipeline, tasks: list[Task]) -> list[FileResult]:
     options = pipeline.options._replace(scratch=outputs.nearest_folder(first.target))
     picture = stores.read(first.store, sources, options)
     outcome, warnings = pipeline.outcome_for(picture, first, lambda: digests[0], settings)
+    warnings += pipeline.unused_format(stores.STORES[first.store].label)
     status = "done" if outcome.stacks else "copied"
-    with pipeline.concluding(outcome):
+    with pipeline.concluding(outcome), contextlib.ExitStack() as cleanup:
         pipeline.batcher.denoise([outcome])
         if outcome.error is not None:
             raise outcome.error
 
         def write(drafts: list[Path]) -> Record:
+            check_unchanged()
             if not outcome.stacks:
                 for source, draft in zip(sources, drafts, strict=True):
                     trees.copy(source, draft)
             else:
                 stores.write(picture, drafts)
+            check_unchanged()
             outcome.release()
             told = tuple(dict.fromkeys(warnings + outcome.warnings()))
             return outcome.details() | ({"warnings": told} if told else {})
 
-        folder = outcome.checkpoint.folder if outcome.checkpoint else first.target.parent
+        holder = outcome.checkpoint
+        if holder is None and pipeline.journal.folder is None:
+            # No lock covers a named output's folder, so its draft lies where a rerun can clear it.
+            with _naming_the_output(first), contextlib.suppress(BlockingIOError):
+                holder = cleanup.enter_context(contextlib.closing(Checkpoint(first.target, {})))
+        folder = holder.folder if holder else None
         all_details = _put(pipeline, tasks, digests, settings, write, folder)
     return [
         pipeline.result(task, task.outputs[0], status, details)
@@ -97,13 +120,18 @@ def _put(
     digests: list[str],
     settings: Record,
     write: Callable[[list[Path]], Record],
-    folder: Path,
+    folder: Path | None = None,
 ) -> list[Record]:
-    """`write` fills drafts in `folder`, none of which gets its name until all are written. Returns
-    each one's details."""
+    """Let `write` fill a draft for each task, and name the drafts once all are written.
+
+    They lie in `folder`, or else beside their outputs. Returns each one's details.
+    """
     all_details = []
     with _naming_the_output(tasks[0]), contextlib.ExitStack() as cleanup:
-        drafts = [cleanup.enter_context(outputs.drafted(folder, task.source)) for task in tasks]
+        drafts = [
+            cleanup.enter_context(outputs.drafted(folder or task.outputs[0].parent, task.source))
+            for task in tasks
+        ]
         details = write(drafts)
         digests_made = [digest_path(draft) for draft in drafts]
         outputs.sync(drafts)
@@ -140,7 +168,7 @@ def _not_denoised(pipeline: Pipeline, task: Task, error: Exception) -> FileResul
     try:
         if real(output) != real(task.source):
             source = [digest_path(task.source)]
-            (details,) = _put(pipeline, [task], source, COPIED, copy, output.parent)
+            (details,) = _put(pipeline, [task], source, COPIED, copy)
     except OSError as fault:
         return replace(failure, error=cause_of(fault)) if is_sound else failure
     copied = pipeline.result(task, output, "copied", details)

@@ -32,3 +32,13 @@ def copy(source: Path, target: Path, files: list[Path] | None = None) -> None:
     for file in files_in(source) if files is None else files:
         (target / file).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source / file, target / file)
+
+
+def signature(path: Path) -> object:
+    """Return what changes whenever a file, or any file in a folder, is written to or removed."""
+    try:
+        files = files_in(path) if path.is_dir() else [Path()]
+        states = ((file, (path / file).stat()) for file in files)
+        return hash(tuple((file, state.st_size, state.st_mtime_ns) for file, state in states))
+    except OSError:
+        return None

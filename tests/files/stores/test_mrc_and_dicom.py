@@ -24,14 +24,14 @@ from pydicom import uid
 
 import torch_nlm as nlm
 from torch_nlm.files import denoise_files
-from torch_nlm.files.stores import arrays
+from torch_nlm.files.stores import chunks
 
 PYDICOMS_OWN = Path(pydicom.__file__).parent / "data/test_files"
 
 
 @pytest.mark.parametrize("dtype", ["i1", "u2", "f2", ">f4", "c8"])
 def test_statistics_are_fresh(tmp_path, monkeypatch, dtype):
-    monkeypatch.setattr(arrays, "_BLOCK_BYTES", 2**16)
+    monkeypatch.setattr(chunks, "_BLOCK_BYTES", 2**16)
     save_mrc(tmp_path / "a.mrc", (VOLUME / 20).astype(dtype))
     result = run_one(tmp_path / "a.mrc")
     with mrcfile.open(result.output) as file:

@@ -131,7 +131,6 @@ def test_unwritten_chunks_are_left_so(group, fill):
 @pytest.mark.parametrize(
     ("shape", "chunks", "cause"),
     [
-        ((10**9, 1000, 1000), (1, 64, 64), "no room"),
         ((10**6, 10**6), (64, 64), "over the limit"),
         ((10**3, 10**3, 10**3), (10**3, 10**3, 500), "over the limit"),
     ],

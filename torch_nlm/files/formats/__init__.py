@@ -1,12 +1,13 @@
 """Which reader and writer a file gets."""
 
+import functools
 import gzip
-import sys
+import io
 from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, cast
 
-from .. import outputs, paging
+from .. import outputs, paging, readback
 from ..picture import BadFile, Picture, ReadOptions, blaming
 from . import jpeg, nifti, npy, pillow, png, pnm, tiff, tiff_writing
 
@@ -15,31 +16,24 @@ KINDS = "PNG, JPEG, TIFF, WebP, BMP, PNM, .npy or NIfTI"
 _METADATA = {"icc": "ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "resolution"}
 _SIGNATURE_BYTES = 16
 _PROFILE_SPACE, _PROFILE_COLOURS = slice(16, 20), {b"GRAY": "grey", b"RGB ": "rgb", b"CMYK": "cmyk"}
-# In its own format such a file needs no reading back. The editor of TIFF does that itself.
-_COPIED_BUT_FOR_VALUES = ("npy", "nifti", "tiff")
 
 
 class Format(NamedTuple):
-    """`holds` names the attributes of a `Picture` that it can take over from another format."""
-
     suffixes: tuple[str, ...]
     signatures: tuple[bytes, ...]
     read: Callable[[BinaryIO, ReadOptions], Picture]
     write: Callable[[Picture, BinaryIO], None]
-    holds: tuple[str, ...] = tuple(_METADATA)
 
 
 FORMATS = {
     "png": Format((".png",), (png.SIGNATURE,), png.read, png.write),
     "jpeg": Format((".jpg", ".jpeg", ".jpe", ".jfif"), (b"\xff\xd8\xff",), jpeg.read, jpeg.write),
     "tiff": Format((".tif", ".tiff"), tiff.SIGNATURES, tiff.read, tiff_writing.write),
-    "webp": Format(
-        (".webp",), (b"RIFF",), pillow.read_webp, pillow.write_webp, ("icc", "exif", "xmp")
-    ),
-    "bmp": Format((".bmp",), (b"BM",), pillow.read_bmp, pillow.write_bmp, ("dpi",)),
-    "pnm": Format((".pnm", ".pgm", ".ppm", ".pbm"), pnm.SIGNATURES, pnm.read, pnm.write, ()),
-    "npy": Format((".npy",), (b"\x93NUMPY",), npy.read, npy.write, ()),
-    "nifti": Format((".nii.gz", ".nii"), (), nifti.read, nifti.write, ()),
+    "webp": Format((".webp",), (b"RIFF",), pillow.read_webp, pillow.write_webp),
+    "bmp": Format((".bmp",), (b"BM",), pillow.read_bmp, pillow.write_bmp),
+    "pnm": Format((".pnm", ".pgm", ".ppm", ".pbm"), pnm.SIGNATURES, pnm.read, pnm.write),
+    "npy": Format((".npy",), (b"\x93NUMPY",), npy.read, npy.write),
+    "nifti": Format((".nii.gz", ".nii"), (), nifti.read, nifti.write),
 }
 
 
@@ -88,13 +82,32 @@ def encode(picture: Picture, name: str, target: Path, file: BinaryIO) -> None:
             FORMATS[name].write(picture, cast(BinaryIO, packed))
     else:
         FORMATS[name].write(picture, file)
-        if name != picture.format or name not in _COPIED_BUT_FOR_VALUES:
-            _check_readable(picture, name, target, file)
-    if name != picture.format:
-        unheld = [key for key in _METADATA if key not in FORMATS[name].holds]
-        lost = [_METADATA[key] for key in unheld if getattr(picture, key)] + picture.extras
-        if lost:
-            picture.warnings.append(f"converting to {name} drops: {', '.join(dict.fromkeys(lost))}")
+    if name == picture.format == "tiff":  # The editor of TIFF reads each page back itself.
+        return
+    file.flush()
+    read = functools.partial(_read_back, name, target, file)
+    draft = readback.check(picture, name, read, outputs.nearest_folder(target))
+    lost = [text for key, text in _METADATA.items() if _is_lost(key, picture, draft)]
+    if lost := lost + picture.extras * (name != picture.format):
+        how = "writing it as" if name == picture.format else "converting to"
+        picture.warnings.append(f"{how} {name} drops: {', '.join(dict.fromkeys(lost))}")
+
+
+def _read_back(name: str, target: Path, file: BinaryIO, options: ReadOptions) -> Picture:
+    file.seek(0)
+    if not _is_gzipped(target):
+        return FORMATS[name].read(file, options)
+    with gzip.GzipFile(fileobj=file, mode="rb") as packed:
+        return FORMATS[name].read(io.BytesIO(packed.read()), options)
+
+
+def _is_lost(key: str, picture: Picture, draft: Picture) -> bool:
+    old, new = getattr(picture, key), getattr(draft, key)
+    if not (old and new):
+        return bool(old)
+    if key == "dpi":  # Some formats round it to whole dots.
+        return max(abs(a - b) for a, b in zip(old, new, strict=True)) > 1
+    return key != "exif" and old != new  # TIFF lays the tags of EXIF out anew.
 
 
 def _drop_unsuited_profile(picture: Picture, name: str) -> None:
@@ -103,15 +116,6 @@ def _drop_unsuited_profile(picture: Picture, name: str) -> None:
     if picture.icc and _PROFILE_COLOURS.get(picture.icc[_PROFILE_SPACE], colour) != colour:
         picture.icc = None
         picture.extras.append(f"its ICC profile, which is not for {colour} pixels")
-
-
-def _check_readable(picture: Picture, name: str, target: Path, file: BinaryIO) -> None:
-    dims = 3 if any(stack.dims == 3 for stack in picture.stacks) and name == "npy" else None
-    file.flush()
-    try:
-        decode(target, file, ReadOptions(sys.maxsize, dims, outputs.nearest_folder(target)))
-    except BadFile as error:
-        raise BadFile(f"as {name} it could not be read again: {error}") from None
 
 
 def _is_gzipped(path: Path) -> bool:

@@ -146,18 +146,18 @@ def _mask_unwritten(stack: Stack, picture: Picture, options: ReadOptions) -> Non
         paging.copy(valid[place], tiff_segments.written(page) & by_mask)
     stack.valid = valid
     picture.extras.append("which of its tiles or strips are unwritten")
-    if stack.nodata is None:
+    if not stack.nodata:
         picture.warnings.append("some of its tiles or strips were never written")
 
 
-def _nodata(page: Any) -> float | None:
+def _nodata(page: Any) -> tuple[float, ...]:
     value = tiff_pixels.nodata_of(page)
     if value is None:
-        return None
+        return ()
     if page.photometric == PALETTE and becomes_rgb(page):
         raise BadFile("a palette with a nodata value can't be denoised without losing that value")
     stretch = tiff_pixels.stretch(page)
-    return value if stretch == 1 else float(np.rint(value * stretch))
+    return (value if stretch == 1 else float(np.rint(value * stretch)),)
 
 
 def _add_metadata(picture: Picture, pages: list[Any]) -> None:

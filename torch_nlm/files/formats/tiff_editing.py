@@ -42,7 +42,9 @@ def write(picture: Picture, file: BinaryIO) -> None:
     if any(stack.source[0].page.bitspersample == 1 for stack in changed):
         picture.warnings.append("its pages of one bit are left unchanged")
         changed = [stack for stack in changed if stack.source[0].page.bitspersample != 1]
-    if any(stack.nodata and tiff_pixels.stretch(stack.source[0].page) != 1 for stack in changed):
+    if any(
+        any(stack.nodata) and tiff_pixels.stretch(stack.source[0].page) != 1 for stack in changed
+    ):
         raise BadFile("a depth under 8 bits can't be denoised without losing its nodata value")
     editor = _Editor(file, pages, {plane.page.offset for s in changed for plane in s.source})
     for plane, pixels in _planes(changed):

@@ -4,12 +4,14 @@ Such a file has `read(paths, options)`, which gives a `Picture`, and `write(pict
 writes a copy of each source with the stacks' results in it. Only DICOM ever has several paths.
 """
 
+import contextlib
 import importlib
 import os
 from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
+from .. import paging
 from ..picture import BadFile, Picture, ReadOptions, blaming
 
 KINDS = "Zarr, HDF5, MRC or DICOM"
@@ -17,21 +19,25 @@ ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 
 class Store(NamedTuple):
-    """`signature` is at `offset` in a file. The extra of the store's name brings `library`."""
+    """`signature` is at one of `offsets`. The extra of the store's name brings `library`."""
 
     label: str
     library: str
     suffixes: tuple[str, ...]
-    offset: int = 0
-    signature: bytes | None = None
+    offsets: tuple[int, ...] = ()
+    signature: bytes = b""
 
 
 _MRC_SUFFIXES = (".mrc", ".mrcs", ".mrc.gz", ".mrcs.gz", ".map.gz")
+# HDF5 may start after a block of another program's, as in MATLAB's files.
+_USER_BLOCKS = (0, *(2**power for power in range(9, 17)))
 STORES = {
     "zarr": Store("Zarr", "zarr", (".zarr",)),
-    "hdf5": Store("HDF5", "h5py", (".h5", ".hdf5", ".he5", ".nxs"), 0, b"\x89HDF\r\n\x1a\n"),
-    "mrc": Store("MRC", "mrcfile", _MRC_SUFFIXES, 208, b"MAP"),
-    "dicom": Store("DICOM", "pydicom", (".dcm", ".dicom", ".ima"), 128, b"DICM"),
+    "hdf5": Store(
+        "HDF5", "h5py", (".h5", ".hdf5", ".he5", ".nxs"), _USER_BLOCKS, b"\x89HDF\r\n\x1a\n"
+    ),
+    "mrc": Store("MRC", "mrcfile", _MRC_SUFFIXES, (208,), b"MAP"),
+    "dicom": Store("DICOM", "pydicom", (".dcm", ".dicom", ".ima"), (128,), b"DICM"),
 }
 
 
@@ -64,13 +70,11 @@ def kind_of(path: Path) -> str | None:
 def _signed_as(path: Path) -> str | None:
     if not os.path.isfile(path):
         return None
-    try:
-        with path.open("rb") as file:
-            start = file.read(256)
-    except OSError:
-        return None
-    signed = ((key, store) for key, store in STORES.items() if store.signature)
-    return next((k for k, s in signed if start.startswith(s.signature or b"", s.offset)), None)
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        for key, (*_, offsets, signature) in STORES.items():
+            if any(paging.read_at(file, at, len(signature)) == signature for at in offsets):
+                return key
+    return None
 
 
 def series_of(kind: str, path: Path) -> object:

@@ -4,10 +4,10 @@ Each chunk is thus read once and written once, whatever the shape of the bricks.
 """
 
 import fnmatch
-import itertools
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,11 @@ from .. import axes, paging
 from ..paging import Array
 from ..picture import BadFile, NotAPicture, Picture, ReadOptions
 from ..stack import Stack
+from . import chunks, conventions
+from .chunks import Box
 
-_NODATA_NAMES = ("_FillValue", "missing_value", "nodata")
-_BLOCK_BYTES, _MOST_CHUNKS_IN_BLOCK = 2**24, 2**10
+# A lossy codec changes values by less than this fraction of their deviation, unlike an overflow.
+_MOST_LOST = 0.25
 # A chunk with fewer values than this may well be constant by chance.
 _FEWEST_IN_BLANK = 64
 _NAMES_SHOWN = 8
@@ -29,6 +31,12 @@ def is_image(array: Any) -> bool:
 
 def no_picture(array: Any) -> NotAPicture:
     return NotAPicture(f"expected numbers on 2 or more axes, got {array.dtype} of {array.shape}")
+
+
+def never_written(names: Sequence[str]) -> NotAPicture:
+    return NotAPicture(
+        f"the values of {', '.join(names[:_NAMES_SHOWN]) or 'its array'} were never written"
+    )
 
 
 def matching(arrays: Mapping[str, Any], pattern: str) -> list[str]:
@@ -54,68 +62,102 @@ def chosen(arrays: Mapping[str, Any], patterns: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def blocks(
-    shape: Sequence[int], chunk: Sequence[int], itemsize: int
-) -> Iterator[tuple[slice, ...]]:
-    """Of whole chunks, and as large as fits in a little memory."""
-    sides = list(chunk)
-    room = max(_BLOCK_BYTES // (math.prod(chunk) * itemsize), 1)
-    room = min(room, _MOST_CHUNKS_IN_BLOCK) if math.prod(chunk) > 1 else room
-    for axis in reversed(range(len(shape))):
-        count = min(room, -(-shape[axis] // chunk[axis]))
-        sides[axis], room = count * chunk[axis], room // count
-    return _grid(shape, sides)
+class Source(NamedTuple):
+    """An array to be read.
+
+    Attributes:
+        axes: The names of its axes, if it has any.
+        fill: What an unwritten chunk is read as.
+        written: A row for each chunk or shard that is stored, with its place in their grid. None
+            if the array has no chunks.
+    """
+
+    name: str
+    array: Any
+    attributes: Mapping[str, Any]
+    axes: Sequence[object]
+    fill: Any
+    written: Array | None
 
 
-def _grid(shape: Sequence[int], sides: Sequence[int]) -> Iterator[tuple[slice, ...]]:
-    spans = (
-        [slice(start, min(start + side, length)) for start in range(0, length, side)]
-        for length, side in zip(shape, sides, strict=True)
-    )
-    return itertools.product(*spans)
+class Place(NamedTuple):
+    """Where a stack lies. `written` has the grid places of its chunks, unless all are written."""
+
+    name: str
+    box: Box
+    written: frozenset[tuple[int, ...]] | None
 
 
-def _unit(array: Any) -> tuple[int, ...]:
-    """What is read or written at once."""
+def unit_of(array: Any) -> tuple[int, ...]:
+    """Return the shape of what is stored in one piece."""
     return getattr(array, "shards", None) or array.chunks or (1,) * len(array.shape)
 
 
 def values_in_chunk(array: Any) -> int:
-    return math.prod(_unit(array))
+    return math.prod(array.chunks or ())
 
 
-def _blocks_of(array: Any) -> Iterable[tuple[slice, ...]]:
-    return blocks(array.shape, _unit(array), array.dtype.itemsize)
+def read(picture: Picture, sources: list[Source], options: ReadOptions) -> None:
+    """Add a stack for each array, or for each written part of an array that is mostly unwritten."""
+    parts = [part for source in sources for part in _parts(source, options)]
+    kinds = [
+        (chunks.shape_of(place.box), conventions.value_type(source.array.dtype, source.attributes))
+        for source, _, place in parts
+    ]
+    blanks = []
+    for (source, letters, place), values in zip(
+        parts, paging.allocate_all(kinds, options.scratch), strict=True
+    ):
+        stack = Stack(values, letters, source=place, is_chunked=True)
+        conventions.describe(stack, source.array.dtype, source.attributes)
+        picture.stacks.append(stack)
+        blanks.append(_load(source, place.box, values))
+    _mask(picture.stacks, blanks, options)
+    filled = Counter[str]()
+    for (source, _, place), blank in zip(parts, blanks, strict=True):
+        filled[source.name] += _chunk_count(source.array, place.box) - len(blank)
+    for source in sources:
+        if (
+            count := _chunk_count(source.array, chunks.whole(source.array.shape))
+            - filled[source.name]
+        ):
+            told = f"{count:,} chunks of {source.name or 'it'} are unwritten or hold only the fill"
+            picture.warnings.append(f"{told} value, and are left so")
 
 
-def add_stack(
-    picture: Picture,
-    name: str,
-    array: Any,
-    names: Sequence[object],
-    fill: Any,
-    options: ReadOptions,
-) -> Stack:
-    """`names` are those of its axes, and `fill` is what an unwritten chunk is read as."""
-    shape, chunk = tuple(map(int, array.shape)), array.chunks
-    letters = axes.of_array(shape, options, names)
-    options.admit(values_in_chunk(array))
-    values = paging.allocate(shape, array.dtype, options.scratch)
-    stack = Stack(values, letters, source=name, is_chunked=True)
-    _read_conventions(stack, array.attrs)
-    can_be_blank = chunk and math.prod(chunk) >= _FEWEST_IN_BLANK and fill is not None
-    blank = []
-    for block in _blocks_of(array):
+def _chunk_count(array: Any, box: Box) -> int:
+    sides = zip(chunks.shape_of(box), array.chunks or array.shape, strict=True)
+    return math.prod(-(-length // side) for length, side in sides)
+
+
+def _parts(source: Source, options: ReadOptions) -> list[tuple[Source, str, Place]]:
+    shape, unit = tuple(map(int, source.array.shape)), list(unit_of(source.array))
+    letters = axes.of_array(shape, options, source.axes)
+    options.admit(values_in_chunk(source.array))
+    if source.written is None:
+        return [(source, letters, Place(source.name, chunks.whole(shape), None))]
+    cells = source.written[(source.written * unit < shape).all(1)]
+    is_full = len(cells) == math.prod(
+        -(-length // side) for length, side in zip(shape, unit, strict=True)
+    )
+    written = None if is_full else frozenset(map(tuple, cells.tolist()))
+    if "C" in letters:  # Channels stay together.
+        cells[:, letters.index("C")], unit[letters.index("C")] = 0, shape[letters.index("C")]
+    boxes = chunks.written_boxes(shape, unit, np.unique(cells, axis=0)) if len(cells) else []
+    return [(source, letters, Place(source.name, box, written)) for box in boxes]
+
+
+def _load(source: Source, box: Box, values: Array) -> list[Box]:
+    """Copy a box of the array into `values`. Return the chunks there that hold only the fill."""
+    array, blank = source.array, list[Box]()
+    can_be_blank = values_in_chunk(array) >= _FEWEST_IN_BLANK and source.fill is not None
+    for block in chunks.blocks(box, array.chunks or unit_of(array), values.itemsize):
         part = np.asarray(array[block])
-        paging.copy(values[block], part)
-        if can_be_blank:
-            blank += [(block, at) for at in _grid(part.shape, chunk) if _is_all(part[at], fill)]
-    if blank:
-        _mask(stack, blank, options)
-        told = f"{len(blank):,} chunks of {name or 'it'} are unwritten or hold only the fill value"
-        picture.warnings.append(f"{told}, and are left so")
-    picture.stacks.append(stack)
-    return stack
+        paging.copy(values[chunks.within(block, box)], part.view(values.dtype))
+        for chunk in chunks.grid(block, array.chunks) if can_be_blank else ():
+            if _is_all(part[chunks.within(chunk, block)], source.fill):
+                blank.append(chunks.within(chunk, box))
+    return blank
 
 
 def _is_all(values: Array, fill: Any) -> bool:
@@ -125,33 +167,59 @@ def _is_all(values: Array, fill: Any) -> bool:
     return bool(is_fill(values.flat[0]) and is_fill(values).all())
 
 
-def _mask(stack: Stack, parts: list[tuple[Any, Any]], options: ReadOptions) -> None:
-    """A pixel is masked if it is in one of these parts of blocks, in any channel."""
-    channels = stack.axes.find("C")
-    shape = tuple(1 if at == channels else n for at, n in enumerate(stack.values.shape))
-    stack.valid = valid = paging.allocate(shape, bool, options.scratch)
-    paging.copy(valid, np.broadcast_to(True, shape))
-    for block, inner in parts:
-        where = [
-            slice(None) if axis == channels else slice(b.start + i.start, b.start + i.stop)
-            for axis, (b, i) in enumerate(zip(block, inner, strict=True))
-        ]
-        target = valid[tuple(where)]
-        paging.copy(target, np.broadcast_to(False, target.shape))
+def _mask(stacks: list[Stack], blanks: list[list[Box]], options: ReadOptions) -> None:
+    """Mask the pixels of blank chunks, where those are blank in every channel."""
+    masked = [(stack, blank) for stack, blank in zip(stacks, blanks, strict=True) if blank]
+    shapes = [
+        tuple(
+            1 if axis == "C" else n for axis, n in zip(stack.axes, stack.values.shape, strict=True)
+        )
+        for stack, _ in masked
+    ]
+    masks = paging.allocate_all([(shape, np.dtype(bool)) for shape in shapes], options.scratch)
+    for (stack, blank), valid in zip(masked, masks, strict=True):
+        stack.valid, bands = valid, Counter[tuple[tuple[int, int], ...]]()
+        paging.copy(valid, np.broadcast_to(True, valid.shape))
+        for box in blank:
+            spans = dict(enumerate((span.start, span.stop) for span in box))
+            start, stop = spans.get(at := stack.axes.find("C"), (0, 1))
+            bands[tuple((0, 1) if i == at else span for i, span in spans.items())] += stop - start
+        for spans_of_box, count in bands.items():
+            if count == stack.shape[0]:
+                target = valid[tuple(slice(*span) for span in spans_of_box)]
+                paging.copy(target, np.broadcast_to(False, target.shape))
 
 
-def _read_conventions(stack: Stack, attributes: Mapping[str, Any]) -> None:
-    """Those of netCDF's CF, which HDF5 and Zarr files often follow."""
+def results(stack: Stack, array: Any) -> Iterator[tuple[Box, Array]]:
+    """Yield the stack's result in pieces, each with its place in the array.
 
-    def number(name: str) -> float | None:
-        value = np.asarray(attributes.get(name))
-        return float(value.item()) if value.size == 1 and value.dtype.kind in "iuf" else None
+    Chunks that were never written are left out.
+    """
+    place, unit = stack.source, unit_of(array)
 
-    stack.nodata = next((n for n in map(number, _NODATA_NAMES) if n is not None), None)
-    stack.scaling = (number("scale_factor") or 1.0, number("add_offset") or 0.0)
-    stack.holds_labels = "flag_values" in attributes or "flag_masks" in attributes
+    def is_written(piece: Box) -> bool:
+        cell = tuple(span.start // side for span, side in zip(piece, unit, strict=True))
+        return cell in place.written
+
+    for block in chunks.blocks(place.box, unit, stack.result.itemsize):
+        pieces = [block]
+        if place.written is not None and not all(map(is_written, chunks.grid(block, unit))):
+            pieces = list(filter(is_written, chunks.grid(block, unit)))
+        for piece in pieces:
+            values = paging.load(stack.result[chunks.within(piece, place.box)])
+            yield piece, values.view(array.dtype.newbyteorder("="))
 
 
-def write(array: Any, values: Array) -> None:
-    for block in _blocks_of(array):
-        array[block] = paging.load(values[block])
+def check_written(
+    picture: Picture, name: str, array: Any, pieces: Iterable[tuple[Box, Array]]
+) -> None:
+    """Read pieces back from a draft. A lossy codec is named, and any other difference fails."""
+    for box, values in pieces:
+        stored = np.asarray(array[box])
+        if np.array_equal(stored, values, equal_nan=True):
+            continue
+        known = np.isfinite(values)
+        wanted = values[known].astype(np.result_type(values.dtype, float))
+        if not abs(stored[known] - wanted).mean() <= _MOST_LOST * (wanted.std() or abs(wanted[0])):
+            raise BadFile(f"the codec of {name or 'its array'} can't store the denoised values")
+        picture.warnings.append(f"the codec of {name or 'its array'} is lossy, and was used again")

@@ -1,11 +1,9 @@
 """DICOM, through pydicom. A series is denoised in its real units, and written as a derived one."""
 
-import hashlib
 import io
 import os
-import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,25 +11,15 @@ import numpy as np
 import pydicom
 from pydicom import uid
 
-from ...version import __version__
 from .. import axes, paging
+from ..journal import digest
 from ..paging import Array
 from ..picture import BadFile, NotAPicture, Picture, ReadOptions, blaming
 from ..stack import Stack
-from . import BadMembers, dicom_slices
+from . import BadMembers, dicom_derived, dicom_pixels, dicom_slices
 from .dicom_slices import Slice
 
-_PIXELS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 _NOT_MEASURED = {"SEG": "a segmentation", "RTDOSE": "a dose plan"}
-# These describe the old values, or their coding.
-_OUTDATED = (
-    *(f"{end}ImagePixelValue" for end in ("Smallest", "Largest")),
-    *(f"{end}PixelValueInSeries" for end in ("Smallest", "Largest")),
-    *("ExtendedOffsetTable", "ExtendedOffsetTableLengths"),
-    *("DigitalSignaturesSequence", "MACParametersSequence"),
-)
-_LONGEST_DESCRIPTION, _DENOISED = 64, " denoised"
-_UUID_ROOT = "2.25"
 
 
 class _Bounded(io.BufferedReader):
@@ -46,13 +34,17 @@ class _Bounded(io.BufferedReader):
 def series_of(path: Path) -> object:
     dataset = _opened(path)
     _check_is_picture(dataset)
-    return path.parent, str(dataset.SeriesInstanceUID)
+    return dataset.SeriesInstanceUID, *(
+        str(dataset.get(n)) for n in ("StudyInstanceUID", "PatientID")
+    )
 
 
 def _opened(path: Path) -> Any:
-    with warnings.catch_warnings(), _Bounded(io.FileIO(path)) as file:
+    with warnings.catch_warnings(), _Bounded(io.FileIO(os.fspath(path))) as file:
         warnings.simplefilter("ignore")  # of values that depart from the standard, and are kept
         dataset = pydicom.dcmread(file, force=True)
+    if not dataset and dataset.file_meta:  # pydicom drops all if the pixels have no end.
+        raise BadFile("the DICOM data is truncated or damaged: it ends early")
     if "SOPClassUID" not in dataset and "MediaStorageSOPClassUID" not in dataset.file_meta:
         raise BadFile("it is not a DICOM file, or its start is damaged")
     if "TransferSyntaxUID" not in dataset.file_meta:  # as before there was such a header
@@ -61,12 +53,15 @@ def _opened(path: Path) -> Any:
         dataset.file_meta.TransferSyntaxUID = (
             uid.ImplicitVRLittleEndian if is_implicit else explicit
         )
+    # Some writers leave out the types although their transfer syntax has them.
+    if any(getattr(each, "is_implicit_VR", False) for each in dataset.values()):
+        dataset.set_original_encoding(True, True, dataset.original_character_set)
     return dataset
 
 
 def _check_is_picture(dataset: Any) -> None:
     kind = uid.UID(dataset.get("SOPClassUID") or dataset.file_meta.MediaStorageSOPClassUID).name
-    if not any(name in dataset for name in _PIXELS):
+    if not any(name in dataset for name in dicom_pixels.ELEMENTS):
         if "Image Storage" in kind or "SOPClassUID" not in dataset:
             raise BadFile("the DICOM data is truncated or damaged: it ends before its pixels")
         raise NotAPicture(f"it is a DICOM object without pixels: {kind}")
@@ -80,7 +75,7 @@ def read(paths: list[Path], options: ReadOptions) -> Picture:
     slices: list[Slice] = []
     _for_each(paths, lambda file: slices.extend(_slices(paths, file, options)))
     volumes, gaps = dicom_slices.volumes(slices)
-    picture = Picture("dicom", [_stack(volume, options) for volume in volumes], source=paths)
+    picture = Picture("dicom", _stacks(volumes, options), source=paths)
     if gaps:
         picture.warnings.append(
             "its series has gaps, and the parts between them are denoised apart"
@@ -88,9 +83,10 @@ def read(paths: list[Path], options: ReadOptions) -> Picture:
     places = _places(picture)
 
     def load(file: int) -> None:
-        frames = _frames(_opened(paths[file]))
-        for stored, (each, stack, at) in zip(frames, places[file], strict=True):
-            paging.copy(stack.values[at], stored * each.slope + each.intercept)
+        dataset = _opened(paths[file])
+        for frame, (each, stack, at) in zip(dicom_pixels.words(dataset), places[file], strict=True):
+            stored = dicom_pixels.values_in(frame, dataset)
+            paging.copy(stack.values[at], each.units.real(stored))
             if stack.valid is not None:
                 paging.copy(stack.valid[at], np.atleast_3d(~each.is_padding(stored).any(-1)))
 
@@ -115,7 +111,7 @@ def _for_each(paths: list[Path], read: Callable[[int], None]) -> None:
 def _slices(paths: list[Path], file: int, options: ReadOptions) -> list[Slice]:
     dataset = _opened(paths[file])
     _check_is_picture(dataset)
-    pixels, frames = dataset.Rows * dataset.Columns, dicom_slices.frame_count(dataset)
+    pixels, frames = dataset.Rows * dataset.Columns, dicom_pixels.frame_count(dataset)
     options.admit_stack(frames * pixels, pixels * dataset.SamplesPerPixel)
     if dataset.BitsAllocated == 1:
         raise NotAPicture("it has one bit for a pixel")
@@ -126,16 +122,21 @@ def _slices(paths: list[Path], file: int, options: ReadOptions) -> list[Slice]:
     return [dicom_slices.slice_of(dataset, file, frame) for frame in range(frames)]
 
 
-def _stack(volume: list[Slice], options: ReadOptions) -> Stack:
-    first = volume[0]
-    shape = (len(volume), *first.size)
-    names = "tyxc" if first.depth is None else "zyxc"
-    letters = axes.of_array(shape, options._replace(channel_axis=None), names)
-    values = paging.allocate(shape, np.float64 if first.is_wide else np.float32, options.scratch)
-    stack = Stack(values, letters, source=volume)
-    if any(each.padding for each in volume):
-        stack.valid = paging.allocate((*shape[:3], 1), bool, options.scratch)
-    return stack
+def _stacks(volumes: list[list[Slice]], options: ReadOptions) -> list[Stack]:
+    kinds = [
+        ((len(volume), *volume[0].size), np.dtype("f8" if volume[0].is_wide else "f4"))
+        for volume in volumes
+    ]
+    stacks = []
+    for volume, values in zip(volumes, paging.allocate_all(kinds, options.scratch), strict=True):
+        names = "tyxc" if volume[0].position is None else "zyxc"
+        letters = axes.of_array(values.shape, options._replace(channel_axis=None), names)
+        stacks.append(Stack(values, letters, source=volume))
+    padded = [stack for stack in stacks if any(each.padding for each in stack.source)]
+    kinds = [((*stack.values.shape[:3], 1), np.dtype(bool)) for stack in padded]
+    for stack, valid in zip(padded, paging.allocate_all(kinds, options.scratch), strict=True):
+        stack.valid = valid
+    return stacks
 
 
 def _places(picture: Picture) -> list[list[tuple[Slice, Stack, int]]]:
@@ -147,95 +148,42 @@ def _places(picture: Picture) -> list[list[tuple[Slice, Stack, int]]]:
     return [sorted(frames, key=lambda place: place[0].frame) for frames in places]
 
 
-def _frames(dataset: Any) -> Iterator[Array]:
-    """Each as (H, W, samples), in RGB if it has colour."""
-    syntax = dataset.file_meta.TransferSyntaxUID
-    if syntax.is_compressed and not pydicom.pixels.get_decoder(syntax).is_available:
-        raise BadFile(f"{syntax.name} needs a decoder: pip install python-gdcm")
-    frames = pydicom.pixels.iter_pixels(dataset, allow_excess_frames=False)
-    return (frame.reshape(dataset.Rows, dataset.Columns, -1) for frame in frames)
-
-
 def write(picture: Picture, paths: list[Path]) -> None:
     # The same result always gets the same UIDs, and another result others.
-    result = hashlib.sha256()
-    for stack in picture.stacks:
-        for piece in paging.pieces(stack.result):
-            result.update(piece)
-    changes: list[str] = []
+    result = digest(piece for stack in picture.stacks for piece in paging.pieces(stack.result))
+    changes: dict[str, str] = {}
     for source, path, places in zip(picture.source, paths, _places(picture), strict=True):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            dataset = _opened(source)
-            frames = zip(_frames(dataset), places, strict=True)
-            pixels = np.stack([_stored(dataset, old, *place) for old, place in frames])
-            changes += _replace_pixels(dataset, pixels) + _derive(dataset, result.hexdigest())
-            dataset.save_as(path, enforce_file_format=True)
-            if not np.array_equal(np.stack(list(_frames(_opened(path)))), pixels, equal_nan=True):
-                raise BadFile("as DICOM it could not be read again")
-    picture.changes += dict.fromkeys(changes)
+            changes |= _write_one(source, path, places, result)
+    picture.changes += [f"{name}: {how}" for name, how in changes.items()]
 
 
-def _stored(dataset: Any, old: Array, each: Slice, stack: Stack, at: int) -> Array:
-    """The frame's result, in which padding is where it was and nowhere else."""
-    new = (paging.load(stack.result[at]).astype(float) - each.intercept) / each.slope
+def _write_one(
+    source: Path, path: Path, places: list[tuple[Slice, Stack, int]], result: str
+) -> dict[str, str]:
+    """Return what was changed besides the pixels, by each element's keyword."""
+    dataset = _opened(source)
+    frames = zip(dicom_pixels.words(dataset), places, strict=True)
+    pixels = np.stack([_denoised(dataset, frame, *place) for frame, place in frames])
+    changes = dicom_pixels.replace(dataset, pixels) | dicom_derived.derive(dataset, result)
+    pydicom.dcmwrite(path, dataset, enforce_file_format=True)
+    del dataset
+    with blaming("DICOM"):
+        draft = _opened(path)
+        dicom_derived.check_rest_is_kept(_opened(source), draft, {*changes, *dicom_pixels.ELEMENTS})
+        if not np.array_equal(np.stack(list(dicom_pixels.words(draft))), pixels, equal_nan=True):
+            raise BadFile("as DICOM it would not hold the values that were written")
+    return changes
+
+
+def _denoised(dataset: Any, frame: Array, each: Slice, stack: Stack, at: int) -> Array:
+    """Return a frame's words with the result in them. Padding is where it was, and nowhere else."""
+    old = dicom_pixels.values_in(frame, dataset)
+    new = each.units.stored(paging.load(stack.result[at]).astype(float))
     if old.dtype.kind != "f":
         count, is_signed = 2**dataset.BitsStored, old.dtype.kind == "i"
         new = np.rint(new).clip(-is_signed * count // 2, count // (1 + is_signed) - 1)
     new = new.astype(old.dtype)
-    return np.where(each.is_padding(old) | each.is_padding(new), old, new)
-
-
-def _replace_pixels(dataset: Any, pixels: Array) -> list[str]:
-    """Returns what else had to change."""
-    changes = [f"{name}: dropped" for name in _OUTDATED if name in dataset]
-    for name in filter(dataset.__contains__, _OUTDATED):
-        del dataset[name]
-    if dataset.file_meta.TransferSyntaxUID.is_compressed:
-        dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
-        changes.append("TransferSyntaxUID: no longer compressed")
-        if any(
-            icon["PixelData"].is_undefined_length for icon in dataset.get("IconImageSequence", [])
-        ):
-            del dataset.IconImageSequence
-            changes.append("IconImageSequence: dropped")
-    settings: dict[str, Any] = {"BitsAllocated": 8 * pixels.itemsize}
-    if dataset.SamplesPerPixel == 3:
-        settings |= {"PhotometricInterpretation": "RGB", "PlanarConfiguration": 0}
-    for name, value in settings.items():
-        if dataset.get(name) != value:
-            setattr(dataset, name, value)
-            changes.append(f"{name}: {value}")
-    order: Any = "<" if dataset.file_meta.TransferSyntaxUID.is_little_endian else ">"
-    content = pixels.astype(pixels.dtype.newbyteorder(order)).tobytes()
-    name = next(filter(dataset.__contains__, _PIXELS))
-    kind = dataset[name].VR if pixels.dtype.kind == "f" else "OB" if pixels.itemsize == 1 else "OW"
-    dataset.add_new(name, kind, content + bytes(len(content) % 2))
-    return changes
-
-
-def _derive(dataset: Any, result: str) -> list[str]:
-    """Returns what that changes."""
-    source = pydicom.Dataset()
-    source.ReferencedSOPClassUID = dataset.SOPClassUID
-    source.ReferencedSOPInstanceUID = dataset.SOPInstanceUID
-    dataset.SourceImageSequence = [source]
-    for name in ("SeriesInstanceUID", "SOPInstanceUID"):
-        unique = uuid.uuid5(uuid.NAMESPACE_OID, f"{name} {dataset.get(name)} {result}")
-        setattr(dataset, name, f"{_UUID_ROOT}.{unique.int}")
-    dataset.file_meta.MediaStorageSOPInstanceUID = dataset.SOPInstanceUID
-    types = dataset.get("ImageType") or ["DERIVED", "SECONDARY"]
-    dataset.ImageType = ["DERIVED", *np.ravel(types).tolist()[1:]]
-    for name in ("SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence"):
-        for element in (each for groups in dataset.get(name, []) for each in groups.iterall()):
-            if element.keyword == "FrameType":
-                element.value = ["DERIVED", *np.ravel(element.value).tolist()[1:]]
-    steps = [dataset.get("DerivationDescription"), f"Denoised by torch-nlm {__version__}"]
-    dataset.DerivationDescription = "; ".join(filter(None, steps))
-    start = str(dataset.get("SeriesDescription") or "")[: _LONGEST_DESCRIPTION - len(_DENOISED)]
-    dataset.SeriesDescription = (start + _DENOISED).strip()
-    return [
-        "SeriesInstanceUID, SOPInstanceUID: new",
-        "ImageType, FrameType: DERIVED",
-        "SourceImageSequence, DerivationDescription, SeriesDescription: tell of the denoising",
-    ]
+    new = np.where(each.is_padding(old) | each.is_padding(new), old, new)
+    return dicom_pixels.with_values(frame, new, dataset)

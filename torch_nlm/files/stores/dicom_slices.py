@@ -1,4 +1,4 @@
-"""The slices in DICOM files: what their values mean, and which of them form a volume."""
+"""The slices in DICOM files, and which of them form a volume."""
 
 import functools
 import itertools
@@ -7,13 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..paging import Array
+from . import dicom_values
+from .dicom_pixels import frame_count
+from .dicom_values import Span, Units
 
 # A step between slices that is so many times the usual one is a gap.
 _GAP = 1.5
-# Directions, and places in millimetres, that agree to so many decimals are the same.
-_DECIMALS = 2
-# These order the slices that lie in one place.
-_REPEATS = ("EchoNumbers", "TemporalPositionIdentifier", "AcquisitionNumber", "InstanceNumber")
+# Direction cosines, and lengths in millimetres, that differ by less than this are the same.
+_TOLERANCE = 0.01
+# These order the slices that lie in one place. An enhanced file has the first few for each frame.
+_REPEATS = (
+    ("MREchoSequence", "EffectiveEchoTime"),
+    ("FrameContentSequence", "TemporalPositionIndex"),
+    ("FrameContentSequence", "DimensionIndexValues"),
+    ("MRDiffusionSequence", "DiffusionBValue"),
+    *(("", name) for name in ("EchoNumbers", "TemporalPositionIdentifier", "AcquisitionNumber")),
+    ("", "InstanceNumber"),
+)
 
 
 class Slice(NamedTuple):
@@ -22,11 +32,11 @@ class Slice(NamedTuple):
     Attributes:
         size: Rows, columns and samples.
         is_wide: Whether float32 can't hold its values.
-        kind: All that has to agree within a volume.
-        depth: In millimetres, along its normal. None if it has no place.
-        order: Among the slices that have the same.
-        slope, intercept: From stored values to real ones.
-        padding: The least and the greatest stored value that mark pixels without data.
+        kind: All that has to be equal within a volume.
+        geometry: The directions of its rows and columns, and then its pixels' spacing.
+        position: In millimetres. None if it has no place.
+        order: Among the slices that lie in one place.
+        padding: The spans of stored values that mark pixels without data.
     """
 
     file: int
@@ -34,20 +44,17 @@ class Slice(NamedTuple):
     size: tuple[int, int, int]
     is_wide: bool
     kind: tuple[Any, ...]
-    depth: float | None
-    order: tuple[float, ...]
-    slope: float
-    intercept: float
-    padding: tuple[float, float] | None
+    geometry: tuple[float, ...]
+    position: tuple[float, ...] | None
+    order: tuple[tuple[float, ...], ...]
+    units: Units
+    padding: tuple[Span, ...]
 
     def is_padding(self, stored: Array) -> Array:
-        if self.padding is None:
-            return np.zeros(stored.shape, bool)
-        return (stored >= self.padding[0]) & (stored <= self.padding[1])
-
-
-def frame_count(dataset: Any) -> int:
-    return int(dataset.get("NumberOfFrames") or 1)
+        is_padding = np.zeros(stored.shape, bool)
+        for low, high in self.padding:
+            is_padding |= (stored >= low) & (stored <= high)
+        return is_padding
 
 
 def slice_of(dataset: Any, file: int, frame: int) -> Slice:
@@ -59,71 +66,81 @@ def slice_of(dataset: Any, file: int, frame: int) -> Slice:
     spacing = _numbers(value("PixelMeasuresSequence", "PixelSpacing"))
     # Frames that share their file's one position are a film, or have places that it doesn't give.
     is_own = frame_count(dataset) == 1 or "PerFrameFunctionalGroupsSequence" in dataset
-    depth = None
-    if len(directions) == 6 and len(position) == 3 and is_own:
-        depth = round(float(np.cross(directions[:3], directions[3:]) @ position), _DECIMALS)
-    look = (dataset.PhotometricInterpretation, str(dataset.get("ImageType")))
-    geometry = (*directions.round(_DECIMALS), *spacing.round(_DECIMALS))
+    has_place = len(directions) == 6 and len(position) == 3 and is_own
+    types = (dataset.get("ImageType"), value("MRImageFrameTypeSequence", "FrameType"))
+    look = (dataset.PhotometricInterpretation, *map(str, types), len(spacing))
     return Slice(
         file,
         frame,
         size,
         is_wide,
-        kind=(file,) if depth is None else (size, is_wide, look, geometry),
-        depth=depth,
-        order=tuple(float(np.ravel(dataset.get(name) or 0)[0]) for name in _REPEATS),
-        slope=float(value("PixelValueTransformationSequence", "RescaleSlope") or 1),
-        intercept=float(value("PixelValueTransformationSequence", "RescaleIntercept") or 0),
-        padding=_padding(dataset),
+        (size, is_wide, look) if has_place else (file,),
+        directions + spacing if has_place else (),
+        position if has_place else None,
+        tuple(_numbers(value(*names)) for names in _REPEATS),
+        *dicom_values.meaning(dataset, value),
     )
 
 
 def _value(dataset: Any, frame: int, group: str, name: str) -> Any:
     """An enhanced file has it in a functional group: of the frame, or one that all share."""
     own = dataset.get("PerFrameFunctionalGroupsSequence", [])[frame : frame + 1]
-    for groups in (*own, *dataset.get("SharedFunctionalGroupsSequence", [])):
-        for item in groups.get(group, []):
+    for groups in (*own, *dataset.get("SharedFunctionalGroupsSequence", []), dataset) * bool(group):
+        for item in groups.get(group, [])[:1]:
             if name in item:
                 return item.get(name)
     return dataset.get(name)
 
 
-def _numbers(value: Any) -> Array:
-    return np.array([] if value is None else value, float).ravel()
-
-
-def _padding(dataset: Any) -> tuple[float, float] | None:
-    for start in ("", "Float", "DoubleFloat"):
-        names = (f"{start}PixelPaddingValue", f"{start}PixelPaddingRangeLimit")
-        if ends := [dataset.get(name) for name in names if dataset.get(name) is not None]:
-            if not start:  # writers mix up the signed type and the unsigned
-                bits = np.array([_as_integer(end) for end in ends]).astype(np.uint16)
-                ends = bits.view(np.int16 if dataset.PixelRepresentation else np.uint16).tolist()
-            return min(ends), max(ends)
-    return None
-
-
-def _as_integer(value: Any) -> int:
-    return int.from_bytes(value, "little") if isinstance(value, bytes) else int(value)
+def _numbers(value: Any) -> tuple[float, ...]:
+    return tuple(np.array([] if value in (None, "") else value, float).ravel().tolist())
 
 
 def volumes(slices: list[Slice]) -> tuple[list[list[Slice]], int]:
-    """Each in its spatial order, and the number of gaps that part any. Slices that lie in one
-    place, as echoes or times do, go to a volume each."""
-    repeats: dict[tuple[Any, ...], list[Slice]] = {}
-    counts: dict[tuple[Any, ...], int] = {}
-    for each in sorted(
-        slices, key=lambda each: (each.depth or 0, each.order, each.file, each.frame)
-    ):
-        place = (each.kind, each.depth)
-        counts[place] = 0 if each.depth is None else counts.get(place, -1) + 1
-        repeats.setdefault((each.kind, counts[place]), []).append(each)
-    found = [part for volume in repeats.values() for part in _between_gaps(volume)]
+    """Return each volume in its spatial order, and the number of gaps that part any.
+
+    Slices that lie in one place, as echoes or times do, go to a volume each.
+    """
+    repeats = [volume for group in _parallel(slices) for volume in _repeats(group)]
+    found = [part for volume in repeats for part in _between_gaps(volume)]
     return found, len(found) - len(repeats)
 
 
-def _between_gaps(volume: list[Slice]) -> list[list[Slice]]:
-    steps = np.diff([each.depth or 0 for each in volume])
+def _parallel(slices: list[Slice]) -> list[list[Slice]]:
+    """Group the slices of each kind by their geometry."""
+    by_kind: dict[tuple[Any, ...], list[list[Slice]]] = {}
+    for each in slices:
+        groups = by_kind.setdefault(each.kind, [])
+        alike = (group for group in groups if _is_close(group[0].geometry, each.geometry))
+        if (group := next(alike, None)) is None:
+            groups.append(group := [])
+        group.append(each)
+    return [group for groups in by_kind.values() for group in groups]
+
+
+def _is_close(first: tuple[float, ...], second: tuple[float, ...]) -> bool:
+    return all(abs(a - b) < _TOLERANCE for a, b in zip(first, second, strict=True))
+
+
+def _repeats(group: list[Slice]) -> list[list[tuple[float, Slice]]]:
+    """Return volumes, whose slices each come with their depth along the group's normal."""
+    if group[0].position is None:
+        return [[(0.0, each) for each in group]]
+    normal = np.cross(group[0].geometry[:3], group[0].geometry[3:6])
+    depths = np.array([each.position for each in group]) @ normal
+    order = depths.argsort()
+    found: list[list[tuple[float, Slice]]] = []
+    for place in np.split(order, np.flatnonzero(np.diff(depths[order]) > _TOLERANCE) + 1):
+        found += [[] for _ in range(len(place) - len(found))]
+        in_order = sorted(place, key=lambda at: (group[at].order, at))
+        for volume, at in zip(found, in_order, strict=False):
+            volume.append((depths[at], group[at]))
+    return found
+
+
+def _between_gaps(volume: list[tuple[float, Slice]]) -> list[list[Slice]]:
+    depths, slices = zip(*volume, strict=True)
+    steps = np.diff(depths)
     usual = np.median(steps) if len(steps) else 0
     cuts = [at + 1 for at, step in enumerate(steps) if step > _GAP * usual]
-    return [volume[lo:hi] for lo, hi in itertools.pairwise([0, *cuts, len(volume)])]
+    return [list(slices[lo:hi]) for lo, hi in itertools.pairwise([0, *cuts, len(slices)])]

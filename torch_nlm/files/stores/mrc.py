@@ -15,17 +15,17 @@ from mrcfile import utils
 from mrcfile.dtypes import HEADER_DTYPE
 from mrcfile.mrcinterpreter import MrcInterpreter
 
-from .. import axes, paging
+from .. import axes, paging, readback
 from ..paging import Array
 from ..picture import BadFile, Picture, ReadOptions, check_length
 from ..stack import Stack
-from . import arrays
+from . import chunks
 
 _GZIP = b"\x1f\x8b"
 # Deflate packs at most so many bytes into one.
 _MOST_PACKED = 1032
-# IMOD marks its files, whose bytes are unsigned unless a flag says otherwise.
-_IMOD_AT, _IMOD_STAMP, _SIGNED_BYTES = 152, 1146047817, 1
+# IMOD marks its files with a stamp, which is followed by flags.
+_IMOD_AT, _IMOD_STAMP, _SIGNED_BYTES, _TWO_PIXELS_IN_BYTE = 152, 1146047817, 1, 16
 _STACK_SUFFIXES = (".mrcs", ".mrcs.gz", ".st", ".ali")
 _IMAGE_STACK = 0
 
@@ -76,7 +76,14 @@ def _type_of(header: Any) -> np.dtype[Any]:
     except ValueError:
         raise BadFile(f"it is no MRC file, or its mode {header.mode} is not supported") from None
     stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_AT)
-    is_unsigned = dtype == np.int8 and stamp == _IMOD_STAMP and not flags & _SIGNED_BYTES
+    if dtype != np.int8:
+        return dtype
+    if stamp == _IMOD_STAMP and flags & _TWO_PIXELS_IN_BYTE:
+        raise BadFile("two 4-bit pixels in each byte are not supported; unpack it with IMOD first")
+    # Before 2014 most programs wrote unsigned bytes, which the header's range then shows.
+    is_unsigned = header.dmin >= 0 and header.dmax > np.iinfo(dtype).max
+    if stamp == _IMOD_STAMP:
+        is_unsigned = not flags & _SIGNED_BYTES
     return np.dtype(np.uint8) if is_unsigned else dtype
 
 
@@ -94,7 +101,10 @@ def _unpacked(file: Any, offset: int, values: Array) -> Array:
 
 def _parts(values: Array) -> Iterator[Array]:
     flat = values.reshape(-1)
-    return (flat[block] for block in arrays.blocks(flat.shape, (1,), np.dtype(complex).itemsize))
+    return (
+        flat[block]
+        for block in chunks.blocks(chunks.whole(flat.shape), (1,), np.dtype(complex).itemsize)
+    )
 
 
 def write(picture: Picture, paths: list[Path]) -> None:
@@ -112,6 +122,7 @@ def write(picture: Picture, paths: list[Path]) -> None:
             file.writelines(paging.pieces(result))
             old.seek(offset + result.nbytes)
             shutil.copyfileobj(old, file)
+    readback.check(picture, "MRC", lambda options: read([path], options), path.parent)
 
 
 def _update_statistics(header: Any, values: Array) -> None:

@@ -1,15 +1,23 @@
 """Zarr and OME-Zarr, through zarr. All but the chunks that are denoised is copied as it is."""
 
+import fnmatch
+import json
 import re
 import struct
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import imagecodecs.numcodecs
+import numpy as np
 import zarr
 
 from .. import trees
+from ..paging import Array
 from ..picture import BadFile, Picture, ReadOptions
+from ..stack import Stack
 from . import ZARR_METADATA, arrays, ome
+from .chunks import Box
 
 _CHUNK_KEY = re.compile(r"c?[0-9./]+")
 # Blosc's header has the sizes of a chunk before and after compression, which it takes on trust.
@@ -17,13 +25,12 @@ _BLOSC_SIZES = struct.Struct("<4xI4xI")
 
 
 class _Source(NamedTuple):
-    """`chunks` has the files of each array, and `pyramids` each image whose levels are rebuilt."""
+    """`chunks` has the files of each array, and `pyramids` the levels that are made from each."""
 
     path: Path
     files: list[Path]
     chunks: dict[str, list[Path]]
-    pyramids: dict[str, ome.Pyramid]
-    scratch: Path
+    pyramids: dict[str, list[ome.Pyramid]]
 
 
 def read(paths: list[Path], options: ReadOptions) -> Picture:
@@ -31,34 +38,93 @@ def read(paths: list[Path], options: ReadOptions) -> Picture:
     if not path.is_dir():
         raise BadFile("a Zarr store must be a folder; unpack it first")
     files = trees.files_in(path)
-    folders = sorted({file.parent for file in files if file.name in ZARR_METADATA})
-    nodes = {_name(folder): _open(path / folder, "r") for folder in folders}
-    found = {name: node for name, node in nodes.items() if isinstance(node, zarr.Array)}
-    groups = {name: node.attrs.asdict() for name, node in nodes.items() if name not in found}
-    images = ome.images(groups, found)
+    found, groups, unreadable = _nodes(path, files)
+    for name, error in unreadable.items():
+        if not name or any(fnmatch.fnmatch(name, each.strip("/")) for each in options.datasets):
+            raise error
+    images = ome.images(groups, found, unreadable)
+    names = _chosen(found, images, options.datasets)
+    source = _Source(path, files, _chunks(files, found), {})
+    picture = Picture("zarr", [], source=source)
+
+    def checked(name: str) -> Any:
+        _check_codecs(found[name], [path / file for file in source.chunks[name]])
+        options.admit(arrays.values_in_chunk(found[name]))
+        return found[name]
+
+    sources = [
+        _source(name, checked(name), source.chunks[name], images.get(name)) for name in names
+    ]
+    arrays.read(picture, sources, options)
+    if not picture.stacks:
+        raise arrays.never_written(names)
+    for stack in picture.stacks:
+        name = stack.source.name
+        stack.holds_labels |= ome.is_label(name, groups)
+        if name in images and name not in source.pyramids:
+            source.pyramids[name] = [
+                ome.pyramid_of(levels, found[name], checked(levels[0].name), stack)
+                for levels in images[name].pyramids
+            ]
+    return picture
+
+
+def _nodes(
+    path: Path, files: list[Path]
+) -> tuple[dict[str, Any], dict[str, Any], dict[str, Exception]]:
+    """Return the arrays, the groups' attributes, and why zarr can't open the rest, by name."""
+    found, groups, unreadable = {}, {}, dict[str, Exception]()
+    imagecodecs.numcodecs.register_codecs(verbose=False)
+    for folder in sorted({file.parent for file in files if file.name in ZARR_METADATA}):
+        try:
+            node = _open(path / folder, "r")
+        except Exception as error:  # It may well be an array that only has to be copied.
+            unreadable[_name(folder)] = _why_unreadable(path / folder, error)
+            continue
+        if isinstance(node, zarr.Array):
+            found[_name(folder)] = node
+        else:
+            groups[_name(folder)] = node.attrs.asdict()
+    return found, groups, unreadable
+
+
+def _why_unreadable(folder: Path, error: Exception) -> Exception:
+    """Metadata that is valid JSON is taken to be sound."""
+    try:
+        for file in filter(Path.is_file, (folder / name for name in ZARR_METADATA)):
+            json.loads(file.read_bytes())
+    except ValueError:
+        return BadFile(f"the Zarr data is truncated or damaged: see {file.name} in {folder.name}")
+    return BadFile(
+        f"zarr can't open {folder.name}, or lacks a codec or type that it needs: {error}"
+    )
+
+
+def _chosen(found: dict[str, Any], images: dict[str, ome.Image], patterns: Any) -> list[str]:
+    """Return the names of the arrays to denoise. Levels that are rebuilt are not among them."""
     if "" in found:
         if not arrays.is_image(found[""]):
             raise arrays.no_picture(found[""])
-        names = [""]
-    elif images and not any(arrays.matching(found, pattern) for pattern in options.datasets):
-        names = list(images)
-    else:
-        names = arrays.chosen(found, options.datasets)
-    rebuilt = {level for name in names if name in images for level in images[name].levels}
-    source = _Source(path, files, _chunks(files, found), {}, options.scratch)
-    picture = Picture("zarr", [], source=source)
-    for name in (name for name in names if name not in rebuilt):
-        array, image = found[name], images.get(name)
-        _check_codecs(array, [path / file for file in source.chunks[name]])
-        axes = image.axes if image else _axis_names(array)
-        stack = arrays.add_stack(picture, name, array, axes, array.fill_value, options)
-        stack.holds_labels |= ome.is_label(name, groups)
-        if image and image.levels:
-            second = found[image.levels[0]]
-            _check_codecs(second, [path / file for file in source.chunks[image.levels[0]]])
-            options.admit(arrays.values_in_chunk(second))
-            source.pyramids[name] = ome.pyramid_of(image, stack, second)
-    return picture
+        return [""]
+    is_named = any(arrays.matching(found, pattern) for pattern in patterns)
+    names = list(images) if images and not is_named else arrays.chosen(found, patterns)
+    pyramids = (levels for name in names if name in images for levels in images[name].pyramids)
+    rebuilt = {level.name for levels in pyramids for level in levels}
+    return [name for name in names if name not in rebuilt]
+
+
+def _source(name: str, array: Any, files: list[Path], image: ome.Image | None) -> arrays.Source:
+    attributes = array.attrs.asdict()
+    axes = getattr(array.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS")
+    axes = image.axes if image else axes if isinstance(axes, (list, tuple)) else ()
+    # In format 2, xarray and GDAL take the array's own fill value for the mark of missing data.
+    if "_ARRAY_DIMENSIONS" in attributes and image is None and array.metadata.zarr_format == 2:
+        attributes.setdefault("_FillValue", array.metadata.fill_value)
+    keys = (re.findall("[0-9]+", file.relative_to(name).as_posix()) for file in files)
+    written = np.array([key for key in keys if len(key) == array.ndim], int)
+    return arrays.Source(
+        name, array, attributes, axes, array.fill_value, written.reshape(-1, array.ndim)
+    )
 
 
 def _name(folder: Path) -> str:
@@ -78,11 +144,6 @@ def _chunks(files: list[Path], found: dict[str, Any]) -> dict[str, list[Path]]:
     return chunks
 
 
-def _axis_names(array: Any) -> Any:
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    return names if isinstance(names, (list, tuple)) else ()
-
-
 def _check_codecs(array: Any, chunks: list[Path]) -> None:
     is_blosc = array.compressors and "blosc" in type(array.compressors[-1]).__name__.lower()
     if not is_blosc or array.shards:
@@ -98,19 +159,33 @@ def _check_codecs(array: Any, chunks: list[Path]) -> None:
 
 def write(picture: Picture, paths: list[Path]) -> None:
     (path,), source = paths, picture.source
-    changed = [stack for stack in picture.stacks if stack.result is not stack.values]
-    pyramids = [source.pyramids.get(stack.source) for stack in changed]
-    names = [stack.source for stack in changed]
-    names += [level for pyramid in filter(None, pyramids) for level in pyramid.levels]
-    replaced = {file for name in names for file in source.chunks[name]}
+    changed: dict[str, list[Stack]] = {}
+    for stack in picture.stacks:
+        if stack.result is not stack.values:
+            changed.setdefault(stack.source.name, []).append(stack)
+    # A part of an array may have been left as it is, as one that holds labels is.
+    partly = {stack.source.name for stack in picture.stacks if stack.result is stack.values}
+    replaced = {file for name in changed.keys() - partly for file in source.chunks[name]}
     trees.copy(source.path, path, [file for file in source.files if file not in replaced])
-    for stack, pyramid in zip(changed, pyramids, strict=True):
-        values = stack.result
-        arrays.write(_open(path / stack.source, "r+"), values)
-        for name in pyramid.levels if pyramid else ():
-            level = _open(path / name, "r+")
-            values = ome.reduced(values, level.shape, pyramid.averages, source.scratch)
-            arrays.write(level, values)
-        if pyramid:
+    for name, stacks in changed.items():
+        array = _open(path / name, "r+")
+        for stack in stacks:
+            _write_and_check(picture, name, array, arrays.results(stack, array))
+        for pyramid in source.pyramids.get(name, ()):
+            larger, boxes = array, [stack.source.box for stack in stacks]
+            for level in pyramid.levels:
+                smaller = _open(path / level.name, "r+")
+                boxes = [ome.box_in(smaller, larger, box) for box in boxes]
+                pieces = ome.reduced(larger, smaller, level, pyramid.averages, boxes)
+                _write_and_check(picture, level.name, smaller, pieces)
+                larger = smaller
             how = "averaging" if pyramid.averages else "subsampling"
-            picture.changes.append(f"{', '.join(pyramid.levels)}: rebuilt by {how}")
+            picture.changes.append(f"{', '.join(e.name for e in pyramid.levels)}: rebuilt by {how}")
+
+
+def _write_and_check(
+    picture: Picture, name: str, array: Any, pieces: Iterable[tuple[Box, Array]]
+) -> None:
+    for box, values in pieces:
+        array[box] = values
+        arrays.check_written(picture, name, array, [(box, values)])
