@@ -1,6 +1,7 @@
 """Denoising as a torchvision v2 transform."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,37 +11,36 @@ from torch import Tensor, nn
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from .core import checks
+from .core import checks, sample_parts
 from .core.choices import Quality
+from .core.layout import as_tensor, looks_narrow, same_kind
 from .modules import denoise
 from .modules.modelled import ModelledDenoiser, Noise
 
 __all__ = ["Denoise"]
 
 
-def _is_plain_image(value: Any) -> bool:
-    return (
-        isinstance(value, Tensor) and not isinstance(value, tv_tensors.TVTensor) and value.ndim > 1
-    )
-
-
 class Denoise(v2.Transform):
-    """Denoises tensors, tv_tensors images and videos, and PIL images. Masks, boxes and labels
-    pass through, and so does a PIL image's transparency. A video's frames are denoised one by
-    one; `denoise_video` does better.
+    """Denoises the images of a sample: tensors, tv_tensors, PIL images and NumPy arrays.
+
+    Masks, boxes and labels pass through, and so does a PIL image's transparency. An array may have
+    its channels last or first. A video's frames are denoised one by one; `denoise_video` does
+    better.
 
     Args:
         quality, noise, strength: As for `torch_nlm.denoise`.
         sigma: The level of white noise, in the units that images have at this point of the
             pipeline. Estimated for each image if None.
         denoiser: A module to use in place of `torch_nlm.Denoise`, such as ``NLM(5, 11)``.
+        keys: The keys of a dict, or the places in a tuple, that hold the images. By default they
+            are told from masks by their types, their keys and their values.
 
     Examples:
         >>> pipeline = v2.Compose([v2.ToImage(), Denoise("fast"), v2.RandomHorizontalFlip()])
         >>> image, label = pipeline(PIL.Image.new("RGB", (32, 32)), 7)
     """
 
-    _transformed_types = (tv_tensors.Image, tv_tensors.Video, PIL.Image.Image, _is_plain_image)
+    keys: tuple[str | int, ...] | None = None
 
     def __init__(
         self,
@@ -50,6 +50,7 @@ class Denoise(v2.Transform):
         noise: Noise = "auto",
         denoiser: nn.Module | None = None,
         strength: float = 1.0,
+        keys: str | int | Sequence[str | int] | None = None,
     ) -> None:
         super().__init__()
         if denoiser is None:
@@ -57,6 +58,8 @@ class Denoise(v2.Transform):
         elif (quality, noise, strength) != ("balanced", "auto", 1):
             raise ValueError("give either denoiser, or quality and noise and strength; got both")
         self.denoiser = denoiser
+        if keys is not None:
+            self.keys = (keys,) if isinstance(keys, (str, int)) else tuple(keys)
         self.sigma = None if sigma is None else checks.number("sigma", sigma)
 
     def fit(self, samples: Any) -> "Denoise":
@@ -67,8 +70,8 @@ class Denoise(v2.Transform):
                 f"{type(self.denoiser).__name__} has nothing to fit; wrap it in WithNoise to fit "
                 "the noise"
             )
-        is_one = isinstance(samples, (Tensor, np.ndarray, PIL.Image.Image))
-        images = map(_first_image, [samples] if is_one else samples)
+        is_one = isinstance(samples, (Tensor, np.ndarray, PIL.Image.Image, Mapping))
+        images = map(self._first_image, [samples] if is_one else samples)
         if isinstance(self.denoiser, ModelledDenoiser):
             self.denoiser.fit(images, self.sigma)
         else:
@@ -80,13 +83,36 @@ class Denoise(v2.Transform):
         """See `torch_nlm.Denoise.reach`."""
         return self.denoiser.reach if isinstance(self.denoiser, ModelledDenoiser) else None
 
+    def forward(self, *inputs: Any) -> Any:
+        sample = inputs if len(inputs) > 1 else inputs[0]
+        paths = list(sample_parts.images(sample, self.keys))
+        return sample_parts.mapped(sample, paths, lambda image: self.transform(image, {}))
+
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, PIL.Image.Image):
             return self._pil(inpt)
+        if isinstance(inpt, np.ndarray):
+            planes = _channels_first(inpt)
+            output = self._tensor(_as_batch(planes)).reshape(planes.shape)
+            return same_kind(inpt, output.movedim(-3, -1) if _has_channels_last(inpt) else output)
         output = self._tensor(_as_batch(inpt)).reshape(inpt.shape)
         return (
             tv_tensors.wrap(output, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else output
         )
+
+    def _first_image(self, sample: Any) -> Tensor:
+        """A blank image, which passes for a mask, stands in where a sample has no other."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = sample_parts.images(sample, self.keys) or sample_parts.with_pixels(sample)
+        if not found:
+            raise TypeError(
+                f"each sample must hold an image, got a {type(sample).__name__} without one"
+            )
+        image = next(iter(found.values()))
+        if isinstance(image, PIL.Image.Image):
+            return _colours(_with_room(image))
+        return _as_batch(_channels_first(image) if isinstance(image, np.ndarray) else image)
 
     def _tensor(self, x: Tensor) -> Tensor:
         # A graph can't leave a DataLoader's worker, so there is one only if the input has one.
@@ -126,20 +152,9 @@ def _colours(image: PIL.Image.Image) -> Tensor:
     return torch.from_numpy(colours.astype(stored.dtype.newbyteorder("="))).movedim(-1, 0)
 
 
-def _first_image(sample: Any) -> Any:
-    for part in _parts(sample):
-        if isinstance(part, PIL.Image.Image):
-            return _colours(_with_room(part))
-        if isinstance(part, (tv_tensors.Image, tv_tensors.Video)) or _is_plain_image(part):
-            return _as_batch(part)
-        if isinstance(part, np.ndarray) and part.ndim > 1:
-            return part
-    raise TypeError(f"each sample must hold an image, got a {type(sample).__name__} without one")
+def _has_channels_last(array: np.ndarray) -> bool:
+    return array.ndim > 2 and looks_narrow(array.shape)
 
 
-def _parts(sample: Any) -> Iterator[Any]:
-    if isinstance(sample, (tuple, list, dict)):
-        for part in sample.values() if isinstance(sample, dict) else sample:
-            yield from _parts(part)
-    else:
-        yield sample
+def _channels_first(array: np.ndarray) -> Tensor:
+    return as_tensor(array).movedim(-1, -3) if _has_channels_last(array) else as_tensor(array)

@@ -104,6 +104,15 @@ def test_a_last_frame_that_is_held_keeps_its_length(tmp_path, suffix):
         assert file.duration / av.time_base == pytest.approx(54 / 25, abs=0.002)
 
 
+@pytest.mark.parametrize(
+    ("codec", "options"), [("libx264", {"bf": "0"}), ("libsvtav1", {}), ("mpeg4", {})]
+)
+def test_the_empty_chunks_of_an_avi_take_time(tmp_path, codec, options):
+    times = (0, 1, 2, 9, 10, 14)
+    output = kept(save(tmp_path / "in.avi", codec, times=times, options=options), ".mkv")
+    assert [25 * frame.time for frame in frames(output)] == pytest.approx(times)
+
+
 def test_uneven_times_in_y4m_are_evened_and_named(tmp_path):
     result, output = run(save(tmp_path / "in.mp4", times=(0, 1, 2, 3, 15, 16, 17)), ".y4m")
     assert "the times of its frames" in result.warnings[0]
@@ -228,6 +237,23 @@ def test_a_cover_and_attachments_are_kept_or_named(tmp_path):
     assert "cover stream" in run(source, ".ts")[0].warnings[0]
 
 
+def test_subtitles_flags_and_the_stereo_layout_are_kept(tmp_path):
+    def prepare(file, video):
+        video.metadata["stereo_mode"] = "left_right"
+        file.streams.audio[0].disposition = av.stream.Disposition.comment
+        line = av.Packet(b"Hello")
+        line.stream = file.add_mux_stream("subrip", time_base=Fraction(1, 1000))
+        line.stream.disposition = av.stream.Disposition.forced
+        line.time_base, line.pts, line.dts, line.duration = Fraction(1, 1000), 50, 50, 100
+        return [line]
+
+    with av.open(str(kept(save(tmp_path / "in.mkv", sound="flac", prepare=prepare)))) as file:
+        assert [each.disposition.name for each in file.streams][1:] == ["comment", "forced"]
+        assert file.streams.video[0].metadata["stereo_mode"] == "left_right"
+        line = next(file.demux(subtitles=0))
+        assert (bytes(line), line.pts, line.duration) == (b"Hello", 50, 100)
+
+
 def test_a_data_stream_is_kept_where_the_container_holds_it(tmp_path):
     def telemetry(file, _):
         packet = av.Packet(b"\x06\x0e+4 a position")
@@ -275,9 +301,9 @@ def test_recordings_that_were_joined_are_named_as_such(tmp_path):
 
 
 def test_a_video_is_denoised_in_place_once(tmp_path):
-    source = save(tmp_path / "in.mp4", sound="aac")
+    source = save(tmp_path / "in.mkv", "ffv1", sound="aac")
     expected = kept(source).read_bytes()
-    (tmp_path / "out.mp4").unlink()
+    (tmp_path / "out.mkv").unlink()
     for status in ("done", "resumed"):
         (result,) = denoise_files(tmp_path, tmp_path, video=True, overwrite=True, **QUICK)
         assert (result.status, source.read_bytes()) == (status, expected)

@@ -22,6 +22,7 @@ from torch_nlm.core import memory
 
 X = rand(5, 1, 20, 40).float()
 MODULE = nlm.NLM(3, 5, h=0.3)
+PREPARING, FINISHING = ["formula"] * 3, ["formula"] * 2
 
 
 @pytest.fixture
@@ -109,11 +110,11 @@ def test_a_fault_warns_once_falls_back_and_is_tried_again_later(flaky, monkeypat
         warnings.simplefilter("always")
         outputs = [MODULE(X), MODULE(X)]
     assert ["on cuda: out of memory" in str(each.message) for each in caught] == [True]
-    assert (flaky.attempts, flaky.launched) == (3, [])  # once for each kernel
+    assert (flaky.attempts, flaky.launched) == (6, [])  # once for each kernel
     flaky.is_failing = False
     monkeypatch.setattr(cuda, "RETRY_AFTER", 0)
     assert_close(MODULE(X), outputs[0], 1e-5)
-    assert [each.name for each in flaky.launched] == ["formula", "window_forward", "formula"]
+    assert [each.name for each in flaky.launched] == [*PREPARING, "window_forward", *FINISHING]
 
 
 def test_a_fault_raises_if_the_backend_was_asked_for(flaky):
@@ -140,7 +141,7 @@ def test_a_batch_takes_one_launch_on_the_path_that_its_sizes_allow(patch, limit,
     module, shim = nlm.NLM(patch, 3, h=0.3), Shim(limit)
     with on_cuda_source(shim):
         output = module(X)
-    assert [each.name for each in shim.launched] == ["formula", *kernels, "formula"]
+    assert [each.name for each in shim.launched] == [*PREPARING, *kernels, *FINISHING]
     assert_close(output, module(X), 1e-5)
 
 

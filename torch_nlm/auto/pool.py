@@ -96,7 +96,7 @@ class Pool:
 
     def pixels(self) -> int:
         """How many valid ones it holds."""
-        return sum(int(crop.isfinite().all(0).sum()) for *_, crop in self._kept)
+        return sum(int(_live_bands(crop).isfinite().all(0).sum()) for *_, crop in self._kept)
 
     def frame(self, device: torch.device | None) -> Frame:
         """One image whose depth holds all the crops: pictures as its slices, and volumes with an
@@ -149,7 +149,13 @@ def _unravelled(place: int, counts: list[int]) -> list[int]:
     return [place // math.prod(counts[axis + 1 :]) % n for axis, n in enumerate(counts)]
 
 
+def _live_bands(crop: Tensor) -> Tensor:
+    """Leave out the channels that hold only NaN."""
+    return crop[~crop.isnan().flatten(1).all(1)]
+
+
 def _can_show_noise(crop: Tensor) -> bool:
+    crop = _live_bands(crop)
     values = crop[:, crop.isfinite().all(0)]
     return bool((values != values[:, :1]).any())
 

@@ -11,7 +11,7 @@ from .. import ops
 from ..sizes import cube, radii
 from . import checks, memory, rounding, units
 from .channels import FEW_CHANNELS
-from .sliding import IMAGE
+from .sliding import IMAGE, SPACE
 
 Region = tuple[slice, slice, slice, slice, slice]
 
@@ -193,11 +193,12 @@ class Frame:
     def restore(self, output: Tensor, x: Tensor, *, may_wait: bool = False) -> Tensor:
         """`output` in the units, shape and type of the input `x`, whose invalid pixels it keeps.
         `may_wait` allows checks that wait for a GPU."""
+        most = torch.finfo(x.dtype if x.is_floating_point() else output.dtype).max
         if self.valid is None:
-            output = output * self.unit
+            output = _scaled_back(output, self.unit, most)
         else:
             given = five_axes(x, self.dims).to(output.dtype)
-            output = _restored(output, self.unit, self.valid, given)
+            output = _restored(output, self.unit, self.valid, given, most)
         if not x.is_floating_point():
             if checks.can_read(x) or may_wait:
                 rounding.warn_if_it_erases(output, self.image, self.unit, self.valid, x.dtype)
@@ -211,8 +212,15 @@ def where_valid(valid: Tensor, x: Tensor, otherwise: Tensor) -> Tensor:
 
 
 @ops.pointwise
-def _restored(output: Tensor, unit: Tensor, valid: Tensor, given: Tensor) -> Tensor:
-    return torch.where(valid > 0, output * unit, given)
+def _scaled_back(output: Tensor, unit: Tensor, most: float) -> Tensor:
+    """A result may overshoot its input, but not the range of its type."""
+    return (output * unit).clamp(-most, most)
+
+
+@ops.pointwise
+def _restored(output: Tensor, unit: Tensor, valid: Tensor, given: Tensor, most: float) -> Tensor:
+    """A band of NaN lies among valid pixels, and stays as it is."""
+    return torch.where((valid > 0) & (given.abs() <= most), _scaled_back(output, unit, most), given)
 
 
 def like(x: Tensor, output: Tensor) -> Tensor:
@@ -304,19 +312,21 @@ def frame_of(
     image = in_working_type(x).contiguous()
     good = None if is_masked is None else ~is_masked
     peak = units.largest(image, IMAGE) if checks.can_read(x) else None
+    is_blind = scale is None and looks_past_glare
+    if x.is_floating_point() and _may_have_dead_band(image, peak, is_blind):
+        image, peak = _without_dead_bands(image), None
+        good = _also_under(math.inf, image, None, good) if checks.can_read(x) else good
     if scale is None:
         if x.is_floating_point():
             good = _also_under(math.inf, image, peak, good)
         if good is not None:
             image, peak = torch.where(good, image, 0), None
         peak = units.largest(image, IMAGE) if peak is None else peak
-        filler = None
-        unit = units.power_of_two_below(
-            units.below_glare(image, peak) if looks_past_glare else peak
-        )
+        unit, filler = units.unit_of(image, peak, looks_past_glare=looks_past_glare), None
+        peak = peak if checks.can_read(x) else None
     else:
         unit, filler = _for_each_image(scale, image)
-    if scale is not None or looks_past_glare:
+    if scale is not None or looks_past_glare or x.is_floating_point():
         if peak is None and image.shape[1] <= FEW_CHANNELS and ops.can_fuse([image]):
             given = None if good is None else good[:, 0].to(image.dtype)
             image, valid = _in_units(ops.rows(image, 1), unit[:, 0], given)
@@ -327,6 +337,20 @@ def frame_of(
         image = image if good is None else torch.where(good, image, 0)
     frame = Frame(image / unit, unit, None, dims, x.dtype, filler=filler)
     return frame if good is None else with_valid(frame, good.to(image.dtype))
+
+
+def _may_have_dead_band(image: Tensor, peak: Tensor | None, is_blind: bool) -> bool:
+    """Where values can't be read, looking costs launches. Calls with few of those then look only
+    among many channels."""
+    if peak is not None:
+        return image.shape[1] > 1 and has_any(peak.isnan())
+    return image.shape[1] > (1 if is_blind else FEW_CHANNELS)
+
+
+def _without_dead_bands(image: Tensor) -> Tensor:
+    """Put zeros in the channels that hold only NaN, so that they don't mask the others."""
+    is_dead = image.isnan().all(SPACE, keepdim=True)
+    return image.masked_fill(is_dead & ~is_dead.all(1, keepdim=True), 0)
 
 
 @ops.pointwise

@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from . import checks
-from .frame import checked_planes, has_any, like
+from .frame import checked_planes, frame_of, has_any, like
 from .sliding import IMAGE
+
+# Turning a value can make a part of it larger, by less than this factor.
+_HEADROOM = 4
 
 
 class Parts(NamedTuple):
@@ -31,9 +34,17 @@ class Parts(NamedTuple):
         )
         is_left = ~planes.isfinite().all(1, keepdim=True)
         is_left = is_left if is_masked is None else is_left | is_masked
-        total = planes.detach().masked_fill(is_left, 0).mean(IMAGE, keepdim=True)
+        # The frame knows a safe unit, and which pixels hold fill values that could overflow.
+        frame = frame_of(torch.cat([planes.real, planes.imag], 1).detach(), is_left, dims)
+        largest = torch.finfo(frame.image.dtype).max / _HEADROOM
+        is_left = (frame.valid == 0) | (frame.image.abs() * frame.unit > largest).any(
+            1, keepdim=True
+        )
+        total = torch.complex(*frame.image.masked_fill(is_left, 0).chunk(2, 1)).mean(
+            IMAGE, keepdim=True
+        )
         phase = torch.where(total == 0, 1, total.sgn())
-        turned = planes * phase.conj_physical()
+        turned = planes.masked_fill(is_left, 0) * phase.conj_physical()
         both = torch.cat([turned.real, turned.imag], 1)
         return cls(x, dims, phase, both[:, :, 0] if dims == 2 else both, is_left)
 

@@ -13,7 +13,7 @@ from .sliding import SPACE, mirror
 # The probe's size as a share of sigma: small enough to be linear, large enough for float32.
 STEP = 0.03
 # It is never under this share of the value that it moves, which rounding would swallow.
-_SMALLEST_STEP = {torch.float32: 1e-6, torch.float64: 1e-12}
+_SMALLEST_STEP = {torch.float32: 1e-6, torch.float64: 2e-15}
 _BLUR_REACH = 3
 
 

@@ -16,6 +16,8 @@ _EXPONENT_BITS = {
 }
 # Glare is the brightest so many of a sample's values, if the peak is so many times the rest.
 _SAMPLE, _GLARE_SHARE, _GLARE_RATIO = 2**10, 0.01, 2.0**10
+# An image is far from zero if its peak is so many times its spread.
+_FAR = 2.0**20
 
 
 def power_of_two_below(peak: Tensor) -> Tensor:
@@ -37,9 +39,46 @@ def largest(image: Tensor, axes: int | tuple[int, ...]) -> Tensor:
     return torch.linalg.vector_norm(image, math.inf, axes, keepdim=True)
 
 
-def below_glare(image: Tensor, peak: Tensor) -> Tensor:
-    """Per image: the peak; or if a few pixels outshine the rest by far, the rest's."""
+def unit_of(image: Tensor, peak: Tensor, *, looks_past_glare: bool) -> Tensor:
+    """Return a power of two for each image, near the peak of the values that are to be denoised."""
     values = image.detach().flatten(1)
-    sample = values[:, :: values.shape[1] // _SAMPLE | 1].abs()
-    rest = sample.topk(int(_GLARE_SHARE * sample.shape[1]) + 1).values[:, -1].view(peak.shape)
+    sample = values[:, :: values.shape[1] // _SAMPLE | 1]
+    flat_peak = peak.view(-1, 1)
+    others = _below(sample, flat_peak).amax(1, keepdim=True)
+    level = _past_fill_value(flat_peak, others)
+    if looks_past_glare:
+        brightest = _below(sample, level, True).topk(int(_GLARE_SHARE * sample.shape[1]) + 1)
+        level = _past_glare(level, brightest.values[:, -1:])
+    if image.dtype == torch.float64:
+        level = _for_offset(image.detach(), level)
+    return power_of_two_below(level.view(peak.shape))
+
+
+@ops.pointwise
+def _below(values: Tensor, limit: Tensor, or_equal: bool = False) -> Tensor:
+    """Return the sizes of the values, with zero for those that are not below a limit."""
+    size = values.abs()
+    return torch.where(size <= limit if or_equal else size < limit, size, 0)
+
+
+@ops.pointwise
+def _past_fill_value(peak: Tensor, others: Tensor) -> Tensor:
+    """A peak that dwarfs all other values marks missing data, however many pixels hold it."""
+    return torch.where((others > 0) & (peak / MOST_UNITS >= others), others, peak)
+
+
+@ops.pointwise
+def _past_glare(peak: Tensor, rest: Tensor) -> Tensor:
     return torch.where((rest > 0) & (peak > _GLARE_RATIO * rest), rest, peak)
+
+
+def _for_offset(image: Tensor, level: Tensor) -> Tensor:
+    """Return a lower level for images that vary little about a huge offset.
+
+    Their noise would otherwise fall below the floors that guard each division.
+    """
+    values = image.flatten(2)
+    sample = values[..., :: values.shape[2] // _SAMPLE | 1].abs()
+    lowest = torch.where(sample > 0, sample, math.inf).amin(2)  # Masked pixels hold zero.
+    spread = (sample.amax(2) - lowest).amax(1, keepdim=True)
+    return torch.where((spread > 0) & (spread < level / _FAR), level / _FAR, level)

@@ -5,16 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..core import masks
 from . import paging
 from .paging import Array
 from .picture import Picture
 from .stack import Stack
 
-# A mask is made of regions: most pixels equal all their neighbours, and of those on a boundary
-# hardly any equal none. Noise leaves many such lone pixels, however little of the frame it covers.
-_LEAST_INSIDE, _MOST_LONE = 0.5, 0.03
-# With this many lone pixels too many, there is no need to look further.
-_PLAINLY_LONE = 1000
 _BAND_VALUES = 2**18
 
 # A table has fewer columns than this, or as few rows.
@@ -41,24 +37,12 @@ def kind_of(picture: Picture, stack: Stack) -> str | None:
 
 
 def is_mask(stack: Stack) -> bool:
-    """Whether it clearly is one: it has only regions of one value each, or only two values
-    besides what marks missing data."""
-    pixels = boundary = lone = 0
-    values: set[bytes] = set()
+    def with_data(band: Array, valid: Array | None) -> tuple[Array, Array]:
+        is_data = ~stack.is_void(np.moveaxis(band, -1, 0))[0] & ~np.isnan(band).all(-1)
+        return band, is_data if valid is None else is_data & (valid[..., 0] != 0)
+
     valid = itertools.repeat(None) if stack.valid is None else _bands(stack, stack.valid)
-    for band, is_valid in zip(_bands(stack, stack.values), valid, strict=False):
-        if len(values) <= 2:
-            is_data = ~stack.is_void(np.moveaxis(band, -1, 0))[0] & ~np.isnan(band).all(-1)
-            is_data &= True if is_valid is None else is_valid[..., 0] != 0
-            values |= _first_values(band[is_data], 3)
-        equal = _equal_neighbours(band)
-        pixels += equal.size
-        boundary += int(np.count_nonzero(equal < 8))
-        lone += int(np.count_nonzero(equal == 0))
-        if len(values) > 2 and lone > _MOST_LONE * boundary + _PLAINLY_LONE:
-            return False
-    has_regions = boundary <= (1 - _LEAST_INSIDE) * pixels and lone <= _MOST_LONE * boundary
-    return len(values) <= 2 or (has_regions and pixels > 0)
+    return masks.is_mask(map(with_data, _bands(stack, stack.values), valid))
 
 
 def _bands(stack: Stack, array: Array) -> Iterator[Array]:
@@ -66,25 +50,6 @@ def _bands(stack: Stack, array: Array) -> Iterator[Array]:
     for plane in stack.planes(array):
         for top in range(0, len(plane), rows):
             yield paging.load(plane[top : top + rows + 2])
-
-
-def _first_values(pixels: Array, count: int) -> set[bytes]:
-    left, found = np.ascontiguousarray(pixels), set[bytes]()
-    while len(left) and len(found) < count:
-        found.add(left[0].tobytes())
-        left = left[(left.view(np.uint8) != left[0].view(np.uint8)).any(-1)]
-    return found
-
-
-def _equal_neighbours(band: Array) -> Array:
-    """How many of its eight each inner pixel has."""
-    band = band if band.dtype.kind in "iu" else np.nan_to_num(band, nan=np.inf)
-    centre = band[1:-1, 1:-1]
-    height, width, _ = centre.shape
-    count = np.full((height, width), -1, np.int8)
-    for row, column in np.ndindex(3, 3):
-        count += (band[row : row + height, column : column + width] == centre).all(-1)
-    return count
 
 
 def is_table(array: Array) -> bool:

@@ -42,7 +42,10 @@ class Buffers(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Buffers":
         def keeping_precision(tensor: Tensor) -> Tensor:
-            moved = fn(tensor)
+            # A memory format, such as channels-last, must not be tried on these five axes.
+            flat = tensor.flatten() if tensor.ndim > 3 else tensor
+            moved = fn(flat)
+            moved = tensor if moved is flat else moved.view(tensor.shape)
             is_kept = tensor.is_floating_point() and moved.dtype in (torch.float32, torch.float64)
             return moved if is_kept or moved.dtype == tensor.dtype else tensor.to(moved.device)
 
@@ -61,6 +64,7 @@ class FittedState(Buffers):
     record: Buffers
     unit: Tensor
     filler: Tensor
+    has_warned_of_units = False
 
     def __init__(self, tree: Tree) -> None:
         super().__init__(tree)
@@ -152,7 +156,11 @@ def _check(flat: Mapping[str, Any]) -> None:
         if not isinstance(tensor, Tensor):
             raise _damaged(f"{name} is a {type(tensor).__name__}, not a tensor")
         if tensor.is_floating_point() and tensor.dtype != working_type(tensor.dtype):
-            raise _damaged(f"{name} was rounded to {tensor.dtype}")
+            raise ValueError(
+                f"the fit's {name} was rounded to {tensor.dtype}, which is too coarse for it. Save "
+                f"model.half().state_dict(), which leaves a fit as it is; or drop the keys under "
+                f"'{NAME}.' from this checkpoint, load it, and fit again"
+            )
         if not tensor.isfinite().all():
             raise _damaged(f"{name} holds NaN or infinity")
         if name.endswith(("unit", "variance", "sigma", "deviation", "power")) and tensor.min() < 0:

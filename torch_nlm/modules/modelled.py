@@ -35,8 +35,8 @@ from .fitted import FittedState
 Noise = NoiseName | NoiseModel | NoiseProfile
 
 _Self = TypeVar("_Self", bound="ModelledDenoiser")
-# An input of another type than the samples' is in other units if its peak is so far from theirs.
-_OTHER_UNITS = 32.0
+# An input is in other units than a fit's samples if it is so many times larger or smaller.
+_OTHER_UNITS, _UNIT_SAMPLE = 16.0, 2**10
 
 
 class ModelledDenoiser(Denoiser):
@@ -184,7 +184,7 @@ class ModelledDenoiser(Denoiser):
         frame = frame_of(planes, is_masked, self.spatial_dims, scale, looks_past_glare=True)
         if sigma is not None:
             return frame.with_sigma(frame.level("sigma", sigma))
-        if state is not None and nominal_range(x.dtype) != state.data_range:
+        if state is not None:
             _warn_of_other_units(frame, state)
         return frame
 
@@ -240,19 +240,37 @@ def _named(quality: str | None, dims: int) -> str:
 
 
 def _warn_of_other_units(frame: Frame, state: FittedState) -> None:
-    """The type differs from the samples'. Where the values can be read, they have the last word."""
-    if torch.compiler.is_compiling() or not frame.image.numel():
+    """Warn once. Where the values can't be read without a wait, only their type can tell."""
+    if torch.compiler.is_compiling() or state.has_warned_of_units or not frame.image.numel():
         return
-    if checks.can_read(frame.image):
-        peak = float(frame.image.detach().abs().max())
-        if peak == 0 or 1 / _OTHER_UNITS < peak < _OTHER_UNITS:
-            return
+    is_other_type = nominal_range(frame.dtype) != state.data_range
+    if not (
+        _looks_like_other_units(frame, is_other_type)
+        if checks.can_read(frame.image)
+        else is_other_type
+    ):
+        return
+    state.has_warned_of_units = True
     samples_were = (
         "floats" if state.data_range == 1 else f"integers of range {state.data_range:.0f}"
     )
     warnings.warn(
-        f"x is {frame.dtype} and may be in other units than the fit, whose samples were "
+        f"x is {frame.dtype} and seems to be in other units than the fit, whose samples were "
         f"{samples_were}; fit on images as they reach the module",
         RuntimeWarning,
         stacklevel=2,
+    )
+
+
+def _looks_like_other_units(frame: Frame, is_other_type: bool) -> bool:
+    """A frame's unit is near the samples' peak. A bright spot or a dark scene is no evidence."""
+    assert frame.filler is not None
+    values = frame.image.detach().flatten()
+    sizes = values[:: len(values) // _UNIT_SAMPLE | 1].abs()
+    usual, peak = max(float(frame.filler.abs().max()), 1), float(sizes.max())
+    if float(sizes.median()) > _OTHER_UNITS * usual:
+        return True
+    is_fraction = peak * float(frame.unit.max()) < 2 and frame.dtype.is_floating_point
+    return 0 < peak < usual / _OTHER_UNITS and (
+        is_other_type or (is_fraction and float(frame.unit.max()) > _OTHER_UNITS)
     )

@@ -4,6 +4,7 @@ Pixels stay as stored, and the EXIF orientation goes with them. The plugins' cla
 directly, so that our limit on pixels applies and not Pillow's.
 """
 
+import io
 import math
 import struct
 from collections.abc import Iterator
@@ -39,7 +40,9 @@ def save(pixels: Array, picture: Picture, file: BinaryIO, name: str, **settings:
         image = Image.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes())
     else:
         image = Image.fromarray(pixels)
-    image.save(file, name, **settings)
+    # Pillow would write to the descriptor itself, and miss a write that a full disk cuts short.
+    image.save(content := io.BytesIO(), name, **settings)
+    file.write(content.getbuffer())
 
 
 def metadata(picture: Picture) -> dict[str, Any]:

@@ -20,7 +20,8 @@ def becomes_rgb(page: Any) -> bool:
     if page.photometric == PALETTE:
         is_lookup_table = (page.parent.is_imagej or page.parent.is_ome) and page.bitspersample == 8
         return not is_lookup_table or page.samplesperpixel > 1
-    return page.photometric == _YCBCR and page.compression in _JPEG_COMPRESSIONS
+    is_jpeg = page.compression in _JPEG_COMPRESSIONS
+    return page.photometric == _YCBCR and is_jpeg and page.shaped[0] == 1
 
 
 def packed_bits(page: Any) -> int | None:
@@ -99,8 +100,28 @@ def _stored(plane: Plane, file: BinaryIO) -> Array:
         stored = np.full(page.shaped, page.nodata, page.dtype)
     else:
         tiff_segments.check_headers(page, file)
+        _settle_jpeg_colours(page)
         stored = page.asarray()
     pixels = np.moveaxis(stored.reshape(page.shaped)[:, 0], 0, 2)
     pixels = pixels.reshape(page.imagelength, page.imagewidth, -1)
     tiff_segments.fill_masked(page, file, pixels, nodata)
     return pixels
+
+
+def _settle_jpeg_colours(page: Any) -> None:
+    """Make tifffile decode JPEG bands as they are stored, with no conversion of colours.
+
+    It would take a single band of RGB for three, and three bands that aren't colours for YCbCr. It
+    builds a page's decoder once, from the attributes that are changed here for that moment.
+    """
+    if page.compression not in _JPEG_COMPRESSIONS:
+        return
+    own = page.photometric, page.extrasamples
+    if page.shaped[0] > 1:
+        page.photometric = MIN_IS_BLACK
+    elif page.samplesperpixel == 3 and page.photometric <= MIN_IS_BLACK:
+        page.photometric, page.extrasamples = RGB, ()
+    try:
+        page.decode  # noqa: B018
+    finally:
+        page.photometric, page.extrasamples = own

@@ -100,5 +100,6 @@ def _module(kind: str) -> ModuleType:
     try:
         importlib.import_module(library)
     except ImportError:
-        raise BadFile(f'{label} needs {library}: pip install "torch-nlm[{kind}]"') from None
+        needs = f"{label} needs {library}" + ", and so Python 3.11 or later" * (kind == "zarr")
+        raise BadFile(f'{needs}: pip install "torch-nlm[{kind}]"') from None
     return importlib.import_module(f".{kind}", __name__)

@@ -133,8 +133,8 @@ def _stacks(volumes: list[list[Slice]], options: ReadOptions) -> list[Stack]:
         letters = axes.of_array(values.shape, options._replace(channel_axis=None), names)
         stacks.append(Stack(values, letters, source=volume))
     padded = [stack for stack in stacks if any(each.padding for each in stack.source)]
-    kinds = [((*stack.values.shape[:3], 1), np.dtype(bool)) for stack in padded]
-    for stack, valid in zip(padded, paging.allocate_all(kinds, options.scratch), strict=True):
+    masks = [((*stack.values.shape[:3], 1), np.dtype(bool)) for stack in padded]
+    for stack, valid in zip(padded, paging.allocate_all(masks, options.scratch), strict=True):
         stack.valid = valid
     return stacks
 

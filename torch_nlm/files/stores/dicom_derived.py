@@ -44,7 +44,12 @@ def derive(dataset: Any, result: str) -> dict[str, str]:
                 changes.setdefault(_SHARED, "FrameType is DERIVED")
     for name, note in _NOTES.items():
         _append(dataset, name, *note)
-    return changes | sources | {"ImageType": "DERIVED"} | dict.fromkeys(_NOTES, "tells of the denoising")
+    return (
+        changes
+        | sources
+        | {"ImageType": "DERIVED"}
+        | dict.fromkeys(_NOTES, "tells of the denoising")
+    )
 
 
 def _as_derived(types: Any) -> list[str]:

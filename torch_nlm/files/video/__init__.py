@@ -25,7 +25,7 @@ CONTAINERS = {
 }
 LOSSLESS = "lossless"
 
-_NO_PYAV = 'video files need PyAV: pip install "torch-nlm[video]"'
+_NO_PYAV = 'video files need PyAV, and so Python 3.11 or later: pip install "torch-nlm[video]"'
 
 
 class Fit(NamedTuple):

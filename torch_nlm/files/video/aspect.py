@@ -19,14 +19,8 @@ _TRACK_UID, _CRC, _VOID = map(bytes.fromhex, ("73c5", "bf", "ec"))
 _HEADER_BYTES, _MOST_ABSORBED, _FINEST_IN_AVI = 2**20, 5, 2**12
 
 
-class Y4mFile:
-    """Wraps a file, and puts the ratio into the header as it is written."""
-
-    def __init__(self, file: BinaryIO, ratio: Fraction) -> None:
-        self._file, self._field = file, b" A%d:%d" % ratio.as_integer_ratio()
-
-    def write(self, data: bytes) -> None:
-        self._file.write(data if self._file.tell() else data.replace(b" A0:0", self._field, 1))
+def in_y4m_header(data: bytes, ratio: Fraction) -> bytes:
+    return data.replace(b" A0:0", b" A%d:%d" % ratio.as_integer_ratio(), 1)
 
 
 def _set_in_matroska(file: BinaryIO, width: int, height: int, ratio: Fraction) -> None:

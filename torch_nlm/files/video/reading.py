@@ -85,8 +85,8 @@ def decoded(reader: Any, on_packet: Callable[[av.Packet], None]) -> Iterator[av.
         if packet.size:
             on_packet(packet)
         for frame in frames:
-            is_reordered = chunk_times and decoder.reorder_depth
-            time = chunk_times.popleft() if is_reordered else frame.best_effort_timestamp
+            time = frame.dts if is_avi else frame.best_effort_timestamp
+            time = chunk_times.popleft() if chunk_times and decoder.reorder_depth else time
             frame.pts, frame.time_base = due if time is None else time, main.time_base
             due = frame.pts + (frame.duration or 1)
             if frame.is_corrupt:

@@ -1,8 +1,9 @@
 """Writing a video's frames and its other streams according to a plan."""
 
+import functools
 import itertools
 import mimetypes
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 from types import TracebackType
 from typing import Any, BinaryIO, NamedTuple
@@ -39,6 +40,35 @@ class Plan(NamedTuple):
     timeline: Timeline
 
 
+class _Sink:
+    """The file that FFmpeg writes to. It keeps a fault, such as a full disk, until it is asked.
+
+    PyAV prints a traceback for each exception that FFmpeg's further writes would raise.
+    """
+
+    def __init__(self, file: BinaryIO, edit_header: Callable[[bytes], bytes]) -> None:
+        self._file, self._edit_header = file, edit_header
+        self._fault: OSError | None = None
+        self.tell = file.tell
+
+    def write(self, data: bytes) -> None:
+        self._attempt(self._file.write, data if self.tell() else self._edit_header(data))
+
+    def seek(self, offset: int, whence: int) -> int:
+        return self._attempt(self._file.seek, offset, whence) or offset
+
+    def raise_any_fault(self) -> None:
+        if self._fault is not None:
+            raise self._fault
+
+    def _attempt(self, method: Callable[..., int], *arguments: Any) -> int:
+        try:
+            return 0 if self._fault else method(*arguments)
+        except OSError as fault:
+            self._fault = fault
+            return 0
+
+
 class Writer:
     """Takes frames in the source's planar format, and the packets of the source's other streams.
 
@@ -51,9 +81,10 @@ class Writer:
         self.checksum, self._count = Checksum(), 0
         main = reading.main_stream(reader)
         self._ratio = main.sample_aspect_ratio or Fraction(1)
-        is_y4m = plan.container == "yuv4mpegpipe"
+        in_y4m = functools.partial(aspect.in_y4m_header, ratio=self._ratio)
+        self._sink = _Sink(file, in_y4m if plan.container == "yuv4mpegpipe" else bytes)
         self._output = av.open(
-            aspect.Y4mFile(file, self._ratio) if is_y4m else file,
+            self._sink,
             "w",
             plan.container,
             container_options={"fflags": "+bitexact"} | plan.muxer_options,
@@ -77,6 +108,7 @@ class Writer:
                 self._mux_encoded(None)
         finally:
             self._output.close()
+        self._sink.raise_any_fault()
         if error is None and self._ratio != 1 and self._plan.container in aspect.EDITORS:
             first = self._source.first
             aspect.EDITORS[self._plan.container](self._file, first.width, first.height, self._ratio)
@@ -88,6 +120,7 @@ class Writer:
         frame.duration, frame.pict_type = 1, PictureType.NONE
         self._count += 1
         self._mux_encoded(frame)
+        self._sink.raise_any_fault()
 
     def copy(self, packet: av.Packet, index: int) -> None:
         """`index` is that of the packet's stream in the source."""
