@@ -90,6 +90,8 @@ def test_no_image_is_skipped_silently():
         assert transform()(PIXELS, PIXELS)[1] is PIXELS
     with pytest.warns(RuntimeWarning, match="second image"):
         transform()(tv_tensors.Image(PIXELS), PIXELS)
+    with pytest.warns(RuntimeWarning, match="second image"):
+        transform()([torch.nn.functional.pad(PIXELS, [0, 80])] * 2)
     with pytest.warns(RuntimeWarning, match="found no image"):
         transform()({"image": "a/path.png"})
     assert all(is_denoised(each, "PIL") for each in transform()([KINDS["PIL"](PIXELS)] * 2))

@@ -104,7 +104,8 @@ def _recognised(every: dict[Path, Any]) -> list[Path]:
         and isinstance(path[-1], int)
         and look < _Look.MASK
     ]
-    if left := [path for path in pictures if path not in chosen]:
+    best = min(_Look.PERHAPS_MASK, _Look.PICTURE if declared else min(looks.values(), default=0))
+    if left := [path for path, look in looks.items() if look <= best and path not in chosen]:
         _warn(f"left what may be a second image as it is, at {list(left[0])}")
     elif not (chosen or looks):
         _warn("found no image in a sample")

@@ -21,7 +21,7 @@ Array = NDArray[Any]
 # Files and arrays of more bytes than this stay on disk.
 LARGE = 2**25
 CHANGED = "it changed while it was being denoised; run the job again"
-_ALIGNMENT = 16
+_ALIGNMENT, _WORTH_A_READ = 16, 2**20
 
 
 class _SourceMapping(mmap.mmap):
@@ -104,7 +104,11 @@ def copy(target: Array, source: Array) -> None:
     """`target[...] = source`, with little of either in memory at a time."""
     spans = [_spans(array) for array in (target, source) if _mapping(array) is not None]
     widest = max(spans, key=sum, default=[])
-    if sum(widest) > LARGE:
+    # All the bytes between an input's first value and its last are read, so gaps are worth a cut.
+    is_input = isinstance(_mapping(source), _SourceMapping)
+    has_gaps = is_input and sum(_spans(source)) > _WORTH_A_READ + 2 * source.nbytes
+    if has_gaps or sum(widest) > LARGE:
+        widest = _spans(source) if has_gaps else widest
         axis = widest.index(max(widest))
         halves = (np.array_split(array, 2, axis) for array in (target, source))
         for target_half, source_half in zip(*halves, strict=True):

@@ -1,5 +1,6 @@
 """DICOM's bit layouts, units, codings and frame orders, and the consistency of what is derived."""
 
+import functools
 import os
 
 import imagecodecs
@@ -133,6 +134,20 @@ def test_lossless_codings_need_no_further_package(tmp_path, syntax, offset):
     )
 
 
+@pytest.mark.parametrize("syntax", [uid.JPEGLSLossless, uid.JPEG2000Lossless, uid.JPEGLosslessSV1])
+def test_lossless_colour_needs_no_further_package(tmp_path, syntax):
+    colours = grainy((32, 32, 3), 0, 9, "i2") + np.array([60, 120, 180])
+    dataset = dicom_slice(PIXELS, 0)
+    dataset.set_pixel_data(colours.astype("u1"), "RGB", 8)
+    code = CODINGS[syntax]
+    if syntax == uid.JPEGLosslessSV1:
+        code = functools.partial(imagecodecs.jpeg8_encode, lossless=True)
+    output = denoised(tmp_path, compressed(dataset, syntax, code(colours.astype("u1"))))
+    assert np.array_equal(
+        output.pixel_array.transpose(2, 0, 1), filtered(colours.transpose(2, 0, 1))
+    )
+
+
 def test_lossy_coding_stays_on_record(tmp_path):
     content = imagecodecs.jpeg8_encode(PIXELS, bitspersample=12, level=95)
     dataset = dicom_slice(PIXELS, 0, BitsStored=12, HighBit=11)
@@ -205,6 +220,15 @@ def test_a_series_stays_one_across_folders_and_rounded_directions(tmp_path):
     assert len({each.SeriesInstanceUID for each in outputs}) == 1
     assert np.array_equal([each.pixel_array for each in outputs], filtered(VOLUME, module=IN_DEPTH))
     assert results[0].skipped == {"DICOMDIR": 1} and not (tmp_path / "out/DICOMDIR").exists()
+
+
+def test_scans_in_two_folders_are_not_mixed_because_they_share_uids(tmp_path):
+    for name, volume, shift in (("a", VOLUME, 0), ("b", VOLUME + 30, 0.5)):
+        slices = [dicom_slice(each, n + shift, InstanceNumber=n) for n, each in enumerate(volume)]
+        save_series(tmp_path / "in" / name, slices)
+    denoise_files(tmp_path / "in", tmp_path / "out", denoiser=IN_DEPTH)
+    outputs = [each.pixel_array for each in series_in(tmp_path / "out/a")]
+    assert np.array_equal(outputs, filtered(VOLUME, module=IN_DEPTH))
 
 
 def test_a_draft_that_lost_an_element_fails(tmp_path, monkeypatch):

@@ -34,9 +34,8 @@ class _Bounded(io.BufferedReader):
 def series_of(path: Path) -> object:
     dataset = _opened(path)
     _check_is_picture(dataset)
-    return dataset.SeriesInstanceUID, *(
-        str(dataset.get(n)) for n in ("StudyInstanceUID", "PatientID")
-    )
+    others = (str(dataset.get(name)) for name in ("StudyInstanceUID", "PatientID"))
+    return str(dataset.SeriesInstanceUID), *others
 
 
 def _opened(path: Path) -> Any:
@@ -74,7 +73,7 @@ def _check_is_picture(dataset: Any) -> None:
 def read(paths: list[Path], options: ReadOptions) -> Picture:
     slices: list[Slice] = []
     _for_each(paths, lambda file: slices.extend(_slices(paths, file, options)))
-    volumes, gaps = dicom_slices.volumes(slices)
+    volumes, gaps = dicom_slices.volumes(_with_copies_apart(slices, paths))
     picture = Picture("dicom", _stacks(volumes, options), source=paths)
     if gaps:
         picture.warnings.append(
@@ -92,6 +91,14 @@ def read(paths: list[Path], options: ReadOptions) -> Picture:
 
     _for_each(paths, load)
     return picture
+
+
+def _with_copies_apart(slices: list[Slice], paths: list[Path]) -> list[Slice]:
+    """Folders that repeat an instance number hold different scans, although they share UIDs."""
+    numbered = {(each.order, paths[each.file].parent) for each in slices if any(each.order)}
+    if len(numbered) == len({order for order, _ in numbered}):
+        return slices
+    return [each._replace(kind=(*each.kind, paths[each.file].parent)) for each in slices]
 
 
 def _for_each(paths: list[Path], read: Callable[[int], None]) -> None:

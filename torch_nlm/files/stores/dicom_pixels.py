@@ -1,5 +1,6 @@
 """The stored values of a DICOM object: decoding them, and putting others in their place."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..picture import BadFile
 
 ELEMENTS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 # pydicom needs further packages for most of these, and imagecodecs is always there.
-_GREY_DECODERS = {
+_DECODERS = {
     **dict.fromkeys(uid.JPEGTransferSyntaxes, "jpeg8_decode"),
     **dict.fromkeys(uid.JPEGLSTransferSyntaxes, "jpegls_decode"),
     **dict.fromkeys(uid.JPEG2000TransferSyntaxes, "jpeg2k_decode"),
@@ -42,10 +43,13 @@ def frame_count(dataset: Any) -> int:
 def words(dataset: Any) -> Iterator[Array]:
     """Yield each frame as (H, W, samples), with all its allocated bits, and any colour as RGB."""
     syntax = dataset.file_meta.TransferSyntaxUID
-    if syntax in _GREY_DECODERS and dataset.SamplesPerPixel == 1:
-        frames = _decoded_grey(dataset, getattr(imagecodecs, _GREY_DECODERS[syntax]))
+    # JPEG 2000 undoes its own colour transforms. pydicom knows the rules for the others.
+    is_rgb = dataset.PhotometricInterpretation in ("RGB", "YBR_RCT", "YBR_ICT")
+    is_as_stored = dataset.SamplesPerPixel == 1 or (is_rgb and syntax not in _ALWAYS_LOSSY)
+    if syntax in _DECODERS and is_as_stored:
+        frames = _decoded(dataset, getattr(imagecodecs, _DECODERS[syntax]))
     elif syntax.is_compressed and not pydicom.pixels.get_decoder(syntax).is_available:
-        raise BadFile(f'colour in {syntax.name} needs a decoder: pip install "pylibjpeg[all]"')
+        raise BadFile(f'YCbCr in {syntax.name} needs a decoder: pip install "pylibjpeg[all]"')
     else:
         frames = pydicom.pixels.iter_pixels(
             dataset, allow_excess_frames=False, correct_unused_bits=False
@@ -53,7 +57,7 @@ def words(dataset: Any) -> Iterator[Array]:
     return (frame.reshape(dataset.Rows, dataset.Columns, -1) for frame in frames)
 
 
-def _decoded_grey(dataset: Any, decode: Any) -> Iterator[Array]:
+def _decoded(dataset: Any, decode: Any) -> Iterator[Array]:
     kind = "i" if dataset.PixelRepresentation else "u"
     dtype = np.dtype(f"{kind}{-(-dataset.BitsAllocated // 8)}")
     count = frame_count(dataset)
@@ -61,13 +65,15 @@ def _decoded_grey(dataset: Any, decode: Any) -> Iterator[Array]:
         if b"\xff\xd9" not in content:  # Decoders make up what a JPEG lacks.
             raise BadFile("the DICOM data is truncated or damaged: a frame has no end")
         # With room given, a frame that declares a larger size fails before it is decoded.
-        room = bytearray(dataset.Rows * dataset.Columns * max(dtype.itemsize, 2))
-        yield decode(content, out=room).astype(dtype)
+        shape = (dataset.Rows, dataset.Columns, dataset.SamplesPerPixel)
+        frame = decode(content, out=bytearray(math.prod(shape) * max(dtype.itemsize, 2)))
+        is_planar = frame.ndim == 3 and frame.shape != shape  # as JPEG-LS may be
+        yield (np.moveaxis(frame, 0, -1) if is_planar else frame).astype(dtype)
 
 
 def _shift(dataset: Any) -> int:
     """Return how many bits lie below the value in a word. A JPEG holds the values alone."""
-    if dataset.file_meta.TransferSyntaxUID in _GREY_DECODERS:
+    if dataset.file_meta.TransferSyntaxUID in _DECODERS:
         return 0
     shift = (dataset.get("HighBit") or 0) + 1 - dataset.BitsStored
     return shift if 0 <= shift <= dataset.BitsAllocated - dataset.BitsStored else 0
