@@ -294,6 +294,27 @@ def test_writing_av1_leaves_the_threads_priority_alone(tmp_path):
     assert os.sched_getscheduler(0) == os.SCHED_OTHER
 
 
+@pytest.mark.parametrize("codec", ["libx264", "mpeg2video"])
+def test_a_broadcast_that_starts_between_keyframes_is_taken(tmp_path, codec):
+    source = save(tmp_path / "in.ts", codec, times=range(30), options={"g": "10", "bf": "0"})
+    with av.open(str(source)) as file:
+        start = [packet.pos for packet in file.demux() if packet.size][4]
+    source.write_bytes(source.read_bytes()[start:])
+    assert len(frames(kept(source))) == 20
+
+
+@pytest.mark.parametrize("suffix", GRID)
+def test_a_video_that_starts_with_black_frames_keeps_its_codec(tmp_path, suffix):
+    levels = iter([0, 0, 1, 1, 1])
+
+    def faded(rgba):
+        return av.VideoFrame.from_ndarray(rgba * next(levels), "rgba")
+
+    codec, sounds = GRID[suffix][0].split()[0], GRID[suffix][1].split()
+    source = save(tmp_path / f"in{suffix}", codec, sound=next(iter(sounds), None), make_frame=faded)
+    assert of_video(kept(source), "name") == of_video(source, "name")
+
+
 def test_recordings_that_were_joined_are_named_as_such(tmp_path):
     source = save(tmp_path / "in.ts", "mpeg2video")
     source.write_bytes(2 * source.read_bytes())

@@ -23,6 +23,10 @@ def is_dask(x: Any) -> bool:
     return _is_from(x, ("dask",))
 
 
+def is_xarray(x: Any) -> bool:
+    return not isinstance(x, Tensor) and _is_from(x, ("xarray",))
+
+
 def is_chunked(x: Any) -> bool:
     """Whether it is an array that is read or computed on demand."""
     return _is_from(x, ("dask", "zarr", "h5py"))

@@ -13,7 +13,7 @@ from ..core.checks import Level
 from ..core.choices import QUALITIES, Quality
 from ..core.filter import Filter, Fit
 from ..core.frame import Frame
-from ..core.layout import ChannelAxis, Layout, as_tensor, is_array, is_chunked
+from ..core.layout import ChannelAxis, Layout, as_tensor, is_array, is_chunked, is_xarray
 from ..core.parts import Parts
 from ..noise.described import model_of
 from .base import common_dims, fit_of, local_reach
@@ -194,6 +194,8 @@ def denoise(
         fixed_weights=fixed_weights,
         strength=strength,
     )
+    if is_xarray(x):
+        raise TypeError("x is an xarray; pass its .data, and x.copy(data=result) labels the result")
     if chunks is not None or (not isinstance(x, Tensor) and is_chunked(x)):
         from . import chunked
 

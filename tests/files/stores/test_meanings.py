@@ -3,6 +3,7 @@
 import base64
 import json
 import struct
+from contextlib import nullcontext
 
 import h5py
 import imagecodecs
@@ -153,13 +154,13 @@ def test_stale_levels_in_hdf5_are_named(tmp_path, name):
 def test_only_the_written_chunks_of_a_huge_array_are_read_and_written(path):
     layout = {"shape": (10**7, 4800, 4800), "chunks": (1, 48, 48), "dtype": "i2"}
     places = [np.s_[5, 48:96, :48], np.s_[9_000_000, 4752:, 960:1008]]
-    with h5py.File(path.with_suffix(".h5"), "w") as file:
-        group = file if path.suffix == ".h5" else zarr.create_group(path)
-        array = (file.create_dataset if group is file else group.create_array)("v", **layout)
-        file.flush()
-        assert path.suffix == ".h5" or "never written" in error_of(path, datasets="v")
+    opened = h5py.File if path.suffix == ".h5" else lambda *_: nullcontext(zarr.open_group(path))
+    with opened(path, "w") as group:
+        (group.create_dataset if path.suffix == ".h5" else group.create_array)("v", **layout)
+    assert run_one(path, f"empty{path.suffix}", datasets="v").status == "copied"
+    with opened(path, "a") as group:
         for place in places:
-            array[place] = VALUES
+            group["v"][place] = VALUES
     result = run_one(path, datasets="v", denoiser=FILTER)
     assert "99,999,999,998 chunks of v are unwritten" in result.warnings[0]
     output = path.parent / "out" / path.name

@@ -210,7 +210,7 @@ def test_values_in_other_files_are_not_touched(tmp_path):
         file.create_dataset("empty", VOLUME.shape, VOLUME.dtype)
     for name in ("linked", "soft", "external", "virtual", "ext*"):
         assert "lie in other files" in error_of(tmp_path / "a.h5", datasets=name)
-    assert "never written" in error_of(tmp_path / "a.h5", datasets="empty")
+    assert "unwritten" in run_one(tmp_path / "a.h5", "b.h5", datasets="empty").warnings[0]
     assert "refers to other files" in run_one(tmp_path / "a.h5", datasets="own").warnings[0]
     assert np.array_equal(load_hdf5(tmp_path / "other.h5")[0], VOLUME)
 

@@ -33,12 +33,6 @@ def no_picture(array: Any) -> NotAPicture:
     return NotAPicture(f"expected numbers on 2 or more axes, got {array.dtype} of {array.shape}")
 
 
-def never_written(names: Sequence[str]) -> NotAPicture:
-    return NotAPicture(
-        f"the values of {', '.join(names[:_NAMES_SHOWN]) or 'its array'} were never written"
-    )
-
-
 def matching(arrays: Mapping[str, Any], pattern: str) -> list[str]:
     images, pattern = (
         [name for name, array in arrays.items() if is_image(array)],

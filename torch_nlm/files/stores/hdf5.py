@@ -45,8 +45,6 @@ def read(paths: list[Path], options: ReadOptions) -> Picture:
                 raise _elsewhere(name)
             _check_readable(name, datasets[name])
         arrays.read(picture, [_source(name, datasets[name]) for name in names], options)
-        if not picture.stacks:
-            raise arrays.never_written(names)
         for stack in picture.stacks:
             stack.holds_labels |= _holds_labels(datasets[stack.source.name])
     if outside:

@@ -56,8 +56,6 @@ def read(paths: list[Path], options: ReadOptions) -> Picture:
         _source(name, checked(name), source.chunks[name], images.get(name)) for name in names
     ]
     arrays.read(picture, sources, options)
-    if not picture.stacks:
-        raise arrays.never_written(names)
     for stack in picture.stacks:
         name = stack.source.name
         stack.holds_labels |= ome.is_label(name, groups)

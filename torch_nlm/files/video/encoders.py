@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import av
 
-from . import LOSSLESS, Codec
+from . import LOSSLESS, Codec, reading
 from .planes import Kind
 from .survey import Survey
 from .timing import Timeline
@@ -121,7 +121,7 @@ def candidates(
         # Matroska would go on declaring Dolby Vision, whose metadata no encoder here writes.
         is_stale = container == "matroska" and "Dolby Vision metadata" in source.facts
         inherits = own is not None and own.name == codec.name and not is_stale
-        is_same_family = source.container == container.replace("mp4", "mov")
+        is_same_family = source.container == reading.family_of(container)
         tag = source.facts.get("codec tag", "") if is_same_codec and is_same_family else ""
         profiles = _profile_options(codec.name, stream, timeline) if is_same_codec else []
         for each in [

@@ -10,7 +10,7 @@ from typing import Any
 
 import av
 
-from ..picture import NO_LIMITS, BadFile
+from ..picture import BadFile
 from . import LOSSLESS, Codec, comparing, encoders, planes, reading, survey, timing
 from .comparing import Losses
 from .survey import Survey
@@ -89,7 +89,7 @@ class Planner:
                 for track in map(source.tracks.__getitem__, sorted(plan.tracks)):
                     for packet in track.first_packets:
                         writer.copy(packet, track.index)
-            draft = survey.survey(file, NO_LIMITS, source.format)
+            draft = survey.read_back(file, plan.container, source.format)
             losses = comparing.in_headers(source, draft, keeps_codec=self._codec.name is None)
             if not writer.checksum.matches(draft.checksum, is_lossless=plan.encoder.is_lossless):
                 losses.essential.append("its values")

@@ -30,16 +30,23 @@ def as_fault(cause: str) -> Iterator[None]:
         raise BadFile(cause) from error
 
 
-def opened(file: BinaryIO) -> Any:
+def opened(file: BinaryIO, container: str | None = None) -> Any:
+    """FFmpeg guesses the container unless it is named, and guesses wrong for a very short file."""
     file.seek(0)
     options = {"format_whitelist": _READABLE}
     with as_fault(f"{DAMAGED}: FFmpeg can't read its header"):
-        return av.open(file, "r", container_options=options, metadata_errors="surrogateescape")
+        return av.open(
+            file, "r", container, container_options=options, metadata_errors="surrogateescape"
+        )
 
 
 def container_of(reader: Any) -> str:
     """Return "mov" for MP4 too, and "matroska" for WebM too."""
-    return reader.format.name.split(",")[0]
+    return family_of(reader.format.name.split(",")[0])
+
+
+def family_of(container: str) -> str:
+    return {"mp4": "mov", "webm": "matroska"}.get(container, container)
 
 
 def kind_of(stream: Any) -> str:
@@ -70,12 +77,17 @@ def decoded(reader: Any, on_packet: Callable[[av.Packet], None]) -> Iterator[av.
     main, packets = main_stream(reader), reader.demux()
     decoder, is_avi = _decoder_for(main), container_of(reader) == "avi"
     # AVI has times for its chunks but not for its frames, which may be stored out of order.
-    chunk_times, due = deque[int](), 0
+    chunk_times, due, has_started = deque[int](), 0, False
     while True:
         with as_fault(f"{DAMAGED}, after {float(due * main.time_base):.2f} s"):
             packet = next(packets, None)
             is_main = packet is not None and packet.stream is main
-            frames = decoder.decode(packet) if is_main else []
+            frames: list[av.VideoFrame] = []
+            # A recording of a broadcast starts anywhere, so its first packets may be of no use.
+            is_early = not has_started and container_of(reader) == "mpegts"
+            with contextlib.suppress(*[av.InvalidDataError] * is_early):
+                frames = decoder.decode(packet) if is_main else []
+            has_started |= bool(frames)
         if packet is None:
             return
         if is_main and is_avi and packet.size:

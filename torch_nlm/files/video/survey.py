@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import av
 
 from .. import paging
-from ..picture import BadFile, ReadOptions
+from ..picture import NO_LIMITS, BadFile, ReadOptions
 from . import planes, reading, whole
 from .checksum import Checksum
 
@@ -86,9 +86,17 @@ class Survey:
     facts: dict[str, Any]
 
 
-def survey(file: BinaryIO, limits: ReadOptions, format: str | None = None) -> Survey:
-    """Decode a whole file. If a planar `format` is given, take a checksum of the frames in it."""
-    with reading.opened(file) as reader:
+def survey(file: BinaryIO, limits: ReadOptions) -> Survey:
+    return _survey(file, limits, None, None)
+
+
+def read_back(draft: BinaryIO, container: str, format: str) -> Survey:
+    """Survey what we wrote, with a checksum of its frames in this planar format."""
+    return _survey(draft, NO_LIMITS, container, format)
+
+
+def _survey(file: BinaryIO, limits: ReadOptions, known: str | None, format: str | None) -> Survey:
+    with reading.opened(file, known) as reader:
         container = reading.container_of(reader)
         whole.check(file, container)
         main = reading.main_stream(reader)

@@ -7,7 +7,7 @@ from typing import BinaryIO
 import av
 
 from .. import paging
-from ..picture import NO_LIMITS, BadFile, ReadOptions
+from ..picture import BadFile, ReadOptions
 from . import Codec, Denoiser, Told, comparing, parts, planes, planning, reading, survey
 from .planes import Kind
 from .survey import Survey
@@ -44,7 +44,7 @@ def transcode(
                 writer.encode(frame)
     output.flush()
     try:
-        draft = survey.survey(output, NO_LIMITS, source.format)
+        draft = survey.read_back(output, container, source.format)
     except BadFile as error:
         raise BadFile(f"as {name} it could not be read again") from error
     losses = comparing.in_whole(source, draft, keeps_codec=codec.name is None)
