@@ -330,8 +330,8 @@ def test_a_video_is_denoised_in_place_once(tmp_path):
         assert (result.status, source.read_bytes()) == (status, expected)
 
 
-def _skipping_later_sound(copy):
-    return lambda self, packet, index: packet.pts < 9000 and copy(self, packet, index)
+def _skipping_some_sound(copy):
+    return lambda self, packet, index: packet.pts != 20 * 1024 and copy(self, packet, index)
 
 
 def _blanking_later_frames(encode):
@@ -346,7 +346,7 @@ def _blanking_later_frames(encode):
 @pytest.mark.parametrize(
     ("method", "fault", "named"),
     [
-        ("copy", _skipping_later_sound, "all of its audio stream"),
+        ("copy", _skipping_some_sound, "all of its audio stream"),
         ("_mux_encoded", _blanking_later_frames, "the values that were written"),
     ],
 )

@@ -76,6 +76,13 @@ def test_a_batch_in_any_mapping(kind, keys):
     assert all(each is MASKS[kind] for each in output["annotation"])
 
 
+def test_a_list_of_samples_and_a_pair_under_one_key():
+    output = transform()([{"x": PIXELS, "y": REGIONS}] * 2)
+    assert all(is_denoised(each["x"], "tensor") and each["y"] is REGIONS for each in output)
+    image, boxes = transform()({"pair": (PIXELS, MASKS["boxes"])})["pair"]
+    assert is_denoised(image, "tensor") and boxes is MASKS["boxes"]
+
+
 def test_keys_choose_exactly_and_a_missing_one_is_an_error():
     output = transform(keys=["t1", "mask"])({"flair": PIXELS, "t1": PIXELS, "mask": PIXELS})
     assert [is_denoised(each, "tensor") for each in output.values()] == [False, True, True]

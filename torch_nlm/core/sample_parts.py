@@ -82,7 +82,7 @@ def _has_pixels(part: Any) -> bool:
 
 def _recognised(every: dict[Path, Any]) -> list[Path]:
     """Take what is declared an image, and PIL images that look like pictures. Failing those, take
-    the part that looks most like one, with any others in its list under the same key."""
+    the part that looks most like one, with the others under the same key."""
     declared = [path for path, part in every.items() if isinstance(part, tv_tensors.TVTensor)]
     looks = {
         path: _look(part, is_alone=len(every) == 1)
@@ -95,21 +95,26 @@ def _recognised(every: dict[Path, Any]) -> list[Path]:
         chosen = [
             path for path in sorted(looks, key=looks.__getitem__)[:1] if looks[path] < _Look.MASK
         ]
-    batches = {path[:-1] for path in chosen if len(path) > 1 and isinstance(path[-2], str)}
-    chosen += [
-        path
-        for path, look in looks.items()
-        if path not in chosen
-        and path[:-1] in batches
-        and isinstance(path[-1], int)
-        and look < _Look.MASK
-    ]
+    # The images of a batch lie under the same keys, in a list of them or of whole samples.
+    batches = {_keys_in(path): _type_of(every[path]) for path in chosen if _keys_in(path)}
+    for path, look in looks.items():
+        is_alike = batches.get(_keys_in(path)) == _type_of(every[path]) and look < _Look.MASK
+        if path not in chosen and _keys_in(path) in batches and (is_alike or path in pictures):
+            chosen.append(path)
     best = min(_Look.PERHAPS_MASK, _Look.PICTURE if declared else min(looks.values(), default=0))
     if left := [path for path, look in looks.items() if look <= best and path not in chosen]:
         _warn(f"left what may be a second image as it is, at {list(left[0])}")
     elif not (chosen or looks):
         _warn("found no image in a sample")
     return chosen
+
+
+def _keys_in(path: Path) -> tuple[str, ...]:
+    return tuple(key for key in path if isinstance(key, str))
+
+
+def _type_of(part: Any) -> object:
+    return part.mode if isinstance(part, PIL.Image.Image) else (part.dtype, part.ndim)
 
 
 def _warn(what: str) -> None:

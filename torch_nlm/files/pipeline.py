@@ -113,7 +113,7 @@ class Pipeline:
         return items
 
     def open(self, task: Task) -> Item:
-        item = Item(task, trees.signature(task.source) if task.source.is_file() else None)
+        item = Item(task, trees.signature(task.source) if os.path.isfile(task.source) else None)
         try:
             item.file = paging.open_regular(task.source)
             for output in task.outputs:

@@ -108,6 +108,14 @@ def test_a_band_of_missing_data_leaves_the_other_bands_to_be_denoised(path):
     assert (output[2] == -9999).all() and rms(np.delete(output, 2, 0), 500) < 4
 
 
+def test_a_blank_chunk_masks_every_channel_unless_its_channel_is_all_blank(path):
+    cube = grainy((3, 48, 48), 500, 20, "i2")
+    cube[0], cube[1, :16] = 0, 0
+    output = denoised(save(path, cube, {}, chunks=(1, 16, 16)), channel_axis=0)
+    assert np.array_equal(output[:, :16], cube[:, :16]) and not output[0].any()
+    assert rms(output[1:, 16:], 500) < 6
+
+
 def test_places_in_a_palette_are_copied(tmp_path):
     source = save(
         tmp_path / "a.h5", grainy((48, 48)), {"IMAGE_SUBCLASS": np.bytes_("IMAGE_INDEXED")}

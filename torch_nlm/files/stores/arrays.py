@@ -162,26 +162,42 @@ def _is_all(values: Array, fill: Any) -> bool:
 
 
 def _mask(stacks: list[Stack], blanks: list[list[Box]], options: ReadOptions) -> None:
-    """Mask the pixels of blank chunks, where those are blank in every channel."""
-    masked = [(stack, blank) for stack, blank in zip(stacks, blanks, strict=True) if blank]
-    shapes = [
-        tuple(
-            1 if axis == "C" else n for axis, n in zip(stack.axes, stack.values.shape, strict=True)
-        )
-        for stack, _ in masked
+    """Mask the pixels that lie in a blank chunk of any channel."""
+    boxes = map(_masking_boxes, stacks, blanks)
+    masked = [(stack, own) for stack, own in zip(stacks, boxes, strict=True) if own]
+    kinds = [
+        (chunks.shape_of(_in_one_channel(s, chunks.whole(s.values.shape))), np.dtype(bool))
+        for s, _ in masked
     ]
-    masks = paging.allocate_all([(shape, np.dtype(bool)) for shape in shapes], options.scratch)
-    for (stack, blank), valid in zip(masked, masks, strict=True):
-        stack.valid, bands = valid, Counter[tuple[tuple[int, int], ...]]()
+    for (stack, own), valid in zip(
+        masked, paging.allocate_all(kinds, options.scratch), strict=True
+    ):
+        stack.valid = valid
         paging.copy(valid, np.broadcast_to(True, valid.shape))
-        for box in blank:
-            spans = dict(enumerate((span.start, span.stop) for span in box))
-            start, stop = spans.get(at := stack.axes.find("C"), (0, 1))
-            bands[tuple((0, 1) if i == at else span for i, span in spans.items())] += stop - start
-        for spans_of_box, count in bands.items():
-            if count == stack.shape[0]:
-                target = valid[tuple(slice(*span) for span in spans_of_box)]
-                paging.copy(target, np.broadcast_to(False, target.shape))
+        for box in own:
+            paging.copy(valid[box], np.broadcast_to(False, chunks.shape_of(box)))
+
+
+def _masking_boxes(stack: Stack, blank: list[Box]) -> list[Box]:
+    """A channel that is blank all over doesn't mask the others."""
+    at, pixels = stack.axes.find("C"), stack.values.size // stack.shape[0]
+    by_channel: dict[int, list[Box]] = {}
+    for box in blank:
+        by_channel.setdefault(box[at].start if at >= 0 else 0, []).append(
+            _in_one_channel(stack, box)
+        )
+    return [
+        box
+        for boxes in by_channel.values()
+        if at < 0 or sum(math.prod(chunks.shape_of(box)) for box in boxes) < pixels
+        for box in boxes
+    ]
+
+
+def _in_one_channel(stack: Stack, box: Box) -> Box:
+    return tuple(
+        slice(0, 1) if axis == "C" else span for axis, span in zip(stack.axes, box, strict=True)
+    )
 
 
 def results(stack: Stack, array: Any) -> Iterator[tuple[Box, Array]]:

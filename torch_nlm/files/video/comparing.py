@@ -69,17 +69,23 @@ def in_whole(source: Survey, draft: Survey, *, keeps_codec: bool) -> Losses:
         start, end = (
             _distance(getattr(old, edge), getattr(new, edge), origins) for edge in ("start", "end")
         )
-        # MPEG-TS wraps packets in headers of its own, and MP4 omits those that an edit hides.
-        may_differ = old.start is not None and {"mpegts", "mov"} & {
-            source.container,
-            draft.container,
-        }
-        is_alike = may_differ or old.digest.digest() == new.digest.digest()
+        is_alike = _has_same_content(old, new, {source.container, draft.container})
         if not (is_alike and abs(end - start) < _TRIMMED_SECONDS):
             (losses.essential if is_essential(old) else losses.others).append(f"all of its {name}")
         elif abs(start) > _ROUNDING_SECONDS:
             losses.others.append(f"the start of its {name}, which moves by {start:.3f} s")
     return losses
+
+
+def _has_same_content(old: Track, new: Track, containers: set[str]) -> bool:
+    if old.digest.digest() == new.digest.digest():
+        return True
+    # MPEG-TS wraps packets in headers of its own, and may start or end within one.
+    if "mpegts" in containers:
+        return old.start is not None
+    # MP4 omits packets that an edit hides, and pads the gaps between subtitles.
+    is_whole = old.kind == "subtitle" or new.size >= old.size - old.hidden_size
+    return "mov" in containers and old.start is not None and is_whole
 
 
 def _distance(old: Fraction | None, new: Fraction | None, origins: list[Fraction]) -> float:

@@ -43,18 +43,23 @@ class Track:
     """A stream that is copied. `start` and `end` are in seconds, and None if it has no times.
 
     Attributes:
+        size, hidden_size: The bytes of its packets, and of those that an edit hides.
         first_packets: Enough of them for a muxer to describe the stream.
     """
 
     index: int
     kind: str
     digest: Any = field(default_factory=hashlib.sha256)
+    size: int = 0
+    hidden_size: int = 0
     start: Fraction | None = None
     end: Fraction | None = None
     first_packets: list[av.Packet] = field(default_factory=list)
 
     def add(self, packet: av.Packet) -> None:
         self.digest.update(packet)
+        self.size += packet.size
+        self.hidden_size += packet.size * packet.is_discard
         if len(self.first_packets) < _PACKETS_KEPT:
             self.first_packets.append(packet)
         if packet.pts is not None and self.kind != "cover":
