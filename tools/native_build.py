@@ -238,7 +238,6 @@ def build_or_explain(folder: Path, cache: Path) -> None:
 def main() -> None:
     """Rebuild inside the checkout's package folder."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", help="ignored: CUDA is compiled at first use")
     parser.add_argument("--strict", action="store_true", help="treat warnings as errors")
     parser.add_argument("--output", type=Path, default=ROOT / "torch_nlm")
     arguments = parser.parse_args()

@@ -140,11 +140,6 @@ def test_options_that_the_fit_settles_are_refused(capsys, words):
     assert words.split()[0] in capsys.readouterr().err
 
 
-def test_the_abbreviation_of_format_still_works():
-    assert run("denoise in/0.png -o out/ --quality fast --f tiff") == 0
-    assert Path("out/0.tif").exists()
-
-
 def test_a_fit_on_volumes_reads_stacks_as_volumes():
     volume = grainy((24, 24, 24), 300 + 1000 * phantom(24).numpy(), 80, "u2")
     np.save("a.npy", volume)

@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 
 RELEASES = sorted((Path(__file__).parent / "releases").iterdir())
+CURRENT = Path(__file__).parent / "releases/aa531a2"
 # The releases before 0.2.0 had no fits, exports or traces.
 SINCE_0_2 = [path for path in RELEASES if path.name not in ("e53963f", "92b812a")]
 

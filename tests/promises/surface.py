@@ -9,6 +9,7 @@ from torch import nn
 
 import torch_nlm as nlm
 from torch_nlm.cli import COMMANDS, parser_for
+from torch_nlm.cli.options import DEFAULTS
 
 SIGMA = 0.1
 SUBMODULES = ("functional", "noise", "transforms", "files", "plot")
@@ -57,6 +58,11 @@ def parser(command):
     return commands[command]
 
 
+def is_settled(command, action):
+    """Whether the command fills in the default itself, after parsing."""
+    return command == "denoise" and action.default is None and action.dest in DEFAULTS
+
+
 def flags():
     top, commands = parser_for(None), {command: parser(command) for command in COMMANDS}
     found = {}
@@ -66,7 +72,9 @@ def flags():
                 found[f"{command} {flag}"] = {
                     "nargs": action.nargs,
                     "type": getattr(action.type, "__name__", None),
-                    "default": repr(action.default),
+                    "default": repr(
+                        DEFAULTS.get(action.dest) if is_settled(command, action) else action.default
+                    ),
                     "required": action.required,
                     "choices": action.choices and list(action.choices),
                 }

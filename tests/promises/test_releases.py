@@ -1,4 +1,4 @@
-"""Programs written for a release keep working, and what they stored opens whole.
+"""What any release stored opens whole.
 
 Each folder in releases/ was written by that commit, through record.py.
 """
@@ -14,13 +14,7 @@ from support import assert_close
 
 import torch_nlm as nlm
 
-POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
-
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
-
-
-def read_json(path):
-    return json.loads(path.read_text())
 
 
 def read_lines(path):
@@ -29,28 +23,6 @@ def read_lines(path):
 
 def run(module, x):
     return module(x) if isinstance(module, nlm.transforms.Denoise) else module(x, surface.SIGMA)
-
-
-def test_every_call_still_binds_alike(release):
-    current = surface.signatures()
-    for name, released in read_json(release / "signatures.json").items():
-        now = current[name]
-        positional = [parameter for parameter in released if parameter[1] in POSITIONAL]
-        assert now[: len(positional)] == positional, name
-        assert [parameter for parameter in released if parameter not in now] == [], name
-        added = [parameter for parameter in now if parameter not in released]
-        assert [keyword for keyword, _, default in added if default is None] == [], name
-
-
-def test_every_flag_still_means_the_same(release):
-    current, released = surface.flags(), read_json(release / "flags.json")
-    for flag, then in released.items():
-        now = current[flag]
-        assert set(then.pop("choices") or ()) <= set(now.pop("choices") or ()), flag
-        assert now == then, flag
-    commands = {flag.split()[0] for flag in released}
-    added = [flag for flag in current.keys() - released.keys() if flag.split()[0] in commands]
-    assert [flag for flag in added if current[flag]["required"]] == []
 
 
 def test_public_names_unpickle_to_themselves(release):

@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections import Counter
 from pathlib import Path
 
@@ -38,9 +38,6 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--report", metavar="FILE", help="write JSON Lines: noise, estimated PSNR and time per file"
     )
-    # argparse would no longer know what these abbreviations stand for.
-    add("--m", dest="max_pixels", type=int, default=SUPPRESS, help=SUPPRESS)
-    add("--f", dest="format", choices=list(FORMATS), default=SUPPRESS, help=SUPPRESS)
     add = parser.add_argument_group("video").add_argument
     add("--video", action="store_true", help="take videos in folders too, and stacks along time")
     add("--frames", action="store_true", help="take each folder's pictures as one video")
@@ -68,6 +65,7 @@ def run(arguments: Namespace) -> int:
     options.silence_codecs()
     others = ("run", "quiet", "fitted")
     given = {key: value for key, value in vars(arguments).items() if key not in others}
+    given |= {name: given[name] or default for name, default in options.DEFAULTS.items()}
     given["codec_options"] = dict(arguments.codec_options)
     settings = {name: given.pop(name) for name in methods.OPTIONS}
     if arguments.method is None and (strength := settings.pop("strength")) is not None:
@@ -98,14 +96,14 @@ def _tell(results: list[FileResult], *, quiet: bool) -> None:
 
 def _fitted(arguments: Namespace) -> Denoise:
     for name in ("sigma", "noise", "method"):
-        if options.is_given(getattr(arguments, name)):
+        if getattr(arguments, name) is not None:
             raise ValueError(
                 f"--{name} can't go with --fitted, which holds the noise and the method"
             )
     module = fit_file.load(arguments.fitted)
     for name in ("quality", "spatial_dims"):
         asked, held = getattr(arguments, name), getattr(module, name)
-        if options.is_given(asked) and asked != held:
+        if asked not in (None, held):
             flag = name.replace("_", "-")
             raise ValueError(f"{arguments.fitted} was fitted for --{flag} {held}, got {asked}")
     return module

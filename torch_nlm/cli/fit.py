@@ -12,6 +12,7 @@ from . import options
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("-o", "--output", required=True, type=Path, metavar="FILE")
     options.add_arguments(parser)
+    parser.set_defaults(**options.DEFAULTS)
 
 
 def run(arguments: Namespace) -> int:

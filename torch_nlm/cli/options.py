@@ -2,7 +2,7 @@
 
 import logging
 import os
-from argparse import SUPPRESS, ArgumentParser
+from argparse import ArgumentParser
 
 from ..core.choices import QUALITIES
 from ..files.discover import ALL_KINDS
@@ -10,25 +10,20 @@ from ..files.job import LABELS
 from ..files.picture import MAX_PIXELS
 from ..noise.models import NAMED
 
-
-class _Default(str):
-    """A value that the user didn't type."""
-
-
-def is_given(value: object) -> bool:
-    return value is not None and not isinstance(value, _Default)
+DEFAULTS = {"quality": "balanced", "noise": "auto"}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """`--quality` and `--noise` are None unless they are given, since a fit may settle them."""
     add = parser.add_argument
     add("inputs", nargs="+", metavar="INPUT", help=f"{ALL_KINDS} files, or folders")
-    add("--quality", choices=QUALITIES, default=_Default("balanced"), help="default: %(default)s")
+    add("--quality", choices=QUALITIES, help="default: balanced")
     add(
         "--sigma",
         type=float,
         help="white noise of this level, in the file's units (0-255 for 8 bits)",
     )
-    add("--noise", choices=list(NAMED), default=_Default("auto"), help="default: %(default)s")
+    add("--noise", choices=list(NAMED), help="default: auto")
     add(
         "--spatial-dims", type=int, choices=(2, 3), help="3 reads TIFF stacks and arrays as volumes"
     )
@@ -51,8 +46,6 @@ def add_arguments(parser: ArgumentParser) -> None:
         action="store_true",
         help="take Zarr, HDF5, MRC and DICOM in folders that have other pictures too",
     )
-    # argparse would no longer know what this abbreviation stands for.
-    add("--d", dest="device", default=SUPPRESS, help=SUPPRESS)
     add("--device", help="cpu, cuda, cuda:N or mps; by default cuda if there is one")
     add(
         "--max-pixels",
