@@ -41,8 +41,7 @@ def largest(image: Tensor, axes: int | tuple[int, ...]) -> Tensor:
 
 def unit_of(image: Tensor, peak: Tensor, *, looks_past_glare: bool) -> Tensor:
     """Return a power of two for each image, near the peak of the values that are to be denoised."""
-    values = image.detach().flatten(1)
-    sample = values[:, :: values.shape[1] // _SAMPLE | 1]
+    sample = _sample_of(image.detach().flatten(1))
     flat_peak = peak.view(-1, 1)
     others = _below(sample, flat_peak).amax(1, keepdim=True)
     level = _past_fill_value(flat_peak, others)
@@ -52,6 +51,13 @@ def unit_of(image: Tensor, peak: Tensor, *, looks_past_glare: bool) -> Tensor:
     if image.dtype == torch.float64:
         level = _for_offset(image.detach(), level)
     return power_of_two_below(level.view(peak.shape))
+
+
+def _sample_of(values: Tensor) -> Tensor:
+    """Take a few along the last axis. A graph, which may serve any size, takes them all."""
+    if torch.compiler.is_compiling():
+        return values
+    return values[..., :: values.shape[-1] // _SAMPLE | 1]
 
 
 @ops.pointwise
@@ -77,8 +83,7 @@ def _for_offset(image: Tensor, level: Tensor) -> Tensor:
 
     Their noise would otherwise fall below the floors that guard each division.
     """
-    values = image.flatten(2)
-    sample = values[..., :: values.shape[2] // _SAMPLE | 1].abs()
+    sample = _sample_of(image.flatten(2)).abs()
     lowest = torch.where(sample > 0, sample, math.inf).amin(2)  # Masked pixels hold zero.
     spread = (sample.amax(2) - lowest).amax(1, keepdim=True)
     return torch.where((spread > 0) & (spread < level / _FAR), level / _FAR, level)
