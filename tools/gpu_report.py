@@ -34,6 +34,7 @@ def environment(scratch, is_dry_run):
     return os.environ | {
         "PYTHONPATH": os.pathsep.join(map(str, filter(None, folders))),
         "PYTHONUNBUFFERED": "1",
+        "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",  # Other packages' plugins may be slow or hidden.
         "TORCH_NLM_CACHE": str(scratch / "kernels"),
     }
 

@@ -11,7 +11,8 @@ import pytest
 from .measuring import IS_DRY_RUN, record
 from .results import FAILED
 
-OPTIONS = ["-q", "--tb=short", "-p", "no:cacheprovider", *["--stand-in"] * IS_DRY_RUN]
+OPTIONS = ["-q", "--tb=short", "-pxdist", "-ptimeout", "-pno:cacheprovider"]
+OPTIONS += ["--stand-in"] * IS_DRY_RUN
 SANITIZER_OPTIONS = ["--error-exitcode", "1", "--kernel-name", "kns=nlm_", "--launch-timeout", "0"]
 # The bindings probe for driver functions that may be missing. Our own calls raise their errors.
 SANITIZER_OPTIONS += ["--report-api-errors", "no"]
