@@ -51,7 +51,7 @@ def test_a_huge_offset_costs_float64_nothing(device, name, offset):
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.parametrize("bands", [3, 12])
 def test_a_band_of_nan_does_not_stop_the_others(device, name, bands):
-    if device.type == "cuda" and bands == 3 and name in ("NLM", "fitted", "video"):
+    if device.type != "cpu" and bands == 3 and name in ("NLM", "fitted"):
         pytest.skip("on a GPU these look for such a band only among more than four")
     clean = (torch.linspace(0.5, 1, bands)[:, None, None] * CLEAN).float()
     x = noisy(clean, 0.05).to(device)
