@@ -90,7 +90,7 @@ def is_halfway():
 
 
 def killed_and_resumed(suffix, words, layer, halo):
-    """A row of the table. A column through all the bricks along one axis is checked."""
+    """A row of the table. A column through all the tiles along one axis is checked."""
     words = [f"a.{suffix}", "-o", f"b.{suffix}", *words]
     before, _ = capped(words, is_halfway)
     is_absent = not os.path.exists(f"b.{suffix}")

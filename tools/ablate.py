@@ -22,9 +22,9 @@ import numpy as np
 import torch
 
 import torch_nlm as nlm
-from torch_nlm.auto import chain
 from torch_nlm.core.ramps import Ramp
 from torch_nlm.methods import rotation
+from torch_nlm.pipeline import chain
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "benchmarks"))
 from common import noisy, race, ratio, table

@@ -13,14 +13,14 @@ import torch
 import training_data
 
 import torch_nlm as nlm
-from torch_nlm.auto import weights
-from torch_nlm.auto.blending import CLASSES
-from torch_nlm.auto.designs import DESIGNS
-from torch_nlm.auto.expansion import Expansion, fit_first_basis
+from torch_nlm.core.batch import prepare
 from torch_nlm.core.choices import QUALITIES
-from torch_nlm.core.frame import prepare
 from torch_nlm.methods.rotation import fit_rotation
 from torch_nlm.methods.smoothing import strength_terms
+from torch_nlm.pipeline import weights
+from torch_nlm.pipeline.blending import CLASSES
+from torch_nlm.pipeline.designs import DESIGNS
+from torch_nlm.pipeline.expansion import Expansion, fit_first_basis
 
 TARGET = Path(__file__).resolve().parent.parent / "torch_nlm/defaults.json"
 SIGMAS, LEVEL_SIGMAS = (10, 25, 50), (5, 15, 25, 50)
@@ -135,7 +135,7 @@ class Case:
         expand = Expansion(DESIGNS[quality, frame.dims], frame.dims, basis, include_input=True)
         self.terms = expand.terms(frame, self.output)
         steps, classes = self.terms.steps_and_classes()
-        steps, error = steps / frame.noise[..., None], (self.truth - frame.image) / frame.noise
+        steps, error = steps / frame.sigma[..., None], (self.truth - frame.image) / frame.sigma
         gram = weights.gram_matrix(steps, classes)
         target = weights.inner_products(classes * error[:, :, None], steps).flatten(2)
         energy = error.square().flatten(2).sum(-1).double()

@@ -12,8 +12,8 @@ import multiprocessing
 from pathlib import Path
 from typing import NamedTuple
 
-import noise_training.law
 import noise_training.map
+import noise_training.nlf
 import noise_training.spectrum
 import numpy as np
 import torch
@@ -37,7 +37,7 @@ class Recipe(NamedTuple):
 
 # Each learns from what those before it read.
 RECIPES = {
-    "law": Recipe({"common": 40_000, "special": 20_000, "hard": 6000}, 14_000, 3000),
+    "nlf": Recipe({"common": 40_000, "special": 20_000, "hard": 6000}, 14_000, 3000),
     "map": Recipe({"uneven": 5000, "common": 3000, "special": 2000}, 4000, 8000, smallest_side=48),
     "spectrum": Recipe(
         {"common": 88_000, "special": 22_000, "hard": 25_000, "textures": 6000}, 18_000, 4500

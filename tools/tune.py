@@ -44,27 +44,27 @@ def estimate_of_psnr(case, score):
 # By what is scored: for each module of torch_nlm, its constants.
 TUNED = {
     quality: {
-        "auto.stages.blotches": "_REMOVED _SHARE _FAINTEST",
-        "auto.stages.flattening": "_FAINT",
-        "auto.stages.grain": "_FAINT _UNEQUAL _DOUBTFUL",
-        "auto.stages.light": "_OCTAVES",
-        "auto.stages.separating": "_RELATED",
-        "auto.stages.sigma": "_FEW_PHOTONS _DARK_SHARE _UNSURE _FOR_LONG_TAILS _FOR_DOUBT _DOUBT "
-        "_FOR_SAG",
-        "auto.weights": "PRIOR PRIOR_PER_PIXEL TOGETHER STEIN_SHRINKAGE MOST_PUT_BACK",
+        "pipeline.stages.blotches": "_REMOVED _SHARE _FAINTEST",
+        "pipeline.stages.flattening": "_FAINT",
+        "pipeline.stages.grain": "_FAINT _UNEQUAL _DOUBTFUL",
+        "pipeline.stages.light": "_OCTAVES",
+        "pipeline.stages.separating": "_RELATED",
+        "pipeline.stages.sigma": "_FEW_PHOTONS _DARK_SHARE _UNSURE _FOR_LONG_TAILS _FOR_DOUBT _DOUBT "
+        "_FOR_CURVATURE",
+        "pipeline.weights": "PRIOR PRIOR_PER_PIXEL TOGETHER STEIN_SHRINKAGE MOST_PUT_BACK",
         "methods.relatedness": "_BY_CHANCE _CLEAR_DETAIL",
         "noise.clipping": "_GAP _STANDS_ALONE",
-        "noise.estimate": "_CUT_OFF _PILED",
-        "noise.holes": "_JUMPING _ALTERNATING",
+        "noise.estimate": "_CUT_OFF _CLIPPED_FRACTION",
+        "noise.nodata": "_JUMPING _ALTERNATING",
         "noise.outliers": "_SIGMAS _BY_SKEW _STEPS",
         "noise.quiet": "_LOUDEST",
-        "noise.reading": "_LAW_BELIEF _CHANNEL_BELIEF _MAP_BELIEF _BIAS_BELIEF _FAINTEST_CHANNEL "
+        "noise.reading": "_NLF_BELIEF _CHANNEL_BELIEF _MAP_BELIEF _BIAS_BELIEF _FAINTEST_CHANNEL "
         "_APART _UNEVEN_WITHIN",
-        "noise.spectrum": "BAND_WEIGHTS _COLOUR_BELIEF _CHANNEL_BELIEF _CORRELATED _RAISED "
+        "noise.spectrum": "BAND_WEIGHTS _CORRELATION_BELIEF _CHANNEL_BELIEF _CORRELATED _RAISED "
         "_FAINTEST _ALLOWANCE _WIDEST_BLUR",
     },
     estimate_of_psnr: {
-        "auto.report": "_TRIAL_BIAS _TRIAL_BIAS_BY_COLOUR _TRIAL_BIAS_BY_ERROR _PER_ERROR "
+        "pipeline.report": "_TRIAL_BIAS _TRIAL_BIAS_BY_CORRELATION _TRIAL_BIAS_BY_ERROR _PER_ERROR "
         "_UNTRUSTED _BY_CHANCE",
     },
 }

@@ -19,9 +19,9 @@ from fit_defaults import Case, pooled_weights
 from simulator import scenes
 
 from torch_nlm import denoise, ops
-from torch_nlm.auto import weights
-from torch_nlm.auto.designs import DESIGNS
 from torch_nlm.backends.contract import NO_MATCH
+from torch_nlm.pipeline import weights
+from torch_nlm.pipeline.designs import DESIGNS
 
 SIGMAS, SCENES = (18, 45), ("text", "drawing", "cells", "texture")
 # In dB for a thousand operations on each of an image's values. They set each level's time.
@@ -46,9 +46,9 @@ POLISH_CHOICES = {
 COMPARING, RANKING, MOVING, POLISHING = 1.2, 40, 65, 10
 
 
-def operations(passes, shares, polish, channels):
+def operations(passes, shares, range_filters, channels):
     """For each of an image's values. `shares` are of each pass's groups that aren't empty."""
-    total = POLISHING * sum(each.search**2 for each in polish)
+    total = POLISHING * sum(each.search**2 for each in range_filters)
     for (patch, search, group, stride, *_), share in zip(passes, shares, strict=True):
         length = channels * patch**2
         algebra = min(
@@ -112,7 +112,7 @@ class Trials:
         with mock.patch.object(ops, "match_patches", counting):
             self.fit(quality, design)
         passes = design.passes(self.channels)
-        work = operations(passes, shares[: len(passes)], design.polish, self.channels)
+        work = operations(passes, shares[: len(passes)], design.range_filters, self.channels)
         return torch.stack([self.psnrs(quality, sigma) for sigma in SIGMAS]).mean(0).numpy(), work
 
     def score(self, quality, design):

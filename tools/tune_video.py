@@ -29,7 +29,7 @@ TUNED = {
     "video.motion": "_MUCH_BETTER",
     "video.refining": "_OVERSHOOT _STIFFNESS _UNLIKE _NOISE_IN_SLOPES _AMPLE "
     "_BLANK_REGION _BLANK_FRAME _BY_CHANCE _MOST_OF_DETAIL",
-    "video.pattern": "_MOVING _STILL _FRESH _ERRORS _BEYOND",
+    "video.pattern": "_MOVING _STILL _INDEPENDENT _ERRORS _BEYOND",
     "video.shots": "_SAME_SCENE _BLANK",
 }
 HARM = 3

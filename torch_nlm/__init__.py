@@ -3,12 +3,12 @@
 import importlib
 from types import ModuleType
 
-from . import functional, noise
+from . import functional, moved, noise
+from .analysis import Analysis
 from .backends import backend, backend_info
-from .core.call import Analysis
-from .core.rules import HRule
 from .fitting import fit_h_rule
 from .functional import estimate_sigma
+from .methods.h_rule import HRule
 from .modules.center import JSCenterWeight, LJSCenterWeight
 from .modules.denoise import Denoise, WithNoise, denoise
 from .modules.nlm import NLM, CornerNLM
@@ -46,6 +46,8 @@ __all__ = [
     "functional",
     "noise",
 ]
+
+moved.register_old_paths()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from .core import checks
+from .core.batch import ImageBatch, five_axes, prepare
 from .core.checks import Level, Size
 from .core.choices import Aggregation, CenterName, Components, PatchWeights, Selection, SigmaMethod
 from .core.filter import FunctionFilter
-from .core.frame import Frame, five_axes, prepare
 from .core.sampling import covariance
 from .methods import corners, nlm_settings, pca, svd_search
 from .methods import sure_loss as losses
 from .methods.call import analyze_with
-from .methods.center_weights import JamesStein, james_stein_share, shrink
+from .methods.center_weights import JamesStein, james_stein_fraction, shrink
 from .methods.features import Guide
 from .methods.smoothing import Smoothing
 from .methods.windowed_call import denoise_windowed
@@ -140,21 +140,21 @@ def estimate_sigma(
     """
     checks.choice("method", method, white.METHODS)
     with full_precision(x):
-        frame = prepare(x, spatial_dims, mask)
+        batch = prepare(x, spatial_dims, mask)
         shape = (*x.shape[:-spatial_dims], *[1] * spatial_dims)
         if x.numel() == 0:
-            return frame.image.new_empty(shape)
-        return (white.estimate(frame, method) * frame.unit).reshape(shape)
+            return batch.image.new_empty(shape)
+        return (white.estimate(batch, method) * batch.unit).reshape(shape)
 
 
 def patch_basis(x: Tensor, patch_size: Size = 7, *, spatial_dims: int = 2) -> PatchBasis:
     """The principal patches of each image. ``basis[i, :d]`` is a `basis` for `PCANLM`."""
     with full_precision(x):
-        frame = _some_images(x, spatial_dims)
-        patches = pca.sample(frame, checks.sides("patch_size", patch_size, spatial_dims))
+        batch = _some_images(x, spatial_dims)
+        patches = pca.sample(batch, checks.sides("patch_size", patch_size, spatial_dims))
         variances, basis = pca.principal_patches(covariance(*patches))
-        real = frame.image.dtype
-        return PatchBasis(basis.to(real), variances.to(real) * frame.unit.view(-1, 1).square())
+        real = batch.image.dtype
+        return PatchBasis(basis.to(real), variances.to(real) * batch.unit.view(-1, 1).square())
 
 
 def parallel_analysis(
@@ -162,12 +162,12 @@ def parallel_analysis(
 ) -> tuple[Tensor, Tensor]:
     """Per image, the number of significant components and the chance variances that they beat."""
     with full_precision(x):
-        frame = _some_images(x, spatial_dims)
-        patches = pca.sample(frame, checks.sides("patch_size", patch_size, spatial_dims))
+        batch = _some_images(x, spatial_dims)
+        patches = pca.sample(batch, checks.sides("patch_size", patch_size, spatial_dims))
         variances, _ = pca.principal_patches(covariance(*patches))
         components = pca.parallel_analysis(patches, variances)
-        chance = pca.chance_variances(patches).to(frame.image.dtype)
-        return components, chance * frame.unit.view(-1, 1).square()
+        chance = pca.chance_variances(patches).to(batch.image.dtype)
+        return components, chance * batch.unit.view(-1, 1).square()
 
 
 def project_patches(
@@ -175,11 +175,11 @@ def project_patches(
 ) -> Tensor:
     """Each mirrored patch's coordinates in a (d, C * patch pixels) basis, as (B, d, *size)."""
     pca.check("auto", basis)
-    frame = prepare(x, spatial_dims)
+    batch = prepare(x, spatial_dims)
     patch = checks.sides("patch_size", patch_size, spatial_dims)
-    filters, _ = pca.fit_basis(frame, patch, None, given=basis)
-    coordinates = pca.projected_patches(filters, 1.0, None).planes(frame)
-    return frame.batched(coordinates * frame.unit)
+    filters, _ = pca.fit_basis(batch, patch, None, given=basis)
+    coordinates = pca.projected_patches(filters, 1.0, None).planes(batch)
+    return batch.batched(coordinates * batch.unit)
 
 
 def james_stein_weight(
@@ -192,9 +192,9 @@ def james_stein_weight(
     spatial_dims: int = 2,
 ) -> Tensor:
     """The share of `noisy` to blend into `estimate`: per block, or with None per image."""
-    frame, residual = _residual(noisy, estimate, sigma, spatial_dims)
+    batch, residual = _residual(noisy, estimate, sigma, spatial_dims)
     rule = JamesStein.checked(block_size, max_weight, spatial_dims)
-    return james_stein_share(rule, residual, frame).expand_as(residual).reshape(noisy.shape)
+    return james_stein_fraction(rule, residual, batch).expand_as(residual).reshape(noisy.shape)
 
 
 def james_stein_shrink(
@@ -207,9 +207,9 @@ def james_stein_shrink(
     spatial_dims: int = 2,
 ) -> Tensor:
     """`estimate`, with the share of `noisy` that `james_stein_weight` gives blended back in."""
-    frame, residual = _residual(noisy, estimate, sigma, spatial_dims)
+    batch, residual = _residual(noisy, estimate, sigma, spatial_dims)
     rule = JamesStein.checked(block_size, max_weight, spatial_dims)
-    return frame.restore(frame.image + shrink(rule, residual, frame), noisy)
+    return batch.restore(batch.image + shrink(rule, residual, batch), noisy)
 
 
 def monte_carlo_divergence(
@@ -217,9 +217,9 @@ def monte_carlo_divergence(
 ) -> Tensor:
     """Per image, the divergence of any function of a float batch, from one fixed random probe."""
 
-    def run(frame: Frame) -> Tensor:
-        output = denoiser(frame.batched(frame.image * frame.unit))
-        return five_axes(output, spatial_dims) / frame.unit
+    def run(batch: ImageBatch) -> Tensor:
+        output = denoiser(batch.batched(batch.image * batch.unit))
+        return five_axes(output, spatial_dims) / batch.unit
 
     given = FunctionFilter(function=run, reach=None)
     return analyze_with(lambda _: given, x, sigma, None, spatial_dims).divergence
@@ -255,18 +255,18 @@ def sure_loss(
         True
     """
     dims = getattr(module, "spatial_dims", 2) if spatial_dims is None else spatial_dims
-    frame = prepare(noisy, dims, mask, name="noisy")
+    batch = prepare(noisy, dims, mask, name="noisy")
     if noisy.numel() == 0:
         raise ValueError(f"noisy must hold at least one image, got shape {tuple(noisy.shape)}")
     with full_precision(noisy):
-        return losses.sure_loss(module, _with_sigma(frame, sigma), generator)
+        return losses.sure_loss(module, _with_sigma(batch, sigma), generator)
 
 
 def corner_map(x: Tensor, sigma: Level | None = None) -> Tensor:
     """The cleaned Harris corner strength that `CornerNLM` compares: (B, 1, H, W), in x's units."""
     with full_precision(x):
-        frame = _with_sigma(_some_images(x, 2), sigma)
-        return frame.batched(corners.corner_map(frame) * frame.unit)
+        batch = _with_sigma(_some_images(x, 2), sigma)
+        return batch.batched(corners.corner_map(batch) * batch.unit)
 
 
 @torch.no_grad()
@@ -287,25 +287,27 @@ def svd_matches(
         spatial_dims, patch_size, budget, matches, components, drop, selection
     )
     with full_precision(x):
-        frame = _with_sigma(_some_images(x, spatial_dims), sigma)
+        batch = _with_sigma(_some_images(x, spatial_dims), sigma)
         size = x.shape[-spatial_dims:]
-        indices, distances = svd_search.matches_of(frame, settings)
+        indices, distances = svd_search.matches_of(batch, settings)
         return Matches(indices.unflatten(1, size), distances.unflatten(1, size))
 
 
-def _some_images(x: Tensor, dims: int) -> Frame:
-    frame = prepare(x, dims)
+def _some_images(x: Tensor, dims: int) -> ImageBatch:
+    batch = prepare(x, dims)
     if x.numel() == 0:
         raise ValueError(f"x must hold at least one image, got shape {tuple(x.shape)}")
-    return frame
+    return batch
 
 
-def _with_sigma(frame: Frame, sigma: Level | None) -> Frame:
-    level = white.one_per_image(frame) if sigma is None else frame.level("sigma", sigma)
-    return frame.with_sigma(level)
+def _with_sigma(batch: ImageBatch, sigma: Level | None) -> ImageBatch:
+    level = white.one_per_image(batch) if sigma is None else batch.level("sigma", sigma)
+    return batch.with_sigma(level)
 
 
-def _residual(noisy: Tensor, estimate: Tensor, sigma: Level, dims: int) -> tuple[Frame, Tensor]:
-    frame = prepare(noisy, dims, name="noisy")
-    frame = frame.with_sigma(frame.level("sigma", sigma))
-    return frame, frame.companion("estimate", estimate) - frame.image
+def _residual(
+    noisy: Tensor, estimate: Tensor, sigma: Level, dims: int
+) -> tuple[ImageBatch, Tensor]:
+    batch = prepare(noisy, dims, name="noisy")
+    batch = batch.with_sigma(batch.level("sigma", sigma))
+    return batch, batch.companion("estimate", estimate) - batch.image

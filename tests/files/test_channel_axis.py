@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from auto.test_many_channels import CLEAN, SIGMA, X, unrelated
 from files.helpers import command, error_of, rms, run_one, through
+from pipeline.test_many_channels import CLEAN, SIGMA, X, unrelated
 from support import noisy
 
 import torch_nlm as nlm
 from torch_nlm.cli import main
-from torch_nlm.files import bricks
+from torch_nlm.files import tiles
 from torch_nlm.files.stack import Stack
 
 CUBE = X[::4, :32, :40].numpy()
@@ -61,7 +61,7 @@ def test_an_axis_that_cannot_be_channels_is_named(tmp_path):
 def test_a_cube_streams_with_one_fit(tmp_path):
     x = noisy(CLEAN[::4].repeat(1, 1, 12), SIGMA).numpy()
     np.save(tmp_path / "a.npy", np.moveaxis(x, 0, -1))
-    assert x.size > 2 * bricks.most_values(Stack(x, "CYX"), 50)
+    assert x.size > 2 * tiles.most_values(Stack(x, "CYX"), 50)
     output = np.load(through(tmp_path / "a.npy", channel_axis=-1, working_memory=50))
     whole = nlm.Denoise("fast").fit(x)(torch.tensor(x)).numpy()
     assert np.abs(np.moveaxis(output, -1, 0) - whole).max() < 1e-4
@@ -120,11 +120,11 @@ def test_the_hint_fails_no_file(tmp_path, kind):
     assert run_one(tmp_path / "a.npy", labels="denoise").error is None
 
 
-def test_a_series_in_bricks_shares_one_subspace(tmp_path, monkeypatch):
-    monkeypatch.setattr(bricks, "MOST_VALUES", 2**16)
+def test_a_series_in_tiles_shares_one_subspace(tmp_path, monkeypatch):
+    monkeypatch.setattr(tiles, "MOST_VALUES", 2**16)
     clean = np.stack([CLEAN[::4, :16].roll(at, 2).repeat(1, 1, 2) for at in range(12)], 1)
     x = noisy(torch.tensor(clean), SIGMA).numpy()
     np.save(tmp_path / "a.npy", x)
     output = np.load(through(tmp_path / "a.npy", channel_axis=0, spatial_dims=3))
-    assert x.size > bricks.most_values(Stack(x, "CZYX"), None)
+    assert x.size > tiles.most_values(Stack(x, "CZYX"), None)
     assert rms(output, clean) < 1.05 * rms(fast(x, channel_axis=0, spatial_dims=3), clean)

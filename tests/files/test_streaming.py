@@ -1,4 +1,4 @@
-"""Stacks that stay on disk, and volumes in bricks, agree with those in memory."""
+"""Stacks that stay on disk, and volumes in tiles, agree with those in memory."""
 
 import nibabel
 import numpy as np
@@ -9,9 +9,9 @@ from files.helpers import contents, error_of, grainy, rms, run_one, through
 from support import phantom
 
 import torch_nlm as nlm
-from torch_nlm.auto.stage import Footprint
-from torch_nlm.files import bricks, formats, paging
+from torch_nlm.files import formats, paging, tiles
 from torch_nlm.files.picture import MAX_PIXELS, BadFile, ReadOptions
+from torch_nlm.pipeline.stage import Halo
 
 CLEAN = 300 + 1000 * phantom(40).numpy()[4:, 2:]
 VOLUME = grainy(CLEAN.shape, CLEAN, 80, "u2")
@@ -41,7 +41,7 @@ SAVERS = {
 @pytest.fixture
 def little_memory(monkeypatch):
     monkeypatch.setattr(paging, "LARGE", 10_000)
-    monkeypatch.setattr(bricks, "MOST_VALUES", 30_000)
+    monkeypatch.setattr(tiles, "MOST_VALUES", 30_000)
 
 
 @pytest.mark.parametrize("name", SAVERS)
@@ -55,11 +55,11 @@ def test_a_fixed_filter_gives_the_same_values(tmp_path, name, dims):
     assert set(contents(tmp_path / "out")) == {name}
 
 
-def test_the_automatic_call_does_as_well_in_bricks(tmp_path, monkeypatch):
+def test_the_automatic_call_does_as_well_in_tiles(tmp_path, monkeypatch):
     clean = np.concatenate([CLEAN, CLEAN[::-1], CLEAN])
     volume = grainy(clean.shape, clean, 80, "u2")
     np.save(tmp_path / "a.npy", volume)
-    monkeypatch.setattr(bricks, "MOST_VALUES", volume.size * 2 // 3)
+    monkeypatch.setattr(tiles, "MOST_VALUES", volume.size * 2 // 3)
     result = run_one(tmp_path / "a.npy", spatial_dims=3, report=tmp_path / "r.jsonl")
     whole = nlm.denoise(torch.tensor(volume), quality="fast", spatial_dims=3).numpy()
     assert 0 < rms(np.load(result.output), whole) < 0.05 * 80
@@ -68,12 +68,12 @@ def test_the_automatic_call_does_as_well_in_bricks(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("shape", [(1, 1000, 512, 512), (3, 30, 4000, 4000), (1, 90_000, 20, 20)])
-def test_bricks_are_bounded_and_cover_the_volume_once(shape):
+def test_tiles_are_bounded_and_cover_the_volume_once(shape):
     def count(index):
         return np.prod([len(range(n)[part]) for n, part in zip(shape, index, strict=True)])
 
-    parts = list(bricks.cut(shape, [Footprint(8)] * 3, bricks.MOST_VALUES))
-    assert max(count(part.outer) for part in parts) <= bricks.MOST_VALUES
+    parts = list(tiles.cut(shape, [Halo(8)] * 3, tiles.MOST_VALUES))
+    assert max(count(part.outer) for part in parts) <= tiles.MOST_VALUES
     assert sum(count(part.target) for part in parts) == np.prod(shape)
     assert sum(count(part.outer) for part in parts) < 1.3 * np.prod(shape)
 
@@ -97,11 +97,11 @@ def test_a_file_over_the_limit_is_not_read(tmp_path):
 
 
 @pytest.mark.parametrize(("quality", "sigma"), [("fast", None), ("fast", 60), ("balanced", None)])
-def test_a_volume_in_bricks_is_fitted_once(tmp_path, monkeypatch, quality, sigma):
+def test_a_volume_in_tiles_is_fitted_once(tmp_path, monkeypatch, quality, sigma):
     clean = 800 + 200 * np.sin(np.indices((216, 22, 22)) / 4).sum(0)
     volume = grainy(clean.shape, clean, 80, "f4")
     np.save(tmp_path / "a.npy", volume)
-    monkeypatch.setattr(bricks, "MOST_VALUES", volume.size * 2 // 3)
+    monkeypatch.setattr(tiles, "MOST_VALUES", volume.size * 2 // 3)
     options = {"quality": quality, "sigma": sigma, "spatial_dims": 3}
     nlm.files.denoise_files(tmp_path / "a.npy", tmp_path / "b.npy", **options)
     whole = nlm.Denoise(quality, spatial_dims=3).fit(volume, sigma)(torch.tensor(volume)).numpy()

@@ -4,10 +4,10 @@ import functools
 
 import pytest
 import torch
-from auto.test_many_channels import CLEAN as CLEAN_BANDS
-from auto.test_many_channels import X as BANDS
 from gpu.apple import as_on_apples_gpu, lacking
 from gpu.stand_in import DEVICE
+from pipeline.test_many_channels import CLEAN as CLEAN_BANDS
+from pipeline.test_many_channels import X as BANDS
 from support import DENOISERS, noisy, phantom, photo, psnr, rand, with_camera_noise
 
 import torch_nlm as nlm

@@ -5,9 +5,9 @@ import copy
 
 import pytest
 import torch
-from auto.test_many_channels import X as BANDS
 from gpu.counting import as_on_a_gpu
 from gpu.stand_in import DEVICE
+from pipeline.test_many_channels import X as BANDS
 from support import (
     DENOISERS,
     assert_close,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import torch
-from methods import test_self_similar
+from methods import test_range_filter
 from ops import (
     test_divergence,
     test_eigenvectors,
@@ -105,7 +105,7 @@ PROBLEMS = {
     "polish": Problem(
         "pixel_means",
         partial(
-            test_self_similar.test_against_a_loop, dtype=F32, shape=(1, 4, 5, 4, 7), is_map=True
+            test_range_filter.test_against_a_loop, dtype=F32, shape=(1, 4, 5, 4, 7), is_map=True
         ),
     ),
     "blend": Problem(

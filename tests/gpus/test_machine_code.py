@@ -10,10 +10,10 @@ from gpu import listing, memory, occupancy
 from gpu.interpreter import Interpreter
 from gpus.problems import PROBLEMS
 
-from torch_nlm.auto.designs import DESIGNS
 from torch_nlm.backends.contract import Groups
 from torch_nlm.backends.cuda import compiler, filters
 from torch_nlm.backends.library import Unavailable
+from torch_nlm.pipeline.designs import DESIGNS
 
 pytestmark = pytest.mark.toolchain
 

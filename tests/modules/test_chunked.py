@@ -79,7 +79,7 @@ def test_many_channels_in_chunks_of_their_own():
 def test_thick_slices_need_no_halo_between_them():
     x = waves(40, 40, 40, dtype="f8", steps=[2, 0.2, 0.2])
     layer = nlm.Denoise(spatial_dims=3).fit(x)
-    depth, *others = layer._footprints()
+    depth, *others = layer._halos()
     assert depth.reach < 10 and others[0].reach > 300
     assert_same(layer(da.from_array(x, 7)), layer(torch.tensor(x)).numpy(), 1e-6)
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from support import assert_close, noisy, photo, rand, randn
 
-from torch_nlm.core.frame import prepare
+from torch_nlm.core.batch import prepare
 from torch_nlm.core.sampling import quantiles
 from torch_nlm.noise import blocks, measures, outliers, quiet, spectrum, statistics
 
@@ -32,7 +32,7 @@ def test_no_statistic_sees_a_flip_a_transpose_a_scale_or_a_shift():
     assert expected.features.shape[-1] == statistics.FEATURES
     for changed in (values.flip(-1), values.mT, 7 + 30 * values):
         assert_close(described(changed).features, expected.features, 1e-6)
-    assert_close(described(values.mT).lean, -expected.lean, 1e-6)
+    assert_close(described(values.mT).anisotropy, -expected.anisotropy, 1e-6)
 
 
 def test_coloured_noise_has_the_spectrum_asked_for():

@@ -9,15 +9,15 @@ from ops.test_resizing import enlarging, halving
 from scipy import fft, ndimage
 from support import TOLERANCE, assert_close, rand
 
-from torch_nlm.auto.blending import CLASSES, Terms
-from torch_nlm.auto.designs import Design, NLMPass
-from torch_nlm.auto.expansion import Expansion
 from torch_nlm.backends.contract import Band
-from torch_nlm.core.frame import Frame
-from torch_nlm.methods.faint_bands import faded
-from torch_nlm.methods.self_similar import Polish
+from torch_nlm.core.batch import ImageBatch
+from torch_nlm.methods.pyramid import faded
+from torch_nlm.methods.range_filter import RangeFilter
 from torch_nlm.noise import measures, outliers
-from torch_nlm.noise.law import VarianceLaw
+from torch_nlm.noise.level_function import NoiseLevelFunction
+from torch_nlm.pipeline.blending import CLASSES, Terms
+from torch_nlm.pipeline.designs import Design, NLMPass
+from torch_nlm.pipeline.expansion import Expansion
 
 SIZES = [(1, 11, 37), (3, 4, 5), (1, 1, 2)]
 
@@ -26,9 +26,9 @@ def randn(*shape, seed=0):
     return support.randn(*shape, seed=seed).double()
 
 
-def frame_of(image, sigma, like, valid=None, dims=2):
+def make_batch(image, sigma, like, valid=None, dims=2):
     valid, sigma = (None if each is None else each.to(*like) for each in (valid, sigma))
-    return Frame(image.to(*like), torch.ones(()).to(*like), valid, dims, like[1], sigma)
+    return ImageBatch(image.to(*like), torch.ones(()).to(*like), valid, dims, like[1], sigma)
 
 
 def levels(size, *, is_map):
@@ -54,8 +54,8 @@ def test_the_first_pass(kernel, dtype, size, channels, is_masked):
     basis = 0.1 * randn(2, 5, min(channels, 3), 1, 3, 3, seed=1)
     valid = (rand(2, 1, *size, seed=2) > 0.2).double() if is_masked else None
     members = ((5, 1.0), (3, 1.5))
-    design = Design(NLMPass(3, (5, 5), 3, members), polish=(Polish(3, 1, 1.0),))
-    frame = frame_of(image, sigma, (kernel, dtype), valid)
+    design = Design(NLMPass(3, (5, 5), 3, members), range_filters=(RangeFilter(3, 1, 1.0),))
+    frame = make_batch(image, sigma, (kernel, dtype), valid)
     terms = Expansion(design, 2, basis.to(kernel, dtype), include_input=False).terms(frame, None)
 
     features = oracle.patches(image[0, :3], (1, 3, 3)).flatten(1) @ basis[0].flatten(1).T
@@ -80,7 +80,7 @@ def test_blending(kernel, dtype, size, is_map, includes_input):
     sigma, weights = levels(size, is_map=is_map), rand(2, 2, 3, 4, seed=4) - 0.3
     dims, like = 3 if size[0] > 1 else 2, (kernel, dtype)
     given = tuple(each.to(*like) for each in outputs)
-    terms = Terms(frame_of(image, sigma, like, dims=dims), given, pilot.to(*like), includes_input)
+    terms = Terms(make_batch(image, sigma, like, dims=dims), given, pilot.to(*like), includes_input)
 
     box = (3 if dims == 3 else 1, 3, 3)
     detail = (pilot - box_mean(pilot, box)) / sigma.clamp_min(1e-12)
@@ -108,8 +108,8 @@ def test_outliers(kernel, dtype, size, is_mapped):
     factor = 0.5 + rand(2, 1, *size, seed=5) if is_mapped else None
     valid = (rand(2, 1, *size, seed=6) > 0.2).double() if is_mapped else None
     like = (kernel, dtype)
-    law = VarianceLaw(knots.to(*like), variance.to(*like))
-    actual = outliers.kept(frame_of(image, factor, like, valid), law, skew.to(*like))
+    law = NoiseLevelFunction(knots.to(*like), variance.to(*like))
+    actual = outliers.kept(make_batch(image, factor, like, valid), law, skew.to(*like))
 
     expected = valid.clone() if is_mapped else torch.ones(2, 1, *size)
     for b, c in np.ndindex(2, 2):

@@ -8,7 +8,7 @@ from support import noisy, photo
 
 from torch_nlm.video import flow as flows
 from torch_nlm.video.planes import CELL
-from torch_nlm.video.shots import Given, shots
+from torch_nlm.video.shots import InputFrame, shots
 from torch_nlm.video.windows import windows
 
 SIDE = 160
@@ -16,7 +16,9 @@ SIDE = 160
 
 def found(own, other, device="cpu"):
     """In pixels: (2, rows, columns)."""
-    (shot,) = map(list, shots([Given(other.to(device)), Given(own.to(device))], None, steps=2))
+    (shot,) = map(
+        list, shots([InputFrame(other.to(device)), InputFrame(own.to(device))], None, steps=2)
+    )
     return CELL * shot[1].back[0].cpu()
 
 

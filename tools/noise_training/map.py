@@ -9,19 +9,19 @@ from .pictures import AXES, NEGLIGIBLE, Bins, lopsided
 
 def examples(pictures, networks):
     """Of the pictures whose noise is uneven, or is taken to be."""
-    inputs = reading.law_inputs(pictures.sample)
-    read = networks.law(*inputs[2:])
-    found, _ = reading.settled_law(inputs, read)
+    inputs = reading.nlf_inputs(pictures.sample)
+    read = networks.nlf(*inputs[2:])
+    found, _ = reading.settled_nlf(inputs, read)
     described = reading.map_inputs(pictures.frame, AXES, pictures.sample.level, found)
 
     by_map, scored = pictures.unevenness.square().flatten(2), pictures.scored.flatten(2)
     bins = Bins(pictures.clean.flatten(2), inputs.knots)
     power = bins.totals(scored * pictures.noise.square().flatten(2))
     true = by_map * bins.at_pixels(power / bins.totals(scored * by_map).clamp_min(1e-6))
-    by_law = found.for_counts().at(pictures.clean)
+    by_nlf = found.for_counts().at(pictures.clean)
 
     def in_cells(variance):
-        return cells.cut_cells(variance.view_as(by_law) / by_law).mean((1, 5)).clamp_max(1e9)
+        return cells.cut_cells(variance.view_as(by_nlf) / by_nlf).mean((1, 5)).clamp_max(1e9)
 
     is_uneven = by_map.amax((1, 2)) > 1.5 * by_map.amin((1, 2))
     is_taken = (is_uneven | (reading.unevenness(read) > 0)) & inputs.usable.flatten(1).any(1)

@@ -6,8 +6,8 @@ import numpy as np
 import simulator
 import torch
 
-from torch_nlm.core.frame import Frame, checked_planes, frame_of, valid_without, with_valid
-from torch_nlm.noise import blocks, holes
+from torch_nlm.core.batch import ImageBatch, checked_planes, make_batch, valid_without, with_valid
+from torch_nlm.noise import blocks, nodata
 
 AXES = (3, 4)
 # In grey levels: fainter noise doesn't matter.
@@ -43,7 +43,7 @@ class Pictures(NamedTuple):
     """Cases with as many channels. The planes are those of `simulator.Case`, in the frame's form
     and units, and `clean` is less the blocks' level."""
 
-    frame: Frame
+    frame: ImageBatch
     sample: blocks.Blocks
     clean: torch.Tensor
     noise: torch.Tensor
@@ -88,9 +88,9 @@ def _framed(cases, rng):
     noisy = planes("noisy")[:, :, 0]
     density = rng.uniform(0, 0.25, len(cases)) * (rng.random(len(cases)) < _MASKED)
     mask = torch.tensor(rng.random(noisy[:, :1].shape) < density.reshape(-1, 1, 1, 1))
-    frame = frame_of(*checked_planes(noisy, 2, mask, "noisy"), 2, looks_past_glare=True)
+    frame = make_batch(*checked_planes(noisy, 2, mask, "noisy"), 2, ignore_highlights=True)
     frame = with_valid(
-        frame, valid_without(frame, holes.find(frame.image, holes.find_fills(frame)))
+        frame, valid_without(frame, nodata.find(frame.image, nodata.find_fills(frame)))
     )
     sample = blocks.sample_blocks(frame, AXES)
     clean, *others = (

@@ -18,13 +18,13 @@ _END_OF_GRAIN, _SHORTEST_THINNED, _LONGEST = 0.25, 2.8, 12
 def examples(pictures, networks):
     sample = pictures.sample
     found = estimate.read_level(pictures.frame, AXES, sample, networks, True, True)
-    inputs = reading.spectrum_inputs(sample, found.statistics, found.law, found.at_blocks)
+    inputs = reading.spectrum_inputs(sample, found.statistics, found.nlf, found.at_blocks)
     described, axes = inputs.statistics, inputs.axes
     clean, noise, grey_level, scored = (
         blocks.cut_blocks(getattr(pictures, name))
         for name in ("clean", "noise", "grey_level", "scored")
     )
-    local = found.law.for_counts().at(clean)
+    local = found.nlf.for_counts().at(clean)
     if found.at_blocks is not None:
         local = local * found.at_blocks.mean(-1)[:, None, :, None, None]
     power = measures.band_powers(mix(axes, noise * scored * local.rsqrt()))
@@ -75,7 +75,7 @@ def loss(network, batch):
     grey_level, is_coarse = batch["grey_level"][..., 0], batch["is_coarse"].float()
     # Thinned noise is denoised for its variance.
     by_band = torch.tensor(BAND_WEIGHTS)
-    weights = torch.lerp(by_band, torch.tensor(measures.band_shares()), is_coarse.view(-1, 1, 1))
+    weights = torch.lerp(by_band, torch.tensor(measures.band_fractions()), is_coarse.view(-1, 1, 1))
     level, true_level = (power * weights).sum(-1), (true * weights).sum(-1)
     scale = (batch["reference"] - batch["reference"].amax(1, keepdim=True)).exp().clamp_min(1e-12)
     strongest = (true_level * scale).amax(1, keepdim=True) / scale
@@ -98,7 +98,7 @@ def loss(network, batch):
 
 def _harm(batch, level, true_level):
     """For the detail that a denoiser would take for noise, beside the picture's own error."""
-    shares, grey_level = torch.tensor(measures.band_shares()), batch["grey_level"][..., 0]
+    shares, grey_level = torch.tensor(measures.band_fractions()), batch["grey_level"][..., 0]
     observed = statistics.log_powers(batch["features"].float())[..., : measures.BANDS].exp()
     detail = (observed - batch["power"][:, :, None]).clamp_min(1e-9)
     excess = (level - 1.3 * true_level).clamp_min(0)[..., None, None]

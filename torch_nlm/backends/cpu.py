@@ -34,7 +34,7 @@ from .own_plane import own_plane
 
 INSTRUCTION_SET_VARIABLE = "TORCH_NLM_ISA"
 _LARGEST_REUSED_BLOCK = 31 * 2**20
-_REMEMBERED_FORMULAS = 2048
+_CACHED_FORMULAS = 2048
 
 
 class CpuBackend:
@@ -222,7 +222,7 @@ def _tensors_of(problem: Any) -> dict[str, Tensor | None]:
     return {name: each for name, each in problem._asdict().items() if isinstance(each, Tensor)}
 
 
-@functools.lru_cache(_REMEMBERED_FORMULAS)
+@functools.lru_cache(_CACHED_FORMULAS)
 def _describe_formula(formula: Formula) -> interface.FormulaStruct:
     """Without its operands. It owns the arrays that it points to."""
     steps = [

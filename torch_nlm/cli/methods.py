@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from ..core.rules import HRule
+from ..methods.h_rule import HRule
 from ..modules.nlm import NLM, CornerNLM
 from ..modules.pca import PCANLM
 from ..modules.sure import SureLET, SureSearch

@@ -11,15 +11,15 @@ from ..backends import devices
 from ..backends.cuda import precompile, skipping
 
 _Make = TypeVar("_Make", bound=Callable[..., Any])
-_REMEMBERED = 128
+_CACHE_SIZE = 128
 
 
-def remembered(make: _Make) -> _Make:
+def cached(make: _Make) -> _Make:
     """For a function of a device and other hashable arguments. No caller may change its result."""
     # A captured graph goes on reading what it was given, so that is kept for good.
     in_graphs: dict[tuple[Any, ...], Any] = {}
 
-    @functools.lru_cache(_REMEMBERED)
+    @functools.lru_cache(_CACHE_SIZE)
     def by_stream(*arguments: Any) -> dict[int | None, Any]:
         """Only the stream that made one is sure to find it finished."""
         return {}
@@ -28,7 +28,7 @@ def remembered(make: _Make) -> _Make:
     def call(device: torch.device, *arguments: Any) -> Any:
         # What an operator keeps would lie in the memory of a compiled call's graph.
         # A trial run rounds differently, and real calls must not inherit that.
-        if ops.is_watched() or ops.is_in_operator() or precompile.trial_run.get():
+        if ops.is_traced() or ops.is_in_operator() or precompile.trial_run.get():
             return make(device, *arguments)
         key = (device, *arguments)
         made = by_stream(*key)
@@ -45,7 +45,7 @@ def remembered(make: _Make) -> _Make:
     return call  # type: ignore[return-value]
 
 
-@remembered
+@cached
 def constant(device: torch.device, dtype: torch.dtype, numbers: tuple[Any, ...]) -> torch.Tensor:
     """`torch.tensor`, without a wait for a GPU."""
     return torch.tensor(numbers, dtype=dtype, device="cpu").to(device, non_blocking=True)

@@ -7,8 +7,8 @@ from typing import ClassVar, NamedTuple
 from torch import Tensor
 
 from ..sizes import widest
+from .batch import ImageBatch
 from .checks import Size3
-from .frame import Frame
 from .probe import STEP, probe_slopes
 from .tiling import tiled
 
@@ -40,50 +40,50 @@ class Filter:
     output: Tensor | None = None
     slope: Tensor | None = None
 
-    def run(self, frame: Frame) -> list[Tensor]:
+    def run(self, batch: ImageBatch) -> list[Tensor]:
         """The output, or several if they share their work."""
         raise NotImplementedError
 
-    def run_with_slopes(self, frame: Frame) -> list[OutputAndSlope]:
+    def run_with_slopes(self, batch: ImageBatch) -> list[OutputAndSlope]:
         """By a Monte-Carlo probe, unless a subclass knows better."""
-        outputs = self.run(frame)
-        slopes = probe_slopes(self.run, frame, outputs, self.probe_step)
+        outputs = self.run(batch)
+        slopes = probe_slopes(self.run, batch, outputs, self.probe_step)
         return [
             OutputAndSlope(output, slope) for output, slope in zip(outputs, slopes, strict=True)
         ]
 
-    def apply(self, frame: Frame) -> Tensor:
+    def apply(self, batch: ImageBatch) -> Tensor:
         """The first output on the frame that this was fitted to, in bounded memory."""
         if self.output is not None:
             return self.output
-        return tiled(lambda tile: self.run(tile)[:1], frame, self.reach)[0]
+        return tiled(lambda tile: self.run(tile)[:1], batch, self.reach)[0]
 
-    def apply_with_slopes(self, frame: Frame) -> OutputAndSlope:
+    def apply_with_slopes(self, batch: ImageBatch) -> OutputAndSlope:
         output = self.output
         if output is None:
-            both = tiled(lambda tile: list(self.run_with_slopes(tile)[0]), frame, self.reach)
+            both = tiled(lambda tile: list(self.run_with_slopes(tile)[0]), batch, self.reach)
             return OutputAndSlope(*both)
         if self.slope is not None:
             return OutputAndSlope(output, self.slope)
 
-        def probe(tile: Frame) -> list[Tensor]:
+        def probe(tile: ImageBatch) -> list[Tensor]:
             return probe_slopes(self.run, tile, [tile.local(output)], self.probe_step)
 
-        return OutputAndSlope(output, tiled(probe, frame, self.reach)[0])
+        return OutputAndSlope(output, tiled(probe, batch, self.reach)[0])
 
 
 # A method of denoising: it makes every choice that depends on the frame's data.
-Fit = Callable[[Frame], Filter]
+Fit = Callable[[ImageBatch], Filter]
 
 
 @dataclass(kw_only=True)
 class FunctionFilter(Filter):
     """Any function of a frame."""
 
-    function: Callable[[Frame], Tensor]
+    function: Callable[[ImageBatch], Tensor]
 
-    def run(self, frame: Frame) -> list[Tensor]:
-        return [self.function(frame)]
+    def run(self, batch: ImageBatch) -> list[Tensor]:
+        return [self.function(batch)]
 
 
 def widest_reach(filters: Iterable[Filter]) -> Size3 | None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import checks
-from .frame import like
+from .batch import like
 
 ChannelAxis = int | Literal["torch"] | None
 

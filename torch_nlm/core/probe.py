@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from .constants import remembered
-from .frame import Frame
+from .batch import ImageBatch
+from .constants import cached
 from .sliding import SPACE, mirror
 
 # The probe's size as a share of sigma: small enough to be linear, large enough for float32.
@@ -24,20 +24,20 @@ def scramble(x: Tensor) -> Tensor:
     return x ^ (x >> 15)
 
 
-def signs(frame: Frame) -> Tensor:
+def signs(batch: ImageBatch) -> Tensor:
     """Plus or minus one by position in the image, blurred as the noise is."""
-    image = frame.image
-    starts = (0,) * 4 if frame.region is None else tuple(each.start for each in frame.region[1:])
+    image = batch.image
+    starts = (0,) * 4 if batch.region is None else tuple(each.start for each in batch.region[1:])
     of_line, of_column = _keys(image.device, starts, image.shape[1:])
     probe = ((of_line * of_column >> 30 & 2) - 1).to(image.dtype)[None]
-    if frame.blur is not None:
-        probe = _blurred(probe, frame.blur, frame.dims)
-    if frame.repeats is not None:
-        probe = torch.where(frame.repeats > 1, probe[:, :1], probe)
-    return probe if frame.valid is None else probe * frame.valid
+    if batch.blur is not None:
+        probe = _blurred(probe, batch.blur, batch.dims)
+    if batch.repeats is not None:
+        probe = torch.where(batch.repeats > 1, probe[:, :1], probe)
+    return probe if batch.valid is None else probe * batch.valid
 
 
-@remembered
+@cached
 def _keys(device: torch.device, starts: Sequence[int], size: Sequence[int]) -> tuple[Tensor, ...]:
     """The last axis makes the tensor large, so it gets a product in place of another hash."""
     *keys, last = (
@@ -65,30 +65,33 @@ def _bell_mean(line: list[Tensor], blur: Tensor) -> Tensor:
     return ops.dot(line, bell) / ops.total(bell)
 
 
-def step_for(image: Tensor, sigma: Tensor, share: float = STEP) -> Tensor:
-    return _step(image.detach(), sigma, share, _SMALLEST_STEP[image.dtype])
+def step_for(image: Tensor, sigma: Tensor, fraction: float = STEP) -> Tensor:
+    return _step(image.detach(), sigma, fraction, _SMALLEST_STEP[image.dtype])
 
 
 @ops.pointwise
-def _step(image: Tensor, sigma: Tensor, share: float, smallest: float) -> Tensor:
-    return (share * sigma).maximum(smallest * (image.abs() + smallest))
+def _step(image: Tensor, sigma: Tensor, fraction: float, smallest: float) -> Tensor:
+    return (fraction * sigma).maximum(smallest * (image.abs() + smallest))
 
 
-def nudged(frame: Frame, share: float) -> tuple[Frame, Tensor]:
+def nudged(batch: ImageBatch, fraction: float) -> tuple[ImageBatch, Tensor]:
     """The frame moved by the probe, and the factor that turns a change of output into slopes."""
-    probe = signs(frame)
-    step = step_for(frame.image, frame.noise.detach(), share)
-    return frame.with_image(frame.image.detach() + step * probe), probe / step
+    probe = signs(batch)
+    step = step_for(batch.image, batch.sigma.detach(), fraction)
+    return batch.with_image(batch.image.detach() + step * probe), probe / step
 
 
 def probe_slopes(
-    run: Callable[[Frame], list[Tensor]], frame: Frame, outputs: list[Tensor], share: float
+    run: Callable[[ImageBatch], list[Tensor]],
+    batch: ImageBatch,
+    outputs: list[Tensor],
+    fraction: float,
 ) -> list[Tensor]:
     """For each of `outputs = run(frame)`, an unbiased draw of each value's slope."""
     with torch.no_grad():
-        moved, factor = nudged(frame, share)
+        moved, factor = nudged(batch, fraction)
         # Taken as one plus the slope of the change, which stays right for a blurred probe.
-        nudge = moved.image - frame.image.detach()
+        nudge = moved.image - batch.image.detach()
         return [
             1 + (after - before - nudge).detach() * factor
             for after, before in zip(run(moved), outputs, strict=True)

@@ -10,7 +10,7 @@ from .sliding import IMAGE
 
 # Rounding erases a signal if its error is this share of it. It is checked on every few columns,
 # and an error under _UNCHANGED means that the image is much as it came.
-_ROUNDING_SHARE, _ROUNDING_STRIDE, _UNCHANGED = 0.2, 3, 0.02
+_ROUNDING_FRACTION, _ROUNDING_STRIDE, _UNCHANGED = 0.2, 3, 0.02
 
 
 def rounded(output: Tensor, x: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ def warn_if_it_erases(
         )
     error = (sample - sample.round()).square().nanmean(IMAGE).sqrt()
     signal = sample.nanmean(IMAGE) - image.amin(IMAGE) * unit.flatten()
-    if bool((error > _ROUNDING_SHARE * signal + _UNCHANGED).any()):
+    if bool((error > _ROUNDING_FRACTION * signal + _UNCHANGED).any()):
         least = float(signal.nan_to_num(math.inf).min())
         warnings.warn(
             f"rounding the result to {dtype} erases much of it, since the image's mean is only "

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torchvision import tv_tensors
 
-from . import checks, masks
+from . import checks, label_masks
 from .layout import looks_narrow
 
 # The keys and indices that lead to a part of a sample.
@@ -141,7 +141,7 @@ def _look(part: Any, *, is_alone: bool) -> _Look:
     )
     if min(planes.shape[-2:]) < _SHORTEST_SIDE:
         return _Look.TABLE
-    if masks.is_mask(_bands(planes)):
+    if label_masks.is_mask(_bands(planes)):
         return _Look.MASK
     sample = values.flat[:: values.size // _SAMPLE | 1]
     distinct, counts = np.unique(sample, return_counts=True)

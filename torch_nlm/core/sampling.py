@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from .batch import ImageBatch
 from .checks import Size3, can_read
-from .constants import constant, remembered
-from .frame import Frame
+from .constants import cached, constant
 from .sliding import POINT, SPACE
 
 _GOLDEN_RATIO = 0.6180339887498949
 # By spatial axes: the side of a mosaic's crops, and the fewest and most of them along an axis.
 _MOSAICS = {2: (48, 3, 9), 3: (16, 2, 3)}
 # Glare lies so many times the range between these quantiles beyond it.
-_GLARE_RANGES, _USUAL_RANGE, _GLARE_SAMPLE = 4.0, (0.02, 0.98), 2**9
+_HIGHLIGHT_RANGES, _USUAL_RANGE, _HIGHLIGHT_SAMPLE = 4.0, (0.02, 0.98), 2**9
 
 
 def _spread(positions: int, count: int, device: torch.device) -> Tensor:
@@ -32,7 +32,7 @@ def _spread(positions: int, count: int, device: torch.device) -> Tensor:
     return torch.cat([first, positions - 1 - first.flip(0)])
 
 
-@remembered
+@cached
 def _patch_places(device: torch.device, size: Size3, patch: Size3, counts: Size3) -> Tensor:
     """(patch values, patches), for about so many patches along each axis."""
     starts = [
@@ -43,7 +43,7 @@ def _patch_places(device: torch.device, size: Size3, patch: Size3, counts: Size3
     return places_on_grid(within, size)[:, None] + places_on_grid(starts, size)
 
 
-@remembered
+@cached
 def _crops(device: torch.device, length: int, count: int, side: int) -> Tensor:
     """The pixels of crops that lie evenly along an axis."""
     middles = (torch.arange(count, device=device) * 2 + 1) * length // (2 * count)
@@ -103,65 +103,65 @@ def sample_pixels(x: Tensor, most: int) -> Tensor:
     return sample_patches(x.detach(), POINT, min(most, x[0, 0].numel() // 8 + 1))[:, :, 0]
 
 
-def without_glare(frame: Frame) -> Frame:
+def clamp_highlights(batch: ImageBatch) -> ImageBatch:
     """To learn from: with values clamped that lie so far out that a few would decide all."""
-    image = frame.image.detach()
-    return frame.with_image(_clamped(image, *_usual_range(image).unbind(-1)))
+    image = batch.image.detach()
+    return batch.with_image(_clamped(image, *_usual_range(image).unbind(-1)))
 
 
 _usual_range = ops.opaque(
     "usual_range(Tensor image) -> Tensor",
     lambda image: image.new_empty(*image.shape[:2], len(_USUAL_RANGE)),
-    lambda image: quantiles(sample_pixels(image, _GLARE_SAMPLE), _USUAL_RANGE),
+    lambda image: quantiles(sample_pixels(image, _HIGHLIGHT_SAMPLE), _USUAL_RANGE),
 )
 
 
 @ops.pointwise
 def _clamped(image: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    margin = _GLARE_RANGES * (high - low)
+    margin = _HIGHLIGHT_RANGES * (high - low)
     return torch.where(margin > 0, image.clamp(low - margin, high + margin), image)
 
 
-def mosaic(frame: Frame) -> Frame:
+def mosaic(batch: ImageBatch) -> ImageBatch:
     """A smaller frame, pieced together from crops that lie evenly over this one. A frame that is
     small already is returned itself."""
-    size, (side, fewest, most) = frame.image.shape[2:], _MOSAICS[frame.dims]
-    if torch.compiler.is_compiling() or math.prod(size) <= 2 * (fewest * side) ** frame.dims:
-        return frame
+    size, (side, fewest, most) = batch.image.shape[2:], _MOSAICS[batch.dims]
+    if torch.compiler.is_compiling() or math.prod(size) <= 2 * (fewest * side) ** batch.dims:
+        return batch
     indices = {}
     for axis, length in zip(SPACE, size, strict=True):
         count = min(max(fewest, length // (3 * side)), most)
         if length > count * side:
-            indices[axis] = _crops(frame.image.device, length, count, side)
+            indices[axis] = _crops(batch.image.device, length, count, side)
 
     def pieced(x: Tensor) -> Tensor:
         for axis, index in indices.items():
             x = _select(x, axis, index) if x.shape[axis] > 1 else x
         return x
 
-    valid = None if frame.valid is None else pieced(frame.valid)
+    valid = None if batch.valid is None else pieced(batch.valid)
     return replace(
-        frame, image=pieced(frame.image), sigma=pieced(frame.noise), valid=valid, cropped_from=None
+        batch, image=pieced(batch.image), sigma=pieced(batch.sigma), valid=valid, cropped_from=None
     )
 
 
-def quantiles(values: Tensor, shares: tuple[float, ...], usable: Tensor | None = None) -> Tensor:
+def quantiles(values: Tensor, fractions: tuple[float, ...], usable: Tensor | None = None) -> Tensor:
     """Along the last axis, as `torch.quantile` gives them, of the values where `usable` isn't
     zero; zero if it is everywhere. By sorting, which a GPU can do deterministically."""
     if usable is None:
         ordered, last = _sorted(values), values.shape[-1] - 1
-        return torch.stack([_at_rank(ordered, share * last) for share in shares], -1)
+        return torch.stack([_at_rank(ordered, fraction * last) for fraction in fractions], -1)
     is_usable = usable > 0
     ordered = _sorted(values.where(is_usable, torch.finfo(values.dtype).max))
     count = is_usable.sum(-1, keepdim=True)
-    places = (count - 1).clamp_min(0) * constant(values.device, values.dtype, shares)
+    places = (count - 1).clamp_min(0) * constant(values.device, values.dtype, fractions)
     below, above = ordered.gather(-1, places.long()), ordered.gather(-1, places.ceil().long())
     return torch.lerp(below, above, places.frac()) * (count > 0)
 
 
 def _sorted(values: Tensor) -> Tensor:
     """Along the last axis. NumPy's sort is vectorised, and many times as fast as torch's."""
-    if values.requires_grad or ops.is_watched() or not can_read(values):
+    if values.requires_grad or ops.is_traced() or not can_read(values):
         return values.sort(-1).values
     return torch.from_numpy(np.sort(values.numpy()))
 

@@ -10,7 +10,7 @@ from .. import ops
 from ..backends.fallback.sliding import fold, zero_pad
 from ..sizes import radii
 from .checks import Size3
-from .constants import remembered
+from .constants import cached
 
 SPACE = (2, 3, 4)
 IMAGE = (1, 2, 3, 4)
@@ -50,7 +50,7 @@ def box_sum(x: Tensor, sides: Size3) -> Tensor:
     return total.view(x.shape)
 
 
-@remembered
+@cached
 def _ones(device: torch.device, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:
     return torch.ones(shape, device=device, dtype=dtype)
 
@@ -75,7 +75,7 @@ def box_count(like: Tensor, sides: Size3) -> Tensor:
     return y * x if sides[0] == 1 else z * y * x
 
 
-@remembered
+@cached
 def _line_count(
     device: torch.device, dtype: torch.dtype, axis: int, length: int, side: int
 ) -> Tensor:

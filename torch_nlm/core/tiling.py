@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .. import ops
 from . import memory
+from .batch import ImageBatch, Region
 from .checks import Size3
-from .frame import Frame, Region
 
 # Sums over an image of more pixels than this are taken on crops that hold half as many.
 _SAMPLE_PIXELS = 2**19
@@ -31,30 +31,32 @@ class Tile(NamedTuple):
     target: Region
 
 
-def tiled(run: Callable[[Frame], list[Tensor]], frame: Frame, reach: Size3 | None) -> list[Tensor]:
+def tiled(
+    run: Callable[[ImageBatch], list[Tensor]], batch: ImageBatch, reach: Size3 | None
+) -> list[Tensor]:
     """`run(frame)`, computed a tile at a time. Its results have the image's shape."""
-    if memory.fits(frame.image):
-        return run(frame)
+    if memory.fits(batch.image):
+        return run(batch)
     results: list[Tensor] = []
-    for tile in _tiles(frame, reach):
-        parts = run(frame.crop(tile.outer))
-        results = results or [torch.empty_like(frame.image) for _ in parts]
+    for tile in _tiles(batch, reach):
+        parts = run(batch.crop(tile.outer))
+        results = results or [torch.empty_like(batch.image) for _ in parts]
         for result, part in zip(results, parts, strict=True):
             result[tile.target] = part[tile.inner]
     return results
 
 
 def tiled_over(
-    spent: Tensor, run: Callable[[Frame], Tensor], frame: Frame, reach: Size3 | None
+    spent: Tensor, run: Callable[[ImageBatch], Tensor], batch: ImageBatch, reach: Size3 | None
 ) -> Tensor:
     """As `tiled`, where `run` is the last to read `spent`, whose memory the result may take."""
-    if memory.fits(frame.image) or not can_overwrite(spent):
-        return tiled(lambda tile: [run(tile)], frame, reach)[0]
-    tiles = list(_tiles(frame, reach))
+    if memory.fits(batch.image) or not can_overwrite(spent):
+        return tiled(lambda tile: [run(tile)], batch, reach)[0]
+    tiles = list(_tiles(batch, reach))
     waiting: list[tuple[Region, Tensor]] = []
     while tiles:
         tile = tiles.pop(0)
-        done = [*waiting, (tile.target, run(frame.crop(tile.outer))[tile.inner].clone())]
+        done = [*waiting, (tile.target, run(batch.crop(tile.outer))[tile.inner].clone())]
         waiting = []
         for target, part in done:
             if any(_overlap(target, later.outer) for later in tiles):
@@ -66,7 +68,7 @@ def tiled_over(
 
 def can_overwrite(x: Tensor) -> bool:
     """Whether no derivative or graph needs what it holds now."""
-    return not (x.requires_grad or ops.is_watched())
+    return not (x.requires_grad or ops.is_traced())
 
 
 def _overlap(one: Region, other: Region) -> bool:
@@ -75,37 +77,37 @@ def _overlap(one: Region, other: Region) -> bool:
 
 @torch.no_grad()
 def accumulate(
-    measure: Callable[[Frame, Region], list[Tensor]], frame: Frame, reach: Size3 | None
+    measure: Callable[[ImageBatch, Region], list[Tensor]], batch: ImageBatch, reach: Size3 | None
 ) -> list[Tensor]:
     """Add up per-image sums over the tiles of a frame, or over a sample of a large one.
 
     `measure` gets a crop, and the part of it that lies far enough from the cut edges.
     """
-    slack = 1 if memory.fits(frame.image) else _MEASURING_SLACK
-    parts = _crops(frame, reach) if reach and _is_sampled(frame) else _tiles(frame, reach, slack)
+    slack = 1 if memory.fits(batch.image) else _MEASURING_SLACK
+    parts = _crops(batch, reach) if reach and _is_sampled(batch) else _tiles(batch, reach, slack)
     totals: list[Tensor] = []
     for tile in parts:
-        sums = measure(frame.crop(tile.outer), tile.inner)
-        totals = totals or [s.new_zeros(frame.image.shape[0], *s.shape[1:]) for s in sums]
+        sums = measure(batch.crop(tile.outer), tile.inner)
+        totals = totals or [s.new_zeros(batch.image.shape[0], *s.shape[1:]) for s in sums]
         for total, addend in zip(totals, sums, strict=True):
             total[tile.outer[0]] += addend.detach()
     return totals
 
 
-def fits_at_once(frame: Frame) -> bool:
+def fits_at_once(batch: ImageBatch) -> bool:
     """Whether `accumulate` would measure the whole frame in one piece."""
-    return memory.fits(frame.image) and not _is_sampled(frame)
+    return memory.fits(batch.image) and not _is_sampled(batch)
 
 
-def _is_sampled(frame: Frame) -> bool:
-    return math.prod(frame.image.shape[2:]) > _SAMPLE_PIXELS and not torch.compiler.is_compiling()
+def _is_sampled(batch: ImageBatch) -> bool:
+    return math.prod(batch.image.shape[2:]) > _SAMPLE_PIXELS and not torch.compiler.is_compiling()
 
 
-def _tiles(frame: Frame, reach: Size3 | None, slack: int = 1) -> Iterator[Tile]:
+def _tiles(batch: ImageBatch, reach: Size3 | None, slack: int = 1) -> Iterator[Tile]:
     """Cover the frame: several small images at a time, or a large one in pieces. Small ones fill
     one part in `slack` of a tile."""
-    batch, channels, *size = frame.image.shape
-    counts, most = [1, 1, 1], memory.tile_values(frame.image)
+    batch_size, channels, *size = batch.image.shape
+    counts, most = [1, 1, 1], memory.tile_values(batch.image)
     halo = reach or (0, 0, 0)
     while reach is not None:
         core = [math.ceil(n / count) for n, count in zip(size, counts, strict=True)]
@@ -114,19 +116,19 @@ def _tiles(frame: Frame, reach: Size3 | None, slack: int = 1) -> Iterator[Tile]:
             break
         counts[max(splittable, key=lambda axis: core[axis] / (halo[axis] + 1))] += 1
     images = max(1, most // (channels * math.prod(size) * slack))
-    axes = [_pieces(batch, math.ceil(batch / images), 0), _pieces(channels, 1, 0)]
-    axes += [_pieces(*axis) for axis in zip(size, counts, halo, strict=True)]
+    axes = [_split_axis(batch_size, math.ceil(batch_size / images), 0), _split_axis(channels, 1, 0)]
+    axes += [_split_axis(*axis) for axis in zip(size, counts, halo, strict=True)]
     for spans in itertools.product(*axes):
         yield Tile(*zip(*spans, strict=True))
 
 
-def _crops(frame: Frame, reach: Size3) -> Iterator[Tile]:
+def _crops(batch: ImageBatch, reach: Size3) -> Iterator[Tile]:
     """A sample of each image."""
-    batch, channels, *size = frame.image.shape
-    sides = list(map(min, size, _CROP_SIDES[frame.dims]))
+    batch_size, channels, *size = batch.image.shape
+    sides = list(map(min, size, _CROP_SIDES[batch.dims]))
     count = max(1, _SAMPLE_PIXELS // (2 * math.prod(sides)))
-    images = max(1, memory.tile_values(frame.image) // (channels * math.prod(sides) * _CROP_SLACK))
-    runs = _pieces(batch, math.ceil(batch / images), 0)
+    images = max(1, memory.tile_values(batch.image) // (channels * math.prod(sides) * _CROP_SLACK))
+    runs = _split_axis(batch_size, math.ceil(batch_size / images), 0)
     for run, crop in itertools.product(runs, range(count)):
         spans = [run, span(channels, 0, channels, 0)]
         for n, side, halo, step in zip(size, sides, reach, _CROP_STEPS, strict=True):
@@ -135,7 +137,7 @@ def _crops(frame: Frame, reach: Size3) -> Iterator[Tile]:
         yield Tile(*zip(*spans, strict=True))
 
 
-def _pieces(length: int, count: int, halo: int) -> list[tuple[slice, slice, slice]]:
+def _split_axis(length: int, count: int, halo: int) -> list[tuple[slice, slice, slice]]:
     """An axis in `count` parts, each as a `Tile` along it."""
     ends = [length * i // count for i in range(count + 1)]
     return [span(length, lo, hi, halo) for lo, hi in itertools.pairwise(ends)]

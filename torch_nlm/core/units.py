@@ -15,7 +15,7 @@ _EXPONENT_BITS = {
     torch.float64: (torch.int64, 0x7FF << 52),
 }
 # Glare is the brightest so many of a sample's values, if the peak is so many times the rest.
-_SAMPLE, _GLARE_SHARE, _GLARE_RATIO = 2**10, 0.01, 2.0**10
+_SAMPLE, _HIGHLIGHT_FRACTION, _HIGHLIGHT_RATIO = 2**10, 0.01, 2.0**10
 # An image is far from zero if its peak is so many times its spread.
 _FAR = 2.0**20
 
@@ -39,15 +39,15 @@ def largest(image: Tensor, axes: int | tuple[int, ...]) -> Tensor:
     return torch.linalg.vector_norm(image, math.inf, axes, keepdim=True)
 
 
-def unit_of(image: Tensor, peak: Tensor, *, looks_past_glare: bool) -> Tensor:
+def unit_of(image: Tensor, peak: Tensor, *, ignore_highlights: bool) -> Tensor:
     """Return a power of two for each image, near the peak of the values that are to be denoised."""
     sample = _sample_of(image.detach().flatten(1))
     flat_peak = peak.view(-1, 1)
     others = _below(sample, flat_peak).amax(1, keepdim=True)
     level = _past_fill_value(flat_peak, others)
-    if looks_past_glare:
-        brightest = _below(sample, level, True).topk(int(_GLARE_SHARE * sample.shape[1]) + 1)
-        level = _past_glare(level, brightest.values[:, -1:])
+    if ignore_highlights:
+        brightest = _below(sample, level, True).topk(int(_HIGHLIGHT_FRACTION * sample.shape[1]) + 1)
+        level = _without_highlights(level, brightest.values[:, -1:])
     if image.dtype == torch.float64:
         level = _for_offset(image.detach(), level)
     return power_of_two_below(level.view(peak.shape))
@@ -74,8 +74,8 @@ def _past_fill_value(peak: Tensor, others: Tensor) -> Tensor:
 
 
 @ops.pointwise
-def _past_glare(peak: Tensor, rest: Tensor) -> Tensor:
-    return torch.where((rest > 0) & (peak > _GLARE_RATIO * rest), rest, peak)
+def _without_highlights(peak: Tensor, rest: Tensor) -> Tensor:
+    return torch.where((rest > 0) & (peak > _HIGHLIGHT_RATIO * rest), rest, peak)
 
 
 def _for_offset(image: Tensor, level: Tensor) -> Tensor:

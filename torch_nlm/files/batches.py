@@ -13,17 +13,17 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..core.call import Analysis
-from ..core.frame import nominal_range
-from ..core.profile import NoiseProfile
+from ..analysis import Analysis
+from ..core.batch import nominal_range
 from ..modules.base import Denoiser
 from ..modules.modelled import ModelledDenoiser
-from . import bricks
-from .bricks import Brick
+from ..noise.profile import NoiseProfile
+from . import tiles
 from .method import Method
 from .outcome import Key, Outcome, Part
 from .results import is_out_of_memory
 from .stack import Stack
+from .tiles import Tile
 
 # Larger batches gain nothing once they fill the device.
 _BATCH_VALUES = {"cpu": 2**21, "other": 2**25}
@@ -34,7 +34,7 @@ class _Image(NamedTuple):
     outcome: Outcome
     number: int
     place: tuple[int, ...]
-    brick: Brick = Brick()
+    tile: Tile = Tile()
     # The one that was fitted on the brick's whole image.
     module: Denoiser | None = None
 
@@ -44,7 +44,7 @@ class _Image(NamedTuple):
 
     @property
     def key(self) -> Key:
-        ends = (end for span in self.brick.target[1:] for end in (span.start, span.stop))
+        ends = (end for span in self.tile.target[1:] for end in (span.start, span.stop))
         return (self.number, *self.place), tuple(ends)
 
     @property
@@ -65,7 +65,7 @@ class Batcher:
     shows_progress: bool
 
     def cuts(self, stack: Stack) -> bool:
-        return math.prod(stack.shape) > bricks.most_values(stack, self.megabytes)
+        return math.prod(stack.shape) > tiles.most_values(stack, self.megabytes)
 
     def denoise(self, outcomes: list[Outcome]) -> None:
         large = [outcome for outcome in outcomes if outcome.checkpoint is not None]
@@ -92,7 +92,7 @@ class Batcher:
                     self._run_through_time(outcome, stack)
                 elif self.cuts(stack):
                     for image in images:
-                        self._run_in_bricks(image, advance)
+                        self._run_in_tiles(image, advance)
                 else:
                     kind = (stack.shape, stack.real_type, stack.alpha)
                     alike.setdefault(kind, []).extend(images)
@@ -110,15 +110,13 @@ class Batcher:
         except Exception as error:
             outcome.error = error.with_traceback(None)
 
-    def _run_in_bricks(self, image: _Image, advance: Callable[[], object]) -> None:
+    def _run_in_tiles(self, image: _Image, advance: Callable[[], object]) -> None:
         stack = image.stack
         try:
             if image.is_due:
-                module, footprints = self.method.for_bricks(stack, image.place)
-                every = bricks.cut(
-                    stack.shape, footprints, bricks.most_values(stack, self.megabytes)
-                )
-                self._run_all([image._replace(brick=b, module=module) for b in every], 1, advance)
+                module, halos = self.method.for_tiles(stack, image.place)
+                every = tiles.cut(stack.shape, halos, tiles.most_values(stack, self.megabytes))
+                self._run_all([image._replace(tile=b, module=module) for b in every], 1, advance)
             if image.is_due:
                 image.outcome.add({image.key: Part()})
         except Exception as error:
@@ -162,15 +160,15 @@ class Batcher:
     @torch.no_grad()
     def _run(self, batch: list[_Image]) -> list[Part]:
         start = time.perf_counter()
-        loaded = [image.stack.load((*image.place, *image.brick.outer)) for image in batch]
+        loaded = [image.stack.load((*image.place, *image.tile.outer)) for image in batch]
         x, mask = (torch.from_numpy(np.stack(arrays)) for arrays in zip(*loaded, strict=True))
         del loaded
         module = batch[0].module or self.method.module(x.ndim - 2)
         output, result, ratios = self._denoised(module, x.to(self.device), mask)
         seconds, parts = (time.perf_counter() - start) / len(batch), []
         for at, image in enumerate(batch):
-            kept = output[at].numpy()[image.brick.inner]
-            image.stack.store((*image.place, *image.brick.target), kept)
+            kept = output[at].numpy()[image.tile.inner]
+            image.stack.store((*image.place, *image.tile.target), kept)
             part = Part(kept.size, seconds, ratios[at] if ratios else None)
             if result is not None:
                 noise, peak = asdict(_profile(result, at, x.shape[1])), _peak(x[at], mask[at])

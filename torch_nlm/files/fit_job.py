@@ -9,11 +9,11 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from ..auto.pool import Pool
 from ..core import checks
 from ..core.choices import Quality
 from ..modules.denoise import Denoise
 from ..modules.modelled import Noise
+from ..pipeline.pool import Pool
 from . import fit_file, formats, labels, outputs, paging, ranks, sampling, store_job, stores, video
 from .discover import FileSelection, Task, sources
 from .outputs import real
@@ -70,7 +70,7 @@ def fit_files(
             result.backup = fit_file.save(module._fit_pool(pool, sigma), output)
             return result
         finally:
-            group.share(None)
+            group.fraction(None)
 
 
 def _check_output(output: Path, paths: list[Path]) -> None:

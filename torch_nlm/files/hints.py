@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from ..auto.stages import projecting
-from ..core.frame import prepare
+from ..core.batch import prepare
+from ..pipeline.stages import projecting
 from . import paging
 from .stack import Stack
 
@@ -28,10 +28,10 @@ def joint_axis(stack: Stack) -> str | None:
     planes = sample.reshape(sample.shape[:3])
     if min(planes.shape) < projecting.FEWEST_CHANNELS:
         return None
-    share, *_, components = projecting.measured(
+    fraction, *_, components = projecting.measured(
         prepare(torch.tensor(planes.astype(float)), 2), None
     )
-    if share < 1 or len(components) > _FEW_COMPONENTS * len(planes):
+    if fraction < 1 or len(components) > _FEW_COMPONENTS * len(planes):
         return None
     number = axis if stack.numbering is None else stack.numbering[axis]
     return f"its {count} images have much in common, and do better with --channel-axis {number}"

@@ -156,13 +156,13 @@ def denoise_files(
         runs = frame_folders.runs(ordinary) if frames else [[task] for task in ordinary]
         runs += store_job.runs([task for task in listing.tasks if task.store is not None])
         # This also keeps any rank from writing until all have looked.
-        if len(set(group.share(digest([repr(listing.tasks).encode(errors="replace")])))) > 1:
+        if len(set(group.fraction(digest([repr(listing.tasks).encode(errors="replace")])))) > 1:
             raise ValueError("the ranks see different input files; give all the same paths")
-        if len(set(group.share(repr(settings)))) > 1:
+        if len(set(group.fraction(repr(settings)))) > 1:
             raise ValueError("the ranks have different settings or fits; give all the same")
         if group.rank == 0 and listing.folder is not None:
             _claim(listing.folder, listing.tasks, locks, progress)
-        group.share(None)
+        group.fraction(None)
         pipeline = Pipeline(
             batcher,
             options,
@@ -187,7 +187,7 @@ def denoise_files(
                 if not progress:
                     _warn(results)
         finally:
-            group.share(None)  # torchrun ends every rank once one exits with a failure
+            group.fraction(None)  # torchrun ends every rank once one exits with a failure
     return results
 
 
@@ -243,4 +243,4 @@ def _gathered(
             bar.update()
             for remark in remarks(result) if progress else ():
                 bar.write(remark, file=sys.stderr)
-    return {task: result for share in group.share(done) for task, result in share.items()}
+    return {task: result for fraction in group.fraction(done) for task, result in fraction.items()}

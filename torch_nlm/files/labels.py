@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core import masks
+from ..core import label_masks
 from . import paging
 from .paging import Array
 from .picture import Picture
@@ -42,7 +42,7 @@ def is_mask(stack: Stack) -> bool:
         return band, is_data if valid is None else is_data & (valid[..., 0] != 0)
 
     valid = itertools.repeat(None) if stack.valid is None else _bands(stack, stack.valid)
-    return masks.is_mask(map(with_data, _bands(stack, stack.values), valid))
+    return label_masks.is_mask(map(with_data, _bands(stack, stack.values), valid))
 
 
 def _bands(stack: Stack, array: Array) -> Iterator[Array]:

@@ -8,18 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..auto.pool import FEWEST_PIXELS, Pool
-from ..auto.stage import Footprint
 from ..core import checks
+from ..core.batch import prepare
 from ..core.choices import Quality
-from ..core.frame import prepare
 from ..modules.base import Denoiser
 from ..modules.denoise import Denoise, WithNoise
 from ..modules.modelled import ModelledDenoiser, Noise
 from ..modules.video import DenoiseVideo
 from ..noise.described import model_of
 from ..noise.models import Auto
-from ..video.shots import Given
+from ..pipeline.pool import FEWEST_PIXELS, Pool
+from ..pipeline.stage import Halo
+from ..video.shots import InputFrame
 from . import sampling, video
 from .journal import digest
 from .stack import Stack
@@ -87,7 +87,7 @@ class Method:
     def along_time(self, frames: Iterable[tuple[Tensor, Tensor | None]]) -> Iterator[Tensor]:
         """(C, H, W) frames, each with its mask. A denoiser that isn't a quality level takes them
         one by one."""
-        on_device = (Given(x.to(self._device), self.sigma, mask) for x, mask in frames)
+        on_device = (InputFrame(x.to(self._device), self.sigma, mask) for x, mask in frames)
         if self._video is not None:
             yield from self._video._denoised(on_device)
         elif self.spatial_dims == 3:
@@ -105,7 +105,9 @@ class Method:
         def denoise(frames: Iterable[Tensor], suits_fit: bool) -> Iterator[Tensor]:
             if state is not None and not suits_fit:
                 blind = DenoiseVideo(state.quality or "balanced", strength=strength)
-                yield from blind._denoised(Given(x.to(self._device), None, None) for x in frames)
+                yield from blind._denoised(
+                    InputFrame(x.to(self._device), None, None) for x in frames
+                )
                 return
             frames = iter(frames)
             first = next(frames)
@@ -116,7 +118,7 @@ class Method:
         fit = state and video.Fit(state.filler.shape[1], state.data_range, float(state.unit))
         return video.Denoiser(denoise, fit or None)
 
-    def for_bricks(self, stack: Stack, place: tuple[int, ...]) -> tuple[Denoiser, list[Footprint]]:
+    def for_tiles(self, stack: Stack, place: tuple[int, ...]) -> tuple[Denoiser, list[Halo]]:
         """For one of a stack's images: a module that treats all its parts alike, and along each
         axis the pixels around a part that its result is taken to depend on."""
         module = self.module(stack.dims)
@@ -129,9 +131,9 @@ class Method:
             sampling.offer(pool, stack, [place])
             if pool.pixels() >= FEWEST_PIXELS:
                 module = copy.deepcopy(module).to(self._device)._fit_pool(pool, self.sigma)
-        footprints = module._footprints() if isinstance(module, ModelledDenoiser) else None
-        footprints = footprints or [Footprint(_trial_reach(module))] * stack.dims
-        return module, footprints[-stack.dims :]
+        halos = module._halos() if isinstance(module, ModelledDenoiser) else None
+        halos = halos or [Halo(_trial_reach(module))] * stack.dims
+        return module, halos[-stack.dims :]
 
 
 def _trial_reach(module: Denoiser) -> int:

@@ -239,11 +239,11 @@ def write_over_own(path: Path, content: bytes, is_own: Callable[[Path], bool]) -
     """Write a file. If one that isn't our own stood there, returns where that was moved to."""
     moved = []
 
-    def make_way(_: object) -> None:
+    def backup(_: object) -> None:
         if path.is_file() and not is_own(path):
             moved.append(back_up(path))
 
-    with replacing(path, make_way) as file:
+    with replacing(path, backup) as file:
         file.write(content)
     return moved[0] if moved else None
 

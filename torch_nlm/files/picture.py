@@ -40,7 +40,7 @@ def is_shortage(error: Exception) -> bool:
 
 
 @contextlib.contextmanager
-def blaming(format: str) -> Iterator[None]:
+def wrap_errors(format: str) -> Iterator[None]:
     """Turns the errors that each codec has of its own into a `BadFile` that names the cause."""
     try:
         yield
@@ -73,7 +73,7 @@ class ReadOptions(NamedTuple):
         limit = checks.integer("max_pixels", max_pixels)
         return cls(limit, dims, channel_axis=channel_axis, datasets=tuple(datasets))
 
-    def admit(self, pixels: int) -> None:
+    def check_size(self, pixels: int) -> None:
         """Refuse what a header declares before any of it is decoded."""
         if pixels > self.max_pixels:
             raise BadFile(
@@ -93,7 +93,7 @@ class ReadOptions(NamedTuple):
 
     def admit_stack(self, pixels: int, in_one_plane: int) -> None:
         """A stack needs memory for a plane only. A lowered limit still counts all of it."""
-        self.admit(pixels if self.max_pixels < MAX_PIXELS else in_one_plane)
+        self.check_size(pixels if self.max_pixels < MAX_PIXELS else in_one_plane)
 
 
 # For reading back what we wrote ourselves.

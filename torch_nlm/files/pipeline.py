@@ -288,7 +288,7 @@ class Pipeline:
         def record(file: BinaryIO) -> None:
             if item.has_changed:
                 raise BadFile(paging.CHANGED)
-            details.update(self.make_way(output, settings, item.digest, digest_file(file), details))
+            details.update(self.backup(output, settings, item.digest, digest_file(file), details))
             if item.file is not None and real(output) == real(item.task.source):
                 item.file.close()  # Windows won't replace a file that is open
 
@@ -296,7 +296,7 @@ class Pipeline:
             details |= write(file)
         return details
 
-    def make_way(
+    def backup(
         self, output: Path, settings: Record, source: str, made: str, details: Record
     ) -> Record:
         """Record an output that is about to get its name, by its digest and its source's. Returns

@@ -24,7 +24,7 @@ class Ranks:
         self.group = group
         self.rank, self.size = (0, 1) if group is None else (dist.get_rank(), dist.get_world_size())
 
-    def share(self, value: _T) -> list[_T]:
+    def fraction(self, value: _T) -> list[_T]:
         """Every rank's value. Waits for all of them."""
         values = [value] * self.size
         if self.group is not None:

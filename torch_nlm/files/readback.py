@@ -9,7 +9,7 @@ import numpy as np
 from . import paging
 from .journal import digest
 from .paging import Array
-from .picture import NO_LIMITS, BadFile, Picture, ReadOptions, blaming, displayed
+from .picture import NO_LIMITS, BadFile, Picture, ReadOptions, displayed, wrap_errors
 from .stack import Stack
 
 # JPEG changes values by less than this on average, and a wrong colour space by more.
@@ -22,7 +22,7 @@ def check(
 ) -> Picture:
     """Return the draft that `read` gives. Raise `BadFile` unless it holds the picture's results."""
     try:
-        with blaming(name):
+        with wrap_errors(name):
             draft = read(NO_LIMITS._replace(scratch=scratch))
     except BadFile as error:
         raise BadFile(f"as {name} it could not be read again: {error}") from None

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..auto.pool import Pool, one_by_one
-from ..core.frame import nominal_range, working_type
+from ..core.batch import nominal_range, working_type
+from ..pipeline.pool import Pool, one_by_one
 from .stack import Stack
 
 

@@ -136,7 +136,7 @@ def _put(
         digests_made = [digest_path(draft) for draft in drafts]
         outputs.sync(drafts)
         for task, draft, source, made in zip(tasks, drafts, digests, digests_made, strict=True):
-            backup = pipeline.make_way(task.outputs[0], settings, source, made, details)
+            backup = pipeline.backup(task.outputs[0], settings, source, made, details)
             outputs.publish(draft, task.outputs[0])
             all_details.append(details | backup)
     return all_details

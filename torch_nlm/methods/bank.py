@@ -7,8 +7,8 @@ from typing import TypeVar
 from torch import Tensor
 
 from ..backends.contract import MAX_MEMBERS
+from ..core.batch import ImageBatch, Region
 from ..core.filter import Filter, Fit, OutputAndSlope, widest_reach
-from ..core.frame import Frame, Region
 from .nlm_settings import NLMSettings, fit_nlm
 from .pca import BasisCache
 
@@ -21,11 +21,11 @@ class Bank(Filter):
 
     passes: list[tuple[Filter, list[int]]]
 
-    def run(self, frame: Frame) -> list[Tensor]:
-        return self._in_order([fitted.run(frame) for fitted, _ in self.passes])
+    def run(self, batch: ImageBatch) -> list[Tensor]:
+        return self._in_order([fitted.run(batch) for fitted, _ in self.passes])
 
-    def run_with_slopes(self, frame: Frame) -> list[OutputAndSlope]:
-        return self._in_order([fitted.run_with_slopes(frame) for fitted, _ in self.passes])
+    def run_with_slopes(self, batch: ImageBatch) -> list[OutputAndSlope]:
+        return self._in_order([fitted.run_with_slopes(batch) for fitted, _ in self.passes])
 
     def _in_order(self, results: list[list[_T]]) -> list[_T]:
         found = {}
@@ -34,26 +34,26 @@ class Bank(Filter):
         return [found[place] for place in range(len(found))]
 
 
-def fit_bank(frame: Frame, members: Sequence[Fit], cache: BasisCache) -> Bank:
+def fit_bank(batch: ImageBatch, members: Sequence[Fit], cache: BasisCache) -> Bank:
     passes: list[tuple[Filter, list[int]]] = []
     sharing: dict[Hashable, list[tuple[int, NLMSettings]]] = {}
     for place, member in enumerate(members):
         if isinstance(member, NLMSettings):
-            key = member.sharing_key(frame)
+            key = member.sharing_key(batch)
             sharing.setdefault(place if key is None else key, []).append((place, member))
         else:
-            passes.append((member(frame), [place]))
+            passes.append((member(batch), [place]))
     for alike in sharing.values():
         if len(alike) > MAX_MEMBERS:  # a pass costs as much as its largest search window
             alike.sort(key=lambda entry: entry[1].search)
         for start in range(0, len(alike), MAX_MEMBERS):
             together = alike[start : start + MAX_MEMBERS]
-            fitted = fit_nlm(frame, [settings for _, settings in together], cache)
+            fitted = fit_nlm(batch, [settings for _, settings in together], cache)
             passes.append((fitted, [place for place, _ in together]))
     return Bank(passes=passes, reach=widest_reach([fitted for fitted, _ in passes]))
 
 
-def estimates_inside(fitted: Filter, tile: Frame, inner: Region) -> list[OutputAndSlope]:
+def estimates_inside(fitted: Filter, tile: ImageBatch, inner: Region) -> list[OutputAndSlope]:
     """A filter's estimates on a tile, without its halo."""
     return [
         OutputAndSlope(each.output[inner], each.slope[inner])

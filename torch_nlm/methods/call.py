@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from ..core.call import Analysis, analysis
+from ..analysis import Analysis, analysis
+from ..core.batch import ImageBatch, prepare
 from ..core.checks import Level
 from ..core.filter import Fit
-from ..core.frame import Frame, prepare
 from ..noise import white
 from ..ops import full_precision
 from . import sure
 
-SigmaEstimator = Callable[[Frame], Tensor]
+SigmaEstimator = Callable[[ImageBatch], Tensor]
 
 
 def denoise_with(
@@ -25,11 +25,11 @@ def denoise_with(
 ) -> Tensor:
     """`estimate_sigma` is None for a method that has no use for sigma."""
     with full_precision(x):
-        frame = _framed(x, sigma, mask, dims, estimate_sigma)
+        batch = _framed(x, sigma, mask, dims, estimate_sigma)
         if x.numel() == 0:
             return x.clone()
-        output = fit(frame).apply(frame)
-        return frame.restore(output, x)
+        output = fit(batch).apply(batch)
+        return batch.restore(output, x)
 
 
 def analyze_with(
@@ -41,19 +41,19 @@ def analyze_with(
     estimate_sigma: SigmaEstimator = white.one_per_image,
 ) -> Analysis:
     with full_precision(x):
-        frame = _framed(x, sigma, mask, dims, estimate_sigma)
+        batch = _framed(x, sigma, mask, dims, estimate_sigma)
         if x.numel() == 0:
-            nothing = frame.unit.flatten()
+            nothing = batch.unit.flatten()
             return Analysis(x.clone(), nothing, nothing, nothing)
-        fitted = fit(frame)
-        estimate = fitted.apply_with_slopes(frame)
+        fitted = fit(batch)
+        estimate = fitted.apply_with_slopes(batch)
         return analysis(
-            frame,
+            batch,
             x,
             output=estimate.output,
-            sigma=frame.noise,
-            divergence=frame.total(estimate.slope),
-            risk=sure.reported_risk(frame, estimate),
+            sigma=batch.sigma,
+            divergence=batch.total(estimate.slope),
+            risk=sure.reported_risk(batch, estimate),
             choices=fitted.choices,
         )
 
@@ -64,9 +64,9 @@ def _framed(
     mask: Tensor | None,
     dims: int,
     estimate_sigma: SigmaEstimator | None,
-) -> Frame:
-    frame = prepare(x, dims, mask)
-    given = None if sigma is None else frame.level("sigma", sigma)
+) -> ImageBatch:
+    batch = prepare(x, dims, mask)
+    given = None if sigma is None else batch.level("sigma", sigma)
     if estimate_sigma is None or x.numel() == 0:
-        return frame
-    return frame.with_sigma(estimate_sigma(frame) if given is None else given)
+        return batch
+    return batch.with_sigma(estimate_sigma(batch) if given is None else given)

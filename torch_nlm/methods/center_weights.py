@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..core import checks
+from ..core.batch import ImageBatch
 from ..core.checks import Size, Size3
 from ..core.choices import CenterName
-from ..core.frame import Frame
 from ..core.sliding import box_count, box_sum
 from ..sizes import radii, widest
 from .smoothing import SMALLEST_H
@@ -47,11 +47,11 @@ def stein_weight(h: Tensor, sigma: Tensor) -> Tensor:
     return torch.exp(-2 * variance / h.clamp_min(SMALLEST_H).square())
 
 
-def fixed_weight(center: Center, h: Tensor, frame: Frame) -> Tensor:
+def fixed_weight(center: Center, h: Tensor, batch: ImageBatch) -> Tensor:
     """Equations 4 to 6. For the rules that look at the pixel's neighbours it is next to nothing."""
     least = _NO_WEIGHT[h.dtype]
     if center == "stein":
-        weight = least + stein_weight(h, frame.noise)
+        weight = least + stein_weight(h, batch.sigma)
     else:
         weight = torch.full_like(h, least + (center == "one"))
     # With h = 0 not even an identical patch counts.
@@ -63,18 +63,18 @@ def with_largest(center: Center, fixed: Tensor, largest: Tensor) -> Tensor:
     return fixed + largest if is_max(center) else fixed
 
 
-def james_stein_share(rule: JamesStein, residual: Tensor, frame: Frame) -> Tensor:
+def james_stein_fraction(rule: JamesStein, residual: Tensor, batch: ImageBatch) -> Tensor:
     """Equations 16 and 21: the noisy pixel's share, p = 1 - (m - 2) sigma^2 / |residual|^2."""
-    energy, count = _energy_and_count(residual_energy(residual, frame.noise), rule.block, frame)
-    share = 1 - (count - 2).clamp_min_(0) / energy.clamp_min(1e-6)
-    return share.clamp(0, rule.cap)
+    energy, count = _energy_and_count(residual_energy(residual, batch.sigma), rule.block, batch)
+    fraction = 1 - (count - 2).clamp_min_(0) / energy.clamp_min(1e-6)
+    return fraction.clamp(0, rule.cap)
 
 
-def shrink(center: Center, step: Tensor, frame: Frame) -> Tensor:
+def shrink(center: Center, step: Tensor, batch: ImageBatch) -> Tensor:
     """Equations 17 and 19, on the step from the noisy pixel to the average of the others."""
     if not isinstance(center, JamesStein):
         return step
-    return torch.addcmul(step, step, james_stein_share(center, step, frame), value=-1)
+    return torch.addcmul(step, step, james_stein_fraction(center, step, batch), value=-1)
 
 
 def residual_energy(residual: Tensor, sigma: Tensor) -> Tensor:
@@ -82,17 +82,19 @@ def residual_energy(residual: Tensor, sigma: Tensor) -> Tensor:
     return (residual / sigma.clamp_min(1e-12)).square().clamp_max(_LARGEST_RATIO)
 
 
-def _energy_and_count(energy: Tensor, block: Size3 | None, frame: Frame) -> tuple[Tensor, Tensor]:
+def _energy_and_count(
+    energy: Tensor, block: Size3 | None, batch: ImageBatch
+) -> tuple[Tensor, Tensor]:
     """The sum over each block's valid values, in all channels, and their number."""
     if block is None:
-        total, count = frame.total(energy).to(energy.dtype), frame.count().to(energy.dtype)
+        total, count = batch.total(energy).to(energy.dtype), batch.count().to(energy.dtype)
         return total.view(-1, 1, 1, 1, 1), count.view(-1, 1, 1, 1, 1)
     channels = energy.shape[1]
     if channels > 1:
         energy = energy.sum(1, keepdim=True)
-    if frame.valid is None:
+    if batch.valid is None:
         return box_sum(energy, block), channels * box_count(energy, block)
-    return box_sum(energy * frame.valid, block), channels * box_sum(frame.valid, block)
+    return box_sum(energy * batch.valid, block), channels * box_sum(batch.valid, block)
 
 
 def checked(center: object) -> Center:

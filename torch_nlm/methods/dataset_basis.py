@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .. import ops
 from ..core import checks
+from ..core.batch import ImageBatch
 from ..core.checks import Size3
-from ..core.frame import Frame
 from ..core.sampling import covariance
 from . import pca
 
@@ -24,8 +24,8 @@ class PatchStatistics:
         self.mean = self.scatter = self.kept = torch.zeros(())
         self.stride, self.device = 1, torch.device("cpu")
 
-    def add(self, frame: Frame) -> None:
-        values, self.device = self._sample(frame), frame.image.device
+    def add(self, batch: ImageBatch) -> None:
+        values, self.device = self._sample(batch), batch.image.device
         if self.count and len(values) != len(self.mean):
             counts = [n // math.prod(self.patch) for n in (len(self.mean), len(values))]
             raise ValueError(f"images must all have {counts[0]} channels, got {counts[1]}")
@@ -48,11 +48,11 @@ class PatchStatistics:
         checks.integer("components", components, most=len(self.mean))
         return basis[0, :components].float().contiguous().to(self.device)
 
-    def _sample(self, frame: Frame) -> Tensor:
+    def _sample(self, batch: ImageBatch) -> Tensor:
         """(patch values, n), in the input's units."""
-        values, usable = pca.sample(frame, self.patch)
-        values = ops.in_float64(values) * ops.in_float64(frame.unit).view(-1, 1, 1)
-        if (scale := pca.patch_scale(frame, self.patch, self.patch_weights, None)) is not None:
+        values, usable = pca.sample(batch, self.patch)
+        values = ops.in_float64(values) * ops.in_float64(batch.unit).view(-1, 1, 1)
+        if (scale := pca.patch_scale(batch, self.patch, self.patch_weights, None)) is not None:
             values = values * ops.in_float64(scale)[..., None]
         values = values.transpose(0, 1).flatten(1)
         return values if usable is None else values[:, usable.flatten().to(values) > 0]

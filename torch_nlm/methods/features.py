@@ -7,11 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
+from ..core.batch import ImageBatch, prepare
 from ..core.checks import Size3
-from ..core.frame import Frame, prepare
-from ..core.rerun import Repeatable
 from ..core.sliding import mirror
 from ..sizes import radii
+from .repeatable import Repeatable
 
 # Another image to compare the patches of, or what makes one from the input.
 Guide = Tensor | Callable[[Tensor], Tensor]
@@ -31,7 +31,7 @@ class PatchFeatures:
         basis: (B, d, C, *sides).
     """
 
-    planes: Callable[[Frame], Tensor]
+    planes: Callable[[ImageBatch], Tensor]
     patch: Size3
     taps: Sequence[Sequence[float]]
     dimension: Tensor | float
@@ -48,53 +48,53 @@ def patch_taps(kind: str, patch: Size3) -> list[list[float]]:
     return [[math.exp(-2 * (i / max(r, 1)) ** 2) for i in range(-r, r + 1)] for r in radii(patch)]
 
 
-def scaled(frame: Frame, gain: Tensor | None) -> Tensor:
-    return frame.image if gain is None else frame.image * frame.local(gain)
+def scaled(batch: ImageBatch, gain: Tensor | None) -> Tensor:
+    return batch.image if gain is None else batch.image * batch.local(gain)
 
 
-def whole_patches(frame: Frame, patch: Size3, kind: str, gain: Tensor | None) -> PatchFeatures:
+def whole_patches(batch: ImageBatch, patch: Size3, kind: str, gain: Tensor | None) -> PatchFeatures:
     """Compare the image's own patches, as Buades, Coll and Morel do."""
 
-    def planes(part: Frame) -> Tensor:
+    def planes(part: ImageBatch) -> Tensor:
         return mirror(scaled(part, gain), radii(patch))
 
     taps = patch_taps(kind, patch)
-    dimension = frame.image.shape[1] * math.prod([sum(axis) for axis in taps])
+    dimension = batch.image.shape[1] * math.prod([sum(axis) for axis in taps])
     return PatchFeatures(planes, patch, taps, dimension, radii(patch), is_linear=True, gain=gain)
 
 
-def guided(frame: Frame, features: PatchFeatures, guide: Guide) -> PatchFeatures:
+def guided(batch: ImageBatch, features: PatchFeatures, guide: Guide) -> PatchFeatures:
     """Compare the patches of another image, whose differences are read in the input's units."""
     make = None if isinstance(guide, Tensor) or not callable(guide) else Repeatable(guide)
 
-    def on(whole: Frame) -> Tensor:
+    def on(whole: ImageBatch) -> Tensor:
         given = guide if make is None else make(whole.batched(whole.image * whole.unit))
         return _guide_planes(whole, given, features.gain)
 
-    fitted = on(frame)
+    fitted = on(batch)
 
-    def planes(part: Frame) -> Tensor:
+    def planes(part: ImageBatch) -> Tensor:
         images, _, z, y, x = part.region or (slice(None),) * 5
-        if make is None or part.image is frame.image:
+        if make is None or part.image is batch.image:
             return mirror(fitted[images, :, z, y, x], features.reach)
         # The function always sees the whole batch, of which this may be a perturbed part.
-        batch = frame.image.slice_scatter(part.image, 0, images.start, images.stop)
-        return mirror(on(frame.with_image(batch))[images], features.reach)
+        batch_size = batch.image.slice_scatter(part.image, 0, images.start, images.stop)
+        return mirror(on(batch.with_image(batch_size))[images], features.reach)
 
-    dimension = features.dimension / frame.image.shape[1] * fitted.shape[1]
+    dimension = features.dimension / batch.image.shape[1] * fitted.shape[1]
     return PatchFeatures(planes, features.patch, features.taps, dimension, features.reach)
 
 
-def _guide_planes(frame: Frame, guide: Any, gain: Tensor | None) -> Tensor:
-    other, image = prepare(guide, frame.dims, name="guide"), frame.image
+def _guide_planes(batch: ImageBatch, guide: Any, gain: Tensor | None) -> Tensor:
+    other, image = prepare(guide, batch.dims, name="guide"), batch.image
     if other.image.shape[2:] != image.shape[2:] or len(other.image) not in (1, len(image)):
         raise ValueError(
-            f"guide must match the batch and size of x, {tuple(frame.batched(image).shape)}, "
+            f"guide must match the batch and size of x, {tuple(batch.batched(image).shape)}, "
             f"got shape {tuple(guide.shape)}"
         )
     if guide.device != image.device:
         raise ValueError(f"guide must be on {image.device}, got {guide.device}")
-    planes = other.image.to(image.dtype) * (other.unit / frame.unit).to(image.dtype)
+    planes = other.image.to(image.dtype) * (other.unit / batch.unit).to(image.dtype)
     if gain is not None:
         if gain.shape[1] != planes.shape[1]:
             raise ValueError(

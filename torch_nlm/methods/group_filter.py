@@ -11,10 +11,10 @@ from torch import Tensor
 
 from .. import ops
 from ..backends.contract import Groups
+from ..core.batch import ImageBatch, where_valid
 from ..core.checks import Size3
-from ..core.constants import remembered
+from ..core.constants import cached
 from ..core.filter import Filter
-from ..core.frame import Frame, where_valid
 from ..core.sampling import places_on_grid
 from ..core.tiling import tiled
 from ..sizes import added, cube, widest
@@ -56,18 +56,18 @@ def default_groupings(dims: int, channels: int) -> list[Grouping]:
     return [grouping(4, 31, 32, 3), grouping(7, 39, 48, 5)]
 
 
-def refined(frame: Frame, pilot: Tensor, grouping: Grouping, jointly: int = MATCHED) -> Tensor:
+def refined(batch: ImageBatch, pilot: Tensor, grouping: Grouping, jointly: int = MATCHED) -> Tensor:
     """The pilot after one pass. The frame's channels are decorrelated, with one sigma. The first
     `jointly` are matched, and so many at a time are filtered together."""
-    noisy = frame.image if frame.valid is None else where_valid(frame.valid, frame.image, pilot)
+    noisy = batch.image if batch.valid is None else where_valid(batch.valid, batch.image, pilot)
     patch = tuple(
-        int(min(side, n)) for side, n in zip(grouping.patch, frame.whole_size, strict=True)
+        int(min(side, n)) for side, n in zip(grouping.patch, batch.whole_size, strict=True)
     )
     axes = zip(grouping.search, pilot.shape[2:], patch, strict=True)
     candidates = math.prod([min(search, n - side + 1) for search, n, side in axes])
-    references = _references(frame, patch, grouping.stride)
+    references = _references(batch, patch, grouping.stride)
     count = int(min(grouping.group, candidates))
-    variance = _variance(frame.noise.detach().expand_as(noisy[:, :1]), grouping.overstated)
+    variance = _variance(batch.sigma.detach().expand_as(noisy[:, :1]), grouping.overstated)
     matching = (pilot[:, :jointly], references, patch, grouping.search, count)
     matches = ops.match_patches(*matching, variance=variance, flat=grouping.flat)
     parts = []
@@ -86,20 +86,20 @@ def _corrected(pilot: Tensor, total: Tensor, weight: Tensor) -> Tensor:
     return pilot + total / weight.clamp_min(1e-3)
 
 
-def _references(frame: Frame, patch: Size3, stride: Size3) -> Tensor:
+def _references(batch: ImageBatch, patch: Size3, stride: Size3) -> Tensor:
     """The whole frame's grid, so far as it lies in this tile."""
     axes = []
-    for axis, length in enumerate(frame.image.shape[2:]):
-        last, step = frame.whole_size[axis] - patch[axis], min(stride[axis], patch[axis])
-        span = frame.region and (frame.region[axis + 2].start, length - patch[axis])
+    for axis, length in enumerate(batch.image.shape[2:]):
+        last, step = batch.whole_size[axis] - patch[axis], min(stride[axis], patch[axis])
+        span = batch.region and (batch.region[axis + 2].start, length - patch[axis])
         axes.append((last, step, span))
-    period = GRID_PERIOD[frame.dims] if frame.is_piece else None
+    period = GRID_PERIOD[batch.dims] if batch.may_be_tile else None
     grid = (
-        _remembered_grid
-        if not ops.is_watched() and frame.image[0, 0].numel() <= _FEW_PIXELS
+        _cached_grid
+        if not ops.is_traced() and batch.image[0, 0].numel() <= _FEW_PIXELS
         else _grid_of
     )
-    return grid(frame.image.device, tuple(axes), period, tuple(frame.image.shape[2:]))
+    return grid(batch.image.device, tuple(axes), period, tuple(batch.image.shape[2:]))
 
 
 def _grid_of(
@@ -112,10 +112,10 @@ def _grid_of(
     return places_on_grid(lines, size)
 
 
-_remembered_grid = remembered(_grid_of)
+_cached_grid = cached(_grid_of)
 
 
-@remembered
+@cached
 def _periodic_line(
     device: torch.device, last: int, stride: int, span: tuple[int, int] | None, period: int
 ) -> Tensor:
@@ -132,7 +132,7 @@ def _periodic_line(
     return grid if span is None else grid - span[0]
 
 
-@remembered
+@cached
 def _grid_line(
     device: torch.device, last: int, stride: int, span: tuple[int, int] | None
 ) -> Tensor:
@@ -168,32 +168,34 @@ class GroupFilter(Filter):
     groupings: Sequence[Grouping]
     rotation: Rotation | None
 
-    def run(self, frame: Frame) -> list[Tensor]:
-        return [self.refine(frame, self.pilot.run(frame)[0])]
+    def run(self, batch: ImageBatch) -> list[Tensor]:
+        return [self.refine(batch, self.pilot.run(batch)[0])]
 
-    def refine(self, frame: Frame, pilot: Tensor) -> Tensor:
+    def refine(self, batch: ImageBatch, pilot: Tensor) -> Tensor:
         if self.rotation is None:
-            output = self._filtered(frame, pilot)
+            output = self._filtered(batch, pilot)
         else:
-            rotated = self.rotation.apply(frame)
-            rotated_pilot = self.rotation.apply(frame.with_image(pilot)).image
-            output = self.rotation.undo(frame, rotated, self._filtered(rotated, rotated_pilot))
-        return torch.where(frame.noise > 0, output, frame.image)
+            rotated = self.rotation.apply(batch)
+            rotated_pilot = self.rotation.apply(batch.with_image(pilot)).image
+            output = self.rotation.undo(batch, rotated, self._filtered(rotated, rotated_pilot))
+        return torch.where(batch.sigma > 0, output, batch.image)
 
-    def _filtered(self, frame: Frame, pilot: Tensor) -> Tensor:
-        return ops.mean([refined(frame, pilot, grouping) for grouping in self.groupings])
+    def _filtered(self, batch: ImageBatch, pilot: Tensor) -> Tensor:
+        return ops.mean([refined(batch, pilot, grouping) for grouping in self.groupings])
 
 
-def fit_group_filter(frame: Frame, pilot: Filter, groupings: Sequence[Grouping]) -> GroupFilter:
+def fit_group_filter(
+    batch: ImageBatch, pilot: Filter, groupings: Sequence[Grouping]
+) -> GroupFilter:
     """The group filter after any other."""
     own_reach = widest([added(grouping.patch, grouping.search) for grouping in groupings])
     reach = None if pilot.reach is None else added(pilot.reach, own_reach)
-    rotation = fit_rotation(frame) if frame.image.shape[1] > 1 else None
+    rotation = fit_rotation(batch) if batch.image.shape[1] > 1 else None
     fitted = GroupFilter(
         pilot=pilot, groupings=groupings, rotation=rotation, reach=reach, choices=pilot.choices
     )
     # In two rounds of tiles, each of which needs only its own halo.
-    first = pilot.apply(frame)
-    outputs = tiled(lambda tile: [fitted.refine(tile, tile.local(first))], frame, own_reach)
+    first = pilot.apply(batch)
+    outputs = tiled(lambda tile: [fitted.refine(tile, tile.local(first))], batch, own_reach)
     fitted.output = outputs[0]
     return fitted

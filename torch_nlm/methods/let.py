@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..core.batch import ImageBatch, Region
 from ..core.filter import Filter, Fit, OutputAndSlope
-from ..core.frame import Frame, Region
 from ..core.tiling import accumulate, fits_at_once
 from ..noise import quiet
 from .bank import Bank, estimates_inside, fit_bank
@@ -38,19 +38,19 @@ class NormalEquations(NamedTuple):
     values: Tensor
 
 
-def normal_equations(frame: Frame, estimates: list[OutputAndSlope]) -> NormalEquations:
+def normal_equations(batch: ImageBatch, estimates: list[OutputAndSlope]) -> NormalEquations:
     """Equation 16, for the members' steps away from the input."""
     steps = torch.stack([each.output.detach() for each in estimates], 1)
-    steps = steps.sub_(frame.image.detach()[:, None])
-    if frame.valid is not None:
-        steps = steps * frame.valid[:, None]
+    steps = steps.sub_(batch.image.detach()[:, None])
+    if batch.valid is not None:
+        steps = steps * batch.valid[:, None]
     steps = ops.in_float64(steps.flatten(2))
-    variance = frame.noise.detach().square()
+    variance = batch.sigma.detach().square()
     removed = [
         torch.addcmul(variance, variance, each.slope.detach(), value=-1) for each in estimates
     ]
-    target = torch.stack([frame.total(noise) for noise in removed], 1)
-    sums = (target, frame.total(variance), frame.count())
+    target = torch.stack([batch.total(noise) for noise in removed], 1)
+    sums = (target, batch.total(variance), batch.count())
     return NormalEquations(steps @ steps.mT, *map(ops.in_float64, sums))
 
 
@@ -87,38 +87,38 @@ class LETFilter(Filter):
     bank: Bank
     weights: Tensor
 
-    def run(self, frame: Frame) -> list[Tensor]:
-        return [expansion(frame.image, self.bank.run(frame), frame.local_images(self.weights))]
+    def run(self, batch: ImageBatch) -> list[Tensor]:
+        return [expansion(batch.image, self.bank.run(batch), batch.local_images(self.weights))]
 
-    def run_with_slopes(self, frame: Frame) -> list[OutputAndSlope]:
-        return [_mixed(frame, self.bank.run_with_slopes(frame), self.weights)]
+    def run_with_slopes(self, batch: ImageBatch) -> list[OutputAndSlope]:
+        return [_mixed(batch, self.bank.run_with_slopes(batch), self.weights)]
 
 
-def fit_let(frame: Frame, members: Sequence[Fit], *, include_input: bool) -> LETFilter:
-    bank = fit_bank(frame, members, {})
+def fit_let(batch: ImageBatch, members: Sequence[Fit], *, include_input: bool) -> LETFilter:
+    bank = fit_bank(batch, members, {})
 
-    def measure(part: Frame, inner: Region) -> list[Tensor]:
+    def measure(part: ImageBatch, inner: Region) -> list[Tensor]:
         counted = quiet.counted(part).crop(inner)
         return list(normal_equations(counted, estimates_inside(bank, part, inner)))
 
-    estimates = bank.run_with_slopes(frame) if fits_at_once(frame) else None
+    estimates = bank.run_with_slopes(batch) if fits_at_once(batch) else None
     if estimates is None:
-        equations = NormalEquations(*accumulate(measure, frame, quiet.with_reach(bank.reach)))
+        equations = NormalEquations(*accumulate(measure, batch, quiet.with_reach(bank.reach)))
     else:
-        equations = normal_equations(quiet.counted(frame), estimates)
+        equations = normal_equations(quiet.counted(batch), estimates)
     weights = reported = solve(equations, include_input=include_input)
     if include_input:
         reported = torch.cat([weights, 1 - weights.sum(-1, keepdim=True)], -1)
-    reported = reported.to(ops.widest_type(frame.image.device)).to(frame.image.device)
-    weights = weights.to(frame.image)
+    reported = reported.to(ops.widest_type(batch.image.device)).to(batch.image.device)
+    weights = weights.to(batch.image)
     fitted = LETFilter(bank=bank, weights=weights, reach=bank.reach, choices={"weights": reported})
     if estimates is not None:
-        fitted.output, fitted.slope = _mixed(frame, estimates, weights)
+        fitted.output, fitted.slope = _mixed(batch, estimates, weights)
     return fitted
 
 
-def _mixed(frame: Frame, estimates: list[OutputAndSlope], weights: Tensor) -> OutputAndSlope:
-    weights = frame.local_images(weights)
-    output = expansion(frame.image, [each.output for each in estimates], weights)
-    slope = expansion(frame.image.new_ones(()), [each.slope for each in estimates], weights)
+def _mixed(batch: ImageBatch, estimates: list[OutputAndSlope], weights: Tensor) -> OutputAndSlope:
+    weights = batch.local_images(weights)
+    output = expansion(batch.image, [each.output for each in estimates], weights)
+    slope = expansion(batch.image.new_ones(()), [each.slope for each in estimates], weights)
     return OutputAndSlope(output, slope)

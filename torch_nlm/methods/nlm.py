@@ -12,9 +12,9 @@ from torch import Tensor
 
 from .. import ops
 from ..backends.contract import Sums, Window
+from ..core.batch import ImageBatch
 from ..core.checks import Size3
 from ..core.filter import Filter, OutputAndSlope
-from ..core.frame import Frame
 from ..core.probe import probe_slopes
 from ..core.sliding import POINT
 from ..sizes import added, radii, widest
@@ -66,66 +66,66 @@ class NLMFilter(Filter):
     aggregate: Size3
     levels_are_local: bool = False
 
-    def run(self, frame: Frame) -> list[Tensor]:
+    def run(self, batch: ImageBatch) -> list[Tensor]:
         outputs = []
-        for member, sums in zip(self.members, self._sums(frame), strict=True):
-            own = self._own_weight(frame, member, sums)
+        for member, sums in zip(self.members, self._sums(batch), strict=True):
+            own = self._own_weight(batch, member, sums)
             if isinstance(member.center, JamesStein):
                 step = step_to_average(sums.differences, sums.weight + own)
-                outputs.append(frame.image + center_weights.shrink(member.center, step, frame))
+                outputs.append(batch.image + center_weights.shrink(member.center, step, batch))
             else:
-                outputs.append(averaged(frame.image, sums.differences, sums.weight, own))
+                outputs.append(averaged(batch.image, sums.differences, sums.weight, own))
         return outputs
 
-    def run_with_slopes(self, frame: Frame) -> list[OutputAndSlope]:
+    def run_with_slopes(self, batch: ImageBatch) -> list[OutputAndSlope]:
         is_fixed = all(center_weights.is_fixed(member.center) for member in self.members)
         is_plain = self.features.is_linear and self.aggregate == POINT and is_fixed
         if not is_plain:
-            return super().run_with_slopes(frame)
-        exact = self._in_closed_form(frame)
-        if frame.blur is None:
+            return super().run_with_slopes(batch)
+        exact = self._in_closed_form(batch)
+        if batch.blur is None:
             return exact
         # The closed form holds for white noise.
-        probed = probe_slopes(self.run, frame, [each.output for each in exact], self.probe_step)
+        probed = probe_slopes(self.run, batch, [each.output for each in exact], self.probe_step)
         return [
-            each._replace(slope=torch.where(frame.blur > 0, slope, each.slope))
+            each._replace(slope=torch.where(batch.blur > 0, slope, each.slope))
             for each, slope in zip(exact, probed, strict=True)
         ]
 
-    def _in_closed_form(self, frame: Frame) -> list[OutputAndSlope]:
+    def _in_closed_form(self, batch: ImageBatch) -> list[OutputAndSlope]:
         estimates = []
-        for member, sums in zip(self.members, self._sums(frame, slopes=True), strict=True):
-            total = sums.weight + self._own_weight(frame, member, sums)
+        for member, sums in zip(self.members, self._sums(batch, slopes=True), strict=True):
+            total = sums.weight + self._own_weight(batch, member, sums)
             step = step_to_average(sums.differences, total)
             with torch.no_grad():
-                slope = average_slope(sums, step, total, self._slope_factor(frame, member))
-            estimates.append(OutputAndSlope(frame.image + step, slope.detach()))
+                slope = average_slope(sums, step, total, self._slope_factor(batch, member))
+            estimates.append(OutputAndSlope(batch.image + step, slope.detach()))
         return estimates
 
-    def _decay(self, frame: Frame, member: Member) -> Tensor:
+    def _decay(self, batch: ImageBatch, member: Member) -> Tensor:
         dimension = self.features.dimension
         if isinstance(dimension, Tensor):
-            dimension = frame.local(dimension)
-        return weight_decay(self._h(frame, member), dimension)
+            dimension = batch.local(dimension)
+        return weight_decay(self._h(batch, member), dimension)
 
-    def _slope_factor(self, frame: Frame, member: Member) -> Tensor:
-        factor = 2 * self._decay(frame, member)
+    def _slope_factor(self, batch: ImageBatch, member: Member) -> Tensor:
+        factor = 2 * self._decay(batch, member)
         if self.features.gain is not None:
-            factor = factor * frame.local(self.features.gain)
-        return factor if frame.repeats is None else factor * frame.repeats
+            factor = factor * batch.local(self.features.gain)
+        return factor if batch.repeats is None else factor * batch.repeats
 
-    def _sums(self, frame: Frame, *, slopes: bool = False) -> list[Sums]:
+    def _sums(self, batch: ImageBatch, *, slopes: bool = False) -> list[Sums]:
         """Each member's sums over the search window."""
-        image, features = frame.image, self.features
-        decays = [self._decay(frame, member) for member in self.members]
+        image, features = batch.image, self.features
+        decays = [self._decay(batch, member) for member in self.members]
         is_map = any(n > 1 for decay in decays for n in decay.shape[2:])
         shape = (image.shape[0], 1, *(image.shape[2:] if is_map else POINT))
         decays = [decay.expand(shape) for decay in decays]
         window = Window(
             values=image,
-            guide=features.planes(frame),
+            guide=features.planes(batch),
             decay=torch.cat(decays, 1) if len(decays) > 1 else decays[0],
-            valid=frame.valid,
+            valid=batch.valid,
             patch=features.patch,
             taps=features.taps,
             searches=[member.search for member in self.members],
@@ -133,17 +133,17 @@ class NLMFilter(Filter):
         )
         basis = None
         if slopes and features.basis is not None:
-            basis = frame.local_images(features.basis)
+            basis = batch.local_images(features.basis)
         largest = any(center_weights.is_max(member.center) for member in self.members)
         sums = ops.window_sums(window, largest=largest, slopes=slopes, basis=basis)
         return [Sums(*[planes[:, m] for planes in sums]) for m in range(len(self.members))]
 
-    def _own_weight(self, frame: Frame, member: Member, sums: Sums) -> Tensor:
-        own = center_weights.fixed_weight(member.center, self._h(frame, member), frame)
+    def _own_weight(self, batch: ImageBatch, member: Member, sums: Sums) -> Tensor:
+        own = center_weights.fixed_weight(member.center, self._h(batch, member), batch)
         return center_weights.with_largest(member.center, own, sums.largest)
 
-    def _h(self, frame: Frame, member: Member) -> Tensor:
-        return member.h if self.levels_are_local else frame.local(member.h)
+    def _h(self, batch: ImageBatch, member: Member) -> Tensor:
+        return member.h if self.levels_are_local else batch.local(member.h)
 
 
 def nlm_filter(

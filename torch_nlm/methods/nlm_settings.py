@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from ..core import checks
+from ..core.batch import ImageBatch, nominal_range
 from ..core.channels import channel_gain, pooled
 from ..core.checks import Level, Size, Size3
-from ..core.frame import Frame, nominal_range
-from ..core.rules import HRule
 from ..core.sliding import POINT
 from ..sizes import added, radii
 from . import center_weights, corners, pca, pnd, smoothing
 from .center_weights import Center
 from .features import Guide, PatchFeatures, guided, whole_patches
+from .h_rule import HRule
 from .nlm import Member, NLMFilter, nlm_filter
 from .smoothing import Smoothing
 
@@ -44,8 +44,8 @@ class NLMSettings:
     uses_pnd_rule: bool = False
     data_range: float | None = None
 
-    def __call__(self, frame: Frame) -> NLMFilter:
-        return fit_nlm(frame, [self])
+    def __call__(self, batch: ImageBatch) -> NLMFilter:
+        return fit_nlm(batch, [self])
 
     @property
     def needs_sigma(self) -> bool:
@@ -61,13 +61,13 @@ class NLMSettings:
         boxes = [radii(sides) for sides in (self.patch, self.search, self.aggregate)]
         return max(added(*boxes, block, corners.REACH if self.corner_weight else (0, 0, 0)))
 
-    def sharing_key(self, frame: Frame) -> Hashable | None:
+    def sharing_key(self, batch: ImageBatch) -> Hashable | None:
         """Equal for settings that can share distances and a way of finding slopes."""
         has_own_features = self.basis is not None or self.guide is not None or self.corner_weight
         has_own_level = isinstance(self.h, (Tensor, HRule)) or isinstance(self.strength, Tensor)
         if has_own_features or has_own_level or self.uses_pnd_rule:
             return None
-        scales_channels = self.h is None and frame.noise.shape[1] > 1
+        scales_channels = self.h is None and batch.sigma.shape[1] > 1
         compared = (self.patch, self.patch_weights, self.components, scales_channels)
         return (*compared, self.aggregate, center_weights.is_fixed(self.center))
 
@@ -101,21 +101,21 @@ def checked(
 
 
 def fit_nlm(
-    frame: Frame, alike: Sequence[NLMSettings], cache: pca.BasisCache | None = None
+    batch: ImageBatch, alike: Sequence[NLMSettings], cache: pca.BasisCache | None = None
 ) -> NLMFilter:
     """One filter for settings with the same sharing key. It reports the first one's choices."""
     first = alike[0]
-    given = [smoothing.given_h(frame, each.h, each.strength) for each in alike]
+    given = [smoothing.given_h(batch, each.h, each.strength) for each in alike]
     has_own_level = first.h is not None or isinstance(first.strength, Tensor)
-    gain = channel_gain(given[0] if has_own_level and given[0] is not None else frame.noise)
-    features, choices = _fit_features(frame, first, gain, cache)
+    gain = channel_gain(given[0] if has_own_level and given[0] is not None else batch.sigma)
+    features, choices = _fit_features(batch, first, gain, cache)
     members = []
     for settings, h in zip(alike, given, strict=True):
         if h is None:
-            h = _default_h(frame, settings, features.dimension)
-        if settings.h is None and "components" in choices and frame.repeats is not None:
+            h = _default_h(batch, settings, features.dimension)
+        if settings.h is None and "components" in choices and batch.repeats is not None:
             # Copies of a channel pile up their noise in the leading components.
-            h = h * frame.repeats.sqrt()
+            h = h * batch.repeats.sqrt()
         members.append(Member(pooled(h), settings.search, settings.center))
         choices.setdefault("h", h)
     fitted = nlm_filter(features, members, first.aggregate)
@@ -126,11 +126,11 @@ def fit_nlm(
 
 
 def _fit_features(
-    frame: Frame, settings: NLMSettings, gain: Tensor | None, cache: pca.BasisCache | None
+    batch: ImageBatch, settings: NLMSettings, gain: Tensor | None, cache: pca.BasisCache | None
 ) -> tuple[PatchFeatures, dict[str, Tensor]]:
     if settings.components is not None or settings.basis is not None:
         basis, components = pca.fit_basis(
-            frame,
+            batch,
             settings.patch,
             settings.components,
             given=settings.basis,
@@ -140,21 +140,21 @@ def _fit_features(
         )
         dimension = components.to(basis.dtype).view(-1, 1, 1, 1, 1)
         return pca.projected_patches(basis, dimension, gain), {"components": components}
-    features = whole_patches(frame, settings.patch, settings.patch_weights, gain)
+    features = whole_patches(batch, settings.patch, settings.patch_weights, gain)
     if settings.guide is not None:
-        features = guided(frame, features, settings.guide)
+        features = guided(batch, features, settings.guide)
     if settings.corner_weight:
-        features = corners.with_corners(frame, features, settings.corner_weight)
+        features = corners.with_corners(batch, features, settings.corner_weight)
     return features, {}
 
 
-def _default_h(frame: Frame, settings: NLMSettings, dimension: Tensor | float) -> Tensor:
+def _default_h(batch: ImageBatch, settings: NLMSettings, dimension: Tensor | float) -> Tensor:
     if settings.uses_pnd_rule:
-        white = nominal_range(frame.dtype) if settings.data_range is None else settings.data_range
+        white = nominal_range(batch.dtype) if settings.data_range is None else settings.data_range
         side = settings.patch[-1]
-        return pnd.h_from_sigma(side, torch.as_tensor(dimension), frame.noise, white / frame.unit)
-    channels = frame.image.shape[1]
+        return pnd.h_from_sigma(side, torch.as_tensor(dimension), batch.sigma, white / batch.unit)
+    channels = batch.image.shape[1]
     length = dimension if isinstance(dimension, float) else channels * math.prod(settings.patch)
     window, aggregate = math.prod(settings.search), math.prod(settings.aggregate)
     terms = smoothing.strength_terms(dimension, length, window, aggregate, channels)
-    return smoothing.default_strength(center_weights.family(settings.center), terms) * frame.noise
+    return smoothing.default_strength(center_weights.family(settings.center), terms) * batch.sigma

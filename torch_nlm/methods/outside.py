@@ -6,7 +6,7 @@ import math
 from torch import Tensor
 
 from .. import ops
-from ..core.frame import has_any
+from ..core.batch import has_any
 from ..core.ramps import Ramp
 from ..core.sliding import box_count, box_sum
 from ..core.units import largest

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .. import ops
 from ..core import checks
+from ..core.batch import ImageBatch
 from ..core.checks import MAX_PATCH_VALUES, Size3
-from ..core.frame import Frame
 from ..core.probe import scramble
 from ..core.sampling import covariance, sample_patches
 from ..core.sliding import POINT, mirror
@@ -54,7 +54,7 @@ def projected_patches(
     """Equations 3 to 5: compare the patches' coordinates in a (B, d, C, *patch) basis."""
     reach = radii(tuple(basis.shape[3:]))
 
-    def planes(part: Frame) -> Tensor:
+    def planes(part: ImageBatch) -> Tensor:
         return coordinates(scaled(part, gain), part.local_images(basis))
 
     taps = [[1.0]] * 3
@@ -70,10 +70,10 @@ def parallel_analysis(patches: Patches, variances: Tensor) -> Tensor:
 def chance_variances(patches: Patches) -> Tensor:
     """The spectrum that is left once patch means are removed and positions shuffled apart."""
     values = patches.values - patches.values.mean(1, keepdim=True)
-    batch, length, count = values.shape
+    batch_size, length, count = values.shape
     position = torch.arange(count, device=values.device)
-    keys = scramble(position + 1).expand(batch, 1, count)
-    usable = values.new_ones(batch, 1, count) if patches.usable is None else patches.usable
+    keys = scramble(position + 1).expand(batch_size, 1, count)
+    usable = values.new_ones(batch_size, 1, count) if patches.usable is None else patches.usable
     order = (keys + (usable == 0) * 2**32).argsort(-1)  # usable patches first, in a random order
     values = values.gather(2, order.expand_as(values))
     known = usable.sum(-1, keepdim=True).long()
@@ -93,8 +93,8 @@ def _patch_values(image: Tensor, patch: Size3) -> int:
     return length
 
 
-def sample(frame: Frame, patch: Size3, most: int = _MOST_TO_COUNT) -> Patches:
-    image, valid = frame.image.detach(), frame.valid
+def sample(batch: ImageBatch, patch: Size3, most: int = _MOST_TO_COUNT) -> Patches:
+    image, valid = batch.image.detach(), batch.valid
     length = _patch_values(image, patch)
     count = min(max(math.prod(image.shape[2:]) // 10, _FEWEST_PATCHES), most)
     # An axis that holds few patches is mirrored, as the filter will mirror it.
@@ -109,7 +109,7 @@ def sample(frame: Frame, patch: Size3, most: int = _MOST_TO_COUNT) -> Patches:
 
 
 def fit_basis(
-    frame: Frame,
+    batch: ImageBatch,
     patch: Size3,
     components: int | str | None,
     *,
@@ -124,13 +124,13 @@ def fit_basis(
     """
     significant = None
     if given is not None:
-        rows = _checked_basis(given, frame, patch)
+        rows = _checked_basis(given, batch, patch)
     else:
-        scale = patch_scale(frame, patch, patch_weights, gain)
+        scale = patch_scale(batch, patch, patch_weights, gain)
         cache = {} if cache is None or scale is not None else cache
         key = (patch, components == "auto")
         if key not in cache:
-            cache[key] = _learn(frame, patch, scale, to_count=components == "auto")
+            cache[key] = _learn(batch, patch, scale, to_count=components == "auto")
         rows, significant = cache[key]
 
     if significant is None:
@@ -138,27 +138,27 @@ def fit_basis(
         if count > rows.shape[1]:
             raise ValueError(f"components must be at most {rows.shape[1]} here, got {count}")
         rows = rows[:, :count]
-        counts = torch.full(frame.image.shape[:1], count, device=frame.image.device)
+        counts = torch.full(batch.image.shape[:1], count, device=batch.image.device)
     else:
         rows, counts = _leading_rows(rows, significant), significant
-    basis = as_filters(rows, frame, patch)
-    if (taps := patch_scale(frame, patch, patch_weights, None)) is not None:
+    basis = as_filters(rows, batch, patch)
+    if (taps := patch_scale(batch, patch, patch_weights, None)) is not None:
         basis = basis * taps.unflatten(-1, basis.shape[2:])[:, None]
     return basis, counts
 
 
-def as_filters(rows: Tensor, frame: Frame, patch: Size3) -> Tensor:
+def as_filters(rows: Tensor, batch: ImageBatch, patch: Size3) -> Tensor:
     """(B or 1, d, C * patch values) as the (B, d, C, *patch) that the ops take."""
-    image = frame.image
+    image = batch.image
     filters = rows.to(image.device, image.dtype).unflatten(-1, (image.shape[1], *patch))
     return filters.expand(image.shape[0], *filters.shape[1:]).contiguous()
 
 
-def patch_scale(frame: Frame, patch: Size3, kind: str, gain: Tensor | None) -> Tensor | None:
+def patch_scale(batch: ImageBatch, patch: Size3, kind: str, gain: Tensor | None) -> Tensor | None:
     """Factors on a flattened patch's values, (B or 1, values), ahead of its projection."""
     if kind == "uniform" and gain is None:
         return None
-    image = frame.image
+    image = batch.image
     scale = image.new_ones(1, image.shape[1]) if gain is None else gain.flatten(1)
     for taps in patch_taps(kind, patch):
         mean = sum(taps) / len(taps)
@@ -180,8 +180,8 @@ def check(components: int | str, basis: Tensor | None) -> None:
             )
 
 
-def _checked_basis(basis: Tensor, frame: Frame, patch: Size3) -> Tensor:
-    channels, pixels = frame.image.shape[1], math.prod(patch)
+def _checked_basis(basis: Tensor, batch: ImageBatch, patch: Size3) -> Tensor:
+    channels, pixels = batch.image.shape[1], math.prod(patch)
     if basis.shape[1] != channels * pixels:
         raise ValueError(
             f"basis must have {channels * pixels} columns, for {channels} channels of "
@@ -191,22 +191,22 @@ def _checked_basis(basis: Tensor, frame: Frame, patch: Size3) -> Tensor:
 
 
 def _learn(
-    frame: Frame, patch: Size3, scale: Tensor | None, *, to_count: bool
+    batch: ImageBatch, patch: Size3, scale: Tensor | None, *, to_count: bool
 ) -> tuple[Tensor, Tensor | None]:
     """Each image's basis, for patches times `scale`, and if asked its significant components."""
-    scale = None if scale is None else scale.expand(frame.image.shape[0], -1)
-    basis, counts = _learn_opaquely(frame.image, frame.valid, scale, list(patch), to_count)
+    scale = None if scale is None else scale.expand(batch.image.shape[0], -1)
+    basis, counts = _learn_opaquely(batch.image, batch.valid, scale, list(patch), to_count)
     return basis, counts if to_count else None
 
 
 def _learn_in_runs(
     image: Tensor, valid: Tensor | None, scale: Tensor | None, sides: list[int], to_count: bool
 ) -> tuple[Tensor, Tensor]:
-    frame, patch = Frame.of(image, valid), tuple(sides)
+    batch, patch = ImageBatch.of(image, valid), tuple(sides)
     most = _MOST_TO_COUNT if to_count else _MOST_TO_LEARN
     bases, counts = _allocate_bases(image, valid, scale, sides, to_count)
-    for start, stop in frame.sampling_runs(math.prod(patch) * min(image[0, 0].numel(), most)):
-        values, usable = sample(frame.images(start, stop), patch, most)
+    for start, stop in batch.sampling_runs(math.prod(patch) * min(image[0, 0].numel(), most)):
+        values, usable = sample(batch.images(start, stop), patch, most)
         if scale is not None:
             values = values * scale[start:stop, :, None]
         variances, bases[start:stop] = principal_patches(covariance(values, usable))
@@ -216,8 +216,10 @@ def _learn_in_runs(
 
 
 def _allocate_bases(image: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
-    batch, length = image.shape[0], _patch_values(image, arguments[2])
-    return image.new_empty(batch, length, length), image.new_zeros(batch, dtype=torch.int64)
+    batch_size, length = image.shape[0], _patch_values(image, arguments[2])
+    return image.new_empty(batch_size, length, length), image.new_zeros(
+        batch_size, dtype=torch.int64
+    )
 
 
 _learn_opaquely = ops.opaque(

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..core.batch import ImageBatch
 from ..core.channels import pooled
 from ..core.checks import Size3
-from ..core.frame import Frame
 from ..core.sliding import SPACE, mirror
 from ..sizes import radii
 
@@ -20,9 +20,9 @@ _ANGLE_TOLERANCE = math.pi / 4
 _SURE_GRADIENT = 3
 
 
-def mean_and_direction(frame: Frame, patch: Size3) -> Tensor:
+def mean_and_direction(batch: ImageBatch, patch: Size3) -> Tensor:
     """(B, 4, pixels): each patch's mean above black, then its gradient's direction, or zero."""
-    image = frame.image.detach().mean(1, keepdim=True)
+    image = batch.image.detach().mean(1, keepdim=True)
     axes = [torch.arange(n, device=image.device, dtype=image.dtype) - n // 2 for n in patch]
     ramps = [ramp / ramp.norm().clamp_min(1) for ramp in torch.meshgrid(*axes, indexing="ij")]
     filters = torch.stack([torch.full_like(ramps[0], 1 / math.prod(patch)), *ramps])
@@ -30,7 +30,7 @@ def mean_and_direction(frame: Frame, patch: Size3) -> Tensor:
     planes = ops.project(mirror(image, radii(patch)), filters)
     mean, gradient = planes[:, :1], planes[:, 1:]
     size = gradient.norm(dim=1, keepdim=True)
-    direction = gradient / size.clamp_min(1e-30) * (size > _SURE_GRADIENT * pooled(frame.noise))
+    direction = gradient / size.clamp_min(1e-30) * (size > _SURE_GRADIENT * pooled(batch.sigma))
     return torch.cat([mean - mean.amin(SPACE, keepdim=True), direction], 1).flatten(2)
 
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..core.frame import Frame
+from ..core.batch import ImageBatch
 from ..core.sampling import sample_patches
 from ..core.sliding import SPACE
 
@@ -13,12 +13,12 @@ _BY_CHANCE = 0.1
 _CLEAR_DETAIL = 3.0
 
 
-def of_channels(frame: Frame) -> Tensor:
+def of_channels(batch: ImageBatch) -> Tensor:
     """(B, C): near one if another channel has this one's detail, and has its edges in the same
     places; near zero if none does. The less there is to see, the higher."""
-    count = min(_MOST_PATCHES, frame.image[0, 0].numel() // SIDE**2 + 1)
-    sigma = frame.noise.detach().square().mean(SPACE).sqrt().clamp_min(1e-12)
-    patches = sample_patches(frame.image.detach(), (1, SIDE, SIDE), count) / sigma[..., None, None]
+    count = min(_MOST_PATCHES, batch.image[0, 0].numel() // SIDE**2 + 1)
+    sigma = batch.sigma.detach().square().mean(SPACE).sqrt().clamp_min(1e-12)
+    patches = sample_patches(batch.image.detach(), (1, SIDE, SIDE), count) / sigma[..., None, None]
     # Sums of 2x2 pixels, and of 4x4, with noise of variance one.
     fine = patches.unflatten(2, (6, 2, 6, 2)).sum((3, 5)) / 2
     coarse = fine.unflatten(3, (3, 2)).unflatten(2, (3, 2)).sum((3, 5)).flatten(2, 3) / 2

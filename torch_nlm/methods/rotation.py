@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..core.batch import ImageBatch
 from ..core.channels import changed_back, channel_gain, mix, pooled
-from ..core.frame import Frame
 from ..core.ramps import Ramp
 from ..core.sampling import covariance, sample_patches
 from ..core.sliding import IMAGE, SPACE
@@ -32,20 +32,20 @@ class Rotation(NamedTuple):
     back: Tensor
     repeats: Tensor | None
 
-    def apply(self, frame: Frame) -> Frame:
-        image, sigma = mix(frame.local_images(self.forward), frame.image), frame.noise
+    def apply(self, batch: ImageBatch) -> ImageBatch:
+        image, sigma = mix(batch.local_images(self.forward), batch.image), batch.sigma
         if sigma.shape[1] > 1:
             sigma = pooled(sigma) * (sigma.amax(1, keepdim=True) > 0)
         if self.repeats is not None:
-            sigma = _piled(sigma, frame.local(self.repeats))
-        return replace(frame, image=image, sigma=sigma, repeats=None)
+            sigma = _combined_sigma(sigma, batch.local(self.repeats))
+        return replace(batch, image=image, sigma=sigma, repeats=None)
 
-    def undo(self, frame: Frame, rotated: Frame, output: Tensor) -> Tensor:
-        return changed_back(frame.local_images(self.back), frame.image, rotated.image, output)
+    def undo(self, batch: ImageBatch, rotated: ImageBatch, output: Tensor) -> Tensor:
+        return changed_back(batch.local_images(self.back), batch.image, rotated.image, output)
 
 
 @ops.pointwise
-def _piled(sigma: Tensor, repeats: Tensor) -> Tensor:
+def _combined_sigma(sigma: Tensor, repeats: Tensor) -> Tensor:
     """The noise of channels that are copies all lands in the first."""
     return sigma * repeats.sqrt()
 
@@ -64,30 +64,30 @@ _principal_axes = ops.opaque(
 )
 
 
-def axes_of_detail(frame: Frame) -> Tensor:
+def axes_of_detail(batch: ImageBatch) -> Tensor:
     """(B, C, C): as columns, strongest first, for the channels once their noise is equal."""
-    image = frame.image.detach()
-    patch = cube(_PATCH_SIDE[frame.dims], frame.dims)
-    return _principal_axes(image, _equalising_gain(frame).expand(image.shape[:2]), list(patch))
+    image = batch.image.detach()
+    patch = cube(_PATCH_SIDE[batch.dims], batch.dims)
+    return _principal_axes(image, _equalising_gain(batch).expand(image.shape[:2]), list(patch))
 
 
-def _equalising_gain(frame: Frame) -> Tensor:
-    gain = channel_gain(frame.noise.detach())
-    return torch.ones_like(frame.image[:, :, 0, 0, 0]) if gain is None else gain.flatten(1)
+def _equalising_gain(batch: ImageBatch) -> Tensor:
+    gain = channel_gain(batch.sigma.detach())
+    return torch.ones_like(batch.image[:, :, 0, 0, 0]) if gain is None else gain.flatten(1)
 
 
-def fit_rotation(frame: Frame) -> Rotation:
-    return rotation_to(axes_of_detail(frame), frame)
+def fit_rotation(batch: ImageBatch) -> Rotation:
+    return rotation_to(axes_of_detail(batch), batch)
 
 
-def rotation_to(axes: Tensor, frame: Frame) -> Rotation:
-    if frame.noise.shape[1] == 1:
-        return Rotation(axes.mT, axes, frame.repeats)
-    scale = _equalising_gain(frame)
-    return Rotation(axes.mT * scale[:, None], axes / scale[..., None], frame.repeats)
+def rotation_to(axes: Tensor, batch: ImageBatch) -> Rotation:
+    if batch.sigma.shape[1] == 1:
+        return Rotation(axes.mT, axes, batch.repeats)
+    scale = _equalising_gain(batch)
+    return Rotation(axes.mT * scale[:, None], axes / scale[..., None], batch.repeats)
 
 
-def trusted_as_far_as_pooled(rotated: Frame, sigma: Tensor) -> Frame:
+def trusted_as_far_as_pooled(rotated: ImageBatch, sigma: Tensor) -> ImageBatch:
     """One map stands for all the channels'. If they differ in shape, SURE can't rely on it."""
     if sigma.shape[1] == 1 or sigma.shape[2:].numel() == 1:
         return rotated
@@ -96,6 +96,6 @@ def trusted_as_far_as_pooled(rotated: Frame, sigma: Tensor) -> Frame:
     return replace(rotated, sure_trust=(1 - _UNLIKE_MAPS.at(misfit)).expand_as(rotated.unit))
 
 
-def leading(frame: Frame) -> Frame:
+def leading(batch: ImageBatch) -> ImageBatch:
     """The channels that patches are matched on."""
-    return frame if frame.image.shape[1] <= MATCHED else frame.with_image(frame.image[:, :MATCHED])
+    return batch if batch.image.shape[1] <= MATCHED else batch.with_image(batch.image[:, :MATCHED])

@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from ..core import checks
+from ..core.batch import ImageBatch
 from ..core.checks import Level
 from ..core.defaults import FITTED
-from ..core.frame import Frame
-from ..core.rules import HRule
+from .h_rule import HRule
 
 Smoothing = Level | HRule | None
 _Level = TypeVar("_Level", bound=Smoothing)
@@ -36,17 +36,17 @@ def size_of(level: _Level) -> _Level:
     return level.abs() if isinstance(level, Tensor) else level  # type: ignore[return-value]
 
 
-def given_h(frame: Frame, h: Smoothing, strength: Level | None) -> Tensor | None:
+def given_h(batch: ImageBatch, h: Smoothing, strength: Level | None) -> Tensor | None:
     """h in the frame's units, if the user has fixed it in one of the three ways."""
     if isinstance(h, HRule):
-        return (h.slope * frame.noise + h.intercept / frame.unit).clamp_min(0)
+        return (h.slope * batch.sigma + h.intercept / batch.unit).clamp_min(0)
     if h is not None:
-        return frame.level("h", size_of(h))
+        return batch.level("h", size_of(h))
     if strength is None:
         return None
     if isinstance(strength, Tensor):
-        return frame.level("strength", strength.abs()) * frame.unit * frame.noise
-    return strength * frame.noise
+        return batch.level("strength", strength.abs()) * batch.unit * batch.sigma
+    return strength * batch.sigma
 
 
 def strength_terms(

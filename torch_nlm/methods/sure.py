@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..core.batch import ImageBatch, Region
 from ..core.filter import Filter, Fit, OutputAndSlope, widest_reach
-from ..core.frame import Frame, Region
 from ..core.tiling import accumulate, tiled
 from ..noise import quiet
 from ..ops import is_transformed
@@ -20,16 +20,16 @@ from .pca import BasisCache
 _QUIET_WEIGHT = 1e-3
 
 
-def total_risk(frame: Frame, estimate: OutputAndSlope) -> Tensor:
+def total_risk(batch: ImageBatch, estimate: OutputAndSlope) -> Tensor:
     """Equation 6, summed: per image, the estimated squared error in the frame's units."""
-    error = (frame.image - estimate.output).square()
-    return frame.total(torch.addcmul(error, frame.noise.square(), 2 * estimate.slope - 1))
+    error = (batch.image - estimate.output).square()
+    return batch.total(torch.addcmul(error, batch.sigma.square(), 2 * estimate.slope - 1))
 
 
-def reported_risk(frame: Frame, estimate: OutputAndSlope) -> Tensor:
+def reported_risk(batch: ImageBatch, estimate: OutputAndSlope) -> Tensor:
     """`total_risk`, with no noise assumed in the pixels that carry none."""
-    sigma = tiled(lambda tile: [quiet.carries_noise(tile)], frame, quiet.with_reach((0, 0, 0)))[0]
-    return total_risk(replace(frame, sigma=frame.noise * sigma), estimate)
+    sigma = tiled(lambda tile: [quiet.carries_noise(tile)], batch, quiet.with_reach((0, 0, 0)))[0]
+    return total_risk(replace(batch, sigma=batch.sigma * sigma), estimate)
 
 
 @dataclass(kw_only=True)
@@ -39,16 +39,16 @@ class ChoiceFilter(Filter):
     winners: dict[int, Filter]
     parameters: Sequence[Tensor]
 
-    def run(self, frame: Frame) -> list[Tensor]:
-        return [self._select(frame, [winner.run(frame)[0] for winner in self.winners.values()])]
+    def run(self, batch: ImageBatch) -> list[Tensor]:
+        return [self._select(batch, [winner.run(batch)[0] for winner in self.winners.values()])]
 
-    def run_with_slopes(self, frame: Frame) -> list[OutputAndSlope]:
-        found = [winner.run_with_slopes(frame)[0] for winner in self.winners.values()]
-        output = self._select(frame, [each.output for each in found])
-        return [OutputAndSlope(output, self._select(frame, [each.slope for each in found]))]
+    def run_with_slopes(self, batch: ImageBatch) -> list[OutputAndSlope]:
+        found = [winner.run_with_slopes(batch)[0] for winner in self.winners.values()]
+        output = self._select(batch, [each.output for each in found])
+        return [OutputAndSlope(output, self._select(batch, [each.slope for each in found]))]
 
-    def _select(self, frame: Frame, values: list[Tensor]) -> Tensor:
-        choice = frame.local_images(self.choices["choice"])
+    def _select(self, batch: ImageBatch, values: list[Tensor]) -> Tensor:
+        choice = batch.local_images(self.choices["choice"])
         chosen = _each_images_own(choice, dict(zip(self.winners, values, strict=True)))
         # The losers get a gradient too, of zero, as DistributedDataParallel requires.
         learnt = [each for each in self.parameters if each.requires_grad]
@@ -56,15 +56,15 @@ class ChoiceFilter(Filter):
 
 
 def fit_choice(
-    frame: Frame, candidates: Sequence[Fit], parameters: Sequence[Tensor]
+    batch: ImageBatch, candidates: Sequence[Fit], parameters: Sequence[Tensor]
 ) -> ChoiceFilter:
     """For each image, the candidate with the lowest SURE. `parameters` are all the candidates'."""
     cache: BasisCache = {}
-    bank = fit_bank(frame, candidates, cache)
-    wide = ops.widest_type(frame.image.device)
-    risks = frame.image.new_empty(frame.image.shape[0], len(candidates), dtype=wide)
+    bank = fit_bank(batch, candidates, cache)
+    wide = ops.widest_type(batch.image.device)
+    risks = batch.image.new_empty(batch.image.shape[0], len(candidates), dtype=wide)
     for fitted, places in bank.passes:
-        risks[:, places] = _risks(frame, fitted)
+        risks[:, places] = _risks(batch, fitted)
     choice = risks.nan_to_num(torch.inf).argmin(1)
 
     by_first_place = {places[0]: fitted for fitted, places in bank.passes}
@@ -73,7 +73,7 @@ def fit_choice(
     for index in range(len(candidates)) if is_transformed() else choice.unique().tolist():
         candidate = candidates[index]
         if isinstance(candidate, NLMSettings):  # without the others that shared its pass
-            winners[index] = fit_nlm(frame, [candidate], cache)
+            winners[index] = fit_nlm(batch, [candidate], cache)
         else:
             winners[index] = by_first_place[index]
     choices = {**_common_choices(choice, winners), "choice": choice}
@@ -85,18 +85,18 @@ def fit_choice(
     )
 
 
-def _risks(frame: Frame, fitted: Filter) -> Tensor:
+def _risks(batch: ImageBatch, fitted: Filter) -> Tensor:
     """(B, outputs)."""
     if fitted.slope is not None:
-        counted = quiet.counted(frame, _QUIET_WEIGHT)
-        return total_risk(counted, fitted.apply_with_slopes(frame)).detach()[:, None]
+        counted = quiet.counted(batch, _QUIET_WEIGHT)
+        return total_risk(counted, fitted.apply_with_slopes(batch)).detach()[:, None]
 
-    def measure(part: Frame, inner: Region) -> list[Tensor]:
+    def measure(part: ImageBatch, inner: Region) -> list[Tensor]:
         estimates = estimates_inside(fitted, part, inner)
         counted = quiet.counted(part, _QUIET_WEIGHT).crop(inner)
         return [torch.stack([total_risk(counted, each) for each in estimates], 1)]
 
-    return accumulate(measure, frame, quiet.with_reach(fitted.reach))[0]
+    return accumulate(measure, batch, quiet.with_reach(fitted.reach))[0]
 
 
 def _each_images_own(choice: Tensor, values: dict[int, Tensor]) -> Tensor:

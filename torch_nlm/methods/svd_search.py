@@ -12,11 +12,11 @@ from torch import Tensor
 from .. import ops
 from ..backends.contract import MAX_STAGES
 from ..core import checks
+from ..core.batch import ImageBatch
 from ..core.channels import channel_gain, pooled
 from ..core.checks import Size, Size3
 from ..core.dct import dct_matrix
 from ..core.filter import Filter
-from ..core.frame import Frame
 from . import center_weights, pca, preselection
 from .center_weights import Center
 from .features import PatchFeatures
@@ -114,19 +114,19 @@ class SearchFilter(Filter):
     h: Tensor
     center: Center
 
-    def run(self, frame: Frame) -> list[Tensor]:
-        order, coefficients = _sorted_points(frame, self.features)
+    def run(self, batch: ImageBatch) -> list[Tensor]:
+        order, coefficients = _sorted_points(batch, self.features)
 
         def in_order(planes: Tensor) -> Tensor:
-            whole = planes.expand(len(order), -1, *frame.image.shape[2:])
+            whole = planes.expand(len(order), -1, *batch.image.shape[2:])
             return _reordered(whole.flatten(2), order)
 
-        h = frame.local(self.h)
-        values = in_order(frame.image)
+        h = batch.local(self.h)
+        values = in_order(batch.image)
         decay = in_order(weight_decay(h, self.features.dimension))
-        fixed = in_order(center_weights.fixed_weight(self.center, h, frame))
+        fixed = in_order(center_weights.fixed_weight(self.center, h, batch))
         steps = []
-        for run in _search(frame, self.settings, order, coefficients):
+        for run in _search(batch, self.settings, order, coefficients):
             weights = _weights(
                 _distances(coefficients, run)[:, None], decay[..., run.queries, None]
             )
@@ -137,13 +137,15 @@ class SearchFilter(Filter):
             steps.append(step_to_average((weights * differences).sum(-1), weights.sum(-1) + own))
         sorted_step = torch.cat(steps, 2) if steps else 0 * values
         step = torch.zeros_like(values).scatter(2, order[:, None].expand_as(values), sorted_step)
-        step = step.view(frame.image.shape)
-        return [frame.image + center_weights.shrink(self.center, step, frame)]
+        step = step.view(batch.image.shape)
+        return [batch.image + center_weights.shrink(self.center, step, batch)]
 
 
-def fit_search(frame: Frame, settings: SearchSettings, h: Tensor, center: Center) -> SearchFilter:
-    features = _fit_features(frame, settings, channel_gain(h))
-    components = torch.full(frame.image.shape[:1], int(features.dimension), device=h.device)
+def fit_search(
+    batch: ImageBatch, settings: SearchSettings, h: Tensor, center: Center
+) -> SearchFilter:
+    features = _fit_features(batch, settings, channel_gain(h))
+    components = torch.full(batch.image.shape[:1], int(features.dimension), device=h.device)
     return SearchFilter(
         settings=settings,
         features=features,
@@ -154,59 +156,61 @@ def fit_search(frame: Frame, settings: SearchSettings, h: Tensor, center: Center
     )
 
 
-def matches_of(frame: Frame, settings: SearchSettings) -> tuple[Tensor, Tensor]:
+def matches_of(batch: ImageBatch, settings: SearchSettings) -> tuple[Tensor, Tensor]:
     """Per pixel, nearest first: its matches' flat indices, and their mean squared distances."""
-    order, coefficients = _sorted_points(frame, _fit_features(frame, settings, None))
-    batch, dimension, points = coefficients.shape
-    shape = (batch, points, settings.schedule(points, dimension)[-1])
+    order, coefficients = _sorted_points(batch, _fit_features(batch, settings, None))
+    batch_size, dimension, points = coefficients.shape
+    shape = (batch_size, points, settings.schedule(points, dimension)[-1])
     indices, distances = order.new_empty(shape), coefficients.new_empty(shape)
-    for run in _search(frame, settings, order, coefficients):
+    for run in _search(batch, settings, order, coefficients):
         nearest, rank = run.distances.sort(dim=-1, stable=True)
         pixels = _at_matches(order[:, None], run.matches.gather(-1, rank))[:, 0]
         rows = order[:, run.queries, None].expand_as(rank)
         indices.scatter_(1, rows, pixels)
         distances.scatter_(1, rows, nearest.masked_fill(nearest > _FAR**2 / 10, math.inf))
-    if frame.valid is not None:
-        distances.masked_fill_(frame.valid.view(batch, -1, 1) == 0, math.inf)
-    return indices, distances * (frame.unit.view(-1, 1, 1).square() / dimension)
+    if batch.valid is not None:
+        distances.masked_fill_(batch.valid.view(batch_size, -1, 1) == 0, math.inf)
+    return indices, distances * (batch.unit.view(-1, 1, 1).square() / dimension)
 
 
-def _fit_features(frame: Frame, settings: SearchSettings, gain: Tensor | None) -> PatchFeatures:
+def _fit_features(
+    batch: ImageBatch, settings: SearchSettings, gain: Tensor | None
+) -> PatchFeatures:
     """The patches' coefficients on their singular vectors."""
-    length = frame.image.shape[1] * math.prod(settings.patch)
+    length = batch.image.shape[1] * math.prod(settings.patch)
     if settings.selection == "svd":
         count = min(settings.components or length, length)
-        basis, _ = pca.fit_basis(frame, settings.patch, count, gain=gain)
+        basis, _ = pca.fit_basis(batch, settings.patch, count, gain=gain)
         # The sign is arbitrary, but decides the order of the sort and so the outcome of ties.
         basis = basis * torch.where(basis.sum((2, 3, 4, 5), keepdim=True) < 0, -1, 1)
     else:  # any orthonormal basis that starts with the mean will do
-        basis = pca.as_filters(dct_matrix(length, frame.image)[None], frame, settings.patch)
+        basis = pca.as_filters(dct_matrix(length, batch.image)[None], batch, settings.patch)
     return pca.projected_patches(basis, float(basis.shape[1]), gain)
 
 
-def _sorted_points(frame: Frame, features: PatchFeatures) -> tuple[Tensor, Tensor]:
+def _sorted_points(batch: ImageBatch, features: PatchFeatures) -> tuple[Tensor, Tensor]:
     """The order of the pixels, (B, N), and their coefficients in that order."""
-    coefficients = features.planes(frame).flatten(2)
-    if frame.valid is not None:
-        first = coefficients[:, :1] + _FAR * (1 - frame.valid.flatten(2))
+    coefficients = features.planes(batch).flatten(2)
+    if batch.valid is not None:
+        first = coefficients[:, :1] + _FAR * (1 - batch.valid.flatten(2))
         coefficients = torch.cat([first, coefficients[:, 1:]], 1)
     order = coefficients[:, 0].detach().argsort(stable=True)
     return order, _reordered(coefficients, order)
 
 
 def _search(
-    frame: Frame, settings: SearchSettings, order: Tensor, coefficients: Tensor
+    batch: ImageBatch, settings: SearchSettings, order: Tensor, coefficients: Tensor
 ) -> Iterator[MatchRun]:
-    batch, dimension, points = coefficients.shape
+    batch_size, dimension, points = coefficients.shape
     if points == 1:
         return
     keep = settings.schedule(points, dimension)
     start = _nearest_run(coefficients[:, 0].detach().contiguous(), keep[0])
     tests = None
     if settings.selection == "mean-gradient" and settings.budget is not None:
-        tests = _reordered(preselection.mean_and_direction(frame, settings.patch), order)
+        tests = _reordered(preselection.mean_and_direction(batch, settings.patch), order)
     chunk = _CHUNK.get(coefficients.device.type, _CHUNK["other"])
-    step = max(1, chunk // (batch * keep[-1]))
+    step = max(1, chunk // (batch_size * keep[-1]))
     for lo in range(0, points, step):
         queries = slice(lo, min(lo + step, points))
         matches, distances = ops.pruned_search(coefficients, start[:, queries], lo, keep)

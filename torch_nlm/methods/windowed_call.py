@@ -15,10 +15,10 @@ from torch import Tensor
 from .. import ops
 from ..core import checks
 from ..core.checks import Level
-from ..core.rules import HRule
 from ..noise import white
 from .call import denoise_with
 from .center_weights import JamesStein
+from .h_rule import HRule
 from .nlm_settings import NLMSettings
 
 # The arguments that may be tensors, in the operator's order.
@@ -28,14 +28,14 @@ _OPERANDS = ("sigma", "mask", "h", "strength", "basis", "guide")
 def denoise_windowed(
     settings: NLMSettings, x: Tensor, sigma: Level | None, mask: Tensor | None, dims: int
 ) -> Tensor:
-    if _is_traced() and not callable(settings.guide):
+    if _is_under_dispatch_mode() and not callable(settings.guide):
         return _as_one_operator(settings, x, sigma, mask, dims)
     estimator = white.one_per_image if settings.needs_sigma else None
     # torch 2.10 can't compile a call of the dataclass itself.
     return denoise_with(settings.__call__, x, sigma, mask, dims, estimator)
 
 
-def _is_traced() -> bool:
+def _is_under_dispatch_mode() -> bool:
     return torch.jit.is_tracing() and not torch.onnx.is_in_onnx_export()
 
 

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeGuard
 
 from torch import Tensor, nn
 
+from ..analysis import Analysis
 from ..core import checks
-from ..core.call import Analysis
+from ..core.batch import ImageBatch
 from ..core.checks import Level
 from ..core.filter import Filter, Fit
-from ..core.frame import Frame
 from ..methods.call import analyze_with, denoise_with
 from ..noise import white
 from .foreign import foreign_fit
@@ -61,15 +61,15 @@ class Denoiser(nn.Module):
         """Denoise `x` as `forward` does, and report the choices made and the estimated error."""
         return analyze_with(self._fit, x, sigma, mask, self.spatial_dims, self._estimate_sigma)
 
-    def _fit(self, frame: Frame) -> Filter:
+    def _fit(self, batch: ImageBatch) -> Filter:
         """Make every choice that depends on the data."""
         raise NotImplementedError
 
     def _needs_sigma(self) -> bool:
         return True
 
-    def _estimate_sigma(self, frame: Frame) -> Tensor:
-        return white.one_per_image(frame)
+    def _estimate_sigma(self, batch: ImageBatch) -> Tensor:
+        return white.one_per_image(batch)
 
     def _as_member(self) -> Fit:
         """This module as a member of a bank."""

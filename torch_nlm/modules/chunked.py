@@ -18,11 +18,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..auto.pool import FEWEST_PIXELS, Crop, Pool
-from ..auto.stage import Footprint
 from ..core import checks
-from ..core.frame import nominal_range, working_type
+from ..core.batch import nominal_range, working_type
 from ..core.layout import ChannelAxis, Layout, as_tensor, is_array
+from ..pipeline.pool import FEWEST_PIXELS, Crop, Pool
+from ..pipeline.stage import Halo
 
 try:
     import dask
@@ -38,7 +38,7 @@ _SIDES = {2: 4096, 3: 256}
 # Chunks are merged until they are so many halos long, or of that side.
 _HALOS_IN_CHUNK = 4
 # For an array that has too few pixels with any noise to fit on.
-_WITHOUT_FIT = Footprint(24)
+_WITHOUT_FIT = Halo(24)
 _PHASE_SIDE = 64
 
 
@@ -226,19 +226,19 @@ def _cut(chunk: Any, ends: Any) -> Any:
 def _mapped(
     module: "ModelledDenoiser", x: da.Array, sigma: float | None, mask: da.Array | None, axes: _Axes
 ) -> da.Array:
-    footprints = module._footprints()
-    if footprints is None and module._state is not None:
+    halos = module._halos()
+    if halos is None and module._state is not None:
         raise ValueError("the module has no reach, so it can't be run on chunks")
-    by_axis = dict(zip(axes.space, footprints or itertools.repeat(_WITHOUT_FIT), strict=False))
+    by_axis = dict(zip(axes.space, halos or itertools.repeat(_WITHOUT_FIT), strict=False))
     whole = x
     if axes.layout.channel_axis is not None and x.numblocks[axes.layout.channel_axis] > 1:
         whole = x.rechunk({axes.layout.channel_axis: -1} | dict.fromkeys(axes.space, "auto"))
     chunks, depths = list(whole.chunks), dict.fromkeys(range(x.ndim), 0)
     for axis, (reach, period) in by_axis.items():
-        halo = reach + period - 1
-        least = max(min(_HALOS_IN_CHUNK * halo, _SIDES[axes.layout.dims]), halo)
+        depth = reach + period - 1
+        least = max(min(_HALOS_IN_CHUNK * depth, _SIDES[axes.layout.dims]), depth)
         chunks[axis] = _merged(chunks[axis], least)
-        depths[axis] = halo if len(chunks[axis]) > 1 else 0
+        depths[axis] = depth if len(chunks[axis]) > 1 else 0
     overlapping = [
         da.overlap.overlap(each.rechunk(tuple(chunks)), depths, "none", allow_rechunk=False)
         for each in (x, mask)
@@ -267,7 +267,7 @@ class _OnChunk:
     module: "ModelledDenoiser"
     sigma: float | None
     axes: _Axes
-    footprints: dict[int, Footprint]
+    halos: dict[int, Halo]
     depths: dict[int, int]
     edges: list[tuple[int, ...]]
 
@@ -283,9 +283,9 @@ class _OnChunk:
     def _spans(self, axis: int, number: int) -> tuple[slice, slice]:
         """Of the chunk that is needed, and of that which is its own."""
         lo, hi = self.edges[axis][number : number + 2]
-        footprint = self.footprints.get(axis, Footprint())
-        given, start = max(lo - self.depths[axis], 0), footprint.start_for(lo)
-        return slice(start - given, hi + footprint.reach - given), slice(lo - start, hi - start)
+        halo = self.halos.get(axis, Halo())
+        given, start = max(lo - self.depths[axis], 0), halo.start_for(lo)
+        return slice(start - given, hi + halo.reach - given), slice(lo - start, hi - start)
 
 
 def _in_parts(

@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from torch import Tensor, nn
 
 from .. import ops
-from ..auto import chain
-from ..auto.as_filter import fit_quality
-from ..auto.stage import Footprint, Settings
 from ..core import checks
+from ..core.batch import ImageBatch
 from ..core.checks import Level
 from ..core.choices import QUALITIES, Quality
 from ..core.filter import Filter, Fit
-from ..core.frame import Frame
 from ..core.layout import ChannelAxis, Layout, as_tensor, is_array, is_chunked, is_xarray
-from ..core.parts import Parts
 from ..noise.described import model_of
+from ..pipeline import chain
+from ..pipeline.as_filter import fit_quality
+from ..pipeline.stage import Halo, Settings
 from .base import common_dims, fit_of, local_reach
+from .complex_input import Parts
 from .foreign import foreign_fit
 from .modelled import ModelledDenoiser, Noise
 
@@ -56,17 +56,17 @@ class WithNoise(ModelledDenoiser):
         super().__init__(noise, common_dims("denoiser", [denoiser], spatial_dims))
         self.denoiser = denoiser
 
-    def _fit(self, frame: Frame) -> Filter:
-        return fit_of(self.denoiser)(frame)
+    def _fit(self, batch: ImageBatch) -> Filter:
+        return fit_of(self.denoiser)(batch)
 
     def _settings(self) -> Settings:
         return Settings(model_of(self.noise), denoiser=self._fit)
 
-    def _footprints(self) -> list[Footprint] | None:
-        own, inner = super()._footprints(), local_reach(self.denoiser)
+    def _halos(self) -> list[Halo] | None:
+        own, inner = super()._halos(), local_reach(self.denoiser)
         if own is None or inner is None:
             return None
-        return [footprint.then(Footprint(inner)) for footprint in own]
+        return [halo.then(Halo(inner)) for halo in own]
 
     def extra_repr(self) -> str:
         return self._shown("noise", spatial_dims=2)
@@ -121,8 +121,8 @@ class Denoise(ModelledDenoiser):
 
         return ops.with_precompiled_kernels(x, sigma, call, trial)
 
-    def _fit(self, frame: Frame) -> Filter:
-        return fit_quality(frame, self.quality, fixed_weights=self.fixed_weights)
+    def _fit(self, batch: ImageBatch) -> Filter:
+        return fit_quality(batch, self.quality, fixed_weights=self.fixed_weights)
 
     def _as_member(self) -> Fit:
         return self._fit if self._state is None and self.strength == 1 else foreign_fit(self)

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from .. import ops
-from ..auto import records
-from ..auto.records import Tree
-from ..auto.stage import Record
+from ..core.batch import ImageBatch, Scale, working_type
 from ..core.choices import QUALITIES, Quality
-from ..core.frame import Frame, Scale, working_type
+from ..pipeline import records
+from ..pipeline.records import Tree
+from ..pipeline.stage import Record
 from .switches import FIELD, Switches
 
 # Raise it whenever a state gains anything that an earlier release wouldn't apply.
@@ -76,14 +76,14 @@ class FittedState(Buffers):
 
     @classmethod
     def of(
-        cls, record: Record, frame: Frame, quality: Quality | None, data_range: float
+        cls, record: Record, batch: ImageBatch, quality: Quality | None, data_range: float
     ) -> "FittedState":
         """From a fit on `frame`."""
-        tree = {"unit": frame.unit, "filler": frame.filler, "record": records.as_tree(record)}
+        tree = {"unit": batch.unit, "filler": batch.filler, "record": records.as_tree(record)}
         header = {
             "version": VERSION,
             "quality": _NO_QUALITY if quality is None else QUALITIES.index(quality),
-            "spatial_dims": frame.dims,
+            "spatial_dims": batch.dims,
             "bits": round(math.log2(data_range + 1)),
             "layout": 0,
         }
@@ -92,8 +92,8 @@ class FittedState(Buffers):
         flat["header.layout"] = torch.tensor(_fingerprint(flat))
 
         def own_copy(tensor: Tensor) -> Tensor:
-            dtype = frame.image.dtype if tensor.is_floating_point() else tensor.dtype
-            return torch.empty(tensor.shape, dtype=dtype, device=frame.image.device).copy_(tensor)
+            dtype = batch.image.dtype if tensor.is_floating_point() else tensor.dtype
+            return torch.empty(tensor.shape, dtype=dtype, device=batch.image.device).copy_(tensor)
 
         return cls(_nested({name: own_copy(tensor) for name, tensor in flat.items()}))
 
@@ -107,8 +107,8 @@ class FittedState(Buffers):
     def scale(self) -> Scale:
         return Scale(self.unit, self.filler)
 
-    def record_for(self, frame: Frame) -> Record:
-        image = frame.image
+    def record_for(self, batch: ImageBatch) -> Record:
+        image = batch.image
 
         def for_each_image(name: str, tensor: Tensor) -> Tensor | None:
             if name == FIELD and (known := self._switches.simplified(tensor)) is not tensor:

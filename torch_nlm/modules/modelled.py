@@ -11,26 +11,26 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..auto import chain, records, report
-from ..auto.pool import Pool
-from ..auto.stage import NOISE, Context, Footprint, Settings
-from ..auto.stages import slices
+from ..analysis import Analysis
 from ..core import checks
-from ..core.call import Analysis
+from ..core.batch import FILL_REACH, ImageBatch, checked_planes, make_batch, nominal_range
 from ..core.checks import Level
 from ..core.choices import NoiseName
-from ..core.frame import FILL_REACH, Frame, checked_planes, frame_of, nominal_range
 from ..core.layout import ChannelAxis, is_dask, tensors_channel_axis
-from ..core.profile import NoiseProfile
-from ..core.samples import batches
 from ..core.sliding import SPACE
 from ..noise import mismatch
 from ..noise.described import Described, model_of
 from ..noise.models import Gaussian, NoiseModel, Rician
+from ..noise.profile import NoiseProfile
 from ..ops import full_precision
+from ..pipeline import chain, records, report
+from ..pipeline.pool import Pool
+from ..pipeline.stage import NOISE, Context, Halo, Settings
+from ..pipeline.stages import slices
 from . import fitted
 from .base import Denoiser
 from .fitted import FittedState
+from .samples import batches
 
 Noise = NoiseName | NoiseModel | NoiseProfile
 
@@ -74,10 +74,10 @@ class ModelledDenoiser(Denoiser):
         """See `Denoiser.analyze`. The result's `noise` says what each image was denoised for. On a
         fitted module, its `mismatch` says if the image's own noise is another."""
         with full_precision(x):
-            frame = self._frame(x, sigma, mask)
+            batch = self._frame(x, sigma, mask)
             if x.numel() == 0:
                 return super().analyze(x)
-            return report.analyze(frame, self._context(frame), x)
+            return report.analyze(batch, self._context(batch), x)
 
     def fit(
         self: _Self,
@@ -116,11 +116,11 @@ class ModelledDenoiser(Denoiser):
     def reach(self) -> int | None:
         """The halo, in pixels, that a tile needs. Tiles that start on a multiple of it give the
         whole image's output. None unless the module is fitted, and so local."""
-        footprints = self._footprints()
-        if footprints is None:
+        halos = self._halos()
+        if halos is None:
             return None
-        footprint = functools.reduce(Footprint.beside, footprints)
-        return math.ceil(footprint.reach / footprint.period) * footprint.period
+        halo = functools.reduce(Halo.beside, halos)
+        return math.ceil(halo.reach / halo.period) * halo.period
 
     @property
     def _state(self) -> FittedState | None:
@@ -129,13 +129,13 @@ class ModelledDenoiser(Denoiser):
     def _settings(self) -> Settings:
         raise NotImplementedError
 
-    def _footprints(self) -> list[Footprint] | None:
+    def _halos(self) -> list[Halo] | None:
         """Along each spatial axis."""
         if self._state is None:
             return None
         record = records.from_tree(self._state.record.tree(), lambda _, tensor: tensor)
         by_axis = (slices.along(record, axis) for axis in SPACE[-self.spatial_dims :])
-        return [Footprint(FILL_REACH).then(chain.footprint(each)) for each in by_axis]
+        return [Halo(FILL_REACH).then(chain.halo(each)) for each in by_axis]
 
     def _fit_batches(
         self: _Self, masked: Iterable[tuple[Tensor, Tensor | None]], sigma: float | None
@@ -149,14 +149,14 @@ class ModelledDenoiser(Denoiser):
     @torch.inference_mode(False)
     @torch.no_grad()
     def _fit_pool(self: _Self, pool: Pool, sigma: float | None) -> _Self:
-        frame, settings = pool.frame(self._device), replace(self._settings(), strength=1.0)
+        batch, settings = pool.batch(self._device), replace(self._settings(), strength=1.0)
         if sigma is not None:
             kind = "rician" if settings.model.is_rician else "gaussian"
             settings = replace(settings, model=Described(NoiseProfile(kind, (sigma,))))
         context = Context(settings, {}, fits=True, is_shared=True)
-        with full_precision(frame.image):
-            chain.denoise(frame, context)
-        self._keep_state(FittedState.of(context.record, frame, settings.quality, pool.data_range))
+        with full_precision(batch.image):
+            chain.denoise(batch, context)
+        self._keep_state(FittedState.of(context.record, batch, settings.quality, pool.data_range))
         return self
 
     def _keep_state(self, state: FittedState) -> None:
@@ -166,35 +166,35 @@ class ModelledDenoiser(Denoiser):
     def _mismatches(self, x: Tensor, mask: Tensor | None) -> list[float | None]:
         """As `analyze` reports them, without its other work."""
         with full_precision(x):
-            frame = self._frame(x, None, mask)
-            return mismatch.ratios(frame, self._context(frame).record[NOISE])
+            batch = self._frame(x, None, mask)
+            return mismatch.ratios(batch, self._context(batch).record[NOISE])
 
     def _denoise(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
         with full_precision(x):
-            frame = self._frame(x, sigma, mask)
+            batch = self._frame(x, sigma, mask)
             if x.numel() == 0:
                 return x.clone()
-            output = chain.denoise(frame, self._context(frame))
-            return frame.restore(output, x, may_wait=self._state is None)
+            output = chain.denoise(batch, self._context(batch))
+            return batch.restore(output, x, may_wait=self._state is None)
 
-    def _frame(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Frame:
+    def _frame(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> ImageBatch:
         state = self._state
         planes, is_masked = checked_planes(x, self.spatial_dims, mask, "x")
         scale = None if state is None else state.scale
-        frame = frame_of(planes, is_masked, self.spatial_dims, scale, looks_past_glare=True)
+        batch = make_batch(planes, is_masked, self.spatial_dims, scale, ignore_highlights=True)
         if sigma is not None:
-            return frame.with_sigma(frame.level("sigma", sigma))
+            return batch.with_sigma(batch.level("sigma", sigma))
         if state is not None:
-            _warn_of_other_units(frame, state)
-        return frame
+            _warn_of_other_units(batch, state)
+        return batch
 
-    def _context(self, frame: Frame) -> Context:
+    def _context(self, batch: ImageBatch) -> Context:
         settings, state = self._settings(), self._state
         if state is None:
             return Context(settings, {}, fits=True)
         self._check_suits(state)
-        record = state.record_for(frame)
-        if frame.sigma is None:
+        record = state.record_for(batch)
+        if batch.sigma is None:
             return Context(settings, record, fits=False)
         model = Gaussian() if record[NOISE].rician_sigma is None else Rician()
         return Context(replace(settings, model=model), chain.for_given_sigma(record), fits=True)
@@ -239,14 +239,14 @@ def _named(quality: str | None, dims: int) -> str:
     return f"{start}, spatial_dims={dims})"
 
 
-def _warn_of_other_units(frame: Frame, state: FittedState) -> None:
+def _warn_of_other_units(batch: ImageBatch, state: FittedState) -> None:
     """Warn once. Where the values can't be read without a wait, only their type can tell."""
-    if torch.compiler.is_compiling() or state.has_warned_of_units or not frame.image.numel():
+    if torch.compiler.is_compiling() or state.has_warned_of_units or not batch.image.numel():
         return
-    is_other_type = nominal_range(frame.dtype) != state.data_range
+    is_other_type = nominal_range(batch.dtype) != state.data_range
     if not (
-        _looks_like_other_units(frame, is_other_type)
-        if checks.can_read(frame.image)
+        _looks_like_other_units(batch, is_other_type)
+        if checks.can_read(batch.image)
         else is_other_type
     ):
         return
@@ -255,22 +255,22 @@ def _warn_of_other_units(frame: Frame, state: FittedState) -> None:
         "floats" if state.data_range == 1 else f"integers of range {state.data_range:.0f}"
     )
     warnings.warn(
-        f"x is {frame.dtype} and seems to be in other units than the fit, whose samples were "
+        f"x is {batch.dtype} and seems to be in other units than the fit, whose samples were "
         f"{samples_were}; fit on images as they reach the module",
         RuntimeWarning,
         stacklevel=2,
     )
 
 
-def _looks_like_other_units(frame: Frame, is_other_type: bool) -> bool:
+def _looks_like_other_units(batch: ImageBatch, is_other_type: bool) -> bool:
     """A frame's unit is near the samples' peak. A bright spot or a dark scene is no evidence."""
-    assert frame.filler is not None
-    values = frame.image.detach().flatten()
+    assert batch.filler is not None
+    values = batch.image.detach().flatten()
     sizes = values[:: len(values) // _UNIT_SAMPLE | 1].abs()
-    usual, peak = max(float(frame.filler.abs().max()), 1), float(sizes.max())
+    usual, peak = max(float(batch.filler.abs().max()), 1), float(sizes.max())
     if float(sizes.median()) > _OTHER_UNITS * usual:
         return True
-    is_fraction = peak * float(frame.unit.max()) < 2 and frame.dtype.is_floating_point
+    is_fraction = peak * float(batch.unit.max()) < 2 and batch.dtype.is_floating_point
     return 0 < peak < usual / _OTHER_UNITS and (
-        is_other_type or (is_fraction and float(frame.unit.max()) > _OTHER_UNITS)
+        is_other_type or (is_fraction and float(batch.unit.max()) > _OTHER_UNITS)
     )

@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..analysis import Analysis
 from ..core import checks
-from ..core.call import Analysis
+from ..core.batch import ImageBatch
 from ..core.checks import Level, Size
 from ..core.choices import Aggregation, CenterName, PatchWeights
 from ..core.filter import Filter
-from ..core.frame import Frame
 from ..methods import nlm_settings, smoothing
 from ..methods.call import analyze_with
 from ..methods.features import Guide
@@ -78,8 +78,8 @@ class WindowedDenoiser(Denoiser):
     def _needs_sigma(self) -> bool:
         return self._settings().needs_sigma
 
-    def _fit(self, frame: Frame) -> Filter:
-        return self._settings()(frame)
+    def _fit(self, batch: ImageBatch) -> Filter:
+        return self._settings()(batch)
 
     def extra_repr(self) -> str:
         return self._shown(

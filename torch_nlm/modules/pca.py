@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from ..core import checks
+from ..core.batch import ImageBatch, prepare
 from ..core.checks import Level, Size
 from ..core.choices import Aggregation, CenterName, Components, PatchWeights
-from ..core.frame import Frame, prepare
 from ..methods import pca, pnd
 from ..methods.dataset_basis import PatchStatistics
 from ..methods.nlm_settings import NLMSettings
@@ -95,9 +95,9 @@ class PCANLM(WindowedDenoiser):
         for item in [images] if isinstance(images, Tensor) else images:
             x = item[0] if isinstance(item, (tuple, list)) else item
             with full_precision(x):
-                frame = prepare(x, self.spatial_dims, name="images")
+                batch = prepare(x, self.spatial_dims, name="images")
                 if x.numel():
-                    statistics.add(frame)
+                    statistics.add(batch)
         self._set_basis(statistics.basis(self.components))
         return self
 
@@ -131,9 +131,9 @@ class PND(PCANLM):
         super().__init__(patch_size, 21, "auto")
         self.data_range = None if data_range is None else checks.number("data_range", data_range)
 
-    def _estimate_sigma(self, frame: Frame) -> Tensor:
-        values, usable = pca.sample(frame, self._settings().patch)
-        return white.smallest_eigenvalue(values.unflatten(1, (frame.image.shape[1], -1)), usable)
+    def _estimate_sigma(self, batch: ImageBatch) -> Tensor:
+        values, usable = pca.sample(batch, self._settings().patch)
+        return white.smallest_eigenvalue(values.unflatten(1, (batch.image.shape[1], -1)), usable)
 
     def _settings(self) -> NLMSettings:
         return replace(super()._settings(), uses_pnd_rule=True, data_range=self.data_range)

@@ -7,13 +7,13 @@ from collections.abc import Iterable
 
 from torch import nn
 
-from ..auto.as_filter import fit_quality
 from ..core import checks
+from ..core.batch import ImageBatch
 from ..core.choices import DrawnComponents
 from ..core.filter import Filter
-from ..core.frame import Frame
 from ..methods.let import fit_let
 from ..methods.sure import fit_choice
+from ..pipeline.as_filter import fit_quality
 from .base import Denoiser, common_dims, fit_of
 from .nlm import NLM
 from .pca import PCANLM
@@ -116,14 +116,14 @@ class SureLET(Denoiser):
         count = checks.integer("n", n) * checks.integer("trials", trials)
         return BestOfTrials(_draws(count, seed, components, spatial_dims), trials)
 
-    def _fit(self, frame: Frame) -> Filter:
+    def _fit(self, batch: ImageBatch) -> Filter:
         if len(self.members) == 0:
-            return fit_quality(frame, "balanced", include_input=self.include_input)
-        return self._combine(list(self.members), frame)
+            return fit_quality(batch, "balanced", include_input=self.include_input)
+        return self._combine(list(self.members), batch)
 
-    def _combine(self, members: list[nn.Module], frame: Frame) -> Filter:
+    def _combine(self, members: list[nn.Module], batch: ImageBatch) -> Filter:
         fits = [fit_of(member) for member in members]
-        return fit_let(frame, fits, include_input=self.include_input)
+        return fit_let(batch, fits, include_input=self.include_input)
 
     def extra_repr(self) -> str:
         default = "" if len(self.members) else "the balanced bank, "
@@ -137,11 +137,11 @@ class BestOfTrials(SureLET):
         super().__init__(members)
         self.trials = trials
 
-    def _fit(self, frame: Frame) -> Filter:
+    def _fit(self, batch: ImageBatch) -> Filter:
         members, n = list(self.members), len(self.members) // self.trials
         runs = [members[lo : lo + n] for lo in range(0, len(members), n)]
         return fit_choice(
-            frame, [functools.partial(self._combine, run) for run in runs], list(self.parameters())
+            batch, [functools.partial(self._combine, run) for run in runs], list(self.parameters())
         )
 
     def __repr__(self) -> str:
@@ -189,9 +189,9 @@ class SureSearch(Denoiser):
         """`n` random settings, drawn as `SureLET.monte_carlo` draws them."""
         return SureSearch(_draws(checks.integer("n", n), seed, components, spatial_dims))
 
-    def _fit(self, frame: Frame) -> Filter:
+    def _fit(self, batch: ImageBatch) -> Filter:
         return fit_choice(
-            frame, [fit_of(candidate) for candidate in self.candidates], list(self.parameters())
+            batch, [fit_of(candidate) for candidate in self.candidates], list(self.parameters())
         )
 
     def __repr__(self) -> str:

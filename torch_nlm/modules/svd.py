@@ -1,10 +1,10 @@
 """Non-local means over the whole image."""
 
+from ..core.batch import ImageBatch
 from ..core.checks import Level, Size
 from ..core.choices import CenterName, Selection
 from ..core.defaults import FITTED
 from ..core.filter import Filter
-from ..core.frame import Frame
 from ..methods import center_weights, smoothing
 from ..methods.center_weights import Center
 from ..methods.smoothing import Smoothing
@@ -70,14 +70,14 @@ class SVDNLM(Denoiser):
     def _center(self) -> Center:
         return center_weights.checked(center_rule(self.center, self.spatial_dims))
 
-    def _fit(self, frame: Frame) -> Filter:
-        h = smoothing.given_h(frame, self.h, self.strength)
+    def _fit(self, batch: ImageBatch) -> Filter:
+        h = smoothing.given_h(batch, self.h, self.strength)
         if h is None:
-            h = FITTED["single"][self.selection] * frame.noise
-        if self.h is None and self.selection == "svd" and frame.repeats is not None:
+            h = FITTED["single"][self.selection] * batch.sigma
+        if self.h is None and self.selection == "svd" and batch.repeats is not None:
             # Copies of a channel pile up their noise in the leading components.
-            h = h * frame.repeats.sqrt()
-        return fit_search(frame, self._settings(), h, self._center())
+            h = h * batch.repeats.sqrt()
+        return fit_search(batch, self._settings(), h, self._center())
 
     def extra_repr(self) -> str:
         return self._shown(

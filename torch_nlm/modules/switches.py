@@ -41,7 +41,7 @@ class Switches:
     def simplified(self, switch: Tensor) -> Tensor | None:
         """None if it is on for all, and on the host if it is off for all. One that has been
         written to since it was seen, or that stands in for a buffer, is left as it is."""
-        if ops.is_watched():
+        if ops.is_traced():
             return switch
         if checks.can_read(switch):
             return None if switch.all() else switch

@@ -10,17 +10,18 @@ import torch
 from torch import Tensor, nn
 
 from .. import ops
-from ..auto.stage import Context, Settings
-from ..core import checks, samples
+from ..core import checks
+from ..core.batch import ImageBatch, in_working_type
 from ..core.checks import Level
 from ..core.choices import QUALITIES, Quality
-from ..core.clips import Clips
-from ..core.frame import Frame, in_working_type
 from ..core.layout import ChannelAxis, Layout, as_tensor
 from ..ops import full_precision
+from ..pipeline.stage import Context, Settings
 from ..video import stream
+from ..video.clips import Clips
 from ..video.designs import DESIGNS
-from ..video.shots import Given
+from ..video.shots import InputFrame
+from . import samples
 from .denoise import Denoise
 from .modelled import Noise
 
@@ -101,7 +102,7 @@ class DenoiseVideo(nn.Module):
         """
         forms = deque[tuple[Layout, Any]]()
 
-        def given(frame: Any) -> Given:
+        def given(frame: Any) -> InputFrame:
             x = as_tensor(frame)
             layout = Layout.of(x, _channel_axis_of(frame, channel_axis), 2)
             if layout.inward(x).ndim != 3:
@@ -109,7 +110,7 @@ class DenoiseVideo(nn.Module):
             forms.append((layout, frame))
             own_sigma = None if sigma is None else layout.inward(sigma)
             # A reader may fill the same memory with its next frame.
-            return Given(layout.inward(x).clone(), own_sigma, layout.mask_of(frame, mask))
+            return InputFrame(layout.inward(x).clone(), own_sigma, layout.mask_of(frame, mask))
 
         for output in self._denoised(map(given, frames)):
             layout, frame = forms.popleft()
@@ -153,19 +154,19 @@ class DenoiseVideo(nn.Module):
         def call() -> Tensor:
             output = clips.frames.new_empty(clips.frames.shape)
             for clip in range(len(output) if output.numel() else 0):
-                frames = (Given(*each) for each in clips.frames_of(clip))
+                frames = (InputFrame(*each) for each in clips.frames_of(clip))
                 for time, frame in enumerate(self._denoised(frames)):
                     output[clip, time] = frame
             return output
 
         def trial() -> None:
             first = itertools.islice(clips.frames_of(0), _TRIAL_FRAMES)
-            list(self._denoised(Given(*map(_corner, each)) for each in first))
+            list(self._denoised(InputFrame(*map(_corner, each)) for each in first))
 
         output = ops.with_precompiled_kernels(clips.frames, clips.sigma, call, trial)
         return clips.outward(output, x)
 
-    def _denoised(self, frames: Iterable[Given]) -> Iterator[Tensor]:
+    def _denoised(self, frames: Iterable[InputFrame]) -> Iterator[Tensor]:
         """Only the work between two frames is at full precision, not the caller's own."""
         state, frames = self.still._state, iter(frames)
         first = list(itertools.islice(frames, 1))
@@ -178,7 +179,7 @@ class DenoiseVideo(nn.Module):
                 return
             yield output
 
-    def _context(self, frame: Frame) -> Context:
+    def _context(self, frame: ImageBatch) -> Context:
         context = self.still._context(frame)
         strength = checks.number("strength", self.strength)
         return replace(

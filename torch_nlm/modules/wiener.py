@@ -4,9 +4,9 @@ from torch import Tensor, nn
 
 from ..backends.contract import MAX_GROUP
 from ..core import checks
+from ..core.batch import ImageBatch
 from ..core.checks import Level, Size
 from ..core.filter import Filter, FunctionFilter
-from ..core.frame import Frame
 from ..methods.call import denoise_with
 from ..methods.group_filter import Grouping, default_groupings, fit_group_filter
 from .base import Denoiser, common_dims, fit_of
@@ -65,11 +65,11 @@ class GroupWiener(Denoiser):
         if pilot is None:
             return super().forward(x, sigma, mask=mask)
 
-        def fit(frame: Frame) -> Filter:
-            first = frame.companion("pilot", pilot)
+        def fit(batch: ImageBatch) -> Filter:
+            first = batch.companion("pilot", pilot)
             given = FunctionFilter(function=lambda tile: tile.local(first), reach=(0, 0, 0))
             given.output = first
-            return fit_group_filter(frame, given, self._groupings(frame.image.shape[1]))
+            return fit_group_filter(batch, given, self._groupings(batch.image.shape[1]))
 
         return denoise_with(fit, x, sigma, mask, self.spatial_dims)
 
@@ -83,9 +83,9 @@ class GroupWiener(Denoiser):
         patch = checks.sides("patch_size", self.patch_size, dims, odd=False)
         return [Grouping(patch, search, group, stride)]
 
-    def _fit(self, frame: Frame) -> Filter:
-        pilot = fit_of(self.pilot)(frame)
-        return fit_group_filter(frame, pilot, self._groupings(frame.image.shape[1]))
+    def _fit(self, batch: ImageBatch) -> Filter:
+        pilot = fit_of(self.pilot)(batch)
+        return fit_group_filter(batch, pilot, self._groupings(batch.image.shape[1]))
 
     def extra_repr(self) -> str:
         if self.patch_size is None:

@@ -1,7 +1,7 @@
 """Noise models. Pass one, or its name, as `noise` to `denoise`, `Denoise` or `WithNoise`."""
 
-from ..core.profile import NoiseProfile
 from .models import Auto, Correlated, Gaussian, PoissonGaussian, Rician
+from .profile import NoiseProfile
 
 __all__ = [
     "Auto",

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..core.batch import ImageBatch
 from ..core.constants import constant
-from ..core.frame import Frame
 from ..core.sampling import quantiles, sample_patches
 
 _SQUARE = (1, 2, 2)
@@ -53,17 +53,17 @@ class Subspace(NamedTuple):
     spiky: Tensor
 
 
-def squares_of(frame: Frame) -> Tensor:
+def squares_of(batch: ImageBatch) -> Tensor:
     """(C, 4, n): a sample of one image's squares of two by two pixels, in float64, without those
     that are masked, or blank in every channel."""
-    image = frame.image.detach()
+    image = batch.image.detach()
     if image[0, 0].numel() > 4 * _MOST_SQUARES:
         squares = sample_patches(image, _SQUARE, _MOST_SQUARES)[0]
         valid = (
-            None if frame.valid is None else sample_patches(frame.valid, _SQUARE, _MOST_SQUARES)[0]
+            None if batch.valid is None else sample_patches(batch.valid, _SQUARE, _MOST_SQUARES)[0]
         )
     else:
-        squares, valid = _tiles(image), None if frame.valid is None else _tiles(frame.valid)
+        squares, valid = _tiles(image), None if batch.valid is None else _tiles(batch.valid)
     is_usable = (squares[:, 0] != squares[:, 3]).any(0)
     if valid is not None:
         is_usable &= valid[0].amin(0) > 0

@@ -9,11 +9,11 @@ from torch import Tensor
 from .. import ops
 from ..backends.contract import BLOCK_SIDE
 from ..backends.fallback.sliding import fold
+from ..core.batch import ImageBatch
 from ..core.checks import Size3
-from ..core.constants import constant, remembered
-from ..core.frame import Frame
+from ..core.constants import cached, constant
 from ..core.sampling import at_places, places_on_grid, quantiles
-from . import law, outliers
+from . import level_function, outliers
 
 SIDE = BLOCK_SIDE
 # Of one image, and of the pieces that a shared fit pools.
@@ -51,16 +51,16 @@ class Blocks(NamedTuple):
     has_outliers: Tensor
 
 
-def block_axes(frame: Frame) -> tuple[int, int] | None:
+def block_axes(batch: ImageBatch) -> tuple[int, int] | None:
     """The two axes of a frame that blocks lie along; None if it is too small to hold one."""
-    for first, second in ((3, 4), (2, 4), (2, 3)) if frame.dims == 3 else ((3, 4),):
-        if min(frame.image.shape[first], frame.image.shape[second]) >= SIDE:
+    for first, second in ((3, 4), (2, 4), (2, 3)) if batch.dims == 3 else ((3, 4),):
+        if min(batch.image.shape[first], batch.image.shape[second]) >= SIDE:
             return first, second
     return None
 
 
-def most_blocks(frame: Frame) -> int:
-    return MOST_POOLED_BLOCKS if frame.is_piece else MOST_BLOCKS
+def most_blocks(batch: ImageBatch) -> int:
+    return MOST_POOLED_BLOCKS if batch.may_be_tile else MOST_BLOCKS
 
 
 def as_slices(x: Tensor, axes: tuple[int, int]) -> Tensor:
@@ -68,23 +68,23 @@ def as_slices(x: Tensor, axes: tuple[int, int]) -> Tensor:
     return x.movedim(axes, (3, 4))
 
 
-def sample_blocks(frame: Frame, axes: tuple[int, int]) -> Blocks:
-    image, most = as_slices(frame.image.detach(), axes), most_blocks(frame)
+def sample_blocks(batch: ImageBatch, axes: tuple[int, int]) -> Blocks:
+    image, most = as_slices(batch.image.detach(), axes), most_blocks(batch)
     # With a rim of one pixel, so that every pixel has all its neighbours.
-    rimmed = _cut(image, most, rim=1)
-    values = rimmed[..., 1:-1, 1:-1]
-    excess = outliers.excess(rimmed)
+    padded = _cut(image, most, margin=1)
+    values = padded[..., 1:-1, 1:-1]
+    excess = outliers.excess(padded)
     cleaned = values - excess
     ends = torch.stack([cleaned.amin((2, 3, 4)), cleaned.amax((2, 3, 4))], -1)
     at_ends = _are_at(cleaned.flatten(3), ops.rows(ends)).mean(-1)
     valid = torch.ones_like(values[:, 0, :, 0, 0])
-    if frame.valid is not None:
-        valid = cut_blocks(as_slices(frame.valid, axes), most).mean((1, 3, 4))
-    level, is_glare = _level_and_glare(cleaned, valid)
+    if batch.valid is not None:
+        valid = cut_blocks(as_slices(batch.valid, axes), most).mean((1, 3, 4))
+    level, is_highlight = _level_and_highlights(cleaned, valid)
     return Blocks(
-        values=(cleaned - level[..., None, None, None]) * ~is_glare[:, None, :, None, None],
+        values=(cleaned - level[..., None, None, None]) * ~is_highlight[:, None, :, None, None],
         level=level,
-        valid=valid * ~is_glare,
+        valid=valid * ~is_highlight,
         ends=ends - level[..., None],
         at_ends=at_ends,
         near=_near(image.device, image.dtype, image.shape[2:], most),
@@ -97,7 +97,7 @@ def _are_at(values: Tensor, ends: list[Tensor]) -> Tensor:
     return ops.stacked([values == end for end in ends], -2)
 
 
-def _level_and_glare(values: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+def _level_and_highlights(values: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """The (B, C) median of the blocks' means; and (B, n): True for a block that lies so far from
     the rest that it would decide every statistic."""
     means, step = values.mean((3, 4)), values.diff(dim=-1).abs().mean((3, 4))
@@ -110,7 +110,7 @@ def _level_and_glare(values: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
 
 def cut_blocks(planes: Tensor, most: int = MOST_BLOCKS) -> Tensor:
     """The blocks of (B, C, slices, rows, columns) planes, as they are."""
-    return _cut(planes, most, rim=0)
+    return _cut(planes, most, margin=0)
 
 
 def squares(planes: Tensor, side: int) -> Tensor:
@@ -144,27 +144,29 @@ def spread_evenly(last: int, count: int, inset: int) -> list[int]:
     return sorted({*half, *(last - at for at in half)})
 
 
-@remembered
+@cached
 def _near(device: torch.device, dtype: torch.dtype, size: Size3, most: int) -> Tensor:
     slices, *starts = _grid(size, most)
     down, across = (
-        law.unit_hats((constant(device, dtype, tuple(along)) + SIDE / 2) / length, _PLACES)
+        level_function.unit_hats(
+            (constant(device, dtype, tuple(along)) + SIDE / 2) / length, _PLACES
+        )
         for along, length in zip(starts, size[1:], strict=True)
     )
     return torch.kron(down, across).repeat(len(slices), 1)
 
 
-def _cut(image: Tensor, most: int, rim: int) -> Tensor:
+def _cut(image: Tensor, most: int, margin: int) -> Tensor:
     """(B, C, n, side, side). The rim is mirrored where it leaves the image."""
-    return at_places(image, _places(image.device, image.shape[2:], most, rim))
+    return at_places(image, _places(image.device, image.shape[2:], most, margin))
 
 
-@remembered
-def _places(device: torch.device, size: Size3, most: int, rim: int) -> Tensor:
+@cached
+def _places(device: torch.device, size: Size3, most: int, margin: int) -> Tensor:
     slices, rows, columns = (
         constant(device, torch.int64, tuple(each)) for each in _grid(size, most)
     )
-    within = torch.arange(-rim, SIDE + rim, device=device)
+    within = torch.arange(-margin, SIDE + margin, device=device)
     down, across = ((starts[:, None] + within).flatten() for starts in (rows, columns))
     places = places_on_grid((slices, fold(down, size[1]), fold(across, size[2])), size)
     return squares(places.view(1, 1, len(slices), len(down), len(across)), len(within))[0, 0]

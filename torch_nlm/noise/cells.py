@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from ..core.constants import constant, remembered
+from ..core.batch import ImageBatch
+from ..core.constants import cached, constant
 from ..core.dct import dct_matrix
-from ..core.frame import Frame
 from ..core.sliding import box_sum
 from . import blocks
 
@@ -46,7 +46,7 @@ def cut_cells(slices: Tensor) -> Tensor:
     return covered.unflatten(4, (-1, SIDE)).unflatten(3, (-1, SIDE)).transpose(4, 5).flatten(5)
 
 
-@remembered
+@cached
 def _pixels(device: torch.device, length: int) -> Tensor:
     starts = blocks.spread_evenly(length - SIDE, math.ceil(length / SIDE), 0)
     return constant(device, torch.int64, tuple(at + i for at in starts for i in range(SIDE)))
@@ -65,7 +65,7 @@ def describe(stable: Tensor, valid: Tensor | None) -> Cells:
     return Cells((torch.cat([power, around], 1) + _FAINTEST).clamp_max(_LOUDEST).log(), usable)
 
 
-@remembered
+@cached
 def _tables(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The DCT of a flattened cell, and the means over its bands."""
     frequencies = torch.arange(SIDE, dtype=torch.float64, device="cpu")
@@ -80,10 +80,10 @@ def _tables(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     return dct, means
 
 
-def map_deviation(frame: Frame, log_map: Tensor) -> Tensor:
+def map_deviation(batch: ImageBatch, log_map: Tensor) -> Tensor:
     """A (B, rows, columns) map of the cells as a factor on the deviation, in a shape that
     broadcasts against the frame."""
-    axes = blocks.block_axes(frame) or (3, 4)
-    size = [frame.image.shape[axis] for axis in axes]
+    axes = blocks.block_axes(batch) or (3, 4)
+    size = [batch.image.shape[axis] for axis in axes]
     at_pixels = interpolate((log_map[:, None] / 2).exp(), size, mode="bilinear")
     return at_pixels[:, :, None].movedim((3, 4), axes)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..core.frame import Frame
+from ..core.batch import ImageBatch
 from ..core.ramps import Ramp
 from ..core.sampling import sample_patches
 from ..core.sliding import POINT, SPACE
@@ -19,7 +19,7 @@ _REACH = 4.0  # in sigmas; further from an end the bias is under 1e-5 sigma
 _BEYOND = 1.5
 _SAMPLE = 2**13
 # A pile holds at least this share of the pixels, and this many.
-_PILE_SHARE, _PILE_PIXELS = 1 / 500, 8
+_LEAST_FRACTION, _FEWEST_CLIPPED = 1 / 500, 8
 # In sigmas. A pile that lies this far from the next value is the lowest of a few counts, or fill.
 _GAP = Ramp(0.25, 0.5)
 # Sigma is tried at these factors. Means this many sigmas from an end are fill, and say nothing.
@@ -39,18 +39,18 @@ class Ends(NamedTuple):
     how far off the nearest other value lies."""
 
     value: Tensor
-    is_piled: Tensor
+    is_clipped: Tensor
     gap: Tensor
 
 
-def find_ends(frame: Frame) -> Ends:
-    image = frame.image.detach()
+def find_ends(batch: ImageBatch) -> Ends:
+    image = batch.image.detach()
     sample = sample_patches(image, POINT, _SAMPLE)[:, :, None]
     value = torch.cat([image.amin(SPACE, keepdim=True), image.amax(SPACE, keepdim=True)], 2)
     is_other, distance = _distances(sample, value)
     others, count = is_other.sum(-1, keepdim=True), sample.shape[-1]
-    is_piled = (others <= count - max(_PILE_PIXELS, _PILE_SHARE * count)) & (others > 0)
-    return Ends(value, is_piled, distance.amin(-1, keepdim=True))
+    is_clipped = (others <= count - max(_FEWEST_CLIPPED, _LEAST_FRACTION * count)) & (others > 0)
+    return Ends(value, is_clipped, distance.amin(-1, keepdim=True))
 
 
 def is_cut_off(gap: Tensor, sigma: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ def _distances(values: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
     return distance > 0, torch.where(distance > 0, distance, 1e9)
 
 
-def check_piles(
+def check_clipped_counts(
     noisy: Tensor, mean: Tensor, end: Tensor, gap: Tensor, sigma: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Sets the piles against those that clipped Gaussian noise would leave around these means.
@@ -75,18 +75,18 @@ def check_piles(
         The factor on sigma that explains the size of each pile. And how far the pile is
         the cut-off tail of the values beside it: true zeros stand alone.
     """
-    sums = _pile_terms(noisy, mean, end, gap, sigma).sum(-2, keepdim=True)
-    piled, beside, expected_beside, *expected = (sums + _PRIOR_PIXELS).unbind(-1)
-    factor = torch.full_like(piled, _FACTORS[0])
+    sums = _clipping_terms(noisy, mean, end, gap, sigma).sum(-2, keepdim=True)
+    clipped, beside, expected_beside, *expected = (sums + _PRIOR_PIXELS).unbind(-1)
+    factor = torch.full_like(clipped, _FACTORS[0])
     for (high, low), (more, fewer) in zip(pairwise(_FACTORS), pairwise(expected), strict=True):
-        passed = ((more - piled) / (more - fewer).clamp_min(1e-6)).clamp(0, 1)
+        passed = ((more - clipped) / (more - fewer).clamp_min(1e-6)).clamp(0, 1)
         factor = factor - (high - low) * passed
-    excess = (piled / beside) / (expected[_AS_GIVEN] / expected_beside)
+    excess = (clipped / beside) / (expected[_AS_GIVEN] / expected_beside)
     return factor, 1 - _STANDS_ALONE.at(excess)
 
 
 @ops.pointwise
-def _pile_terms(noisy: Tensor, mean: Tensor, end: Tensor, gap: Tensor, sigma: Tensor) -> Tensor:
+def _clipping_terms(noisy: Tensor, mean: Tensor, end: Tensor, gap: Tensor, sigma: Tensor) -> Tensor:
     """Whether a pixel is in the pile; how near beside it; the latter's expectation; and the
     former's under each of `_FACTORS`."""
     sigma = sigma.clamp_min(1e-12)
@@ -106,11 +106,13 @@ def _pile_terms(noisy: Tensor, mean: Tensor, end: Tensor, gap: Tensor, sigma: Te
 
 
 @ops.pointwise
-def unclipped(mean: Tensor, end: Tensor, sigma: Tensor, share: Tensor, inward: int) -> Tensor:
+def unclipped(mean: Tensor, end: Tensor, sigma: Tensor, fraction: Tensor, inward: int) -> Tensor:
     """Less a share of what clipping at an end has added. `inward` is 1 at black and -1 at white."""
     distance = inward * (mean - end)
     is_clipped = (_BEYOND + distance / sigma.clamp_min(1e-12)).clamp(0, 1)
-    return torch.where(share > 0, mean - inward * share * is_clipped * _bias(distance, sigma), mean)
+    return torch.where(
+        fraction > 0, mean - inward * fraction * is_clipped * _bias(distance, sigma), mean
+    )
 
 
 def _bias(distance: Tensor, sigma: Tensor) -> Tensor:

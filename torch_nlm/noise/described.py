@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ..core import checks
+from ..core.batch import ImageBatch
 from ..core.dct import dct_matrix
-from ..core.frame import Frame
-from ..core.profile import KINDS, NoiseProfile
 from . import blocks, spectrum
 from .estimate import NoiseEstimate, white_noise
-from .law import straight_law
+from .level_function import linear_nlf
 from .models import NAMED, NoiseModel
+from .profile import KINDS, NoiseProfile
 
 # The fields of a `NoiseEstimate` that a description holds as they are, and those in its units.
 _UNITLESS = ("bias", "skew", "cut_off", "axes", "power", "spacing", "error")
@@ -47,37 +47,37 @@ class Described(NoiseModel):
     def settings(self) -> dict[str, object]:
         return {"model": repr((asdict(self.profile), self.profile._description))}
 
-    def white_sigma(self, frame: Frame) -> Tensor | None:
-        profile, channels = self.profile, frame.image.shape[1]
+    def white_sigma(self, batch: ImageBatch) -> Tensor | None:
+        profile, channels = self.profile, batch.image.shape[1]
         is_plain = profile.kind == "gaussian" and profile._description is None
-        if frame.sigma is None and is_plain and len(profile.sigma) in (1, channels):
-            return _in_units(profile.sigma, frame, 1)
-        return super().white_sigma(frame)
+        if batch.sigma is None and is_plain and len(profile.sigma) in (1, channels):
+            return _in_units(profile.sigma, batch, 1)
+        return super().white_sigma(batch)
 
-    def estimate(self, frame: Frame) -> NoiseEstimate | None:
-        if frame.sigma is not None:
-            return NAMED["rician"].estimate(frame) if self.is_rician else None
-        channels, described = frame.image.shape[1], len(self.profile.sigma)
+    def estimate(self, batch: ImageBatch) -> NoiseEstimate | None:
+        if batch.sigma is not None:
+            return NAMED["rician"].estimate(batch) if self.is_rician else None
+        channels, described = batch.image.shape[1], len(self.profile.sigma)
         if described not in (1, channels):
             raise ValueError(f"noise describes {described} channels, but x has {channels}")
         whole = self.profile._description if described == channels else None
-        noise = self._from_fields(frame) if whole is None else _from_description(frame, whole)
+        noise = self._from_fields(batch) if whole is None else _from_description(batch, whole)
         if self.is_rician:
-            sigma = _in_units(self.profile.sigma, frame, 1)
+            sigma = _in_units(self.profile.sigma, batch, 1)
             return replace(noise, rician_sigma=sigma[..., None, None, None])
         return noise
 
-    def _from_fields(self, frame: Frame) -> NoiseEstimate:
-        profile, sigma = self.profile, _in_units(self.profile.sigma, frame, 1)
+    def _from_fields(self, batch: ImageBatch) -> NoiseEstimate:
+        profile, sigma = self.profile, _in_units(self.profile.sigma, batch, 1)
         is_relative = profile.gain is not None or self.is_rician
-        noise = white_noise(frame, sigma.sign() if is_relative else sigma)
+        noise = white_noise(batch, sigma.sign() if is_relative else sigma)
         if profile.gain is not None and profile.offset is not None and not self.is_rician:
-            gain, offset = _in_units(profile.gain, frame, 1), _in_units(profile.offset, frame, 2)
-            line = straight_law(frame.image.detach(), gain.clamp_min(0), offset)
-            noise = noise.with_law(line, gain=gain, offset=offset)
+            gain, offset = _in_units(profile.gain, batch, 1), _in_units(profile.offset, batch, 2)
+            line = linear_nlf(batch.image.detach(), gain.clamp_min(0), offset)
+            noise = noise.with_nlf(line, gain=gain, offset=offset)
         if profile.scales is None:
             return noise
-        fine, coarse = (_in_units(each, frame, int(not is_relative)) for each in profile.scales)
+        fine, coarse = (_in_units(each, batch, int(not is_relative)) for each in profile.scales)
         if not is_relative:
             typical = noise.variance.mean((1, 2)).sqrt()[:, None]
             fine, coarse = fine / typical, coarse / typical
@@ -95,16 +95,18 @@ def model_of(noise: str | NoiseModel | NoiseProfile) -> NoiseModel:
     return NAMED[noise]
 
 
-def descriptions(frame: Frame, noise: NoiseEstimate, model: NoiseModel) -> list[dict[str, Any]]:
+def descriptions(
+    batch: ImageBatch, noise: NoiseEstimate, model: NoiseModel
+) -> list[dict[str, Any]]:
     """All that was measured of each image, as plain numbers. Pickles hold these keys."""
     rows = {name: getattr(noise, name).tolist() for name in _HELD}
     rows["log_map"] = [each.tolist() if each.any() else [[0.0]] for each in noise.log_map.cpu()]
     # Rician noise is described as it is once it has been stabilised, which leaves no unit.
     units = (
-        frame.unit.flatten().tolist() if noise.rician_sigma is None else [None] * len(frame.unit)
+        batch.unit.flatten().tolist() if noise.rician_sigma is None else [None] * len(batch.unit)
     )
     common = {
-        "size": tuple(frame.image.shape[2:]),
+        "size": tuple(batch.image.shape[2:]),
         "stabilises": model.stabilises,
         "allows_for_grain": model.allows_for_grain,
     }
@@ -114,36 +116,36 @@ def descriptions(frame: Frame, noise: NoiseEstimate, model: NoiseModel) -> list[
     ]
 
 
-def _from_description(frame: Frame, whole: dict[str, Any]) -> NoiseEstimate:
-    image = frame.image
+def _from_description(batch: ImageBatch, whole: dict[str, Any]) -> NoiseEstimate:
+    image = batch.image
 
     def tensor(name: str) -> Tensor:
         one = torch.tensor(whole[name], dtype=image.dtype).to(image.device, non_blocking=True)
         return one.expand(len(image), *one.shape).contiguous()
 
-    factor = 1 if whole["unit"] is None else whole["unit"] / frame.unit.view(-1, 1, 1)
-    has_map = not frame.is_piece and tuple(image.shape[2:]) == whole["size"]
+    factor = 1 if whole["unit"] is None else whole["unit"] / batch.unit.view(-1, 1, 1)
+    has_map = not batch.may_be_tile and tuple(image.shape[2:]) == whole["size"]
     return NoiseEstimate(
         brightness=tensor("brightness") * factor,
         variance=tensor("variance") * factor**2,
         log_map=tensor("log_map") if has_map else image.new_zeros(len(image), 1, 1),
-        has_outliers=_has_outliers(frame),
+        has_outliers=_has_outliers(batch),
         **{name: tensor(name) for name in _UNITLESS},
     )
 
 
-def _has_outliers(frame: Frame) -> Tensor:
+def _has_outliers(batch: ImageBatch) -> Tensor:
     """They belong to each image, not to the noise."""
-    if (axes := blocks.block_axes(frame)) is None:
-        return frame.image.new_zeros(len(frame.image), dtype=torch.bool)
-    return blocks.sample_blocks(frame, axes).has_outliers
+    if (axes := blocks.block_axes(batch)) is None:
+        return batch.image.new_zeros(len(batch.image), dtype=torch.bool)
+    return blocks.sample_blocks(batch, axes).has_outliers
 
 
-def _in_units(numbers: tuple[float, ...], frame: Frame, power: int) -> Tensor:
+def _in_units(numbers: tuple[float, ...], batch: ImageBatch, power: int) -> Tensor:
     """(B, C), from one number or one for each channel, whose unit is the input's to this power."""
-    image = frame.image
+    image = batch.image
     given = torch.tensor(numbers, dtype=image.dtype).to(image.device, non_blocking=True)
-    return (given / frame.unit.view(-1, 1) ** power).expand(image.shape[:2])
+    return (given / batch.unit.view(-1, 1) ** power).expand(image.shape[:2])
 
 
 def _check(profile: NoiseProfile) -> None:

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..core.batch import ImageBatch, has_any
 from ..core.channels import root_mean_square
-from ..core.frame import Frame, has_any
 from ..core.ramps import Ramp
 from . import blocks, networks, reading, spectrum, white
-from .law import KNOTS, VarianceLaw
+from .level_function import KNOTS, NoiseLevelFunction
 from .measures import BANDS
 from .statistics import Statistics
 
@@ -23,7 +23,7 @@ _UNLIKE_WHEN_TINY = Ramp(1.2, 1.4)
 # How far a pile is undone, by the probability that it is clipping. True zeros aren't.
 _CUT_OFF = Ramp(0.2, 0.7)
 # By the share of pixels at black: how far a bias that was read may be that of their clipping.
-_PILED = Ramp(0.05, 0.15)
+_CLIPPED_FRACTION = Ramp(0.05, 0.15)
 _TINY = 1e-24
 _LOWEST_CORRECTION, _CHECKED_CHANNELS = 0.75, 4
 
@@ -67,60 +67,60 @@ class NoiseEstimate:
     offset: Tensor | None = None
 
     @property
-    def law(self) -> VarianceLaw:
-        return VarianceLaw(self.brightness, self.variance)
+    def nlf(self) -> NoiseLevelFunction:
+        return NoiseLevelFunction(self.brightness, self.variance)
 
     @property
     def may_have_map(self) -> bool:
         return self.log_map.shape[1:] != (1, 1)
 
-    def with_law(self, law: VarianceLaw, **others: Tensor) -> "NoiseEstimate":
+    def with_nlf(self, nlf: NoiseLevelFunction, **others: Tensor) -> "NoiseEstimate":
         """And without the bias, which belongs to the knots that it had."""
-        return replace(self, **law._asdict(), bias=torch.zeros_like(self.bias), **others)
+        return replace(self, **nlf._asdict(), bias=torch.zeros_like(self.bias), **others)
 
     @functools.cached_property
     def typical_deviation(self) -> Tensor:
         """(B, 1, 1, 1, 1): the law's at the middle brightness, over all channels."""
-        variance = self.law_for_counts.variance[..., KNOTS // 2]
+        variance = self.nlf_for_counts.variance[..., KNOTS // 2]
         return variance.mean(1).sqrt().view(-1, 1, 1, 1, 1)
 
     @functools.cached_property
-    def colour(self) -> Tensor:
-        return spectrum.colour(self.power)
+    def correlation(self) -> Tensor:
+        return spectrum.correlation(self.power)
 
     @functools.cached_property
     def white_equivalent(self) -> Tensor:
-        return spectrum.white_equivalent(self.power, self.colour, self.is_thinned)
+        return spectrum.white_equivalent(self.power, self.correlation, self.is_decimated)
 
     @functools.cached_property
-    def is_thinned(self) -> Tensor:
+    def is_decimated(self) -> Tensor:
         return self.spacing.amax(1) > 1
 
     @functools.cached_property
-    def law_for_counts(self) -> VarianceLaw:
-        return self.law.for_counts()
+    def nlf_for_counts(self) -> NoiseLevelFunction:
+        return self.nlf.for_counts()
 
     @property
     def clipping(self) -> Tensor:
         """(B, C, 2), from 0 to 1: how far a pile at black, and one at white, is white noise that
         was cut off."""
-        return (1 - self.colour).view(-1, 1, 1) * _CUT_OFF.at(self.cut_off)
+        return (1 - self.correlation).view(-1, 1, 1) * _CUT_OFF.at(self.cut_off)
 
     @property
     def whiteness(self) -> Tensor:
-        return spectrum.whiteness(self.power, self.colour, self.white_equivalent)
+        return spectrum.whiteness(self.power, self.correlation, self.white_equivalent)
 
     def channel_variances(self) -> Tensor:
         """(B, C): the factor by which the spectrum corrects each channel's law."""
         return (spectrum.variance(self.power)[:, None] @ self.axes.square())[:, 0]
 
     @functools.cached_property
-    def calibrated_law(self) -> VarianceLaw:
+    def calibrated_nlf(self) -> NoiseLevelFunction:
         """The variance of a pixel, where the map is one."""
         # The spectrum is read in units of the law for counts, which has more.
-        more = self.law_for_counts.variance.sum(-1) / self.variance.sum(-1)
+        more = self.nlf_for_counts.variance.sum(-1) / self.variance.sum(-1)
         factor = self.channel_variances() * more
-        return self.law._replace(variance=self.variance * factor[..., None] + _TINY)
+        return self.nlf._replace(variance=self.variance * factor[..., None] + _TINY)
 
     def as_white(self) -> "NoiseEstimate":
         """With the same variance in every band and every decorrelated channel that has noise."""
@@ -132,55 +132,57 @@ class NoiseEstimate:
         return replace(self, power=power, spacing=torch.ones_like(self.spacing))
 
 
-def white_noise(frame: Frame, sigma: Tensor) -> NoiseEstimate:
+def white_noise(batch: ImageBatch, sigma: Tensor) -> NoiseEstimate:
     """Of a (B, C) sigma."""
-    batch, channels = sigma.shape
+    batch_size, channels = sigma.shape
     strongest = sigma.amax(1, keepdim=True)
     variance = torch.where(strongest > 0, torch.maximum(sigma, strongest / 8), 1).square()
     steps = torch.arange(KNOTS, device=sigma.device, dtype=sigma.dtype) - KNOTS // 2
-    middle = frame.image.detach().mean((2, 3, 4))[..., None]
+    middle = batch.image.detach().mean((2, 3, 4))[..., None]
     return NoiseEstimate(
         brightness=middle + steps,
         variance=variance[..., None].expand(-1, -1, KNOTS),
-        bias=sigma.new_zeros(batch, channels, KNOTS),
-        skew=sigma.new_zeros(batch, channels),
-        cut_off=sigma.new_ones(batch, channels, 2),
-        log_map=sigma.new_zeros(batch, 1, 1),
-        axes=torch.eye(channels, device=sigma.device, dtype=sigma.dtype).expand(batch, -1, -1),
+        bias=sigma.new_zeros(batch_size, channels, KNOTS),
+        skew=sigma.new_zeros(batch_size, channels),
+        cut_off=sigma.new_ones(batch_size, channels, 2),
+        log_map=sigma.new_zeros(batch_size, 1, 1),
+        axes=torch.eye(channels, device=sigma.device, dtype=sigma.dtype).expand(batch_size, -1, -1),
         power=(strongest > 0).to(sigma.dtype)[..., None].expand(-1, channels, BANDS),
-        spacing=sigma.new_ones(batch, 2),
-        error=sigma.new_zeros(batch),
-        has_outliers=sigma.new_zeros(batch, dtype=torch.bool),
+        spacing=sigma.new_ones(batch_size, 2),
+        error=sigma.new_zeros(batch_size),
+        has_outliers=sigma.new_zeros(batch_size, dtype=torch.bool),
     )
 
 
 @torch.no_grad()
-def measure(frame: Frame, *, by_brightness: bool = True, by_place: bool = True) -> NoiseEstimate:
+def measure(
+    batch: ImageBatch, *, by_brightness: bool = True, by_place: bool = True
+) -> NoiseEstimate:
     """Without `by_brightness` the law is held flat and has no bias, and without `by_place`
     there is no map."""
-    axes = blocks.block_axes(frame)
+    axes = blocks.block_axes(batch)
     if axes is None:
-        return _measure_tiny(frame)
-    by_place = by_place and not frame.is_piece
-    values = min(frame.image[0, 0].numel(), blocks.most_blocks(frame) * blocks.SIDE**2)
+        return _measure_tiny(batch)
+    by_place = by_place and not batch.may_be_tile
+    values = min(batch.image[0, 0].numel(), blocks.most_blocks(batch) * blocks.SIDE**2)
     parts = [
-        _measure(frame.images(*run), axes, by_brightness, by_place)
-        for run in frame.sampling_runs(2 * values)
+        _measure(batch.images(*run), axes, by_brightness, by_place)
+        for run in batch.sampling_runs(2 * values)
     ]
     found = parts[0] if len(parts) == 1 else _joined(parts)
-    return _checked_in_depth(frame, found) if frame.dims == 3 else found
+    return _checked_in_depth(batch, found) if batch.dims == 3 else found
 
 
-def _checked_in_depth(frame: Frame, found: NoiseEstimate) -> NoiseEstimate:
+def _checked_in_depth(batch: ImageBatch, found: NoiseEstimate) -> NoiseEstimate:
     """Slices can be edges all over, which adds to the reading. If the noise is white, the classical
     estimate bounds it: its small cubes fit between the edges."""
     least, most = found.variance.flatten(1).aminmax(dim=1)
     is_even = (least == most) & (found.log_map.abs().amax((1, 2)) == 0)
     if not has_any(is_even):
         return found
-    some = slice(None, None, -(-frame.image.shape[1] // _CHECKED_CHANNELS))
-    read = found.calibrated_law.variance[:, some].mean((1, 2))
-    classical = white.estimate(frame.with_image(frame.image[:, some])).square().flatten(1).mean(1)
+    some = slice(None, None, -(-batch.image.shape[1] // _CHECKED_CHANNELS))
+    read = found.calibrated_nlf.variance[:, some].mean((1, 2))
+    classical = white.estimate(batch.with_image(batch.image[:, some])).square().flatten(1).mean(1)
     excess = 1 - (classical / read).clamp(_LOWEST_CORRECTION, 1)
     factor = 1 - excess * is_even * found.whiteness
     return replace(found, power=found.power * factor.view(-1, 1, 1))
@@ -191,7 +193,7 @@ class Level(NamedTuple):
     blocks' level. `at_blocks` is the map at the blocks, if there is one."""
 
     statistics: Statistics
-    law: VarianceLaw
+    nlf: NoiseLevelFunction
     bias: Tensor
     skew: Tensor
     cut_off: Tensor
@@ -200,37 +202,37 @@ class Level(NamedTuple):
 
 
 def read_level(
-    frame: Frame,
+    batch: ImageBatch,
     axes: tuple[int, int],
     sample: blocks.Blocks,
     trained: networks.Networks,
     by_brightness: bool,
     by_place: bool,
 ) -> Level:
-    inputs = reading.law_inputs(sample)
-    read = trained.law(*inputs[2:])
-    law, bias = reading.settled_law(inputs, read)
+    inputs = reading.nlf_inputs(sample)
+    read = trained.nlf(*inputs[2:])
+    nlf, bias = reading.settled_nlf(inputs, read)
     if not by_brightness:
-        middle = law.variance[..., KNOTS // 2, None]
-        law, bias = law._replace(variance=middle.expand_as(law.variance)), torch.zeros_like(bias)
+        middle = nlf.variance[..., KNOTS // 2, None]
+        nlf, bias = nlf._replace(variance=middle.expand_as(nlf.variance)), torch.zeros_like(bias)
     no_map = bias.new_zeros(len(bias), 1, 1)
-    found = Level(inputs.statistics, law, bias, read.skew, read.is_cut.sigmoid(), no_map)
+    found = Level(inputs.statistics, nlf, bias, read.skew, read.is_cut.sigmoid(), no_map)
     if not (by_place and has_any(belief := reading.unevenness(read))):
         return found
     with ops.only_if_any(belief, belief.dtype):
-        in_cells = trained.map(*reading.map_inputs(frame, axes, sample.level, law))
-    law, log_map = reading.settled_map(law, in_cells, belief)
-    at_blocks = reading.map_at_blocks(frame, axes, log_map)
-    return found._replace(law=law, log_map=log_map, at_blocks=at_blocks)
+        in_cells = trained.map(*reading.map_inputs(batch, axes, sample.level, nlf))
+    nlf, log_map = reading.settled_map(nlf, in_cells, belief)
+    at_blocks = reading.map_at_blocks(batch, axes, log_map)
+    return found._replace(nlf=nlf, log_map=log_map, at_blocks=at_blocks)
 
 
 def _measure(
-    frame: Frame, axes: tuple[int, int], by_brightness: bool, by_place: bool
+    batch: ImageBatch, axes: tuple[int, int], by_brightness: bool, by_place: bool
 ) -> NoiseEstimate:
-    sample = blocks.sample_blocks(frame, axes)
+    sample = blocks.sample_blocks(batch, axes)
     trained = networks.trained(sample.values.device, sample.values.dtype)
-    level = read_level(frame, axes, sample, trained, by_brightness, by_place)
-    inputs = reading.spectrum_inputs(sample, level.statistics, level.law, level.at_blocks)
+    level = read_level(batch, axes, sample, trained, by_brightness, by_place)
+    inputs = reading.spectrum_inputs(sample, level.statistics, level.nlf, level.at_blocks)
     described = inputs.statistics
     found = trained.spectrum(inputs.features, described.usable)
     present = described.usable.amax(-1, keepdim=True)
@@ -238,15 +240,15 @@ def _measure(
     if level.at_blocks is not None:
         log_power = torch.lerp(spectrum.as_unit_white(log_power, present), log_power, inputs.leeway)
     noise = NoiseEstimate(
-        brightness=level.law.brightness + sample.level[..., None],
-        variance=level.law.variance,
+        brightness=level.nlf.brightness + sample.level[..., None],
+        variance=level.nlf.variance,
         bias=level.bias,
         skew=level.skew,
         cut_off=level.cut_off,
         log_map=level.log_map,
         axes=inputs.axes,
         power=spectrum.settled(log_power, present),
-        spacing=reading.spacing(found, described.lean),
+        spacing=reading.spacing(found, described.anisotropy),
         error=found.log_error[:, 0] * (present * inputs.leeway)[:, 0, 0],
         has_outliers=sample.has_outliers,
     )
@@ -256,17 +258,17 @@ def _measure(
 def _without_bias_of_clipping(noise: NoiseEstimate, sample: blocks.Blocks) -> NoiseEstimate:
     """A pile at black can be read both as clipping and as the foot of a tone curve. Its shift of
     the mean must be undone only once."""
-    is_clipped = noise.clipping[..., :1] * _PILED.at(sample.at_ends[..., :1].mean(2))
+    is_clipped = noise.clipping[..., :1] * _CLIPPED_FRACTION.at(sample.at_ends[..., :1].mean(2))
     return replace(noise, bias=noise.bias * (1 - is_clipped))
 
 
-def _measure_tiny(frame: Frame) -> NoiseEstimate:
+def _measure_tiny(batch: ImageBatch) -> NoiseEstimate:
     """There is too little to see anything but white noise in."""
-    each = white.estimate(frame).flatten(1)
+    each = white.estimate(batch).flatten(1)
     strongest = each.amax(1, keepdim=True)
     together = root_mean_square(each, 1) * (strongest > 0)
     unlike = _UNLIKE_WHEN_TINY.at(strongest / each.amin(1, keepdim=True).clamp_min(1e-30))
-    found = white_noise(frame, torch.lerp(together.expand_as(each), each, unlike))
+    found = white_noise(batch, torch.lerp(together.expand_as(each), each, unlike))
     return replace(found, error=found.error + _ERROR_WHEN_TINY * (strongest[:, 0] > 0))
 
 

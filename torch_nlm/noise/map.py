@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core import checks
-from ..core.frame import prepare
+from ..core.batch import prepare
 from ..core.sliding import SPACE, box_sum, mirror
 from ..ops import full_precision
 
@@ -20,11 +20,11 @@ def estimate_noise_map(
     left out. A larger window is steadier, and follows changes in the level more slowly.
     """
     with full_precision(x), torch.no_grad():
-        frame = prepare(x, spatial_dims, mask)
+        batch = prepare(x, spatial_dims, mask)
         window = checks.sides("window_size", window_size, spatial_dims, checks.MAX_SEARCH)
         if x.numel() == 0:
-            return frame.image.new_empty(x.shape)
-        detail = frame.image
+            return batch.image.new_empty(x.shape)
+        detail = batch.image
         near = tuple(3 if n >= 3 else 1 for n in detail.shape[2:])
         for axis, side in zip(SPACE, near, strict=True):
             if side > 1:
@@ -32,8 +32,8 @@ def estimate_noise_map(
                 detail = mirror(inner, tuple(int(a == axis) for a in SPACE))
         size = detail.abs()
         usable = box_sum(size, near) > 0
-        if frame.valid is not None:
-            usable &= box_sum(1 - frame.valid, near) == 0
+        if batch.valid is not None:
+            usable &= box_sum(1 - batch.valid, near) == 0
         # Drop what lies beyond 2.5 sigma, and allow for the noise that goes with it.
         kept, mean_size = usable, math.sqrt(2 / math.pi)
         for _ in range(4):
@@ -45,4 +45,4 @@ def estimate_noise_map(
                 * (1 - math.exp(-(2.5**2) / 2))
                 / math.erf(2.5 / math.sqrt(2))
             )
-        return (sigma * frame.unit * (max(near) > 1)).reshape(x.shape)
+        return (sigma * batch.unit * (max(near) > 1)).reshape(x.shape)

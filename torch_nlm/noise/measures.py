@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import ops
 from ..backends.contract import BlockMeans
-from ..core.constants import remembered
+from ..core.constants import cached
 from ..core.dct import dct_matrix
 from .blocks import SIDE
 
@@ -82,7 +82,7 @@ def band_powers(blocks: Tensor) -> Tensor:
 
 
 @functools.cache
-def band_shares() -> list[float]:
+def band_fractions() -> list[float]:
     """The share of a block's coefficients in each band. The lowest also stands for the mean."""
     counts = _in_bands(SIDE, (0.0, *BAND_EDGES[1:])).sum(0)
     return (counts / SIDE**2).tolist()
@@ -113,7 +113,7 @@ class _Tables(NamedTuple):
     places: Tensor
 
 
-@remembered
+@cached
 def _tables(device: torch.device, dtype: torch.dtype) -> _Tables:
     members = _members()
     like = torch.empty(0, dtype=torch.float64, device="cpu")

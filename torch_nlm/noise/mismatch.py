@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..core.frame import Frame
+from ..core.batch import ImageBatch
 from ..core.sampling import sample_pixels
 from .estimate import NoiseEstimate
 from .models import Auto, Rician
@@ -18,16 +18,16 @@ _SMALLEST_RATIO = 0.01
 
 
 @torch.no_grad()
-def ratios(frame: Frame, fitted: NoiseEstimate) -> list[float | None]:
+def ratios(batch: ImageBatch, fitted: NoiseEstimate) -> list[float | None]:
     """For each image: its own sigma over the fit's, or None if they match."""
     model = Auto() if fitted.rician_sigma is None else Rician()
-    own = model.estimate(replace(frame, filler=None, sigma=None))
+    own = model.estimate(replace(batch, filler=None, sigma=None))
     assert own is not None
-    pixels = sample_pixels(frame.image, _SAMPLE)
+    pixels = sample_pixels(batch.image, _SAMPLE)
     ratio = (_variance(own, pixels) / _variance(fitted, pixels)).sqrt()
     limit = _TOLERATED * (own.error / 2).exp()
     # In a constant image there is nothing for the wrong sigma to harm.
-    has_detail = (frame.image != frame.image[..., :1, :1, :1]).flatten(1).any(1)
+    has_detail = (batch.image != batch.image[..., :1, :1, :1]).flatten(1).any(1)
     differs = has_detail & ((ratio > limit) | (ratio < 1 / limit))
     ratio = ratio.clamp(_SMALLEST_RATIO, 1 / _SMALLEST_RATIO)
     pairs = zip(ratio.tolist(), differs.tolist(), strict=True)
@@ -37,7 +37,7 @@ def ratios(frame: Frame, fitted: NoiseEstimate) -> list[float | None]:
 def _variance(noise: NoiseEstimate, pixels: Tensor) -> Tensor:
     """(B,): of the white noise that is as hard to remove, at these pixels' brightness."""
     if noise.rician_sigma is not None:
-        by_law = noise.rician_sigma.square().flatten(1).mean(1)
+        by_nlf = noise.rician_sigma.square().flatten(1).mean(1)
     else:
-        by_law = noise.law_for_counts.at(pixels).mean((1, 2))
-    return (by_law * noise.white_equivalent.mean(1)).clamp_min(1e-30)
+        by_nlf = noise.nlf_for_counts.at(pixels).mean((1, 2))
+    return (by_nlf * noise.white_equivalent.mean(1)).clamp_min(1e-30)

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from ..core import checks
-from ..core.frame import Frame
+from ..core.batch import ImageBatch
 from ..core.ramps import Ramp
-from . import air, rician
+from . import background, rician
 from .estimate import NoiseEstimate, measure, white_noise
-from .law import KNOTS, VarianceLaw, straight_law
+from .level_function import KNOTS, NoiseLevelFunction, linear_nlf
 
 # A line is used while it is within the first of these of the measured law, in mean log variance,
 # and not at all beyond the second.
 _IMPLAUSIBLE = Ramp(0.3, 0.6)
 # Air is believed twice as readily while the log ratio of its sigma to the detail's is under this.
-_AIR_DIFFERS = Ramp(0.1, 0.2)
+_BACKGROUND_DIFFERS = Ramp(0.1, 0.2)
 # The least and the most that a second reading may multiply a magnitude's variance by.
 _RICIAN_CORRECTIONS = (0.7, 1.4)
 
@@ -35,22 +35,22 @@ class NoiseModel:
 
     stabilises = allows_for_grain = is_rician = False
 
-    def estimate(self, frame: Frame) -> NoiseEstimate | None:
+    def estimate(self, batch: ImageBatch) -> NoiseEstimate | None:
         """None if the noise is white and of the frame's given sigma."""
-        return self._estimate(frame) if frame.sigma is None else None
+        return self._estimate(batch) if batch.sigma is None else None
 
-    def white_sigma(self, frame: Frame) -> Tensor | None:
+    def white_sigma(self, batch: ImageBatch) -> Tensor | None:
         """(B, C), if the noise is known to be white, Gaussian and the same all over."""
-        if self.is_rician or frame.sigma is None or frame.sigma.shape[2:].numel() > 1:
+        if self.is_rician or batch.sigma is None or batch.sigma.shape[2:].numel() > 1:
             return None
-        return frame.sigma.detach().flatten(1).expand(frame.image.shape[:2])
+        return batch.sigma.detach().flatten(1).expand(batch.image.shape[:2])
 
     def settings(self) -> dict[str, object]:
         """The model as resume state records it."""
         given = {name: float(value) for name, value in vars(self).items() if value is not None}
         return {"model": type(self).__name__, **given}
 
-    def _estimate(self, frame: Frame) -> NoiseEstimate:
+    def _estimate(self, batch: ImageBatch) -> NoiseEstimate:
         raise NotImplementedError
 
 
@@ -67,8 +67,8 @@ class Auto(NoiseModel):
 
     allows_for_grain = True
 
-    def _estimate(self, frame: Frame) -> NoiseEstimate:
-        return measure(frame)
+    def _estimate(self, batch: ImageBatch) -> NoiseEstimate:
+        return measure(batch)
 
 
 @dataclass(frozen=True)
@@ -84,8 +84,8 @@ class Gaussian(NoiseModel):
 
     allows_for_grain = True
 
-    def _estimate(self, frame: Frame) -> NoiseEstimate:
-        return measure(frame, by_brightness=False, by_place=False).as_white()
+    def _estimate(self, batch: ImageBatch) -> NoiseEstimate:
+        return measure(batch, by_brightness=False, by_place=False).as_white()
 
 
 @dataclass(frozen=True)
@@ -99,8 +99,8 @@ class Correlated(NoiseModel):
         True
     """
 
-    def _estimate(self, frame: Frame) -> NoiseEstimate:
-        return measure(frame, by_brightness=False, by_place=False)
+    def _estimate(self, batch: ImageBatch) -> NoiseEstimate:
+        return measure(batch, by_brightness=False, by_place=False)
 
 
 @dataclass(frozen=True)
@@ -130,32 +130,32 @@ class PoissonGaussian(NoiseModel):
             if getattr(self, name) is not None:
                 checks.number(name, getattr(self, name))
 
-    def _estimate(self, frame: Frame) -> NoiseEstimate:
-        unit = frame.unit.view(-1, 1).expand(-1, frame.image.shape[1])
+    def _estimate(self, batch: ImageBatch) -> NoiseEstimate:
+        unit = batch.unit.view(-1, 1).expand(-1, batch.image.shape[1])
         gain = None if self.gain is None else self.gain / unit
         offset = None if self.read_noise is None else (self.read_noise / unit).square()
         if gain is not None and offset is not None:
-            known = white_noise(frame, (gain + offset > 0).to(unit.dtype))
-            line = straight_law(frame.image.detach(), gain, offset)
-            return known.with_law(line, gain=gain, offset=offset)
+            known = white_noise(batch, (gain + offset > 0).to(unit.dtype))
+            line = linear_nlf(batch.image.detach(), gain, offset)
+            return known.with_nlf(line, gain=gain, offset=offset)
 
-        estimated = measure(frame, by_place=False)
+        estimated = measure(batch, by_place=False)
         white = estimated.as_white()
-        measured = white.calibrated_law
+        measured = white.calibrated_nlf
         gain, offset = measured.line(gain, offset)
-        straight = straight_law(frame.image.detach(), gain.clamp_min(0), offset)
+        straight = linear_nlf(batch.image.detach(), gain.clamp_min(0), offset)
         expected = straight.for_counts().at(measured.brightness)
         misfit = (expected / measured.for_counts().variance).log().abs().mean(-1, keepdim=True)
         departure = _IMPLAUSIBLE.at(misfit)
         variance = torch.lerp(straight.at(measured.brightness), measured.variance, departure)
         is_straight = departure == 0
-        law = VarianceLaw(
+        nlf = NoiseLevelFunction(
             torch.where(is_straight, straight.brightness, measured.brightness),
             torch.where(is_straight, straight.variance, variance),
         )
         spectrum = estimated.power / white.power.clamp_min(1e-30)
-        power = torch.lerp(white.power.sign(), spectrum, estimated.colour.view(-1, 1, 1))
-        return estimated.with_law(law, power=power, gain=gain, offset=offset)
+        power = torch.lerp(white.power.sign(), spectrum, estimated.correlation.view(-1, 1, 1))
+        return estimated.with_nlf(nlf, power=power, gain=gain, offset=offset)
 
 
 @dataclass(frozen=True)
@@ -172,22 +172,22 @@ class Rician(NoiseModel):
 
     stabilises = is_rician = True
 
-    def estimate(self, frame: Frame) -> NoiseEstimate:
-        if frame.sigma is not None:
-            has_noise = frame.sigma.amax((2, 3, 4)).expand(frame.image.shape[:2]) > 0
-            known = white_noise(frame, has_noise.to(frame.image.dtype))
-            return replace(known, rician_sigma=frame.sigma)
-        raw = measure(frame, by_place=False)
-        sigma = rician.sigma_from(raw.calibrated_law) * (raw.power.amax((1, 2))[:, None] > 0)
-        in_air, belief = air.find(frame, sigma)
-        apart = (in_air.clamp_min(1e-30) / sigma.clamp_min(1e-30)).log().abs()
-        belief = (belief * (2 - _AIR_DIFFERS.at(apart))).clamp_max(1)
-        sigma = torch.lerp(sigma, in_air, belief)
+    def estimate(self, batch: ImageBatch) -> NoiseEstimate:
+        if batch.sigma is not None:
+            has_noise = batch.sigma.amax((2, 3, 4)).expand(batch.image.shape[:2]) > 0
+            known = white_noise(batch, has_noise.to(batch.image.dtype))
+            return replace(known, rician_sigma=batch.sigma)
+        raw = measure(batch, by_place=False)
+        sigma = rician.sigma_from(raw.calibrated_nlf) * (raw.power.amax((1, 2))[:, None] > 0)
+        in_background, belief = background.find(batch, sigma)
+        apart = (in_background.clamp_min(1e-30) / sigma.clamp_min(1e-30)).log().abs()
+        belief = (belief * (2 - _BACKGROUND_DIFFERS.at(apart))).clamp_max(1)
+        sigma = torch.lerp(sigma, in_background, belief)
         # Stabilised by the right sigma the noise has a variance of one. What it has corrects
         # sigma, unless that came from the air.
-        stable = frame.with_image(rician.stabilise(frame.image.detach(), _planes(sigma)))
+        stable = batch.with_image(rician.stabilise(batch.image.detach(), _planes(sigma)))
         estimated = measure(stable, by_brightness=False, by_place=False)
-        read = estimated.calibrated_law.variance[..., KNOTS // 2]
+        read = estimated.calibrated_nlf.variance[..., KNOTS // 2]
         correction = read.clamp(*_RICIAN_CORRECTIONS)
         variance = torch.lerp(correction, read, belief)
         relative = estimated.variance / variance[..., None]

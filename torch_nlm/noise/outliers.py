@@ -7,10 +7,10 @@ from torch import Tensor
 
 from .. import ops
 from ..backends.contract import OutlierSearch
-from ..core.frame import Frame, valid_without
+from ..core.batch import ImageBatch, valid_without
 from ..core.sliding import mirror
 from ..core.tiling import tiled
-from .law import Knots, VarianceLaw, variance_at
+from .level_function import Knots, NoiseLevelFunction, variance_at
 
 # How far beyond its neighbours an outlier lies, in their own spread.
 _SPREADS = 3.0
@@ -26,22 +26,22 @@ REACH = 1
 _Pick = Callable[[Tensor, Tensor], Tensor]
 
 
-def kept(frame: Frame, law: VarianceLaw, skew: Tensor) -> Tensor:
+def kept(batch: ImageBatch, nlf: NoiseLevelFunction, skew: Tensor) -> Tensor:
     """The frame's `valid`, with zeros where any channel has an outlier. Each slice is searched
     alone. The frame's sigma, if it has one, is a factor on the law's."""
-    image, limits = frame.image.detach(), (_FROM_THE_MIDDLE, _SIGMAS, _BY_SKEW)
-    search = OutlierSearch(image, *law, skew, frame.sigma, frame.valid, *limits)
+    image, limits = batch.image.detach(), (_FROM_THE_MIDDLE, _SIGMAS, _BY_SKEW)
+    search = OutlierSearch(image, *nlf, skew, batch.sigma, batch.valid, *limits)
     if (fused := ops.fused.without_outliers(search)) is not None:
         return fused
 
-    def in_tile(tile: Frame) -> list[Tensor]:
-        own_law = VarianceLaw(*(tile.local_images(part) for part in law))
+    def in_tile(tile: ImageBatch) -> list[Tensor]:
+        own_nlf = NoiseLevelFunction(*(tile.local_images(part) for part in nlf))
         squares = _around(mirror(tile.image.detach(), (0, 1, 1)))
         factor = 1.0 if tile.sigma is None else tile.sigma
-        return [_is_outlier(squares, own_law.knots(), factor, tile.local_images(skew))]
+        return [_is_outlier(squares, own_nlf.knots(), factor, tile.local_images(skew))]
 
-    is_outlier = tiled(in_tile, frame, (0, REACH, REACH))[0].amax(1, keepdim=True) > 0
-    return valid_without(frame, is_outlier)
+    is_outlier = tiled(in_tile, batch, (0, REACH, REACH))[0].amax(1, keepdim=True) > 0
+    return valid_without(batch, is_outlier)
 
 
 def excess(x: Tensor) -> Tensor:
@@ -75,10 +75,10 @@ def _runner_up(values: list[Tensor], better: _Pick, worse: _Pick) -> Tensor:
 
 
 @ops.pointwise
-def _is_outlier(square: list[Tensor], law: Knots, factor: Tensor | float, skew: Tensor) -> Tensor:
+def _is_outlier(square: list[Tensor], nlf: Knots, factor: Tensor | float, skew: Tensor) -> Tensor:
     centre, distance = square[4], _excess(square)
     # Photon noise has a long tail, so a spike is measured by the noise at its own height.
-    variance = variance_at(law, centre - distance.clamp_max(0))
+    variance = variance_at(nlf, centre - distance.clamp_max(0))
     sigmas = _SIGMAS + _BY_SKEW * skew.abs() * (skew * distance > 0)
     return distance.square() > (sigmas * factor).square() * variance
 

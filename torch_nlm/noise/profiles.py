@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..core.frame import Frame
-from ..core.profile import NoiseProfile
+from ..core.batch import ImageBatch
 from . import clipping, mismatch
 from .described import descriptions
 from .estimate import NoiseEstimate
 from .models import NoiseModel
+from .profile import NoiseProfile
 from .spectrum import OCTAVE_BANDS
 
 # A law counts as photon noise if its line rises by this factor over its knots.
@@ -19,27 +19,27 @@ DOUBTFUL = 0.4
 
 
 def profiles(
-    frame: Frame, model: NoiseModel, noise: NoiseEstimate | None, sigma: Tensor
+    batch: ImageBatch, model: NoiseModel, noise: NoiseEstimate | None, sigma: Tensor
 ) -> tuple[NoiseProfile, ...]:
     """`sigma` is (B, C), in the frame's units. Without an estimate, it was given."""
-    unit = ops.widened(frame.unit.view(-1, 1))
+    unit = ops.widened(batch.unit.view(-1, 1))
     levels = (sigma * unit).tolist()
-    is_clipped = clipping.find_ends(frame).is_piled.flatten(1).any(1).tolist()
+    is_clipped = clipping.find_ends(batch).is_clipped.flatten(1).any(1).tolist()
     if noise is None:
         pairs = zip(levels, is_clipped, strict=True)
         return tuple(NoiseProfile("gaussian", tuple(each), clipped=flag) for each, flag in pairs)
 
     gain, offset = noise.gain, noise.offset
     if gain is None or offset is None:
-        gain, offset = noise.calibrated_law.line()
+        gain, offset = noise.calibrated_nlf.line()
     rises = _rises(noise, gain, offset).tolist()
     gains, offsets = (gain * unit).tolist(), (offset * unit.square()).tolist()
-    is_correlated = (noise.colour > 0.5).tolist()
+    is_correlated = (noise.correlation > 0.5).tolist()
     relative = ops.widened(noise.power[..., OCTAVE_BANDS].sqrt().mT)
     absolute = relative * (noise.variance.mean((1, 2)).sqrt()[:, None] * unit)[..., None]
-    is_shared = frame.is_piece and frame.sigma is None
-    ratios = mismatch.ratios(frame, noise) if is_shared else [None] * len(levels)
-    results, described = [], descriptions(frame, noise, model)
+    is_shared = batch.may_be_tile and batch.sigma is None
+    ratios = mismatch.ratios(batch, noise) if is_shared else [None] * len(levels)
+    results, described = [], descriptions(batch, noise, model)
     for i, is_doubtful in enumerate((noise.error > DOUBTFUL).tolist()):
         kinds = ["poisson-gaussian"] * rises[i] + ["correlated"] * is_correlated[i]
         scales = (relative if rises[i] or noise.rician_sigma is not None else absolute)[i].tolist()

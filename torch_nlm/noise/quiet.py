@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..core.batch import ImageBatch
 from ..core.channels import root_mean_square
 from ..core.checks import Size3
-from ..core.frame import Frame
 from ..core.sliding import SPACE, box_count, box_sum, mirror
 from ..sizes import widest
 
@@ -19,9 +19,9 @@ _REACH = (0, 6, 6)
 _LOUDEST = 10.0
 
 
-def carries_noise(frame: Frame) -> Tensor:
+def carries_noise(batch: ImageBatch) -> Tensor:
     """(B, 1, D, H, W): 1, or 0 in a quiet area. Each slice is judged alone."""
-    image, sigma = frame.image.detach(), frame.noise.detach()
+    image, sigma = batch.image.detach(), batch.sigma.detach()
     if min(image.shape[3:]) < _EDGE[-1]:
         return torch.ones_like(image[:, :1])
     padded = mirror(image, (0, 1, 1))
@@ -34,17 +34,17 @@ def carries_noise(frame: Frame) -> Tensor:
     return 1 - box_sum(is_quiet, _EDGE).clamp_max_(1)
 
 
-def counted(frame: Frame, least: float = 0.0) -> Frame:
+def counted(batch: ImageBatch, least: float = 0.0) -> ImageBatch:
     """The frame to take SURE's sums on, in which a quiet pixel weighs only `least`."""
-    weights = carries_noise(frame).clamp_min(least)
-    if frame.noise.shape[2:].numel() > 1:
+    weights = carries_noise(batch).clamp_min(least)
+    if batch.sigma.shape[2:].numel() > 1:
         # Nor may a few pixels of huge noise, as on a lamp, decide for all. A geometric mean would
         # let an area without noise do so instead.
-        sigma = root_mean_square(frame.noise.detach(), 1)
+        sigma = root_mean_square(batch.sigma.detach(), 1)
         typical = (sigma * weights).sum(SPACE, keepdim=True)
         typical = typical / weights.sum(SPACE, keepdim=True).clamp_min(1e-6)
         weights = weights * (_LOUDEST * typical / sigma.clamp_min(1e-30)).clamp_max(1).square()
-    return replace(frame, valid=weights if frame.valid is None else weights * frame.valid)
+    return replace(batch, valid=weights if batch.valid is None else weights * batch.valid)
 
 
 def with_reach(reach: Size3 | None) -> Size3 | None:

@@ -10,20 +10,20 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..core.batch import ImageBatch
 from ..core.channels import mix
-from ..core.frame import Frame
 from ..core.ramps import Ramp
-from . import blocks, cells, law, statistics
+from . import blocks, cells, level_function, statistics
 from .blocks import Blocks
-from .law import VarianceLaw
-from .networks.law import LawReading
+from .level_function import NoiseLevelFunction
 from .networks.layers import averages
+from .networks.level_function import NLFReading
 from .networks.spectrum import SpectrumReading
 from .statistics import Statistics
 
 # Departures from evenness, in mean log variance: those under the first are taken for the error of
 # the reading and dropped, and from the second on they count in full.
-_LAW_BELIEF, _CHANNEL_BELIEF = Ramp(0.08, 0.16), Ramp(0.1, 0.2)
+_NLF_BELIEF, _CHANNEL_BELIEF = Ramp(0.08, 0.16), Ramp(0.1, 0.2)
 # The same for the map, in the probability that the noise is uneven; and for the bias, in sigmas.
 _MAP_BELIEF, _BIAS_BELIEF = Ramp(0.6, 0.9), Ramp(0.015, 0.04)
 # The faintest channel's share of the loudest one's variance, if their contrasts are equal.
@@ -40,8 +40,8 @@ _APART, _WIDEST_SPACING = 1.3, 12
 _UNEVEN_WITHIN = Ramp(0.3, 0.7)
 
 
-class LawInputs(NamedTuple):
-    """The statistics and the knots that a reading belongs to, and `LawNetwork`'s arguments."""
+class NLFInputs(NamedTuple):
+    """The statistics and the knots that a reading belongs to, and `NLFNetwork`'s arguments."""
 
     statistics: Statistics
     knots: Tensor
@@ -52,32 +52,37 @@ class LawInputs(NamedTuple):
     heights: Tensor
 
 
-def law_inputs(sample: Blocks) -> LawInputs:
+def nlf_inputs(sample: Blocks) -> NLFInputs:
     axes = principal_axes(sample.values)
     described = statistics.describe(sample.values, sample.valid, sample.at_ends, axes)
     usable, level = described.usable, described.features[..., 0]
     means, sigma = sample.values.mean((3, 4)), (described.reference / 2).exp()
     least = sigma * ((level * usable).amin(-1) / 2).exp()
-    knots = law.brightness_knots(means, usable, least)
-    bright = law.hats(means, knots)
+    knots = level_function.brightness_knots(means, usable, least)
+    bright = level_function.hats(means, knots)
     trend = (bright @ averages(bright * usable[..., None], level[..., None]))[..., 0]
     context, heights = (
-        _law_context(means, level, trend, sigma, ops.rows(knots), ops.rows(sample.ends)),
+        _nlf_context(means, level, trend, sigma, ops.rows(knots), ops.rows(sample.ends)),
         _heights(knots, knots[..., 0], least),
     )
     features = torch.cat([described.features, context], -1)
-    return LawInputs(described, knots, features, usable, bright, sample.near, heights)
+    return NLFInputs(described, knots, features, usable, bright, sample.near, heights)
 
 
 @ops.pointwise
-def _law_context(
-    mean: Tensor, level: Tensor, trend: Tensor, sigma: Tensor, knots: law.Table, ends: law.Table
+def _nlf_context(
+    mean: Tensor,
+    level: Tensor,
+    trend: Tensor,
+    sigma: Tensor,
+    knots: level_function.Table,
+    ends: level_function.Table,
 ) -> Tensor:
     """How a block's brightness stands out, the image's contrast, how its power stands out from
     that of others as bright, and how many of its own sigmas it lies from either end."""
     contrast = (knots[-3] - knots[2]) / 2 + _LEAST_CONTRAST * sigma
     own_sigma = sigma * (level / 2).exp()
-    standing = (1 + (mean - knots[law.KNOTS // 2]).abs() / contrast).log()
+    standing = (1 + (mean - knots[level_function.KNOTS // 2]).abs() / contrast).log()
     from_ends = [(0.2 + (mean - end).abs() / own_sigma).log().clamp_max(5) for end in ends]
     return ops.stacked([standing, (contrast / sigma).log(), level - trend, *from_ends])
 
@@ -87,30 +92,30 @@ def _heights(knots: Tensor, first: Tensor, sigma: Tensor) -> Tensor:
     return (1 + (knots - first) / sigma).log()
 
 
-def settled_law(inputs: LawInputs, reading: LawReading) -> tuple[VarianceLaw, Tensor]:
+def settled_nlf(inputs: NLFInputs, reading: NLFReading) -> tuple[NoiseLevelFunction, Tensor]:
     """The law, about the blocks' level, and the bias at its knots. Both are without what lies
     within the error of the reading."""
     usable, reference = inputs.usable, inputs.statistics.reference
     present = usable.amax(-1, keepdim=True)
     channels = present.sum(1, keepdim=True).clamp_min(1)
-    shares = (inputs.bright * usable[..., None]).sum(2) + 1e-3
-    shares = 0.7 * shares / shares.sum(-1, keepdim=True) + 0.3 / law.KNOTS
+    fractions = (inputs.bright * usable[..., None]).sum(2) + 1e-3
+    fractions = 0.7 * fractions / fractions.sum(-1, keepdim=True) + 0.3 / level_function.KNOTS
 
     def size(at_knots: Tensor) -> Tensor:
         """On average over the channels, unless one's own is far larger."""
-        own = (shares * at_knots.abs()).sum(-1, keepdim=True)
+        own = (fractions * at_knots.abs()).sum(-1, keepdim=True)
         return torch.maximum(own.sum(1, keepdim=True) / channels, own / 2)
 
-    level = (shares * reading.log_variance).sum(-1, keepdim=True)
+    level = (fractions * reading.log_variance).sum(-1, keepdim=True)
     shape, bias = (reading.log_variance - level) * present, reading.bias * present
-    shape, bias = shape * _LAW_BELIEF.at(size(shape)), bias * _BIAS_BELIEF.at(size(bias))
+    shape, bias = shape * _NLF_BELIEF.at(size(shape)), bias * _BIAS_BELIEF.at(size(bias))
 
     level = level + reference[..., None]
     common = (level * present).sum(1, keepdim=True) / channels
     apart = (level - common) * present
     apart = apart * _CHANNEL_BELIEF.at(apart.abs().sum(1, keepdim=True) / channels)
     variance = _with_floor((common + apart).exp(), inputs.knots, present) * shape.exp()
-    return VarianceLaw(inputs.knots, variance), bias
+    return NoiseLevelFunction(inputs.knots, variance), bias
 
 
 def _with_floor(variance: Tensor, knots: Tensor, present: Tensor) -> Tensor:
@@ -123,21 +128,23 @@ def _with_floor(variance: Tensor, knots: Tensor, present: Tensor) -> Tensor:
     return torch.where(present > 0, torch.maximum(variance, floor), variance.amin(1, keepdim=True))
 
 
-def unevenness(reading: LawReading) -> Tensor:
+def unevenness(reading: NLFReading) -> Tensor:
     """(B,), from 0 to 1: how far a map is called for."""
     return _MAP_BELIEF.at(reading.is_uneven.sigmoid())
 
 
 def map_inputs(
-    frame: Frame, axes: tuple[int, int], level: Tensor, found: VarianceLaw
+    batch: ImageBatch, axes: tuple[int, int], level: Tensor, found: NoiseLevelFunction
 ) -> cells.Cells:
     """`found` is about the (B, C) `level`."""
-    slices = cells.sampled_slices(frame.image.detach(), axes) - level[..., None, None, None]
-    valid = None if frame.valid is None else cells.sampled_slices(frame.valid, axes)
+    slices = cells.sampled_slices(batch.image.detach(), axes) - level[..., None, None, None]
+    valid = None if batch.valid is None else cells.sampled_slices(batch.valid, axes)
     return cells.describe(found.for_counts().stabilised(slices), valid)
 
 
-def settled_map(found: VarianceLaw, reading: Tensor, belief: Tensor) -> tuple[VarianceLaw, Tensor]:
+def settled_map(
+    found: NoiseLevelFunction, reading: Tensor, belief: Tensor
+) -> tuple[NoiseLevelFunction, Tensor]:
     """From `MapNetwork`'s reading: the law with the map's mean in it, and the map without."""
     belief = belief.view(-1, 1, 1)
     log_map = torch.where(belief > 0, reading.mean(1) * belief, 0)
@@ -146,18 +153,18 @@ def settled_map(found: VarianceLaw, reading: Tensor, belief: Tensor) -> tuple[Va
     return scaled, (log_map - mean.log()).clamp_min(_QUIETEST)
 
 
-def map_at_blocks(frame: Frame, axes: tuple[int, int], log_map: Tensor) -> Tensor:
+def map_at_blocks(batch: ImageBatch, axes: tuple[int, int], log_map: Tensor) -> Tensor:
     """(B, n, pixels): the map's variance in each block."""
-    variance = cells.map_deviation(frame, log_map).square().expand_as(frame.image[:, :1])
+    variance = cells.map_deviation(batch, log_map).square().expand_as(batch.image[:, :1])
     return blocks.cut_blocks(blocks.as_slices(variance, axes))[:, 0].flatten(2)
 
 
 def principal_axes(values: Tensor) -> Tensor:
     """(B, C, C): rows that decorrelate the blocks' fine detail, the strongest first. Every block
     has the same say, so that the noise has its share."""
-    batch, channels = values.shape[:2]
+    batch_size, channels = values.shape[:2]
     if channels == 1:
-        return values.new_ones(batch, 1, 1)
+        return values.new_ones(batch_size, 1, 1)
     across, down = values.diff(dim=-1).flatten(3), values.diff(dim=-2).flatten(3)
     steps = torch.cat([across, down], -1)
     steps = (steps * steps.square().sum((1, 3), keepdim=True).clamp_min(1e-30).rsqrt()).flatten(2)
@@ -175,7 +182,7 @@ class SpectrumInputs(NamedTuple):
 
 
 def spectrum_inputs(
-    sample: Blocks, earlier: Statistics, found: VarianceLaw, at_blocks: Tensor | None
+    sample: Blocks, earlier: Statistics, found: NoiseLevelFunction, at_blocks: Tensor | None
 ) -> SpectrumInputs:
     """`at_blocks` is from `map_at_blocks`, if there is a map."""
     usable, is_flat = earlier.usable.amax(1), found.is_known_flat()
@@ -207,7 +214,7 @@ def spectrum_inputs(
     return SpectrumInputs(described, axes, features, 1 - _UNEVEN_WITHIN.at(in_loud))
 
 
-def _evened(values: Tensor, found: VarianceLaw, is_flat: bool) -> Tensor:
+def _evened(values: Tensor, found: NoiseLevelFunction, is_flat: bool) -> Tensor:
     """The blocks' detail, with noise of a variance near one where the map is."""
     if is_flat:
         stable = values * found.variance[..., :1, None, None].rsqrt()
@@ -222,10 +229,10 @@ def _spectrum_context(loudness: Tensor, within: Tensor, reference: Tensor) -> Te
     return ops.stacked([loudness.log(), 3 * within, reference])
 
 
-def spacing(reading: SpectrumReading, lean: Tensor) -> Tensor:
+def spacing(reading: SpectrumReading, anisotropy: Tensor) -> Tensor:
     """(B, 2): how far apart pixels have about independent noise, down and across, if it is worth
     thinning them so; else ones."""
     lengths = (_APART * reading.log_lengths.exp()).round().clamp(1, _WIDEST_SPACING)
-    is_level = (reading.trust * lean[:, 0]).sum(-1, keepdim=True) > 0
+    is_level = (reading.trust * anisotropy[:, 0]).sum(-1, keepdim=True) > 0
     oriented = torch.where(is_level, lengths.flip(-1), lengths)
     return torch.where(reading.is_coarse[:, None] > 0, oriented, 1)

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.constants import remembered
+from ..core.constants import cached
 from ..core.sliding import box_sum
-from .law import VarianceLaw
+from .level_function import NoiseLevelFunction
 
 # z + _LIFT * tanh(z / _KNEE) has a standard deviation within 2% of one at every signal level.
 _LIFT, _KNEE = 3.2433, 0.424
@@ -19,15 +19,15 @@ _SMALLEST_SIGMA = 1e-7
 RAYLEIGH_MEAN, RAYLEIGH_VARIANCE = math.sqrt(math.pi / 2), 2 - math.pi / 2
 
 
-def sigma_from(law: VarianceLaw) -> Tensor:
+def sigma_from(nlf: NoiseLevelFunction) -> Tensor:
     """(B, C). Where the signal is strong the magnitude's variance is sigma squared; toward pure
     noise it falls to 43% of that."""
-    variance = law.variance.amax(-1, keepdim=True)
+    variance = nlf.variance.amax(-1, keepdim=True)
     for _ in range(4):
-        strength = (law.brightness / variance.sqrt()).clamp_min(RAYLEIGH_MEAN)
-        share = 1 - (1 - RAYLEIGH_VARIANCE) * (RAYLEIGH_MEAN / strength) ** 2.6
-        weights = share.square()
-        variance = (weights * law.variance / share).sum(-1, keepdim=True)
+        strength = (nlf.brightness / variance.sqrt()).clamp_min(RAYLEIGH_MEAN)
+        fraction = 1 - (1 - RAYLEIGH_VARIANCE) * (RAYLEIGH_MEAN / strength) ** 2.6
+        weights = fraction.square()
+        variance = (weights * nlf.variance / fraction).sum(-1, keepdim=True)
         variance = variance / weights.sum(-1, keepdim=True)
     return variance[..., 0].sqrt()
 
@@ -64,7 +64,7 @@ def _lifted(z: Tensor) -> Tensor:
     return z + _LIFT * torch.tanh(z / _KNEE)
 
 
-@remembered
+@cached
 def table_of_means(device: torch.device, dtype: torch.dtype) -> Tensor:
     """Two rows: signal levels, and the mean of the stabilised magnitude at each."""
     signal = _TOP * torch.linspace(0, 1, 200, dtype=torch.float64, device="cpu")[:, None] ** 1.5

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from ..core.constants import constant
 from ..core.ramps import Ramp
-from .measures import BAND_EDGES, band_shares
+from .measures import BAND_EDGES, band_fractions
 
 # How much each band decides the best sigma. Patches tell noise from detail at middle frequencies.
 BAND_WEIGHTS = (0.12, 0.22, 0.26, 0.22, 0.11, 0.05, 0.02)
 # These bands lie an octave apart, and stand for the full and half the resolution.
 OCTAVE_BANDS = [3, 1]
 # How far departures from white count, between bands and between channels, by their mean log power.
-_COLOUR_BELIEF, _CHANNEL_BELIEF = Ramp(0.1, 0.25), Ramp(0.15, 0.35)
+_CORRELATION_BELIEF, _CHANNEL_BELIEF = Ramp(0.1, 0.25), Ramp(0.15, 0.35)
 # How far noise counts as correlated, by the log ratio of its low bands to its high ones.
 _CORRELATED = Ramp(0.2, 0.9)
 # How far it stops being white, by the factor that a channel's power is raised by.
@@ -44,7 +44,7 @@ def weighted(power: Tensor, weights: Sequence[float]) -> Tensor:
 
 def variance(power: Tensor) -> Tensor:
     """(B, C): of a pixel."""
-    return weighted(power, band_shares())
+    return weighted(power, band_fractions())
 
 
 def settled(log_power: Tensor, present: Tensor) -> Tensor:
@@ -57,7 +57,7 @@ def settled(log_power: Tensor, present: Tensor) -> Tensor:
         return (x * present).sum(1, keepdim=True) / channels
 
     shape = log_power - typical
-    shape = shape * _COLOUR_BELIEF.at(mean(shape.abs().mean(-1, keepdim=True)))
+    shape = shape * _CORRELATION_BELIEF.at(mean(shape.abs().mean(-1, keepdim=True)))
     apart = typical - mean(typical)
     apart = apart * _CHANNEL_BELIEF.at(mean(apart.abs()))
     return (mean(typical) + apart + shape).exp() * present
@@ -70,28 +70,28 @@ def as_unit_white(log_power: Tensor, present: Tensor) -> Tensor:
     return (each.clamp_min(1e-30) / mean.clamp_min(1e-30)).log().clamp_max(20).expand_as(log_power)
 
 
-def colour(power: Tensor) -> Tensor:
+def correlation(power: Tensor) -> Tensor:
     """(B,): zero for white noise, and one once the strongest channel's is clearly correlated."""
     low, high = power[..., :4].sum((1, 2)) / 4, power[..., 5:].sum((1, 2)) / 2
     tilt = (low / high.clamp_min(1e-30)).clamp_min(1e-30).log().abs()
     return _CORRELATED.at(tilt * (low > 0))
 
 
-def white_equivalent(power: Tensor, its_colour: Tensor, is_thinned: Tensor) -> Tensor:
+def white_equivalent(power: Tensor, correlation: Tensor, is_decimated: Tensor) -> Tensor:
     """(B, C): the variance of the white noise to denoise each channel for."""
-    level = weighted(power, BAND_WEIGHTS) * (1 + _ALLOWANCE * its_colour[:, None])
+    level = weighted(power, BAND_WEIGHTS) * (1 + _ALLOWANCE * correlation[:, None])
     whole = variance(power)
     # Fine-grained noise, such as dither, has most of its variance in the bands that weigh least.
-    level = torch.maximum(level, its_colour[:, None] * whole)
-    level = torch.where(is_thinned[:, None], whole, level)
+    level = torch.maximum(level, correlation[:, None] * whole)
+    level = torch.where(is_decimated[:, None], whole, level)
     return torch.maximum(level, _FAINTEST * level.amax(1, keepdim=True))
 
 
-def whiteness(power: Tensor, its_colour: Tensor, equivalent: Tensor) -> Tensor:
+def whiteness(power: Tensor, correlation: Tensor, equivalent: Tensor) -> Tensor:
     """(B,): one if white noise of `white_equivalent` is the whole truth, falling to zero."""
     level = weighted(power, BAND_WEIGHTS)
     raised = torch.where(level > 0, equivalent / level.clamp_min(1e-30), 1)
-    return (1 - its_colour) * (1 - _RAISED.at(raised.amax(1)))
+    return (1 - correlation) * (1 - _RAISED.at(raised.amax(1)))
 
 
 def gaussian_blur(power: Tensor) -> Tensor:

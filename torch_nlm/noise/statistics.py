@@ -42,7 +42,7 @@ class Statistics(NamedTuple):
     features: Tensor
     usable: Tensor
     reference: Tensor
-    lean: Tensor
+    anisotropy: Tensor
 
 
 def log_powers(features: Tensor) -> Tensor:
@@ -67,7 +67,7 @@ def describe(blocks: Tensor, valid: Tensor, at_ends: Tensor, axes: Tensor | None
         others = ops.rows(_of_other_channels(power))
     else:
         others = ops.rows(band_powers(mix(axes[:, 1:], blocks)).mean(1, keepdim=True))
-    features, lean = _features(
+    features, anisotropy = _features(
         tuple(map(ops.rows, measured[:-2])),
         others,
         (steps, ops.rows(measured.moments), ops.rows(at_ends)),
@@ -75,7 +75,7 @@ def describe(blocks: Tensor, valid: Tensor, at_ends: Tensor, axes: Tensor | None
         (reference, count),
         usable.shape[-1],
     )
-    return Statistics(features, usable, reference, lean)
+    return Statistics(features, usable, reference, anisotropy)
 
 
 def _of_other_channels(power: Tensor) -> Tensor:
@@ -92,11 +92,11 @@ def _usable(
     floor = _ROUNDING * strongest + _TINY
     is_resolved = strongest > _ROUNDING * of_any + _TINY
     usable = (is_resolved & (steps[0] > 0) & (valid >= _FEWEST_VALID)).to(floor.dtype)
-    level = ops.mean([(band + floor).log() for band in power[2:5]]) - _log_share(valid)
+    level = ops.mean([(band + floor).log() for band in power[2:5]]) - _log_fraction(valid)
     return floor, level, usable
 
 
-def _log_share(valid: Tensor) -> Tensor:
+def _log_fraction(valid: Tensor) -> Tensor:
     """Masked pixels were filled in smoothly, and so add no power."""
     return valid.clamp_min(_FEWEST_VALID).log()
 
@@ -125,8 +125,11 @@ def _features(
     weaker = [torch.minimum(*pair) for pair in zip(across, down, strict=True)]
     directions = _less(weaker + diagonal, 2 * log_power[2:6])
     going_down, going_across = _split(logs(along_axes), 2)
-    leans = _less(going_down, going_across)
-    by_axis = [*map(torch.minimum, going_down, going_across), *(lean.abs() for lean in leans)]
+    anisotropies = _less(going_down, going_across)
+    by_axis = [
+        *map(torch.minimum, going_down, going_across),
+        *(anisotropy.abs() for anisotropy in anisotropies),
+    ]
     # And it fills a block evenly.
     floors, in_cells = _evenness_of_cells(_split(logs(cells), CELLS_PER_SIDE**2))
     evenness = _evenness_of_quarters(_split(logs(quarters), 4)) + in_cells
@@ -142,14 +145,14 @@ def _features(
         10 * mild_skew,
         8 * size - 6,
         4 * (1 - changing),
-        *((1 + 100 * share).log() for share in at_ends),
+        *((1 + 100 * fraction).log() for fraction in at_ends),
         4 * (1 - valid),
         count.clamp(1, MOST_BLOCKS).log() - 3,
         2 * count / sampled - 2,
     ]
-    powers = [level - reference, *(band - _log_share(valid) for band in log_power), *floors]
+    powers = [level - reference, *(band - _log_fraction(valid) for band in log_power), *floors]
     features = powers + by_axis + sparseness + directions + evenness + companion + singles
-    return ops.stacked([feature.clamp(-30, 30) for feature in features]), leans[-1]
+    return ops.stacked([feature.clamp(-30, 30) for feature in features]), anisotropies[-1]
 
 
 def _evenness_of_quarters(quarters: list[_Rows]) -> _Rows:

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..core.batch import ImageBatch
 from ..core.channels import pooled
 from ..core.checks import Size3
 from ..core.choices import SigmaMethod
 from ..core.dct import patch_dct
-from ..core.frame import Frame
 from ..core.sampling import covariance, quantiles, sample_patches
 from ..core.sliding import SPACE
 
@@ -26,15 +26,15 @@ _HIGH_PASS = {
 _MEDIAN_OF_NORMAL = 0.6744897501960817
 
 
-def estimate(frame: Frame, method: str = "eigen") -> Tensor:
+def estimate(batch: ImageBatch, method: str = "eigen") -> Tensor:
     """(B, C, 1, 1, 1) in the frame's units."""
-    return _estimate(frame.image, frame.valid, method)[..., None, None, None]
+    return _estimate(batch.image, batch.valid, method)[..., None, None, None]
 
 
 def _estimate_in_runs(image: Tensor, valid: Tensor | None, method: str) -> Tensor:
-    frame, estimator = Frame.of(image, valid), _eigen if method == "eigen" else _wavelet
-    runs = frame.sampling_runs(64 * min(math.prod(image.shape[2:]), 8192))
-    parts = [frame.images(*run) for run in runs]
+    batch, estimator = ImageBatch.of(image, valid), _eigen if method == "eigen" else _wavelet
+    runs = batch.sampling_runs(64 * min(math.prod(image.shape[2:]), 8192))
+    parts = [batch.images(*run) for run in runs]
     return torch.cat([estimator(part.image, part.valid) for part in parts]).to(image.dtype)
 
 
@@ -45,9 +45,9 @@ _estimate = ops.opaque(
 )
 
 
-def one_per_image(frame: Frame) -> Tensor:
+def one_per_image(batch: ImageBatch) -> Tensor:
     """(B, 1, 1, 1, 1): what the modules use when they are not given sigma."""
-    each = estimate(frame)
+    each = estimate(batch)
     return pooled(each).masked_fill(each.amax(1, keepdim=True) == 0, 0)
 
 

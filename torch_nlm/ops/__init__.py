@@ -5,6 +5,7 @@ from .eigenvectors import eigenvectors
 from .gaps import fill_gaps
 from .groups import filter_groups, match_patches
 from .lists import dot, greatest, least, mean, total
+from .modes import hides_values, is_forward_mode, is_onnx_export, is_traced, is_transformed
 from .pointwise import can_fuse, pointwise, rows, stacked
 from .precision import float64_device, full_precision, in_float64, widened, widest_type
 from .precompile import TRIAL_SIDE, with_precompiled_kernels
@@ -13,7 +14,6 @@ from .registry import NOT_IN_ONNX, composite, is_in_operator, opaque
 from .search import pruned_search
 from .skipping import only_if_any
 from .solving import inverse_of_definite
-from .transforms import hides_values, is_forward_mode, is_onnx_export, is_transformed, is_watched
 from .warp import warp
 from .window import window_sums
 
@@ -36,8 +36,8 @@ __all__ = [
     "is_forward_mode",
     "is_in_operator",
     "is_onnx_export",
+    "is_traced",
     "is_transformed",
-    "is_watched",
     "least",
     "match_patches",
     "mean",

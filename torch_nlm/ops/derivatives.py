@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .transforms import is_forward_mode, is_transformed
+from .modes import is_forward_mode, is_transformed
 
 Tensors = Sequence[Any]  # some may be None
 

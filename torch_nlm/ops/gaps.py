@@ -5,8 +5,8 @@ from torch import Tensor
 from .. import backends
 from ..backends.contract import Sides
 from ..backends.fallback.gaps import filled
+from .modes import is_traced
 from .pointwise import pointwise
-from .transforms import is_watched
 
 
 def fill_gaps(image: Tensor, valid: Tensor, reach: Sides, filler: Tensor | None = None) -> Tensor:
@@ -14,7 +14,7 @@ def fill_gaps(image: Tensor, valid: Tensor, reach: Sides, filler: Tensor | None 
     they get the (B, C, 1, 1, 1) `filler`, which by default is the mean of all."""
     if filler is None:
         filler = _mean(*(each.sum((2, 3, 4), keepdim=True) for each in (image * valid, valid)))
-    if is_watched() or image.requires_grad or not image.numel():
+    if is_traced() or image.requires_grad or not image.numel():
         return filled(image, valid, reach, filler)
     out = image.new_empty(image.shape)
     backends.select(image.device).fill_gaps(image, valid, reach, filler, out)

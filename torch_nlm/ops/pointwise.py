@@ -16,11 +16,11 @@ from torch import Tensor
 
 from .. import backends
 from ..backends.formula import AXES, Formula, Step
+from .modes import is_traced
 from .tracing import Value, steps_of
-from .transforms import is_watched
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_REMEMBERED_PLANS = 2048
+_CACHED_PLANS = 2048
 
 
 class _Rows(NamedTuple):
@@ -148,7 +148,7 @@ def _forms(argument: Any, tensors: list[Tensor]) -> Any:
 def can_fuse(tensors: Sequence[Tensor]) -> bool:
     """Whether a kernel that has no derivative, and that no graph can hold, may take them."""
     dtype, device, has_grad = tensors[0].dtype, tensors[0].device, torch.is_grad_enabled()
-    if dtype not in (torch.float32, torch.float64) or is_watched():
+    if dtype not in (torch.float32, torch.float64) or is_traced():
         return False
     for x in tensors:
         is_alike = x.dtype == dtype and x.device == device and not x.is_neg()
@@ -174,7 +174,7 @@ def _fused(function: Callable[..., Any], forms: tuple[Any, ...], inputs: list[Te
     return tuple(outputs) if plan.is_many else outputs[0]
 
 
-@functools.lru_cache(_REMEMBERED_PLANS)
+@functools.lru_cache(_CACHED_PLANS)
 def _plan(function: Callable[..., Any], forms: tuple[Any, ...]) -> _Plan | None:
     operands: list[_Form] = []
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..backends import devices
 from ..backends.cuda import precompile
-from .transforms import is_watched
+from .modes import is_traced
 
 _Result = TypeVar("_Result")
 # The side of a trial run's input, by the number of spatial axes. At this size, a picture uses the
@@ -20,7 +20,7 @@ def with_precompiled_kernels(
     x: Any, sigma: Any, call: Callable[[], _Result], trial: Callable[[], object]
 ) -> _Result:
     """Return `call()`, which works on `x` and `sigma`. See `precompile.compile_in_parallel`."""
-    if is_watched() or not (isinstance(x, Tensor) and devices.is_cuda(x.device)):
+    if is_traced() or not (isinstance(x, Tensor) and devices.is_cuda(x.device)):
         return call()
     # Activation checkpointing runs a call twice, and needs both runs to save the same tensors.
     if torch.is_grad_enabled() and (x.requires_grad or getattr(sigma, "requires_grad", False)):

@@ -10,8 +10,8 @@ from ..backends.contract import MAX_PATCH
 from ..backends.fallback import plain, portable
 from ..backends.fallback.sliding import zero_pad
 from .derivatives import Rules
+from .modes import is_onnx_export, is_transformed
 from .registry import define, expect, expect_real, expect_sides, with_derivatives
-from .transforms import is_onnx_export, is_transformed
 
 
 def project(image: Tensor, basis: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .derivatives import Rules, differentiable, tangents_supplied
+from .modes import is_forward_mode, is_onnx_export, is_transformed
 from .precision import full_precision
-from .transforms import is_forward_mode, is_onnx_export, is_transformed
 
 LIBRARY = torch.library.Library("torch_nlm", "DEF")
 

@@ -4,8 +4,8 @@ from torch import Tensor
 
 from .. import backends
 from ..backends.fallback.warp import warped
+from .modes import is_traced
 from .registry import expect, expect_real
-from .transforms import is_watched
 
 _CELLS, _TAPS = (1, 4), (2, 6)
 
@@ -20,7 +20,7 @@ def warp(image: Tensor, flow: Tensor, taps: int) -> Tensor:
             f"shapes {tuple(image.shape)} and {tuple(flow.shape)}, and {taps} taps"
         )
     expect("flow", flow, (len(image), 2, image.shape[2] // cell, image.shape[3] // cell), image)
-    if is_watched() or image.requires_grad:
+    if is_traced() or image.requires_grad:
         return warped(image, flow.detach(), taps)
     out = image.new_empty(image.shape)
     backends.select(image.device).warp(image, flow.detach(), taps, out)

@@ -20,8 +20,8 @@ from ..backends.contract import (
 )
 from ..backends.fallback import plain, portable
 from .derivatives import Rules, gradients, pulled_back, without_tangents
+from .modes import is_onnx_export, is_transformed
 from .registry import NOT_IN_ONNX, define, expect, expect_real, expect_sides, with_derivatives
-from .transforms import is_onnx_export, is_transformed
 
 _INPUTS = (
     "Tensor values, Tensor guide, Tensor decay, Tensor? valid, "

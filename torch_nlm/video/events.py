@@ -9,11 +9,11 @@ from torch.nn.functional import pad
 
 from .. import ops
 from ..core.ramps import Ramp
-from . import floors
-from .floors import Expected
+from . import noise_floor
+from .noise_floor import Expected
 from .planes import CELL, blurred, cell_means, in_rows, resized, spread
 
-# For each of `floors.scales`, in deviations of its noise. The finer, the more places for chance.
+# For each of `noise_floor.scales`, in deviations of its noise. The finer, the more places for chance.
 _STANDS_OUT = (
     Ramp(4.6, 6.0),
     Ramp(4.2, 5.4),
@@ -33,20 +33,20 @@ _BY_CHANCE, _ALIKE = 4.0, 0.1
 
 
 def missed(
-    removed: Tensor, estimate: Tensor, sigma: Tensor, left: Tensor, expected: Expected
+    removed: Tensor, estimate: Tensor, sigma: Tensor, residual_variance: Tensor, expected: Expected
 ) -> Tensor:
     """The part of what was removed from a frame that is no noise. `left` is `Merged`'s."""
     in_contrast = _in_contrast(removed, estimate)
-    copies = floors.scales(removed - in_contrast)
-    is_spot = _SPOT.at(left - blurred(left, _AROUND))
+    copies = noise_floor.scales(removed - in_contrast)
+    is_spot = _SPOT.at(residual_variance - blurred(residual_variance, _AROUND))
     sigma = sigma * (1 - _LOWERED * is_spot)
     found = torch.zeros_like(copies[-1])
-    for scale in reversed(range(floors.SCALES)):
-        share = _stands_out(copies[scale].detach(), sigma * expected.by_scale[scale] ** 0.5, scale)
+    for scale in reversed(range(noise_floor.SCALES)):
+        weight = _stands_out(copies[scale].detach(), sigma * expected.by_scale[scale] ** 0.5, scale)
         # It is taken from the next finer copy, which has more of its shape.
         finer = copies[max(scale - 1, 0)]
-        share = resized(_widened(share) if scale else share, finer.shape[2:])
-        found = _replaced(resized(found, finer.shape[2:]), finer, share)
+        weight = resized(_widened(weight) if scale else weight, finer.shape[2:])
+        found = _replaced(resized(found, finer.shape[2:]), finer, weight)
     return found + in_contrast
 
 
@@ -75,14 +75,16 @@ _greatest = ops.pointwise(ops.greatest)
 
 
 @ops.pointwise
-def _replaced(coarser: Tensor, finer: Tensor, share: Tensor) -> Tensor:
-    return coarser.lerp(finer, share)
+def _replaced(coarser: Tensor, finer: Tensor, weight: Tensor) -> Tensor:
+    return coarser.lerp(finer, weight)
 
 
 def _in_contrast(removed: Tensor, estimate: Tensor) -> Tensor:
     """Under a fade, a flash or flicker the neighbours have more or less. That is too faint to see
     at any one place, but not over the frame."""
-    lost, means = (floors.in_blocks(cell_means(x.detach()))[..., None] for x in (removed, estimate))
+    lost, means = (
+        noise_floor.in_blocks(cell_means(x.detach()))[..., None] for x in (removed, estimate)
+    )
     middle = means.mean(2, keepdim=True)
     power = (means - middle).square().mean(2, keepdim=True) + 1e-30
     slope = ((means - middle) * lost).mean(2, keepdim=True) / power

@@ -14,15 +14,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..auto import chain
-from ..auto.stage import NOISE, Context
-from ..core.frame import Frame
+from ..core.batch import ImageBatch
 from ..core.ramps import Ramp
-from . import events, floors, gain, grouping, merging, whitening
+from ..pipeline import chain
+from ..pipeline.stage import NOISE, Context
+from . import events, gain, grouping, merging, noise_floor, whitening
 from .designs import Design
-from .floors import Expected
 from .grouping import Grouped
 from .merging import Merged
+from .noise_floor import Expected
 from .pattern import FixedPattern
 from .planes import CELL, blurred, cell_means, cropped, padded, resized
 
@@ -59,12 +59,12 @@ class _Single(NamedTuple):
 
     noisy: Merged
     estimate: Tensor
-    left: Tensor | None
+    residual_variance: Tensor | None
     shared: Tensor
 
 
 def denoised(
-    frames: Iterable[tuple[Frame, Tensor | None]],
+    frames: Iterable[tuple[ImageBatch, Tensor | None]],
     design: Design,
     context: Context,
     *,
@@ -93,7 +93,9 @@ def denoised(
     return (_finished(singles.popleft(), each, context) for each in grouped)
 
 
-def _unmerged(frames: Iterable[tuple[Frame, Tensor | None]], context: Context) -> Iterator[Merged]:
+def _unmerged(
+    frames: Iterable[tuple[ImageBatch, Tensor | None]], context: Context
+) -> Iterator[Merged]:
     expected = None
     for white, back in frames:
         expected = expected or Expected.of(white, context.noise)
@@ -104,16 +106,17 @@ def _unmerged(frames: Iterable[tuple[Frame, Tensor | None]], context: Context) -
             image=image,
             sigma=sigma if sigma.shape[2:].numel() == 1 else cell_means(sigma),
             valid=None if white.valid is None else padded(white.valid[:, :, 0]),
-            left=torch.ones_like(image[:, :1, ::CELL, ::CELL]),
-            lasting=image.new_zeros(1),
-            present=floors.finest_power(image / sigma.clamp_min(1e-12)) / expected.finest_floor,
+            residual_variance=torch.ones_like(image[:, :1, ::CELL, ::CELL]),
+            correlated_variance=image.new_zeros(1),
+            present=noise_floor.finest_power(image / sigma.clamp_min(1e-12))
+            / expected.finest_floor,
             back=back,
         )
 
 
-def _sigma_of(white: Frame) -> Tensor:
+def _sigma_of(white: ImageBatch) -> Tensor:
     """One for each channel or for all, or planes in whole cells."""
-    sigma = white.noise.detach()[:, :, 0]
+    sigma = white.sigma.detach()[:, :, 0]
     if sigma.shape[2:].numel() == 1:
         return sigma
     return padded(sigma.expand(-1, -1, *white.image.shape[3:]))
@@ -121,25 +124,28 @@ def _sigma_of(white: Frame) -> Tensor:
 
 def _filtered(noisy: Merged, merged: Merged, pattern: FixedPattern, context: Context) -> _Single:
     """By the filter of single frames, for the noise that merging has left."""
-    frame, left, settings = noisy.frame, None, context.settings
-    shared = torch.zeros_like(merged.lasting)
+    frame, residual_variance, settings = noisy.frame, None, context.settings
+    shared = torch.zeros_like(merged.correlated_variance)
     if merged.nearest is not None:
         frame = frame.with_image(cropped(merged.image, frame))
-        left = pattern.included(frame, merged)
-        shared = merged.nearest.shared + (0 if pattern.share is None else pattern.share)
-        share = resized((left * (1 + _MISALIGNED * (1 - left))).sqrt(), merged.image.shape[2:])
+        residual_variance = pattern.included(frame, merged)
+        shared = merged.nearest.shared + (0 if pattern.fraction is None else pattern.fraction)
+        weight = resized(
+            (residual_variance * (1 + _MISALIGNED * (1 - residual_variance))).sqrt(),
+            merged.image.shape[2:],
+        )
         trust = torch.ones_like(frame.unit) if frame.sure_trust is None else frame.sure_trust
-        trust = trust * _UNMERGED.at(left.mean()[None])
-        frame = replace(frame, sigma=frame.noise * cropped(share, frame), sure_trust=trust)
-        if settings.quality == "best" and _supported(left) > _SUPPORTED:
+        trust = trust * _UNMERGED.at(residual_variance.mean()[None])
+        frame = replace(frame, sigma=frame.sigma * cropped(weight, frame), sure_trust=trust)
+        if settings.quality == "best" and _supported(residual_variance) > _SUPPORTED:
             settings = replace(settings, quality="balanced")
     record = {} if context.noise is None else {NOISE: context.noise}
     output = chain.walk(_SINGLE_FRAME, frame, Context(settings, record, fits=True))
-    return _Single(noisy, padded(output[:, :, 0]), left, shared)
+    return _Single(noisy, padded(output[:, :, 0]), residual_variance, shared)
 
 
-def _supported(left: Tensor) -> Tensor:
-    return 1 - _UNSUPPORTED.at(left).mean()[None]
+def _supported(residual_variance: Tensor) -> Tensor:
+    return 1 - _UNSUPPORTED.at(residual_variance).mean()[None]
 
 
 def _for_groups(single: _Single, strength: float) -> Grouped:
@@ -154,17 +160,19 @@ def _for_groups(single: _Single, strength: float) -> Grouped:
 
 
 def _finished(single: _Single, grouped: Grouped, context: Context) -> Denoised:
-    noisy, estimate, left, _ = single
-    if left is None:
+    noisy, estimate, residual_variance, _ = single
+    if residual_variance is None:
         return Denoised(cropped(estimate, noisy.frame), estimate.new_zeros(1))
-    supported = _supported(left)
+    supported = _supported(residual_variance)
     if grouped.pilot is not estimate:
-        share = supported * (1 - _SINGLE * (1 - _WELL_MERGED.at(left)))
-        share = share * _has_detail(estimate, grouped.variance)
-        share = share if context.noise is None else share * (1 - context.noise.colour)
-        estimate = estimate.lerp(grouped.pilot, resized(share, estimate.shape[2:]))
+        weight = supported * (1 - _SINGLE * (1 - _WELL_MERGED.at(residual_variance)))
+        weight = weight * _has_detail(estimate, grouped.variance)
+        weight = weight if context.noise is None else weight * (1 - context.noise.correlation)
+        estimate = estimate.lerp(grouped.pilot, resized(weight, estimate.shape[2:]))
     sigma = noisy.sigma * context.settings.strength
-    missed = events.missed(grouped.noisy - estimate, estimate, sigma, left, noisy.expected)
+    missed = events.missed(
+        grouped.noisy - estimate, estimate, sigma, residual_variance, noisy.expected
+    )
     return Denoised(cropped(estimate.addcmul(missed, _ANY.at(supported)), noisy.frame), supported)
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..core.constants import constant, remembered
+from ..core.constants import cached, constant
 from .planes import CELL, resized
 
 # In cells: so little of one may leave the frame.
@@ -35,7 +35,7 @@ def _fits(step: list[Tensor], room: list[Tensor]) -> Tensor:
     return (-step[0] < left) & (step[0] < right) & (-step[1] < above) & (step[1] < below)
 
 
-@remembered
+@cached
 def _room(device: torch.device, dtype: torch.dtype, rows: int, columns: int) -> Tensor:
     lines = (torch.arange(count, device=device, dtype=dtype) for count in (columns, rows))
     left, above = torch.meshgrid(*lines, indexing="xy")

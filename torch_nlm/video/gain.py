@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..core.ramps import Ramp
-from . import floors
 from . import flow as flows
+from . import noise_floor
 from .merging import Merged
 from .planes import cell_means
 from .shots import MOST_GAIN
@@ -30,7 +30,7 @@ def followed(frames: Iterable[Merged], error: Tensor) -> Iterator[Merged]:
     at_first = before = None
     for window, at in windows(frames, 1, AHEAD):
         own = window[at]
-        finest = floors.floor_of(own.present, own.present)
+        finest = noise_floor.floor_of(own.present, own.present)
         if at_first is None or before is None:
             before = _first_gain(window, finest, error)
             at_first = finest - before
@@ -57,12 +57,12 @@ def _pair_floors(window: list[Merged]) -> list[Tensor]:
 
 
 def _louder(own: Merged, gain: Tensor) -> Merged:
-    white = replace(own.frame, sigma=own.frame.noise * gain.sqrt())
+    white = replace(own.frame, sigma=own.frame.sigma * gain.sqrt())
     return replace(own, white=white, sigma=own.sigma * gain.sqrt(), present=own.present / gain)
 
 
 def _pair_floor(own: Merged, before: Merged) -> Tensor:
     assert own.back is not None
     difference = flows.warped(before.image.detach(), own.back, finely=True) - own.image.detach()
-    power = floors.in_blocks((cell_means(difference) / own.sigma.clamp_min(1e-20)).square())
-    return floors.floor_of(power, own.present) / (2 * own.expected.cell_floor)
+    power = noise_floor.in_blocks((cell_means(difference) / own.sigma.clamp_min(1e-20)).square())
+    return noise_floor.floor_of(power, own.present) / (2 * own.expected.cell_floor)

@@ -14,14 +14,14 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..core.batch import ImageBatch
 from ..core.channels import pooled
 from ..core.constants import constant
-from ..core.frame import Frame
 from ..core.ramps import Ramp
 from ..core.sampling import quantiles
-from . import floors, motion
 from . import flow as flows
-from .floors import Expected
+from . import motion, noise_floor
+from .noise_floor import Expected
 from .planes import across, blurred, cell_means, in_rows, lines, spread
 from .refining import refined
 from .windows import windows
@@ -33,7 +33,7 @@ _WINDOW = 3
 _BY_CHANCE, _DISTRUST = (1.0, 1.3, 2.0), (1.7, 0.12, 0.15)
 # How far frames count as sharing their noise, by the share that their difference lacks.
 _SHARED = Ramp(0.25, 0.45)
-_LEAST_FRESH = 0.1
+_LEAST_INDEPENDENT = 0.1
 # A block with under this share of the noise's finest power shows nothing about it.
 _QUIET = 0.1
 _FARTHEST = 1e6
@@ -47,7 +47,7 @@ class Nearest(NamedTuple):
     like of the adjacent frames, and that is `shared` with the more like."""
 
     flow: Tensor
-    fresh: Tensor
+    independent: Tensor
     shared: Tensor
 
 
@@ -65,20 +65,20 @@ class Merged:
         nearest: None until it has been merged with any.
     """
 
-    white: Frame | None
+    white: ImageBatch | None
     expected: Expected
     image: Tensor
     sigma: Tensor
     valid: Tensor | None
-    left: Tensor
-    lasting: Tensor
+    residual_variance: Tensor
+    correlated_variance: Tensor
     present: Tensor
     back: Tensor | None
     lag: int = 1
     nearest: Nearest | None = None
 
     @property
-    def frame(self) -> Frame:
+    def frame(self) -> ImageBatch:
         assert self.white is not None
         return self.white
 
@@ -90,7 +90,7 @@ class _Neighbour(NamedTuple):
     image: Tensor
     offset: Tensor
     weight: Tensor
-    left: Tensor
+    residual_variance: Tensor
     shared: Tensor
 
 
@@ -122,12 +122,18 @@ def _linked(window: list[Merged], lag: int, steps: int) -> Merged:
 
 def _compared(own: Merged, other: Merged, flow: Tensor, strength: float) -> _Neighbour:
     image = flows.warped(other.image, flow, finely=True)
-    left, usable = flows.warped(other.left, flow), flows.stays_inside(flow)
+    residual_variance, usable = (
+        flows.warped(other.residual_variance, flow),
+        flows.stays_inside(flow),
+    )
     if other.valid is not None:
         usable = usable * (cell_means(flows.warped(blurred(1 - other.valid, 5), flow)) == 0)
     if own.valid is not None:
         image = torch.where(own.valid > 0, image, own.image)
-    difference, variance = image.detach() - own.image.detach(), own.left + left
+    difference, variance = (
+        image.detach() - own.image.detach(),
+        own.residual_variance + residual_variance,
+    )
     offset, powers = _measured(difference, own.sigma, variance)
     shared = _shared(powers[:, 1:2], usable, own)
     if difference.shape[1] > 1:
@@ -136,15 +142,17 @@ def _compared(own: Merged, other: Merged, flow: Tensor, strength: float) -> _Nei
         powers = torch.cat(
             [powers, _measured(difference.mean(1, keepdim=True), sigma, variance)[1]], 1
         )
-    fresh = (1 - shared).clamp_min(_LEAST_FRESH) * min(strength, _FARTHEST) ** 2
-    by_noise = constant(flow.device, flow.dtype, own.expected.of_differences)[None] * fresh
+    independent = (1 - shared).clamp_min(_LEAST_INDEPENDENT) * min(strength, _FARTHEST) ** 2
+    by_noise = constant(flow.device, flow.dtype, own.expected.of_differences)[None] * independent
     powers = blurred(powers, _WINDOW)
     # If most of the frame differs, as under a flash, so does what seems to agree.
     typical = quantiles(_sample(powers[:, -1:]), (_QUIETER,), _sample(usable))
     usable = usable * (1 - _UNLIKE.at(typical / (by_noise[:, -1] + 1e-12)))[..., None].square()
     at_scales = ops.rows(powers[:, None], 2)
-    weight = _weight(at_scales, ops.rows(by_noise), own.left, left, usable)
-    return _Neighbour(image, offset, weight, left, shared)
+    weight = _weight(
+        at_scales, ops.rows(by_noise), own.residual_variance, residual_variance, usable
+    )
+    return _Neighbour(image, offset, weight, residual_variance, shared)
 
 
 def _measured(difference: Tensor, sigma: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -161,10 +169,10 @@ def _sample(cells: Tensor) -> Tensor:
 
 def _shared(of_cells: Tensor, usable: Tensor, own: Merged) -> Tensor:
     """The correlation of two frames' noise: what their difference lacks of the two variances."""
-    ratios = floors.in_blocks(of_cells) / own.present.clamp(_QUIET, 1)
-    is_telling = (floors.in_blocks(usable) == 1) * (own.present > _QUIET).to(usable.dtype)
-    fresh = floors.floor_of(ratios, is_telling) / own.expected.cell_floor
-    lacking = (1 - fresh).clamp_min(0) * is_telling.amax()
+    ratios = noise_floor.in_blocks(of_cells) / own.present.clamp(_QUIET, 1)
+    is_telling = (noise_floor.in_blocks(usable) == 1) * (own.present > _QUIET).to(usable.dtype)
+    independent = noise_floor.floor_of(ratios, is_telling) / own.expected.cell_floor
+    lacking = (1 - independent).clamp_min(0) * is_telling.amax()
     return lacking * _SHARED.at(lacking)
 
 
@@ -175,10 +183,15 @@ def _moments(differences: list[Tensor]) -> Tensor:
 
 @ops.pointwise
 def _powers(
-    mean: Tensor, power: Tensor, wider: Tensor, offset: Tensor, sigma: Tensor, left: Tensor
+    mean: Tensor,
+    power: Tensor,
+    wider: Tensor,
+    offset: Tensor,
+    sigma: Tensor,
+    residual_variance: Tensor,
 ) -> Tensor:
     """Of a cell's differences and of their mean, less the offset, over the pair's variance."""
-    of_mean, variance = (mean - offset).square(), left * sigma.square() + 1e-30
+    of_mean, variance = (mean - offset).square(), residual_variance * sigma.square() + 1e-30
     both = power - mean.square() + of_mean, of_mean, (wider - offset).square()
     return ops.stacked([(each / variance).clamp_max(_FARTHEST) for each in both], 2)
 
@@ -198,10 +211,12 @@ def _weight(
 
 
 def _averaged(own: Merged, neighbours: list[_Neighbour], flow: Tensor) -> Merged:
-    *shares, left = _shares(own.left, tuple(each[2:] for each in neighbours))
+    *weights, residual_variance = _mixing_weights(
+        own.residual_variance, tuple(each[2:] for each in neighbours)
+    )
     parts = [
-        (in_rows(each.image), each.offset, spread(share))
-        for each, share in zip(neighbours, shares, strict=True)
+        (in_rows(each.image), each.offset, spread(weight))
+        for each, weight in zip(neighbours, weights, strict=True)
     ]
     image = _mean(in_rows(own.image), tuple(parts))
     shared = [each.shared for each in neighbours]
@@ -209,23 +224,28 @@ def _averaged(own: Merged, neighbours: list[_Neighbour], flow: Tensor) -> Merged
         own,
         white=None,
         image=image.flatten(2, 3),
-        left=left,
-        lasting=ops.least(shared) * own.left.amin(),
+        residual_variance=residual_variance,
+        correlated_variance=ops.least(shared) * own.residual_variance.amin(),
         nearest=own.nearest or Nearest(flow, 1 - ops.least(shared), ops.greatest(shared)),
     )
 
 
 @ops.pointwise
 def _mean(own: Tensor, neighbours: tuple[tuple[Tensor, ...], ...]) -> Tensor:
-    return own + ops.total([share * (image - offset - own) for image, offset, share in neighbours])
+    return own + ops.total(
+        [weight * (image - offset - own) for image, offset, weight in neighbours]
+    )
 
 
 @ops.pointwise
-def _shares(own: Tensor, neighbours: tuple[tuple[Tensor, ...], ...]) -> tuple[Tensor, ...]:
+def _mixing_weights(own: Tensor, neighbours: tuple[tuple[Tensor, ...], ...]) -> tuple[Tensor, ...]:
     """Each neighbour's share of the mean, and then the mean's variance."""
-    weights, lefts, shared = zip(*neighbours, strict=True)
+    weights, residual_variances, shared = zip(*neighbours, strict=True)
     total = 1 + ops.total(weights)
-    deviations = [weight * left.sqrt() for weight, left in zip(weights, lefts, strict=True)]
+    deviations = [
+        weight * residual_variance.sqrt()
+        for weight, residual_variance in zip(weights, residual_variances, strict=True)
+    ]
     variance = own + ops.dot(deviations, deviations) + 2 * own.sqrt() * ops.dot(deviations, shared)
     if len(deviations) == 2:
         variance = variance + 2 * deviations[0] * deviations[1] * ops.least(shared)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import ops
-from ..core.constants import remembered
+from ..core.constants import cached
 from ..core.sampling import quantiles
 from . import flow as flows
 from .planes import CELL, blurred, cell_means, resized
@@ -76,7 +76,7 @@ def _matched(own: Tensor, other: Tensor) -> Tensor:
     return quantiles(around, (0.5,))[..., 0] / CELL
 
 
-@remembered
+@cached
 def _references(device: torch.device, height: int, width: int, patch: tuple[int, ...]) -> Tensor:
     """A patch around each cell."""
     rows, columns = (

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from .. import ops
-from ..core.frame import Frame
+from ..core.batch import ImageBatch
 
 # A frame's sides are padded to a multiple of this, and motion is found for cells of this side.
 CELL = 4
@@ -18,7 +18,7 @@ def padded(x: Tensor) -> Tensor:
     return pad(x, [0, beside, 0, below], mode="replicate") if below or beside else x
 
 
-def cropped(planes: Tensor, frame: Frame) -> Tensor:
+def cropped(planes: Tensor, frame: ImageBatch) -> Tensor:
     """Without the padding, and with the frame's axes."""
     height, width = frame.image.shape[3:]
     return planes[:, :, None, :height, :width].contiguous()

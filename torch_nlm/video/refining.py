@@ -79,10 +79,10 @@ def _products(*planes: list[Tensor]) -> Tensor:
 def _equations(sums: list[Tensor], step: list[Tensor], is_inside: Tensor, left: Tensor) -> Tensor:
     """A cell has little say if it leaves the frame, or differs far more than most."""
     xx, xy, yy, x_residual, y_residual, power = sums
-    say = (1e-3 + is_inside) / (1 + power / (_UNLIKE * left + 1e-30))
+    weight = (1e-3 + is_inside) / (1 + power / (_UNLIKE * left + 1e-30))
     for_x = _OVERSHOOT * x_residual + xx * step[0] + xy * step[1]
     for_y = _OVERSHOOT * y_residual + xy * step[0] + yy * step[1]
-    return ops.stacked([*(say * each for each in (xx, xy, yy, for_x, for_y, *step)), say], 1)
+    return ops.stacked([*(weight * each for each in (xx, xy, yy, for_x, for_y, *step)), weight], 1)
 
 
 @ops.pointwise

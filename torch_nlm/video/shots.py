@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.frame import Frame, Scale, checked_planes, frame_of
-from . import floors, motion
+from ..core.batch import ImageBatch, Scale, checked_planes, make_batch
 from . import flow as flows
+from . import motion, noise_floor
 from .planes import blurred, cell_means, in_rows, padded, spread
 
 # Aligned, the detail of one scene correlates by over 0.75, and that of two by under 0.2.
@@ -24,7 +24,7 @@ _BLANK = 1.5
 MOST_GAIN = 4.0
 
 
-class Given(NamedTuple):
+class InputFrame(NamedTuple):
     """A (C, H, W) frame, with its own part of the arguments."""
 
     x: Tensor
@@ -32,63 +32,67 @@ class Given(NamedTuple):
     mask: Tensor | None = None
 
 
-class Taken(NamedTuple):
+class AlignedFrame(NamedTuple):
     """A frame in its shot's units, and its flow `back` to the frame before, if the shot has one.
     `floor` is the power of its finest detail, where there is least."""
 
     x: Tensor
-    frame: Frame
+    frame: ImageBatch
     back: Tensor | None
     floor: float
 
 
-class _Seen(NamedTuple):
+class _Features(NamedTuple):
     x: Tensor
-    frame: Frame
+    frame: ImageBatch
     pyramid: list[Tensor]
     floor: float
 
 
-def shots(frames: Iterable[Given], scale: Scale | None, steps: int) -> Iterator[Iterator[Taken]]:
+def shots(
+    frames: Iterable[InputFrame], scale: Scale | None, steps: int
+) -> Iterator[Iterator[AlignedFrame]]:
     """Each has to be read before the next. `scale` is that of a fit, and `steps` refine a flow."""
     for _, shot in itertools.groupby(_numbered(frames, scale, steps), key=lambda each: each[0]):
         yield (taken for _, taken in shot)
 
 
 def _numbered(
-    frames: Iterable[Given], scale: Scale | None, steps: int
-) -> Iterator[tuple[int, Taken]]:
+    frames: Iterable[InputFrame], scale: Scale | None, steps: int
+) -> Iterator[tuple[int, AlignedFrame]]:
     number, before, first_floor, shots_scale = 0, None, 0.0, scale
     for given in frames:
         back = None
         if before is not None and _is_alike(given.x, before.x):
-            seen = _seen(given, shots_scale)
+            seen = _features_of(given, shots_scale)
             if first_floor / MOST_GAIN <= seen.floor <= first_floor * MOST_GAIN:
                 back = _flow_within_scene(seen, before, steps)
         if back is None:
-            seen = _seen(given, scale)
+            seen = _features_of(given, scale)
             number, first_floor = number + 1, seen.floor
             filler = seen.frame.image.detach().mean((2, 3, 4), keepdim=True)
             shots_scale = scale or Scale(seen.frame.unit, filler)
         before = seen
-        yield number, Taken(given.x, seen.frame, back, seen.floor)
+        yield number, AlignedFrame(given.x, seen.frame, back, seen.floor)
 
 
 def _is_alike(one: Tensor, other: Tensor) -> bool:
     return (one.shape, one.dtype, one.device) == (other.shape, other.dtype, other.device)
 
 
-def _seen(given: Given, scale: Scale | None) -> _Seen:
+def _features_of(given: InputFrame, scale: Scale | None) -> _Features:
     planes, is_masked = checked_planes(given.x, 2, given.mask, "a frame")
-    frame = replace(frame_of(planes, is_masked, 2, scale, looks_past_glare=True), filler=None)
+    frame = replace(make_batch(planes, is_masked, 2, scale, ignore_highlights=True), filler=None)
     if given.sigma is not None:
         frame = frame.with_sigma(frame.level("sigma", given.sigma))
     image = padded(frame.image.detach()[:, :, 0])
-    power = floors.finest_power(image)
-    return _Seen(given.x, frame, motion.pyramid(image), float(floors.floor_of(power, power)))
+    power = noise_floor.finest_power(image)
+    return _Features(
+        given.x, frame, motion.pyramid(image), float(noise_floor.floor_of(power, power))
+    )
 
 
-def _flow_within_scene(own: _Seen, other: _Seen, steps: int) -> Tensor | None:
+def _flow_within_scene(own: _Features, other: _Features, steps: int) -> Tensor | None:
     """None at a cut. Frames that show nothing but noise are of one scene."""
     mine, theirs = own.pyramid[-1], other.pyramid[-1]
     noise = _NOISE_IN_DETAIL * own.floor * mine.numel() / own.pyramid[0].numel()

@@ -11,21 +11,21 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..auto import chain
-from ..auto.stage import Context
-from ..core.frame import Frame, Scale
+from ..core.batch import ImageBatch, Scale
+from ..pipeline import chain
+from ..pipeline.stage import Context
 from . import filtering, gain, whitening
 from .designs import Design
-from .shots import Given, Taken, shots
+from .shots import AlignedFrame, InputFrame, shots
 
 # Frames are measured together while the power of their noise is within this factor.
 _ALIKE = 1.2
 
 
-class _Held(NamedTuple):
+class _PendingFrame(NamedTuple):
     """What is needed of a frame once its neighbours have been read."""
 
-    taken: Taken
+    taken: AlignedFrame
     steps: list[whitening.Step]
 
 
@@ -35,8 +35,8 @@ def delay(design: Design) -> int:
 
 
 def denoised(
-    frames: Iterable[Given],
-    context_for: Callable[[Frame], Context],
+    frames: Iterable[InputFrame],
+    context_for: Callable[[ImageBatch], Context],
     scale: Scale | None,
     design: Design,
 ) -> Iterator[Tensor]:
@@ -47,7 +47,7 @@ def denoised(
 
 
 def _of_shot(
-    shot: Iterator[Taken], context_for: Callable[[Frame], Context], design: Design
+    shot: Iterator[AlignedFrame], context_for: Callable[[ImageBatch], Context], design: Design
 ) -> Iterator[Tensor]:
     head = [next(shot)]
     context = context_for(head[0].frame)
@@ -59,12 +59,12 @@ def _of_shot(
         )
     to_calibrate = set(context.record) - fitted
     follows_gain = context.fits and head[0].frame.sigma is None
-    context, held = replace(context, fits=False), deque[_Held]()
+    context, held = replace(context, fits=False), deque[_PendingFrame]()
 
-    def whitened() -> Iterator[tuple[Frame, Tensor | None]]:
+    def whitened() -> Iterator[tuple[ImageBatch, Tensor | None]]:
         while taken := head.pop(0) if head else next(shot, None):
             white, steps = whitening.forward(taken.frame, context)
-            held.append(_Held(taken, steps))
+            held.append(_PendingFrame(taken, steps))
             yield white, taken.back
 
     def restored(white: filtering.Denoised) -> Tensor:
@@ -75,5 +75,5 @@ def _of_shot(
     return map(restored, filtering.denoised(whitened(), design, context, follows_gain=follows_gain))
 
 
-def _is_alike(one: Taken, other: Taken) -> bool:
+def _is_alike(one: AlignedFrame, other: AlignedFrame) -> bool:
     return other.floor / _ALIKE <= one.floor <= other.floor * _ALIKE

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..auto import chain
-from ..auto.stage import Context, Stage
-from ..auto.stages.grain import Grain
-from ..auto.stages.light import Light
-from ..core.frame import Frame
+from ..core.batch import ImageBatch
 from ..noise import blocks
+from ..pipeline import chain
+from ..pipeline.stage import Context, Stage
+from ..pipeline.stages.grain import Grain
+from ..pipeline.stages.light import Light
 
 # The others need a denoised frame to go on.
 STAGES = chain.WHITENING[: chain.WHITENING.index("strength")]
@@ -21,17 +21,17 @@ MOST_MEASURED = 6
 
 class Step(NamedTuple):
     name: str
-    before: Frame
-    after: Frame
+    before: ImageBatch
+    after: ImageBatch
 
 
-def frames_to_measure(frame: Frame) -> int:
+def frames_to_measure(frame: ImageBatch) -> int:
     """As many as hold a whole sample of blocks."""
     wanted = blocks.MOST_BLOCKS * blocks.SIDE**2 / math.prod(frame.image.shape[2:])
     return min(math.ceil(wanted), MOST_MEASURED)
 
 
-def joined(frames: list[Frame]) -> Frame:
+def joined(frames: list[ImageBatch]) -> ImageBatch:
     """As the slices of one."""
     first = frames[0]
     image, valid = torch.cat([each.image for each in frames], 2), None
@@ -41,7 +41,7 @@ def joined(frames: list[Frame]) -> Frame:
     return replace(first, image=image, valid=valid)
 
 
-def forward(frame: Frame, context: Context) -> tuple[Frame, list[Step]]:
+def forward(frame: ImageBatch, context: Context) -> tuple[ImageBatch, list[Step]]:
     """The white frame, and the steps to it. If the context fits, they are measured on the way."""
     steps = []
     for name in STAGES:

@@ -42,7 +42,7 @@ def statuses(results):
     return {result.status for result in results}
 
 
-@pytest.mark.parametrize("memory", [None, 3], ids=["whole", "bricks"])
+@pytest.mark.parametrize("memory", [None, 3], ids=["whole", "tiles"])
 def test_its_library_reads_the_filters_result_and_the_same_metadata(
     sample, job, tmp_path, monkeypatch, memory
 ):
@@ -77,7 +77,7 @@ def test_a_rerun_redoes_it_only_if_something_changed(job, tmp_path):
     assert statuses(results) == {"done"} and not any(result.backup for result in results)
 
 
-def test_a_broken_run_resumes_from_its_last_brick(job, tmp_path, monkeypatch):
+def test_a_broken_run_resumes_from_its_last_tile(job, tmp_path, monkeypatch):
     calls, run = [], batches.Batcher._run
 
     def counted(self, batch):

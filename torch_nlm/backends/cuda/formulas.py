@@ -13,7 +13,7 @@ from .launch import MOST_INT, Launch, TooLarge, ceil_div, launch_of
 from .skipping import wanted
 
 _THREADS = 128
-_REMEMBERED = 2048
+_CACHE_SIZE = 2048
 # Every GPU takes 4 KB of arguments.
 _MOST_WORDS = 1000
 
@@ -25,7 +25,7 @@ def evaluate(formula: Formula, inputs: Sequence[Tensor], outputs: Sequence[Tenso
     return [launch._replace(arguments={**launch.arguments, **flat, "wanted": wanted.get()})]
 
 
-@functools.lru_cache(_REMEMBERED)
+@functools.lru_cache(_CACHE_SIZE)
 def _template(formula: Formula, inputs: int, dtype: torch.dtype) -> tuple[Launch, list[int]]:
     """With stand-ins for the operands; and how many values each spans."""
     spans = [

@@ -209,10 +209,10 @@ def _fit(
     if window.guide.shape[2:].numel() > MOST_INT:
         return None
     sizes = (widest(searches), window.values.element_size(), limit)
-    return _remembered_fit(tuple(held), tuple(staged), *sizes)
+    return _cached_fit(tuple(held), tuple(staged), *sizes)
 
 
-_remembered_fit = functools.cache(strips.fit)
+_cached_fit = functools.cache(strips.fit)
 
 
 def _on_strips(
@@ -247,11 +247,11 @@ def _in_general(
     shared_bytes = room * inputs["values"].element_size()
     if shared_bytes > limit:
         raise TooLarge
-    share = 1 / math.prod(2 * r + 1 for r in inputs["aggregate"])
+    fraction = 1 / math.prod(2 * r + 1 for r in inputs["aggregate"])
     return launch_of(
         name,
         flags | {"kChannels": _GENERAL_CHANNELS, "kAggregates": any(inputs["aggregate"])},
-        inputs | {"aggregate_share": share},
+        inputs | {"aggregate_share": fraction},
         outputs,
         blocks=blocks,
         threads=_GENERAL_THREADS,

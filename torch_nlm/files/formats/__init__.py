@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple, cast
 
 from .. import outputs, paging, readback
-from ..picture import BadFile, Picture, ReadOptions, blaming
+from ..picture import BadFile, Picture, ReadOptions, wrap_errors
 from . import jpeg, nifti, npy, pillow, png, pnm, tiff, tiff_writing
 
 KINDS = "PNG, JPEG, TIFF, WebP, BMP, PNM, .npy or NIfTI"
@@ -58,7 +58,7 @@ def decode(path: Path, file: BinaryIO, options: ReadOptions) -> Picture:
         raise BadFile(f"it is not a {KINDS} file" if paging.size_of(file) else "it is empty")
     name = name or "nifti"
     file.seek(0)
-    with blaming(name):
+    with wrap_errors(name):
         return FORMATS[name].read(file, options)
 
 

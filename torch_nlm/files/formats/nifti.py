@@ -30,7 +30,7 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
     if dtype.kind not in "iufc" or len(shape) < 2:
         raise BadFile(f"expected numbers on 2 or more axes, got {dtype} with shape {proxy.shape}")
     if is_packed:
-        options.admit(max(math.prod(shape), proxy.offset))
+        options.check_size(max(math.prod(shape), proxy.offset))
         end = proxy.offset + math.prod(shape) * dtype.itemsize
         file = io.BytesIO(paging.read_at(stream, 0, end + paging.LARGE))
     else:

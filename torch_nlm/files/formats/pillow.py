@@ -25,7 +25,7 @@ _HEADER_SIZE_AT, _PROFILE_SIZE_AT, _LONGEST_HEADER = 14, 130, 124
 
 
 def read(name: str, image: ImageFile.ImageFile, options: ReadOptions) -> Picture:
-    options.admit(math.prod(image.size))
+    options.check_size(math.prod(image.size))
     info = image.info
     widened = {"1": "L", "P": "RGB"}.get(image.mode)
     pixels = np.asarray(image.convert(widened) if widened else image)

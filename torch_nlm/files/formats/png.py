@@ -41,7 +41,7 @@ def _split(content: bytes) -> tuple[list[_Chunk], bytes]:
 
 
 def read(file: BinaryIO, options: ReadOptions) -> Picture:
-    options.admit(math.prod(struct.unpack(">II", file.read(_HEADER_END)[_SIZE])))
+    options.check_size(math.prod(struct.unpack(">II", file.read(_HEADER_END)[_SIZE])))
     content = paging.read_at(file, 0)
     chunks, trailer = _split(content)
     if b"acTL" in dict(chunks):

@@ -36,7 +36,7 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
         if not (width and height and 0 < white < 2**16):
             raise BadFile(f"the PNM header declares {width}x{height} values of up to {white}")
         pixels += width * height
-        options.admit(pixels)
+        options.check_size(pixels)
         shape = (height, width, 3 if kind in _COLOUR else 1)
         read_values = _binary if kind >= _FIRST_BINARY else _plain
         values, at = read_values(file, at + header.end(), kind, shape, white)

@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 from .. import paging
-from ..picture import BadFile, Picture, ReadOptions, blaming
+from ..picture import BadFile, Picture, ReadOptions, wrap_errors
 
 KINDS = "Zarr, HDF5, MRC or DICOM"
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
@@ -87,7 +87,7 @@ def series_of(kind: str, path: Path) -> object:
 
 def read(kind: str, paths: list[Path], options: ReadOptions) -> Picture:
     module = _module(kind)
-    with blaming(STORES[kind].label):
+    with wrap_errors(STORES[kind].label):
         return module.read(paths, options)
 
 

@@ -127,7 +127,7 @@ def _chunk_count(array: Any, box: Box) -> int:
 def _parts(source: Source, options: ReadOptions) -> list[tuple[Source, str, Place]]:
     shape, unit = tuple(map(int, source.array.shape)), list(unit_of(source.array))
     letters = axes.of_array(shape, options, source.axes)
-    options.admit(values_in_chunk(source.array))
+    options.check_size(values_in_chunk(source.array))
     if source.written is None:
         return [(source, letters, Place(source.name, chunks.whole(shape), None))]
     cells = source.written[(source.written * unit < shape).all(1)]

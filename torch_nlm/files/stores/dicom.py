@@ -14,7 +14,7 @@ from pydicom import uid
 from .. import axes, paging
 from ..journal import digest
 from ..paging import Array
-from ..picture import BadFile, NotAPicture, Picture, ReadOptions, blaming
+from ..picture import BadFile, NotAPicture, Picture, ReadOptions, wrap_errors
 from ..stack import Stack
 from . import BadMembers, dicom_derived, dicom_pixels, dicom_slices
 from .dicom_slices import Slice
@@ -106,7 +106,7 @@ def _for_each(paths: list[Path], read: Callable[[int], None]) -> None:
     errors: dict[Path, Exception] = {}
     for file, path in enumerate(paths):
         try:
-            with blaming("DICOM"), warnings.catch_warnings():
+            with wrap_errors("DICOM"), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 read(file)
         except BadFile as error:
@@ -176,7 +176,7 @@ def _write_one(
     changes = dicom_pixels.replace(dataset, pixels) | dicom_derived.derive(dataset, result)
     pydicom.dcmwrite(path, dataset, enforce_file_format=True)
     del dataset
-    with blaming("DICOM"):
+    with wrap_errors("DICOM"):
         draft = _opened(path)
         dicom_derived.check_rest_is_kept(_opened(source), draft, {*changes, *dicom_pixels.ELEMENTS})
         if not np.array_equal(np.stack(list(dicom_pixels.words(draft))), pixels, equal_nan=True):

@@ -12,7 +12,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..picture import BadFile, Picture, ReadOptions, blaming
+from ..picture import BadFile, Picture, ReadOptions, wrap_errors
 from . import arrays
 from .conventions import text
 from .unfailing import UnfailingFile
@@ -173,7 +173,7 @@ def write(picture: Picture, paths: list[Path]) -> None:
             for box, values in arrays.results(stack, dataset):
                 dataset[box] = values
                 target.raise_any_fault()
-    with blaming("HDF5"), _open(picture.source, "r") as source, _open(path, "r") as draft:
+    with wrap_errors("HDF5"), _open(picture.source, "r") as source, _open(path, "r") as draft:
         for old, new in zip(_outline(source), _outline(draft), strict=True):
             if old != new:
                 raise BadFile(f"writing it would change {old[0]}")

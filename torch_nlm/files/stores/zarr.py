@@ -49,7 +49,7 @@ def read(paths: list[Path], options: ReadOptions) -> Picture:
 
     def checked(name: str) -> Any:
         _check_codecs(found[name], [path / file for file in source.chunks[name]])
-        options.admit(arrays.values_in_chunk(found[name]))
+        options.check_size(arrays.values_in_chunk(found[name]))
         return found[name]
 
     sources = [

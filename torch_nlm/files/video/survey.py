@@ -105,7 +105,7 @@ def _survey(file: BinaryIO, limits: ReadOptions, known: str | None, format: str 
         container = reading.container_of(reader)
         whole.check(file, container)
         main = reading.main_stream(reader)
-        limits.admit(main.width * main.height)
+        limits.check_size(main.width * main.height)
         tracks = _tracks(reader, main)
         by_index, last_byte = {track.index: track for track in tracks.values()}, 0
 

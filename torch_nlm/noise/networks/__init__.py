@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from .law import LawNetwork
+from .level_function import NLFNetwork
 from .map import MapNetwork
 from .spectrum import SpectrumNetwork
 
@@ -20,7 +20,7 @@ WEIGHTS = Path(__file__).parent.with_name("weights.npz")
 class Networks(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.law, self.map, self.spectrum = LawNetwork(), MapNetwork(), SpectrumNetwork()
+        self.nlf, self.map, self.spectrum = NLFNetwork(), MapNetwork(), SpectrumNetwork()
 
 
 @functools.cache

@@ -57,12 +57,14 @@ class SpectrumNetwork(nn.Module):
         trust = chosen.mean(2, keepdim=True)
         along_axes = (trust @ features[..., 1 + POWERS : 1 + POWERS + ALONG_AXES])[:, :, 0]
         inputs = torch.cat([self.summary(blocks, usable), shape, 2 * scatter, along_axes / 2], -1)
-        band_scores, gates, nudges, colour, shift, error, odds, lengths = self.head(inputs).split(
-            _OUTPUTS, -1
-        )
+        band_scores, gates, nudges, correlation, shift, error, odds, lengths = self.head(
+            inputs
+        ).split(_OUTPUTS, -1)
         # A level, as of white noise; then departures from it, so far as they are believed.
         level = (band_scores.softmax(-1) * measured).sum(-1, keepdim=True)
-        departures = colour.sigmoid() * (gate(gates) * (measured[..., :BANDS] - level) + nudges)
+        departures = correlation.sigmoid() * (
+            gate(gates) * (measured[..., :BANDS] - level) + nudges
+        )
         return SpectrumReading(
             log_power=level + shift + departures,
             log_error=nn.functional.softplus(error[..., 0]),

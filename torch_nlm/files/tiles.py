@@ -1,0 +1,87 @@
+"""Cutting an image that is too large for memory into overlapping bricks."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from ..core.memory import TILE_VALUES
+from ..core.tiling import span
+from ..pipeline.stage import Halo
+from .stack import Stack
+
+# A volume of few channels is denoised whole up to this many values, and its bricks have no more.
+MOST_VALUES = 2**24
+# So many channels count toward that. With more, a brick would be nearly all rim; so it has up to
+# this factor more values.
+_COUNTED_CHANNELS, _MOST_RAISED = 8, 8
+# What denoising takes in float32: for each value of the tile that is being filtered, and for each
+# further one. From `benchmarks/chunks.py memory`.
+_BYTES_IN_TILE, _BYTES_BEYOND = 170, 30
+# A rim is no more of a brick's side than this, so that it costs at most about three times the core.
+_WIDEST_HALO = 1 / 6
+_COLOURS = 4
+
+
+class Tile(NamedTuple):
+    """As indices of (C, D, H, W) or (C, H, W): the brick with its rim, the part of it that is kept,
+    and where in the image that belongs."""
+
+    outer: tuple[slice, ...] = ()
+    inner: tuple[slice, ...] = ()
+    target: tuple[slice, ...] = ()
+
+
+def most_values(stack: Stack, megabytes: float | None) -> float:
+    """In a brick, under a limit on the working memory or without one. An ordinary picture is never
+    cut, since it does better if its noise is measured across the frame."""
+    channels, dtype = stack.shape[0], stack.values.dtype
+    if stack.dims == 2 and channels <= _COLOURS and not stack.is_chunked:
+        return math.inf
+    is_wide = dtype.itemsize > 4 or (dtype.kind in "iu" and dtype.itemsize == 4)
+    if megabytes is not None:
+        room = 1e6 * megabytes / (1 + is_wide)
+        in_tile = min(room / _BYTES_IN_TILE, TILE_VALUES["cpu"])
+        return in_tile + (room - in_tile * _BYTES_IN_TILE) / _BYTES_BEYOND
+    return MOST_VALUES * min(max(channels / _COUNTED_CHANNELS, 1), _MOST_RAISED) / (1 + is_wide)
+
+
+def cut(shape: tuple[int, ...], halos: Sequence[Halo], most: float) -> Iterator[Tile]:
+    """As near to cubes as they can be, so that the rims cost least. They give the whole image's
+    result, unless a footprint is too wide for bricks of this size."""
+    channels, *size = shape
+    side = _side(size, most / channels)
+    halos = [_within(halo, side) for halo in halos]
+    counts = [1] * len(size)
+    while True:
+        axes = [_along(*axis) for axis in zip(size, counts, halos, strict=True)]
+        sides = [max(outer.stop - outer.start for outer, *_ in spans) for spans in axes]
+        can_be_cut = [axis for axis, n in enumerate(size) if counts[axis] < n]
+        if channels * math.prod(sides) <= most or not can_be_cut:
+            break
+        axis = max(can_be_cut, key=sides.__getitem__)
+        counts[axis] += 1 + counts[axis] // 16
+    for spans in itertools.product([(slice(None),) * 3], *axes):
+        yield Tile(*zip(*spans, strict=True))
+
+
+def _side(size: Sequence[int], pixels: float) -> float:
+    """Of a brick of so many, along the axes that it doesn't span."""
+    shortest, *others = sorted(size)
+    side = pixels ** (1 / len(size))
+    return _side(others, pixels / shortest) if others and shortest < side else side
+
+
+def _within(halo: Halo, side: float) -> Halo:
+    widest = int(_WIDEST_HALO * side)
+    period = halo.period if halo.period <= widest else 1
+    return Halo(min(halo.reach, widest), period)
+
+
+def _along(length: int, count: int, halo: Halo) -> list[tuple[slice, slice, slice]]:
+    reach = halo.reach
+    # The first and the last have a rim on one side only, and so more room for their cores.
+    even = [reach + (length - 2 * reach) * i // count for i in range(1, count)]
+    cuts = {min(halo.start_for(at) + reach, length) for at in even}
+    ends = sorted({0, *cuts, length})
+    return [span(length, lo, hi, reach) for lo, hi in itertools.pairwise(ends)]

@@ -1,0 +1,68 @@
+"""Complex images as real ones with twice the channels, and back."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core import checks
+from ..core.batch import checked_planes, has_any, like, make_batch
+from ..core.sliding import IMAGE
+
+# Turning a value can make a part of it larger, by less than this factor.
+_HEADROOM = 4
+
+
+class Parts(NamedTuple):
+    """`real` has the real parts as channels, and then the imaginary ones, once each image has been
+    turned by its own `phase`. That turns with the input, so the parts don't."""
+
+    x: Tensor
+    dims: int
+    phase: Tensor
+    real: Tensor
+    is_left: Tensor
+
+    @classmethod
+    def of(cls, x: Tensor, dims: int, mask: Tensor | None) -> "Parts":
+        x = x.resolve_conj()
+        real, is_masked = checked_planes(x.real, dims, mask, "x")
+        planes = (
+            x.as_subclass(Tensor)
+            .reshape(real.shape)
+            .to(torch.promote_types(x.dtype, torch.complex64))
+        )
+        is_left = ~planes.isfinite().all(1, keepdim=True)
+        is_left = is_left if is_masked is None else is_left | is_masked
+        # The frame knows a safe unit, and which pixels hold fill values that could overflow.
+        batch = make_batch(torch.cat([planes.real, planes.imag], 1).detach(), is_left, dims)
+        largest = torch.finfo(batch.image.dtype).max / _HEADROOM
+        is_left = (batch.valid == 0) | (batch.image.abs() * batch.unit > largest).any(
+            1, keepdim=True
+        )
+        total = torch.complex(*batch.image.masked_fill(is_left, 0).chunk(2, 1)).mean(
+            IMAGE, keepdim=True
+        )
+        phase = torch.where(total == 0, 1, total.sgn())
+        turned = planes.masked_fill(is_left, 0) * phase.conj_physical()
+        both = torch.cat([turned.real, turned.imag], 1)
+        return cls(x, dims, phase, both[:, :, 0] if dims == 2 else both, is_left)
+
+    @property
+    def mask(self) -> Tensor | None:
+        is_left = self.is_left[:, :, 0] if self.dims == 2 else self.is_left
+        return is_left if has_any(is_left) else None
+
+    def level(self, sigma: checks.Level | None) -> checks.Level | None:
+        """A sigma that has one for each channel gets one for each part."""
+        axis = -self.dims - 1
+        if isinstance(sigma, Tensor) and sigma.ndim > self.dims and sigma.shape[axis] > 1:
+            return torch.cat([sigma, sigma], axis)
+        return sigma
+
+    def joined(self, output: Tensor) -> Tensor:
+        """What `real` has become, as `x` is. The change is added, so that none changes nothing."""
+        change = output - self.real
+        change = torch.complex(*(change[:, :, None] if self.dims == 2 else change).chunk(2, 1))
+        change = (change * self.phase).masked_fill(self.is_left, 0).view(self.x.shape)
+        return like(self.x, self.x + change.to(self.x.dtype))

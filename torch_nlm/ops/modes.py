@@ -1,0 +1,42 @@
+"""What torch is doing with the code: tracing it, or differentiating or mapping it by torch.func."""
+
+import torch
+from torch.autograd import forward_ad
+
+
+def is_forward_mode() -> bool:
+    """Inside `torch.func.jvp`, `jacfwd` or a `dual_level`. torch has no public way to ask."""
+    return forward_ad._current_level >= 0
+
+
+def is_transformed() -> bool:
+    """Inside any transform of `torch.func`, where tensors may stand for several."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_onnx_export() -> bool:
+    return torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
+
+
+def is_traced() -> bool:
+    """Whether anything has to see each of torch's operations: a compiler, a transform, or a mode
+    that traces them or fakes their tensors."""
+    if torch.compiler.is_compiling() or is_transformed() or is_forward_mode():
+        return True
+    return _is_under_dispatch_mode()
+
+
+def hides_values() -> bool:
+    """Whether no branch can be taken on a tensor's values: in a graph, a trace or under `vmap`."""
+    if torch.compiler.is_compiling() or _is_under_dispatch_mode():
+        return True
+    transforms = torch._C._functorch.get_interpreter_stack() or ()
+    return any(each.key() == torch._C._functorch.TransformType.Vmap for each in transforms)
+
+
+def _is_under_dispatch_mode() -> bool:
+    if not torch._C._len_torch_dispatch_stack():
+        return False
+    return any(
+        map(torch._C._get_dispatch_mode, torch._C._TorchDispatchModeKey.__members__.values())
+    )

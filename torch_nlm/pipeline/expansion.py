@@ -1,0 +1,126 @@
+"""Running the passes of a quality level, which give its members."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..backends.contract import PatchMeans, Window
+from ..core.batch import ImageBatch
+from ..core.checks import Size3
+from ..core.dct import patch_dct
+from ..core.sampling import clamp_highlights
+from ..core.sliding import POINT
+from ..methods import group_filter, pca, range_filter
+from ..methods.group_filter import Grouping
+from ..methods.nlm import averaged, weight_decay
+from ..methods.rotation import leading
+from ..sizes import cube, radii
+from .blending import BLUR_SIDE, Terms
+from .designs import Design
+
+# In an image of no more pixels, learning a basis costs more than the filter, and gains nothing.
+_FEWEST_TO_LEARN_FROM = 48**2
+_FUSED_AGGREGATE = 3
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A design, for frames of decorrelated channels and one sigma. `basis` is for its pass."""
+
+    design: Design
+    dims: int
+    basis: Tensor
+    include_input: bool
+
+    @property
+    def reach(self) -> Size3:
+        """Beyond that of the level below."""
+        first, range_filters = self.design.first, self.design.range_filters
+        reach = sum(run.patch + run.search - 1 for run in self.design.passes(self.basis.shape[2]))
+        if first:
+            reach += sum(radii([first.patch, first.aggregate, max(first.members)[0]]))
+        reach += max(BLUR_SIDE - 1, *(run.search // 2 * run.spacing for run in range_filters))
+        return radii(cube(2 * reach + 1, self.dims))
+
+    def terms(self, batch: ImageBatch, below: Tensor | None) -> Terms:
+        """`below` is the output of the level below, if there is one."""
+        *outputs, pilot = self._windowed(batch) if below is None else self._grouped(batch, below)
+        smoothed = range_filter.smoothed(batch, pilot, self.design.range_filters)
+        return Terms(batch, (*outputs, *smoothed), pilot, self.include_input)
+
+    def _windowed(self, batch: ImageBatch) -> tuple[Tensor, ...]:
+        """The pass's members, and then their mean."""
+        first, image = self.design.first, batch.image
+        assert first is not None
+        sides, strengths = zip(*first.members, strict=True)
+        basis = batch.local_images(self.basis)
+        decays = tuple(strength**-2 / basis.shape[1] for strength in strengths)
+        if self.dims == 2 and first.aggregate == _FUSED_AGGREGATE:
+            problem = PatchMeans(image, basis, batch.sigma, batch.valid, sides, decays)
+            if (fused := ops.fused.patch_means(problem)) is not None:
+                return tuple(fused)
+        size = image.shape[2:] if any(n > 1 for n in batch.sigma.shape[2:]) else POINT
+        sigma = batch.sigma.expand(image.shape[0], 1, *size)
+        window = Window(
+            values=image,
+            guide=pca.coordinates(leading(batch).image, basis),
+            decay=_over_variance(decays, sigma[:, 0]),
+            valid=batch.valid,
+            patch=POINT,
+            taps=[[1.0]] * 3,
+            searches=[cube(side, self.dims) for side in sides],
+            aggregate=cube(first.aggregate, self.dims),
+        )
+        sums = ops.window_sums(window)
+        return _averages(image, ops.rows(sums.differences, 1), ops.rows(sums.weight, 1), sigma)
+
+    def _grouped(self, batch: ImageBatch, below: Tensor) -> tuple[Tensor, ...]:
+        """The level below, each run of the group filter on the one before, and then their mean."""
+        outputs = [below]
+        for run in self.design.passes(below.shape[1]):
+            sides = (run.patch, run.search, run.stride)
+            patch, search, stride = (cube(side, self.dims) for side in sides)
+            grouping = Grouping(patch, search, run.group, stride, run.flat, run.overstated)
+            outputs.append(group_filter.refined(batch, outputs[-1], grouping))
+        return *outputs, _mean(tuple(outputs))
+
+
+def fit_first_basis(batch: ImageBatch, design: Design) -> Tensor:
+    """For the design's pass: (B, d, matched channels, *patch)."""
+    first = design.first
+    assert first is not None
+    matched, patch = leading(batch), cube(first.patch, batch.dims)
+    if batch.may_be_tile or math.prod(batch.image.shape[2:]) > _FEWEST_TO_LEARN_FROM:
+        count = first.components[int(batch.image.shape[1] > 1)]
+        return pca.fit_basis(clamp_highlights(matched), patch, count)[0]
+    return pca.as_filters(_cosines(matched, patch, first.components[0]), matched, patch)
+
+
+def _cosines(batch: ImageBatch, patch: Size3, count: int) -> Tensor:
+    """(1, d, C * patch values): the `count` slowest in the first channel, and each other's mean."""
+    frequencies = [math.hypot(*each) for each in product(*map(range, patch))]
+    slowest = sorted(range(len(frequencies)), key=frequencies.__getitem__)[:count]
+    cosines = patch_dct(patch, batch.image)
+    means = [cosines[:1]] * (batch.image.shape[1] - 1)
+    return torch.block_diag(torch.stack([cosines[row] for row in slowest]), *means)[None]
+
+
+_mean = ops.pointwise(ops.mean)
+
+
+@ops.pointwise
+def _over_variance(decays: tuple[float, ...], sigma: Tensor) -> Tensor:
+    return ops.stacked([weight_decay(sigma, 1 / decay) for decay in decays], 1)
+
+
+@ops.pointwise
+def _averages(
+    image: Tensor, differences: list[Tensor], weights: list[Tensor], sigma: Tensor
+) -> tuple[Tensor, ...]:
+    means = [averaged(image, *sums, 1.0) for sums in zip(differences, weights, strict=True)]
+    members = [torch.where(sigma > 0, each, image) for each in means]
+    return *members, ops.mean(members)

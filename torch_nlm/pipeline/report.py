@@ -1,0 +1,164 @@
+"""`analyze` under a noise model: the noise that was found, and the error that is left."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..analysis import Analysis, analysis
+from ..core import probe
+from ..core.batch import ImageBatch, valid_without, with_valid
+from ..core.channels import mix
+from ..core.filter import OutputAndSlope
+from ..core.sliding import SPACE
+from ..core.tiling import tiled
+from ..methods import sure
+from ..noise import blocks, cells, quiet, rician, spectrum
+from ..noise.estimate import NoiseEstimate
+from ..noise.profiles import profiles
+from . import chain
+from .masking import Masking
+from .stage import Context, Findings
+
+# Fitted on the simulator's tuning cases. As logarithms: an output is easier to denoise than its
+# scene, the more so under correlated noise. And a doubtful level is mostly too low.
+_TRIAL_BIAS, _TRIAL_BIAS_BY_CORRELATION, _TRIAL_BIAS_BY_ERROR = 0.2, 0.4, 0.4
+# The parts of SURE's variance over the noise's squared power, on the scale of a trial's.
+_PER_ERROR, _UNTRUSTED, _BY_CHANCE = 6.0, 0.2, 150.0
+
+
+@dataclass(frozen=True)
+class _Denoised:
+    """A frame with holes and outliers masked, its output, and the frame that the filter got."""
+
+    batch: ImageBatch
+    output: Tensor
+    white: ImageBatch
+    context: Context
+
+    def again(self, image: Tensor) -> Tensor:
+        """With every choice held."""
+        parts = self.context.record.items()
+        record = {name: part for name, part in parts if not isinstance(part, Masking)}
+        held = replace(self.context, record=record, fits=False)
+        return chain.denoise(self.batch.with_image(image), held)
+
+
+def analyze(batch: ImageBatch, context: Context, x: Tensor) -> Analysis:
+    findings = Findings()
+    context = replace(context, findings=findings)
+    output = chain.denoise(batch, context)
+    noise, white, choices = context.noise, findings.white, findings.choices
+    assert white is not None
+    if white.valid is not None and white.valid is not batch.valid:
+        batch = with_valid(batch, valid_without(batch, white.valid == 0))
+        output = torch.where(white.valid > 0, output, batch.image)
+    denoised = _Denoised(batch, output.detach(), white, context)
+    if noise is None:
+        sigma, divergence, risk = _under_given_sigma(denoised, findings)
+    else:
+        sigma, divergence, risk = _probed(denoised, noise)
+        if not _is_uniform(noise):
+            choices = {name: value for name, value in choices.items() if name != "h"}
+    each = sigma.detach().square().mean(SPACE).sqrt().expand(batch.image.shape[:2])
+    return analysis(
+        batch,
+        x,
+        output=output,
+        sigma=sigma,
+        divergence=divergence,
+        risk=risk,
+        choices=choices,
+        noise=profiles(batch, context.settings.model, noise, each),
+    )
+
+
+def _under_given_sigma(denoised: _Denoised, findings: Findings) -> tuple[Tensor, Tensor, Tensor]:
+    """Sigma, the divergence and the risk."""
+    batch, output = denoised.batch, denoised.output
+    if findings.fitted is None:
+        slopes = probe.probe_slopes(
+            lambda f: [denoised.again(f.image)], batch, [output], probe.STEP
+        )
+        estimate = OutputAndSlope(output, slopes[0])
+    else:  # it may have a closed form
+        estimate = findings.fitted.apply_with_slopes(batch)
+    return batch.sigma, batch.total(estimate.slope), sure.reported_risk(batch, estimate)
+
+
+def _is_uniform(noise: NoiseEstimate) -> bool:
+    """Whether one h means the same everywhere."""
+    is_flat = (noise.variance == noise.variance[:, :1, :1]).all()
+    return bool(is_flat & ~noise.log_map.any()) and noise.rician_sigma is None
+
+
+@torch.no_grad()
+def _probed(denoised: _Denoised, noise: NoiseEstimate) -> tuple[Tensor, Tensor, Tensor]:
+    """Sigma, the divergence and the risk, by a probe with the noise's colour and local level."""
+    batch, output = denoised.batch, denoised.output
+    variance = _variance(batch, noise, output)
+    draw = _like_the_noise(batch, noise) * variance.sqrt()
+    change = (denoised.again(batch.image + probe.STEP * draw) - output) / probe.STEP
+    carries = tiled(
+        lambda tile: [quiet.carries_noise(tile)],
+        denoised.white,
+        quiet.with_reach((0, 0, 0)),
+    )[0]
+    power, passed = batch.total(draw.square() * carries), batch.total(draw * change * carries)
+    divergence = (
+        batch.count() * batch.total(draw * change) / batch.total(draw.square()).clamp_min(1e-300)
+    )
+    removed = batch.total((batch.image - output).square())
+    # The same filters on their own output with new noise, where the truth is known.
+    again = batch.total((denoised.again(output + draw * carries) - output).square())
+    risk = _blended(removed - power + 2 * passed, again, power, denoised, noise)
+
+    if noise.rician_sigma is not None:
+        return noise.rician_sigma, divergence, risk
+    each = (variance.mean(SPACE) * noise.channel_variances()).sqrt()[..., None, None, None]
+    is_alike = bool((each.amax(1) <= 1.001 * each.amin(1)).all())
+    return each[:, :1] if is_alike else each, divergence, risk
+
+
+def _blended(
+    by_stein: Tensor, by_trial: Tensor, power: Tensor, denoised: _Denoised, noise: NoiseEstimate
+) -> Tensor:
+    """SURE is unbiased, but any error in the noise's `power` passes into it whole. A trial is
+    steady but rough. Each counts by its precision."""
+    bias = (
+        _TRIAL_BIAS
+        + _TRIAL_BIAS_BY_CORRELATION * noise.correlation
+        + _TRIAL_BIAS_BY_ERROR * noise.error
+    )
+    by_trial = by_trial * bias.exp()
+    trust = denoised.white.sure_trust
+    assert trust is not None
+    doubt = _PER_ERROR * noise.error.square() + _UNTRUSTED * (1 - trust.flatten())
+    stein_variance = power.square() * (doubt + _BY_CHANCE / denoised.batch.count())
+    fraction = by_trial.square() / (by_trial.square() + stein_variance).clamp_min(1e-300)
+    return torch.maximum(torch.lerp(by_trial, by_stein, fraction), by_trial / 2)
+
+
+def _variance(batch: ImageBatch, noise: NoiseEstimate, output: Tensor) -> Tensor:
+    """Of each pixel, by the law and the map."""
+    variance = noise.nlf.at(output)
+    if noise.rician_sigma is not None:
+        return (
+            noise.variance[..., :1, None, None]
+            / rician.stabilising_slope(batch.image, noise.rician_sigma).square()
+        )
+    if noise.log_map.any():
+        variance = variance * cells.map_deviation(batch, noise.log_map).square()
+    return variance
+
+
+def _like_the_noise(batch: ImageBatch, noise: NoiseEstimate) -> Tensor:
+    """A fixed probe with the spectrum that is left once law and map are divided out."""
+    signs, as_white = probe.signs(batch), spectrum.variance(noise.power)[..., None]
+    # The filter compares only those pixels of thinned noise between which it is white.
+    power = torch.where(noise.is_decimated.view(-1, 1, 1), as_white, noise.power)
+    if (axes := blocks.block_axes(batch)) and power.diff(dim=-1).any():
+        coloured = spectrum.coloured(blocks.as_slices(signs, axes), power).movedim((3, 4), axes)
+    else:
+        coloured = signs * power[..., 0, None, None, None].sqrt()
+    return mix(noise.axes.mT, coloured.contiguous())
