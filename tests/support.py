@@ -1,5 +1,6 @@
 """Seeded data and comparisons for the tests."""
 
+import contextlib
 import functools
 import runpy
 import socket
@@ -90,3 +91,12 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+@contextlib.contextmanager
+def tf32_products():
+    torch.set_float32_matmul_precision("high")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision("highest")

@@ -1,8 +1,8 @@
-"""Turn off each stage of `denoise` and each tuned ramp in turn, and print what that costs.
+"""Turn off each step of `denoise` and each tuned ramp in turn, and print what that costs.
 
 python tools/ablate.py DATA [NAME ...]
 
-A stage is left out. A ramp is held at 0, and then at 1; it earns its place only if both cost
+A step is left out. A ramp is held at 0, and then at 1; it earns its place only if both cost
 something. Each cell is the mean change of PSNR over a set, and the worst on any one picture. Time
 is over the whole call's, on a real capture and on its reference with white noise. A name, or a
 part of one, selects variants.
@@ -23,14 +23,21 @@ import torch
 
 import torch_nlm as nlm
 from torch_nlm.core.ramps import Ramp
-from torch_nlm.methods import rotation
-from torch_nlm.pipeline import chain
+from torch_nlm.methods import pyramid, relatedness, rotation
+from torch_nlm.pipeline import run
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "benchmarks"))
 from common import noisy, race, ratio, table
 
-# Without these there is no filter, or it gets the wrong units. Strength is a setting.
-REQUIRED = ("measuring", "magnitude", "sigma", "strength", "wrapped", "quality")
+# Without these the filter has no sigma, or gets the wrong units.
+REQUIRED = ("RicianMagnitude", "WhiteSigma")
+# The steps of the filter that aren't transforms: a function of each, and what stands in for it.
+BRANCHES = {
+    "separation": (relatedness, "separation", lambda _: None),
+    "slices": (relatedness, "slice_thickness", lambda batch: torch.zeros(len(batch.image), 3)),
+    "pyramid": (pyramid, "shrink", lambda _, denoised: denoised),
+    "rotation": (rotation, "axes_of_detail", lambda batch: unturned(batch)),
+}
 
 
 class Held(NamedTuple):
@@ -72,12 +79,11 @@ def unturned(frame):
 def variants():
     """By name: a patch that is in force inside a `with` block."""
     patches = {
-        name: mock.patch.object(stage, "measure", return_value=None)
-        for name, stage in chain.STAGES.items()
-        if name not in REQUIRED
+        kind.__name__: mock.patch.object(kind, "measure", return_value=None)
+        for kind in run.every_transform()
+        if kind.__name__ not in REQUIRED
     }
-    # That stage also gives the channels one sigma, which the filter needs.
-    patches["rotation"] = mock.patch.object(rotation, "axes_of_detail", unturned)
+    patches |= {name: mock.patch.object(*patch) for name, patch in BRANCHES.items()}
     for name, place in ramps().items():
         patches |= {f"{name} = {v}": mock.patch.object(*place, Held(v)) for v in (0, 1)}
     return patches
@@ -85,11 +91,11 @@ def variants():
 
 def baseline(case):
     """Its PSNR, and the variants that can change that."""
-    acting, patches = set(), []
+    acting, patches = set(BRANCHES), []
     for name, place in ramps().items():
         patches.append(mock.patch.object(*place, Watched(getattr(*place), name, acting)))
-    for name, stage in chain.STAGES.items():
-        patches.append(mock.patch.object(stage, "run", noting(stage.run, name, acting)))
+    for kind in run.every_transform():
+        patches.append(mock.patch.object(kind, "create", noting(kind, acting)))
     for patch in patches:
         patch.start()
     try:
@@ -98,10 +104,13 @@ def baseline(case):
         mock.patch.stopall()
 
 
-def noting(run, name, acting):
-    def noted(*arguments, **keywords):
-        acting.add(name)
-        return run(*arguments, **keywords)
+def noting(kind, acting):
+    create = kind.create
+
+    def noted(*arguments):
+        if (transform := create(*arguments)) is not None:
+            acting.add(kind.__name__)
+        return transform
 
     return noted
 

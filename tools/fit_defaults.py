@@ -13,11 +13,11 @@ import torch
 import training_data
 
 import torch_nlm as nlm
-from torch_nlm.core.batch import prepare
 from torch_nlm.core.choices import QUALITIES
+from torch_nlm.core.inputs import prepare
 from torch_nlm.methods.rotation import fit_rotation
 from torch_nlm.methods.smoothing import strength_terms
-from torch_nlm.pipeline import weights
+from torch_nlm.pipeline import sure_weights
 from torch_nlm.pipeline.blending import CLASSES
 from torch_nlm.pipeline.designs import DESIGNS
 from torch_nlm.pipeline.expansion import Expansion, fit_first_basis
@@ -126,7 +126,7 @@ class Case:
             rotation = fit_rotation(frame)
             frame, truth = rotation.apply(frame), rotation.apply(truth)
         self.frame, self.truth, self.output = frame, truth.image, None
-        self.roles = [weights.role(frame.dims, channels, c) for c in range(channels)]
+        self.roles = [sure_weights.role(frame.dims, channels, c) for c in range(channels)]
 
     def normal_equations(self, quality):
         """Per channel, against the clean images, in units of sigma."""
@@ -136,8 +136,8 @@ class Case:
         self.terms = expand.terms(frame, self.output)
         steps, classes = self.terms.steps_and_classes()
         steps, error = steps / frame.sigma[..., None], (self.truth - frame.image) / frame.sigma
-        gram = weights.gram_matrix(steps, classes)
-        target = weights.inner_products(classes * error[:, :, None], steps).flatten(2)
+        gram = sure_weights.gram_matrix(steps, classes)
+        target = sure_weights.inner_products(classes * error[:, :, None], steps).flatten(2)
         energy = error.square().flatten(2).sum(-1).double()
         return zip(gram.unbind(1), target.unbind(1), energy.unbind(1), strict=True)
 

@@ -44,18 +44,17 @@ def estimate_of_psnr(case, score):
 # By what is scored: for each module of torch_nlm, its constants.
 TUNED = {
     quality: {
-        "pipeline.stages.blotches": "_REMOVED _SHARE _FAINTEST",
-        "pipeline.stages.flattening": "_FAINT",
-        "pipeline.stages.grain": "_FAINT _UNEQUAL _DOUBTFUL",
-        "pipeline.stages.light": "_OCTAVES",
-        "pipeline.stages.separating": "_RELATED",
-        "pipeline.stages.sigma": "_FEW_PHOTONS _DARK_SHARE _UNSURE _FOR_LONG_TAILS _FOR_DOUBT _DOUBT "
+        "pipeline.transforms.clipping": "_GAP _STANDS_ALONE",
+        "pipeline.transforms.coarse_scale": "_REMOVED _FILTERED _FAINTEST",
+        "pipeline.transforms.grain": "_FAINT _UNEQUAL _DOUBTFUL",
+        "pipeline.transforms.low_counts": "_OCTAVES _FEW_PHOTONS _DARK_FRACTION",
+        "pipeline.transforms.nodata": "_JUMPING _ALTERNATING",
+        "pipeline.transforms.white_sigma": "_UNSURE _FOR_LONG_TAILS _FOR_DOUBT _DOUBT "
         "_FOR_CURVATURE",
-        "pipeline.weights": "PRIOR PRIOR_PER_PIXEL TOGETHER STEIN_SHRINKAGE MOST_PUT_BACK",
-        "methods.relatedness": "_BY_CHANCE _CLEAR_DETAIL",
-        "noise.clipping": "_GAP _STANDS_ALONE",
+        "pipeline.sure_weights": "PRIOR PRIOR_PER_PIXEL TOGETHER STEIN_SHRINKAGE MOST_PUT_BACK",
+        "methods.pyramid": "_FAINT",
+        "methods.relatedness": "_RELATED _BY_CHANCE _CLEAR_DETAIL",
         "noise.estimate": "_CUT_OFF _CLIPPED_FRACTION",
-        "noise.nodata": "_JUMPING _ALTERNATING",
         "noise.outliers": "_SIGMAS _BY_SKEW _STEPS",
         "noise.quiet": "_LOUDEST",
         "noise.reading": "_NLF_BELIEF _CHANNEL_BELIEF _MAP_BELIEF _BIAS_BELIEF _FAINTEST_CHANNEL "

@@ -20,7 +20,7 @@ import torch_nlm as nlm
 
 # For each module of torch_nlm, its constants.
 TUNED = {
-    "pipeline.stages.projecting": "_MANY _CORRELATED _SHARED _SPIKY _JOINTLY _ROUNDS _GROUPINGS _RIDGE",
+    "pipeline.subspace": "_MANY _CORRELATED _SHARED _SPIKY _JOINTLY _ROUNDS _GROUPINGS _RIDGE",
     "methods.outside": "WIDE _IN_ONE _IN_ALL _SPIKE",
     "noise.between_channels": "_ABOVE_EDGE _DETAIL _SPIKE",
 }

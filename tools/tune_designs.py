@@ -20,7 +20,7 @@ from simulator import scenes
 
 from torch_nlm import denoise, ops
 from torch_nlm.backends.contract import NO_MATCH
-from torch_nlm.pipeline import weights
+from torch_nlm.pipeline import sure_weights
 from torch_nlm.pipeline.designs import DESIGNS
 
 SIGMAS, SCENES = (18, 45), ("text", "drawing", "cells", "texture")
@@ -87,14 +87,14 @@ class Trials:
 
     def psnrs(self, quality, sigma):
         """Of the whole call, whose later steps make up for some of what a design leaves."""
-        shipped = weights.prior
+        shipped = sure_weights.prior
 
         def prior(frame, level):
             if frame.image.shape[1] != self.channels:  # unrelated ones are filtered alone
                 return shipped(frame, level)
             return self.priors[level].expand(len(frame.image), -1, -1, -1)
 
-        with mock.patch.object(weights, "prior", prior):
+        with mock.patch.object(sure_weights, "prior", prior):
             noisy = training_data.with_noise(self.clean, sigma)
             output = denoise(noisy, sigma=sigma, quality=quality)
         return -10 * (output - self.clean).square().mean((1, 2, 3)).log10()

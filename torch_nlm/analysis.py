@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from . import ops
-from .core.batch import ImageBatch, nominal_range
+from .core.batch import ImageBatch
+from .core.inputs import nominal_range
 from .noise.profile import NoiseProfile
 
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from . import ops
 from .core import checks
-from .core.batch import in_working_type
+from .core.inputs import in_working_type
 from .methods.h_rule import HRule
 
 _GOLDEN = (math.sqrt(5) - 1) / 2

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from .core import checks
-from .core.batch import ImageBatch, five_axes, prepare
+from .core.batch import ImageBatch, five_axes
 from .core.checks import Level, Size
 from .core.choices import Aggregation, CenterName, Components, PatchWeights, Selection, SigmaMethod
 from .core.filter import FunctionFilter
+from .core.inputs import prepare
 from .core.sampling import covariance
 from .methods import corners, nlm_settings, pca, svd_search
 from .methods import sure_loss as losses

@@ -1,7 +1,7 @@
 """The paths under which earlier releases pickled objects that have since moved."""
 
 import sys
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 
 from .analysis import Analysis
 from .methods.h_rule import HRule
@@ -11,12 +11,14 @@ _OLD_PATHS: dict[str, dict[str, object]] = {
     "core.call": {"Analysis": Analysis},
     "core.profile": {"NoiseProfile": NoiseProfile},
     "core.rules": {"HRule": HRule},
+    # A fit in format 1 names these two, and discards them when it is migrated.
+    "modules.fitted": {"_read_switches_anew": None},
+    "modules.switches": {"Switches": SimpleNamespace},
 }
 
 
 def register_old_paths() -> None:
     """Make each old module importable, so that `pickle` finds the objects in it."""
     for path, contents in _OLD_PATHS.items():
-        module = ModuleType(f"{__package__}.{path}")
-        vars(module).update(contents)
-        sys.modules[module.__name__] = module
+        name = f"{__package__}.{path}"
+        vars(sys.modules.setdefault(name, ModuleType(name))).update(contents)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .core.batch import nominal_range
+from .core.inputs import nominal_range
 
 try:
     from matplotlib import pyplot

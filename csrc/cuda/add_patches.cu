@@ -13,7 +13,6 @@ NLM_DEVICE T taper(int i, int side) {
 }
 
 NLM_KERNEL {
-  if (is_skipped(a.wanted)) return;
   const Place place(a.size, kThreads / kLanes, kLanes);
   const Int3 l = place.corner + Int3{0, warp(), lane()};
   if (!l.inside(a.size)) return;

@@ -28,7 +28,6 @@ NLM_DEVICE T blurred(const T* plane, Int3 l, Int3 size) {
 }
 
 NLM_KERNEL {
-  if (is_skipped(a.wanted)) return;
   constexpr Int3 rim{kDepth, 1, 1}, room{2 * kDepth + 1, kRows + 2, kLanes + 2};
   const Place place(a.size, kRows, kLanes);
   const unsigned image = unsigned(place.image) / unsigned(a.channels);

@@ -42,7 +42,6 @@ NLM_DEVICE bool make_orthogonal(T* p, T* q, int n) {
 }
 
 NLM_KERNEL {
-  if (is_skipped(a.wanted)) return;
   const int n = a.order;
   const T* const matrix = a.matrices + int64_t(blockIdx.x) * n * n;
   T* const lengths = shared_memory<T>();

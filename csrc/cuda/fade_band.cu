@@ -27,7 +27,6 @@ NLM_DEVICE T band_at(const Arguments& a, int64_t plane, Int3 l) {
 }
 
 NLM_KERNEL {
-  if (is_skipped(a.wanted)) return;
   constexpr int side = 2 * kEnergyReach + 1;
   constexpr Int3 rim{0, kEnergyReach, kEnergyReach}, room{1, kRows + side - 1, kLanes + side - 1};
   const Place place(a.size, kRows, kLanes);

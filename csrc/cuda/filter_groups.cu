@@ -70,7 +70,6 @@ NLM_DEVICE void solve(Row& x, Row& gram, T least, T* factor) {
 }
 
 NLM_KERNEL {
-  if (is_skipped(a.wanted)) return;
   const int area = int(a.patch.volume()), length = a.channels * area,
             k = lesser(member(), kCount - 1);
   // A last team without a group of its own repeats the one before, and writes nothing.

@@ -24,7 +24,6 @@ NLM_DEVICE T log(T x) { return ::log(x); }
 }  // namespace operation
 
 NLM_KERNEL {
-  if (is_skipped(a.wanted)) return;
   unsigned rest = blockIdx.x * kThreads + threadIdx.x;
   if (rest >= unsigned(a.count)) return;
   int at[kOperands] = {};

@@ -3,7 +3,6 @@
 #include "platform.cuh"
 
 NLM_KERNEL {
-  if (is_skipped(a.wanted)) return;
   const Int3 half{a.size.z, halved_length(a.size.y), halved_length(a.size.x)};
   const Place place(half, kThreads / kLanes, kLanes);
   const Int3 l = place.corner + Int3{0, warp(), lane()};

@@ -49,7 +49,6 @@ NLM_DEVICE bool is_flat(const Arguments& a, int64_t image, Int3 reference) {
 }
 
 NLM_KERNEL {
-  if (is_skipped(a.wanted)) return;
   const Int3 sides = MatchWindow(a.size, a.patch, a.search, 0).size;
   // Where it costs nothing, a row of columns takes whole warps, which then write to distinct banks.
   Int3 columns{sides.z, ceil_div(sides.y, kRows), sides.x};

@@ -5,7 +5,6 @@
 #include "platform.cuh"
 
 NLM_KERNEL {
-  if (is_skipped(a.wanted)) return;
   const Place place(a.size, kThreads / kLanes, kLanes);
   const Int3 l = place.corner + Int3{0, warp(), lane()};
   if (!l.inside(a.size)) return;

@@ -79,9 +79,6 @@ NLM_DEVICE int thread() { return int(threadIdx.x); }
 NLM_DEVICE int lane() { return int(threadIdx.x % kLanes); }
 NLM_DEVICE int warp() { return int(threadIdx.x / kLanes); }
 
-// See torch_nlm/backends/cuda/skipping.py.
-template <class V> NLM_DEVICE bool is_skipped(const V* wanted) { return wanted && *wanted == 0; }
-
 template <class V> NLM_DEVICE V* shared_memory() { return reinterpret_cast<V*>(shared_bytes()); }
 
 // The same in every lane.

@@ -6,7 +6,6 @@
 #include "platform.cuh"
 
 NLM_KERNEL {
-  if (is_skipped(a.wanted)) return;
   const Int3 given = kIsMirrored ? a.size : a.size + a.patch - Int3{1, 1, 1};
   const auto shown = [](int i, int side, int n) {
     return kIsMirrored ? fold(i - side / 2, n) : lesser(i, n - 1);

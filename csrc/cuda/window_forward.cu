@@ -51,7 +51,6 @@ NLM_DEVICE void store(const Arguments& a, int64_t image, int member, Int3 l, con
 }
 
 NLM_KERNEL {
-  if (is_skipped(a.wanted)) return;
   const auto locate = [&] { return Strip<kGuideMargin.x>(a.size, kNone); };
   auto strip = locate();
   T* room = shared_memory<T>();

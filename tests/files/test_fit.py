@@ -103,9 +103,7 @@ def test_nothing_is_lost_to_the_output(capsys):
 
 
 def with_a_changed_value(content):
-    at = content.index(
-        torch.load("fit.pt")["fitted.record.together.quality.basis"].numpy().tobytes()
-    )
+    at = content.index(torch.load("fit.pt")["fitted.filter.fine.joint.basis"].numpy().tobytes())
     return content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]
 
 

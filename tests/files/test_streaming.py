@@ -9,9 +9,9 @@ from files.helpers import contents, error_of, grainy, rms, run_one, through
 from support import phantom
 
 import torch_nlm as nlm
+from torch_nlm.core.tiling import Halo
 from torch_nlm.files import formats, paging, tiles
 from torch_nlm.files.picture import MAX_PIXELS, BadFile, ReadOptions
-from torch_nlm.pipeline.stage import Halo
 
 CLEAN = 300 + 1000 * phantom(40).numpy()[4:, 2:]
 VOLUME = grainy(CLEAN.shape, CLEAN, 80, "u2")

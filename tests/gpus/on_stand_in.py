@@ -1,6 +1,5 @@
 """Tests on the stand-in device. test_stand_in.py runs them, in a process of their own."""
 
-import contextlib
 import copy
 
 import pytest
@@ -17,6 +16,7 @@ from support import (
     psnr,
     rand,
     randn,
+    tf32_products,
     with_camera_noise,
 )
 
@@ -26,6 +26,8 @@ CLEAN = torch.stack([photo("astronaut", 56), photo("coffee", 56)])
 X = noisy(CLEAN, 0.08)
 # These read a result of their own to decide what to do next, or upload a filter of kornia's.
 WAITING = ("CornerNLM", "PCANLM-auto", "PND", "SVDNLM", "SureSearch")
+# These run a quality level, which reads its flags to skip idle work.
+READING_FLAGS, MOST_WAITS = ("fast", "balanced", "best"), 10
 
 
 def run(function, x=X):
@@ -48,7 +50,8 @@ def test_a_module_gives_what_it_gives_on_the_cpu(name):
     module = DENOISERS[name]()
     output, meter = run(module)
     assert psnr(output, module(X)) > 50
-    assert name in WAITING or +meter.waits == {}
+    most = MOST_WAITS if name in READING_FLAGS else 0
+    assert name in WAITING or meter.waits.total() <= most
 
 
 @pytest.mark.parametrize("name", ["NLM", "PCANLM", "SureLET", "balanced"])
@@ -68,7 +71,15 @@ def test_branches_that_are_wanted_run_and_the_others_leave_no_trace():
     for x in (noisy(related, 0.05), noisy(unrelated, 0.05), with_camera_noise(related)):
         output, meter = run(nlm.Denoise(), x)
         assert psnr(output, nlm.denoise(x)) > 50
-        assert +meter.waits == {}
+        assert meter.waits.total() <= MOST_WAITS
+
+
+def test_a_blind_call_launches_nothing_for_idle_steps():
+    x = noisy(torch.stack([photo(name, 128) for name in ("astronaut", "coffee")]), 0.08)
+    run(nlm.Denoise(), x)
+    meter = run(nlm.Denoise(), x)[1]
+    assert meter.launches.total() <= 1100
+    assert meter.waits.total() <= MOST_WAITS
 
 
 GREY = photo("camera", 96, 100, 180)
@@ -179,6 +190,7 @@ def test_a_fit_goes_where_the_module_was_sent():
 @pytest.mark.parametrize("quality", ["fast", "balanced"])
 @pytest.mark.parametrize("is_fitted", [False, True])
 def test_a_warm_call_can_be_captured_in_a_graph(quality, is_fitted):
+    """The warm-up skips the idle steps, and the capture must run them."""
     module = nlm.Denoise(quality).fit(X) if is_fitted else nlm.Denoise(quality)
     with as_on_a_gpu():
         x = X.to(DEVICE)
@@ -186,7 +198,11 @@ def test_a_warm_call_can_be_captured_in_a_graph(quality, is_fitted):
     with as_on_a_gpu(is_capturing=True) as meter:
         output = module(x)
     assert (+meter.waits, +meter.uploads) == ({}, {})
-    assert torch.equal(output.host, expected.host)
+    assert (
+        torch.equal(output.host, expected.host)
+        if is_fitted
+        else psnr(output.host, expected.host) > 60
+    )
 
 
 @pytest.mark.parametrize(("quality", "most"), [("fast", 15), ("balanced", 50)])
@@ -206,24 +222,15 @@ def test_a_fit_launches_only_the_stages_that_it_needs_until_it_is_written_to():
     run(white)
     before, meter = run(white)
     with as_on_a_gpu():
-        for name, buffer in white.named_buffers():
-            if name.endswith("is_active"):
-                buffer.copy_(buffer.clone())
+        for buffer in white.buffers():
+            buffer.copy_(buffer.clone())
     after, unknown = run(white)
     assert unknown.launches.total() > meter.launches.total()
     assert_close(after, before, 1e-5)
+    assert +unknown.waits == {}
     with as_on_a_gpu():
         white.load_state_dict(camera.state_dict())
     assert psnr(run(white)[0], camera(X)) > 55
-
-
-@contextlib.contextmanager
-def tf32_products():
-    torch.set_float32_matmul_precision("high")
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision("highest")
 
 
 @pytest.mark.parametrize("name", ["balanced", "CornerNLM"])

@@ -15,7 +15,7 @@ from support import assert_close, rand
 import torch_nlm as nlm
 from torch_nlm import backends
 from torch_nlm.backends import cuda, devices
-from torch_nlm.backends.cuda import CudaBackend, cache, compiler, driver, skipping
+from torch_nlm.backends.cuda import CudaBackend, cache, compiler, driver
 from torch_nlm.backends.cuda.launch import launch_of
 from torch_nlm.backends.library import Unavailable
 from torch_nlm.core import memory
@@ -199,32 +199,3 @@ def test_capture_in_a_cuda_graph():
         x.copy_(X.flip(0))
         graph.replay()
         assert torch.equal(output, module(x))
-
-
-class Watching(Shim):
-    """Notes the kernels that changed any of their tensors."""
-
-    def __init__(self):
-        super().__init__()
-        self.writing = set()
-
-    def launch(self, program, launch):
-        def contents():
-            return [each.numpy().tobytes() for each in launch.tensors().values()]
-
-        before = contents()
-        super().launch(program, launch)
-        self.writing |= {launch.kernel.name} if contents() != before else set()
-
-
-def test_kernels_do_nothing_if_they_are_not_wanted():
-    module = nlm.Denoise().fit(rand(1, 48, 48).float())
-    x, skipped, run = X[:1, :, :12, :12], Watching(), Watching()
-    with on_cuda_source(skipped), skipping.only_if(torch.tensor(0.0)):
-        module(x)
-    idle = {each.name for each in skipped.launched} - skipped.writing
-    assert idle >= {"window_forward", "match_patches", "filter_groups", "add_patches"}
-    assert idle >= {"formula", "project", "pixel_means", "blend", "halve", "fade_band"}
-    with on_cuda_source(run), skipping.only_if(torch.tensor(0.5)):
-        actual = module(x)
-    assert_close(actual, module(x), 1e-4)

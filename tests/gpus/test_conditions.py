@@ -1,12 +1,11 @@
 """A GPU under the conditions of real programs. The stand-in device runs them at small sizes."""
 
-import contextlib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 from conftest import on_backend
-from support import assert_close, noisy, photo, psnr
+from support import assert_close, noisy, photo, psnr, tf32_products
 
 import torch_nlm as nlm
 
@@ -69,18 +68,9 @@ def test_more_values_than_an_int32_can_count(device, is_real, is_one_image):
     assert_close(last, module(tile)[3:, 3:], 1e-5)
 
 
-@contextlib.contextmanager
-def tf32():
-    torch.set_float32_matmul_precision("high")
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision("highest")
-
-
 def test_tf32_changes_nothing(device):
     x = X.to(device) + 20
-    with tf32():
+    with tf32_products():
         actual = nlm.denoise(x)
     assert psnr(actual, nlm.denoise(x).cpu()) > 65
 

@@ -71,11 +71,28 @@ def test_it_follows_to_but_keeps_its_precision():
     assert {buffer.device.type for buffer in module.to("meta").buffers()} == {"meta"}
 
 
-SIGMA = "fitted.record.sigma.sigma"
+@pytest.mark.parametrize("write", [torch.Tensor.copy_, lambda to, values: to.data.copy_(values)])
+def test_a_fit_follows_whatever_is_written_to_its_buffers(fitted, write):
+    module = nlm.Denoise().fit(noisy(photo("coffee", 96), 0.02))
+    module(X)
+    for own, other in zip(module.buffers(), fitted.buffers(), strict=True):
+        write(own, other)
+    assert torch.equal(module(X), fitted(X))
+    assert module.reach == fitted.reach
+
+
+def test_functional_call_uses_the_fit_that_it_is_given(fitted):
+    module = nlm.Denoise().fit(noisy(photo("coffee", 96), 0.02))
+    own = module(X)
+    assert torch.equal(torch.func.functional_call(module, fitted.state_dict(), X), fitted(X))
+    assert torch.equal(module(X), own)
+
+
+SIGMA = "fitted.calibration.white_sigma"
 DAMAGE = {
-    "format version 2, which is newer": lambda s: s["fitted.header.version"].add_(1),
+    "format version 3, which is newer": lambda s: s["fitted.header.version"].add_(1),
     "no format version": lambda s: s.pop("fitted.header.version"),
-    "aren't those that were saved": lambda s: s.pop("fitted.record.strength.is_active"),
+    "aren't those that were saved": lambda s: s.pop("fitted.noise.skew"),
     "have other shapes": lambda s: s.update({SIGMA: torch.ones(3)}),
     "its tensors aren't": lambda s: s["fitted.header.quality"].fill_(7),
     "holds NaN": lambda s: s[SIGMA].fill_(torch.nan),

@@ -51,8 +51,6 @@ def test_a_huge_offset_costs_float64_nothing(device, name, offset):
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.parametrize("bands", [3, 12])
 def test_a_band_of_nan_does_not_stop_the_others(device, name, bands):
-    if device.type != "cpu" and bands == 3 and name in ("NLM", "fitted"):
-        pytest.skip("on a GPU these look for such a band only among more than four")
     clean = (torch.linspace(0.5, 1, bands)[:, None, None] * CLEAN).float()
     x = noisy(clean, 0.05).to(device)
     x[0] = torch.nan
@@ -60,6 +58,27 @@ def test_a_band_of_nan_does_not_stop_the_others(device, name, bands):
     assert output[0].isnan().all()
     allowed = 1.5 if bands == 3 else 0.7  # Three channels are filtered as colours are.
     assert psnr(output[1:], clean[1:]) > psnr(CALLS[name](x[1:]), clean[1:]) - allowed
+
+
+@pytest.mark.parametrize("nan", [complex("nan"), complex("nan+nanj")])
+def test_a_complex_band_of_nan_does_not_stop_the_others(device, nan):
+    clean = torch.linspace(0.5, 1, 3)[:, None, None] * CLEAN.float()
+    x = torch.complex(noisy(clean, 0.05), noisy(clean, 0.05, seed=1)).to(device)
+    x[0] = nan
+    output = nlm.denoise(x)
+    assert output[0].isnan().all()
+    assert psnr(output[1:].real, clean[1:]) > psnr(nlm.denoise(x[1:]).real, clean[1:]) - 1.5
+
+
+@pytest.mark.parametrize("is_fitted", [False, True])
+def test_a_graph_passes_over_a_band_of_nan_but_not_over_an_image_of_it(is_fitted):
+    x = noisy(CLEAN.expand(3, 3, -1, -1), 0.05).float()
+    module = nlm.Denoise("fast").fit(x) if is_fitted else nlm.NLM(5, 9, h=0.05)
+    x[0, 0], x[1] = torch.nan, torch.nan
+    output = torch.compile(module, backend="eager", fullgraph=True)(x)
+    assert torch.equal(output.isnan(), x.isnan())
+    assert psnr(output[0, 1:], module(x)[0, 1:]) > 80
+    assert psnr(output[0, 1:], CLEAN) > psnr(x[0, 1:], CLEAN) + 3
 
 
 @pytest.mark.parametrize(

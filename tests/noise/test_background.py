@@ -6,7 +6,7 @@ import torch
 from support import psnr, randn
 
 import torch_nlm as nlm
-from torch_nlm.core.batch import prepare
+from torch_nlm.core.inputs import prepare
 from torch_nlm.noise import background
 
 SIGMA = 0.05

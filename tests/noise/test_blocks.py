@@ -5,7 +5,7 @@ import pytest
 import torch
 from support import assert_close, noisy, photo, rand, randn
 
-from torch_nlm.core.batch import prepare
+from torch_nlm.core.inputs import prepare
 from torch_nlm.core.sampling import quantiles
 from torch_nlm.noise import blocks, measures, outliers, quiet, spectrum, statistics
 

@@ -1,9 +1,7 @@
 """Fitting once on a series: what it finds, and that the result is a local filter."""
 
 import copy
-import dataclasses
 import io
-import pickle
 
 import numpy as np
 import PIL.Image
@@ -15,8 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torch_nlm as nlm
 from torch_nlm.core import memory
 from torch_nlm.core.choices import QUALITIES
-from torch_nlm.pipeline import chain, pool
-from torch_nlm.pipeline.stage import Stage
+from torch_nlm.pipeline import pool
 
 CLEAN = photo("astronaut", 256, 20, 120)
 CAMERA = with_camera_noise(CLEAN)
@@ -280,25 +277,3 @@ def test_the_transform_fits_on_what_it_will_see():
 def test_a_fitted_member_of_a_bank_uses_its_fit():
     x, module = noisy(CLEAN[:, :48, :48], 0.1), nlm.Denoise("fast").fit(CAMERA)
     assert_close(nlm.SureSearch([module])(x, 0.1), module(x, 0.1), 1e-6)
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Brightening(Stage):
-    by: torch.Tensor
-
-    @classmethod
-    def measure(cls, frame, context):
-        return cls(by=frame.image.amax((1, 2, 3, 4), keepdim=True))
-
-    def inverse(self, before, after, output):
-        return output + self.by
-
-
-def test_a_new_stage_is_run_fitted_and_stored_once_it_is_listed(monkeypatch):
-    x = noisy(CLEAN, 0.05)[:, :64, :64]
-    plain, fitted = nlm.denoise(x, quality="fast"), nlm.Denoise("fast").fit(x)(x / 2)
-    monkeypatch.setattr(chain, "STAGES", {"brightening": Brightening, **chain.STAGES})
-    assert_close(nlm.denoise(x, quality="fast"), plain + x.max(), 1e-6)
-    loaded = nlm.Denoise("fast")
-    loaded.load_state_dict(nlm.Denoise("fast").fit(x).state_dict())
-    assert_close(pickle.loads(pickle.dumps(loaded))(x / 2), fitted + x.max(), 1e-6)

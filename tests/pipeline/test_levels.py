@@ -10,9 +10,8 @@ from support import noisy, phantom, photo, psnr
 import torch_nlm as nlm
 from torch_nlm import ops
 from torch_nlm.core import memory
-from torch_nlm.methods import rotation
-from torch_nlm.pipeline import chain
-from torch_nlm.pipeline.weights import gram_matrix
+from torch_nlm.methods import pyramid, rotation
+from torch_nlm.pipeline.sure_weights import gram_matrix
 
 QUALITIES = ("fast", "balanced", "best")
 
@@ -135,7 +134,7 @@ def test_a_wide_flat_area_is_flattened_and_a_faint_spot_in_it_stays():
     clean = (0.5 + 0.1 * spot)[None]
     x = noisy(clean, 0.1)
     output = nlm.denoise(x, 0.1, fixed_weights=True)
-    with mock.patch.object(chain.STAGES["flattening"], "measure", return_value=None):
+    with mock.patch.object(pyramid, "shrink", lambda _, denoised: denoised):
         unflattened = nlm.denoise(x, 0.1, fixed_weights=True)
     assert psnr(output, clean) > psnr(unflattened, clean) + 1
     assert ((output - 0.5) * spot).sum() > 0.9 * ((unflattened - 0.5) * spot).sum()

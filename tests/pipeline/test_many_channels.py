@@ -6,7 +6,7 @@ from support import assert_close, noisy, phantom, photo, psnr, rand, randn
 
 import torch_nlm as nlm
 from torch_nlm.noise import networks
-from torch_nlm.pipeline.stages import projecting
+from torch_nlm.pipeline import run
 
 SIGMA = 0.08
 
@@ -25,7 +25,7 @@ X = noisy(CLEAN, SIGMA)
 def as_channels(monkeypatch):
     def denoise(x, **options):
         with monkeypatch.context() as patched:
-            patched.setattr(projecting, "FEWEST_CHANNELS", 1000)
+            patched.setattr(run, "FEWEST_CHANNELS", 1000)
             return nlm.denoise(x, **options)
 
     return denoise

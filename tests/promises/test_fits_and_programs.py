@@ -11,6 +11,8 @@ from support import psnr
 from torch_nlm.cli import main
 
 ALLOWED_LOSS_DB = 0.05
+# What each release wrote in the resume state of a job with its fit-job/fit.pt.
+DIGESTS_OF_FITS = {"aa531a2": "09e0d4ed42186e5f99c729709aeff4df"}
 
 pytestmark = pytest.mark.parametrize("release", SINCE_0_2, ids=lambda path: path.name)
 
@@ -30,6 +32,24 @@ def test_a_fit_in_a_state_dict_denoises_as_well_as_it_did(release):
     losses = {name: loss_in_db(loaded(name, each["state"]), each) for name, each in stored.items()}
     assert len(losses) >= 24
     assert {name: loss for name, loss in losses.items() if not loss <= ALLOWED_LOSS_DB} == {}
+
+
+def test_a_migrated_fit_is_saved_as_a_new_one_is(release):
+    for name, each in unpickle(release / "fits.pt.gz", weights_only=True).items():
+        migrated, new = loaded(name, each["state"]), fits.fitted(fits.CASES[name])
+        shapes = [{k: v.shape for k, v in m.state_dict().items()} for m in (migrated, new)]
+        assert shapes[0] == shapes[1], name
+        assert loss_in_db(loaded(name, migrated.state_dict()), each) <= ALLOWED_LOSS_DB, name
+
+
+def test_a_job_with_a_stored_fit_keeps_the_settings_that_it_resumes_by(release):
+    """Otherwise a job in place would denoise its finished files a second time."""
+    pytest.importorskip("imagecodecs")
+    from torch_nlm.files import fit_file, method
+
+    module = fit_file.load(release / "fit-job/fit.pt")
+    settings = method.Method("balanced", "auto", None, None, module, 1.0).settings
+    assert settings["denoiser"] == DIGESTS_OF_FITS[release.name]
 
 
 def test_the_stored_fit_is_what_denoises(release):

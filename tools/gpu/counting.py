@@ -7,29 +7,14 @@ from unittest import mock
 
 import torch
 from torch.utils._python_dispatch import _disable_current_modes
-from torch.utils._pytree import tree_leaves
 
 from torch_nlm import backends
 from torch_nlm.backends import devices
-from torch_nlm.backends.cuda import CudaBackend, compiler, precompile, skipping
+from torch_nlm.backends.cuda import CudaBackend, compiler, precompile
 
 from . import stand_in
 
-# The ops whose kernels can be skipped, and where their real outputs start among the arguments.
-_SKIPPABLE = {"window_forward": 2, "evaluate": 2, "project": 2, "project_mirrored": 2}
-_SKIPPABLE |= dict.fromkeys(["filter_groups", "eigenvectors", "average_pixels", "blend"], 1)
-_SKIPPABLE |= dict.fromkeys(["find_outliers", "halve", "fade_band"], 1)
 _MEMORY_BYTES = 24 * 2**30
-
-
-def _leave_undefined(outputs):
-    for output in tree_leaves(outputs):
-        output.fill_(torch.nan)
-
-
-def _is_skipped(wanted):
-    with _disable_current_modes():
-        return wanted is not None and bool(stand_in.on_host(wanted) == 0)
 
 
 class _Counter:
@@ -53,9 +38,8 @@ class _Counter:
 
     def launch(self, kernel, launch):
         self.meter.launches[f"{kernel.name}.cu"] += 1
-        if not _is_skipped(launch.arguments.get("wanted")):
-            tensors = stand_in.on_host(list(launch.tensors().values()))
-            self.meter.moved_bytes[f"{kernel.name}.cu"] += stand_in.bytes_of(tensors)
+        tensors = stand_in.on_host(list(launch.tensors().values()))
+        self.meter.moved_bytes[f"{kernel.name}.cu"] += stand_in.bytes_of(tensors)
         if self.interpreter:
             self.interpreter.launch(self.interpreter.load(kernel), launch)
         if kernel.name == "count_starts":
@@ -82,19 +66,15 @@ class _Backend:
             has_run = getattr(self.cuda, name)(*arguments)
             if has_run is False or precompile.trial_run.get():
                 return has_run
-            on_host, wanted = stand_in.on_host(arguments), skipping.wanted.get()
-            compute = functools.partial(self._compute, name, on_host, wanted)
+            compute = functools.partial(self._compute, name, stand_in.on_host(arguments))
             if self.meter.tape is not None:
                 self.meter.tape.append(compute)
             return compute()
 
         return call
 
-    def _compute(self, name, arguments, wanted):
+    def _compute(self, name, arguments):
         with _disable_current_modes():
-            if name in _SKIPPABLE and _is_skipped(wanted):
-                _leave_undefined(arguments[_SKIPPABLE[name] :])
-                return True
             return getattr(self.cpu, name)(*arguments)
 
 

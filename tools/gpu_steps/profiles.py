@@ -48,7 +48,7 @@ def _profile_case(name, size):
         torch.cuda.synchronize()
     spent, launches = collections.Counter(), collections.Counter()
     for event in profiler.events():
-        if event.device_type == getattr(DeviceType, kind):
+        if event.device_type == getattr(DeviceType, kind) and not event.is_user_annotation:
             for key in ("all kernels", event.name.removeprefix("void at::native::")[:60]):
                 spent[key] += event.time_range.elapsed_us() / 1000
                 launches[key] += 1

@@ -6,7 +6,8 @@ import numpy as np
 import simulator
 import torch
 
-from torch_nlm.core.batch import ImageBatch, checked_planes, make_batch, valid_without, with_valid
+from torch_nlm.core.batch import ImageBatch, valid_without, with_valid
+from torch_nlm.core.inputs import checked_planes, make_batch
 from torch_nlm.noise import blocks, nodata
 
 AXES = (3, 4)

@@ -18,7 +18,9 @@ _END_OF_GRAIN, _SHORTEST_THINNED, _LONGEST = 0.25, 2.8, 12
 def examples(pictures, networks):
     sample = pictures.sample
     found = estimate.read_level(pictures.frame, AXES, sample, networks, True, True)
-    inputs = reading.spectrum_inputs(sample, found.statistics, found.nlf, found.at_blocks)
+    inputs = reading.spectrum_inputs(
+        sample, found.statistics, found.nlf, found.is_flat, found.at_blocks
+    )
     described, axes = inputs.statistics, inputs.axes
     clean, noise, grey_level, scored = (
         blocks.cut_blocks(getattr(pictures, name))

@@ -1,24 +1,21 @@
 """A user's tensor in the form that the maths works on, and the way back."""
 
-import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import ops
 from ..sizes import cube, radii
-from . import checks, memory, rounding, units
-from .channels import FEW_CHANNELS
-from .sliding import IMAGE, SPACE
+from . import checks, memory, rounding
+from .sliding import IMAGE
 
 Region = tuple[slice, slice, slice, slice, slice]
 
 FILL_REACH = 2
 # In a frame's units. A larger sigma would smooth no more, and its powers would overflow.
 LARGEST_SIGMA = 2.0**16
-_WHOLE_IN_FLOAT32 = 2**24
 
 
 @dataclass(frozen=True)
@@ -67,6 +64,14 @@ class ImageBatch:
 
     def with_image(self, image: Tensor) -> "ImageBatch":
         return replace(self, image=image)
+
+    def masked(self, valid: Tensor) -> "ImageBatch":
+        """Return the batch with fewer valid pixels. `restore` copies the others from the input."""
+        if ops.can_read(valid):
+            has_more = valid.amin() == 0 if self.valid is None else valid != self.valid
+            if not ops.read_flag(has_more):
+                return self
+        return with_valid(self, valid)
 
     def with_sigma(self, sigma: Tensor) -> "ImageBatch":
         image, repeats = self.image, None
@@ -185,9 +190,8 @@ class ImageBatch:
             return self.unit.new_full((len(self.unit),), self.image[:1].numel(), dtype=wide)
         return (self.valid.sum(IMAGE, dtype=wide) * self.image.shape[1]).clamp_min(1)
 
-    def restore(self, output: Tensor, x: Tensor, *, may_wait: bool = False) -> Tensor:
-        """`output` in the units, shape and type of the input `x`, whose invalid pixels it keeps.
-        `may_wait` allows checks that wait for a GPU."""
+    def restore(self, output: Tensor, x: Tensor) -> Tensor:
+        """`output` in the units, shape and type of the input `x`, whose invalid pixels it keeps."""
         most = torch.finfo(x.dtype if x.is_floating_point() else output.dtype).max
         if self.valid is None:
             output = _scaled_back(output, self.unit, most)
@@ -195,7 +199,7 @@ class ImageBatch:
             given = five_axes(x, self.dims).to(output.dtype)
             output = _restored(output, self.unit, self.valid, given, most)
         if not x.is_floating_point():
-            if checks.can_read(x) or may_wait:
+            if ops.can_read(x):
                 rounding.warn_if_it_erases(output, self.image, self.unit, self.valid, x.dtype)
             output = rounding.rounded(output, five_axes(x, self.dims))
         return like(x, output.to(x.dtype).reshape(x.shape))
@@ -241,154 +245,10 @@ def five_axes(x: Tensor, dims: int) -> Tensor:
     return x[:, :, None] if dims == 2 else x
 
 
-def working_type(dtype: torch.dtype) -> torch.dtype:
-    wide = dtype in (torch.float64, torch.int32, torch.uint32, torch.int64)
-    return torch.float64 if wide else torch.float32
-
-
-def in_working_type(x: Tensor, *, copy: bool = False) -> Tensor:
-    dtype = working_type(x.dtype)
-    if dtype == torch.float64 and ops.widest_type(x.device) != dtype:
-        dtype = torch.float32
-        if bool((x.float().abs() > _WHOLE_IN_FLOAT32).any()):
-            raise ValueError(
-                f"integers over {_WHOLE_IN_FLOAT32} need float64, which {x.device.type} lacks; "
-                "denoise them on the CPU"
-            )
-    return x.to(dtype, copy=copy)
-
-
-def nominal_range(dtype: torch.dtype) -> float:
-    """From black to white: one for floats, the type's range for integers."""
-    if dtype.is_floating_point:
-        return 1.0
-    return float(torch.iinfo(dtype).max - torch.iinfo(dtype).min)
-
-
-def has_any(effect: Tensor) -> bool:
-    """Whether a step has to run. Where looking would wait for a GPU, it always does."""
-    return not checks.can_read(effect) or bool(effect.any())
-
-
-class Scale(NamedTuple):
-    """A frame's `unit` and `filler`, with one row, for all images to share."""
-
-    unit: Tensor
-    filler: Tensor
-
-
-def prepare(x: Tensor, dims: int, mask: Tensor | None = None, name: str = "x") -> ImageBatch:
-    """Check a user's tensor and put it in a frame."""
-    planes, is_masked = checked_planes(x, dims, mask, name)
-    return make_batch(planes, is_masked, dims)
-
-
-def checked_planes(
-    x: Tensor, dims: int, mask: Tensor | None, name: str
-) -> tuple[Tensor, Tensor | None]:
-    """Views of a user's tensor as (B, C, D, H, W), and of its mask with one channel."""
-    checks.choice("spatial_dims", dims, (2, 3))
-    checks.image(name, x, dims)
-    checks.deployment()
-    planes = five_axes(x, dims)
-    return planes, None if mask is None else _checked_mask(mask, planes, dims)
-
-
-def make_batch(
-    x: Tensor,
-    is_masked: Tensor | None,
-    dims: int,
-    scale: Scale | None = None,
-    *,
-    ignore_highlights: bool = False,
-) -> ImageBatch:
-    """From what `checked_planes` gives. Without a `scale` the unit is near each image's peak, or
-    with `ignore_highlights` near that of all but a few far brighter pixels."""
-    image = in_working_type(x).contiguous()
-    good = None if is_masked is None else ~is_masked
-    peak = units.largest(image, IMAGE) if checks.can_read(x) else None
-    is_blind = scale is None and ignore_highlights
-    if x.is_floating_point() and _may_have_dead_band(image, peak, is_blind):
-        image, peak = _without_dead_bands(image), None
-        good = _also_under(math.inf, image, None, good) if checks.can_read(x) else good
-    if scale is None:
-        if x.is_floating_point():
-            good = _also_under(math.inf, image, peak, good)
-        if good is not None:
-            image, peak = torch.where(good, image, 0), None
-        peak = units.largest(image, IMAGE) if peak is None else peak
-        unit, filler = units.unit_of(image, peak, ignore_highlights=ignore_highlights), None
-        peak = peak if checks.can_read(x) else None
-    else:
-        unit, filler = _for_each_image(scale, image)
-    if scale is not None or ignore_highlights or x.is_floating_point():
-        if peak is None and image.shape[1] <= FEW_CHANNELS and ops.can_fuse([image]):
-            given = None if good is None else good[:, 0].to(image.dtype)
-            image, valid = _in_units(ops.rows(image, 1), unit[:, 0], given)
-            return with_valid(
-                ImageBatch(image, unit, None, dims, x.dtype, filler=filler), valid[:, None]
-            )
-        good = _also_under(units.MOST_UNITS * unit, image, peak, good)
-        image = image if good is None else torch.where(good, image, 0)
-    batch = ImageBatch(image / unit, unit, None, dims, x.dtype, filler=filler)
-    return batch if good is None else with_valid(batch, good.to(image.dtype))
-
-
-def _may_have_dead_band(image: Tensor, peak: Tensor | None, is_blind: bool) -> bool:
-    """Where values can't be read, looking costs launches. Calls with few of those then look only
-    among many channels."""
-    if peak is not None:
-        return image.shape[1] > 1 and has_any(peak.isnan())
-    return image.shape[1] > (1 if is_blind else FEW_CHANNELS)
-
-
-def _without_dead_bands(image: Tensor) -> Tensor:
-    """Put zeros in the channels that hold only NaN, so that they don't mask the others."""
-    is_dead = image.isnan().all(SPACE, keepdim=True)
-    return image.masked_fill(is_dead & ~is_dead.all(1, keepdim=True), 0)
-
-
-@ops.pointwise
-def _in_units(channels: list[Tensor], unit: Tensor, good: Tensor | None) -> tuple[Tensor, Tensor]:
-    """For a GPU, which can't be asked whether a pixel is too large: the image, and which aren't."""
-    is_under = ops.greatest([each.abs() for each in channels]) < units.MOST_UNITS * unit
-    valid = is_under if good is None else is_under * good
-    return ops.stacked([torch.where(valid > 0, each, 0) / unit for each in channels], 1), valid
-
-
-def _also_under(
-    limit: Tensor | float, image: Tensor, peak: Tensor | None, good: Tensor | None
-) -> Tensor | None:
-    """The good pixels whose size is under a limit. None stands for all."""
-    if peak is not None and not has_any(~(peak < limit)):
-        return good
-    is_under = units.largest(image, 1) < limit
-    return is_under if good is None else good & is_under
-
-
-def _for_each_image(scale: Scale, image: Tensor) -> tuple[Tensor, Tensor]:
-    if image.shape[1] != (channels := scale.filler.shape[1]):
-        raise ValueError(
-            f"x must have {channels} channels, as the samples of the fit had, got {image.shape[1]}"
-        )
-    unit, filler = (each.to(image).expand(image.shape[0], -1, -1, -1, -1) for each in scale)
-    return unit, filler
-
-
 def valid_without(batch: ImageBatch, mask: Tensor) -> Tensor:
     """The frame's `valid`, with more pixels masked."""
     valid = (~mask).to(batch.image.dtype)
     return valid if batch.valid is None else valid * batch.valid
-
-
-def _checked_mask(mask: Tensor, image: Tensor, dims: int) -> Tensor:
-    checks.tensor("mask", mask)
-    if mask.dtype != torch.bool:
-        raise TypeError(f"mask must be bool, True where pixels are left alone, got {mask.dtype}")
-    shaped = five_axes(mask, dims) if dims <= mask.ndim <= dims + 2 else None
-    if shaped is None or not broadcasts(shaped, image):
-        raise ValueError(f"mask must broadcast against x, got shape {tuple(mask.shape)}")
-    return shaped.to(image.device).any(1, keepdim=True).expand_as(image[:, :1])
 
 
 def with_valid(batch: ImageBatch, valid: Tensor) -> ImageBatch:

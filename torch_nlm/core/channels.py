@@ -65,3 +65,10 @@ def channel_gain(level: Tensor) -> Tensor | None:
     each = root_mean_square(level, SPACE)
     overall = root_mean_square(each, 1)
     return overall / torch.maximum(each, overall / _LARGEST_GAIN)
+
+
+def equalising_matrices(axes: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the matrix that raises (B, C) variances along `axes` to the largest, and its inverse."""
+    largest = variances.amax(1, keepdim=True)
+    gain = torch.where(largest > 0, largest / variances.clamp_min(1e-30), 1).sqrt()[..., None]
+    return axes.mT @ (gain * axes), axes.mT @ (axes / gain)

@@ -39,14 +39,6 @@ NO_TORCHSCRIPT = (
 )
 
 
-def can_read(x: Tensor) -> bool:
-    """Whether code may depend on the values: reading them neither waits for a GPU, nor breaks a
-    traced graph or `vmap`."""
-    if x.device.type != "cpu" or torch.compiler.is_compiling():
-        return False
-    return not (ops.is_transformed() or torch.jit.is_tracing())
-
-
 def deployment() -> None:
     if torch.jit.is_tracing():
         raise RuntimeError(NO_TORCHSCRIPT)
@@ -79,14 +71,14 @@ def number(name: str, value: Any, most: float = math.inf) -> float:
 
 
 def level(name: str, value: Any) -> Level:
-    """A noise level or an h. Values on a GPU aren't read, since that would wait for it."""
+    """A noise level or an h. A tensor's values are checked if they can be read."""
     if not isinstance(value, Tensor):
         if isinstance(value, bool) or not isinstance(value, (int, float, numbers.Real)):
             raise TypeError(f"{name} must be a number or a tensor, got {type(value).__name__}")
         return number(name, value)
     if value.is_complex() or value.dtype == torch.bool:
         raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
-    if can_read(value):
+    if ops.can_read(value):
         values = value.detach() if value.is_floating_point() else value.double()
         bad = values[~(values.isfinite() & (values >= 0))]
         if bad.numel():

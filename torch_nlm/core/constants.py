@@ -8,7 +8,7 @@ import torch
 
 from .. import ops
 from ..backends import devices
-from ..backends.cuda import precompile, skipping
+from ..backends.cuda import precompile
 
 _Make = TypeVar("_Make", bound=Callable[..., Any])
 _CACHE_SIZE = 128
@@ -38,7 +38,7 @@ def cached(make: _Make) -> _Make:
             return in_graphs[key] if key in in_graphs else make(*key)
         stream = torch.cuda.current_stream(device).cuda_stream if devices.is_cuda(device) else None
         if stream not in made:
-            with torch.inference_mode(False), skipping.only_if(None):
+            with torch.inference_mode(False):
                 made[stream] = make(*key)
         return made[stream]
 
@@ -47,5 +47,10 @@ def cached(make: _Make) -> _Make:
 
 @cached
 def constant(device: torch.device, dtype: torch.dtype, numbers: tuple[Any, ...]) -> torch.Tensor:
-    """`torch.tensor`, without a wait for a GPU."""
+    """Return `torch.tensor(numbers)`, without a wait for a GPU."""
+    # A captured graph can't copy from the host, and it runs the steps that its warm-up skipped.
+    if not torch.compiler.is_compiling() and devices.is_capturing(device):
+        values = torch.tensor(numbers, dtype=dtype, device="cpu")
+        filled = [torch.full((), n, dtype=dtype, device=device) for n in values.flatten().tolist()]
+        return torch.stack(filled).view(values.shape)
     return torch.tensor(numbers, dtype=dtype, device="cpu").to(device, non_blocking=True)

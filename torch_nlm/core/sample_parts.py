@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torchvision import tv_tensors
 
-from . import checks, label_masks
+from .. import ops
+from . import label_masks
 from .layout import looks_narrow
 
 # The keys and indices that lead to a part of a sample.
@@ -129,7 +130,7 @@ def _is_named_a_target(path: Path) -> bool:
 def _look(part: Any, *, is_alone: bool) -> _Look:
     """A tensor that is alone isn't looked into where that would wait for a GPU or break a graph."""
     if isinstance(part, Tensor):
-        if is_alone and not checks.can_read(part):
+        if is_alone and not ops.can_read(part):
             return _Look.MASK if part.dtype == torch.bool else _Look.PICTURE
         part = part.detach().as_subclass(Tensor).cpu()
         part = (part.float() if part.dtype == torch.bfloat16 else part).numpy()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import ops
 from .batch import ImageBatch
-from .checks import Size3, can_read
+from .checks import Size3
 from .constants import cached, constant
 from .sliding import POINT, SPACE
 
@@ -161,7 +161,7 @@ def quantiles(values: Tensor, fractions: tuple[float, ...], usable: Tensor | Non
 
 def _sorted(values: Tensor) -> Tensor:
     """Along the last axis. NumPy's sort is vectorised, and many times as fast as torch's."""
-    if values.requires_grad or ops.is_traced() or not can_read(values):
+    if values.requires_grad or ops.is_traced() or not values.is_cpu or torch.jit.is_tracing():
         return values.sort(-1).values
     return torch.from_numpy(np.sort(values.numpy()))
 

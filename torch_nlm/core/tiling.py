@@ -31,6 +31,26 @@ class Tile(NamedTuple):
     target: Region
 
 
+class Halo(NamedTuple):
+    """How many pixels away an output pixel looks, and the period of the grids that it rests on."""
+
+    reach: int = 0
+    period: int = 1
+
+    def then(self, *others: "Halo") -> "Halo":
+        """Return the halo of these steps in series."""
+        reaches, periods = zip(self, *others, strict=True)
+        return Halo(sum(reaches), math.lcm(*periods))
+
+    def beside(self, other: "Halo") -> "Halo":
+        """Return the halo of two steps in parallel."""
+        return Halo(max(self.reach, other.reach), math.lcm(self.period, other.period))
+
+    def start_for(self, first: int) -> int:
+        """Return where a tile must start for its output to be right from this pixel on."""
+        return max(first - self.reach, 0) // self.period * self.period
+
+
 def tiled(
     run: Callable[[ImageBatch], list[Tensor]], batch: ImageBatch, reach: Size3 | None
 ) -> list[Tensor]:
@@ -47,11 +67,19 @@ def tiled(
 
 
 def tiled_over(
-    spent: Tensor, run: Callable[[ImageBatch], Tensor], batch: ImageBatch, reach: Size3 | None
+    spent: Tensor | None,
+    run: Callable[[ImageBatch], Tensor],
+    batch: ImageBatch,
+    reach: Size3 | None,
 ) -> Tensor:
-    """As `tiled`, where `run` is the last to read `spent`, whose memory the result may take."""
-    if memory.fits(batch.image) or not can_overwrite(spent):
-        return tiled(lambda tile: [run(tile)], batch, reach)[0]
+    """Do as `tiled` does, for one result. That may overwrite `spent`, which only `run` reads."""
+    if memory.fits(batch.image):
+        return run(batch)
+    if spent is None or not can_overwrite(spent):
+        spent = torch.empty_like(batch.image)
+        for tile in _tiles(batch, reach):
+            spent[tile.target] = run(batch.crop(tile.outer))[tile.inner]
+        return spent
     tiles = list(_tiles(batch, reach))
     waiting: list[tuple[Region, Tensor]] = []
     while tiles:

@@ -14,7 +14,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..analysis import Analysis
-from ..core.batch import nominal_range
+from ..core.inputs import nominal_range
 from ..modules.base import Denoiser
 from ..modules.modelled import ModelledDenoiser
 from ..noise.profile import NoiseProfile

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from ..core.batch import prepare
-from ..pipeline.stages import projecting
+from ..core.inputs import prepare
+from ..pipeline import subspace
 from . import paging
 from .stack import Stack
 
@@ -26,9 +26,9 @@ def joint_axis(stack: Stack) -> str | None:
     kept = (axis, stack.axes.index("Y"), stack.axes.index("X"))
     sample = np.moveaxis(paging.load(stack.values[tuple(index)]), kept, (0, 1, 2))
     planes = sample.reshape(sample.shape[:3])
-    if min(planes.shape) < projecting.FEWEST_CHANNELS:
+    if min(planes.shape) < subspace.FEWEST_CHANNELS:
         return None
-    fraction, *_, components = projecting.measured(
+    fraction, *_, components = subspace.find_subspace(
         prepare(torch.tensor(planes.astype(float)), 2), None
     )
     if fraction < 1 or len(components) > _FEW_COMPONENTS * len(planes):

@@ -9,16 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from ..core import checks
-from ..core.batch import prepare
 from ..core.choices import Quality
+from ..core.inputs import prepare
+from ..core.tiling import Halo
 from ..modules.base import Denoiser
 from ..modules.denoise import Denoise, WithNoise
+from ..modules.fitted import FittedState
 from ..modules.modelled import ModelledDenoiser, Noise
 from ..modules.video import DenoiseVideo
 from ..noise.described import model_of
 from ..noise.models import Auto
 from ..pipeline.pool import FEWEST_PIXELS, Pool
-from ..pipeline.stage import Halo
 from ..video.shots import InputFrame
 from . import sampling, video
 from .journal import digest
@@ -149,7 +150,7 @@ def _trial_reach(module: Denoiser) -> int:
 def _as_video(module: Denoiser) -> DenoiseVideo | None:
     if type(module) is not Denoise or module.spatial_dims != 2:
         return None
-    if any(".projecting" in name for name in module.state_dict()):  # its fit is for components
+    if module._state is not None and module._state.has_subspace:  # Its fit is for components.
         return None
     through_time = DenoiseVideo(module.quality, strength=module.strength)
     through_time.still = module
@@ -158,6 +159,9 @@ def _as_video(module: Denoiser) -> DenoiseVideo | None:
 
 def _description(denoiser: nn.Module) -> Iterator[bytes]:
     """All that its output depends on. A `repr` leaves some of that out."""
+    denoiser = copy.deepcopy(denoiser)
+    for state in [each for each in denoiser.modules() if isinstance(each, FittedState)]:
+        state.revert_to_stored_format()  # A job that began under an earlier release must resume.
     for path, module in denoiser.named_modules():
         settings = {k: v for k, v in vars(module).items() if k != "training" and k[0] != "_"}
         if isinstance(module, Denoise) and module.strength == 1:  # as before there was one

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..core.batch import nominal_range, working_type
+from ..core.inputs import nominal_range, working_type
 from ..pipeline.pool import Pool, one_by_one
 from .stack import Stack
 

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from torch import Tensor
 
 from ..analysis import Analysis, analysis
-from ..core.batch import ImageBatch, prepare
+from ..core.batch import ImageBatch
 from ..core.checks import Level
 from ..core.filter import Fit
+from ..core.inputs import prepare
 from ..noise import white
 from ..ops import full_precision
 from . import sure

@@ -7,8 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ..core.batch import ImageBatch, prepare
+from ..core.batch import ImageBatch
 from ..core.checks import Size3
+from ..core.inputs import prepare
 from ..core.sliding import mirror
 from ..sizes import radii
 from .repeatable import Repeatable

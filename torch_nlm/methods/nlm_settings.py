@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ..core import checks
-from ..core.batch import ImageBatch, nominal_range
+from ..core.batch import ImageBatch
 from ..core.channels import channel_gain, pooled
 from ..core.checks import Level, Size, Size3
+from ..core.inputs import nominal_range
 from ..core.sliding import POINT
 from ..sizes import added, radii
 from . import center_weights, corners, pca, pnd, smoothing

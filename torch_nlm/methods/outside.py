@@ -6,10 +6,9 @@ import math
 from torch import Tensor
 
 from .. import ops
-from ..core.batch import has_any
+from ..core.inputs import largest
 from ..core.ramps import Ramp
 from ..core.sliding import box_count, box_sum
-from ..core.units import largest
 from ..sizes import cube
 
 # By spatial axes: the side of the wider box. The narrow one has three.
@@ -26,7 +25,7 @@ def spikes(residual: Tensor, axes: Tensor) -> Tensor | None:
     """In a pixel where one channel is far from what the others predict: by how much. None if there
     is no such pixel. The residual is outside the (B, rank, C) axes, and has noise of sigma one."""
     is_far = largest(residual, 1) > _SPIKE
-    if not has_any(is_far):
+    if not ops.read_flag(is_far):
         return None
     outside = (1 - axes.square().sum(1)).clamp_min(_LEAST_OUTSIDE)[..., None, None, None]
     explained = residual.square() / outside

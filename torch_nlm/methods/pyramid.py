@@ -9,35 +9,43 @@ from torch import Tensor
 from .. import ops
 from ..backends.contract import Band
 from ..core import memory
+from ..core.batch import ImageBatch
 from ..core.resizing import RESIZING_REACH, enlarged, halved
 from ..core.sliding import box_count, box_sum
-from ..core.tiling import can_overwrite
+from ..core.tiling import Halo, can_overwrite, tiled_over
 from ..sizes import added, radii
 
 # In cycles per pixel.
 _FINEST_BAND, _WHERE_SIGMA_HOLDS = 0.3, 0.15
 _FINEST_BOX, _ENERGY_BOX = (1, 3, 3), (1, 5, 5)
 _TINY = 1e-18
-FINEST_REACH = added(radii(_FINEST_BOX), radii(_ENERGY_BOX))
+# For each octave, this is the local energy at which half of its band is removed, in units of the
+# noise's variance at that resolution. It was tuned on the simulator, but the first value is lower
+# for the sake of real captures.
+_FAINT = (0.003, 0.005, 0.008, 0.02, 0.09, 0.24)
+_FINEST_REACH = added(radii(_FINEST_BOX), radii(_ENERGY_BOX))
+_PERIOD = 2 ** len(_FAINT)
+_COARSER_REACH = RESIZING_REACH * (_PERIOD - 1) + max(radii(_ENERGY_BOX)) * _PERIOD // 2
+HALO = Halo(max(_FINEST_REACH) + _COARSER_REACH, _PERIOD)
 
 
-def reach(octaves: int) -> int:
-    spacings = [2**octave for octave in range(octaves)]
-    coarsest = RESIZING_REACH * sum(spacings) + max(radii(_ENERGY_BOX)) * spacings[-1]
-    return max(FINEST_REACH) + coarsest
+def shrink(batch: ImageBatch, denoised: Tensor) -> Tensor:
+    """Remove the faint parts of every band of `denoised`, which may be overwritten."""
+
+    def finest(tile: ImageBatch) -> Tensor:
+        """This band needs no resizing, so it can be tiled."""
+        picture, limit = tile.local(denoised), _limit(_FAINT[0], 0)
+        return faded(Band(picture, None, None, tile.sigma.square(), tile.blur, *limit, True))
+
+    def coarser(images: ImageBatch) -> Tensor:
+        return _without_coarser(images.local(finer), images.sigma.square(), images.blur)
+
+    finer = tiled_over(denoised, finest, batch, _FINEST_REACH)
+    return tiled_over(finer, coarser, batch, None)
 
 
-def without_finest(picture: Tensor, variance: Tensor, blur: Tensor | None, faint: float) -> Tensor:
-    """This band needs no resizing, and so can be tiled. `faint` is the local energy at which half
-    of it is removed, in the variance that the noise has at its resolution."""
-    return faded(Band(picture, None, None, variance, blur, *_limit(faint, 0), subtracts=True))
-
-
-def without_coarser(
-    picture: Tensor, variance: Tensor, blur: Tensor | None, faint: Sequence[float]
-) -> Tensor:
-    """The same for the other bands, with `faint` by octave. May overwrite a large picture."""
-    detail = _faint_detail(halved(picture), variance, blur, faint, 1)
+def _without_coarser(picture: Tensor, variance: Tensor, blur: Tensor | None) -> Tensor:
+    detail = _faint_detail(halved(picture), variance, blur, _FAINT, 1)
     rest = Band(picture, None, detail, variance, None, 0.0, 0.0, subtracts=True)
     if memory.fits(picture) or not can_overwrite(picture):
         return faded(rest)

@@ -1,16 +1,54 @@
-"""Whether channels show the same scene."""
+"""Measuring whether the channels of an image, or the slices of a volume, show the same scene."""
 
+import torch
 from torch import Tensor
 
 from ..core.batch import ImageBatch
+from ..core.ramps import Ramp
 from ..core.sampling import sample_patches
 from ..core.sliding import SPACE
 
 SIDE, _MOST_PATCHES = 12, 200
+# A channel is filtered jointly as its relatedness to any other passes between these limits.
+_RELATED = Ramp(0.4, 0.48)
+# Fewer pixels than this show too little, and a batch of crops would pay for any one of them.
+_FEWEST_PIXELS = 64**2
+# These limits are for the scene's power between neighbours along one axis, over the larger of the
+# other two. From the first, slices are blended in, and from the second their result stands alone.
+_THICKNESS = Ramp(1.2, 3.0)
+# Power below this many noise variances is lost in the error of sigma.
+_LEAST_POWER, _CUBES = 0.1, 2**14
 # What varies no more than this, as noise makes it, is no evidence of a difference.
 _BY_CHANCE = 0.1
 # In noise variances. Patches with more detail than this all have the same say.
 _CLEAR_DETAIL = 3.0
+
+
+def separation(batch: ImageBatch) -> Tensor | None:
+    """Return the (B, C) weight of filtering each channel alone, or None if there is no telling."""
+    size = batch.image.shape[2:]
+    if batch.image.shape[1] == 1 or min(size[1:]) < SIDE or size.numel() < _FEWEST_PIXELS:
+        return None
+    return 1 - _RELATED.at(of_channels(batch))
+
+
+def slice_thickness(batch: ImageBatch) -> Tensor:
+    """Return the (B, 3) weight of filtering slices across each axis. At most one is above zero."""
+    image = batch.image.detach()
+    if min(image.shape[2:]) < 2:
+        return image.new_zeros(len(image), 3)
+    cubes = sample_patches(image, (2, 2, 2), _CUBES).unflatten(2, (2, 2, 2))
+    counted = torch.ones_like(cubes[:, 0, 0, 0, 0])
+    if batch.valid is not None:
+        counted = sample_patches(batch.valid, (2, 2, 2), _CUBES).amin(2)[:, 0]
+    counted = counted / counted.sum(-1, keepdim=True).clamp_min(1)
+    variance = batch.sigma.detach().square().mean((1, 2, 3, 4))
+    powers = []
+    for axis in SPACE:
+        between = (cubes.diff(dim=axis).square().mean((1, 2, 3, 4)) * counted).sum(-1) / 2
+        powers.append((between - variance).clamp_min(0) + _LEAST_POWER * variance + 1e-30)
+    power = torch.stack(powers, 1)
+    return _THICKNESS.at(power / torch.maximum(power.roll(1, 1), power.roll(2, 1)))
 
 
 def of_channels(batch: ImageBatch) -> Tensor:

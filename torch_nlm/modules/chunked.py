@@ -12,26 +12,25 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..core import checks
-from ..core.batch import nominal_range, working_type
+from ..core.inputs import nominal_range, working_type
 from ..core.layout import ChannelAxis, Layout, as_tensor, is_array
+from ..core.tiling import Halo
+from ..pipeline.base import Settings
 from ..pipeline.pool import FEWEST_PIXELS, Crop, Pool
-from ..pipeline.stage import Halo
+from .fitted import FittedState
 
 try:
     import dask
     import dask.array as da
 except ImportError as error:
     raise ImportError('arrays in chunks need dask: pip install "torch-nlm[dask]"') from error
-
-if TYPE_CHECKING:
-    from .modelled import ModelledDenoiser
 
 # By spatial axes: a chunk's side if nothing else says what it is.
 _SIDES = {2: 4096, 3: 256}
@@ -42,8 +41,25 @@ _WITHOUT_FIT = Halo(24)
 _PHASE_SIDE = 64
 
 
+class Fittable(Protocol):
+    """What this file needs of a `Denoise` or a `WithNoise`."""
+
+    spatial_dims: int
+
+    @property
+    def _state(self) -> FittedState | None: ...
+
+    def __call__(self, x: Tensor, sigma: float | None, *, mask: Tensor | None) -> Tensor: ...
+
+    def _fit_pool(self, pool: Pool, sigma: float | None) -> "Fittable": ...
+
+    def _halos(self) -> list[Halo] | None: ...
+
+    def _settings(self) -> Settings: ...
+
+
 def denoise(
-    module: "ModelledDenoiser",
+    module: Fittable,
     x: Any,
     sigma: Any,
     mask: Any,
@@ -76,7 +92,7 @@ def pool_of(x: Any, mask: Any, channel_axis: ChannelAxis, dims: int) -> Pool:
     return _pooled(x, _mask_for(x, mask, axes), axes)
 
 
-def _checked(sigma: Any, module: "ModelledDenoiser") -> float | None:
+def _checked(sigma: Any, module: Fittable) -> float | None:
     if sigma is None:
         return None
     if not isinstance(sigma, Real):
@@ -224,7 +240,7 @@ def _cut(chunk: Any, ends: Any) -> Any:
 
 
 def _mapped(
-    module: "ModelledDenoiser", x: da.Array, sigma: float | None, mask: da.Array | None, axes: _Axes
+    module: Fittable, x: da.Array, sigma: float | None, mask: da.Array | None, axes: _Axes
 ) -> da.Array:
     halos = module._halos()
     if halos is None and module._state is not None:
@@ -264,7 +280,7 @@ def _merged(lengths: Sequence[int], least: int) -> tuple[int, ...]:
 class _OnChunk:
     """Takes a chunk with so many pixels of its neighbours, and returns its own part."""
 
-    module: "ModelledDenoiser"
+    module: Fittable
     sigma: float | None
     axes: _Axes
     halos: dict[int, Halo]
@@ -289,7 +305,7 @@ class _OnChunk:
 
 
 def _in_parts(
-    module: "ModelledDenoiser", x: da.Array, sigma: float | None, mask: da.Array | None, axes: _Axes
+    module: Fittable, x: da.Array, sigma: float | None, mask: da.Array | None, axes: _Axes
 ) -> da.Array:
     """As `core.parts` does, with the phase of the array's middle."""
     if module._state is not None or module._settings().model.is_rician:

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core import checks
-from ..core.batch import checked_planes, has_any, like, make_batch
+from ..core.batch import like, valid_without
+from ..core.inputs import checked_planes, make_batch
 from ..core.sliding import IMAGE
 
 # Turning a value can make a part of it larger, by less than this factor.
@@ -32,26 +34,22 @@ class Parts(NamedTuple):
             .reshape(real.shape)
             .to(torch.promote_types(x.dtype, torch.complex64))
         )
-        is_left = ~planes.isfinite().all(1, keepdim=True)
-        is_left = is_left if is_masked is None else is_left | is_masked
-        # The frame knows a safe unit, and which pixels hold fill values that could overflow.
-        batch = make_batch(torch.cat([planes.real, planes.imag], 1).detach(), is_left, dims)
+        # The batch tells a safe unit, and which pixels are invalid or could overflow when turned.
+        batch = make_batch(torch.cat([planes.real, planes.imag], 1).detach(), is_masked, dims)
         largest = torch.finfo(batch.image.dtype).max / _HEADROOM
-        is_left = (batch.valid == 0) | (batch.image.abs() * batch.unit > largest).any(
-            1, keepdim=True
-        )
-        total = torch.complex(*batch.image.masked_fill(is_left, 0).chunk(2, 1)).mean(
-            IMAGE, keepdim=True
-        )
+        is_left = valid_without(batch, (batch.image.abs() * batch.unit > largest).any(1, True)) == 0
+        image = torch.complex(*batch.image.masked_fill(is_left, 0).chunk(2, 1))
+        total = image.mean(IMAGE, keepdim=True)
         phase = torch.where(total == 0, 1, total.sgn())
-        turned = planes.masked_fill(is_left, 0) * phase.conj_physical()
+        # A band of NaN is not among the pixels that are left alone.
+        turned = planes.masked_fill(is_left | planes.isnan(), 0) * phase.conj_physical()
         both = torch.cat([turned.real, turned.imag], 1)
         return cls(x, dims, phase, both[:, :, 0] if dims == 2 else both, is_left)
 
     @property
     def mask(self) -> Tensor | None:
         is_left = self.is_left[:, :, 0] if self.dims == 2 else self.is_left
-        return is_left if has_any(is_left) else None
+        return is_left if ops.read_flag(is_left) else None
 
     def level(self, sigma: checks.Level | None) -> checks.Level | None:
         """A sigma that has one for each channel gets one for each part."""

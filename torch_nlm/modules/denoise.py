@@ -11,10 +11,11 @@ from ..core.checks import Level
 from ..core.choices import QUALITIES, Quality
 from ..core.filter import Filter, Fit
 from ..core.layout import ChannelAxis, Layout, as_tensor, is_array, is_chunked, is_xarray
+from ..core.tiling import Halo
 from ..noise.described import model_of
-from ..pipeline import chain
-from ..pipeline.as_filter import fit_quality
-from ..pipeline.stage import Halo, Settings
+from ..pipeline import run
+from ..pipeline.base import Settings
+from ..pipeline.white_filter import fit_quality
 from .base import common_dims, fit_of, local_reach
 from .complex_input import Parts
 from .foreign import foreign_fit
@@ -102,24 +103,23 @@ class Denoise(ModelledDenoiser):
         self.strength = checks.number("strength", strength)
 
     def _denoise(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
-        if not (isinstance(x, Tensor) and x.is_complex() and self._state is None):
-            return self._denoise_real(x, sigma, mask)
-        if model_of(self.noise).is_rician:
-            raise ValueError("complex data is no magnitude, so its noise can't be Rician")
-        parts = Parts.of(x, self.spatial_dims, mask)
-        return parts.joined(self._denoise_real(parts.real, parts.level(sigma), parts.mask))
-
-    def _denoise_real(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
+        if isinstance(x, Tensor) and x.is_complex() and self._state is None:
+            if model_of(self.noise).is_rician:
+                raise ValueError("complex data is no magnitude, so its noise can't be Rician")
+            parts = Parts.of(x, self.spatial_dims, mask)
+            return parts.joined(self._denoise(parts.real, parts.level(sigma), parts.mask))
         # `WithNoise` has no trial run, because a user's module may have side effects.
-        def call() -> Tensor:
+        if not ops.may_precompile(x, sigma):
             return ModelledDenoiser._denoise(self, x, sigma, mask)
 
         def trial() -> None:
-            with ops.full_precision(x):
-                corner = self._frame(x, sigma, mask).corner(ops.TRIAL_SIDE[self.spatial_dims])
-                chain.denoise(corner, self._context(corner))
+            with ops.full_precision(x), self._waiting():
+                corner = self._batch(x, sigma, mask).corner(ops.TRIAL_SIDE[self.spatial_dims])
+                run.denoise(corner, self._context(corner))
 
-        return ops.with_precompiled_kernels(x, sigma, call, trial)
+        return ops.compile_in_parallel(
+            lambda: ModelledDenoiser._denoise(self, x, sigma, mask), trial
+        )
 
     def _fit(self, batch: ImageBatch) -> Filter:
         return fit_quality(batch, self.quality, fixed_weights=self.fixed_weights)

@@ -1,5 +1,6 @@
 """What `Denoise` and `WithNoise` share: running the stages, and keeping a fit."""
 
+import contextlib
 import functools
 import math
 import warnings
@@ -13,20 +14,21 @@ from torch import Tensor
 from .. import ops
 from ..analysis import Analysis
 from ..core import checks
-from ..core.batch import FILL_REACH, ImageBatch, checked_planes, make_batch, nominal_range
+from ..core.batch import FILL_REACH, ImageBatch
 from ..core.checks import Level
 from ..core.choices import NoiseName
+from ..core.inputs import checked_planes, make_batch, nominal_range, sample_of
 from ..core.layout import ChannelAxis, is_dask, tensors_channel_axis
 from ..core.sliding import SPACE
+from ..core.tiling import Halo
 from ..noise import mismatch
 from ..noise.described import Described, model_of
 from ..noise.models import Gaussian, NoiseModel, Rician
 from ..noise.profile import NoiseProfile
 from ..ops import full_precision
-from ..pipeline import chain, records, report
+from ..pipeline import report, run
+from ..pipeline.base import Context, Settings
 from ..pipeline.pool import Pool
-from ..pipeline.stage import NOISE, Context, Halo, Settings
-from ..pipeline.stages import slices
 from . import fitted
 from .base import Denoiser
 from .fitted import FittedState
@@ -36,7 +38,7 @@ Noise = NoiseName | NoiseModel | NoiseProfile
 
 _Self = TypeVar("_Self", bound="ModelledDenoiser")
 # An input is in other units than a fit's samples if it is so many times larger or smaller.
-_OTHER_UNITS, _UNIT_SAMPLE = 16.0, 2**10
+_OTHER_UNITS = 16.0
 
 
 class ModelledDenoiser(Denoiser):
@@ -73,8 +75,8 @@ class ModelledDenoiser(Denoiser):
     ) -> Analysis:
         """See `Denoiser.analyze`. The result's `noise` says what each image was denoised for. On a
         fitted module, its `mismatch` says if the image's own noise is another."""
-        with full_precision(x):
-            batch = self._frame(x, sigma, mask)
+        with full_precision(x), self._waiting():
+            batch = self._batch(x, sigma, mask)
             if x.numel() == 0:
                 return super().analyze(x)
             return report.analyze(batch, self._context(batch), x)
@@ -133,9 +135,8 @@ class ModelledDenoiser(Denoiser):
         """Along each spatial axis."""
         if self._state is None:
             return None
-        record = records.from_tree(self._state.record.tree(), lambda _, tensor: tensor)
-        by_axis = (slices.along(record, axis) for axis in SPACE[-self.spatial_dims :])
-        return [Halo(FILL_REACH).then(chain.halo(each)) for each in by_axis]
+        context, dims = self._state.context(), self.spatial_dims
+        return [Halo(FILL_REACH).then(run.halo(context, dims, axis)) for axis in SPACE[-dims:]]
 
     def _fit_batches(
         self: _Self, masked: Iterable[tuple[Tensor, Tensor | None]], sigma: float | None
@@ -153,10 +154,10 @@ class ModelledDenoiser(Denoiser):
         if sigma is not None:
             kind = "rician" if settings.model.is_rician else "gaussian"
             settings = replace(settings, model=Described(NoiseProfile(kind, (sigma,))))
-        context = Context(settings, {}, fits=True, is_shared=True)
-        with full_precision(batch.image):
-            chain.denoise(batch, context)
-        self._keep_state(FittedState.of(context.record, batch, settings.quality, pool.data_range))
+        context = Context(settings, is_fitting=True)
+        with full_precision(batch.image), ops.allow_waiting():
+            run.denoise(batch, context)
+        self._keep_state(FittedState.of(context, batch, pool.data_range))
         return self
 
     def _keep_state(self, state: FittedState) -> None:
@@ -166,18 +167,22 @@ class ModelledDenoiser(Denoiser):
     def _mismatches(self, x: Tensor, mask: Tensor | None) -> list[float | None]:
         """As `analyze` reports them, without its other work."""
         with full_precision(x):
-            batch = self._frame(x, None, mask)
-            return mismatch.ratios(batch, self._context(batch).record[NOISE])
+            batch = self._batch(x, None, mask)
+            return mismatch.ratios(batch, self._context(batch).known_noise)
 
     def _denoise(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
-        with full_precision(x):
-            batch = self._frame(x, sigma, mask)
+        with full_precision(x), self._waiting():
+            batch = self._batch(x, sigma, mask)
             if x.numel() == 0:
                 return x.clone()
-            output = chain.denoise(batch, self._context(batch))
-            return batch.restore(output, x, may_wait=self._state is None)
+            result = run.denoise(batch, self._context(batch))
+            return replace(batch, valid=result.valid).restore(result.image, x)
 
-    def _frame(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> ImageBatch:
+    def _waiting(self) -> contextlib.AbstractContextManager[None]:
+        """Only an unfitted module waits for a GPU, to find out which steps it can skip."""
+        return ops.allow_waiting() if self._state is None else contextlib.nullcontext()
+
+    def _batch(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> ImageBatch:
         state = self._state
         planes, is_masked = checked_planes(x, self.spatial_dims, mask, "x")
         scale = None if state is None else state.scale
@@ -191,13 +196,15 @@ class ModelledDenoiser(Denoiser):
     def _context(self, batch: ImageBatch) -> Context:
         settings, state = self._settings(), self._state
         if state is None:
-            return Context(settings, {}, fits=True)
+            return Context(settings)
         self._check_suits(state)
-        record = state.record_for(batch)
+        context = state.context_for(batch, settings)
         if batch.sigma is None:
-            return Context(settings, record, fits=False)
-        model = Gaussian() if record[NOISE].rician_sigma is None else Rician()
-        return Context(replace(settings, model=model), chain.for_given_sigma(record), fits=True)
+            return context
+        # The given sigma replaces the fitted noise, and every transform that was made for it.
+        model = Rician() if "rician" in context.traits else Gaussian()
+        kept = {kind: t for kind, t in context.transforms.items() if not kind.is_tied_to_noise}
+        return Context(replace(settings, model=model), transforms=kept, weights=context.weights)
 
     def _check_for_onnx(self) -> None:
         if self._state is None:
@@ -231,6 +238,9 @@ class ModelledDenoiser(Denoiser):
             state = FittedState.from_state_dict(own)
             self._check_suits(state)
             self._keep_state(state)
+            for name in own:  # A migrated fit has other keys than those that were stored.
+                del state_dict[f"{prefix}{fitted.NAME}.{name}"]
+            state_dict.update(state.state_dict(prefix=f"{prefix}{fitted.NAME}."))
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
@@ -246,7 +256,7 @@ def _warn_of_other_units(batch: ImageBatch, state: FittedState) -> None:
     is_other_type = nominal_range(batch.dtype) != state.data_range
     if not (
         _looks_like_other_units(batch, is_other_type)
-        if checks.can_read(batch.image)
+        if ops.can_read(batch.image)
         else is_other_type
     ):
         return
@@ -265,8 +275,7 @@ def _warn_of_other_units(batch: ImageBatch, state: FittedState) -> None:
 def _looks_like_other_units(batch: ImageBatch, is_other_type: bool) -> bool:
     """A frame's unit is near the samples' peak. A bright spot or a dark scene is no evidence."""
     assert batch.filler is not None
-    values = batch.image.detach().flatten()
-    sizes = values[:: len(values) // _UNIT_SAMPLE | 1].abs()
+    sizes = sample_of(batch.image.detach().flatten()).abs()
     usual, peak = max(float(batch.filler.abs().max()), 1), float(sizes.max())
     if float(sizes.median()) > _OTHER_UNITS * usual:
         return True

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from ..core import checks
-from ..core.batch import ImageBatch, prepare
+from ..core.batch import ImageBatch
 from ..core.checks import Level, Size
 from ..core.choices import Aggregation, CenterName, Components, PatchWeights
+from ..core.inputs import prepare
 from ..methods import pca, pnd
 from ..methods.dataset_basis import PatchStatistics
 from ..methods.nlm_settings import NLMSettings

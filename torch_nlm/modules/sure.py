@@ -13,7 +13,7 @@ from ..core.choices import DrawnComponents
 from ..core.filter import Filter
 from ..methods.let import fit_let
 from ..methods.sure import fit_choice
-from ..pipeline.as_filter import fit_quality
+from ..pipeline.white_filter import fit_quality
 from .base import Denoiser, common_dims, fit_of
 from .nlm import NLM
 from .pca import PCANLM

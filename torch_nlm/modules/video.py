@@ -11,12 +11,13 @@ from torch import Tensor, nn
 
 from .. import ops
 from ..core import checks
-from ..core.batch import ImageBatch, in_working_type
+from ..core.batch import ImageBatch
 from ..core.checks import Level
 from ..core.choices import QUALITIES, Quality
+from ..core.inputs import in_working_type
 from ..core.layout import ChannelAxis, Layout, as_tensor
 from ..ops import full_precision
-from ..pipeline.stage import Context, Settings
+from ..pipeline.base import Context, Settings
 from ..video import stream
 from ..video.clips import Clips
 from ..video.designs import DESIGNS
@@ -37,7 +38,7 @@ class Still(Denoise):
     """Frames are merged with all their channels, so its fit has no subspace."""
 
     def _settings(self) -> Settings:
-        return replace(super()._settings(), may_project=False)
+        return replace(super()._settings(), may_use_subspace=False)
 
 
 class DenoiseVideo(nn.Module):
@@ -163,8 +164,8 @@ class DenoiseVideo(nn.Module):
             first = itertools.islice(clips.frames_of(0), _TRIAL_FRAMES)
             list(self._denoised(InputFrame(*map(_corner, each)) for each in first))
 
-        output = ops.with_precompiled_kernels(clips.frames, clips.sigma, call, trial)
-        return clips.outward(output, x)
+        may_precompile = ops.may_precompile(clips.frames, clips.sigma)
+        return clips.outward(ops.compile_in_parallel(call, trial) if may_precompile else call(), x)
 
     def _denoised(self, frames: Iterable[InputFrame]) -> Iterator[Tensor]:
         """Only the work between two frames is at full precision, not the caller's own."""
@@ -173,7 +174,7 @@ class DenoiseVideo(nn.Module):
         scale, design = None if state is None else state.scale, DESIGNS[self.quality]
         series = stream.denoised(itertools.chain(first, frames), self._context, scale, design)
         while first:
-            with full_precision(first[0].x):
+            with full_precision(first[0].x), ops.allow_waiting():
                 output = next(series, None)
             if output is None:
                 return
@@ -185,7 +186,7 @@ class DenoiseVideo(nn.Module):
         return replace(
             context,
             settings=replace(
-                context.settings, quality=self.quality, strength=strength, may_project=False
+                context.settings, quality=self.quality, strength=strength, may_use_subspace=False
             ),
         )
 

@@ -1,5 +1,6 @@
 """The grid of small cells that the map of uneven noise is read on, and what is measured in each."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from .. import ops
 from ..core.batch import ImageBatch
 from ..core.constants import cached, constant
 from ..core.dct import dct_matrix
@@ -68,16 +70,12 @@ def describe(stable: Tensor, valid: Tensor | None) -> Cells:
 @cached
 def _tables(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The DCT of a flattened cell, and the means over its bands."""
-    frequencies = torch.arange(SIDE, dtype=torch.float64, device="cpu")
-    total = (frequencies[:, None] + frequencies).view(-1, 1)
-    limits = total.new_tensor([*_BAND_EDGES, math.inf])
-    bands = ((total >= limits[:-1]) & (total < limits[1:])).double()
+    total = torch.arange(SIDE, device=device).repeat(SIDE, 1)
+    total = (total + total.T).view(-1, 1)
+    spans = itertools.pairwise((*_BAND_EDGES, 2 * SIDE))
+    bands = ops.widened(torch.cat([(total >= low) & (total < high) for low, high in spans], 1))
     cosines = dct_matrix(SIDE, bands)
-    dct, means = (
-        table.to(dtype).to(device, non_blocking=True)
-        for table in (torch.kron(cosines, cosines).T, bands / bands.sum(0))
-    )
-    return dct, means
+    return torch.kron(cosines, cosines).T.to(dtype), (bands / bands.sum(0)).to(dtype)
 
 
 def map_deviation(batch: ImageBatch, log_map: Tensor) -> Tensor:

@@ -1,14 +1,14 @@
 """One description for all noise, and measuring it."""
 
-import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from .. import ops
-from ..core.batch import ImageBatch, has_any
+from ..core.batch import ImageBatch
 from ..core.channels import root_mean_square
 from ..core.ramps import Ramp
 from . import blocks, networks, reading, spectrum, white
@@ -26,6 +26,35 @@ _CUT_OFF = Ramp(0.2, 0.7)
 _CLIPPED_FRACTION = Ramp(0.05, 0.15)
 _TINY = 1e-24
 _LOWEST_CORRECTION, _CHECKED_CHANNELS = 0.75, 4
+# The noise counts as skewed as the size of its skew passes between these limits.
+_SKEWED = Ramp(0.3, 0.6)
+
+_Value = TypeVar("_Value")
+# The ways in which noise can depart from white noise of one level.
+Trait = Literal[
+    "signal-dependent",
+    "uneven variance",
+    "map",
+    "non-flat spectrum",
+    "correlated",
+    "long correlation",
+    "unequal channels",
+    "bias",
+    "outliers",
+    "rician",
+]
+
+
+def _derived(method: Callable[[Any], _Value]) -> _Value:
+    """Act as `functools.cached_property`, whose lock `torch.compile` can't trace."""
+    name = method.__name__
+
+    def get(self: Any) -> _Value:
+        if name not in self.__dict__:
+            self.__dict__[name] = method(self)
+        return self.__dict__[name]
+
+    return cast(_Value, property(get))
 
 
 @dataclass(frozen=True)
@@ -70,33 +99,29 @@ class NoiseEstimate:
     def nlf(self) -> NoiseLevelFunction:
         return NoiseLevelFunction(self.brightness, self.variance)
 
-    @property
-    def may_have_map(self) -> bool:
-        return self.log_map.shape[1:] != (1, 1)
-
     def with_nlf(self, nlf: NoiseLevelFunction, **others: Tensor) -> "NoiseEstimate":
         """And without the bias, which belongs to the knots that it had."""
         return replace(self, **nlf._asdict(), bias=torch.zeros_like(self.bias), **others)
 
-    @functools.cached_property
+    @_derived
     def typical_deviation(self) -> Tensor:
         """(B, 1, 1, 1, 1): the law's at the middle brightness, over all channels."""
         variance = self.nlf_for_counts.variance[..., KNOTS // 2]
         return variance.mean(1).sqrt().view(-1, 1, 1, 1, 1)
 
-    @functools.cached_property
+    @_derived
     def correlation(self) -> Tensor:
         return spectrum.correlation(self.power)
 
-    @functools.cached_property
+    @_derived
     def white_equivalent(self) -> Tensor:
         return spectrum.white_equivalent(self.power, self.correlation, self.is_decimated)
 
-    @functools.cached_property
+    @_derived
     def is_decimated(self) -> Tensor:
         return self.spacing.amax(1) > 1
 
-    @functools.cached_property
+    @_derived
     def nlf_for_counts(self) -> NoiseLevelFunction:
         return self.nlf.for_counts()
 
@@ -106,7 +131,35 @@ class NoiseEstimate:
         was cut off."""
         return (1 - self.correlation).view(-1, 1, 1) * _CUT_OFF.at(self.cut_off)
 
-    @property
+    @_derived
+    def skew_level(self) -> Tensor:
+        """(B, C) values from 0 to 1, which say how clearly the noise is skewed."""
+        return _SKEWED.at(self.skew.abs())
+
+    @_derived
+    def has_uneven_variance(self) -> Tensor:
+        """(B,): whether the noise is skewed, or its variance differs by brightness or channel."""
+        differs = self.variance != self.variance[:, :1, :1]
+        return (differs | (self.skew_level[..., None] > 0)).flatten(1).any(1)
+
+    def trait_flags(self) -> dict[Trait, Tensor]:
+        """Return a flag for each trait that this kind of estimate can have."""
+        flags: dict[Trait, Tensor] = {
+            "signal-dependent": self.variance.diff(dim=-1),
+            "uneven variance": self.has_uneven_variance,
+            "non-flat spectrum": self.power.diff(dim=-1),
+            "correlated": self.correlation,
+            "long correlation": self.is_decimated,
+        }
+        if self.log_map.shape[1:] != (1, 1):
+            flags["map"] = self.log_map
+        if self.variance.shape[1] > 1:
+            flags["unequal channels"] = self.white_equivalent.diff(dim=1)
+        if self.rician_sigma is not None:
+            return flags | {"rician": torch.ones_like(self.has_outliers)}
+        return flags | {"bias": self.bias, "outliers": self.has_outliers}
+
+    @_derived
     def whiteness(self) -> Tensor:
         return spectrum.whiteness(self.power, self.correlation, self.white_equivalent)
 
@@ -114,7 +167,7 @@ class NoiseEstimate:
         """(B, C): the factor by which the spectrum corrects each channel's law."""
         return (spectrum.variance(self.power)[:, None] @ self.axes.square())[:, 0]
 
-    @functools.cached_property
+    @_derived
     def calibrated_nlf(self) -> NoiseLevelFunction:
         """The variance of a pixel, where the map is one."""
         # The spectrum is read in units of the law for counts, which has more.
@@ -178,7 +231,7 @@ def _checked_in_depth(batch: ImageBatch, found: NoiseEstimate) -> NoiseEstimate:
     estimate bounds it: its small cubes fit between the edges."""
     least, most = found.variance.flatten(1).aminmax(dim=1)
     is_even = (least == most) & (found.log_map.abs().amax((1, 2)) == 0)
-    if not has_any(is_even):
+    if not ops.read_flag(is_even):
         return found
     some = slice(None, None, -(-batch.image.shape[1] // _CHECKED_CHANNELS))
     read = found.calibrated_nlf.variance[:, some].mean((1, 2))
@@ -198,6 +251,8 @@ class Level(NamedTuple):
     skew: Tensor
     cut_off: Tensor
     log_map: Tensor
+    is_flat: bool
+    has_bias: bool
     at_blocks: Tensor | None = None
 
 
@@ -216,11 +271,13 @@ def read_level(
         middle = nlf.variance[..., KNOTS // 2, None]
         nlf, bias = nlf._replace(variance=middle.expand_as(nlf.variance)), torch.zeros_like(bias)
     no_map = bias.new_zeros(len(bias), 1, 1)
-    found = Level(inputs.statistics, nlf, bias, read.skew, read.is_cut.sigmoid(), no_map)
-    if not (by_place and has_any(belief := reading.unevenness(read))):
+    belief = reading.unevenness(read)
+    is_uneven, is_curved, has_bias = ops.read_flags(belief, nlf.variance.diff(dim=-1), bias)
+    cut_off = read.is_cut.sigmoid()
+    found = Level(inputs.statistics, nlf, bias, read.skew, cut_off, no_map, not is_curved, has_bias)
+    if not (by_place and is_uneven):
         return found
-    with ops.only_if_any(belief, belief.dtype):
-        in_cells = trained.map(*reading.map_inputs(batch, axes, sample.level, nlf))
+    in_cells = trained.map(*reading.map_inputs(batch, axes, sample.level, nlf))
     nlf, log_map = reading.settled_map(nlf, in_cells, belief)
     at_blocks = reading.map_at_blocks(batch, axes, log_map)
     return found._replace(nlf=nlf, log_map=log_map, at_blocks=at_blocks)
@@ -232,7 +289,9 @@ def _measure(
     sample = blocks.sample_blocks(batch, axes)
     trained = networks.trained(sample.values.device, sample.values.dtype)
     level = read_level(batch, axes, sample, trained, by_brightness, by_place)
-    inputs = reading.spectrum_inputs(sample, level.statistics, level.nlf, level.at_blocks)
+    inputs = reading.spectrum_inputs(
+        sample, level.statistics, level.nlf, level.is_flat, level.at_blocks
+    )
     described = inputs.statistics
     found = trained.spectrum(inputs.features, described.usable)
     present = described.usable.amax(-1, keepdim=True)
@@ -252,7 +311,7 @@ def _measure(
         error=found.log_error[:, 0] * (present * inputs.leeway)[:, 0, 0],
         has_outliers=sample.has_outliers,
     )
-    return _without_bias_of_clipping(noise, sample) if has_any(noise.bias) else noise
+    return _without_bias_of_clipping(noise, sample) if level.has_bias else noise
 
 
 def _without_bias_of_clipping(noise: NoiseEstimate, sample: blocks.Blocks) -> NoiseEstimate:

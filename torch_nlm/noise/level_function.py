@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..core.batch import has_any
 from ..core.sampling import quantiles
 
 # The knots lie at these quantiles of the blocks' brightness.
@@ -52,10 +51,6 @@ class NoiseLevelFunction(NamedTuple):
     def for_counts(self) -> "NoiseLevelFunction":
         """With Anscombe's 3/8 of a count added, which evens out the noise of a few photons."""
         return self._replace(variance=_for_counts(self.knots()))
-
-    def is_known_flat(self) -> bool:
-        """In every image and channel. False where only a wait for the device could tell."""
-        return not has_any(self.variance.diff(dim=-1))
 
     def curvature(self) -> Tensor:
         """(B, C): how far the line between a knot's neighbours passes above it, on average, as a

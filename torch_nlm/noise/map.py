@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core import checks
-from ..core.batch import prepare
+from ..core.inputs import prepare
 from ..core.sliding import SPACE, box_sum, mirror
 from ..ops import full_precision
 

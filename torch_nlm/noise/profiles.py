@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .. import ops
 from ..core.batch import ImageBatch
-from . import clipping, mismatch
+from . import mismatch
 from .described import descriptions
 from .estimate import NoiseEstimate
 from .models import NoiseModel
@@ -19,12 +19,15 @@ DOUBTFUL = 0.4
 
 
 def profiles(
-    batch: ImageBatch, model: NoiseModel, noise: NoiseEstimate | None, sigma: Tensor
+    batch: ImageBatch,
+    model: NoiseModel,
+    noise: NoiseEstimate | None,
+    sigma: Tensor,
+    is_clipped: list[bool],
 ) -> tuple[NoiseProfile, ...]:
     """`sigma` is (B, C), in the frame's units. Without an estimate, it was given."""
     unit = ops.widened(batch.unit.view(-1, 1))
     levels = (sigma * unit).tolist()
-    is_clipped = clipping.find_ends(batch).is_clipped.flatten(1).any(1).tolist()
     if noise is None:
         pairs = zip(levels, is_clipped, strict=True)
         return tuple(NoiseProfile("gaussian", tuple(each), clipped=flag) for each, flag in pairs)

@@ -182,10 +182,14 @@ class SpectrumInputs(NamedTuple):
 
 
 def spectrum_inputs(
-    sample: Blocks, earlier: Statistics, found: NoiseLevelFunction, at_blocks: Tensor | None
+    sample: Blocks,
+    earlier: Statistics,
+    found: NoiseLevelFunction,
+    is_flat: bool,
+    at_blocks: Tensor | None,
 ) -> SpectrumInputs:
     """`at_blocks` is from `map_at_blocks`, if there is a map."""
-    usable, is_flat = earlier.usable.amax(1), found.is_known_flat()
+    usable = earlier.usable.amax(1)
     by_map, within = torch.ones_like(usable), torch.zeros_like(usable)
     if at_blocks is not None:
         by_map = at_blocks.mean(-1)

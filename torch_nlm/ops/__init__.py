@@ -1,18 +1,26 @@
 """The kernels as torch operators, with fake implementations and gradients."""
 
+from ..backends.cuda.precompile import TRIAL_SIDE, compile_in_parallel
 from . import fused
 from .eigenvectors import eigenvectors
+from .flags import allow_waiting, can_read, read_flag, read_flags
 from .gaps import fill_gaps
 from .groups import filter_groups, match_patches
 from .lists import dot, greatest, least, mean, total
-from .modes import hides_values, is_forward_mode, is_onnx_export, is_traced, is_transformed
+from .modes import (
+    hides_values,
+    is_forward_mode,
+    is_onnx_export,
+    is_traced,
+    is_transformed,
+    may_precompile,
+    profiled_as,
+)
 from .pointwise import can_fuse, pointwise, rows, stacked
 from .precision import float64_device, full_precision, in_float64, widened, widest_type
-from .precompile import TRIAL_SIDE, with_precompiled_kernels
 from .project import project
 from .registry import NOT_IN_ONNX, composite, is_in_operator, opaque
 from .search import pruned_search
-from .skipping import only_if_any
 from .solving import inverse_of_definite
 from .warp import warp
 from .window import window_sums
@@ -20,7 +28,10 @@ from .window import window_sums
 __all__ = [
     "NOT_IN_ONNX",
     "TRIAL_SIDE",
+    "allow_waiting",
     "can_fuse",
+    "can_read",
+    "compile_in_parallel",
     "composite",
     "dot",
     "eigenvectors",
@@ -40,12 +51,15 @@ __all__ = [
     "is_transformed",
     "least",
     "match_patches",
+    "may_precompile",
     "mean",
-    "only_if_any",
     "opaque",
     "pointwise",
+    "profiled_as",
     "project",
     "pruned_search",
+    "read_flag",
+    "read_flags",
     "rows",
     "stacked",
     "total",
@@ -53,5 +67,4 @@ __all__ = [
     "widened",
     "widest_type",
     "window_sums",
-    "with_precompiled_kernels",
 ]

@@ -1,7 +1,13 @@
 """What torch is doing with the code: tracing it, or differentiating or mapping it by torch.func."""
 
+import contextlib
+from typing import Any
+
 import torch
+from torch import Tensor
 from torch.autograd import forward_ad
+
+from ..backends import devices
 
 
 def is_forward_mode() -> bool:
@@ -32,6 +38,22 @@ def hides_values() -> bool:
         return True
     transforms = torch._C._functorch.get_interpreter_stack() or ()
     return any(each.key() == torch._C._functorch.TransformType.Vmap for each in transforms)
+
+
+def profiled_as(step: str) -> contextlib.AbstractContextManager[Any]:
+    """Give the code inside a name in the trace of `torch.profiler`, if that is running."""
+    if torch.compiler.is_compiling() or not torch.autograd._profiler_enabled():
+        return contextlib.nullcontext()
+    return torch.profiler.record_function(f"torch_nlm: {step}")
+
+
+def may_precompile(x: Any, sigma: Any) -> bool:
+    """Return whether a call on `x` may be stopped and repeated, to compile its CUDA kernels."""
+    if is_traced() or not (isinstance(x, Tensor) and devices.is_cuda(x.device)):
+        return False
+    # Activation checkpointing runs a call twice, and needs both runs to save the same tensors.
+    has_gradient = x.requires_grad or getattr(sigma, "requires_grad", False)
+    return not ((has_gradient and torch.is_grad_enabled()) or devices.is_capturing(x.device))
 
 
 def _is_under_dispatch_mode() -> bool:

@@ -1,1 +1,1 @@
-"""The one call: its quality levels, and running them under the noise that an image has."""
+"""The pipeline behind `denoise`. Start reading at run.py."""

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.batch import ImageBatch, checked_planes, in_working_type, make_batch, nominal_range
+from ..core.batch import ImageBatch
+from ..core.inputs import checked_planes, in_working_type, make_batch, nominal_range
 from ..core.probe import scramble
 from ..core.sampling import quantiles, sample_pixels
 from ..sizes import cube, widest

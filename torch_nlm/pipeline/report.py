@@ -16,9 +16,11 @@ from ..methods import sure
 from ..noise import blocks, cells, quiet, rician, spectrum
 from ..noise.estimate import NoiseEstimate
 from ..noise.profiles import profiles
-from . import chain
-from .masking import Masking
-from .stage import Context, Findings
+from . import run
+from .base import Context, Report
+from .transforms.clipping import find_ends
+from .transforms.nodata import Nodata
+from .transforms.outliers import Outliers
 
 # Fitted on the simulator's tuning cases. As logarithms: an output is easier to denoise than its
 # scene, the more so under correlated noise. And a doubtful level is mostly too low.
@@ -38,29 +40,29 @@ class _Denoised:
 
     def again(self, image: Tensor) -> Tensor:
         """With every choice held."""
-        parts = self.context.record.items()
-        record = {name: part for name, part in parts if not isinstance(part, Masking)}
-        held = replace(self.context, record=record, fits=False)
-        return chain.denoise(self.batch.with_image(image), held)
+        unmasked = self.context.transforms | {Nodata: None, Outliers: None}
+        context = replace(self.context, transforms=unmasked)
+        return run.denoise(self.batch.with_image(image), context).image
 
 
 def analyze(batch: ImageBatch, context: Context, x: Tensor) -> Analysis:
-    findings = Findings()
-    context = replace(context, findings=findings)
-    output = chain.denoise(batch, context)
-    noise, white, choices = context.noise, findings.white, findings.choices
+    report = Report()
+    context = replace(context, report=report)
+    output = run.denoise(batch, context).image
+    noise, white, choices = context.noise, report.white, report.choices
     assert white is not None
     if white.valid is not None and white.valid is not batch.valid:
         batch = with_valid(batch, valid_without(batch, white.valid == 0))
         output = torch.where(white.valid > 0, output, batch.image)
     denoised = _Denoised(batch, output.detach(), white, context)
     if noise is None:
-        sigma, divergence, risk = _under_given_sigma(denoised, findings)
+        sigma, divergence, risk = _under_given_sigma(denoised, report)
     else:
         sigma, divergence, risk = _probed(denoised, noise)
         if not _is_uniform(noise):
             choices = {name: value for name, value in choices.items() if name != "h"}
     each = sigma.detach().square().mean(SPACE).sqrt().expand(batch.image.shape[:2])
+    is_clipped = find_ends(batch).is_clipped.flatten(1).any(1).tolist()
     return analysis(
         batch,
         x,
@@ -69,20 +71,20 @@ def analyze(batch: ImageBatch, context: Context, x: Tensor) -> Analysis:
         divergence=divergence,
         risk=risk,
         choices=choices,
-        noise=profiles(batch, context.settings.model, noise, each),
+        noise=profiles(batch, context.settings.model, noise, each, is_clipped),
     )
 
 
-def _under_given_sigma(denoised: _Denoised, findings: Findings) -> tuple[Tensor, Tensor, Tensor]:
+def _under_given_sigma(denoised: _Denoised, report: Report) -> tuple[Tensor, Tensor, Tensor]:
     """Sigma, the divergence and the risk."""
     batch, output = denoised.batch, denoised.output
-    if findings.fitted is None:
+    if report.fitted is None:
         slopes = probe.probe_slopes(
             lambda f: [denoised.again(f.image)], batch, [output], probe.STEP
         )
         estimate = OutputAndSlope(output, slopes[0])
     else:  # it may have a closed form
-        estimate = findings.fitted.apply_with_slopes(batch)
+        estimate = report.fitted.apply_with_slopes(batch)
     return batch.sigma, batch.total(estimate.slope), sure.reported_risk(batch, estimate)
 
 

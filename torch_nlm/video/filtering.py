@@ -16,9 +16,9 @@ from torch import Tensor
 
 from ..core.batch import ImageBatch
 from ..core.ramps import Ramp
-from ..pipeline import chain
-from ..pipeline.stage import NOISE, Context
-from . import events, gain, grouping, merging, noise_floor, whitening
+from ..pipeline.base import Context
+from ..pipeline.white_filter import filter_white_noise
+from . import events, gain, grouping, merging, noise_floor
 from .designs import Design
 from .grouping import Grouped
 from .merging import Merged
@@ -26,7 +26,6 @@ from .noise_floor import Expected
 from .pattern import FixedPattern
 from .planes import CELL, blurred, cell_means, cropped, padded, resized
 
-_SINGLE_FRAME = (*chain.WHITENING[len(whitening.STAGES) :], *chain.FILTERING)
 # By the mean share of the noise that merging left: SURE needs noise that is known and white.
 _UNMERGED = Ramp(0.6, 0.9)
 # By that share in each cell: where other frames show the same, so do groups from them.
@@ -139,8 +138,7 @@ def _filtered(noisy: Merged, merged: Merged, pattern: FixedPattern, context: Con
         frame = replace(frame, sigma=frame.sigma * cropped(weight, frame), sure_trust=trust)
         if settings.quality == "best" and _supported(residual_variance) > _SUPPORTED:
             settings = replace(settings, quality="balanced")
-    record = {} if context.noise is None else {NOISE: context.noise}
-    output = chain.walk(_SINGLE_FRAME, frame, Context(settings, record, fits=True))
+    output = filter_white_noise(frame, replace(context, settings=settings, weights={}))
     return _Single(noisy, padded(output[:, :, 0]), residual_variance, shared)
 
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.batch import ImageBatch, Scale, checked_planes, make_batch
+from ..core.batch import ImageBatch
+from ..core.inputs import Scale, checked_planes, make_batch
 from . import flow as flows
 from . import motion, noise_floor
 from .planes import blurred, cell_means, in_rows, padded, spread

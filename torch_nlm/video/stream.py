@@ -4,34 +4,39 @@ shots ▸ whitening ▸ filtering ▸ and back
 """
 
 import itertools
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from ..core.batch import ImageBatch, Scale
-from ..pipeline import chain
-from ..pipeline.stage import Context
-from . import filtering, gain, whitening
+from ..core.batch import ImageBatch
+from ..core.inputs import Scale
+from ..noise import blocks
+from ..pipeline import run
+from ..pipeline.base import Context
+from . import filtering, gain
 from .designs import Design
 from .shots import AlignedFrame, InputFrame, shots
 
 # Frames are measured together while the power of their noise is within this factor.
-_ALIKE = 1.2
+_ALIKE, _MOST_MEASURED = 1.2, 6
 
 
 class _PendingFrame(NamedTuple):
     """What is needed of a frame once its neighbours have been read."""
 
-    taken: AlignedFrame
-    steps: list[whitening.Step]
+    aligned: AlignedFrame
+    valid: Tensor | None
+    steps: list[run.Step]
 
 
 def delay(design: Design) -> int:
     """At most so many later frames are read before a frame is given back."""
-    return max(gain.AHEAD + design.delay, whitening.MOST_MEASURED - 1)
+    return max(gain.AHEAD + design.delay, _MOST_MEASURED - 1)
 
 
 def denoised(
@@ -51,28 +56,42 @@ def _of_shot(
 ) -> Iterator[Tensor]:
     head = [next(shot)]
     context = context_for(head[0].frame)
-    fitted = set(context.record)
-    if context.fits:
-        head += itertools.islice(shot, whitening.frames_to_measure(head[0].frame) - 1)
-        whitening.forward(
-            whitening.joined([each.frame for each in head if _is_alike(each, head[0])]), context
-        )
-    to_calibrate = set(context.record) - fitted
-    follows_gain = context.fits and head[0].frame.sigma is None
-    context, held = replace(context, fits=False), deque[_PendingFrame]()
+    first, held = head[0].frame, deque[_PendingFrame]()
+    follows_gain = context.noise is None and first.sigma is None
+    if context.noise is None:  # Measure the transforms on enough frames for a whole sample.
+        wanted = blocks.MOST_BLOCKS * blocks.SIDE**2 / math.prod(first.image.shape[2:])
+        head += itertools.islice(shot, min(math.ceil(wanted), _MOST_MEASURED) - 1)
+        _whiten(_as_slices([each.frame for each in head if _is_alike(each, head[0])]), context)
+    del first
 
     def whitened() -> Iterator[tuple[ImageBatch, Tensor | None]]:
-        while taken := head.pop(0) if head else next(shot, None):
-            white, steps = whitening.forward(taken.frame, context)
-            held.append(_PendingFrame(taken, steps))
-            yield white, taken.back
+        while aligned := head.pop(0) if head else next(shot, None):
+            white, steps = _whiten(aligned.frame, context)
+            held.append(_PendingFrame(aligned, white.valid, steps))
+            yield white, aligned.back
 
     def restored(white: filtering.Denoised) -> Tensor:
-        (x, frame, *_), steps = held.popleft()
-        output = whitening.inverse(steps, white.image, context, to_calibrate, white.supported)
-        return frame.restore(chain.faded(frame, output, context.settings), x, may_wait=True)
+        (x, frame, *_), valid, steps = held.popleft()
+        output = run.fade(frame, run.invert(steps, white.image, context, white.supported), context)
+        return replace(frame, valid=valid).restore(output, x)
 
     return map(restored, filtering.denoised(whitened(), design, context, follows_gain=follows_gain))
+
+
+def _whiten(frame: ImageBatch, context: Context) -> tuple[ImageBatch, list[run.Step]]:
+    prepared, steps = run.prepare(frame, context)
+    white, further = run.whiten(prepared, context)
+    return white, steps + further
+
+
+def _as_slices(frames: list[ImageBatch]) -> ImageBatch:
+    """Join frames along the depth, so that they are measured as one image."""
+    first = frames[0]
+    image, valid = torch.cat([each.image for each in frames], 2), None
+    if any(each.valid is not None for each in frames):
+        everywhere = torch.ones_like(first.image[:, :1])
+        valid = torch.cat([everywhere if each.valid is None else each.valid for each in frames], 2)
+    return replace(first, image=image, valid=valid)
 
 
 def _is_alike(one: AlignedFrame, other: AlignedFrame) -> bool:

@@ -17,7 +17,6 @@ from .launch import (
     per_image,
     tiles,
 )
-from .skipping import wanted
 
 _ROWS, _WARPS, _MOST_COMPONENTS = 4, 4, 8
 # The most that leave room for 12 warps. With 128, six components of a 7x7 patch spill.
@@ -36,7 +35,7 @@ def project(
         raise TooLarge
     at_once = max(n for n in range(1, _MOST_COMPONENTS + 1) if components % n == 0)
     inputs = {"image": image, "channels": image.shape[1], "components": components}
-    inputs |= {**per_image(basis=basis), "wanted": wanted.get()}
+    inputs |= per_image(basis=basis)
     constants = {"kRows": _ROWS, "kComponents": at_once, "kPatchHeight": basis.shape[4]}
     launch = launch_of(
         "project",
@@ -96,7 +95,7 @@ def eigenvectors(matrices: Tensor, values: Tensor, vectors: Tensor, limit: int) 
     launch = launch_of(
         "eigenvectors",
         {"kRowsAreShared": workspace is None},
-        {"matrices": matrices, "order": order, "wanted": wanted.get()},
+        {"matrices": matrices, "order": order},
         {"workspace": workspace, "values": values, "vectors": vectors},
         blocks=batch,
         threads=warps * LANES,

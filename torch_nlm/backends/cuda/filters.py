@@ -19,7 +19,6 @@ from .launch import (
     launch_of,
     tiles,
 )
-from .skipping import wanted
 
 # A thread holds three rows of a group's matrices, of at most this many bytes each.
 _LONGEST_ROW = 256
@@ -68,7 +67,6 @@ def _correcting(groups: Groups, corrections: Tensor, limit: int) -> Launch:
         "variance": variance,
         "matches": matches,
     }
-    inputs |= {"wanted": wanted.get()}
     sizes = {"channels": pilot.shape[1], "batch": batch, "groups": many}
     sizes["packs_of_a_team"] = packs_of_a_team
     registers = _REGISTERS_PER_ROW_WORD * padded * real_bytes // 4 + 32
@@ -93,7 +91,7 @@ def _adding(
     inputs: dict[str, Any] = {"sorted": starts, "patches": order.shape[1], "size": tuple(size)}
     grid = {"blocks": batch * tiles(size, _ADDING_WARPS, LANES), "threads": _ADDING_WARPS * LANES}
     counting = launch_of("count_starts", {}, inputs, {"ends": ends}, **grid)
-    inputs |= {"corrections": corrections, "wanted": wanted.get()}
+    inputs |= {"corrections": corrections}
     inputs |= {"order": order, "ends": ends, "patch": tuple(groups.patch), "is_first": is_first}
     sums = {"total": total, "weight": weight}
     return [counting, launch_of("add_patches", {"kChannels": channels}, inputs, sums, **grid)]

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..formula import AXES, Formula, Step
 from .launch import MOST_INT, Launch, TooLarge, ceil_div, launch_of
-from .skipping import wanted
 
 _THREADS = 128
 _CACHE_SIZE = 2048
@@ -22,7 +21,7 @@ def evaluate(formula: Formula, inputs: Sequence[Tensor], outputs: Sequence[Tenso
     launch, spans = _template(formula, len(inputs), inputs[0].dtype)
     operands = enumerate(zip((*inputs, *outputs), spans, strict=True))
     flat = {f"operand{o}": tensor.as_strided((span,), (1,)) for o, (tensor, span) in operands}
-    return [launch._replace(arguments={**launch.arguments, **flat, "wanted": wanted.get()})]
+    return [launch._replace(arguments={**launch.arguments, **flat})]
 
 
 @functools.lru_cache(_CACHE_SIZE)
@@ -41,7 +40,6 @@ def _template(formula: Formula, inputs: int, dtype: torch.dtype) -> tuple[Launch
         "size": list(formula.size),
         "strides": [stride for strides in formula.strides for stride in strides],
         "offsets": offsets,
-        "wanted": None,
     }
     stand_in = torch.empty(1, dtype=dtype, device="meta")
     names = [f"operand{o}" for o in range(len(spans))]
@@ -62,7 +60,7 @@ def _is_access(step: Step) -> bool:
 
 
 def _source(steps: Sequence[Step]) -> str:
-    """If the one result is a choice, an element that takes the second way computes no more."""
+    """Return the steps as C++ statements."""
     accesses = [place for place, step in enumerate(steps) if _is_access(step)]
 
     def statement(place: int, inputs: Sequence[int]) -> str:
@@ -76,20 +74,4 @@ def _source(steps: Sequence[Step]) -> str:
         )
         return f"{element} = {values};" if inputs else f"const T v{place} = {element};"
 
-    statements = {place: statement(place, step.inputs) for place, step in enumerate(steps)}
-    stores = [place for place in accesses if steps[place].operation == "store"]
-    result = steps[steps[stores[0]].inputs[0]]
-    if len(stores) > 1 or result.operation != "select":
-        return " ".join(statements.values())
-    condition, _, otherwise = result.inputs
-    first = [statements.pop(place) for place in _needed(steps, {condition, otherwise})]
-    way_out = f"if (v{condition} == 0) {{ {statement(stores[0], [otherwise])} return; }}"
-    return " ".join([*first, way_out, *statements.values()])
-
-
-def _needed(steps: Sequence[Step], places: set[int]) -> list[int]:
-    """Those steps and all that they rest on, in order."""
-    for place in reversed(range(len(steps))):
-        if place in places:
-            places = places | set(steps[place].inputs)
-    return sorted(places)
+    return " ".join(statement(place, step.inputs) for place, step in enumerate(steps))

@@ -12,6 +12,9 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
+# The side of a trial run's input, by the number of spatial axes. At this size, a picture uses the
+# same kernels as any larger one.
+TRIAL_SIDE = {2: 192, 3: 40}
 
 
 class NotCompiled(Exception):

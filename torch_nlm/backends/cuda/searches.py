@@ -17,7 +17,6 @@ from .launch import (
     ceil_div,
     launch_of,
 )
-from .skipping import wanted
 
 # Lists that would crowd shared memory take a workspace, of at most so many lists and values.
 _MOST_LISTS, _MOST_WORKSPACE = 2048, 2**26
@@ -48,7 +47,7 @@ def match_patches(matching: Matching, matches: Tensor, limit: int) -> list[Launc
     pilot, references, patch, search, centres, variance, flat = matching
     batch, channels, *size = pilot.shape
     inputs = {"pilot": pilot, "references": references, "batch": batch, "channels": channels}
-    inputs |= {"groups": matches.shape[1], "count": matches.shape[2], "wanted": wanted.get()}
+    inputs |= {"groups": matches.shape[1], "count": matches.shape[2]}
     inputs |= {"size": tuple(size), "patch": tuple(patch), "search": tuple(search)}
     inputs |= {"centres": references if centres is None else centres, "windows": matching.windows}
     inputs |= {"variance": variance, "flat": flat}
@@ -59,8 +58,7 @@ def match_patches(matching: Matching, matches: Tensor, limit: int) -> list[Launc
     rows = _rows_for_a_lane(search, matching.windows, height)
     constants = {"kRows": rows, "kPatchHeight": height, "kSpan": span}
     constants |= {"kHasCentres": centres is not None, "kSkipsFlat": flat > 0}
-    # Matches that are skipped may yet be looked up, by the torch backend.
-    outputs = {"matches": matches if wanted.get() is None else matches.zero_()}
+    outputs = {"matches": matches}
     return [_with_lists("match_patches", constants, inputs, outputs, matching.candidates, limit)]
 
 

@@ -17,7 +17,6 @@ from ..contract import (
     is_map,
 )
 from .launch import LANES, MOST_INT, Launch, TooLarge, launch_of, per_image, tiles
-from .skipping import wanted
 
 _WARPS = 8
 # A thread of pixel_means.cu holds three values and a pointer for each.
@@ -109,7 +108,7 @@ def _by_pixel(
     launch = launch_of(
         name,
         constants,
-        {"size": tuple(size), **inputs, "wanted": wanted.get()},
+        {"size": tuple(size), **inputs},
         outputs,
         blocks=images * tiles(size, _WARPS, LANES),
         threads=_WARPS * LANES,

@@ -21,7 +21,6 @@ from ..contract import (
 from ..own_plane import own_plane
 from . import strips
 from .launch import LANES, MOST_INT, Launch, TooLarge, ceil_div, launch_of, tiles
-from .skipping import wanted
 from .strips import Planes, Strips
 
 # What one launch of a register kernel takes at most. More go into further launches.
@@ -66,7 +65,7 @@ def _forward_in_registers(
         if found is None:
             return []
         part = {"first_channel": some_channels.start, "first_member": some_members.start}
-        part_inputs = inputs | _searching(searches, size) | part | {"wanted": wanted.get()}
+        part_inputs = inputs | _searching(searches, size) | part
         blocks = batch * found.blocks(size)
         launches.append(
             _on_strips("window_forward", found, constants, part_inputs, out._asdict(), blocks)

@@ -14,7 +14,6 @@ from .planes import Kind
 # The weights of red and blue in luma, by FFmpeg's number for a colour space. Others are BT.601.
 _LUMA_WEIGHTS = {1: (0.2126, 0.0722), 7: (0.212, 0.087), 9: (0.2627, 0.0593), 10: (0.2627, 0.0593)}
 _BT601 = (0.299, 0.114)
-_LIMITED_RANGE, _FULL_RANGE = 1, 2
 
 
 class StoredPlanes(NamedTuple):
@@ -81,8 +80,8 @@ class Displayed(NamedTuple):
         kind, top = Kind.of(frame.format), planes.white_of(frame)
         if kind.is_rgb:  # The planes are green, blue and red.
             return torch.eye(3)[[2, 0, 1]] * self.white / top, torch.zeros(3)
-        is_full = frame.color_range == _FULL_RANGE or frame.format.name.startswith("yuvj")
-        is_full |= kind.colours == 1 and frame.color_range != _LIMITED_RANGE
+        is_full = frame.color_range == planes.FULL_RANGE or frame.format.name.startswith("yuvj")
+        is_full |= kind.colours == 1 and frame.color_range != planes.LIMITED_RANGE
         step = (top + 1) / 256
         black = torch.tensor([0 if is_full else 16, 128, 128]) * step
         spans = torch.tensor([top] * 3 if is_full else [219 * step, 224 * step, 224 * step])

@@ -9,6 +9,9 @@ import numpy as np
 from ..paging import Array
 from ..picture import BadFile
 
+# These are the values of a frame's `color_range`.
+LIMITED_RANGE, FULL_RANGE = 1, 2
+
 
 class Kind(NamedTuple):
     """What a pixel format holds, however it packs it. `shrunk` is how many pixels share a chroma

@@ -21,7 +21,6 @@ _STALE_TAGS = (
     *("encoder", "duration", "bps", "number_of_", "_statistics_", "alpha_mode"),
     *("major_brand", "minor_version", "compatible_brands", "vendor_id", "software"),
 )
-_FULL_RANGE = 2
 FIELD_ORDER = "field order"
 _FIELD_ORDERS = {2: "top first", 4: "top first", 3: "bottom first", 5: "bottom first"}
 # This side data describes how the frames were coded.
@@ -224,7 +223,7 @@ def colour_tags(stream: Any, frame: av.VideoFrame) -> dict[str, int]:
 
 def _picture_facts(stream: Any, first: av.VideoFrame) -> dict[str, Any]:
     context, tags = stream.codec_context, colour_tags(stream, first)
-    is_full_range = tags.pop("color_range", None) == _FULL_RANGE
+    is_full_range = tags.pop("color_range", None) == planes.FULL_RANGE
     if first.format.is_rgb or first.format.has_palette:
         tags.pop("colorspace", None)
     facts: dict[str, Any] = {

@@ -1,1 +1,0 @@
-"""The stages of the one call, which chain.py lists. Each file names its class as `STAGE`."""

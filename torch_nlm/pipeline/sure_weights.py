@@ -1,0 +1,158 @@
+"""A level's weights: those fitted on training images, and how far SURE moves them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..core import probe
+from ..core.batch import ImageBatch
+from ..core.constants import cached, constant
+from ..core.defaults import FITTED
+from ..methods.let import within_noise
+from ..noise import quiet
+from .blending import Terms
+
+# The pull toward the fitted weights, in noise variances: a constant, and a part per pixel that
+# stands for the error of the noise model.
+PRIOR, PRIOR_PER_PIXEL = 70.0, 5e-4
+# In flat areas the noise itself decides a pixel's class, which makes SURE unsteady about the
+# input's weight in each. This further pull, in the same unit, makes those weights move together.
+TOGETHER = 3000.0
+# Matches change in jumps, which a small probe would see as huge slopes. This is in sigmas.
+PROBE_STEP = 0.1
+# Of the gain that SURE claims, this many noise variances for each weight that is free are chance.
+STEIN_SHRINKAGE = 2.0
+# Noise that was read too low looks like detail to SURE. It may give the input so much more weight.
+MOST_PUT_BACK = 0.03
+# So many pixels' products stay in a CPU's cache, whether of one image or of many small ones.
+_PIXELS_IN_RUN = 2**13
+
+
+def role(dims: int, channels: int, channel: int) -> str:
+    """Channels of one role share their fitted weights."""
+    if dims == 3:
+        return "volume"
+    return "grey" if channels == 1 else "chroma" if channel else "luma"
+
+
+def prior(batch: ImageBatch, quality: str) -> Tensor:
+    """(B, C, classes, members), in the widest type."""
+    batch_size, channels = batch.image.shape[:2]
+    roles = [role(batch.dims, channels, channel) for channel in range(channels)]
+    tables = [FITTED["levels"][f"{quality} {each}"] for each in roles]
+    device, numbers = batch.image.device, tuple(tuple(map(tuple, table)) for table in tables)
+    return constant(device, ops.widest_type(device), numbers).expand(batch_size, -1, -1, -1)
+
+
+def inner_products(a: Tensor, b: Tensor) -> Tensor:
+    """Of (B, C, m, ...) with (B, C, n, ...), (B, C, m, n) in the widest type, in short runs."""
+    a, b, run = a.flatten(3), b.flatten(3), 2**14
+    if not a.is_cpu:  # a GPU's own sums are in short runs
+        return ops.widened(a @ b.mT)
+    if torch.compiler.is_compiling():
+        return a.double() @ b.double().mT
+    runs = zip(a.split(run, -1), b.split(run, -1), strict=True)
+    return torch.stack([p @ q.mT for p, q in runs]).double().sum(0)
+
+
+def gram_matrix(steps: Tensor, classes: Tensor) -> Tensor:
+    """Of the products of every class with every step, class by class."""
+    steps, classes = steps.flatten(3), classes.flatten(3)
+    if not steps.is_cpu or torch.compiler.is_compiling():
+        return ops.widened(_gram_of_run(steps, classes))
+    at_once = max(1, _PIXELS_IN_RUN // steps.shape[-1])
+    grams = []
+    for images in zip(steps.split(at_once), classes.split(at_once), strict=True):
+        runs = zip(*(each.split(_PIXELS_IN_RUN, -1) for each in images), strict=True)
+        grams.append(ops.widened(torch.stack([_gram_of_run(*run) for run in runs])).sum(0))
+    return torch.cat(grams)
+
+
+def _gram_of_run(steps: Tensor, classes: Tensor) -> Tensor:
+    products = (classes[:, :, :, None] * steps[:, :, None]).flatten(2, 3)
+    return products @ products.mT
+
+
+class Moments(NamedTuple):
+    """Per image and channel: SURE's Gram matrix and target, the noise's energy, and how many
+    pixels fall in each class."""
+
+    gram: Tensor
+    target: Tensor
+    noise: Tensor
+    class_counts: Tensor
+
+
+@torch.no_grad()
+def moments(batch: ImageBatch, expand: Callable[[ImageBatch], Terms], terms: Terms) -> Moments:
+    """`terms` is `expand(frame)`."""
+    moved, factor = probe.nudged(batch, PROBE_STEP)
+    valid = quiet.counted(batch).valid
+    assert valid is not None
+    variance = (batch.sigma.square() * valid).expand_as(batch.image)
+
+    def against(plane: Tensor, steps: Tensor, classes: Tensor) -> Tensor:
+        return inner_products(classes * plane[:, :, None], steps)
+
+    # Stein: a term's product with the noise is, on average, sigma^2 times its divergence.
+    weighted = variance * factor
+    from_base = (batch.image - terms.base) * valid
+    after = against(weighted, *expand(moved).steps_and_classes())
+    steps, classes = terms.steps_and_classes()
+    target = against(weighted + from_base, steps, classes) - after
+    classes = classes * valid[:, :, None]
+    counts = ops.widened(classes.flatten(3).sum(-1))
+    sums = (
+        gram_matrix(steps, classes),
+        target.flatten(2),
+        ops.widened(variance.flatten(2).sum(-1)),
+        counts,
+    )
+    return Moments(*(each.detach() for each in sums))
+
+
+@cached
+def _apart(device: torch.device, classes: int, members: int) -> Tensor:
+    """The quadratic form that gives the spread of the classes' total weights."""
+    of_class = torch.arange(classes * members, device=device) // members
+    return (of_class[:, None] == of_class).double() - 1 / classes
+
+
+def refined(start: Tensor, found: Moments, *, holds_total: bool) -> Tensor:
+    """The weights that minimise SURE plus a penalty for leaving `start`. With `holds_total`, their
+    total falls by `MOST_PUT_BACK` at most, on average over the pixels."""
+    gram, target, noise, class_counts = map(ops.in_float64, found)
+    variance = noise / class_counts.sum(-1).clamp_min(1)
+    floor = 1e-6 * gram.diagonal(dim1=-2, dim2=-1).mean(-1) + 1e-100
+    ridge = (variance * PRIOR + noise * PRIOR_PER_PIXEL + floor)[..., None]
+    apart = variance[..., None, None] * _apart(gram.device, *start.shape[2:])
+    pull = torch.diag_embed(ridge.expand_as(target)).add(apart, alpha=TOGETHER)
+    inverse, is_solved = ops.inverse_of_definite(gram + pull)
+    before = ops.in_float64(start.flatten(2))
+
+    def times(matrix: Tensor, vector: Tensor) -> Tensor:
+        return (matrix @ vector[..., None])[..., 0]
+
+    move = (
+        within_noise(times(inverse, target), target, noise)
+        + times(inverse, times(pull, before))
+        - before
+    )
+    if holds_total:
+        # Whatever falls further is undone by the move that costs least.
+        fractions = class_counts / class_counts.sum(-1, keepdim=True).clamp_min(1)
+        fractions = fractions[..., None].expand(start.shape).flatten(2)
+        cheapest = times(inverse, fractions)
+        too_far = ((fractions * move).sum(-1) + MOST_PUT_BACK).clamp_max(0)
+        move = (
+            move
+            - cheapest * (too_far / (fractions * cheapest).sum(-1).clamp_min(1e-300))[..., None]
+        )
+    # James-Stein: a move that claims no more than chance would give is not made.
+    claimed = (move * (target - times(gram, before))).sum(-1)
+    by_chance = STEIN_SHRINKAGE * variance * (inverse * gram).sum((-2, -1))
+    fraction = (1 - by_chance / claimed.clamp_min(1e-300)).clamp_min(0) * is_solved
+    return (before + fraction[..., None] * move).view(start.shape).to(start)
