@@ -21,12 +21,13 @@ class BuildLibraries(build_ext):
             shutil.rmtree(self.folder() / "csrc", ignore_errors=True)
             for part in ("csrc/cuda", "csrc/common"):
                 shutil.copytree(ROOT / part, self.folder() / part)
+            shutil.copy(ROOT / "csrc/nlm.h", self.folder() / "csrc")
 
     def folder(self):
         return (ROOT if self.inplace or self.editable_mode else Path(self.build_lib)) / "torch_nlm"
 
     def get_outputs(self):
-        paths = [*self.folder().glob("libnlm.*"), *self.folder().glob("csrc/*/*")]
+        paths = [*self.folder().glob("libnlm.*"), *self.folder().glob("csrc/**/*.*")]
         return [str(path) for path in paths]
 
     def get_output_mapping(self):

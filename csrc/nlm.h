@@ -1,16 +1,20 @@
-/* The C interface of the CPU library, and so the definition of what every backend computes.
- * torch_nlm/backends/interface.py mirrors it.
+/* The C interface of the CPU library, and the one declaration of each kernel for every backend.
  *
  * The caller allocates every array, dense and row-major. Axes are depth, height, width; a picture
  * has depth 1. "real" is float, or double when the context says so. Functions return 0, or a status
  * that nlm_error explains.
+ *
+ * torch_nlm/backends/interface.py reads this file. The comment beside an array must start with its
+ * shape, and say "optional" if it may be null. An axis is a member, a number, a sum of those, or a
+ * name of its own, which stands for three axes if it ends in "size". If an array `x` has a member
+ * `x_is_map`, then its last three axes have length one unless that member is set.
  */
 #ifndef NLM_H
 #define NLM_H
 
 #include <stdint.h>
 
-#define NLM_INTERFACE_VERSION 7
+#define NLM_INTERFACE_VERSION 8
 #define NLM_MAX_PATCH 63
 #define NLM_MAX_MEMBERS 8
 #define NLM_MAX_STAGES 64
@@ -64,38 +68,38 @@ typedef struct {
   double taps[3][NLM_MAX_PATCH];
 
   const void* values; /* (batch, channels, size) */
-  const void* guide;  /* (batch, guides, size + patch - 1) */
-  const void* decay;  /* (batch, members), or (batch, members, size) for a map */
-  const void* valid;  /* (batch, size) of 0 or 1; optional */
+  const void* guide;  /* (batch, guides, padded_size): that is size + patch - 1 */
+  const void* decay;  /* (batch, members, size) */
+  const void* valid;  /* (batch, 1, size) of 0 or 1; optional */
 
   void* differences; /* (batch, members, channels, size): sum of w * (values(k) - values(l)) */
-  void* weight;      /* (batch, members, size): sum of w */
-  void* largest;     /* (batch, members, size): the largest w; optional */
-  void* nearest;     /* (batch, members, size): its offset_code; with `largest` */
+  void* weight;      /* (batch, members, 1, size): sum of w */
+  void* largest;     /* (batch, members, 1, size): the largest w; optional */
+  void* nearest;     /* (batch, members, 1, size): its offset_code; with `largest` */
 
-  /* Divergence terms, optional. t = -1/2 d distance(k, l) / d values(l); see common/divergence.h.
-   */
-  const void* own; /* (batch, channels, size): the features times their slope in the centre pixel */
-  const void*
-      basis; /* (batch, guides, channels, footprint), or null when the guide is the values */
-  void* difference_slope; /* (batch, members, channels, size): sum of w * t * (values(k) -
-                             values(l)) */
+  /* The divergence terms are optional. t = -1/2 d distance(k, l) / d values(l), as in
+   * common/divergence.h. `own` is the features times their slope in the centre pixel. `basis` is
+   * null when the guide is the values. */
+  const void* own;        /* (batch, channels, size) */
+  const void* basis;      /* (batch, guides, channels, footprint) */
+  void* difference_slope; /* (batch, members, channels, size): as `differences`, with w * t */
   void* weight_slope;     /* (batch, members, channels, size): sum of w * t */
 
-  /* Backward, one member at a time. Each has the shape of what it is the gradient of. */
-  const void* grad_differences;
-  const void* grad_weight;
-  const void* grad_largest; /* optional; reads `nearest` */
-  void* grad_values; /* through values(k) only; the caller subtracts grad_differences * weight */
-  void* grad_guide;
-  void* grad_decay; /* (batch, size); optional, for a map */
+  /* The backward pass takes one member at a time. `grad_values` is through values(k) only, and the
+   * caller subtracts grad_differences * weight. */
+  const void* grad_differences; /* (batch, channels, size) */
+  const void* grad_weight;      /* (batch, 1, size) */
+  const void* grad_largest;     /* (batch, 1, size); optional; it reads `nearest` */
+  void* grad_values;            /* (batch, channels, size) */
+  void* grad_guide;             /* (batch, guides, padded_size) */
+  void* grad_decay;             /* (batch, 1, size); optional, for a map */
 } nlm_window;
 
 /* features(n, l) = sum over channels c and patch positions b of basis(n, c, b) * image_c(l + b) */
 typedef struct {
   int64_t batch, channels, components;
   int64_t size[3], patch[3];
-  const void* image;   /* (batch, channels, size + patch - 1) */
+  const void* image;   /* (batch, channels, padded_size): that is size + patch - 1 */
   const void* basis;   /* (batch, components, channels, patch) */
   void* features;      /* (batch, components, size) */
   int64_t is_mirrored; /* then the image has the features' size, and patches are centred on l */
@@ -107,9 +111,9 @@ typedef struct {
   int64_t batch, channels;
   int64_t cells[2];   /* down and across */
   int64_t cell, taps; /* a cell's side is 1 or 4 */
-  const void* image;  /* (batch, channels, cell * cells) */
+  const void* image;  /* (batch, channels, height, width): that is cell * cells */
   const void* flow;   /* (batch, 2, cells): the step across, then down, in cells */
-  void* warped;       /* as the image */
+  void* warped;       /* (batch, channels, height, width) */
 } nlm_warping;
 
 /* An invalid pixel, which is finite, gets the mean of the valid ones within `reach`; failing those,
@@ -118,9 +122,9 @@ typedef struct {
   int64_t batch, channels;
   int64_t size[3], reach[3];
   const void* image;   /* (batch, channels, size) */
-  const void* valid;   /* (batch, size) of 0 or 1 */
-  const void* fillers; /* (batch, channels) */
-  void* filled;        /* as the image */
+  const void* valid;   /* (batch, 1, size) of 0 or 1 */
+  const void* fillers; /* (batch, channels, 1, 1, 1) */
+  void* filled;        /* (batch, channels, size) */
 } nlm_gaps;
 
 /* The fast level's pass on each slice. The first `matched` channels are mirrored and projected.
@@ -132,9 +136,9 @@ typedef struct {
   int64_t size[3], search[NLM_MAX_MEMBERS];
   double decay[NLM_MAX_MEMBERS];
   const void* image; /* (batch, channels, size) */
-  const void* basis; /* (batch, components, matched, patch, patch) */
-  const void* sigma; /* (batch) */
-  const void* valid; /* (batch, size) of 0 or 1; optional */
+  const void* basis; /* (batch, components, matched, 1, patch, patch) */
+  const void* sigma; /* (batch, 1, 1, 1, 1) */
+  const void* valid; /* (batch, 1, size) of 0 or 1; optional */
   void* means;       /* (members + 1, batch, channels, size): the last is the others' mean */
 } nlm_patch_means;
 
@@ -148,72 +152,73 @@ typedef struct {
   int64_t size[3], search[NLM_MAX_PASSES][3], spacing[NLM_MAX_PASSES][3];
   double decay[NLM_MAX_PASSES];
   const void* values; /* (batch, channels, size) */
-  const void* sigma;  /* (batch), or (batch, size) for a map */
-  const void* valid;  /* (batch, size) of 0 or 1; optional */
+  const void* sigma;  /* (batch, 1, size) */
+  const void* valid;  /* (batch, 1, size) of 0 or 1; optional */
   void* means;        /* (passes, batch, channels, size) */
 } nlm_pixel_means;
 
-/* The weighted sum of a quality level's members, as torch_nlm/auto/blending.py defines it. */
+/* The weighted sum of a quality level's members, as pipeline/blending.py defines it. */
 typedef struct {
   int64_t batch, channels, output_count, sigma_is_map, is_volume, includes_input;
   int64_t size[3];
   double classes[3];
-  const void* outputs[NLM_MAX_MEMBERS]; /* (batch, channels, size), as the next two */
-  const void* image;
-  const void* pilot;
-  const void* sigma;   /* (batch), or (batch, size) for a map */
-  const void* weights; /* (batch, channels, 3, output_count + 2) */
-  void* blended;       /* as the image */
+  const void* image;                    /* (batch, channels, size) */
+  const void* pilot;                    /* (batch, channels, size) */
+  const void* outputs[NLM_MAX_MEMBERS]; /* (batch, channels, size) */
+  const void* sigma;                    /* (batch, 1, size) */
+  const void* weights;                  /* (batch, channels, 3, output_count + 2) */
+  void* blended;                        /* (batch, channels, size) */
 } nlm_blending;
 
-/* The valid pixels that are an outlier in no channel, as torch_nlm/noise/outliers.py defines it. */
+/* The valid pixels that are an outlier in no channel, as noise/outliers.py defines it. */
 typedef struct {
   int64_t batch, channels, knots;
   int64_t size[3];
   double spreads, sigmas, by_skew;
   const void* image;      /* (batch, channels, size) */
-  const void* brightness; /* (batch, channels, knots), as the next */
-  const void* variance;
-  const void* skew;   /* (batch, channels) */
-  const void* factor; /* as the image: on the noise's deviation; optional */
-  const void* valid;  /* (batch, size) of 0 or 1; optional */
-  void* kept;         /* the same */
+  const void* brightness; /* (batch, channels, knots) */
+  const void* variance;   /* (batch, channels, knots) */
+  const void* skew;       /* (batch, channels) */
+  const void* factor;     /* (batch, channels, size): on the noise's deviation; optional */
+  const void* valid;      /* (batch, 1, size) of 0 or 1; optional */
+  void* kept;             /* (batch, 1, size) */
 } nlm_outliers;
 
-/* What torch_nlm/noise/measures.py defines, for square blocks less their means. A block is
+/* What noise/features.py defines, for square blocks less their means. A block is
  * transformed by each of three matrices on both axes, and transposed. That gives four planes: the
  * first result's squares and its sizes, and the squares of the other two. The first measures are
  * means over lists of places in those planes. The steps and the moments follow. */
 typedef struct {
   int64_t count, means;
-  const void* blocks;    /* (count, side, side) */
-  const void* cosines;   /* (3, side, side): with 1, 2 and 4 parts on the diagonal, and else zero */
+  const void* blocks;    /* (count, NLM_BLOCK_SIDE, NLM_BLOCK_SIDE) */
+  const void* cosines;   /* (3, NLM_BLOCK_SIDE, NLM_BLOCK_SIDE): of 1, 2 and 4 diagonal blocks */
   const int64_t* ends;   /* (means): where each list ends; none is empty */
-  const int64_t* places; /* the lists, one after another */
+  const int64_t* places; /* (length): the lists, one after another */
   void* measures;        /* (means + NLM_BLOCK_MOMENTS, count) */
 } nlm_block_measures;
 
-/* Slices at half their height and width, rounded up, as torch_nlm/core/resizing.py defines it. */
+/* Slices at half their height and width, rounded up, as methods/pyramid.py defines it. */
 typedef struct {
   int64_t planes;
   int64_t size[3];
   const void* image; /* (planes, size) */
-  void* halved;
+  void* halved;      /* (planes, half_size) */
 } nlm_halving;
 
 /* What is faint in one band of a picture and in those that are coarser, or the picture without it,
- * as torch_nlm/methods/faint_bands.py defines it. With a limit of zero the band has no part, and
- * the result may be the picture's own array. */
+ * as methods/pyramid.py defines it. With a limit of zero the band has no part, and
+ * the result may be the picture's own array. Without `smaller`, the band is what a 3x3 mean
+ * removes. */
 typedef struct {
   int64_t batch, channels, variance_is_map, subtracts;
   int64_t size[3];
   double limit, by_blur; /* an image's limit is limit * exp(by_blur * blur^2) */
   const void* picture;   /* (batch, channels, size) */
-  const void* smaller;   /* it, halved; without that, the band is what a 3x3 mean takes away */
-  const void* coarser;   /* of that size: what is faint in it; optional */
-  const void* variance;  /* (batch), or (batch, size) for a map */
-  const void* blur;      /* (batch); optional */
-  void* result;          /* as the picture */
+  const void* smaller;   /* (batch, channels, half_size): the picture, halved; optional */
+  const void* coarser;   /* (batch, channels, half_size): what is faint in that; optional */
+  const void* variance;  /* (batch, 1, size) */
+  const void* blur;      /* (batch, 1, 1, 1, 1); optional */
+  void* result;          /* (batch, channels, size) */
 } nlm_band;
 
 /* What a step makes of its inputs x, y and z. A comparison gives 1 or 0. */
@@ -250,7 +255,7 @@ typedef struct {
   int64_t step_count, operand_count;
   int64_t size[NLM_AXES];
   const nlm_step* steps;
-  const int64_t* strides; /* (operands, NLM_AXES), in elements */
+  const int64_t* strides; /* NLM_AXES for each operand, in elements */
   void* const* operands;  /* of reals */
 } nlm_formula;
 
@@ -263,8 +268,8 @@ typedef struct {
   int64_t keep[NLM_MAX_STAGES];
   const void* coordinates; /* (batch, features, points) */
   const int64_t* start;    /* (batch, queries): where the keep[0] + 1 starting points begin */
-  int64_t* matches;        /* (batch, queries, keep[stages - 1]) */
-  void* distances;         /* the same shape: sums of squares */
+  int64_t* matches;        /* (batch, queries, kept): that is keep[stages - 1] */
+  void* distances;         /* (batch, queries, kept): sums of squares */
 } nlm_search;
 
 /* Groups of similar patches. A patch is named by the flat index of its first pixel. */
@@ -278,9 +283,9 @@ typedef struct {
 
   /* The Wiener filter of each group, over all channels jointly. */
   const void* noisy;    /* (batch, channels, size) */
-  const void* variance; /* (batch, size): of the noise */
+  const void* variance; /* (batch, 1, size): of the noise */
   void* total;  /* (batch, channels, size): weighted corrections to the pilot are added to it */
-  void* weight; /* (batch, size): and their weights to this */
+  void* weight; /* (batch, 1, size): and their weights to this */
 
   /* Optional: a reference is compared with a search window around each of its centres, in place of
    * the one around itself. Matches come window by window. It is among them if a window holds it. */
@@ -293,24 +298,30 @@ typedef struct {
   double flat;
 } nlm_groups;
 
+/* Each kernel is exported as nlm_<name>. csrc/cpu defines <name><T> and <name>_ok for it. */
+#define NLM_KERNELS(X)                  \
+  X(window_forward, nlm_window)         \
+  X(window_backward, nlm_window)        \
+  X(project, nlm_projection)            \
+  X(warp, nlm_warping)                  \
+  X(fill_gaps, nlm_gaps)                \
+  X(average_patches, nlm_patch_means)   \
+  X(average_pixels, nlm_pixel_means)    \
+  X(blend, nlm_blending)                \
+  X(find_outliers, nlm_outliers)        \
+  X(measure_blocks, nlm_block_measures) \
+  X(halve, nlm_halving)                 \
+  X(fade_band, nlm_band)                \
+  X(evaluate, nlm_formula)              \
+  X(pruned_search, nlm_search)          \
+  X(match_patches, nlm_groups)          \
+  X(filter_groups, nlm_groups)
+
+#define NLM_DECLARE(name, Problem) NLM_EXPORT int nlm_##name(const nlm_context*, const Problem*);
+NLM_KERNELS(NLM_DECLARE)
+
 NLM_EXPORT int64_t nlm_interface_version(void);
 NLM_EXPORT const char* nlm_error(int status);
-NLM_EXPORT int nlm_window_forward(const nlm_context*, const nlm_window*);
-NLM_EXPORT int nlm_window_backward(const nlm_context*, const nlm_window*);
-NLM_EXPORT int nlm_project(const nlm_context*, const nlm_projection*);
-NLM_EXPORT int nlm_warp(const nlm_context*, const nlm_warping*);
-NLM_EXPORT int nlm_fill_gaps(const nlm_context*, const nlm_gaps*);
-NLM_EXPORT int nlm_average_patches(const nlm_context*, const nlm_patch_means*);
-NLM_EXPORT int nlm_average_pixels(const nlm_context*, const nlm_pixel_means*);
-NLM_EXPORT int nlm_blend(const nlm_context*, const nlm_blending*);
-NLM_EXPORT int nlm_find_outliers(const nlm_context*, const nlm_outliers*);
-NLM_EXPORT int nlm_measure_blocks(const nlm_context*, const nlm_block_measures*);
-NLM_EXPORT int nlm_halve(const nlm_context*, const nlm_halving*);
-NLM_EXPORT int nlm_fade_band(const nlm_context*, const nlm_band*);
-NLM_EXPORT int nlm_evaluate(const nlm_context*, const nlm_formula*);
-NLM_EXPORT int nlm_pruned_search(const nlm_context*, const nlm_search*);
-NLM_EXPORT int nlm_match_patches(const nlm_context*, const nlm_groups*);
-NLM_EXPORT int nlm_filter_groups(const nlm_context*, const nlm_groups*);
 
 /* Instruction sets are numbered from the baseline up; null for one that can't run here. */
 NLM_EXPORT const char* nlm_instruction_set(int64_t index);

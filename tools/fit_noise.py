@@ -1,4 +1,4 @@
-"""Train the networks in torch_nlm/noise/networks on simulated noise, and write their weights.
+"""Train the networks in torch_nlm/noise/networks.py on simulated noise, and write their weights.
 
     python tools/fit_noise.py DATA
 

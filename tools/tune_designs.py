@@ -111,7 +111,7 @@ class Trials:
 
         with mock.patch.object(ops, "match_patches", counting):
             self.fit(quality, design)
-        passes = design.passes(self.channels)
+        passes = design.groups if self.channels == 1 else design.groups_of_several
         work = operations(passes, shares[: len(passes)], design.range_filters, self.channels)
         return torch.stack([self.psnrs(quality, sigma) for sigma in SIGMAS]).mean(0).numpy(), work
 

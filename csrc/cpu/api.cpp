@@ -1,4 +1,4 @@
-// The C interface on the CPU: checks arguments and picks the instruction set.
+// The C interface on the CPU: picks the instruction set, and turns exceptions into statuses.
 #include <new>
 #include <stdexcept>
 
@@ -6,7 +6,6 @@
 #include <cpuid.h>
 #endif
 
-#include "arguments.h"
 #include "runtime.h"
 
 namespace nlm {
@@ -47,10 +46,9 @@ const Kernels& kernels_for(const nlm_context& c) {
 }
 
 template <class Problem>
-int run(const nlm_context& context, const Problem& problem, bool ok,
+int run(const nlm_context& context, const Problem& problem,
         void (*Kernels::*kernel)(const nlm_context&, const Problem&)) {
-  if (!ok || context.threads < 1 || !nlm_instruction_set(context.instruction_set))
-    return NLM_BAD_ARGUMENT;
+  if (context.threads < 1 || !nlm_instruction_set(context.instruction_set)) return NLM_BAD_ARGUMENT;
   try {
     (kernels_for(context).*kernel)(context, problem);
     return NLM_OK;
@@ -69,7 +67,19 @@ int run(const nlm_context& context, const Problem& problem, bool ok,
 using namespace nlm;
 
 int64_t nlm_interface_version() { return NLM_INTERFACE_VERSION; }
-const char* nlm_error(int status) { return status_text(status); }
+
+const char* nlm_error(int status) {
+  switch (status) {
+    case NLM_OK:
+      return "no error";
+    case NLM_BAD_ARGUMENT:
+      return "a size is out of range or an array is missing";
+    case NLM_OUT_OF_MEMORY:
+      return "out of memory";
+    default:
+      return "the kernel could not be run";
+  }
+}
 
 const char* nlm_instruction_set(int64_t index) {
 #ifdef NLM_X86_KERNELS
@@ -80,52 +90,6 @@ const char* nlm_instruction_set(int64_t index) {
   return index == 0 ? "baseline" : nullptr;
 }
 
-int nlm_window_forward(const nlm_context* c, const nlm_window* p) {
-  return run(*c, *p, forward_ok(*p), &Kernels::window_forward);
-}
-int nlm_window_backward(const nlm_context* c, const nlm_window* p) {
-  return run(*c, *p, backward_ok(*p), &Kernels::window_backward);
-}
-int nlm_project(const nlm_context* c, const nlm_projection* p) {
-  return run(*c, *p, projection_ok(*p), &Kernels::project);
-}
-int nlm_warp(const nlm_context* c, const nlm_warping* p) {
-  return run(*c, *p, warping_ok(*p), &Kernels::warp);
-}
-int nlm_fill_gaps(const nlm_context* c, const nlm_gaps* p) {
-  return run(*c, *p, gaps_ok(*p), &Kernels::fill_gaps);
-}
-int nlm_average_patches(const nlm_context* c, const nlm_patch_means* p) {
-  return run(*c, *p, patch_means_ok(*p), &Kernels::average_patches);
-}
-int nlm_average_pixels(const nlm_context* c, const nlm_pixel_means* p) {
-  return run(*c, *p, pixel_means_ok(*p), &Kernels::average_pixels);
-}
-int nlm_blend(const nlm_context* c, const nlm_blending* p) {
-  return run(*c, *p, blending_ok(*p), &Kernels::blend);
-}
-int nlm_find_outliers(const nlm_context* c, const nlm_outliers* p) {
-  return run(*c, *p, outliers_ok(*p), &Kernels::find_outliers);
-}
-int nlm_measure_blocks(const nlm_context* c, const nlm_block_measures* p) {
-  return run(*c, *p, block_measures_ok(*p), &Kernels::measure_blocks);
-}
-int nlm_halve(const nlm_context* c, const nlm_halving* p) {
-  return run(*c, *p, halving_ok(*p), &Kernels::halve);
-}
-int nlm_fade_band(const nlm_context* c, const nlm_band* p) {
-  return run(*c, *p, band_ok(*p), &Kernels::fade_band);
-}
-int nlm_evaluate(const nlm_context* c, const nlm_formula* p) {
-  return run(*c, *p, formula_ok(*p), &Kernels::evaluate);
-}
-int nlm_pruned_search(const nlm_context* c, const nlm_search* p) {
-  return run(*c, *p, search_ok(*p), &Kernels::pruned_search);
-}
-int nlm_match_patches(const nlm_context* c, const nlm_groups* p) {
-  return run(*c, *p, match_ok(*p), &Kernels::match_patches);
-}
-int nlm_filter_groups(const nlm_context* c, const nlm_groups* p) {
-  return run(*c, *p, groups_ok(*p) && p->noisy && p->variance && p->total && p->weight,
-             &Kernels::filter_groups);
-}
+#define NLM_DEFINE(name, Problem) \
+  int nlm_##name(const nlm_context* c, const Problem* p) { return run(*c, *p, &Kernels::name); }
+NLM_KERNELS(NLM_DEFINE)

@@ -110,6 +110,13 @@ template <class T> class Blender {
   T classes_[kClasses], level_ = 0;
 };
 
+inline bool blend_ok(const nlm_blending& p) {
+  if (!planes_ok(p) || p.output_count < 1 || p.output_count > NLM_MAX_MEMBERS) return false;
+  for (int m = 0; m < p.output_count; ++m)
+    if (!p.outputs[m]) return false;
+  return p.image && p.pilot && p.sigma && p.weights && p.blended;
+}
+
 template <class T> void blend(const nlm_context& context, const nlm_blending& p) {
   const Tiling tiling(extent(p.size), {p.is_volume ? 8 : 1, 32, p.is_volume ? 128 : 512});
   on_tiles<Blender<T>>(context, p, p.batch * p.channels, tiling);

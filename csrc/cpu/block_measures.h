@@ -119,6 +119,18 @@ template <class T> class BlockMeasurer {
   int lanes_ = 0;
 };
 
+inline bool measure_blocks_ok(const nlm_block_measures& p) {
+  if (p.count < 1 || p.means < 1 || !p.blocks || !p.cosines || !p.ends || !p.places || !p.measures)
+    return false;
+  constexpr int64_t kPlaces = 4 * NLM_BLOCK_SIDE * NLM_BLOCK_SIDE;
+  for (int64_t row = 0, i = 0; row < p.means; ++row) {
+    if (p.ends[row] <= i) return false;
+    for (; i < p.ends[row]; ++i)
+      if (p.places[i] < 0 || p.places[i] >= kPlaces) return false;
+  }
+  return true;
+}
+
 template <class T> void measure_blocks(const nlm_context& context, const nlm_block_measures& p) {
   in_parallel(context, (p.count + kLanes<T> - 1) / kLanes<T>, [&](TaskQueue& queue) {
     BlockMeasurer<T> measurer(p);

@@ -46,6 +46,12 @@ template <class T> void fill_row(const nlm_gaps& p, int64_t plane, int z, int y)
   }
 }
 
+inline bool fill_gaps_ok(const nlm_gaps& p) {
+  for (const int64_t reach : p.reach)
+    if (reach < 0 || reach > NLM_MAX_PATCH / 2) return false;
+  return planes_ok(p) && p.image && p.valid && p.fillers && p.filled;
+}
+
 template <class T> void fill_gaps(const nlm_context& context, const nlm_gaps& p) {
   constexpr int64_t band = 64;
   const int64_t in_plane = p.size[0] * p.size[1], rows = p.batch * p.channels * in_plane;

@@ -264,6 +264,10 @@ struct Run {
   }
 };
 
+inline bool filter_groups_ok(const nlm_groups& p) {
+  return groups_ok(p) && p.noisy && p.variance && p.total && p.weight;
+}
+
 // Groups overlap. A run of them is summed privately, and the runs are added to the result in turn,
 // so the order of every sum is fixed.
 template <class T> void filter_groups(const nlm_context& context, const nlm_groups& p) {

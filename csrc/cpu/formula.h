@@ -238,6 +238,26 @@ template <class T> class Evaluator {
   bool is_first_ = true;
 };
 
+inline bool step_ok(const nlm_formula& p, int64_t place) {
+  const nlm_step& step = p.steps[place];
+  if (step.operation < NLM_LOAD || step.operation > NLM_LOG) return false;
+  for (int i = 0; i < 3; ++i) {
+    const int64_t input = step.inputs[i];
+    const bool is_result = input >= 0 && input < place && p.steps[input].operation != NLM_STORE;
+    if (i < inputs_of(step) ? !is_result : input != 0) return false;
+  }
+  return step.operand >= 0 && step.operand < p.operand_count && p.operands[step.operand];
+}
+
+inline bool evaluate_ok(const nlm_formula& p) {
+  if (p.step_count < 1 || !p.steps || !p.strides || !p.operands) return false;
+  for (int axis = 0; axis < NLM_AXES; ++axis)
+    if (p.size[axis] < 1) return false;
+  for (int64_t place = 0; place < p.step_count; ++place)
+    if (!step_ok(p, place)) return false;
+  return true;
+}
+
 template <class T> void evaluate(const nlm_context& context, const nlm_formula& p) {
   const Chunks chunks(p, kChunkBytes / sizeof(T));
   const Array<int> slots(p.step_count);

@@ -17,12 +17,13 @@
 
 namespace nlm::NLM_ISA {
 
-template <class T> constexpr Kernels table() {
-  return {window_forward<T>, window_backward<T>, project<T>,        warp<T>,
-          fill_gaps<T>,      average_patches<T>, average_pixels<T>, blend<T>,
-          find_outliers<T>,  measure_blocks<T>,  halve<T>,          fade_band<T>,
-          evaluate<T>,       pruned_search<T>,   match_patches<T>,  filter_groups<T>};
-}
+#define NLM_CHECKED(name, Problem)                   \
+  [](const nlm_context& context, const Problem& p) { \
+    if (!name##_ok(p)) reject();                     \
+    name<T>(context, p);                             \
+  },
+
+template <class T> constexpr Kernels table() { return {NLM_KERNELS(NLM_CHECKED)}; }
 
 extern const Kernels single = table<float>();
 extern const Kernels twice = table<double>();

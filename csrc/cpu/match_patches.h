@@ -155,6 +155,13 @@ template <class T> class Matcher {
   Int3 held_{0, 0, 0};
 };
 
+inline bool match_patches_ok(const nlm_groups& p) {
+  if (!groups_ok(p) || !p.references || !window_ok(p.search, false)) return false;
+  if (p.flat > 0 && !p.variance) return false;
+  const int64_t each = match_window(p, 0).size.volume(), windows = window_count(p);
+  return windows >= 1 && windows <= kMaxWindow / each && p.count <= windows * each;
+}
+
 template <class T> void match_patches(const nlm_context& context, const nlm_groups& p) {
   constexpr int64_t run = 64;
   const int64_t runs = ceil_div(p.groups, run);

@@ -59,6 +59,11 @@ template <class T> class OutlierSearch {
   Block<T> values_;
 };
 
+inline bool find_outliers_ok(const nlm_outliers& p) {
+  return planes_ok(p) && p.knots >= 3 && p.knots <= kMaxAxis && p.image && p.brightness &&
+         p.variance && p.skew && p.kept;
+}
+
 template <class T> void find_outliers(const nlm_context& context, const nlm_outliers& p) {
   on_tiles<OutlierSearch<T>>(context, p, p.batch, Tiling(extent(p.size), {1, 32, 512}));
 }

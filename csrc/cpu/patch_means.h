@@ -318,6 +318,16 @@ template <class T> class PatchMeans {
   int pitch_ = 0, start_ = 0, end_ = 0, first_real_ = 0, end_of_real_ = 0;
 };
 
+inline bool average_patches_ok(const nlm_patch_means& p) {
+  const auto is_side = [](int64_t side) { return side > 0 && side <= NLM_MAX_PATCH && side % 2; };
+  if (!planes_ok(p) || p.members < 1 || p.members > NLM_MAX_MEMBERS || !is_side(p.patch))
+    return false;
+  for (int m = 0; m < p.members; ++m)
+    if (!is_side(p.search[m])) return false;
+  return p.matched > 0 && p.matched <= p.channels && p.components > 0 && p.image && p.basis &&
+         p.sigma && p.means;
+}
+
 template <class T> void average_patches(const nlm_context& context, const nlm_patch_means& p) {
   on_tiles<PatchMeans<T>>(context, p, p.batch, Tiling(extent(p.size), {1, 44, 128}));
 }

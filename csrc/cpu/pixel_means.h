@@ -154,6 +154,16 @@ template <class T> class PixelMeans {
   Array<Vec<T>> weights_;
 };
 
+inline bool average_pixels_ok(const nlm_pixel_means& p) {
+  if (!planes_ok(p) || p.passes < 1 || p.passes > NLM_MAX_PASSES) return false;
+  for (int i = 0; i < p.passes; ++i)
+    if (!sides_ok(p.search[i], NLM_MAX_PATCH, true) ||
+        !sides_ok(p.spacing[i], NLM_MAX_PATCH, false))
+      return false;
+  return p.matched > 0 && p.matched <= lesser<int64_t>(p.channels, 3) && p.values && p.sigma &&
+         p.means;
+}
+
 template <class T> void average_pixels(const nlm_context& context, const nlm_pixel_means& p) {
   const Int3 tile{p.search[0][0] > 1 ? 8 : 1, 64, 512};
   on_tiles<PixelMeans<T>>(context, p, p.batch, Tiling(extent(p.size), tile));

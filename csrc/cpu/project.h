@@ -95,6 +95,11 @@ template <class T> class Projection {
   const Projector<T> projector_;
 };
 
+inline bool project_ok(const nlm_projection& p) {
+  return p.batch > 0 && p.channels > 0 && p.components > 0 && sides_ok(p.size, kMaxAxis, false) &&
+         sides_ok(p.patch, NLM_MAX_PATCH, p.is_mirrored) && p.image && p.basis && p.features;
+}
+
 template <class T> void project(const nlm_context& context, const nlm_projection& p) {
   const Int3 size = extent(p.size);
   on_tiles<Projection<T>>(context, p, p.batch, Tiling(size, {1, 32, size.x}));

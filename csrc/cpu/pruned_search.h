@@ -6,6 +6,15 @@
 
 namespace nlm::NLM_ISA {
 
+inline bool pruned_search_ok(const nlm_search& p) {
+  if (p.batch < 1 || p.stages < 1 || p.stages > NLM_MAX_STAGES || p.stages > p.features ||
+      p.points > INT32_MAX || p.first < 0 || p.queries < 1 || p.first + p.queries > p.points)
+    return false;
+  for (int s = 0; s < p.stages; ++s)
+    if (p.keep[s] < 1 || p.keep[s] > (s ? p.keep[s - 1] : p.points - 1)) return false;
+  return p.coordinates && p.start && p.matches && p.distances;
+}
+
 template <class T> void pruned_search(const nlm_context& context, const nlm_search& p) {
   constexpr int64_t run = 256;  // neighbouring queries read almost the same candidates
   const int64_t runs = ceil_div(p.queries, run), kept = p.keep[p.stages - 1];

@@ -41,6 +41,10 @@ template <class T> class Halver {
   Array<T> line_;
 };
 
+inline bool halve_ok(const nlm_halving& p) {
+  return p.planes > 0 && sides_ok(p.size, kMaxAxis, false) && p.image && p.halved;
+}
+
 template <class T> void halve(const nlm_context& context, const nlm_halving& p) {
   const Int3 half{int(p.size[0]), halved_length(int(p.size[1])), halved_length(int(p.size[2]))};
   on_tiles<Halver<T>>(context, p, p.planes, Tiling(half, {1, 64, half.x}));
@@ -174,6 +178,11 @@ template <class T> class Fader {
   const Int3 size_, half_;
   Block<T> band_, energy_, lines_;
 };
+
+inline bool fade_band_ok(const nlm_band& p) {
+  return planes_ok(p) && p.picture && p.variance && p.result &&
+         (p.limit <= 0 || p.result != p.picture);
+}
 
 template <class T> void fade_band(const nlm_context& context, const nlm_band& p) {
   const Int3 size = extent(p.size);

@@ -11,22 +11,8 @@
 namespace nlm {
 
 struct Kernels {
-  void (*window_forward)(const nlm_context&, const nlm_window&);
-  void (*window_backward)(const nlm_context&, const nlm_window&);
-  void (*project)(const nlm_context&, const nlm_projection&);
-  void (*warp)(const nlm_context&, const nlm_warping&);
-  void (*fill_gaps)(const nlm_context&, const nlm_gaps&);
-  void (*average_patches)(const nlm_context&, const nlm_patch_means&);
-  void (*average_pixels)(const nlm_context&, const nlm_pixel_means&);
-  void (*blend)(const nlm_context&, const nlm_blending&);
-  void (*find_outliers)(const nlm_context&, const nlm_outliers&);
-  void (*measure_blocks)(const nlm_context&, const nlm_block_measures&);
-  void (*halve)(const nlm_context&, const nlm_halving&);
-  void (*fade_band)(const nlm_context&, const nlm_band&);
-  void (*evaluate)(const nlm_context&, const nlm_formula&);
-  void (*pruned_search)(const nlm_context&, const nlm_search&);
-  void (*match_patches)(const nlm_context&, const nlm_groups&);
-  void (*filter_groups)(const nlm_context&, const nlm_groups&);
+#define NLM_MEMBER(name, Problem) void (*name)(const nlm_context&, const Problem&);
+  NLM_KERNELS(NLM_MEMBER)
 };
 
 // Ends the call with NLM_BAD_ARGUMENT.

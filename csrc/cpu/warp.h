@@ -45,6 +45,13 @@ void warp_cells(const nlm_warping& p, int64_t image, int row) {
   }
 }
 
+inline bool warp_ok(const nlm_warping& p) {
+  for (const int64_t cells : p.cells)
+    if (cells < 1 || cells > kMaxAxis / 4) return false;
+  return p.batch > 0 && p.channels > 0 && (p.cell == 1 || p.cell == 4) &&
+         (p.taps == 2 || p.taps == 6) && p.image && p.flow && p.warped;
+}
+
 template <class T> void warp(const nlm_context& context, const nlm_warping& p) {
   const auto cells = p.cell == 1   ? p.taps == 2 ? warp_cells<T, 1, 2> : warp_cells<T, 1, 6>
                      : p.taps == 2 ? warp_cells<T, 4, 2>

@@ -187,6 +187,11 @@ template <class T> class Backward {
   Block<T> distance_, weight_, grad_, grad_values_, grad_guide_, grad_decay_;
 };
 
+inline bool window_backward_ok(const nlm_window& p) {
+  return inputs_ok(p) && p.members == 1 && p.grad_differences && p.grad_weight && p.grad_values &&
+         p.grad_guide && (!p.grad_largest || p.nearest) && (!p.grad_decay || p.decay_is_map);
+}
+
 template <class T> void window_backward(const nlm_context& context, const nlm_window& p) {
   const Int3 patch = radius(p.patch);
   const Schedule<T> schedule(p, patch, patch + patch + radius(p.aggregate), context.threads);

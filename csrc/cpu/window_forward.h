@@ -86,6 +86,15 @@ template <class T> class Forward {
   Divergence<T> divergence_;
 };
 
+inline bool window_forward_ok(const nlm_window& p) {
+  if (!inputs_ok(p) || !p.differences || !p.weight || !p.largest != !p.nearest) return false;
+  if (!p.difference_slope) return true;
+  if (!p.own || !p.weight_slope || !sides_ok(p.footprint, NLM_MAX_PATCH, true)) return false;
+  if (extent(p.aggregate).volume() != 1) return false;
+  return p.basis ? extent(p.patch).volume() == 1
+                 : p.guides == p.channels && (extent(p.patch) - extent(p.footprint)).is_zero();
+}
+
 template <class T> void window_forward(const nlm_context& context, const nlm_window& p) {
   const Schedule<T> schedule(p, {0, 0, 0}, radius(p.patch) + radius(p.aggregate), context.threads);
   run_tiles<Forward<T>>(context, p, schedule);

@@ -50,10 +50,16 @@ def test_info_explains_and_checks(monkeypatch, capsys):
 
 @pytest.mark.parametrize(("kernel", "label"), [("project", "PCANLM"), ("blend", "best")])
 def test_the_check_catches_a_wrong_kernel(monkeypatch, capsys, kernel, label):
-    def zeros(*arguments, **_):
-        return arguments[-1].zero_() is not None
+    cpu = backends.select(torch.device("cpu"))
+    run = cpu.run
 
-    monkeypatch.setattr(backends.select(torch.device("cpu")), kernel, zeros)
+    def with_zeros(signature, tensors):
+        run(signature, tensors)
+        if signature.kernel == kernel:
+            tensors["features" if kernel == "project" else "blended"].zero_()
+        return True
+
+    monkeypatch.setattr(cpu, "run", with_zeros)
     assert main(["info", "--check"]) == 1
     assert re.search(f"check cpu: {label}.*FAILED", capsys.readouterr().out)
 

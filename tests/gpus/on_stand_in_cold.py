@@ -11,7 +11,7 @@ from support import noisy, photo
 import torch_nlm as nlm
 from torch_nlm.backends.cuda import cache, compiler, precompile
 from torch_nlm.backends.cuda.launch import Kernel
-from torch_nlm.core import memory
+from torch_nlm.core import tiling
 
 X = noisy(photo("astronaut", 224), 0.08)
 CLIP = torch.stack([X[:, :64, t : t + 64] for t in range(4)])
@@ -69,8 +69,8 @@ def test_bad_input_to_a_first_call_gets_its_usual_error(compiled):
 
 
 def test_an_input_of_several_tiles_is_captured_without_an_upload(monkeypatch):
-    monkeypatch.setattr(memory, "fitting_in", lambda *_: X.numel() // 2)
-    monkeypatch.setattr(memory, "_last_tile_values", {})
+    monkeypatch.setattr(tiling, "fitting_in", lambda *_: X.numel() // 2)
+    monkeypatch.setattr(tiling, "_last_tile_values", {})
     module = nlm.GroupWiener(nlm.NLM(3, 5))
     with as_cuda() as meter:
         x = X.cuda()

@@ -17,9 +17,9 @@ from ops import (
     test_project,
     test_resizing,
     test_search,
-    test_warp,
 )
 from ops.test_window import check_forward_and_backward, make_window
+from video import test_warp
 
 from torch_nlm.backends.cuda import searches
 

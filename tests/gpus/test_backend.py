@@ -18,7 +18,7 @@ from torch_nlm.backends import cuda, devices
 from torch_nlm.backends.cuda import CudaBackend, cache, compiler, driver
 from torch_nlm.backends.cuda.launch import launch_of
 from torch_nlm.backends.library import Unavailable
-from torch_nlm.core import memory
+from torch_nlm.core import tiling
 
 X = rand(5, 1, 20, 40).float()
 MODULE = nlm.NLM(3, 5, h=0.3)
@@ -159,8 +159,8 @@ def test_tiles_follow_free_memory(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (2**30, 2**34))
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 3 * 2**30)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 2**30)
-    assert memory.free_bytes(torch.device("cuda", 0)) == 3 * 2**30
-    sizes = [memory.fitting_in(gibibytes * 2**30, 4) for gibibytes in (0, 3, 24, 1000)]
+    assert tiling.free_bytes(torch.device("cuda", 0)) == 3 * 2**30
+    sizes = [tiling.fitting_in(gibibytes * 2**30, 4) for gibibytes in (0, 3, 24, 1000)]
     assert sizes == [2**20, 2**22, 2**25, 2**28]
 
 

@@ -10,6 +10,7 @@ from gpu import listing, memory, occupancy
 from gpu.interpreter import Interpreter
 from gpus.problems import PROBLEMS
 
+from torch_nlm.backends import interface
 from torch_nlm.backends.contract import Groups
 from torch_nlm.backends.cuda import compiler, filters
 from torch_nlm.backends.library import Unavailable
@@ -37,7 +38,7 @@ def test_it_gives_the_oracles_values(name):
 
 def test_every_kernel_has_a_problem():
     covered = {name for problem in PROBLEMS.values() for name in problem.kernels.split()}
-    assert covered == {path.stem for path in compiler.source_folder().glob("*.cu")}
+    assert covered == {path.stem for path in interface.CSRC.glob("cuda/*.cu")}
 
 
 class Recorder:
@@ -71,7 +72,7 @@ def one_of_each_kernel():
 
 @pytest.mark.parametrize("capability", [75, 80, 90, 120])
 def test_every_kernel_compiles_for_other_gpus(one_of_each_kernel, capability):
-    assert len(one_of_each_kernel) == len(list(compiler.source_folder().glob("*.cu")))
+    assert len(one_of_each_kernel) == len(list(interface.CSRC.glob("cuda/*.cu")))
     for kernel in one_of_each_kernel.values():
         assert compiler.compiled(kernel, compiler.target_for(capability)).startswith(b"\x7fELF")
 

@@ -10,7 +10,7 @@ from conftest import CUDA
 from support import DENOISERS, assert_close, noisy, photo, psnr, rand, randn
 
 import torch_nlm as nlm
-from torch_nlm.core import memory
+from torch_nlm.core import tiling
 
 SIGMA = 0.08
 
@@ -201,7 +201,7 @@ def test_tiles_give_the_untiled_result(module, device, monkeypatch):
     x = noisy(strip.repeat(2, 1, 1, 1), SIGMA).double().to(device)
     x[0, :, 5, 200] = torch.nan
     whole = module.analyze(x, SIGMA)
-    monkeypatch.setattr(memory, "TILE_VALUES", {"other": 5000})
+    monkeypatch.setattr(tiling, "TILE_VALUES", {"other": 5000})
     tiled = module.analyze(x, SIGMA)
     assert_close(tiled.output.nan_to_num(), whole.output.nan_to_num(), 1e-7)
     assert_close(tiled.sure, whole.sure, 1e-7)

@@ -2,7 +2,6 @@
 only with ``-m toolchain``."""
 
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -14,7 +13,7 @@ from gpus.shim import fixed_addresses
 from support import ROOT, native_build
 
 from torch_nlm import backends
-from torch_nlm.backends import library
+from torch_nlm.backends import interface, library
 
 pytestmark = pytest.mark.toolchain
 
@@ -127,8 +126,7 @@ def test_the_windows_dll_under_wine(tmp_path, monkeypatch, expected):
     mingw = ["x86_64-w64-mingw32-g++-posix"]
     if not (shutil.which(mingw[0]) and shutil.which("wine")):
         pytest.skip("needs g++-mingw-w64-x86-64-posix and wine")
-    exported = re.findall(r"NLM_EXPORT int (\w+)\(", (ROOT / "csrc/nlm.h").read_text())
-    assert [name for name in exported if f"{name}(" not in CHECK.read_text()] == []
+    assert [name for name in interface.KERNELS if f"nlm_{name}(" not in CHECK.read_text()] == []
     native_build.build_cpu(tmp_path / "libnlm.cpu.dll", compiler=mingw)
     monkeypatch.setenv("WINEPREFIX", str(tmp_path / "wine"))
     monkeypatch.setenv("WINEDEBUG", "-all")

@@ -7,7 +7,7 @@ from support import assert_close, noisy, photo, rand, randn
 
 from torch_nlm.core.inputs import prepare
 from torch_nlm.core.sampling import quantiles
-from torch_nlm.noise import blocks, measures, outliers, quiet, spectrum, statistics
+from torch_nlm.noise import blocks, features, outliers, quiet, spectrum
 
 
 @pytest.mark.parametrize(
@@ -26,10 +26,10 @@ def test_no_statistic_sees_a_flip_a_transpose_a_scale_or_a_shift():
 
     def described(x):
         valid, at_ends = torch.ones(1, 9).double(), torch.zeros(1, 1, 9, 2).double()
-        return statistics.describe(x, valid, at_ends, None)
+        return features.describe(x, valid, at_ends, None)
 
     expected = described(values)
-    assert expected.features.shape[-1] == statistics.FEATURES
+    assert expected.features.shape[-1] == features.FEATURES
     for changed in (values.flip(-1), values.mT, 7 + 30 * values):
         assert_close(described(changed).features, expected.features, 1e-6)
     assert_close(described(values.mT).anisotropy, -expected.anisotropy, 1e-6)
@@ -39,7 +39,7 @@ def test_coloured_noise_has_the_spectrum_asked_for():
     # Gentle, since a block's bands overlap and so blur a steep one.
     power = torch.tensor([[[5.0, 4.5, 3.8, 3, 2.2, 1.6, 1.2]]])
     noise = spectrum.coloured(randn(8, 1, 1, 256, 256), power)
-    measured = measures.band_powers(blocks.cut_blocks(noise)).mean((0, 2))
+    measured = features.band_powers(blocks.cut_blocks(noise)).mean((0, 2))
     torch.testing.assert_close(measured, power[0], rtol=0.15, atol=0)
     assert noise.var().item() == pytest.approx(spectrum.variance(power).item(), rel=0.05)
 

@@ -31,7 +31,7 @@ def test_a_cell_with_a_masked_pixel_has_no_say():
 
 def test_the_map_flips_and_transposes_with_the_image():
     def found(x):
-        return nlm.Denoise("fast").analyze(x).noise[0]._description["log_map"]
+        return nlm.Denoise("fast").analyze(x).noise[0].details["log_map"]
 
     x = noisy(photo(size=128)[:, :101], 0.02 + 0.1 * (torch.arange(128) > 70)).double()
     log_map = torch.tensor(found(x))

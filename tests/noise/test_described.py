@@ -37,9 +37,20 @@ def test_it_gives_the_same_result_again(device, name):
 def test_the_fields_of_a_report_are_nearly_as_good(name):
     model, x = NOISY[name]
     result = nlm.Denoise("fast", noise=model).analyze(x)
-    profile = NoiseProfile(**json.loads(json.dumps(dataclasses.asdict(result.noise[0]))))
+    profile = NoiseProfile(**json.loads(json.dumps(result.noise[0].summary())))
     output = nlm.denoise(x, quality="fast", noise=profile)
     assert psnr(output, CLEAN) > psnr(result.output, CLEAN) - 0.3
+
+
+@pytest.mark.parametrize("name", NOISY)
+def test_its_fields_hold_all_that_was_measured(name):
+    model, x = NOISY[name]
+    (profile,) = nlm.Denoise("fast", noise=model).analyze(x).noise
+    through_json = NoiseProfile(**json.loads(json.dumps(dataclasses.asdict(profile))))
+    expected = nlm.denoise(x, quality="fast", noise=profile)
+    assert torch.equal(nlm.denoise(x, quality="fast", noise=through_json), expected)
+    assert profile != NoiseProfile(**profile.summary())
+    assert len({profile, dataclasses.replace(profile)}) == 1
 
 
 def test_nothing_is_measured_whatever_the_images_size_and_peak():

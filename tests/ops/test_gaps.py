@@ -4,7 +4,7 @@ import itertools
 
 from support import assert_close, rand
 
-from torch_nlm import ops
+from torch_nlm.core.sliding import fill_gaps
 
 
 def test_gaps_take_the_mean_around_them(search_kernel, dtype):
@@ -18,7 +18,5 @@ def test_gaps_take_the_mean_around_them(search_kernel, dtype):
         if not valid[b, 0, z, y, x]:
             among = near if valid[near].any() else (b,)
             expected[b, :, z, y, x] = image[among].flatten(1).sum(1) / valid[among].sum()
-    actual = ops.fill_gaps(
-        given.to(search_kernel, dtype), valid.to(search_kernel, dtype), (0, 1, 2)
-    )
+    actual = fill_gaps(given.to(search_kernel, dtype), valid.to(search_kernel, dtype), (0, 1, 2))
     assert_close(actual, expected, 1e-6)

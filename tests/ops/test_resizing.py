@@ -4,7 +4,7 @@ import pytest
 import torch
 from support import TOLERANCE, assert_close, rand
 
-from torch_nlm.core.resizing import enlarged, halved
+from torch_nlm.methods.pyramid import enlarged, halved
 
 
 def tent(outputs, inputs, step, width):

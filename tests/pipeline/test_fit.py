@@ -11,7 +11,7 @@ from support import assert_close, noisy, photo, psnr, randn, with_camera_noise
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_nlm as nlm
-from torch_nlm.core import memory
+from torch_nlm.core import tiling
 from torch_nlm.core.choices import QUALITIES
 from torch_nlm.pipeline import pool
 
@@ -164,7 +164,7 @@ def test_a_fit_finds_thick_slices():
 def test_the_calls_own_tiles_give_the_same(monkeypatch):
     module, x = nlm.Denoise().fit(CAMERA), CAMERA[:, :20].repeat(1, 1, 3).double()
     whole = module(x)
-    monkeypatch.setattr(memory, "TILE_VALUES", {"other": 9000})
+    monkeypatch.setattr(tiling, "TILE_VALUES", {"other": 9000})
     assert_close(module(x), whole, 1e-9)
 
 

@@ -8,9 +8,8 @@ import torch
 from support import noisy, phantom, photo, psnr
 
 import torch_nlm as nlm
-from torch_nlm import ops
-from torch_nlm.core import memory
-from torch_nlm.methods import pyramid, rotation
+from torch_nlm.core import tiling
+from torch_nlm.methods import pyramid, range_filter, rotation
 from torch_nlm.pipeline.sure_weights import gram_matrix
 
 QUALITIES = ("fast", "balanced", "best")
@@ -77,7 +76,7 @@ def test_analyzing_adds_only_the_probes_run():
     def calls(run):
         with (
             mock.patch.object(
-                ops.fused, "pixel_means", wraps=ops.fused.pixel_means
+                range_filter, "smoothed", wraps=range_filter.smoothed
             ) as range_filters,
             mock.patch.object(rotation, "covariance", wraps=rotation.covariance) as rotations,
         ):
@@ -165,5 +164,5 @@ def test_a_batch_of_several_tiles_gives_each_image_its_own_result(monkeypatch, q
     crops = torch.stack([photo("astronaut", 32, 60 * i, 200) for i in range(7)])
     x = noisy(crops, 0.1).double()
     alone = torch.stack([nlm.denoise(each, quality=quality) for each in x])
-    monkeypatch.setattr(memory, "TILE_VALUES", {"other": 5 * x[0].numel()})
+    monkeypatch.setattr(tiling, "TILE_VALUES", {"other": 5 * x[0].numel()})
     torch.testing.assert_close(nlm.denoise(x, quality=quality), alone, rtol=0, atol=1e-7)

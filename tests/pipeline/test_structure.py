@@ -18,7 +18,7 @@ from torch_nlm.pipeline.base import Transform
 
 PACKAGE = Path(nlm.__file__).parent
 CLEAN = photo("astronaut", 256)
-X = noisy(CLEAN, 0.05)[:, :64, :64]
+X = noisy(CLEAN, 0.1)[:, :64, :64]
 
 
 def in_package(frame):

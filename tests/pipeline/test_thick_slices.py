@@ -6,7 +6,7 @@ import torch
 from support import assert_close, noisy, psnr, randn
 
 import torch_nlm as nlm
-from torch_nlm.core import memory
+from torch_nlm.core import tiling
 
 
 def blobs(spacing, side=40):
@@ -31,5 +31,5 @@ def test_each_volume_of_a_batch_is_judged_alone_and_can_be_tiled(monkeypatch):
     module = nlm.Denoise("fast", spatial_dims=3)
     alone = torch.stack([module(volume, 0.08) for volume in x])
     assert_close(module(x, 0.08), alone, 1e-9)
-    monkeypatch.setattr(memory, "TILE_VALUES", {"other": 8000})
+    monkeypatch.setattr(tiling, "TILE_VALUES", {"other": 8000})
     assert_close(module(x, 0.08), alone, 1e-9)

@@ -1,5 +1,7 @@
 """A stored fit denoises as well as it did, and a saved export or trace still runs."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
@@ -50,6 +52,12 @@ def test_a_job_with_a_stored_fit_keeps_the_settings_that_it_resumes_by(release):
     module = fit_file.load(release / "fit-job/fit.pt")
     settings = method.Method("balanced", "auto", None, None, module, 1.0).settings
     assert settings["denoiser"] == DIGESTS_OF_FITS[release.name]
+
+
+def test_a_pickled_profile_keeps_its_details(release):
+    (profile,) = unpickle(release / "results.pt.gz")["Analysis"].noise
+    assert {"variance", "power", "log_map"} <= dataclasses.replace(profile).details.keys()
+    assert vars(profile).keys() == dataclasses.asdict(profile).keys()
 
 
 def test_the_stored_fit_is_what_denoises(release):

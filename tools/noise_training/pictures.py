@@ -6,9 +6,9 @@ import numpy as np
 import simulator
 import torch
 
-from torch_nlm.core.batch import ImageBatch, valid_without, with_valid
+from torch_nlm.core.batch import ImageBatch
 from torch_nlm.core.inputs import checked_planes, make_batch
-from torch_nlm.noise import blocks, nodata
+from torch_nlm.noise import blocks
 
 AXES = (3, 4)
 # In grey levels: fainter noise doesn't matter.
@@ -90,9 +90,7 @@ def _framed(cases, rng):
     density = rng.uniform(0, 0.25, len(cases)) * (rng.random(len(cases)) < _MASKED)
     mask = torch.tensor(rng.random(noisy[:, :1].shape) < density.reshape(-1, 1, 1, 1))
     frame = make_batch(*checked_planes(noisy, 2, mask, "noisy"), 2, ignore_highlights=True)
-    frame = with_valid(
-        frame, valid_without(frame, nodata.find(frame.image, nodata.find_fills(frame)))
-    )
+    frame = run.prepare(frame, Context(Settings(Auto())))[0]
     sample = blocks.sample_blocks(frame, AXES)
     clean, *others = (
         planes(name) / frame.unit for name in ("clean", "noise", "error", "grey_level")

@@ -4,7 +4,7 @@ import torch
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torch_nlm.core.channels import mix
-from torch_nlm.noise import blocks, estimate, measures, reading, statistics
+from torch_nlm.noise import blocks, estimate, features, reading
 from torch_nlm.noise.spectrum import BAND_WEIGHTS
 
 from .pictures import AXES, NEGLIGIBLE, lopsided
@@ -29,7 +29,7 @@ def examples(pictures, networks):
     local = found.nlf.for_counts().at(clean)
     if found.at_blocks is not None:
         local = local * found.at_blocks.mean(-1)[:, None, :, None, None]
-    power = measures.band_powers(mix(axes, noise * scored * local.rsqrt()))
+    power = features.band_powers(mix(axes, noise * scored * local.rsqrt()))
     # The blocks whose noise is easiest to see decide a picture's error.
     weights = described.usable.amax(1, keepdim=True) + 1e-12
     in_blocks = (local / grey_level.square()).mean((3, 4))
@@ -77,7 +77,7 @@ def loss(network, batch):
     grey_level, is_coarse = batch["grey_level"][..., 0], batch["is_coarse"].float()
     # Thinned noise is denoised for its variance.
     by_band = torch.tensor(BAND_WEIGHTS)
-    weights = torch.lerp(by_band, torch.tensor(measures.band_fractions()), is_coarse.view(-1, 1, 1))
+    weights = torch.lerp(by_band, torch.tensor(features.BAND_FRACTIONS), is_coarse.view(-1, 1, 1))
     level, true_level = (power * weights).sum(-1), (true * weights).sum(-1)
     scale = (batch["reference"] - batch["reference"].amax(1, keepdim=True)).exp().clamp_min(1e-12)
     strongest = (true_level * scale).amax(1, keepdim=True) / scale
@@ -100,8 +100,8 @@ def loss(network, batch):
 
 def _harm(batch, level, true_level):
     """For the detail that a denoiser would take for noise, beside the picture's own error."""
-    shares, grey_level = torch.tensor(measures.band_fractions()), batch["grey_level"][..., 0]
-    observed = statistics.log_powers(batch["features"].float())[..., : measures.BANDS].exp()
+    shares, grey_level = torch.tensor(features.BAND_FRACTIONS), batch["grey_level"][..., 0]
+    observed = features.log_powers(batch["features"].float())[..., : features.BANDS].exp()
     detail = (observed - batch["power"][:, :, None]).clamp_min(1e-9)
     excess = (level - 1.3 * true_level).clamp_min(0)[..., None, None]
     lost = (detail * excess / (detail + excess)) @ shares

@@ -1,33 +1,24 @@
-"""What every backend computes. csrc/nlm.h has the definitions and the shapes.
+"""The arguments of the operators that have derivatives, and what every backend provides.
 
-Tensors here have the axes (batch, channel, depth, height, width).
+csrc/nlm.h defines them. Tensors here have the axes (batch, channel, depth, height, width).
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
 from .formula import Formula
+from .interface import CONSTANTS, Signature
 
-# Every match of a group that is empty.
+# Every match of an empty group has this value.
 NO_MATCH = 2**62
-MAX_PATCH = 63
-MAX_MEMBERS = 8
-MAX_STAGES = 64
-MAX_PASSES = 4
-MAX_WINDOW = 2**22
-MAX_GROUP = 1024
-MAX_AXIS = 2**29
-BLOCK_SIDE, BLOCK_MOMENTS = 16, 6
+MAX_PATCH, MAX_MEMBERS = CONSTANTS["NLM_MAX_PATCH"], CONSTANTS["NLM_MAX_MEMBERS"]
+MAX_STAGES, BLOCK_SIDE = CONSTANTS["NLM_MAX_STAGES"], CONSTANTS["NLM_BLOCK_SIDE"]
+MAX_WINDOW, MAX_GROUP, MAX_AXIS = 2**22, 1024, 2**29
 
 Sides = Sequence[int]
-
-
-def is_map(level: Tensor) -> bool:
-    """Whether it differs from pixel to pixel."""
-    return level.shape[2:].numel() > 1
 
 
 class Window(NamedTuple):
@@ -111,84 +102,6 @@ class Groups(NamedTuple):
     patch: Sides
 
 
-class PatchMeans(NamedTuple):
-    """The inputs of nlm_patch_means. The last two have an entry for each member."""
-
-    image: Tensor
-    basis: Tensor
-    sigma: Tensor
-    valid: Tensor | None
-    searches: Sequence[int]
-    decays: Sequence[float]
-
-
-class SparseWindow(NamedTuple):
-    """One pass of `PixelMeans`."""
-
-    search: Sides
-    spacing: Sides
-    decay: float
-
-
-class PixelMeans(NamedTuple):
-    """The inputs of nlm_pixel_means."""
-
-    values: Tensor
-    sigma: Tensor
-    valid: Tensor | None
-    matched: int
-    passes: Sequence[SparseWindow]
-
-
-class Blending(NamedTuple):
-    """The inputs of nlm_blending."""
-
-    image: Tensor
-    pilot: Tensor
-    outputs: Sequence[Tensor]
-    sigma: Tensor
-    weights: Tensor
-    classes: Sequence[float]
-    is_volume: bool
-    includes_input: bool
-
-
-class OutlierSearch(NamedTuple):
-    """The inputs of nlm_outliers."""
-
-    image: Tensor
-    brightness: Tensor
-    variance: Tensor
-    skew: Tensor
-    factor: Tensor | None
-    valid: Tensor | None
-    spreads: float
-    sigmas: float
-    by_skew: float
-
-
-class BlockMeans(NamedTuple):
-    """The inputs of nlm_block_measures."""
-
-    blocks: Tensor
-    cosines: Tensor
-    ends: Tensor
-    places: Tensor
-
-
-class Band(NamedTuple):
-    """The inputs of nlm_band."""
-
-    picture: Tensor
-    smaller: Tensor | None
-    coarser: Tensor | None
-    variance: Tensor
-    blur: Tensor | None
-    limit: float
-    by_blur: float
-    subtracts: bool = False
-
-
 class Backend(Protocol):
     """Fills outputs that the op has allocated. Those that return a bool say whether they could."""
 
@@ -198,33 +111,14 @@ class Backend(Protocol):
 
     def project(self, image: Tensor, basis: Tensor, out: Tensor) -> None: ...
 
-    def warp(self, image: Tensor, flow: Tensor, taps: int, out: Tensor) -> None: ...
+    def run(self, signature: Signature, tensors: Mapping[str, Any]) -> bool:
+        """Run any kernel that `ops.run_fused` takes."""
 
     def evaluate(
         self, formula: Formula, inputs: Sequence[Tensor], outputs: Sequence[Tensor]
     ) -> bool: ...
 
-    def project_mirrored(self, image: Tensor, basis: Tensor, out: Tensor) -> bool: ...
-
-    def average_patches(self, problem: PatchMeans, out: Tensor) -> bool: ...
-
-    def average_pixels(self, problem: PixelMeans, out: Tensor) -> bool: ...
-
-    def blend(self, problem: Blending, out: Tensor) -> bool: ...
-
-    def find_outliers(self, problem: OutlierSearch, out: Tensor) -> bool: ...
-
-    def measure_blocks(self, problem: BlockMeans, out: Tensor) -> bool: ...
-
-    def halve(self, image: Tensor, out: Tensor) -> bool: ...
-
-    def fade_band(self, problem: Band, out: Tensor) -> bool: ...
-
-    def fill_gaps(
-        self, image: Tensor, valid: Tensor, reach: Sides, filler: Tensor, out: Tensor
-    ) -> None: ...
-
-    def eigenvectors(self, matrices: Tensor, values: Tensor, vectors: Tensor) -> None: ...
+    def eigenvectors(self, matrices: Tensor, values: Tensor, vectors: Tensor) -> bool: ...
 
     def pruned_search(
         self,

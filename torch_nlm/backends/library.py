@@ -6,7 +6,7 @@ from pathlib import Path
 
 from . import interface
 
-PACKAGE = Path(__file__).resolve().parent.parent
+PACKAGE = interface.PACKAGE
 NAME = "libnlm.cpu.dll" if sys.platform == "win32" else "libnlm.cpu.so"
 
 _REMEDY = (

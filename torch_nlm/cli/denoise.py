@@ -14,7 +14,7 @@ from ..files.formats import FORMATS
 from ..files.job import FileWarning
 from ..files.outputs import BACKUP_FOLDER
 from ..files.results import ReportError, remarks
-from ..files.video import LOSSLESS
+from ..files.video.arguments import LOSSLESS
 from ..modules.denoise import Denoise
 from ..version import __version__
 from . import methods, options

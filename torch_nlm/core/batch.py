@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .. import ops
 from ..sizes import cube, radii
-from . import checks, memory, rounding
-from .sliding import IMAGE
+from . import checks, rounding
+from .sliding import IMAGE, fill_gaps
 
 Region = tuple[slice, slice, slice, slice, slice]
 
@@ -172,12 +172,6 @@ class ImageBatch:
         corner = self.crop((slice(0, 1), slice(0, channels), z, y, x))
         return replace(corner, image=corner.image.contiguous(), region=None, cropped_from=None)
 
-    def sampling_runs(self, per_channel: int) -> list[tuple[int, int]]:
-        """The batch in runs whose samples, of this many values a channel, stay small."""
-        batch_size, channels = self.image.shape[:2]
-        step = max(1, memory.sample_values(self.image) // (channels * per_channel))
-        return [(start, min(start + step, batch_size)) for start in range(0, batch_size, step)]
-
     def total(self, x: Tensor) -> Tensor:
         """Per image, the sum over valid pixels and all channels, in the widest type."""
         x = x.expand_as(self.image) if self.valid is None else x.expand_as(self.image) * self.valid
@@ -254,4 +248,4 @@ def valid_without(batch: ImageBatch, mask: Tensor) -> Tensor:
 def with_valid(batch: ImageBatch, valid: Tensor) -> ImageBatch:
     """Give invalid pixels, which are finite, values that don't disturb the patches around them."""
     reach = radii(cube(2 * FILL_REACH + 1, batch.dims))
-    return replace(batch, image=ops.fill_gaps(batch.image, valid, reach, batch.filler), valid=valid)
+    return replace(batch, image=fill_gaps(batch.image, valid, reach, batch.filler), valid=valid)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import ops
-from ..backends.fallback.sliding import fold, zero_pad
+from ..backends.fallback.sliding import fold, separable_sum, zero_pad
 from ..sizes import radii
 from .checks import Size3
 from .constants import cached
@@ -66,6 +66,27 @@ def _running_sums(x: Tensor, sides: Size3) -> Tensor:
             running = padded.cumsum(-1, dtype=ops.widest_type(x.device))
             total = (running[..., -length:] - running[..., :length]).to(x.dtype).transpose(axis, -1)
     return total.contiguous()
+
+
+def fill_gaps(image: Tensor, valid: Tensor, reach: Size3, filler: Tensor | None = None) -> Tensor:
+    """Give invalid pixels, which must be finite, the mean of the valid ones within `reach`.
+
+    Where there are none they get the (B, C, 1, 1, 1) `filler`, or else the mean of all.
+    """
+    if filler is None:
+        filler = _mean(*(each.sum(SPACE, keepdim=True) for each in (image * valid, valid)))
+    fused = ops.run_fused("fill_gaps", image=image, valid=valid, fillers=filler, reach=reach)
+    if fused is not None:
+        return fused
+    both = zero_pad(torch.cat([image * valid, valid], 1), reach)
+    near = separable_sum(both, [[1.0] * (2 * r + 1) for r in reach])
+    mean = torch.where(near[:, -1:] > 0, near[:, :-1] / near[:, -1:].clamp_min(1), filler)
+    return torch.where(valid > 0, image, mean)
+
+
+@ops.pointwise
+def _mean(total: Tensor, count: Tensor) -> Tensor:
+    return total / count.clamp_min(1)
 
 
 def box_count(like: Tensor, sides: Size3) -> Tensor:

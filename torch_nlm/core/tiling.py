@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from . import memory
+from ..backends import devices
 from .batch import ImageBatch, Region
 from .checks import Size3
 
@@ -55,7 +55,7 @@ def tiled(
     run: Callable[[ImageBatch], list[Tensor]], batch: ImageBatch, reach: Size3 | None
 ) -> list[Tensor]:
     """`run(frame)`, computed a tile at a time. Its results have the image's shape."""
-    if memory.fits(batch.image):
+    if fits(batch.image):
         return run(batch)
     results: list[Tensor] = []
     for tile in _tiles(batch, reach):
@@ -73,7 +73,7 @@ def tiled_over(
     reach: Size3 | None,
 ) -> Tensor:
     """Do as `tiled` does, for one result. That may overwrite `spent`, which only `run` reads."""
-    if memory.fits(batch.image):
+    if fits(batch.image):
         return run(batch)
     if spent is None or not can_overwrite(spent):
         spent = torch.empty_like(batch.image)
@@ -111,7 +111,7 @@ def accumulate(
 
     `measure` gets a crop, and the part of it that lies far enough from the cut edges.
     """
-    slack = 1 if memory.fits(batch.image) else _MEASURING_SLACK
+    slack = 1 if fits(batch.image) else _MEASURING_SLACK
     parts = _crops(batch, reach) if reach and _is_sampled(batch) else _tiles(batch, reach, slack)
     totals: list[Tensor] = []
     for tile in parts:
@@ -124,7 +124,7 @@ def accumulate(
 
 def fits_at_once(batch: ImageBatch) -> bool:
     """Whether `accumulate` would measure the whole frame in one piece."""
-    return memory.fits(batch.image) and not _is_sampled(batch)
+    return fits(batch.image) and not _is_sampled(batch)
 
 
 def _is_sampled(batch: ImageBatch) -> bool:
@@ -135,7 +135,7 @@ def _tiles(batch: ImageBatch, reach: Size3 | None, slack: int = 1) -> Iterator[T
     """Cover the frame: several small images at a time, or a large one in pieces. Small ones fill
     one part in `slack` of a tile."""
     batch_size, channels, *size = batch.image.shape
-    counts, most = [1, 1, 1], memory.tile_values(batch.image)
+    counts, most = [1, 1, 1], tile_values(batch.image)
     halo = reach or (0, 0, 0)
     while reach is not None:
         core = [math.ceil(n / count) for n, count in zip(size, counts, strict=True)]
@@ -155,7 +155,7 @@ def _crops(batch: ImageBatch, reach: Size3) -> Iterator[Tile]:
     batch_size, channels, *size = batch.image.shape
     sides = list(map(min, size, _CROP_SIDES[batch.dims]))
     count = max(1, _SAMPLE_PIXELS // (2 * math.prod(sides)))
-    images = max(1, memory.tile_values(batch.image) // (channels * math.prod(sides) * _CROP_SLACK))
+    images = max(1, tile_values(batch.image) // (channels * math.prod(sides) * _CROP_SLACK))
     runs = _split_axis(batch_size, math.ceil(batch_size / images), 0)
     for run, crop in itertools.product(runs, range(count)):
         spans = [run, span(channels, 0, channels, 0)]
@@ -175,3 +175,55 @@ def span(length: int, lo: int, hi: int, halo: int) -> tuple[slice, slice, slice]
     """A `Tile` along one axis."""
     start, stop = max(0, lo - halo), min(length, hi + halo)
     return slice(start, stop), slice(lo - start, hi - start), slice(lo, hi)
+
+
+# How many input values one tile holds. A filter's temporaries are some tens of times this.
+TILE_VALUES = {"cpu": 2**21, "other": 2**25}
+# On CUDA, as many as free memory allows at this many temporaries for each, within these limits.
+_TEMPORARIES, _FEWEST, _MOST = 160, 2**20, 2**28
+# A sample, which has few temporaries, may hold so many times a tile's values.
+_SAMPLE_FACTORS = {"cpu": 2, "other": 16}
+# The answer that `tile_values` last gave, by CUDA device and size of a value.
+_last_tile_values: dict[tuple[torch.device, int], int] = {}
+
+
+def tile_values(image: Tensor) -> int:
+    if not devices.is_cuda(image.device):
+        return TILE_VALUES.get(image.device.type, TILE_VALUES["other"])
+    if torch.compiler.is_compiling():
+        return TILE_VALUES["other"]
+    # A capture may not ask about memory. It takes the tiles of the warm-up call before it, whose
+    # constants are on the device already.
+    key = image.device, image.element_size()
+    if not devices.is_capturing(image.device):
+        _last_tile_values[key] = fitting_in(free_bytes(image.device), image.element_size())
+    return _last_tile_values.get(key, TILE_VALUES["other"])
+
+
+def fits(image: Tensor) -> bool:
+    """In one tile. For a small image on CUDA, that is known without asking."""
+    # A graph is never tiled: to compare a size would tie it to that size.
+    if torch.compiler.is_compiling():
+        return True
+    is_small = devices.is_cuda(image.device) and image.numel() <= _FEWEST
+    return is_small or image.numel() <= tile_values(image)
+
+
+def free_bytes(device: torch.device) -> int:
+    """With what torch holds but doesn't use. Asking doesn't wait for the GPU's work."""
+    unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + unused
+
+
+def fitting_in(free: int, value_bytes: int) -> int:
+    """A power of two, so that tiles seldom change from one call to the next."""
+    values = min(max(free // (_TEMPORARIES * value_bytes), _FEWEST), _MOST)
+    return 1 << (values.bit_length() - 1)
+
+
+def sampling_runs(batch: ImageBatch, per_channel: int) -> list[tuple[int, int]]:
+    """Split the batch into runs whose samples, of this many values a channel, stay small."""
+    batch_size, channels = batch.image.shape[:2]
+    factor = _SAMPLE_FACTORS.get(batch.image.device.type, _SAMPLE_FACTORS["other"])
+    step = max(1, tile_values(batch.image) * factor // (channels * per_channel))
+    return [(start, min(start + step, batch_size)) for start in range(0, batch_size, step)]

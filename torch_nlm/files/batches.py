@@ -5,7 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -171,7 +171,7 @@ class Batcher:
             image.stack.store((*image.place, *image.tile.target), kept)
             part = Part(kept.size, seconds, ratios[at] if ratios else None)
             if result is not None:
-                noise, peak = asdict(_profile(result, at, x.shape[1])), _peak(x[at], mask[at])
+                noise, peak = _profile(result, at, x.shape[1]).summary(), _peak(x[at], mask[at])
                 part = part._replace(noise=noise, error=float(result.sure[at]), peak=peak)
             parts.append(part)
         return parts

@@ -26,8 +26,8 @@ from .outputs import real
 from .picture import MAX_PIXELS, ReadOptions
 from .pipeline import Pipeline
 from .results import FileResult, remarks, with_skipped, write_report
-from .video import Codec
 from .video import check as check_codec
+from .video.arguments import Codec
 
 PathLike = str | os.PathLike[str]
 

@@ -15,9 +15,8 @@ from ..core.tiling import Halo
 from ..modules.base import Denoiser
 from ..modules.denoise import Denoise, WithNoise
 from ..modules.fitted import FittedState
-from ..modules.modelled import ModelledDenoiser, Noise
+from ..modules.modelled import ModelledDenoiser, Noise, model_of
 from ..modules.video import DenoiseVideo
-from ..noise.described import model_of
 from ..noise.models import Auto
 from ..pipeline.pool import FEWEST_PIXELS, Pool
 from ..video.shots import InputFrame

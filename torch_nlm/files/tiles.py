@@ -5,8 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ..core.memory import TILE_VALUES
-from ..core.tiling import Halo, span
+from ..core.tiling import TILE_VALUES, Halo, span
 from .stack import Stack
 
 # A volume of few channels is denoised whole up to this many values, and its bricks have no more.

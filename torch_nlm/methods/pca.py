@@ -16,6 +16,7 @@ from ..core.checks import MAX_PATCH_VALUES, Size3
 from ..core.probe import scramble
 from ..core.sampling import covariance, sample_patches
 from ..core.sliding import POINT, mirror
+from ..core.tiling import sampling_runs
 from ..sizes import radii
 from .features import PatchFeatures, patch_taps, scaled
 
@@ -43,7 +44,10 @@ def principal_patches(patch_covariance: Tensor) -> tuple[Tensor, Tensor]:
 
 def coordinates(image: Tensor, basis: Tensor) -> Tensor:
     """Of the patch around each pixel, in a (B, d, C, *patch) basis."""
-    if (fused := ops.fused.mirrored_projection(image, basis)) is not None:
+    fused = ops.run_fused(
+        "project", image=image, basis=basis, size=image.shape[2:], is_mirrored=True
+    )
+    if fused is not None:
         return fused
     return ops.project(mirror(image, radii(tuple(basis.shape[3:]))), basis)
 
@@ -205,7 +209,7 @@ def _learn_in_runs(
     batch, patch = ImageBatch.of(image, valid), tuple(sides)
     most = _MOST_TO_COUNT if to_count else _MOST_TO_LEARN
     bases, counts = _allocate_bases(image, valid, scale, sides, to_count)
-    for start, stop in batch.sampling_runs(math.prod(patch) * min(image[0, 0].numel(), most)):
+    for start, stop in sampling_runs(batch, math.prod(patch) * min(image[0, 0].numel(), most)):
         values, usable = sample(batch.images(start, stop), patch, most)
         if scale is not None:
             values = values * scale[start:stop, :, None]

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from .. import ops
-from ..backends.contract import Band
-from ..core import memory
+from ..core import tiling
 from ..core.batch import ImageBatch
-from ..core.resizing import RESIZING_REACH, enlarged, halved
 from ..core.sliding import box_count, box_sum
 from ..core.tiling import Halo, can_overwrite, tiled_over
 from ..sizes import added, radii
 
+# How far a pixel looks that is halved and enlarged again, in its own pixels.
+RESIZING_REACH = 3
 # In cycles per pixel.
 _FINEST_BAND, _WHERE_SIGMA_HOLDS = 0.3, 0.15
 _FINEST_BOX, _ENERGY_BOX = (1, 3, 3), (1, 5, 5)
@@ -27,6 +29,72 @@ _FINEST_REACH = added(radii(_FINEST_BOX), radii(_ENERGY_BOX))
 _PERIOD = 2 ** len(_FAINT)
 _COARSER_REACH = RESIZING_REACH * (_PERIOD - 1) + max(radii(_ENERGY_BOX)) * _PERIOD // 2
 HALO = Halo(max(_FINEST_REACH) + _COARSER_REACH, _PERIOD)
+
+
+class Band(NamedTuple):
+    """One band of the pyramid, as the members of nlm_band in csrc/nlm.h describe it."""
+
+    picture: Tensor
+    smaller: Tensor | None
+    coarser: Tensor | None
+    variance: Tensor
+    blur: Tensor | None
+    limit: float
+    by_blur: float
+    subtracts: bool = False
+
+
+def halved(x: Tensor, axes: tuple[int, int] = (3, 4)) -> Tensor:
+    """An odd side gets its last line twice."""
+    if axes == (3, 4) and not ops.is_traced():
+        fused = ops.run_fused("halve", image=x.flatten(0, 1), half_size=_half_size(x))
+        if fused is not None:
+            return fused.unflatten(0, x.shape[:2])
+    size = [(x.shape[axis] + 1) // 2 for axis in axes]
+    for axis, half in zip(axes, size, strict=True):
+        x = _with_length(x, axis, 2 * half)
+    if size[1] > 1:
+        return _resized(x, size, axes, is_shrinking=True).contiguous()
+    # torch's antialiasing gives wrong values for a result that is one pixel wide.
+    twice = x.mean(axes[1], keepdim=True).expand_as(x)
+    return _resized(twice, [size[0], 2], axes, is_shrinking=True).narrow(axes[1], 0, 1).contiguous()
+
+
+def _half_size(x: Tensor) -> tuple[int, ...]:
+    return x.shape[2], (x.shape[3] + 1) // 2, (x.shape[4] + 1) // 2
+
+
+def enlarged(x: Tensor, like: Tensor, axes: tuple[int, int] = (3, 4)) -> Tensor:
+    x = _resized(x, [2 * x.shape[axis] for axis in axes], axes, is_shrinking=False)
+    for axis in axes:
+        x = _with_length(x, axis, like.shape[axis])
+    return x
+
+
+def _with_length(x: Tensor, axis: int, length: int) -> Tensor:
+    """Cut, or with the last line repeated. Comparing the sizes would tie a graph to them."""
+    if not torch.compiler.is_compiling() and length <= x.shape[axis]:
+        return x.narrow(axis, 0, length)
+    return x.index_select(axis, torch.arange(length, device=x.device).clamp_max(x.shape[axis] - 1))
+
+
+def _resized(x: Tensor, size: list[int], axes: tuple[int, int], *, is_shrinking: bool) -> Tensor:
+    def interpolated(planes: Tensor, size: list[int]) -> Tensor:
+        return interpolate(planes, size, mode="bilinear", antialias=is_shrinking)
+
+    def matrix(before: int, after: int) -> Tensor:
+        identity = torch.eye(before, device=x.device, dtype=x.dtype)
+        return interpolated(identity[None, None], [after, before])[0, 0]
+
+    slices = x.movedim(axes, (3, 4))
+    planes = slices.flatten(1, 2)
+    if planes.is_cuda and planes.requires_grad:
+        # The gradient of torch's own resizing adds with atomics on a GPU, in no fixed order.
+        down, across = map(matrix, planes.shape[2:], size)
+        resized = down @ planes @ across.T
+    else:
+        resized = interpolated(planes, size)
+    return resized.unflatten(1, slices.shape[1:3]).movedim((3, 4), axes)
 
 
 def shrink(batch: ImageBatch, denoised: Tensor) -> Tensor:
@@ -47,9 +115,9 @@ def shrink(batch: ImageBatch, denoised: Tensor) -> Tensor:
 def _without_coarser(picture: Tensor, variance: Tensor, blur: Tensor | None) -> Tensor:
     detail = _faint_detail(halved(picture), variance, blur, _FAINT, 1)
     rest = Band(picture, None, detail, variance, None, 0.0, 0.0, subtracts=True)
-    if memory.fits(picture) or not can_overwrite(picture):
+    if tiling.fits(picture) or not can_overwrite(picture):
         return faded(rest)
-    if (fused := ops.fused.faded_band(rest, overwrites=True)) is not None:
+    if (fused := _faded_in_kernel(rest, picture if picture.is_contiguous() else None)) is not None:
         return fused
     for channel, own in zip(picture.split(1, 1), detail.split(1, 1), strict=True):
         channel.copy_(faded(rest._replace(picture=channel, coarser=own)))
@@ -76,11 +144,18 @@ def _limit(faint: float, octave: int) -> tuple[float, float]:
 
 def faded(band: Band) -> Tensor:
     """What is faint in the band and in those that are coarser, or the picture without that."""
-    if (fused := ops.fused.faded_band(band)) is not None:
+    if (fused := _faded_in_kernel(band)) is not None:
         return fused
     parts = [] if band.coarser is None else [enlarged(band.coarser, band.picture)]
     faint = ops.total([*parts, _faint_part(band)] if band.limit else parts)
     return band.picture - torch.where(band.variance > 0, faint, 0) if band.subtracts else faint
+
+
+def _faded_in_kernel(band: Band, result: Tensor | None = None) -> Tensor | None:
+    if band.variance.shape[1] > 1:
+        return None
+    half_size = _half_size(band.picture)
+    return ops.run_fused("fade_band", **band._asdict(), half_size=half_size, result=result)
 
 
 def _faint_part(band: Band) -> Tensor:

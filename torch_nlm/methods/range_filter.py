@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import ops
-from ..backends.contract import PixelMeans, SparseWindow, Window
+from ..backends.contract import Window
 from ..core.batch import ImageBatch
 from ..core.checks import Size3
 from ..core.sliding import POINT
@@ -32,23 +32,32 @@ class RangeFilter(NamedTuple):
     strength: float
 
 
+class _SparseWindow(NamedTuple):
+    search: Size3
+    spacing: Size3
+    decay: float
+
+
 def smoothed(batch: ImageBatch, estimate: Tensor, passes: Sequence[RangeFilter]) -> list[Tensor]:
     """For each pass, NLM on single pixels."""
     channels = min(estimate.shape[1], MATCHED)
     windows = [
-        SparseWindow(
+        _SparseWindow(
             cube(search, batch.dims), cube(spacing, batch.dims), strength**-2 / math.sqrt(channels)
         )
         for search, spacing, strength in passes
     ]
-    fused = ops.fused.pixel_means(PixelMeans(estimate, batch.sigma, batch.valid, channels, windows))
+    search, spacing, decay = zip(*windows, strict=True)
+    sizes = {"matched": channels, "passes": len(passes), "search": search, "spacing": spacing}
+    planes = {"values": estimate, "sigma": batch.sigma, "valid": batch.valid}
+    fused = ops.run_fused("average_pixels", **planes, **sizes, decay=decay)
     if fused is not None:
         return list(fused)
     return [_on_lattices(batch, estimate, channels, window) for window in windows]
 
 
 def _on_lattices(
-    batch: ImageBatch, estimate: Tensor, channels: int, sparse: SparseWindow
+    batch: ImageBatch, estimate: Tensor, channels: int, sparse: _SparseWindow
 ) -> Tensor:
     """By the windowed op, which has derivatives."""
     search, spacing = sparse.search, (sparse.spacing[0], sparse.spacing[1], sparse.spacing[2])

@@ -12,14 +12,13 @@ from ..core.choices import QUALITIES, Quality
 from ..core.filter import Filter, Fit
 from ..core.layout import ChannelAxis, Layout, as_tensor, is_array, is_chunked, is_xarray
 from ..core.tiling import Halo
-from ..noise.described import model_of
 from ..pipeline import run
 from ..pipeline.base import Settings
 from ..pipeline.white_filter import fit_quality
 from .base import common_dims, fit_of, local_reach
 from .complex_input import Parts
 from .foreign import foreign_fit
-from .modelled import ModelledDenoiser, Noise
+from .modelled import ModelledDenoiser, Noise, model_of
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray

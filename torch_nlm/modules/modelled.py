@@ -22,8 +22,8 @@ from ..core.layout import ChannelAxis, is_dask, tensors_channel_axis
 from ..core.sliding import SPACE
 from ..core.tiling import Halo
 from ..noise import mismatch
-from ..noise.described import Described, model_of
-from ..noise.models import Gaussian, NoiseModel, Rician
+from ..noise.described import Described
+from ..noise.models import NAMED, Gaussian, NoiseModel, Rician
 from ..noise.profile import NoiseProfile
 from ..ops import full_precision
 from ..pipeline import report, run
@@ -242,6 +242,16 @@ class ModelledDenoiser(Denoiser):
                 del state_dict[f"{prefix}{fitted.NAME}.{name}"]
             state_dict.update(state.state_dict(prefix=f"{prefix}{fitted.NAME}."))
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def model_of(noise: Noise) -> NoiseModel:
+    """Return the model that a user's `noise` argument stands for."""
+    if isinstance(noise, NoiseModel):
+        return noise
+    if isinstance(noise, NoiseProfile):
+        return Described(noise)
+    checks.choice("noise", noise, list(NAMED))
+    return NAMED[noise]
 
 
 def _named(quality: str | None, dims: int) -> str:

@@ -1,7 +1,7 @@
 """A `NoiseProfile` that is given back as the noise model, so that nothing is measured."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -36,20 +36,22 @@ class Described(NoiseModel):
 
     @property
     def stabilises(self) -> bool:  # type: ignore[override]
-        whole = self.profile._description
-        return self.is_rician if whole is None else whole["stabilises"]
+        details = self.profile.details
+        return self.is_rician if details is None else details["stabilises"]
 
     @property
     def allows_for_grain(self) -> bool:  # type: ignore[override]
-        whole = self.profile._description
-        return whole is not None and whole["allows_for_grain"]
+        details = self.profile.details
+        return details is not None and details["allows_for_grain"]
 
     def settings(self) -> dict[str, object]:
-        return {"model": repr((asdict(self.profile), self.profile._description))}
+        details = self.profile.details
+        measured = details and {key: each for key, each in details.items() if key != "describes"}
+        return {"model": repr((self.profile.summary(), measured))}
 
     def white_sigma(self, batch: ImageBatch) -> Tensor | None:
         profile, channels = self.profile, batch.image.shape[1]
-        is_plain = profile.kind == "gaussian" and profile._description is None
+        is_plain = profile.kind == "gaussian" and profile.details is None
         if batch.sigma is None and is_plain and len(profile.sigma) in (1, channels):
             return _in_units(profile.sigma, batch, 1)
         return super().white_sigma(batch)
@@ -60,8 +62,8 @@ class Described(NoiseModel):
         channels, described = batch.image.shape[1], len(self.profile.sigma)
         if described not in (1, channels):
             raise ValueError(f"noise describes {described} channels, but x has {channels}")
-        whole = self.profile._description if described == channels else None
-        noise = self._from_fields(batch) if whole is None else _from_description(batch, whole)
+        details = self.profile.details if described == channels else None
+        noise = self._from_fields(batch) if details is None else _from_details(batch, details)
         if self.is_rician:
             sigma = _in_units(self.profile.sigma, batch, 1)
             return replace(noise, rician_sigma=sigma[..., None, None, None])
@@ -86,18 +88,7 @@ class Described(NoiseModel):
         return replace(noise, axes=axes, power=spectrum.through(fine.square(), coarse.square()))
 
 
-def model_of(noise: str | NoiseModel | NoiseProfile) -> NoiseModel:
-    if isinstance(noise, NoiseModel):
-        return noise
-    if isinstance(noise, NoiseProfile):
-        return Described(noise)
-    checks.choice("noise", noise, list(NAMED))
-    return NAMED[noise]
-
-
-def descriptions(
-    batch: ImageBatch, noise: NoiseEstimate, model: NoiseModel
-) -> list[dict[str, Any]]:
+def details_of(batch: ImageBatch, noise: NoiseEstimate, model: NoiseModel) -> list[dict[str, Any]]:
     """All that was measured of each image, as plain numbers. Pickles hold these keys."""
     rows = {name: getattr(noise, name).tolist() for name in _HELD}
     rows["log_map"] = [each.tolist() if each.any() else [[0.0]] for each in noise.log_map.cpu()]
@@ -116,15 +107,15 @@ def descriptions(
     ]
 
 
-def _from_description(batch: ImageBatch, whole: dict[str, Any]) -> NoiseEstimate:
+def _from_details(batch: ImageBatch, details: dict[str, Any]) -> NoiseEstimate:
     image = batch.image
 
     def tensor(name: str) -> Tensor:
-        one = torch.tensor(whole[name], dtype=image.dtype).to(image.device, non_blocking=True)
+        one = torch.tensor(details[name], dtype=image.dtype).to(image.device, non_blocking=True)
         return one.expand(len(image), *one.shape).contiguous()
 
-    factor = 1 if whole["unit"] is None else whole["unit"] / batch.unit.view(-1, 1, 1)
-    has_map = not batch.may_be_tile and tuple(image.shape[2:]) == whole["size"]
+    factor = 1 if details["unit"] is None else details["unit"] / batch.unit.view(-1, 1, 1)
+    has_map = not batch.may_be_tile and tuple(image.shape[2:]) == details["size"]
     return NoiseEstimate(
         brightness=tensor("brightness") * factor,
         variance=tensor("variance") * factor**2,

@@ -11,10 +11,10 @@ from .. import ops
 from ..core.batch import ImageBatch
 from ..core.channels import root_mean_square
 from ..core.ramps import Ramp
+from ..core.tiling import sampling_runs
 from . import blocks, networks, reading, spectrum, white
+from .features import BANDS, Statistics
 from .level_function import KNOTS, NoiseLevelFunction
-from .measures import BANDS
-from .statistics import Statistics
 
 # The error of a level that the classical estimator reads from an image too small for a block.
 _ERROR_WHEN_TINY = 0.5
@@ -218,10 +218,9 @@ def measure(
         return _measure_tiny(batch)
     by_place = by_place and not batch.may_be_tile
     values = min(batch.image[0, 0].numel(), blocks.most_blocks(batch) * blocks.SIDE**2)
-    parts = [
-        _measure(batch.images(*run), axes, by_brightness, by_place)
-        for run in batch.sampling_runs(2 * values)
-    ]
+    parts = []
+    for start, stop in sampling_runs(batch, 2 * values):
+        parts.append(_measure(batch.images(start, stop), axes, by_brightness, by_place))
     found = parts[0] if len(parts) == 1 else _joined(parts)
     return _checked_in_depth(batch, found) if batch.dims == 3 else found
 

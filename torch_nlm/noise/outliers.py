@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..backends.contract import OutlierSearch
 from ..core.batch import ImageBatch, valid_without
 from ..core.sliding import mirror
 from ..core.tiling import tiled
@@ -29,9 +28,10 @@ _Pick = Callable[[Tensor, Tensor], Tensor]
 def kept(batch: ImageBatch, nlf: NoiseLevelFunction, skew: Tensor) -> Tensor:
     """The frame's `valid`, with zeros where any channel has an outlier. Each slice is searched
     alone. The frame's sigma, if it has one, is a factor on the law's."""
-    image, limits = batch.image.detach(), (_FROM_THE_MIDDLE, _SIGMAS, _BY_SKEW)
-    search = OutlierSearch(image, *nlf, skew, batch.sigma, batch.valid, *limits)
-    if (fused := ops.fused.without_outliers(search)) is not None:
+    planes = {"image": batch.image.detach(), "factor": batch.sigma, "valid": batch.valid}
+    limits = {"spreads": _FROM_THE_MIDDLE, "sigmas": _SIGMAS, "by_skew": _BY_SKEW}
+    noise = {"brightness": nlf.brightness, "variance": nlf.variance, "skew": skew}
+    if (fused := ops.run_fused("find_outliers", **planes, **noise, **limits)) is not None:
         return fused
 
     def in_tile(tile: ImageBatch) -> list[Tensor]:

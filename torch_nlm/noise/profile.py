@@ -1,17 +1,18 @@
-"""What a noise model found in one image. Pickles name this module, so the class stays here."""
+"""What a noise model found in one image."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+import json
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 KINDS = ("gaussian", "poisson-gaussian", "correlated", "poisson-gaussian+correlated", "rician")
 
 
 @dataclass(frozen=True)
 class NoiseProfile:
-    """Levels are in the input's units, one for each channel.
+    """The noise of one image. Levels are in the input's units, with one for each channel.
 
-    It can be given back as `noise`. One that `analyze` returned then stands for all that was
-    measured; one that was made or changed by hand, for its fields.
+    A profile can be given back as `noise`. Its `details` are then used if it has any, and otherwise
+    the other fields are.
 
     Attributes:
         kind: ``"gaussian"``, ``"poisson-gaussian"``, ``"correlated"``,
@@ -23,11 +24,14 @@ class NoiseProfile:
         scales: For correlated noise, at full and at half resolution, the white noise of equal
             power in each decorrelated channel, brightness first. With a gain they are relative to
             the local standard deviation.
-        clipped: Whether values pile up at black or white.
+        clipped: Whether many pixels lie at black or at white.
         doubtful: Whether the image gave too little evidence to be sure of the level. The estimate
             then errs on the low side; pass `sigma` if you know it.
         mismatch: From a fitted module, if the image's own noise is clearly not the fit's: its sigma
             over the fit's. The profile is then doubtful too. Otherwise None.
+        details: All that `analyze` measured, as plain numbers and lists: the noise level function,
+            the spectra, the map and so on. They are dropped if `kind`, `sigma`, `gain`, `offset` or
+            `scales` is changed, since they no longer describe that noise.
 
     Examples:
         >>> import torch, torch_nlm
@@ -43,5 +47,24 @@ class NoiseProfile:
     clipped: bool = False
     doubtful: bool = False
     mismatch: float | None = None
-    # No field, so that `dataclasses.replace` and `asdict` leave it behind.
-    _description: ClassVar[dict[str, Any] | None] = None
+    details: dict[str, Any] | None = field(default=None, repr=False, hash=False)
+
+    def __post_init__(self) -> None:
+        if self.details is not None and self.details.get("describes") != self._levels_as_text():
+            object.__setattr__(self, "details", None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if details := self.__dict__.pop("_description", None):  # Version 0.2.0 pickled them so.
+            self.__dict__["details"] = self._with_details(details).details
+
+    def summary(self) -> dict[str, Any]:
+        """Return every field but `details`, as the command's report holds them."""
+        return {each.name: getattr(self, each.name) for each in fields(self)[:-1]}
+
+    def _with_details(self, details: dict[str, Any]) -> "NoiseProfile":
+        return replace(self, details=details | {"describes": self._levels_as_text()})
+
+    def _levels_as_text(self) -> str:
+        levels = self.kind, self.sigma, self.gain, self.offset, self.scales
+        return json.dumps(levels, default=repr)

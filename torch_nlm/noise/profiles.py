@@ -6,7 +6,7 @@ from torch import Tensor
 from .. import ops
 from ..core.batch import ImageBatch
 from . import mismatch
-from .described import descriptions
+from .described import details_of
 from .estimate import NoiseEstimate
 from .models import NoiseModel
 from .profile import NoiseProfile
@@ -42,7 +42,7 @@ def profiles(
     absolute = relative * (noise.variance.mean((1, 2)).sqrt()[:, None] * unit)[..., None]
     is_shared = batch.may_be_tile and batch.sigma is None
     ratios = mismatch.ratios(batch, noise) if is_shared else [None] * len(levels)
-    results, described = [], descriptions(batch, noise, model)
+    results, details = [], details_of(batch, noise, model)
     for i, is_doubtful in enumerate((noise.error > DOUBTFUL).tolist()):
         kinds = ["poisson-gaussian"] * rises[i] + ["correlated"] * is_correlated[i]
         scales = (relative if rises[i] or noise.rician_sigma is not None else absolute)[i].tolist()
@@ -56,8 +56,7 @@ def profiles(
             doubtful=is_doubtful or ratios[i] is not None,
             mismatch=ratios[i],
         )
-        object.__setattr__(profile, "_description", described[i])
-        results.append(profile)
+        results.append(profile._with_details(details[i]))
     return tuple(results)
 
 

@@ -13,13 +13,11 @@ from .. import ops
 from ..core.batch import ImageBatch
 from ..core.channels import mix
 from ..core.ramps import Ramp
-from . import blocks, cells, level_function, statistics
+from . import blocks, cells, level_function
 from .blocks import Blocks
+from .features import Statistics, describe
 from .level_function import NoiseLevelFunction
-from .networks.layers import averages
-from .networks.level_function import NLFReading
-from .networks.spectrum import SpectrumReading
-from .statistics import Statistics
+from .networks import NLFReading, SpectrumReading, averages
 
 # Departures from evenness, in mean log variance: those under the first are taken for the error of
 # the reading and dropped, and from the second on they count in full.
@@ -54,7 +52,7 @@ class NLFInputs(NamedTuple):
 
 def nlf_inputs(sample: Blocks) -> NLFInputs:
     axes = principal_axes(sample.values)
-    described = statistics.describe(sample.values, sample.valid, sample.at_ends, axes)
+    described = describe(sample.values, sample.valid, sample.at_ends, axes)
     usable, level = described.usable, described.features[..., 0]
     means, sigma = sample.values.mean((3, 4)), (described.reference / 2).exp()
     least = sigma * ((level * usable).amin(-1) / 2).exp()
@@ -203,7 +201,7 @@ def spectrum_inputs(
         even = _evened(sample.values, found, is_flat) * by_map.rsqrt()[:, None, :, None, None]
         axes = principal_axes(even)
         at_ends = sample.at_ends.mean(1, keepdim=True)
-        described = statistics.describe(mix(axes, even), sample.valid * usable, at_ends, None)
+        described = describe(mix(axes, even), sample.valid * usable, at_ends, None)
 
     # Each block's variance over the mean, since the loud ones decide an image's error.
     variance = found.for_counts().at(sample.values.mean((3, 4))).mean(1) * by_map

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core.constants import constant
 from ..core.ramps import Ramp
-from .measures import BAND_EDGES, band_fractions
+from .features import BAND_EDGES, BAND_FRACTIONS
 
 # How much each band decides the best sigma. Patches tell noise from detail at middle frequencies.
 BAND_WEIGHTS = (0.12, 0.22, 0.26, 0.22, 0.11, 0.05, 0.02)
@@ -44,7 +44,7 @@ def weighted(power: Tensor, weights: Sequence[float]) -> Tensor:
 
 def variance(power: Tensor) -> Tensor:
     """(B, C): of a pixel."""
-    return weighted(power, band_fractions())
+    return weighted(power, BAND_FRACTIONS)
 
 
 def settled(log_power: Tensor, present: Tensor) -> Tensor:

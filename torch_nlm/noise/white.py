@@ -15,6 +15,7 @@ from ..core.choices import SigmaMethod
 from ..core.dct import patch_dct
 from ..core.sampling import covariance, quantiles, sample_patches
 from ..core.sliding import SPACE
+from ..core.tiling import sampling_runs
 
 METHODS = get_args(SigmaMethod)
 
@@ -33,7 +34,7 @@ def estimate(batch: ImageBatch, method: str = "eigen") -> Tensor:
 
 def _estimate_in_runs(image: Tensor, valid: Tensor | None, method: str) -> Tensor:
     batch, estimator = ImageBatch.of(image, valid), _eigen if method == "eigen" else _wavelet
-    runs = batch.sampling_runs(64 * min(math.prod(image.shape[2:]), 8192))
+    runs = sampling_runs(batch, 64 * min(math.prod(image.shape[2:]), 8192))
     parts = [batch.images(*run) for run in runs]
     return torch.cat([estimator(part.image, part.valid) for part in parts]).to(image.dtype)
 

@@ -1,11 +1,10 @@
 """The kernels as torch operators, with fake implementations and gradients."""
 
 from ..backends.cuda.precompile import TRIAL_SIDE, compile_in_parallel
-from . import fused
-from .eigenvectors import eigenvectors
 from .flags import allow_waiting, can_read, read_flag, read_flags
-from .gaps import fill_gaps
+from .fused import run_fused
 from .groups import filter_groups, match_patches
+from .linalg import eigenvectors, inverse_of_definite
 from .lists import dot, greatest, least, mean, total
 from .modes import (
     hides_values,
@@ -21,8 +20,6 @@ from .precision import float64_device, full_precision, in_float64, widened, wide
 from .project import project
 from .registry import NOT_IN_ONNX, composite, is_in_operator, opaque
 from .search import pruned_search
-from .solving import inverse_of_definite
-from .warp import warp
 from .window import window_sums
 
 __all__ = [
@@ -35,11 +32,9 @@ __all__ = [
     "composite",
     "dot",
     "eigenvectors",
-    "fill_gaps",
     "filter_groups",
     "float64_device",
     "full_precision",
-    "fused",
     "greatest",
     "hides_values",
     "in_float64",
@@ -61,9 +56,9 @@ __all__ = [
     "read_flag",
     "read_flags",
     "rows",
+    "run_fused",
     "stacked",
     "total",
-    "warp",
     "widened",
     "widest_type",
     "window_sums",

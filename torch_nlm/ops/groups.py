@@ -10,8 +10,17 @@ from .. import backends
 from ..backends.contract import MAX_GROUP, MAX_PATCH, MAX_WINDOW, Groups, Matching, Sides
 from ..backends.fallback import plain
 from ..backends.fallback.groups import filter_groups_backward
-from .derivatives import Rules, gradients, pulled_back, without_tangents
-from .registry import define, expect, expect_real, expect_sides, with_derivatives
+from .registry import (
+    Rules,
+    define,
+    expect,
+    expect_real,
+    expect_sides,
+    gradients,
+    pulled_back,
+    with_derivatives,
+    without_tangents,
+)
 
 
 def match_patches(

@@ -65,7 +65,8 @@ def pointwise(function: _Function) -> _Function:
         forms = _forms(arguments, tensors)
         if not tensors:  # inside the trace of another
             return function(*arguments)
-        results = _fused(function, forms, tensors) if can_fuse(tensors) else None
+        plan = _plan(function, forms) if can_fuse(tensors) else None
+        results = None if plan is None else _run(plan, tensors)
         return _in_torch(function, arguments) if results is None else results
 
     return call  # type: ignore[return-value]
@@ -163,11 +164,8 @@ class _Plan(NamedTuple):
     is_many: bool
 
 
-def _fused(function: Callable[..., Any], forms: tuple[Any, ...], inputs: list[Tensor]) -> Any:
-    """None if no kernel takes it."""
-    plan = _plan(function, forms)
-    if plan is None:
-        return None
+def _run(plan: _Plan, inputs: list[Tensor]) -> Any:
+    """Return None if the backend has no kernel for the plan."""
     outputs = [inputs[0].new_empty(shape) for shape in plan.shapes]
     if not backends.select(inputs[0].device).evaluate(plan.formula, inputs, outputs):
         return None

@@ -9,9 +9,8 @@ from .. import backends
 from ..backends.contract import MAX_PATCH
 from ..backends.fallback import plain, portable
 from ..backends.fallback.sliding import zero_pad
-from .derivatives import Rules
 from .modes import is_onnx_export, is_transformed
-from .registry import define, expect, expect_real, expect_sides, with_derivatives
+from .registry import Rules, define, expect, expect_real, expect_sides, with_derivatives
 
 
 def project(image: Tensor, basis: Tensor) -> Tensor:

@@ -25,13 +25,14 @@ class Value:
     dtype = None
 
     def __init__(self, operation: str, *inputs: "Value | float", **details: Any) -> None:
-        if not all(isinstance(each, (Value, int, float)) for each in inputs):
-            raise _refusal("a tensor that isn't one of its arguments, or None")
         self.step = Step(operation, **details)
-        self.inputs = [
-            each if isinstance(each, Value) else Value("number", number=float(each))
-            for each in inputs
-        ]
+        self.inputs: list[Value] = []
+        for each in inputs:
+            if not isinstance(each, (Value, int, float)):
+                raise _refusal("a tensor that isn't one of its arguments, or None")
+            self.inputs += [
+                each if isinstance(each, Value) else Value("number", number=float(each))
+            ]
 
     __add__ = __radd__ = _binary("add")
     __mul__ = __rmul__ = __and__ = _binary("multiply")
@@ -76,7 +77,7 @@ class Value:
         return self * self
 
     def sigmoid(self) -> "Value":
-        return 1 / (1 + (-self).exp())
+        return 1 / (1 + (self * -1).exp())
 
     def clamp(self, least: "Value | float", most: "Value | float") -> "Value":
         return self.maximum(least).minimum(most)
@@ -109,12 +110,12 @@ def steps_of(stores: Sequence[Value]) -> tuple[Step, ...]:
     places: dict[Step, int] = {}
     seen: dict[int, int] = {}
 
-    def place(value: Value) -> int:
-        if id(value) not in seen:
-            step = value.step._replace(inputs=tuple(map(place, value.inputs)))
-            seen[id(value)] = places.setdefault(step, len(places))
-        return seen[id(value)]
-
-    for store in stores:
-        place(store)
+    waiting = list(reversed(stores))
+    while waiting:
+        value = waiting[-1]
+        if missing := [each for each in value.inputs if id(each) not in seen]:
+            waiting.append(missing[0])
+            continue
+        step = waiting.pop().step._replace(inputs=tuple(seen[id(each)] for each in value.inputs))
+        seen[id(value)] = places.setdefault(step, len(places))
     return tuple(places)

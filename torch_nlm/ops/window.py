@@ -19,9 +19,19 @@ from ..backends.contract import (
     WindowGradients,
 )
 from ..backends.fallback import plain, portable
-from .derivatives import Rules, gradients, pulled_back, without_tangents
 from .modes import is_onnx_export, is_transformed
-from .registry import NOT_IN_ONNX, define, expect, expect_real, expect_sides, with_derivatives
+from .registry import (
+    NOT_IN_ONNX,
+    Rules,
+    define,
+    expect,
+    expect_real,
+    expect_sides,
+    gradients,
+    pulled_back,
+    with_derivatives,
+    without_tangents,
+)
 
 _INPUTS = (
     "Tensor values, Tensor guide, Tensor decay, Tensor? valid, "

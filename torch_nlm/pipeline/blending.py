@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..backends.contract import Blending
 from ..core.batch import ImageBatch
 from ..core.sliding import box_count, box_sum
 from ..methods.center_weights import residual_energy
@@ -39,9 +38,18 @@ class Terms(NamedTuple):
         """With (B, C, classes, members) weights. Where there is no noise it is the image."""
         image, sigma = self.batch.image, self.batch.sigma
         weights = weights.to(image.dtype)
-        members = (image, self.pilot, self.outputs, sigma, weights)
-        is_volume = self.batch.dims == 3
-        fused = ops.fused.blended(Blending(*members, CLASSES, is_volume, self.includes_input))
+        fused = ops.run_fused(
+            "blend",
+            image=image,
+            pilot=self.pilot,
+            outputs=self.outputs,
+            output_count=len(self.outputs),
+            sigma=sigma,
+            weights=weights,
+            classes=CLASSES,
+            is_volume=self.batch.dims == 3,
+            includes_input=self.includes_input,
+        )
         if fused is not None:
             return fused
         return torch.where(sigma == 0, image, _combined(self._planes(), ops.rows(weights, 2, 3)))

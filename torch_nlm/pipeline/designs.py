@@ -36,10 +36,6 @@ class Design(NamedTuple):
     groups_of_several: tuple[GroupPass, ...] = ()
     range_filters: tuple[RangeFilter, ...] = ()
 
-    def passes(self, channels: int) -> tuple[GroupPass, ...]:
-        """There are as many for one channel as for several."""
-        return self.groups if channels == 1 else self.groups_of_several
-
 
 _VOLUME_RANGE_FILTERS = (
     RangeFilter(search=5, spacing=1, strength=0.6),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..backends.contract import PatchMeans, Window
+from ..backends.contract import Window
 from ..core.batch import ImageBatch
 from ..core.checks import Size3
 from ..core.dct import patch_dct
@@ -20,7 +20,7 @@ from ..methods.nlm import averaged, weight_decay
 from ..methods.rotation import leading
 from ..sizes import cube, radii
 from .blending import BLUR_SIDE, Terms
-from .designs import Design
+from .designs import Design, GroupPass
 
 # In an image of no more pixels, learning a basis costs more than the filter, and gains nothing.
 _FEWEST_TO_LEARN_FROM = 48**2
@@ -40,11 +40,15 @@ class Expansion:
     def reach(self) -> Size3:
         """Beyond that of the level below."""
         first, range_filters = self.design.first, self.design.range_filters
-        reach = sum(run.patch + run.search - 1 for run in self.design.passes(self.basis.shape[2]))
+        reach = sum(run.patch + run.search - 1 for run in self._group_passes)
         if first:
             reach += sum(radii([first.patch, first.aggregate, max(first.members)[0]]))
         reach += max(BLUR_SIDE - 1, *(run.search // 2 * run.spacing for run in range_filters))
         return radii(cube(2 * reach + 1, self.dims))
+
+    @property
+    def _group_passes(self) -> tuple[GroupPass, ...]:
+        return self.design.groups if self.basis.shape[2] == 1 else self.design.groups_of_several
 
     def terms(self, batch: ImageBatch, below: Tensor | None) -> Terms:
         """`below` is the output of the level below, if there is one."""
@@ -59,11 +63,13 @@ class Expansion:
         sides, strengths = zip(*first.members, strict=True)
         basis = batch.local_images(self.basis)
         decays = tuple(strength**-2 / basis.shape[1] for strength in strengths)
-        if self.dims == 2 and first.aggregate == _FUSED_AGGREGATE:
-            problem = PatchMeans(image, basis, batch.sigma, batch.valid, sides, decays)
-            if (fused := ops.fused.patch_means(problem)) is not None:
+        is_map = any(n > 1 for n in batch.sigma.shape[2:])
+        if self.dims == 2 and first.aggregate == _FUSED_AGGREGATE and not is_map:
+            planes = {"image": image, "basis": basis, "sigma": batch.sigma, "valid": batch.valid}
+            members = {"members": len(sides), "search": sides, "decay": decays}
+            if (fused := ops.run_fused("average_patches", **planes, **members)) is not None:
                 return tuple(fused)
-        size = image.shape[2:] if any(n > 1 for n in batch.sigma.shape[2:]) else POINT
+        size = image.shape[2:] if is_map else POINT
         sigma = batch.sigma.expand(image.shape[0], 1, *size)
         window = Window(
             values=image,
@@ -81,7 +87,7 @@ class Expansion:
     def _grouped(self, batch: ImageBatch, below: Tensor) -> tuple[Tensor, ...]:
         """The level below, each run of the group filter on the one before, and then their mean."""
         outputs = [below]
-        for run in self.design.passes(below.shape[1]):
+        for run in self._group_passes:
             sides = (run.patch, run.search, run.stride)
             patch, search, stride = (cube(side, self.dims) for side in sides)
             grouping = Grouping(patch, search, run.group, stride, run.flat, run.overstated)

@@ -17,9 +17,9 @@ from .. import ops
 from ..core.batch import LARGEST_SIGMA, ImageBatch
 from ..core.choices import Quality
 from ..core.filter import Filter
-from ..core.resizing import RESIZING_REACH
 from ..core.tiling import Halo, tiled
 from ..methods import relatedness
+from ..methods.pyramid import RESIZING_REACH
 from ..noise.models import Gaussian
 from .base import Context, Report, Settings, Tree, map_tensors, per_image
 from .levels import filter_at_level, level_halo

@@ -12,6 +12,7 @@ from torch import Tensor
 from .. import ops
 from ..core.constants import cached, constant
 from .planes import CELL, resized
+from .warp import warp
 
 # In cells: so little of one may leave the frame.
 _OVERHANG = 0.3
@@ -20,7 +21,7 @@ _OVERHANG = 0.3
 def warped(x: Tensor, flow: Tensor, *, finely: bool = False) -> Tensor:
     """What the other frame's pixels or cells hold where the flow leads: by a line between them, or
     by a spline, which keeps fine detail."""
-    return ops.warp(x, flow, 6 if finely else 2)
+    return warp(x, flow, 6 if finely else 2)
 
 
 def stays_inside(flow: Tensor) -> Tensor:

@@ -1,36 +1,24 @@
 """The CUDA kernels: compiled at first use for the sizes at hand, launched on torch's stream.
 
-All memory, scratch too, comes from torch's allocator, and no call waits for the GPU.
+All memory, scratch too, comes from torch's allocator, and no kernel waits for the GPU.
 """
 
 import functools
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import fallback
-from ..contract import (
-    Band,
-    Blending,
-    BlockMeans,
-    Groups,
-    Matching,
-    OutlierSearch,
-    PatchMeans,
-    PixelMeans,
-    Sides,
-    SumGradients,
-    Sums,
-    Window,
-    WindowGradients,
-)
+from ..contract import Groups, Matching, SumGradients, Sums, Window, WindowGradients
 from ..formula import Formula
+from ..interface import KERNELS, Signature
 from ..library import Unavailable
-from . import algebra, filters, formulas, precompile, searches, stages, windows
+from . import algebra, filters, formulas, fused, precompile, searches, windows
 from .driver import Gpu
 from .launch import Device, Kernel, Launch, TooLarge
 
@@ -72,50 +60,22 @@ class CudaBackend:
         if not self._ran(out, lambda _: [algebra.project(image, basis, out)]):
             fallback.project(image, basis, out)
 
-    def warp(self, image: Tensor, flow: Tensor, taps: int, out: Tensor) -> None:
-        if not self._ran(out, lambda _: [algebra.warp(image, flow, taps, out)]):
-            fallback.warp(image, flow, taps, out)
+    def run(self, signature: Signature, tensors: Mapping[str, Any]) -> bool:
+        if (plan := fused.PLANS.get(signature.kernel)) is None:
+            return False
+        absent = dict.fromkeys(KERNELS[signature.kernel].arrays)
+        problem = SimpleNamespace(**{**absent, **signature.numbers, **tensors})
+        return self._ran(next(iter(tensors.values())), lambda _: [[plan(problem)]])
 
     def evaluate(
         self, formula: Formula, inputs: Sequence[Tensor], outputs: Sequence[Tensor]
     ) -> bool:
         return self._ran(outputs[0], lambda _: [formulas.evaluate(formula, inputs, outputs)])
 
-    def project_mirrored(self, image: Tensor, basis: Tensor, out: Tensor) -> bool:
-        return self._ran(out, lambda _: [algebra.project(image, basis, out, is_mirrored=True)])
-
-    def average_patches(self, problem: PatchMeans, out: Tensor) -> bool:
-        """The windowed op's own kernel keeps such a pass in registers already."""
-        return False
-
-    def average_pixels(self, problem: PixelMeans, out: Tensor) -> bool:
-        return self._ran(out, lambda _: [stages.average_pixels(problem, out)])
-
-    def blend(self, problem: Blending, out: Tensor) -> bool:
-        return self._ran(out, lambda _: [stages.blend(problem, out)])
-
-    def find_outliers(self, problem: OutlierSearch, out: Tensor) -> bool:
-        return self._ran(out, lambda _: [stages.find_outliers(problem, out)])
-
-    def measure_blocks(self, problem: BlockMeans, out: Tensor) -> bool:
-        return self._ran(out, lambda _: [stages.measure_blocks(problem, out)])
-
-    def halve(self, image: Tensor, out: Tensor) -> bool:
-        return self._ran(out, lambda _: [stages.halve(image, out)])
-
-    def fade_band(self, problem: Band, out: Tensor) -> bool:
-        return self._ran(out, lambda _: [stages.fade_band(problem, out)])
-
-    def fill_gaps(
-        self, image: Tensor, valid: Tensor, reach: Sides, filler: Tensor, out: Tensor
-    ) -> None:
-        if not self._ran(out, lambda _: [algebra.fill_gaps(image, valid, reach, filler, out)]):
-            fallback.fill_gaps(image, valid, reach, filler, out)
-
-    def eigenvectors(self, matrices: Tensor, values: Tensor, vectors: Tensor) -> None:
-        arguments = (matrices, values, vectors)
-        if not self._ran(values, lambda limit: [algebra.eigenvectors(*arguments, limit)]):
-            fallback.eigenvectors(*arguments)
+    def eigenvectors(self, matrices: Tensor, values: Tensor, vectors: Tensor) -> bool:
+        return self._ran(
+            values, lambda limit: [algebra.eigenvectors(matrices, values, vectors, limit)]
+        )
 
     def pruned_search(
         self,

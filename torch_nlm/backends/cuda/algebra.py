@@ -1,11 +1,8 @@
-"""The launches of the small kernels: projecting, warping, filling gaps and finding eigenvectors."""
-
-import math
+"""The launches of the kernels that project patches and find eigenvectors."""
 
 import torch
 from torch import Tensor
 
-from ..contract import Sides
 from .launch import (
     LANES,
     MOST_INT,
@@ -21,7 +18,6 @@ from .launch import (
 _ROWS, _WARPS, _MOST_COMPONENTS = 4, 4, 8
 # The most that leave room for 12 warps. With 128, six components of a 7x7 patch spill.
 _PROJECTING_REGISTERS = 168
-_FILLED_BY_BLOCK = 1024
 # One block's rotations grow with the cube of the order. Larger matrices are left to torch.
 _LARGEST_ORDER = 256
 _TEAM, _MOST_WARPS, _ROTATING_REGISTERS = 8, 16, 128
@@ -45,42 +41,6 @@ def project(
         blocks=batch * (components // at_once) * tiles(size, _WARPS * _ROWS, LANES),
         threads=_WARPS * LANES,
         registers=min(MOST_REGISTERS, _PROJECTING_REGISTERS * image.element_size() // 4),
-    )
-    return [launch]
-
-
-def warp(image: Tensor, flow: Tensor, taps: int, out: Tensor) -> list[Launch]:
-    batch, channels, height, width = image.shape
-    launch = launch_of(
-        "warp",
-        {"kCell": height // flow.shape[2], "kTaps": taps},
-        {"image": image, "flow": flow, "channels": channels, "size": (1, height, width)},
-        {"warped": out},
-        blocks=batch * tiles((1, height, width), _WARPS, LANES),
-        threads=_WARPS * LANES,
-    )
-    return [launch]
-
-
-def fill_gaps(
-    image: Tensor, valid: Tensor, reach: Sides, filler: Tensor, out: Tensor
-) -> list[Launch]:
-    batch, channels, *size = image.shape
-    sizes = {"channels": channels, "size": tuple(size), "reach": tuple(reach)}
-    parts = ceil_div(math.prod(size), _FILLED_BY_BLOCK)
-    launch = launch_of(
-        "fill_gaps",
-        {},
-        {
-            "image": image,
-            "valid": valid,
-            **per_image(fillers=filler),
-            **sizes,
-            "blocks_per_plane": parts,
-        },
-        {"filled": out},
-        blocks=batch * channels * parts,
-        threads=_WARPS * LANES,
     )
     return [launch]
 

@@ -10,7 +10,8 @@ from typing import Any
 
 import torch
 
-from ..library import PACKAGE, Unavailable
+from .. import interface
+from ..library import Unavailable
 from . import cache
 from .launch import Kernel
 
@@ -41,18 +42,10 @@ def _load_torchs_nvrtc(folder: Path) -> None:
                 ctypes.CDLL(str(path))
 
 
-def source_folder() -> Path:
-    """csrc/cuda: inside an installed package, or beside a checkout's."""
-    for folder in (PACKAGE / "csrc/cuda", PACKAGE.parent / "csrc/cuda"):
-        if folder.is_dir():
-            return folder
-    raise Unavailable(f"the kernels' source is missing from {PACKAGE}; install again")
-
-
 @functools.cache
 def _files() -> dict[bytes, bytes]:
     """By the names that include them."""
-    folder = source_folder()
+    folder = interface.CSRC / "cuda"
     names = [path.name for path in folder.glob("*.cu*")]
     names += [f"../common/{path.name}" for path in folder.with_name("common").glob("*.h")]
     return {name.encode(): (folder / name).read_bytes() for name in sorted(names)}

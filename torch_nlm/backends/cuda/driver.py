@@ -27,7 +27,6 @@ def fault() -> str | None:
     try:
         compiler.bindings("driver")
         compiler.version()
-        compiler.source_folder()
     except Unavailable as error:
         return str(error)
     return None

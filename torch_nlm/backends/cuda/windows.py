@@ -16,7 +16,6 @@ from ..contract import (
     Sums,
     Window,
     WindowGradients,
-    is_map,
 )
 from ..own_plane import own_plane
 from . import strips
@@ -42,7 +41,7 @@ def forward(window: Window, basis: Tensor | None, out: Sums, limit: int) -> list
         "own": own_plane(window, basis) if wants_slopes else None,
         "basis": basis,
     }
-    flags = {"kDecayIsMap": is_map(window.decay), "kHasBasis": basis is not None}
+    flags = {"kDecayIsMap": window.decay.shape[2:].numel() > 1, "kHasBasis": basis is not None}
     arguments = (window, inputs, out, flags | {"kWantsSlopes": wants_slopes}, limit)
     launches = _forward_in_registers(*arguments) or _forward_in_general(*arguments)
     if wants_slopes and any(inputs["footprint"]):
@@ -136,7 +135,7 @@ def backward(window: Window, grad: SumGradients, out: WindowGradients, limit: in
     inputs["nearest"] = grad.nearest
     inputs |= {f"grad_{name}": getattr(grad, name) for name in ("differences", "weight", "largest")}
     outputs = {f"grad_{name}": tensor for name, tensor in out._asdict().items()}
-    flags = {"kDecayIsMap": is_map(window.decay)}
+    flags = {"kDecayIsMap": window.decay.shape[2:].numel() > 1}
     constants = _constants(window) | flags
     constants |= {"kChannels": channels, "kWantsLargest": grad.largest is not None}
     if found := _fit(window, window.searches, limit, *_backward_planes(constants)):

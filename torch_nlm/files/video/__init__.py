@@ -1,4 +1,4 @@
-"""Video files, through PyAV. This file is the only one here that can do without it."""
+"""Video files, through PyAV. Only this file and arguments.py can do without it."""
 
 import importlib.util
 from collections.abc import Callable, Iterable, Iterator
@@ -9,6 +9,9 @@ from torch import Tensor
 
 from ..picture import BadFile, ReadOptions
 from ..stack import Stack
+from .arguments import LOSSLESS, Codec, Denoiser, Fit, Told
+
+__all__ = ["LOSSLESS", "Codec", "Denoiser", "Fit", "Told"]
 
 # By suffix: FFmpeg's name for the container, when it writes one.
 CONTAINERS = {
@@ -23,38 +26,8 @@ CONTAINERS = {
     ".m2ts": "mpegts",
     ".y4m": "yuv4mpegpipe",
 }
-LOSSLESS = "lossless"
 
 _NO_PYAV = 'video files need PyAV, and so Python 3.11 or later: pip install "torch-nlm[video]"'
-
-
-class Fit(NamedTuple):
-    """What a fit's samples were. `peak` is within a factor of two below their largest value."""
-
-    channels: int
-    data_range: float
-    peak: float
-
-
-class Denoiser(NamedTuple):
-    """`denoise` takes a clip's frames, and whether they are pictures that the `fit` applies to."""
-
-    denoise: Callable[[Iterable[Tensor], bool], Iterator[Tensor]]
-    fit: Fit | None
-
-
-class Told(NamedTuple):
-    """As the fields of a `FileResult`."""
-
-    warnings: list[str]
-    changes: list[str]
-
-
-class Codec(NamedTuple):
-    """The encoder that the user chose, if any, and options for it."""
-
-    name: str | None
-    options: dict[str, str]
 
 
 def is_video(path: Path) -> bool:

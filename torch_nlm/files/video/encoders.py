@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import av
 
-from . import LOSSLESS, Codec, reading
+from . import reading
+from .arguments import LOSSLESS, Codec
 from .planes import Kind
 from .survey import Survey
 from .timing import Timeline

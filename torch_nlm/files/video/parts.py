@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from . import Fit, planes
+from . import planes
+from .arguments import Fit
 from .planes import Kind
 
 # The weights of red and blue in luma, by FFmpeg's number for a colour space. Others are BT.601.

@@ -11,7 +11,8 @@ from typing import Any
 import av
 
 from ..picture import BadFile
-from . import LOSSLESS, Codec, comparing, encoders, planes, reading, survey, timing
+from . import comparing, encoders, planes, reading, survey, timing
+from .arguments import LOSSLESS, Codec
 from .comparing import Losses
 from .survey import Survey
 from .writing import Plan, Writer

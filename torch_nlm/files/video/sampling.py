@@ -8,7 +8,8 @@ import numpy as np
 
 from ..picture import ReadOptions
 from ..stack import Stack
-from . import Fit, parts, planes, reading, survey
+from . import parts, planes, reading, survey
+from .arguments import Fit
 
 _MOST_FRAMES = 32
 

@@ -8,7 +8,8 @@ import av
 
 from .. import paging
 from ..picture import BadFile, ReadOptions
-from . import Codec, Denoiser, Told, comparing, parts, planes, planning, reading, survey
+from . import comparing, parts, planes, planning, reading, survey
+from .arguments import Codec, Denoiser, Told
 from .planes import Kind
 from .survey import Survey
 from .writing import Plan, Writer

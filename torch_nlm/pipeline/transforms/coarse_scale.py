@@ -11,7 +11,7 @@ from torch import Tensor
 from ... import ops
 from ...core.batch import ImageBatch
 from ...core.channels import equalising_matrices, mix
-from ...core.resizing import enlarged, halved
+from ...methods.pyramid import enlarged, halved
 from ...noise import blocks, spectrum
 from ..base import Context, Measurements, Transform, per_image
 

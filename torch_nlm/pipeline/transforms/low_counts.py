@@ -12,9 +12,9 @@ from torch import Tensor
 from ... import ops
 from ...core.batch import ImageBatch
 from ...core.ramps import Ramp
-from ...core.resizing import RESIZING_REACH, enlarged, halved
 from ...core.sampling import sample_pixels
 from ...core.tiling import Halo
+from ...methods.pyramid import RESIZING_REACH, enlarged, halved
 from ...noise.estimate import NoiseEstimate
 from ...noise.level_function import Knots, NoiseLevelFunction, variance_at
 from ..base import Context, Measurements, Transform, per_image

@@ -3,16 +3,28 @@
 import torch
 from torch import Tensor
 
+from .. import ops
+
+_CELLS, _TAPS = (1, 4), (2, 6)
 # The natural cubic spline through six points. For a pixel that is t, 1 + t and 2 + t away: the
 # coefficients of its weight, from t^3 down, in 209ths.
 _SPLINE = ((247, -453, -3, 209), (-114, 270, -156, 0), (19, -45, 26, 0))
 
 
-def warp(image: Tensor, flow: Tensor, taps: int, out: Tensor) -> None:
-    out.copy_(warped(image, flow, taps))
+def warp(image: Tensor, flow: Tensor, taps: int) -> Tensor:
+    """Read (B, C, H, W) planes where a (B, 2, rows, columns) flow leads. The flow is a constant."""
+    cell = image.shape[2] // max(flow.shape[2], 1)
+    size = tuple(cell * count for count in flow.shape[2:])
+    if cell not in _CELLS or taps not in _TAPS or image.shape[2:] != size:
+        raise ValueError(
+            f"image must have whole cells of a side in {_CELLS}, and taps be in {_TAPS}; got "
+            f"shapes {tuple(image.shape)} and {tuple(flow.shape)}, and {taps} taps"
+        )
+    fused = ops.run_fused("warp", image=image, flow=flow.detach(), cell=cell, taps=taps)
+    return _warp_in_torch(image, flow.detach(), taps) if fused is None else fused
 
 
-def warped(image: Tensor, flow: Tensor, taps: int) -> Tensor:
+def _warp_in_torch(image: Tensor, flow: Tensor, taps: int) -> Tensor:
     batch, channels, height, width = image.shape
     cell = height // flow.shape[2]
     columns, across = _interpolation(flow[:, 0], 2, cell, taps)

@@ -9,7 +9,7 @@ import torch
 from scipy.interpolate import CubicSpline
 from support import assert_close, rand
 
-from torch_nlm import ops
+from torch_nlm.video.warp import warp
 
 
 def weights(place, length, taps):
@@ -29,7 +29,7 @@ def test_each_cell_is_read_where_its_step_leads(search_kernel, dtype, cell, taps
         across, down = (cell * flow[b, :, y // cell, x // cell]).tolist()
         rows, columns = weights(y + down, 3 * cell, taps), weights(x + across, 9 * cell, taps)
         expected[b, :, y, x] = rows @ image[b] @ columns
-    actual = ops.warp(image.to(search_kernel, dtype), flow.to(search_kernel, dtype), taps)
+    actual = warp(image.to(search_kernel, dtype), flow.to(search_kernel, dtype), taps)
     assert_close(actual, expected, 1e-5 if dtype == torch.float32 else 1e-12)
 
 
@@ -37,15 +37,15 @@ def test_each_cell_is_read_where_its_step_leads(search_kernel, dtype, cell, taps
 def test_no_step_leaves_the_image(search_kernel, step):
     image = rand(1, 1, 8, 8).float().to(search_kernel)
     corner = image[0, 0, -1, -1] if step > 0 else image[0, 0, 0, 0]
-    actual = ops.warp(image, image.new_full((1, 2, 2, 2), step), 6)
+    actual = warp(image, image.new_full((1, 2, 2, 2), step), 6)
     assert_close(actual, corner.expand_as(image), 1e-6)
 
 
 def test_gradient(device):
     image, flow = rand(1, 2, 8, 4).to(device).requires_grad_(), rand(1, 2, 2, 1).to(device)
-    assert torch.autograd.gradcheck(lambda x: ops.warp(x, flow, 6), (image,))
+    assert torch.autograd.gradcheck(lambda x: warp(x, flow, 6), (image,))
 
 
 def test_cells_must_be_whole():
     with pytest.raises(ValueError, match="whole cells"):
-        ops.warp(rand(1, 1, 8, 9), rand(1, 2, 2, 2), 2)
+        warp(rand(1, 1, 8, 9), rand(1, 2, 2, 2), 2)

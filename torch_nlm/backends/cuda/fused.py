@@ -1,0 +1,150 @@
+"""The launches of the kernels that `ops.run_fused` runs.
+
+Each function takes the members of its kernel's struct in csrc/nlm.h, as the attributes of `p`.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor
+
+from ...sizes import radii
+from ..contract import BLOCK_SIDE, Sides
+from . import algebra
+from .launch import LANES, MOST_INT, Launch, TooLarge, ceil_div, launch_of, per_image, tiles
+
+_WARPS, _WARPS_OF_SMALL_KERNELS = 8, 4
+# A thread of pixel_means.cu holds three values and a pointer for each channel.
+_MOST_CHANNELS = 16
+# block_measures.cu keeps this many planes in shared memory.
+_BLOCK_PLANES = 7
+_FILLED_BY_BLOCK = 1024
+
+
+def _average_pixels(p: Any) -> Launch:
+    if p.channels > _MOST_CHANNELS:
+        raise TooLarge
+    constants = {"kChannels": p.channels, "kMatched": p.matched, "kPasses": p.passes}
+    constants |= {"kSigmaIsMap": p.sigma_is_map, "kHasValid": p.valid is not None}
+    inputs = _members(p, "values valid batch size") | per_image(sigma=p.sigma)
+    inputs |= {"steps": [*map(radii, p.search)], "spacing": [*p.spacing], "decay": [*p.decay]}
+    return _by_pixel("pixel_means", constants, inputs, {"means": p.means}, p.batch, p.size)
+
+
+def _blend(p: Any) -> Launch:
+    outputs = {f"output{m}": output for m, output in enumerate(p.outputs)}
+    constants = {
+        "kDepth": int(p.is_volume),
+        "kOutputs": p.output_count,
+        "kSigmaIsMap": p.sigma_is_map,
+        "kIncludesInput": p.includes_input,
+        "NLM_OUTPUTS": ", ".join(f"a.{name}" for name in outputs),
+    }
+    inputs = _members(p, "image pilot channels size") | outputs | {"classes": [*p.classes]}
+    inputs |= per_image(sigma=p.sigma, weights=p.weights)
+    planes, cells = p.batch * p.channels, (1 + 2 * p.is_volume) * (_WARPS + 2) * (LANES + 2)
+    return _by_pixel("blend", constants, inputs, {"blended": p.blended}, planes, p.size, cells)
+
+
+def _find_outliers(p: Any) -> Launch:
+    inputs = _members(p, "image factor valid spreads sigmas by_skew channels knots size")
+    inputs |= per_image(**_members(p, "brightness variance skew"))
+    return _by_pixel("outliers", {}, inputs, {"kept": p.kept}, p.batch, p.size)
+
+
+def _measure_blocks(p: Any) -> Launch:
+    return launch_of(
+        "block_measures",
+        {"kSide": BLOCK_SIDE},
+        _members(p, "blocks cosines ends places count means"),
+        {"measures": p.measures},
+        blocks=p.count,
+        threads=LANES,
+        shared_bytes=_BLOCK_PLANES * BLOCK_SIDE**2 * p.blocks.element_size(),
+    )
+
+
+def _halve(p: Any) -> Launch:
+    inputs = _members(p, "image size")
+    return _by_pixel("halve", {}, inputs, {"halved": p.halved}, p.planes, p.half_size)
+
+
+def _fade_band(p: Any) -> Launch:
+    constants = {"kHasBand": p.limit > 0, "kVarianceIsMap": p.variance_is_map}
+    constants["kSubtracts"] = p.subtracts
+    inputs = _members(p, "picture smaller coarser limit by_blur channels size")
+    inputs |= per_image(variance=p.variance, blur=p.blur)
+    cells = (_WARPS + 4) * (LANES + 4)
+    return _by_pixel("fade_band", constants, inputs, {"result": p.result}, p.batch, p.size, cells)
+
+
+def _warp(p: Any) -> Launch:
+    size = (1, p.height, p.width)
+    return launch_of(
+        "warp",
+        {"kCell": p.cell, "kTaps": p.taps},
+        _members(p, "image flow channels") | {"size": size},
+        {"warped": p.warped},
+        blocks=p.batch * tiles(size, _WARPS_OF_SMALL_KERNELS, LANES),
+        threads=_WARPS_OF_SMALL_KERNELS * LANES,
+    )
+
+
+def _fill_gaps(p: Any) -> Launch:
+    parts = ceil_div(math.prod(p.size), _FILLED_BY_BLOCK)
+    inputs = _members(p, "image valid channels size reach") | per_image(fillers=p.fillers)
+    return launch_of(
+        "fill_gaps",
+        {},
+        inputs | {"blocks_per_plane": parts},
+        {"filled": p.filled},
+        blocks=p.batch * p.channels * parts,
+        threads=_WARPS_OF_SMALL_KERNELS * LANES,
+    )
+
+
+def _project(p: Any) -> Launch:
+    return algebra.project(p.image, p.basis, p.features, is_mirrored=p.is_mirrored)[0]
+
+
+# `average_patches` is absent, because the windowed kernel keeps such a pass in registers already.
+PLANS: dict[str, Callable[[Any], Launch]] = {
+    "average_pixels": _average_pixels,
+    "blend": _blend,
+    "fade_band": _fade_band,
+    "fill_gaps": _fill_gaps,
+    "find_outliers": _find_outliers,
+    "halve": _halve,
+    "measure_blocks": _measure_blocks,
+    "project": _project,
+    "warp": _warp,
+}
+
+
+def _members(p: Any, names: str) -> dict[str, Any]:
+    return {name: getattr(p, name) for name in names.split()}
+
+
+def _by_pixel(
+    name: str,
+    constants: Mapping[str, Any],
+    inputs: Mapping[str, Any],
+    outputs: Mapping[str, Tensor],
+    images: int,
+    size: Sides,
+    shared_cells: int = 0,
+) -> Launch:
+    """Give each pixel of so many images a thread. An index into one image must fit in an int."""
+    first = next(iter(inputs.values()))
+    if first.shape[1:].numel() > MOST_INT:
+        raise TooLarge
+    return launch_of(
+        name,
+        constants,
+        inputs,
+        outputs,
+        blocks=images * tiles(size, _WARPS, LANES),
+        threads=_WARPS * LANES,
+        shared_bytes=shared_cells * first.element_size(),
+    )
