@@ -49,7 +49,7 @@ def normal(rng, like):
 
 
 def magnitude(data, rng):
-    """With air or without, and often small, where a dark texture can pass for air."""
+    """With or without a background, and often small, where a dark texture can pass for one."""
     clean = scene(data, rng, int(rng.choice([24, 32, 48, 96])))
     if rng.random() < 0.5:
         clean = clean * (phantom(clean.shape[-1])[clean.shape[-1] // 2] > 0)

@@ -1,10 +1,10 @@
-"""Search for the sizes of the group filter's and the polish's passes on pictures.
+"""Search for the sizes of the group filter's and the range filter's passes on pictures.
 
     python tools/tune_designs.py DATA/train-colour
 
 It scores the mean PSNR that `denoise` gives on training pictures and some simulated scenes, less a
 price for the work, with the level's weights fitted anew for each trial. It prints what it finds,
-and what that changes on each kind of scene. After a change to auto/designs.py, run
+and what that changes on each kind of scene. After a change to pipeline/designs.py, run
 `fit_defaults.py DATA/train levels`.
 """
 
@@ -36,19 +36,19 @@ CHOICES = {
     "flat": [0.0, 0.003, 0.01, 0.03, 0.1, 0.3],
     "overstated": [0.7, 1.0, 1.2, 1.4, 2.0, 2.8, 4.0],
 }
-POLISH_CHOICES = {
+RANGE_CHOICES = {
     "search": range(3, 13, 2),
     "spacing": range(1, 11),
     "strength": [0.1, 0.15, 0.2, 0.3, 0.45, 0.6, 0.8, 1.1, 1.5, 2.0],
 }
 # In multiply-adds of the filter, by the kernels' times under AVX2: comparing one value of a patch,
-# ranking a candidate, moving a value into a group and back, and a pixel of a polish's window.
-COMPARING, RANKING, MOVING, POLISHING = 1.2, 40, 65, 10
+# ranking a candidate, moving a value into a group and back, and a pixel of a range filter's window.
+COMPARING, RANKING, MOVING, SMOOTHING = 1.2, 40, 65, 10
 
 
 def operations(passes, shares, range_filters, channels):
     """For each of an image's values. `shares` are of each pass's groups that aren't empty."""
-    total = POLISHING * sum(each.search**2 for each in range_filters)
+    total = SMOOTHING * sum(each.search**2 for each in range_filters)
     for (patch, search, group, stride, *_), share in zip(passes, shares, strict=True):
         length = channels * patch**2
         algebra = min(
@@ -153,7 +153,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     folder = parser.parse_args().folder
-    grey = {"groups": CHOICES, "polish": POLISH_CHOICES}
+    grey = {"groups": CHOICES, "range_filters": RANGE_CHOICES}
     for channels, fields in ((1, grey), (3, {"groups_of_several": CHOICES})):
         trials = Trials(training_data.large(folder, channels))
         for quality in PRICES:

@@ -1,4 +1,4 @@
-"""What a call to `analyze` returns. Pickles name this module, so the class stays here."""
+"""The result of `analyze`."""
 
 from dataclasses import dataclass
 
@@ -62,7 +62,7 @@ def analysis(
     choices: dict[str, Tensor],
     noise: tuple[NoiseProfile, ...] | None = None,
 ) -> Analysis:
-    """Results in the frame's units, with `risk` summed over the image, as the user sees them."""
+    """Convert results from the batch's units to the user's. `risk` is a sum over each image."""
     real = batch.image.dtype
     mean_risk = risk.detach() / batch.count() * ops.widened(batch.unit.flatten()).square()
     return Analysis(

@@ -192,7 +192,7 @@ def james_stein_weight(
     *,
     spatial_dims: int = 2,
 ) -> Tensor:
-    """The share of `noisy` to blend into `estimate`: per block, or with None per image."""
+    """The fraction of `noisy` to blend into `estimate`: per block, or with None per image."""
     batch, residual = _residual(noisy, estimate, sigma, spatial_dims)
     rule = JamesStein.checked(block_size, max_weight, spatial_dims)
     return james_stein_fraction(rule, residual, batch).expand_as(residual).reshape(noisy.shape)
@@ -207,7 +207,7 @@ def james_stein_shrink(
     *,
     spatial_dims: int = 2,
 ) -> Tensor:
-    """`estimate`, with the share of `noisy` that `james_stein_weight` gives blended back in."""
+    """`estimate`, with the fraction of `noisy` that `james_stein_weight` gives blended back in."""
     batch, residual = _residual(noisy, estimate, sigma, spatial_dims)
     rule = JamesStein.checked(block_size, max_weight, spatial_dims)
     return batch.restore(batch.image + shrink(rule, residual, batch), noisy)

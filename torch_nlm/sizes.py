@@ -8,7 +8,7 @@ def radii(sides: Sequence[int]) -> tuple[int, ...]:
 
 
 def cube(side: int, dims: int) -> tuple[int, ...]:
-    """One side on every spatial axis."""
+    """Return the size that has this side along every spatial axis."""
     return (side if dims == 3 else 1, side, side)
 
 

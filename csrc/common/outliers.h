@@ -19,8 +19,8 @@ template <class T, class V> NLM_INLINE V excess(V centre, const V (&around)[8], 
   return spread > 0 ? lone : V{};
 }
 
-// Variances at rising brightnesses, as torch_nlm/noise/law.py joins them.
-template <class T> struct Law {
+// Variances at rising brightnesses, as torch_nlm/noise/level_function.py joins them.
+template <class T> struct LevelFunction {
   const T *brightness, *variance;
   int knots;
 
@@ -52,10 +52,10 @@ template <class T> struct Law {
 
 // `sigmas` is the limit on the short side of the skew, and `by_skew` what the long side adds.
 template <class T>
-NLM_INLINE bool is_beyond_noise(T centre, T distance, const Law<T>& law, T factor, T skew, T sigmas,
-                                T by_skew) {
+NLM_INLINE bool is_beyond_noise(T centre, T distance, const LevelFunction<T>& variance, T factor,
+                                T skew, T sigmas, T by_skew) {
   const T limit = factor * (sigmas + (skew * distance > 0 ? by_skew * magnitude(skew) : 0));
-  return distance * distance > limit * limit * law.at(centre - lesser(distance, T(0)));
+  return distance * distance > limit * limit * variance.at(centre - lesser(distance, T(0)));
 }
 
 }  // namespace nlm

@@ -46,11 +46,12 @@ template <class T> class OutlierSearch {
 
   bool is_outlier(int64_t image, int64_t channel, Int3 l, T distance) const {
     const int64_t plane = image * p_.channels + channel;
-    const Law<T> law{static_cast<const T*>(p_.brightness) + plane * p_.knots,
-                     static_cast<const T*>(p_.variance) + plane * p_.knots, int(p_.knots)};
+    const LevelFunction<T> variance{static_cast<const T*>(p_.brightness) + plane * p_.knots,
+                                    static_cast<const T*>(p_.variance) + plane * p_.knots,
+                                    int(p_.knots)};
     const T* factors = static_cast<const T*>(p_.factor);
     const T factor = factors ? factors[plane * size_.volume() + flatten(l, size_)] : 1;
-    return is_beyond_noise(*values_.at(channel, l), distance, law, factor,
+    return is_beyond_noise(*values_.at(channel, l), distance, variance, factor,
                            static_cast<const T*>(p_.skew)[plane], T(p_.sigmas), T(p_.by_skew));
   }
 

@@ -1,5 +1,5 @@
 // A quality level's members, weighed by each pixel's class of structure. A block takes a tile of
-// one channel, and keeps the energy of the pilot's detail, with a rim, in shared memory.
+// one channel, and keeps the energy of the pilot's detail, with a halo, in shared memory.
 //
 // Constants: kDepth, the boxes' reach across slices, kOutputs, kSigmaIsMap and kIncludesInput.
 // NLM_OUTPUTS lists the arguments that hold the outputs.
@@ -28,7 +28,7 @@ NLM_DEVICE T blurred(const T* plane, Int3 l, Int3 size) {
 }
 
 NLM_KERNEL {
-  constexpr Int3 rim{kDepth, 1, 1}, room{2 * kDepth + 1, kRows + 2, kLanes + 2};
+  constexpr Int3 halo{kDepth, 1, 1}, room{2 * kDepth + 1, kRows + 2, kLanes + 2};
   const Place place(a.size, kRows, kLanes);
   const unsigned image = unsigned(place.image) / unsigned(a.channels);
   const int64_t start = place.image * a.size.volume();
@@ -36,7 +36,7 @@ NLM_KERNEL {
   T* const energies = shared_memory<T>();
   NLM_ROLLED
   for (unsigned cell = thread(); cell < room.volume(); cell += kThreads) {
-    const Int3 k = place.corner - rim + unflatten(cell, room);
+    const Int3 k = place.corner - halo + unflatten(cell, room);
     if (!k.inside(a.size)) continue;
     const int at = int(flatten(k, a.size));
     energies[cell] =
@@ -48,7 +48,7 @@ NLM_KERNEL {
   if (!l.inside(a.size)) return;
   const int at = int(flatten(l, a.size)), members = kOutputs + 2;
   const T energy =
-      box_mean(l, a.size, [&](Int3 o) { return energies[flatten(within + rim + o, room)]; });
+      box_mean(l, a.size, [&](Int3 o) { return energies[flatten(within + halo + o, room)]; });
   const T noisy = a.image[start + at], own = pilot[at], fade = reciprocal(1 + energy);
   const T* weights = a.weights + int64_t(image) * a.weights_step +
                      (place.image - image * a.channels) * kClasses * members;

@@ -1,5 +1,5 @@
 // What is faint in a band of a picture's Laplacian pyramid. A block takes a tile of all channels,
-// and keeps the band's energy, with a rim, in shared memory.
+// and keeps the band's energy, with a halo, in shared memory.
 //
 // Constants: kHasBand, kVarianceIsMap and kSubtracts.
 #include "../common/pyramid.h"
@@ -28,7 +28,7 @@ NLM_DEVICE T band_at(const Arguments& a, int64_t plane, Int3 l) {
 
 NLM_KERNEL {
   constexpr int side = 2 * kEnergyReach + 1;
-  constexpr Int3 rim{0, kEnergyReach, kEnergyReach}, room{1, kRows + side - 1, kLanes + side - 1};
+  constexpr Int3 halo{0, kEnergyReach, kEnergyReach}, room{1, kRows + side - 1, kLanes + side - 1};
   const Place place(a.size, kRows, kLanes);
   const int64_t first_plane = place.image * a.channels;
   const auto variance_at = [&](Int3 k) {
@@ -37,7 +37,7 @@ NLM_KERNEL {
   T* const energies = shared_memory<T>();
   NLM_ROLLED
   for (unsigned cell = thread(); kHasBand && cell < room.volume(); cell += kThreads) {
-    const Int3 k = place.corner - rim + unflatten(cell, room);
+    const Int3 k = place.corner - halo + unflatten(cell, room);
     T energy = 0;
     NLM_ROLLED
     for (int c = 0; c < a.channels && k.inside(a.size); ++c)

@@ -20,10 +20,10 @@ NLM_KERNEL {
                         here[right],     here[down + left], here[down],       here[down + right]};
     const T distance = excess<T>(*here, around, a.spreads);
     if (distance == 0) continue;
-    const Law<T> law{a.brightness + image * a.brightness_step + c * a.knots,
-                     a.variance + image * a.variance_step + c * a.knots, a.knots};
+    const LevelFunction<T> variance{a.brightness + image * a.brightness_step + c * a.knots,
+                                    a.variance + image * a.variance_step + c * a.knots, a.knots};
     const T factor = a.factor ? a.factor[cell] : T(1), skew = a.skew[image * a.skew_step + c];
-    if (is_beyond_noise(*here, distance, law, factor, skew, a.sigmas, a.by_skew)) kept = 0;
+    if (is_beyond_noise(*here, distance, variance, factor, skew, a.sigmas, a.by_skew)) kept = 0;
   }
   a.kept[image * pixels + at] = kept;
 }

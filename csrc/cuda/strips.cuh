@@ -22,10 +22,10 @@ template <int Inset> struct Strip {
   int64_t image;
   Int3 corner, first;
 
-  // The blocks cover the image with `rim` pixels around it.
-  NLM_DEVICE Strip(Int3 size, Int3 rim) {
-    const Place place(size + rim + rim, kBlockRows, kLanes - 2 * Inset);
-    image = place.image, corner = place.corner - rim - Int3{0, 0, Inset};
+  // The blocks cover the image with `halo` pixels around it.
+  NLM_DEVICE Strip(Int3 size, Int3 halo) {
+    const Place place(size + halo + halo, kBlockRows, kLanes - 2 * Inset);
+    image = place.image, corner = place.corner - halo - Int3{0, 0, Inset};
     const unsigned thread = afresh(threadIdx.x);
     first = corner + Int3{0, int(thread / kLanes) * kRows, int(thread % kLanes)};
   }
@@ -105,17 +105,17 @@ template <class Visit> NLM_DEVICE void for_band(Int3 first, Int3 reach, Visit vi
 }
 
 // The same for the whole window, in row-major order, with fill(its first offset) before each band.
-// The strips cover `rim` pixels around the image, and no pair reaches further.
+// The strips cover `halo` pixels around the image, and no pair reaches further.
 template <int Inset, class Fill, class Visit>
-NLM_DEVICE void for_bands(const Arguments& a, const Strip<Inset>& strip, Int3 rim, Fill fill,
+NLM_DEVICE void for_bands(const Arguments& a, const Strip<Inset>& strip, Int3 halo, Fill fill,
                           Visit visit) {
   static_assert(kBand.z == 1);
   const Int3 reach = a.reach;
-  const int last_z = lesser(reach.z, a.size.z - 1 + rim.z - strip.corner.z);
+  const int last_z = lesser(reach.z, a.size.z - 1 + halo.z - strip.corner.z);
   // By a vote, so that the compiler knows that warps stay together.
-  const bool has_pixels = __ballot_sync(kAllLanes, strip.first.y < a.size.y + rim.y);
+  const bool has_pixels = __ballot_sync(kAllLanes, strip.first.y < a.size.y + halo.y);
   NLM_ROLLED
-  for (int z = greater(-reach.z, -rim.z - strip.corner.z); z <= last_z; ++z) {
+  for (int z = greater(-reach.z, -halo.z - strip.corner.z); z <= last_z; ++z) {
     NLM_ROLLED
     for (int top = -reach.y; top <= reach.y; top += kBand.y) {
       // Only bands of one row are narrower than the window, which keeps the order.

@@ -106,7 +106,7 @@ def test_a_killed_run_resumes_to_the_same_bytes(tmp_path, kind):
     start = [sys.executable, "-m", "torch_nlm", "denoise", tmp_path / name, "-o", tmp_path / "out"]
     with subprocess.Popen(list(map(str, start + words))) as process:
         logs = ()
-        while process.poll() is None and sum(log.read_text().count("tile") for log in logs) < 2:
+        while process.poll() is None and sum(log.read_text().count("part") for log in logs) < 2:
             logs = list(tmp_path.glob("out/.*.resume/parts.jsonl"))
             time.sleep(0.01)
         process.kill()

@@ -102,7 +102,7 @@ PROBLEMS = {
             patch=(3, 1, 5),
         ),
     ),
-    "polish": Problem(
+    "range filter": Problem(
         "pixel_means",
         partial(
             test_range_filter.test_against_a_loop, dtype=F32, shape=(1, 4, 5, 4, 7), is_map=True

@@ -114,7 +114,7 @@ template <class T> struct Check {
     auto valid = random(kPixels);
     for (T& v : valid) v = v > 0.1;
 
-    std::vector<T> members(3 * kValues), polished(2 * kValues), result(kValues);
+    std::vector<T> members(3 * kValues), smoothed(2 * kValues), result(kValues);
     const nlm_patch_means patches{1,
                                   4,
                                   3,
@@ -144,9 +144,9 @@ template <class T> struct Check {
                                  image.data(),
                                  map.data(),
                                  valid.data(),
-                                 polished.data()};
+                                 smoothed.data()};
     require(nlm_average_pixels(&context, &pixels));
-    print("pixel_means", polished);
+    print("pixel_means", smoothed);
 
     const auto weights = random(4 * 3 * 4, 0.3);
     const nlm_blending blending{1,
@@ -157,7 +157,7 @@ template <class T> struct Check {
                                 false,
                                 {2, 19, 37},
                                 {-5, -2, 1},
-                                {members.data(), polished.data()},
+                                {members.data(), smoothed.data()},
                                 image.data(),
                                 &members[2 * kValues],
                                 map.data(),

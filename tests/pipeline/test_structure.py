@@ -18,7 +18,6 @@ from torch_nlm.pipeline.base import Transform
 
 PACKAGE = Path(nlm.__file__).parent
 CLEAN = photo("astronaut", 256)
-X = noisy(CLEAN, 0.1)[:, :64, :64]
 
 
 def in_package(frame):
@@ -89,14 +88,15 @@ class Brightening(Transform):
 
 
 def test_a_new_transform_serves_pictures_fits_and_video_once_it_is_listed(monkeypatch):
-    clip, earlier_fit = torch.stack([X, X.flip(0)]), nlm.Denoise("fast").fit(X)
-    plain, fitted = nlm.denoise(X, quality="fast"), earlier_fit(X / 2)
+    x = noisy(CLEAN, 0.1)[:, 128:192, :64]
+    clip, earlier_fit = torch.stack([x, x.flip(0)]), nlm.Denoise("fast").fit(x)
+    plain, fitted = nlm.denoise(x, quality="fast"), earlier_fit(x / 2)
     video = nlm.denoise_video(clip, quality="fast")
     monkeypatch.setattr(run, "PREPARATION", [Brightening, *run.PREPARATION])
 
-    assert_close(nlm.denoise(X, quality="fast"), plain + X.max(), 1e-6)
-    assert_close(nlm.denoise_video(clip, quality="fast"), video + X.max(), 1e-6)
+    assert_close(nlm.denoise(x, quality="fast"), plain + x.max(), 1e-6)
+    assert_close(nlm.denoise_video(clip, quality="fast"), video + x.max(), 1e-6)
     loaded = nlm.Denoise("fast")
-    loaded.load_state_dict(nlm.Denoise("fast").fit(X).state_dict())
-    assert_close(pickle.loads(pickle.dumps(loaded))(X / 2), fitted + X.max(), 1e-6)
-    assert_close(pickle.loads(pickle.dumps(earlier_fit))(X / 2), fitted, 1e-6)
+    loaded.load_state_dict(nlm.Denoise("fast").fit(x).state_dict())
+    assert_close(pickle.loads(pickle.dumps(loaded))(x / 2), fitted + x.max(), 1e-6)
+    assert_close(pickle.loads(pickle.dumps(earlier_fit))(x / 2), fitted, 1e-6)

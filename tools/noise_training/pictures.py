@@ -8,7 +8,9 @@ import torch
 
 from torch_nlm.core.batch import ImageBatch
 from torch_nlm.core.inputs import checked_planes, make_batch
-from torch_nlm.noise import blocks
+from torch_nlm.noise import Auto, blocks
+from torch_nlm.pipeline import run
+from torch_nlm.pipeline.base import Context, Settings
 
 AXES = (3, 4)
 # In grey levels: fainter noise doesn't matter.

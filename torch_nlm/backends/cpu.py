@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import interface
+from . import fallback, interface
 from .contract import Groups, Matching, SumGradients, Sums, Window, WindowGradients
 from .formula import OPERATIONS, Formula
 from .interface import Signature
@@ -101,9 +101,9 @@ class CpuBackend:
         self._call("evaluate", problem, inputs[0].dtype)
         return True
 
-    def eigenvectors(self, matrices: Tensor, values: Tensor, vectors: Tensor) -> bool:
+    def eigenvectors(self, matrices: Tensor, values: Tensor, vectors: Tensor) -> None:
         """Leave this to torch, whose own routine is fast on a CPU."""
-        return False
+        fallback.eigenvectors(matrices, values, vectors)
 
     def pruned_search(
         self,

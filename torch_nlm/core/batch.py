@@ -1,4 +1,4 @@
-"""A user's tensor in the form that the maths works on, and the way back."""
+"""The batch of images that every filter works on, and the way back to a user's tensor."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,30 +14,32 @@ from .sliding import IMAGE, fill_gaps
 Region = tuple[slice, slice, slice, slice, slice]
 
 FILL_REACH = 2
-# In a frame's units. A larger sigma would smooth no more, and its powers would overflow.
+# A larger sigma, in a batch's units, would smooth no more, and its powers would overflow.
 LARGEST_SIGMA = 2.0**16
 
 
 @dataclass(frozen=True)
 class ImageBatch:
-    """A batch as (B, C, D, H, W) floats near one, with what is known about its noise.
+    """Images as (B, C, D, H, W) floats of about unit size, with what is known about their noise.
 
     Attributes:
         image: The input divided by `unit`. Invalid pixels hold a mean of their valid neighbours.
         unit: A power of two per image, so that dividing is exact and squares can't overflow.
-        valid: (B, 1, D, H, W), zero where a pixel is masked or not finite; None if none is.
+        valid: (B, 1, D, H, W), and zero where a pixel is masked or not finite. None means that all
+            are valid.
         dims: The number of spatial axes.
         dtype: The input's type.
-        sigma: The noise level in units of `image`, in a shape that broadcasts against it.
-        repeats: Per image, the channel count if the channels are all the same, else one.
-        blur: Per image, if any has correlated noise: the deviation of the Gaussian blur that makes
-            it so from white noise of level `sigma`.
-        sure_trust: Per image, from 0 to 1: how far `sigma` describes the noise well enough for SURE
-            to fine-tune by. None means fully.
-        region: Where this frame lies in the one that it was cropped from.
-        cropped_from: That one's depth, height and width.
-        filler: Set if the images may be pieces of larger ones, which have to agree with each other.
-            (B, C, 1, 1, 1): what an invalid pixel holds if it has no valid neighbour.
+        sigma: The noise level in the units of `image`, in a shape that broadcasts against it. It is
+            None until it is known.
+        repeats: For each image, the number of channels if they are all the same, and otherwise one.
+        blur: For each image, the standard deviation of the Gaussian blur that would turn white
+            noise of level `sigma` into its noise. None means that the noise is white.
+        sure_trust: For each image, from 0 to 1: how far `sigma` describes the noise well enough for
+            SURE to tune the filter. None means fully.
+        region: Where this batch lies in the one that it was cropped from.
+        cropped_from: The depth, height and width of that batch.
+        filler: The (B, C, 1, 1, 1) value of an invalid pixel that has no valid neighbour. It is set
+            if the images may be tiles of larger ones, which have to agree with each other.
     """
 
     image: Tensor
@@ -45,7 +47,7 @@ class ImageBatch:
     valid: Tensor | None
     dims: int
     dtype: torch.dtype
-    sigma: Tensor | Any = None  # Filters rely on it, so its type does not admit None.
+    sigma: Tensor | Any = None  # Filters rely on it, so its type omits None.
     repeats: Tensor | None = None
     blur: Tensor | None = None
     sure_trust: Tensor | None = None
@@ -55,7 +57,7 @@ class ImageBatch:
 
     @property
     def may_be_tile(self) -> bool:
-        """Then nothing may depend on where a pixel lies in the frame, or on the frame's size."""
+        """Whether the result must not depend on a pixel's position or on the image's size."""
         return self.filler is not None
 
     @property
@@ -81,7 +83,7 @@ class ImageBatch:
         return replace(self, sigma=sigma.clamp_max(LARGEST_SIGMA), repeats=repeats)
 
     def level(self, name: str, value: checks.Level) -> Tensor:
-        """A sigma or an h in this frame's units and axes."""
+        """Convert a user's sigma or h to this batch's units and axes."""
         value, image = checks.level(name, value), self.image
         if not isinstance(value, Tensor):
             return torch.div(value, self.unit)
@@ -101,12 +103,12 @@ class ImageBatch:
         return shaped / self.unit
 
     def reported(self, level: Tensor) -> Tensor:
-        """The reverse of `level`: in the input's units, in a shape that can be passed back in."""
+        """Reverse `level`: return the input's units, in a shape that can be passed back in."""
         level = level * self.unit
         return level.flatten() if level.shape[1:].numel() == 1 else self.batched(level)
 
     def companion(self, name: str, other: Tensor) -> Tensor:
-        """Another picture of the same scene, in this frame's units and axes."""
+        """Convert another picture of the same scene to this batch's units and axes."""
         checks.image(name, other, self.dims)
         image, planes = self.image, five_axes(other, self.dims)
         if planes.shape != image.shape or planes.device != image.device:
@@ -124,15 +126,15 @@ class ImageBatch:
         return x[:, :, 0] if self.dims == 2 else x
 
     def local(self, x: Tensor) -> Tensor:
-        """This crop's part of a tensor that broadcasts against the whole frame."""
+        """Return this crop's part of a tensor that broadcasts against the whole batch."""
         return x if self.region is None else _cropped(x, self.region)
 
     def local_images(self, x: Tensor) -> Tensor:
-        """This crop's rows of a tensor that has one for each image."""
+        """Return this crop's rows of a tensor that has one row for each image."""
         return x if self.region is None else x[self.region[0]]
 
     def crop(self, region: Region) -> "ImageBatch":
-        """A part of the frame. `region` has explicit starts and stops."""
+        """Return a part of the batch. `region` must have explicit starts and stops."""
         outer = self.region or (slice(0, 0),) * 5
         b, c, z, y, x = (
             slice(o.start + r.start, o.start + r.stop) for o, r in zip(outer, region, strict=True)
@@ -157,35 +159,36 @@ class ImageBatch:
 
     @classmethod
     def of(cls, image: Tensor, valid: Tensor | None) -> "ImageBatch":
-        """Around planes that are in a frame's form already."""
+        """Wrap tensors that are in a batch's form already."""
         return cls(image, image.new_ones(len(image), 1, 1, 1, 1), valid, 3, image.dtype)
 
     def images(self, start: int, stop: int) -> "ImageBatch":
-        """Some of the batch, as a frame of its own."""
+        """Return some of the images as a batch of their own."""
         b, c, z, y, x = slice(start, stop), *(slice(0, n) for n in self.image.shape[1:])
         return replace(self.crop((b, c, z, y, x)), region=None)
 
     def corner(self, side: int) -> "ImageBatch":
-        """Return a corner of the first image, of at most this side, as a frame of its own."""
+        """Return a corner of the first image, of at most this side, as a batch of its own."""
         _, channels, *size = self.image.shape
         z, y, x = (slice(0, min(side, length)) for length in size)
         corner = self.crop((slice(0, 1), slice(0, channels), z, y, x))
         return replace(corner, image=corner.image.contiguous(), region=None, cropped_from=None)
 
     def total(self, x: Tensor) -> Tensor:
-        """Per image, the sum over valid pixels and all channels, in the widest type."""
+        """Sum `x` over each image's valid pixels and all its channels, in the widest type."""
         x = x.expand_as(self.image) if self.valid is None else x.expand_as(self.image) * self.valid
         return x.sum(-1).sum((1, 2, 3), dtype=ops.widest_type(x.device))
 
     def count(self) -> Tensor:
-        """Per image, how many values `total` adds up; at least one."""
+        """Return how many values `total` adds up for each image, or one if there are none."""
         wide = ops.widest_type(self.image.device)
         if self.valid is None:
             return self.unit.new_full((len(self.unit),), self.image[:1].numel(), dtype=wide)
         return (self.valid.sum(IMAGE, dtype=wide) * self.image.shape[1]).clamp_min(1)
 
     def restore(self, output: Tensor, x: Tensor) -> Tensor:
-        """`output` in the units, shape and type of the input `x`, whose invalid pixels it keeps."""
+        """Give `output` the units, shape and type of the input `x`, and the invalid pixels of
+        `x`."""
         most = torch.finfo(x.dtype if x.is_floating_point() else output.dtype).max
         if self.valid is None:
             output = _scaled_back(output, self.unit, most)
@@ -217,7 +220,8 @@ def _restored(output: Tensor, unit: Tensor, valid: Tensor, given: Tensor, most: 
 
 
 def like(x: Tensor, output: Tensor) -> Tensor:
-    """`output` as of whatever class an operation on `x` gives, with what that class carries."""
+    """Give `output` the class that an operation on `x` would return, with what that class
+    carries."""
     if type(x) is type(output) or torch.compiler.is_compiling():
         return output
     return torch.empty_like(x, memory_format=torch.contiguous_format).copy_(output)
@@ -240,7 +244,7 @@ def five_axes(x: Tensor, dims: int) -> Tensor:
 
 
 def valid_without(batch: ImageBatch, mask: Tensor) -> Tensor:
-    """The frame's `valid`, with more pixels masked."""
+    """Return the batch's `valid`, with more pixels masked."""
     valid = (~mask).to(batch.image.dtype)
     return valid if batch.valid is None else valid * batch.valid
 

@@ -7,7 +7,7 @@ from .. import ops
 from .sliding import SPACE
 
 _LARGEST_GAIN = 1e4
-# A formula can take so many, each as a row of its own.
+# A pointwise function can take this many channels, each as an argument of its own.
 FEW_CHANNELS = 4
 
 
@@ -16,13 +16,14 @@ def mix(matrix: Tensor, image: Tensor) -> Tensor:
     is_few = image.shape[1] <= FEW_CHANNELS
     if is_few and ops.can_fuse([matrix, image]):
         return _mixed(ops.rows(matrix, 1, 2), ops.rows(image, 1))
-    if is_few and not image.is_cpu:  # in a compiled call, a matrix product may be TF32
+    if is_few and not image.is_cpu:  # In a compiled call, a matrix product may use TF32.
         return (matrix[..., None, None, None] * image[:, None]).sum(2)
     return (matrix @ image.flatten(2)).view(image.shape[0], -1, *image.shape[2:])
 
 
 def changed_back(matrix: Tensor, image: Tensor, mixed: Tensor, output: Tensor) -> Tensor:
-    """The image, changed as `mixed` was into `output`. The matrix undoes the mixing."""
+    """Apply to `image` the change from `mixed` to `output`, after `matrix` has undone the
+    mixing."""
     planes = (image, mixed, output)
     if image.shape[1] <= FEW_CHANNELS and ops.can_fuse([matrix, *planes]):
         return _changed_back(ops.rows(matrix, 1, 2), *(ops.rows(each, 1) for each in planes))
@@ -54,12 +55,12 @@ def root_mean_square(x: Tensor, axes: int | tuple[int, ...]) -> Tensor:
 
 
 def pooled(level: Tensor) -> Tensor:
-    """One level for all channels."""
+    """Return one level for all channels, which is their root mean square."""
     return level if level.shape[1] == 1 else root_mean_square(level, 1)
 
 
 def channel_gain(level: Tensor) -> Tensor | None:
-    """Channels share weights, so a level per channel scales each one's part of the distance."""
+    """Return each channel's factor in the patch distance, if the channels' levels differ."""
     if level.shape[1] == 1:
         return None
     each = root_mean_square(level, SPACE)
@@ -68,7 +69,7 @@ def channel_gain(level: Tensor) -> Tensor | None:
 
 
 def equalising_matrices(axes: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the matrix that raises (B, C) variances along `axes` to the largest, and its inverse."""
+    """Return a matrix that raises (B, C) variances along `axes` to their peak, and its inverse."""
     largest = variances.amax(1, keepdim=True)
     gain = torch.where(largest > 0, largest / variances.clamp_min(1e-30), 1).sqrt()[..., None]
     return axes.mT @ (gain * axes), axes.mT @ (axes / gain)

@@ -60,7 +60,7 @@ def integer(name: str, value: Any, least: int = 1, most: float = math.inf) -> in
 
 
 def number(name: str, value: Any, most: float = math.inf) -> float:
-    """A finite number that is not negative."""
+    """Check for a finite number that is not negative."""
     if isinstance(value, bool) or not isinstance(value, (int, float, numbers.Real)):
         raise TypeError(f"{name} must be a number, got {type(value).__name__}")
     if not 0 <= float(value) < math.inf:
@@ -71,7 +71,7 @@ def number(name: str, value: Any, most: float = math.inf) -> float:
 
 
 def level(name: str, value: Any) -> Level:
-    """A noise level or an h. A tensor's values are checked if they can be read."""
+    """Check a noise level or an h. A tensor's values are checked if they can be read."""
     if not isinstance(value, Tensor):
         if isinstance(value, bool) or not isinstance(value, (int, float, numbers.Real)):
             raise TypeError(f"{name} must be a number or a tensor, got {type(value).__name__}")
@@ -87,7 +87,7 @@ def level(name: str, value: Any) -> Level:
 
 
 def sides(name: str, size: Size, dims: int, limit: int = MAX_PATCH, *, odd: bool = True) -> Size3:
-    """One side length, or one per axis, as (depth, height, width)."""
+    """Turn one side length, or one for each axis, into (depth, height, width)."""
     each = list(size) if isinstance(size, (tuple, list)) else [size] * dims
     if len(each) != dims:
         raise ValueError(f"{name} must be one side length or {dims} of them, got {size!r}")

@@ -15,24 +15,27 @@ _CACHE_SIZE = 128
 
 
 def cached(make: _Make) -> _Make:
-    """For a function of a device and other hashable arguments. No caller may change its result."""
-    # A captured graph goes on reading what it was given, so that is kept for good.
+    """Cache a function of a device and other hashable arguments.
+
+    No caller may change its result.
+    """
+    # A captured graph goes on reading the tensors that it was given, so they are kept for good.
     in_graphs: dict[tuple[Any, ...], Any] = {}
 
     @functools.lru_cache(_CACHE_SIZE)
     def by_stream(*arguments: Any) -> dict[int | None, Any]:
-        """Only the stream that made one is sure to find it finished."""
+        """Each stream has its own copy, since only that stream is sure to find it finished."""
         return {}
 
     @functools.wraps(make)
     def call(device: torch.device, *arguments: Any) -> Any:
-        # What an operator keeps would lie in the memory of a compiled call's graph.
-        # A trial run rounds differently, and real calls must not inherit that.
+        # A tensor that an operator kept would lie in the memory of a compiled call's graph. A trial
+        # run rounds differently, and real calls must not inherit that.
         if ops.is_traced() or ops.is_in_operator() or precompile.trial_run.get():
             return make(device, *arguments)
         key = (device, *arguments)
         made = by_stream(*key)
-        if devices.is_capturing(device):  # which starts when every stream is done
+        if devices.is_capturing(device):  # A capture starts only when every stream is done.
             if made:
                 in_graphs.setdefault(key, next(iter(made.values())))
             return in_graphs[key] if key in in_graphs else make(*key)

@@ -14,8 +14,10 @@ from .tiling import tiled
 
 
 class OutputAndSlope(NamedTuple):
-    """An output, and each value's slope in the same input value, or an unbiased draw of it.
-    The slopes add up to the divergence."""
+    """An output, and the derivative of each of its values in the same value of the input.
+
+    The derivatives may be unbiased random estimates. They add up to the divergence.
+    """
 
     output: Tensor
     slope: Tensor
@@ -23,15 +25,16 @@ class OutputAndSlope(NamedTuple):
 
 @dataclass(kw_only=True)
 class Filter:
-    """Fitted to a frame, so that its parameters no longer depend on the data. It can then be run
-    on that frame's tiles, or on a perturbed copy. A subclass writes `run`.
+    """A method whose parameters were chosen for one batch, and no longer depend on the data.
+
+    It can be run on that batch's tiles, or on a perturbed copy. A subclass writes `run`.
 
     Attributes:
         reach: How far an output pixel looks. None means anywhere, which rules out tiling.
-        choices: What `analyze` reports of the fit.
-        output: The output on the whole frame, if fitting already produced it.
-        slope: Its slopes, likewise.
-        probe_step: The size of the probe for its slopes, in sigmas.
+        choices: What `analyze` reports about the parameters.
+        output: The output for the whole batch, if choosing the parameters already produced it.
+        slope: The slopes of that output, likewise.
+        probe_step: The size of the perturbation that estimates the slopes, in sigmas.
     """
 
     probe_step: ClassVar[float] = STEP
@@ -41,11 +44,11 @@ class Filter:
     slope: Tensor | None = None
 
     def run(self, batch: ImageBatch) -> list[Tensor]:
-        """The output, or several if they share their work."""
+        """Return the output, or several outputs if they share their work."""
         raise NotImplementedError
 
     def run_with_slopes(self, batch: ImageBatch) -> list[OutputAndSlope]:
-        """By a Monte-Carlo probe, unless a subclass knows better."""
+        """Add the slopes, from a Monte-Carlo probe unless a subclass has a closed form."""
         outputs = self.run(batch)
         slopes = probe_slopes(self.run, batch, outputs, self.probe_step)
         return [
@@ -53,7 +56,7 @@ class Filter:
         ]
 
     def apply(self, batch: ImageBatch) -> Tensor:
-        """The first output on the frame that this was fitted to, in bounded memory."""
+        """Return the first output for the batch that this was fitted to, in bounded memory."""
         if self.output is not None:
             return self.output
         return tiled(lambda tile: self.run(tile)[:1], batch, self.reach)[0]
@@ -72,13 +75,13 @@ class Filter:
         return OutputAndSlope(output, tiled(probe, batch, self.reach)[0])
 
 
-# A method of denoising: it makes every choice that depends on the frame's data.
+# A method of denoising makes every choice that depends on a batch's data.
 Fit = Callable[[ImageBatch], Filter]
 
 
 @dataclass(kw_only=True)
 class FunctionFilter(Filter):
-    """Any function of a frame."""
+    """Runs any function of a batch."""
 
     function: Callable[[ImageBatch], Tensor]
 

@@ -10,9 +10,10 @@ from .batch import ImageBatch
 from .constants import cached
 from .sliding import SPACE, mirror
 
-# The probe's size as a share of sigma: small enough to be linear, large enough for float32.
+# The probe's size, as a fraction of sigma, is small enough to be linear and large enough for
+# float32.
 STEP = 0.03
-# It is never under this share of the value that it moves, which rounding would swallow.
+# It is at least this fraction of the value that it moves, since rounding would swallow less.
 _SMALLEST_STEP = {torch.float32: 1e-6, torch.float64: 2e-15}
 _BLUR_REACH = 3
 
@@ -25,7 +26,7 @@ def scramble(x: Tensor) -> Tensor:
 
 
 def signs(batch: ImageBatch) -> Tensor:
-    """Plus or minus one by position in the image, blurred as the noise is."""
+    """Return a fixed pattern of plus and minus one, which is blurred as the noise is."""
     image = batch.image
     starts = (0,) * 4 if batch.region is None else tuple(each.start for each in batch.region[1:])
     of_line, of_column = _keys(image.device, starts, image.shape[1:])
@@ -39,7 +40,10 @@ def signs(batch: ImageBatch) -> Tensor:
 
 @cached
 def _keys(device: torch.device, starts: Sequence[int], size: Sequence[int]) -> tuple[Tensor, ...]:
-    """The last axis makes the tensor large, so it gets a product in place of another hash."""
+    """Hash each pixel's position.
+
+    The last axis makes the tensor large, so it is only multiplied in.
+    """
     *keys, last = (
         scramble(torch.arange(start, start + length, device=device) + axis * 0x1234567)
         for axis, (start, length) in enumerate(zip(starts, size, strict=True), 1)
@@ -75,7 +79,8 @@ def _step(image: Tensor, sigma: Tensor, fraction: float, smallest: float) -> Ten
 
 
 def nudged(batch: ImageBatch, fraction: float) -> tuple[ImageBatch, Tensor]:
-    """The frame moved by the probe, and the factor that turns a change of output into slopes."""
+    """Return the batch moved by the probe, and the factor that turns a change of output into
+    slopes."""
     probe = signs(batch)
     step = step_for(batch.image, batch.sigma.detach(), fraction)
     return batch.with_image(batch.image.detach() + step * probe), probe / step
@@ -87,10 +92,10 @@ def probe_slopes(
     outputs: list[Tensor],
     fraction: float,
 ) -> list[Tensor]:
-    """For each of `outputs = run(frame)`, an unbiased draw of each value's slope."""
+    """Return an unbiased estimate of each value's slope, for each of `outputs = run(batch)`."""
     with torch.no_grad():
         moved, factor = nudged(batch, fraction)
-        # Taken as one plus the slope of the change, which stays right for a blurred probe.
+        # One plus the slope of the change stays right for a blurred probe.
         nudge = moved.image - batch.image.detach()
         return [
             1 + (after - before - nudge).detach() * factor

@@ -8,9 +8,9 @@ from .. import ops
 
 
 class Ramp(NamedTuple):
-    """Zero up to `low`, one from `high` on, and a line between.
+    """Is zero up to `low`, one from `high` on, and linear in between.
 
-    tools/ablate.py measures what each one that is a module's constant earns.
+    tools/ablate.py measures what each ramp earns, if it is a constant of its module.
     """
 
     low: float

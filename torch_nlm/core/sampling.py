@@ -15,14 +15,15 @@ from .constants import cached, constant
 from .sliding import POINT, SPACE
 
 _GOLDEN_RATIO = 0.6180339887498949
-# By spatial axes: the side of a mosaic's crops, and the fewest and most of them along an axis.
+# For each number of spatial axes, these are the side of a mosaic's crops, and the fewest and the
+# most of them along an axis.
 _MOSAICS = {2: (48, 3, 9), 3: (16, 2, 3)}
-# Glare lies so many times the range between these quantiles beyond it.
+# A highlight lies outside the range between these quantiles, by this many times that range.
 _HIGHLIGHT_RANGES, _USUAL_RANGE, _HIGHLIGHT_SAMPLE = 4.0, (0.02, 0.98), 2**9
 
 
 def _spread(positions: int, count: int, device: torch.device) -> Tensor:
-    """About `count` of range(positions): even but unperiodic, and the same when reversed."""
+    """Pick about `count` positions. They are even but not periodic, and the same when reversed."""
     if count >= positions:
         return torch.arange(positions, device=device)
     half = (count + 1) // 2
@@ -34,7 +35,7 @@ def _spread(positions: int, count: int, device: torch.device) -> Tensor:
 
 @cached
 def _patch_places(device: torch.device, size: Size3, patch: Size3, counts: Size3) -> Tensor:
-    """(patch values, patches), for about so many patches along each axis."""
+    """Return the (patch values, patches) indices of about `counts` patches along each axis."""
     starts = [
         _spread(n - side + 1, count, device)
         for n, side, count in zip(size, patch, counts, strict=True)
@@ -45,26 +46,26 @@ def _patch_places(device: torch.device, size: Size3, patch: Size3, counts: Size3
 
 @cached
 def _crops(device: torch.device, length: int, count: int, side: int) -> Tensor:
-    """The pixels of crops that lie evenly along an axis."""
+    """Return the indices of crops that lie evenly along an axis."""
     middles = (torch.arange(count, device=device) * 2 + 1) * length // (2 * count)
     return (middles[:, None] - side // 2 + torch.arange(side, device=device)).flatten()
 
 
 def _select(x: Tensor, axis: int, index: Tensor) -> Tensor:
-    """By whichever way is quicker on that axis."""
+    """Index an axis in whichever way is quicker for it."""
     if axis == 4:
         return x.gather(4, index.expand(*x.shape[:4], -1))
     return x.index_select(axis, index)
 
 
 def places_on_grid(along_axes: Sequence[Tensor], size: Size3) -> Tensor:
-    """Of each pixel of a grid, in an image that is flattened."""
+    """Return the index of each pixel of a grid in the flattened image."""
     z, y, x = along_axes
     return ((z[:, None] * size[1] + y)[..., None] * size[2] + x).flatten()
 
 
 def at_places(x: Tensor, places: Tensor) -> Tensor:
-    """(B, C, *places.shape): as from the flattened image, which is never made as a copy."""
+    """Index the flattened image without copying it, which gives (B, C, *places.shape)."""
     (depth, height, width), (slice_step, row_step, step) = x.shape[2:], x.stride()[2:]
     if row_step == width * step and (depth == 1 or slice_step == height * row_step):
         taken = x.flatten(2).gather(2, places.flatten().expand(*x.shape[:2], -1))
@@ -73,12 +74,13 @@ def at_places(x: Tensor, places: Tensor) -> Tensor:
 
 
 def sample_patches(x: Tensor, patch: Size3, count: int) -> Tensor:
-    """About `count` of the patches that fit, as (B, C, patch values, patches).
+    """Sample about `count` patches, as (B, C, patch values, patches).
 
-    They lie on a grid that flips and transposes with the image, so what is learnt from them does.
+    They lie on a grid that flips and transposes with the image, so what is learnt from them does
+    too.
     """
     positions = [n - side + 1 for n, side in zip(x.shape[2:], patch, strict=True)]
-    if patch[0] == 1:  # the slices may be separate pictures, so many of them get a say
+    if patch[0] == 1:  # The slices may be separate pictures, so many of them are sampled.
         slices = _along_each([positions[0], positions[1] * positions[2]], count)
         in_plane = _along_each(positions[1:], count / min(slices, positions[0]))
         wanted = (slices, in_plane, in_plane)
@@ -89,7 +91,10 @@ def sample_patches(x: Tensor, patch: Size3, count: int) -> Tensor:
 
 
 def _along_each(lengths: list[int], count: float) -> float:
-    """How many places to take along each axis, or all of a shorter one's, for `count` in all."""
+    """Return how many places to take along each axis for `count` in all.
+
+    A short axis gives all of its own.
+    """
     for done, n in enumerate(sorted(lengths)):
         wanted = count ** (1 / (len(lengths) - done))
         if n > wanted:
@@ -99,12 +104,12 @@ def _along_each(lengths: list[int], count: float) -> float:
 
 
 def sample_pixels(x: Tensor, most: int) -> Tensor:
-    """(B, C, n), without a gradient. Of a small image, an eighth."""
+    """Sample (B, C, n) pixels without a gradient. A small image gives an eighth of its pixels."""
     return sample_patches(x.detach(), POINT, min(most, x[0, 0].numel() // 8 + 1))[:, :, 0]
 
 
 def clamp_highlights(batch: ImageBatch) -> ImageBatch:
-    """To learn from: with values clamped that lie so far out that a few would decide all."""
+    """Clamp the values that lie so far out that a few of them would dominate any statistic."""
     image = batch.image.detach()
     return batch.with_image(_clamped(image, *_usual_range(image).unbind(-1)))
 
@@ -123,8 +128,7 @@ def _clamped(image: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 
 def mosaic(batch: ImageBatch) -> ImageBatch:
-    """A smaller frame, pieced together from crops that lie evenly over this one. A frame that is
-    small already is returned itself."""
+    """Join crops from all over each image into a smaller one. A small batch is returned itself."""
     size, (side, fewest, most) = batch.image.shape[2:], _MOSAICS[batch.dims]
     if torch.compiler.is_compiling() or math.prod(size) <= 2 * (fewest * side) ** batch.dims:
         return batch
@@ -146,8 +150,11 @@ def mosaic(batch: ImageBatch) -> ImageBatch:
 
 
 def quantiles(values: Tensor, fractions: tuple[float, ...], usable: Tensor | None = None) -> Tensor:
-    """Along the last axis, as `torch.quantile` gives them, of the values where `usable` isn't
-    zero; zero if it is everywhere. By sorting, which a GPU can do deterministically."""
+    """Take quantiles along the last axis, of the values where `usable` is not zero.
+
+    They equal those of `torch.quantile`, or are zero if no value is usable. They are found by
+    sorting, which a GPU can do deterministically.
+    """
     if usable is None:
         ordered, last = _sorted(values), values.shape[-1] - 1
         return torch.stack([_at_rank(ordered, fraction * last) for fraction in fractions], -1)
@@ -160,7 +167,7 @@ def quantiles(values: Tensor, fractions: tuple[float, ...], usable: Tensor | Non
 
 
 def _sorted(values: Tensor) -> Tensor:
-    """Along the last axis. NumPy's sort is vectorised, and many times as fast as torch's."""
+    """Sort along the last axis. NumPy's sort is vectorised, and many times as fast as torch's."""
     if values.requires_grad or ops.is_traced() or not values.is_cpu or torch.jit.is_tracing():
         return values.sort(-1).values
     return torch.from_numpy(np.sort(values.numpy()))
@@ -172,8 +179,10 @@ def _at_rank(ordered: Tensor, rank: float) -> Tensor:
 
 
 def covariance(samples: Tensor, weights: Tensor | None = None) -> Tensor:
-    """The covariance of (..., values, samples), with weights of 0 or 1. In float64 on a CPU; most
-    GPUs are far too slow at that."""
+    """Return the covariance of (..., values, samples), with weights of 0 or 1.
+
+    It is taken in float64 on a CPU. Most GPUs are far too slow at that.
+    """
     centred = samples.to(torch.float64 if samples.is_cpu else samples.dtype, copy=True)
     if weights is None:
         centred -= centred.mean(-1, keepdim=True)

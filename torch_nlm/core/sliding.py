@@ -36,7 +36,10 @@ def mirror(x: Tensor, margins: Size3) -> Tensor:
 
 
 def box_sum(x: Tensor, sides: Size3) -> Tensor:
-    """Sums over the box around each pixel, cut at the border, at a bounded cost per pixel."""
+    """Sum over the box around each pixel, which is cut at the border.
+
+    The cost per pixel is bounded.
+    """
     if max(sides) > _LONGEST_DIRECT_SUM:
         return _running_sums(x, sides)
     total = zero_pad(x, radii(sides)).flatten(0, 1)[:, None]
@@ -56,7 +59,7 @@ def _ones(device: torch.device, dtype: torch.dtype, shape: tuple[int, ...]) -> T
 
 
 def _running_sums(x: Tensor, sides: Size3) -> Tensor:
-    """Differences of running sums in the widest type, whose cost doesn't depend on the box."""
+    """Take box sums as differences of running sums, whose cost doesn't depend on the box."""
     total = x
     for axis, side in zip(SPACE, sides, strict=True):
         length = x.shape[axis]
@@ -90,7 +93,7 @@ def _mean(total: Tensor, count: Tensor) -> Tensor:
 
 
 def box_count(like: Tensor, sides: Size3) -> Tensor:
-    """How many pixels each box holds."""
+    """Return how many pixels each box holds."""
     axes = zip(SPACE, sides, strict=True)
     z, y, x = (_line_count(like.device, like.dtype, a, like.shape[a], side) for a, side in axes)
     return y * x if sides[0] == 1 else z * y * x

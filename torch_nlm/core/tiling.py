@@ -1,4 +1,4 @@
-"""Working on a frame a tile at a time, or on a sample of it, so that memory stays bounded."""
+"""Working on a batch a tile at a time, or on a sample of it, so that memory stays bounded."""
 
 import itertools
 import math
@@ -16,8 +16,8 @@ from .checks import Size3
 # Sums over an image of more pixels than this are taken on crops that hold half as many.
 _SAMPLE_PIXELS = 2**19
 _CROP_SIDES = {2: (1, 181, 181), 3: (40, 40, 40)}
-_CROP_SLACK = 4  # for their halos
-# Measuring holds up to so many times the temporaries that filtering does.
+_CROP_SLACK = 4  # This leaves room for their halos.
+# Measuring holds up to this many times the temporaries that filtering does.
 _MEASURING_SLACK = 4
 # Multiples of these irrational steps spread evenly over a cube.
 _CROP_STEPS = (0.5497, 0.8192, 0.6710)
@@ -54,7 +54,7 @@ class Halo(NamedTuple):
 def tiled(
     run: Callable[[ImageBatch], list[Tensor]], batch: ImageBatch, reach: Size3 | None
 ) -> list[Tensor]:
-    """`run(frame)`, computed a tile at a time. Its results have the image's shape."""
+    """Compute `run(batch)` a tile at a time. Its results must have the image's shape."""
     if fits(batch.image):
         return run(batch)
     results: list[Tensor] = []
@@ -95,7 +95,7 @@ def tiled_over(
 
 
 def can_overwrite(x: Tensor) -> bool:
-    """Whether no derivative or graph needs what it holds now."""
+    """Return whether no derivative or graph needs the values that `x` holds now."""
     return not (x.requires_grad or ops.is_traced())
 
 
@@ -107,7 +107,7 @@ def _overlap(one: Region, other: Region) -> bool:
 def accumulate(
     measure: Callable[[ImageBatch, Region], list[Tensor]], batch: ImageBatch, reach: Size3 | None
 ) -> list[Tensor]:
-    """Add up per-image sums over the tiles of a frame, or over a sample of a large one.
+    """Add up per-image sums over the tiles of a batch, or over a sample of a large image.
 
     `measure` gets a crop, and the part of it that lies far enough from the cut edges.
     """
@@ -123,7 +123,7 @@ def accumulate(
 
 
 def fits_at_once(batch: ImageBatch) -> bool:
-    """Whether `accumulate` would measure the whole frame in one piece."""
+    """Return whether `accumulate` would measure the whole batch at once."""
     return fits(batch.image) and not _is_sampled(batch)
 
 
@@ -132,8 +132,10 @@ def _is_sampled(batch: ImageBatch) -> bool:
 
 
 def _tiles(batch: ImageBatch, reach: Size3 | None, slack: int = 1) -> Iterator[Tile]:
-    """Cover the frame: several small images at a time, or a large one in pieces. Small ones fill
-    one part in `slack` of a tile."""
+    """Cover the batch with tiles, each of which holds several small images or part of a large one.
+
+    Small images fill only `1 / slack` of a tile.
+    """
     batch_size, channels, *size = batch.image.shape
     counts, most = [1, 1, 1], tile_values(batch.image)
     halo = reach or (0, 0, 0)
@@ -151,7 +153,7 @@ def _tiles(batch: ImageBatch, reach: Size3 | None, slack: int = 1) -> Iterator[T
 
 
 def _crops(batch: ImageBatch, reach: Size3) -> Iterator[Tile]:
-    """A sample of each image."""
+    """Yield a sample of crops from each image."""
     batch_size, channels, *size = batch.image.shape
     sides = list(map(min, size, _CROP_SIDES[batch.dims]))
     count = max(1, _SAMPLE_PIXELS // (2 * math.prod(sides)))
@@ -166,24 +168,25 @@ def _crops(batch: ImageBatch, reach: Size3) -> Iterator[Tile]:
 
 
 def _split_axis(length: int, count: int, halo: int) -> list[tuple[slice, slice, slice]]:
-    """An axis in `count` parts, each as a `Tile` along it."""
+    """Split an axis into `count` parts, each of which is a `Tile` along it."""
     ends = [length * i // count for i in range(count + 1)]
     return [span(length, lo, hi, halo) for lo, hi in itertools.pairwise(ends)]
 
 
 def span(length: int, lo: int, hi: int, halo: int) -> tuple[slice, slice, slice]:
-    """A `Tile` along one axis."""
+    """Return the slices of a `Tile` along one axis."""
     start, stop = max(0, lo - halo), min(length, hi + halo)
     return slice(start, stop), slice(lo - start, hi - start), slice(lo, hi)
 
 
-# How many input values one tile holds. A filter's temporaries are some tens of times this.
+# One tile holds this many input values. A filter's temporaries are some tens of times as large.
 TILE_VALUES = {"cpu": 2**21, "other": 2**25}
-# On CUDA, as many as free memory allows at this many temporaries for each, within these limits.
+# On CUDA it holds as many as free memory allows, with this many temporaries for each and within
+# these limits.
 _TEMPORARIES, _FEWEST, _MOST = 160, 2**20, 2**28
-# A sample, which has few temporaries, may hold so many times a tile's values.
+# A sample has few temporaries, so it may hold this many times a tile's values.
 _SAMPLE_FACTORS = {"cpu": 2, "other": 16}
-# The answer that `tile_values` last gave, by CUDA device and size of a value.
+# This is the answer that `tile_values` last gave, by CUDA device and size of a value.
 _last_tile_values: dict[tuple[torch.device, int], int] = {}
 
 
@@ -201,8 +204,8 @@ def tile_values(image: Tensor) -> int:
 
 
 def fits(image: Tensor) -> bool:
-    """In one tile. For a small image on CUDA, that is known without asking."""
-    # A graph is never tiled: to compare a size would tie it to that size.
+    """Return whether the image fits in one tile. A small image on CUDA does so without a query."""
+    # A graph is never tiled, since comparing a size would tie the graph to that size.
     if torch.compiler.is_compiling():
         return True
     is_small = devices.is_cuda(image.device) and image.numel() <= _FEWEST
@@ -210,13 +213,14 @@ def fits(image: Tensor) -> bool:
 
 
 def free_bytes(device: torch.device) -> int:
-    """With what torch holds but doesn't use. Asking doesn't wait for the GPU's work."""
+    """Count the memory that torch holds but doesn't use as free. This does not wait for the GPU."""
     unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return torch.cuda.mem_get_info(device)[0] + unused
 
 
 def fitting_in(free: int, value_bytes: int) -> int:
-    """A power of two, so that tiles seldom change from one call to the next."""
+    """Return a tile's size as a power of two, so that it seldom changes from one call to the
+    next."""
     values = min(max(free // (_TEMPORARIES * value_bytes), _FEWEST), _MOST)
     return 1 << (values.bit_length() - 1)
 

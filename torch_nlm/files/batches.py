@@ -35,7 +35,7 @@ class _Image(NamedTuple):
     number: int
     place: tuple[int, ...]
     tile: Tile = Tile()
-    # The one that was fitted on the brick's whole image.
+    # The one that was fitted on the tile's whole image.
     module: Denoiser | None = None
 
     @property
@@ -55,7 +55,7 @@ class _Image(NamedTuple):
 @dataclass
 class Batcher:
     """`size` shrinks for good whenever a batch runs out of memory. `megabytes` is the user's limit
-    on a brick's working memory."""
+    on a tile's working memory."""
 
     method: Method
     device: torch.device

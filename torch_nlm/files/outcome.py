@@ -10,12 +10,12 @@ from .journal import Record
 from .picture import Picture
 from .stack import Stack
 
-# Of an image: its stack's number and its place there. Of a brick: the ends of its core.
+# Of an image: its stack's number and its place there. Of a tile: the ends of its core.
 Key = tuple[tuple[int, ...], tuple[int, ...]]
 
 
 class Part(NamedTuple):
-    """An image or a brick that is done.
+    """An image or a tile that is done.
 
     Attributes:
         mismatch: Its sigma over that of the user's fit, if they clearly differ.
@@ -34,7 +34,7 @@ class Part(NamedTuple):
 
 @dataclass
 class Outcome:
-    """A picture whose `stacks` are being denoised. An image in bricks gets an empty part of its
+    """A picture whose `stacks` are being denoised. An image in tiles gets an empty part of its
     own once they are all done."""
 
     picture: Picture

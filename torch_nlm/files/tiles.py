@@ -1,4 +1,4 @@
-"""Cutting an image that is too large for memory into overlapping bricks."""
+"""Cutting an image that is too large for memory into overlapping tiles."""
 
 import itertools
 import math
@@ -8,22 +8,23 @@ from typing import NamedTuple
 from ..core.tiling import TILE_VALUES, Halo, span
 from .stack import Stack
 
-# A volume of few channels is denoised whole up to this many values, and its bricks have no more.
+# A volume of few channels is denoised whole up to this many values, and its tiles have no more.
 MOST_VALUES = 2**24
-# So many channels count toward that. With more, a brick would be nearly all rim; so it has up to
-# this factor more values.
+# Only this many channels count toward that limit. With more, a tile would be nearly all halo, so it
+# has up to this factor more values.
 _COUNTED_CHANNELS, _MOST_RAISED = 8, 8
-# What denoising takes in float32: for each value of the tile that is being filtered, and for each
-# further one. From `benchmarks/chunks.py memory`.
+# Denoising in float32 takes this many bytes for each value that is being filtered at once, and for
+# each further one. `benchmarks/chunks.py memory` measures them.
 _BYTES_IN_TILE, _BYTES_BEYOND = 170, 30
-# A rim is no more of a brick's side than this, so that it costs at most about three times the core.
+# A halo is at most this fraction of a tile's side, so that it costs at most about three times the
+# core.
 _WIDEST_HALO = 1 / 6
 _COLOURS = 4
 
 
 class Tile(NamedTuple):
-    """As indices of (C, D, H, W) or (C, H, W): the brick with its rim, the part of it that is kept,
-    and where in the image that belongs."""
+    """Indices of (C, D, H, W) or (C, H, W): the tile with its halo, its core, and the core's
+    place."""
 
     outer: tuple[slice, ...] = ()
     inner: tuple[slice, ...] = ()
@@ -31,8 +32,11 @@ class Tile(NamedTuple):
 
 
 def most_values(stack: Stack, megabytes: float | None) -> float:
-    """In a brick, under a limit on the working memory or without one. An ordinary picture is never
-    cut, since it does better if its noise is measured across the frame."""
+    """Return the most values in a tile, under a limit on the working memory or without one.
+
+    An ordinary picture is never cut, since it does better if its noise is measured across all of
+    it.
+    """
     channels, dtype = stack.shape[0], stack.values.dtype
     if stack.dims == 2 and channels <= _COLOURS and not stack.is_chunked:
         return math.inf
@@ -45,8 +49,10 @@ def most_values(stack: Stack, megabytes: float | None) -> float:
 
 
 def cut(shape: tuple[int, ...], halos: Sequence[Halo], most: float) -> Iterator[Tile]:
-    """As near to cubes as they can be, so that the rims cost least. They give the whole image's
-    result, unless a footprint is too wide for bricks of this size."""
+    """Cut tiles that are as near to cubes as they can be, so that the halos cost least.
+
+    They give the whole image's result, unless a halo is too wide for tiles of this size.
+    """
     channels, *size = shape
     side = _side(size, most / channels)
     halos = [_within(halo, side) for halo in halos]
@@ -64,7 +70,7 @@ def cut(shape: tuple[int, ...], halos: Sequence[Halo], most: float) -> Iterator[
 
 
 def _side(size: Sequence[int], pixels: float) -> float:
-    """Of a brick of so many, along the axes that it doesn't span."""
+    """Return the side of a tile of this many pixels, along the axes that it doesn't span."""
     shortest, *others = sorted(size)
     side = pixels ** (1 / len(size))
     return _side(others, pixels / shortest) if others and shortest < side else side
@@ -78,7 +84,7 @@ def _within(halo: Halo, side: float) -> Halo:
 
 def _along(length: int, count: int, halo: Halo) -> list[tuple[slice, slice, slice]]:
     reach = halo.reach
-    # The first and the last have a rim on one side only, and so more room for their cores.
+    # The first and the last tile have a halo on one side only, and so more room for their cores.
     even = [reach + (length - 2 * reach) * i // count for i in range(1, count)]
     cuts = {min(halo.start_for(at) + reach, length) for at in even}
     ends = sorted({0, *cuts, length})

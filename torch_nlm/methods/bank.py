@@ -1,4 +1,4 @@
-"""Many filters on one frame. Those that compare the same patches share one pass."""
+"""Many filters on one batch. Those that compare the same patches share one pass."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass

@@ -64,7 +64,7 @@ def with_largest(center: Center, fixed: Tensor, largest: Tensor) -> Tensor:
 
 
 def james_stein_fraction(rule: JamesStein, residual: Tensor, batch: ImageBatch) -> Tensor:
-    """Equations 16 and 21: the noisy pixel's share, p = 1 - (m - 2) sigma^2 / |residual|^2."""
+    """Equations 16 and 21: the noisy pixel's weight, p = 1 - (m - 2) sigma^2 / |residual|^2."""
     energy, count = _energy_and_count(residual_energy(residual, batch.sigma), rule.block, batch)
     fraction = 1 - (count - 2).clamp_min_(0) / energy.clamp_min(1e-6)
     return fraction.clamp(0, rule.cap)

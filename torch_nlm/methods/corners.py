@@ -33,7 +33,7 @@ def with_corners(batch: ImageBatch, features: PatchFeatures, weight: float) -> P
 
 
 def corner_map(batch: ImageBatch) -> Tensor:
-    """The cleaned Harris response, (B, 1, 1, H, W), as a contrast in the frame's units."""
+    """The cleaned Harris response, (B, 1, 1, H, W), as a contrast in the batch's units."""
     from kornia.feature import harris_response
 
     batch_size, channels, _, height, width = batch.image.shape

@@ -23,7 +23,7 @@ class PatchFeatures:
     """A pixel's features are its `patch` of some planes, weighted by `taps` along each axis.
 
     Attributes:
-        planes: Makes them from a frame or its tile, padded for the patch.
+        planes: Makes them from a batch or its tile, padded for the patch.
         dimension: The d in exp(-distance / (d h^2)), perhaps per image.
         reach: How far the features of a pixel look.
         is_linear: Whether the planes are the image times `gain`, projected on `basis` if there is

@@ -20,20 +20,22 @@ from ..core.tiling import tiled
 from ..sizes import added, cube, widest
 from .rotation import MATCHED, Rotation, fit_rotation
 
-# By spatial axes: in a piece of a picture, the grid of reference patches repeats after so many
-# pixels. For volumes it is a multiple of every stride; for pictures, of the pyramids' periods.
+# In a tile of a larger image, the grid of reference patches repeats after this many pixels. For
+# volumes that is a multiple of every stride, and for pictures a multiple of the pyramids' periods.
 GRID_PERIOD = {2: 64, 3: 20}
 # The grids of larger images are too large to keep, and cost next to nothing beside their use.
 _FEW_PIXELS = 2**20
 
-# The last place that a patch can start at, the stride, and the span that is wanted.
+# An axis has the last place that a patch can start at, the stride, and the span that is wanted.
 _Axis = tuple[int, int, tuple[int, int] | None]
 
 
 class Grouping(NamedTuple):
-    """One pass of matching and filtering. Reference patches lie `stride` apart. The noise's
-    variance is taken as `overstated` times what it is, and references whose detail has under `flat`
-    of those variances are passed over."""
+    """One pass of matching and filtering, whose reference patches lie `stride` apart.
+
+    The noise's variance is multiplied by `overstated`. A reference is skipped if its detail has
+    less than `flat` times that variance.
+    """
 
     patch: Size3
     search: Size3
@@ -44,7 +46,7 @@ class Grouping(NamedTuple):
 
 
 def default_groupings(dims: int, channels: int) -> list[Grouping]:
-    """Their outputs are averaged."""
+    """Return the default passes, whose outputs are averaged."""
 
     def grouping(patch: int, search: int, group: int, stride: int) -> Grouping:
         return Grouping(cube(patch, dims), cube(search, dims), group, cube(stride, dims))
@@ -57,8 +59,11 @@ def default_groupings(dims: int, channels: int) -> list[Grouping]:
 
 
 def refined(batch: ImageBatch, pilot: Tensor, grouping: Grouping, jointly: int = MATCHED) -> Tensor:
-    """The pilot after one pass. The frame's channels are decorrelated, with one sigma. The first
-    `jointly` are matched, and so many at a time are filtered together."""
+    """Refine the pilot by one pass. The batch must have decorrelated channels, and one sigma for
+    all.
+
+    The first `jointly` channels are matched, and that many at a time are filtered together.
+    """
     noisy = batch.image if batch.valid is None else where_valid(batch.valid, batch.image, pilot)
     patch = tuple(
         int(min(side, n)) for side, n in zip(grouping.patch, batch.whole_size, strict=True)
@@ -87,7 +92,7 @@ def _corrected(pilot: Tensor, total: Tensor, weight: Tensor) -> Tensor:
 
 
 def _references(batch: ImageBatch, patch: Size3, stride: Size3) -> Tensor:
-    """The whole frame's grid, so far as it lies in this tile."""
+    """Return the part of the whole image's grid that lies in this tile."""
     axes = []
     for axis, length in enumerate(batch.image.shape[2:]):
         last, step = batch.whole_size[axis] - patch[axis], min(stride[axis], patch[axis])
@@ -119,7 +124,8 @@ _cached_grid = cached(_grid_of)
 def _periodic_line(
     device: torch.device, last: int, stride: int, span: tuple[int, int] | None, period: int
 ) -> Tensor:
-    """As `_grid_line`, but the same wherever a piece starts on a multiple of the period."""
+    """Return a grid line that is the same in every tile which starts on a multiple of the
+    period."""
     in_period = math.ceil(period / stride)
 
     def before(place: int) -> int:
@@ -136,7 +142,7 @@ def _periodic_line(
 def _grid_line(
     device: torch.device, last: int, stride: int, span: tuple[int, int] | None
 ) -> Tensor:
-    """`span` is where a tile starts, and the last place in it."""
+    """Return a symmetric grid line. `span` is where a tile starts, and the last place in it."""
     steps = _grid_steps(last, stride)
     grid = _grid(device, last, steps)
     if span is None:
@@ -149,7 +155,7 @@ def _grid_line(
 
 def _grid_steps(last: int, stride: int) -> int:
     steps = (last + stride - 1) // stride
-    return steps + (steps + 1) * last % 2  # an odd span has no middle position
+    return steps + (steps + 1) * last % 2  # An odd span has no middle position.
 
 
 def _grid(device: torch.device, last: int, steps: int) -> Tensor:
@@ -187,14 +193,14 @@ class GroupFilter(Filter):
 def fit_group_filter(
     batch: ImageBatch, pilot: Filter, groupings: Sequence[Grouping]
 ) -> GroupFilter:
-    """The group filter after any other."""
+    """Put the group filter after any other filter."""
     own_reach = widest([added(grouping.patch, grouping.search) for grouping in groupings])
     reach = None if pilot.reach is None else added(pilot.reach, own_reach)
     rotation = fit_rotation(batch) if batch.image.shape[1] > 1 else None
     fitted = GroupFilter(
         pilot=pilot, groupings=groupings, rotation=rotation, reach=reach, choices=pilot.choices
     )
-    # In two rounds of tiles, each of which needs only its own halo.
+    # The two filters take separate rounds of tiles, so that each needs only its own halo.
     first = pilot.apply(batch)
     outputs = tiled(lambda tile: [fitted.refine(tile, tile.local(first))], batch, own_reach)
     fitted.output = outputs[0]

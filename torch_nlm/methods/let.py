@@ -14,7 +14,7 @@ from ..core.tiling import accumulate, fits_at_once
 from ..noise import quiet
 from .bank import Bank, estimates_inside, fit_bank
 
-# A ridge of this share of the Gram matrix's diagonal settles duplicate members.
+# A ridge of this fraction of the Gram matrix's diagonal settles duplicate members.
 _RIDGE = 1e-9
 # A prior around the members' mean weighs this many noise variances in a tiny image, and fades
 # beyond that many values.

@@ -59,7 +59,7 @@ class Member(NamedTuple):
 @dataclass(kw_only=True)
 class NLMFilter(Filter):
     """An output for each member, from one pass over the distances. With `levels_are_local`, the
-    members' h are for the tile that it is run on, not for the whole frame."""
+    members' h are for the tile that it is run on, not for the whole batch."""
 
     features: PatchFeatures
     members: Sequence[Member]

@@ -1,4 +1,4 @@
-"""The checked settings of `NLM` and its variants, and fitting them to a frame."""
+"""The checked settings of `NLM` and its variants, and fitting them to a batch."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -24,7 +24,7 @@ from .smoothing import Smoothing
 
 @dataclass(frozen=True)
 class NLMSettings:
-    """The arguments of `NLM`, `PCANLM` and `CornerNLM`. Calling it on a frame fits it.
+    """The arguments of `NLM`, `PCANLM` and `CornerNLM`. Calling it on a batch fits it.
 
     Attributes:
         components, basis: With neither, whole patches are compared.
@@ -115,7 +115,7 @@ def fit_nlm(
         if h is None:
             h = _default_h(batch, settings, features.dimension)
         if settings.h is None and "components" in choices and batch.repeats is not None:
-            # Copies of a channel pile up their noise in the leading components.
+            # The noise of identical channels adds up in the leading components.
             h = h * batch.repeats.sqrt()
         members.append(Member(pooled(h), settings.search, settings.center))
         choices.setdefault("h", h)

@@ -1,5 +1,7 @@
-"""What lies outside the subspace of many channels: mostly noise, but for a rare material, a narrow
-line or a small activation. After RhyDe (Zhuang and others, 2021)."""
+"""Finding signal outside the subspace of many channels, after RhyDe (Zhuang and others, 2021).
+
+That residual is mostly noise, but it may hold a rare material, a narrow line or a small activation.
+"""
 
 import math
 
@@ -11,19 +13,22 @@ from ..core.ramps import Ramp
 from ..core.sliding import box_count, box_sum
 from ..sizes import cube
 
-# By spatial axes: the side of the wider box. The narrow one has three.
+# This is the side of the wide box, by the number of spatial axes. The narrow box has a side of
+# three.
 WIDE = {2: 7, 3: 5}
-# In deviations: how far one channel stands out in a pixel, in the narrow box and in the wide one;
-# and how far the power of all does.
+# These limits are in standard deviations. The first three are for one channel in a pixel, in the
+# narrow box and in the wide box. The last is for the power of all channels.
 _IN_ONE, _IN_ALL = (Ramp(4.5, 6.0), Ramp(4.0, 5.5), Ramp(2.8, 4.2)), Ramp(4.0, 7.0)
-# In sigmas.
+# A spike is larger than this many sigmas.
 _SPIKE = 8.0
 _LEAST_OUTSIDE = 1e-3
 
 
 def spikes(residual: Tensor, axes: Tensor) -> Tensor | None:
-    """In a pixel where one channel is far from what the others predict: by how much. None if there
-    is no such pixel. The residual is outside the (B, rank, C) axes, and has noise of sigma one."""
+    """Return the error of any channel that is far from what the others predict, or None if none is.
+
+    The residual lies outside the (B, rank, C) axes, and its noise has a sigma of one.
+    """
     is_far = largest(residual, 1) > _SPIKE
     if not ops.read_flag(is_far):
         return None
@@ -35,15 +40,19 @@ def spikes(residual: Tensor, axes: Tensor) -> Tensor | None:
 
 
 def noise_power(residual: Tensor, valid: Tensor | None, freedom: int, dims: int) -> Tensor:
-    """(B, 1, D, H, W): the local variance of a residual with so many degrees of freedom a pixel."""
+    """Return the (B, 1, D, H, W) local variance of a residual with `freedom` degrees of freedom
+    a pixel."""
     box, power = cube(WIDE[dims], dims), _power(residual.detach()) / freedom
     count = box_count(power, box) if valid is None else box_sum(valid, box).clamp_min(1)
     return box_sum(power, box) / count
 
 
 def not_noise(residual: Tensor, variance: Tensor, dims: int) -> Tensor:
-    """The part of what was removed that stands out: as it is where it does in a pixel, or in all
-    channels of a small spot; and smoothed over a wider area."""
+    """Return the part of what was removed that stands out from noise.
+
+    It is kept as it is where it stands out in one pixel, or in all channels of a small spot. Over a
+    wider area it is smoothed.
+    """
     boxes = [cube(side, dims) for side in (3, WIDE[dims])]
     near, wide = box_sum(residual, boxes[0]), box_sum(residual.detach(), boxes[1])
     counts = [box_count(variance, box) for box in boxes]

@@ -24,7 +24,7 @@ from .features import PatchFeatures, patch_taps, scaled
 # significant ones does.
 _FEWEST_PATCHES, _MOST_TO_LEARN, _MOST_TO_COUNT = 4096, 8192, 32768
 
-# Bases already learnt on a frame, with their significant components if those were counted.
+# Bases already learnt on a batch, with their significant components if those were counted.
 BasisCache = dict[tuple[Size3, bool], tuple[Tensor, Tensor | None]]
 
 

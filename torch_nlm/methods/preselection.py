@@ -13,7 +13,7 @@ from ..core.checks import Size3
 from ..core.sliding import SPACE, mirror
 from ..sizes import radii
 
-# On means as a share of the mean, and on gradients in radians.
+# On means as a fraction of the mean, and on gradients in radians.
 _MEAN_TOLERANCE = 0.1
 _ANGLE_TOLERANCE = math.pi / 4
 # In sigmas. A weaker gradient has no direction to speak of.

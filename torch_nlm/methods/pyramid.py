@@ -1,4 +1,8 @@
-"""Taking out of a picture's Laplacian pyramid whatever is far fainter than its noise was."""
+"""A picture's Laplacian pyramid, and the shrinkage of what is far fainter than its noise was.
+
+Flat areas that are wider than any search window keep some noise at every scale, which that
+shrinkage removes.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,9 +19,9 @@ from ..core.sliding import box_count, box_sum
 from ..core.tiling import Halo, can_overwrite, tiled_over
 from ..sizes import added, radii
 
-# How far a pixel looks that is halved and enlarged again, in its own pixels.
+# A pixel that is halved and enlarged again looks this far, in the pixels of the full size.
 RESIZING_REACH = 3
-# In cycles per pixel.
+# These frequencies are in cycles per pixel.
 _FINEST_BAND, _WHERE_SIGMA_HOLDS = 0.3, 0.15
 _FINEST_BOX, _ENERGY_BOX = (1, 3, 3), (1, 5, 5)
 _TINY = 1e-18
@@ -45,7 +49,7 @@ class Band(NamedTuple):
 
 
 def halved(x: Tensor, axes: tuple[int, int] = (3, 4)) -> Tensor:
-    """An odd side gets its last line twice."""
+    """Halve two axes by bilinear resizing. An odd side gets its last line twice."""
     if axes == (3, 4) and not ops.is_traced():
         fused = ops.run_fused("halve", image=x.flatten(0, 1), half_size=_half_size(x))
         if fused is not None:
@@ -72,7 +76,7 @@ def enlarged(x: Tensor, like: Tensor, axes: tuple[int, int] = (3, 4)) -> Tensor:
 
 
 def _with_length(x: Tensor, axis: int, length: int) -> Tensor:
-    """Cut, or with the last line repeated. Comparing the sizes would tie a graph to them."""
+    """Cut an axis, or repeat its last line. Comparing the sizes would tie a graph to them."""
     if not torch.compiler.is_compiling() and length <= x.shape[axis]:
         return x.narrow(axis, 0, length)
     return x.index_select(axis, torch.arange(length, device=x.device).clamp_max(x.shape[axis] - 1))
@@ -127,7 +131,10 @@ def _without_coarser(picture: Tensor, variance: Tensor, blur: Tensor | None) -> 
 def _faint_detail(
     picture: Tensor, variance: Tensor, blur: Tensor | None, faint: Sequence[float], octave: int
 ) -> Tensor:
-    """Of the bands from this octave on. `variance` is still at twice the picture's resolution."""
+    """Return the faint part of the bands from this octave on.
+
+    `variance` has twice their resolution.
+    """
     if variance.shape[3:] != (1, 1):
         variance = halved(variance)
     smaller, coarser = halved(picture), None
@@ -137,13 +144,16 @@ def _faint_detail(
 
 
 def _limit(faint: float, octave: int) -> tuple[float, float]:
-    """Blurred noise is weaker than sigma says in the fine bands, and stronger in the coarse."""
+    """Return a band's limit, and its dependence on blur.
+
+    Blurred noise is weaker than sigma says in the fine bands, and stronger in the coarse ones.
+    """
     beyond = (_FINEST_BAND / 2**octave) ** 2 - _WHERE_SIGMA_HOLDS**2
     return faint / 4**octave, -4 * math.pi**2 * beyond
 
 
 def faded(band: Band) -> Tensor:
-    """What is faint in the band and in those that are coarser, or the picture without that."""
+    """Return the faint part of this band and the coarser ones, or the picture minus that part."""
     if (fused := _faded_in_kernel(band)) is not None:
         return fused
     parts = [] if band.coarser is None else [enlarged(band.coarser, band.picture)]

@@ -1,7 +1,7 @@
-"""Averaging an estimate with the pixels around that have nearly its value.
+"""The dilated range filter, which averages an estimate with pixels of nearly the same value.
 
-It removes the faint blotches that a denoiser leaves in flat areas. With the pixels taken some way
-apart, a small search reaches far.
+It removes the faint low-frequency noise that a denoiser leaves in flat areas. The pixels of its
+window lie some way apart, so a small window reaches far.
 """
 
 import math
@@ -20,12 +20,12 @@ from ..sizes import cube
 from .nlm import averaged, weight_decay
 from .rotation import MATCHED
 
-# A value that no pixel is averaged with.
+# No pixel is averaged with this value.
 _FAR = 1e15
 
 
 class RangeFilter(NamedTuple):
-    """The side of a window, how far apart its pixels lie, and h / sigma."""
+    """The side of a window, the dilation of its pixels, and h / sigma."""
 
     search: int
     spacing: int
@@ -39,7 +39,7 @@ class _SparseWindow(NamedTuple):
 
 
 def smoothed(batch: ImageBatch, estimate: Tensor, passes: Sequence[RangeFilter]) -> list[Tensor]:
-    """For each pass, NLM on single pixels."""
+    """Return the result of each pass, which is NLM with patches of one pixel."""
     channels = min(estimate.shape[1], MATCHED)
     windows = [
         _SparseWindow(
@@ -59,7 +59,7 @@ def smoothed(batch: ImageBatch, estimate: Tensor, passes: Sequence[RangeFilter])
 def _on_lattices(
     batch: ImageBatch, estimate: Tensor, channels: int, sparse: _SparseWindow
 ) -> Tensor:
-    """By the windowed op, which has derivatives."""
+    """Run a pass through the windowed operator, which has derivatives."""
     search, spacing = sparse.search, (sparse.spacing[0], sparse.spacing[1], sparse.spacing[2])
     decay = weight_decay(batch.sigma, 1 / sparse.decay)
     lattices = _Lattices(estimate.shape[2:], spacing, search[2] // 2)
@@ -84,9 +84,11 @@ def _on_lattices(
 
 
 class _Lattices(NamedTuple):
-    """Pixels `spacing` apart, brought together. Lattices that start in different rows or slices
-    become images of a batch. Those that start in different columns lie side by side, a `gap` apart,
-    which keeps the rows long."""
+    """Brings together the pixels that lie `spacing` apart.
+
+    Lattices that start in different rows or slices become images of a batch. Those that start in
+    different columns lie side by side, a `gap` apart, which keeps the rows long.
+    """
 
     size: Size3
     spacing: Size3
@@ -104,7 +106,7 @@ class _Lattices(NamedTuple):
         return x.permute(0, 3, 5, 1, 2, 4, 7, 6).flatten(6, 7).flatten(0, 2)
 
     def gathered(self, x: Tensor) -> Tensor:
-        """The reverse of `dealt`."""
+        """Reverse `dealt`."""
         if self.spacing == POINT:
             return x
         x = x.unflatten(4, (self.spacing[2], -1)).unflatten(0, (-1, *self.spacing[:2]))

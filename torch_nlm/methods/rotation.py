@@ -17,16 +17,16 @@ from ..sizes import cube
 # Patches are matched on this many of the decorrelated channels.
 MATCHED = 3
 
-# The patches whose detail the axes are learnt from: their side by spatial axes, and their number.
+# The axes are learnt from the detail of this many patches, whose side depends on the spatial axes.
 _PATCH_SIDE, _PATCHES = {2: 4, 3: 2}, 2048
 _PIXELS_PER_PATCH = 16
-# How far SURE is distrusted, by the mean log deviation between the channels' maps.
+# SURE is distrusted as the mean log deviation between the channels' maps passes these limits.
 _UNLIKE_MAPS = Ramp(0.06, 0.12)
 
 
 class Rotation(NamedTuple):
-    """To channels of equal noise and uncorrelated detail, strongest first, and back. `repeats` is
-    as in a frame."""
+    """Maps to channels of equal noise and uncorrelated detail, with the strongest first, and
+    back."""
 
     forward: Tensor
     back: Tensor
@@ -46,7 +46,7 @@ class Rotation(NamedTuple):
 
 @ops.pointwise
 def _combined_sigma(sigma: Tensor, repeats: Tensor) -> Tensor:
-    """The noise of channels that are copies all lands in the first."""
+    """The noise of identical channels adds up in the first rotated channel."""
     return sigma * repeats.sqrt()
 
 
@@ -65,7 +65,8 @@ _principal_axes = ops.opaque(
 
 
 def axes_of_detail(batch: ImageBatch) -> Tensor:
-    """(B, C, C): as columns, strongest first, for the channels once their noise is equal."""
+    """Return (B, C, C) axes as columns, with the strongest first, for channels of equalised
+    noise."""
     image = batch.image.detach()
     patch = cube(_PATCH_SIDE[batch.dims], batch.dims)
     return _principal_axes(image, _equalising_gain(batch).expand(image.shape[:2]), list(patch))
@@ -88,7 +89,8 @@ def rotation_to(axes: Tensor, batch: ImageBatch) -> Rotation:
 
 
 def trusted_as_far_as_pooled(rotated: ImageBatch, sigma: Tensor) -> ImageBatch:
-    """One map stands for all the channels'. If they differ in shape, SURE can't rely on it."""
+    """Lower the trust in SURE if the channels' maps differ in shape, since one map stands for
+    all."""
     if sigma.shape[1] == 1 or sigma.shape[2:].numel() == 1:
         return rotated
     logs = (sigma.clamp_min(1e-15) / pooled(sigma)).log()
@@ -97,5 +99,5 @@ def trusted_as_far_as_pooled(rotated: ImageBatch, sigma: Tensor) -> ImageBatch:
 
 
 def leading(batch: ImageBatch) -> ImageBatch:
-    """The channels that patches are matched on."""
+    """Return the channels that patches are matched on."""
     return batch if batch.image.shape[1] <= MATCHED else batch.with_image(batch.image[:, :MATCHED])

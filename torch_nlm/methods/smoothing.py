@@ -37,7 +37,7 @@ def size_of(level: _Level) -> _Level:
 
 
 def given_h(batch: ImageBatch, h: Smoothing, strength: Level | None) -> Tensor | None:
-    """h in the frame's units, if the user has fixed it in one of the three ways."""
+    """h in the batch's units, if the user has fixed it in one of the three ways."""
     if isinstance(h, HRule):
         return (h.slope * batch.sigma + h.intercept / batch.unit).clamp_min(0)
     if h is not None:

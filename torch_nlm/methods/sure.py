@@ -16,12 +16,12 @@ from .bank import estimates_inside, fit_bank
 from .nlm_settings import NLMSettings, fit_nlm
 from .pca import BasisCache
 
-# Pixels without noise have just enough say to decide where there are no others.
+# Pixels without noise have just enough weight to decide where there are no others.
 _QUIET_WEIGHT = 1e-3
 
 
 def total_risk(batch: ImageBatch, estimate: OutputAndSlope) -> Tensor:
-    """Equation 6, summed: per image, the estimated squared error in the frame's units."""
+    """Equation 6, summed: per image, the estimated squared error in the batch's units."""
     error = (batch.image - estimate.output).square()
     return batch.total(torch.addcmul(error, batch.sigma.square(), 2 * estimate.slope - 1))
 

@@ -72,23 +72,25 @@ class Denoiser(nn.Module):
         return white.one_per_image(batch)
 
     def _as_member(self) -> Fit:
-        """This module as a member of a bank."""
+        """Return the method that stands for this module inside another."""
         return self._fit
 
     def _reach(self) -> int | None:
-        """How far a pixel looks under a given sigma. None if it chooses from the whole image."""
+        """Return how far a pixel looks under a given sigma, or None if the whole image counts."""
         return None
 
     def _keep(self, name: str, value: Any) -> None:
         """Store an argument so that a tensor follows `.to()` and enters the state_dict."""
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-            # A copy, since loading a state_dict writes to it; unless the caller is learning it.
+            # Loading a state_dict writes to the buffer, so it is a copy unless the caller is
+            # learning it.
             self.register_buffer(name, value if value.requires_grad else value.clone())
         else:
             setattr(self, name, value)
 
     def _shown(self, *names: str, **defaults: Any) -> str:
-        """For `extra_repr`: these attributes, and those that differ from their defaults."""
+        """Format these attributes for `extra_repr`, and also those that differ from their
+        defaults."""
         shown = []
         for name in (*names, *defaults):
             value = getattr(self, name)
@@ -107,12 +109,12 @@ def _summary(value: Tensor) -> str:
 
 
 def fit_of(module: nn.Module) -> Fit:
-    """Any module as a part of another. A user's subclass runs through its own `forward`."""
+    """Return the method of any module. A user's subclass runs through its own `forward`."""
     return module._as_member() if _is_ours(module) else foreign_fit(module)
 
 
 def local_reach(module: nn.Module) -> int | None:
-    """None unless any module is known to be a local filter."""
+    """Return how far any module looks, or None unless it is known to be a local filter."""
     return module._reach() if _is_ours(module) else None
 
 
@@ -122,7 +124,7 @@ def _is_ours(module: nn.Module) -> TypeGuard[Denoiser]:
 
 
 def common_dims(name: str, modules: list[nn.Module], given: int | None) -> int:
-    """The number of spatial axes that `modules` and the argument agree on."""
+    """Return the number of spatial axes that `modules` and the argument agree on."""
     for module in modules:
         if not isinstance(module, nn.Module):
             raise TypeError(f"{name} must be nn.Modules, got {type(module).__name__}")

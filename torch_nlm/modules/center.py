@@ -38,7 +38,7 @@ class JSCenterWeight(nn.Module):
     def weight(
         self, noisy: Tensor, estimate: Tensor, sigma: Level, *, spatial_dims: int = 2
     ) -> Tensor:
-        """The noisy image's share p in that blend, in `noisy`'s shape."""
+        """The noisy image's weight p in that blend, in `noisy`'s shape."""
         return james_stein_weight(
             noisy, estimate, sigma, self.block_size, self.max_weight, spatial_dims=spatial_dims
         )
@@ -49,7 +49,7 @@ class LJSCenterWeight(JSCenterWeight):
 
     Args:
         block_size: The block's side. At borders only its real pixels count.
-        max_weight: A cap on the noisy pixel's share, from 0 to 1.
+        max_weight: A cap on the noisy pixel's weight, from 0 to 1.
 
     Examples:
         >>> import torch

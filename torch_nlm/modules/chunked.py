@@ -32,11 +32,11 @@ try:
 except ImportError as error:
     raise ImportError('arrays in chunks need dask: pip install "torch-nlm[dask]"') from error
 
-# By spatial axes: a chunk's side if nothing else says what it is.
+# This is a chunk's side, by the number of spatial axes, if nothing else says what it is.
 _SIDES = {2: 4096, 3: 256}
-# Chunks are merged until they are so many halos long, or of that side.
+# Chunks are merged until they are this many halos long, or have that side.
 _HALOS_IN_CHUNK = 4
-# For an array that has too few pixels with any noise to fit on.
+# This halo is for an array that has too few noisy pixels to fit on.
 _WITHOUT_FIT = Halo(24)
 _PHASE_SIDE = 64
 
@@ -66,7 +66,7 @@ def denoise(
     channel_axis: ChannelAxis,
     chunks: Any,
 ) -> da.Array:
-    """With the module's fit. If it has none, a copy of it is fitted now."""
+    """Denoise lazily with the module's fit. If it has none, a copy of it is fitted now."""
     sigma = _checked(sigma, module)
     axes = _Axes.of(x, channel_axis, module.spatial_dims)
     # Dask would read a whole chunk for each crop of the sample.
@@ -85,7 +85,7 @@ def denoise(
 
 
 def pool_of(x: Any, mask: Any, channel_axis: ChannelAxis, dims: int) -> Pool:
-    """The same sample that a fit takes from the whole array in memory."""
+    """Take the same sample that a fit would take from the whole array in memory."""
     axes = _Axes.of(x, channel_axis, dims)
     if x.dtype.kind == "c":
         raise TypeError(f"samples must be floats or integers, got {x.dtype}")
@@ -124,12 +124,12 @@ class _Axes:
         return cls(layout, others[0] if len(others) > dims else None, tuple(space))
 
     def planes(self, shape: Sequence[int]) -> tuple[int, ...]:
-        """As (B, C, D, H, W)."""
+        """Return the shape as (B, C, D, H, W)."""
         order = (self.batch, self.layout.channel_axis, *(None, *self.space)[-3:])
         return tuple(1 if axis is None else shape[axis] for axis in order)
 
     def index(self, spans: Sequence[slice], image: int | None = None) -> tuple[slice, ...]:
-        """Of a part of one image or of all, from its last spans."""
+        """Return the index of a region, in one image or in all. `spans` are for the last axes."""
         by_axis = dict(zip(self.space[::-1], spans[::-1], strict=False))
         if self.batch is not None and image is not None:
             by_axis[self.batch] = slice(image, image + 1)
@@ -174,7 +174,7 @@ def _meta(x: Any) -> Any:
 
 
 def _mask_for(x: da.Array, mask: Any, axes: _Axes) -> da.Array | None:
-    """Of x's shape."""
+    """Return the mask in the shape of `x`."""
     if mask is None:
         return None
     mask = mask.cpu().numpy() if isinstance(mask, Tensor) else mask
@@ -211,11 +211,11 @@ def _pooled(x: Any, mask: da.Array | None, axes: _Axes) -> Pool:
 
 
 def _parts(x: Any, indices: list[tuple[slice, ...]]) -> list[Any]:
-    """In one computation, with one task for all those that start in a chunk."""
+    """Read many parts in one computation, with one task for all those that start in a chunk."""
     if not isinstance(x, da.Array):
         return [x[index] for index in indices]
     edges, by_chunk = [np.cumsum(lengths) for lengths in x.chunks], defaultdict(list)
-    # (parts, axes, 2)
+    # Its shape is (parts, axes, 2).
     ends = np.array(
         [[span.indices(n)[:2] for span, n in zip(at, x.shape, strict=True)] for at in indices]
     )
@@ -234,7 +234,7 @@ def _parts(x: Any, indices: list[tuple[slice, ...]]) -> list[Any]:
 
 
 def _cut(chunk: Any, ends: Any) -> Any:
-    """Parts of one size, stacked."""
+    """Cut out parts of one size, and stack them."""
     join = np.ma.stack if np.ma.isMaskedArray(chunk) else np.stack
     return join([chunk[tuple(itertools.starmap(slice, part))] for part in ends])
 
@@ -278,7 +278,7 @@ def _merged(lengths: Sequence[int], least: int) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class _OnChunk:
-    """Takes a chunk with so many pixels of its neighbours, and returns its own part."""
+    """Takes a chunk with a halo from its neighbours, and returns the chunk's own part."""
 
     module: Fittable
     sigma: float | None
@@ -297,7 +297,7 @@ class _OnChunk:
         return layout.outward(self.module(x, self.sigma, mask=mask).cpu(), chunk)[own].copy()
 
     def _spans(self, axis: int, number: int) -> tuple[slice, slice]:
-        """Of the chunk that is needed, and of that which is its own."""
+        """Return the slice of the chunk that is needed, and the slice of that which is its own."""
         lo, hi = self.edges[axis][number : number + 2]
         halo = self.halos.get(axis, Halo())
         given, start = max(lo - self.depths[axis], 0), halo.start_for(lo)
@@ -307,7 +307,7 @@ class _OnChunk:
 def _in_parts(
     module: Fittable, x: da.Array, sigma: float | None, mask: da.Array | None, axes: _Axes
 ) -> da.Array:
-    """As `core.parts` does, with the phase of the array's middle."""
+    """Denoise complex data as `Parts` does, with the phase at the array's middle."""
     if module._state is not None or module._settings().model.is_rician:
         raise ValueError("complex data can't be taken by a fitted module, or have Rician noise")
     middle = tuple(slice(max(n - _PHASE_SIDE, 0) // 2, (n + _PHASE_SIDE) // 2) for n in x.shape)

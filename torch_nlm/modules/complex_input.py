@@ -1,4 +1,4 @@
-"""Complex images as real ones with twice the channels, and back."""
+"""Converting complex images to real ones with twice the channels, and back."""
 
 from typing import NamedTuple
 
@@ -11,13 +11,16 @@ from ..core.batch import like, valid_without
 from ..core.inputs import checked_planes, make_batch
 from ..core.sliding import IMAGE
 
-# Turning a value can make a part of it larger, by less than this factor.
+# Rotating a value can make one of its parts larger, by less than this factor.
 _HEADROOM = 4
 
 
 class Parts(NamedTuple):
-    """`real` has the real parts as channels, and then the imaginary ones, once each image has been
-    turned by its own `phase`. That turns with the input, so the parts don't."""
+    """`real` has the real parts as channels, and then the imaginary parts.
+
+    Each image is first rotated by its own mean `phase`, so the parts don't depend on the input's
+    global phase.
+    """
 
     x: Tensor
     dims: int
@@ -34,7 +37,7 @@ class Parts(NamedTuple):
             .reshape(real.shape)
             .to(torch.promote_types(x.dtype, torch.complex64))
         )
-        # The batch tells a safe unit, and which pixels are invalid or could overflow when turned.
+        # The batch tells a safe unit, and which pixels are invalid or could overflow when rotated.
         batch = make_batch(torch.cat([planes.real, planes.imag], 1).detach(), is_masked, dims)
         largest = torch.finfo(batch.image.dtype).max / _HEADROOM
         is_left = valid_without(batch, (batch.image.abs() * batch.unit > largest).any(1, True)) == 0
@@ -52,14 +55,17 @@ class Parts(NamedTuple):
         return is_left if ops.read_flag(is_left) else None
 
     def level(self, sigma: checks.Level | None) -> checks.Level | None:
-        """A sigma that has one for each channel gets one for each part."""
+        """Repeat a sigma that has a value for each channel, so that it has one for each part."""
         axis = -self.dims - 1
         if isinstance(sigma, Tensor) and sigma.ndim > self.dims and sigma.shape[axis] > 1:
             return torch.cat([sigma, sigma], axis)
         return sigma
 
     def joined(self, output: Tensor) -> Tensor:
-        """What `real` has become, as `x` is. The change is added, so that none changes nothing."""
+        """Convert the denoised `real` back.
+
+        Only the change is added, so no change means the same bits.
+        """
         change = output - self.real
         change = torch.complex(*(change[:, :, None] if self.dims == 2 else change).chunk(2, 1))
         change = (change * self.phase).masked_fill(self.is_left, 0).view(self.x.shape)

@@ -1,4 +1,4 @@
-"""The one call, and noise models around any denoiser."""
+"""`denoise` and its module, and noise models around any denoiser."""
 
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -85,7 +85,7 @@ class Denoise(ModelledDenoiser):
         True
     """
 
-    fixed_weights, strength = False, 1.0  # for pickles that lack them
+    fixed_weights, strength = False, 1.0  # Older pickles lack them.
 
     def __init__(
         self,

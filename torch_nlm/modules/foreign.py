@@ -1,4 +1,4 @@
-"""Running any module that maps a batch of images to one of the same shape as a filter."""
+"""Running a user's module as a filter. It must map a batch of images to one of the same shape."""
 
 import functools
 
@@ -10,7 +10,7 @@ from ..methods.repeatable import Repeatable, takes_sigma
 
 
 def foreign_fit(module: nn.Module) -> Fit:
-    """There is nothing to fit, and no telling how far the module looks."""
+    """Return a method that runs the module. It has nothing to fit, and its reach is unknown."""
     wants_sigma = takes_sigma(module)
 
     def fit(_: ImageBatch) -> Filter:
@@ -23,7 +23,7 @@ def foreign_fit(module: nn.Module) -> Fit:
 def _run(
     module: nn.Module, wants_sigma: bool, runs: dict[int, Repeatable], batch: ImageBatch
 ) -> Tensor:
-    """`runs` has one for each part of the batch, by its first image."""
+    """`runs` has an entry for each part of the batch, under the index of its first image."""
     x = batch.batched(batch.image * batch.unit)
     weight = next((p for p in module.parameters() if p.is_floating_point()), x)
     x = x.to(weight.dtype)

@@ -1,4 +1,4 @@
-"""What `Denoise` and `WithNoise` share: running the stages, and keeping a fit."""
+"""What `Denoise` and `WithNoise` share: running the pipeline, and keeping a fit."""
 
 import contextlib
 import functools
@@ -37,14 +37,15 @@ from .samples import batches
 Noise = NoiseName | NoiseModel | NoiseProfile
 
 _Self = TypeVar("_Self", bound="ModelledDenoiser")
-# An input is in other units than a fit's samples if it is so many times larger or smaller.
+# An input is in other units than a fit's samples if it is this many times larger or smaller.
 _OTHER_UNITS = 16.0
 
 
 class ModelledDenoiser(Denoiser):
-    """Finds the noise, makes it white, and filters. Unless it is fitted, for each image anew."""
+    """Estimates the noise of each image, makes it white, and filters it, unless a fit holds the
+    noise."""
 
-    # Where `.to()` last sent it, for a fit that comes later.
+    # This is where `.to()` last sent the module, for a fit that comes later.
     _device: torch.device | None = None
 
     def __init__(self, noise: Noise, spatial_dims: int) -> None:
@@ -132,7 +133,7 @@ class ModelledDenoiser(Denoiser):
         raise NotImplementedError
 
     def _halos(self) -> list[Halo] | None:
-        """Along each spatial axis."""
+        """Return the halo along each spatial axis, or None if the module is not fitted."""
         if self._state is None:
             return None
         context, dims = self._state.context(), self.spatial_dims
@@ -165,7 +166,7 @@ class ModelledDenoiser(Denoiser):
         self.add_module(fitted.NAME, state.to(device).train(self.training))
 
     def _mismatches(self, x: Tensor, mask: Tensor | None) -> list[float | None]:
-        """As `analyze` reports them, without its other work."""
+        """Return the mismatches that `analyze` reports, without its other work."""
         with full_precision(x):
             batch = self._batch(x, None, mask)
             return mismatch.ratios(batch, self._context(batch).known_noise)
@@ -283,7 +284,7 @@ def _warn_of_other_units(batch: ImageBatch, state: FittedState) -> None:
 
 
 def _looks_like_other_units(batch: ImageBatch, is_other_type: bool) -> bool:
-    """A frame's unit is near the samples' peak. A bright spot or a dark scene is no evidence."""
+    """The batch's unit is near the samples' peak. A bright spot or a dark scene is no evidence."""
     assert batch.filler is not None
     sizes = sample_of(batch.image.detach().flatten()).abs()
     usual, peak = max(float(batch.filler.abs().max()), 1), float(sizes.max())

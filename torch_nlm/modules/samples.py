@@ -9,8 +9,10 @@ from ..core.layout import ChannelAxis, Layout, as_tensor, either_mask, is_array,
 
 
 def items(samples: Any) -> Iterator[Any]:
-    """Tensors and arrays. Of a tuple or list the first item counts, as a DataLoader puts the labels
-    after it."""
+    """Yield the tensors and arrays.
+
+    Of a tuple or list the first item counts, since labels follow it.
+    """
     is_one = isinstance(samples, Tensor) or is_array(samples)
     for item in [samples] if is_one else _iterated(samples):
         batch = item[0] if isinstance(item, (tuple, list)) and item else item
@@ -25,7 +27,7 @@ def items(samples: Any) -> Iterator[Any]:
 def batches(
     samples: Any, mask: Any, channel_axis: ChannelAxis, dims: int
 ) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """Each in the modules' layout, with its mask."""
+    """Yield each batch in the modules' layout, with its mask."""
     for batch in items(samples):
         x = as_tensor(batch)
         if channel_axis != "torch":

@@ -25,7 +25,7 @@ class SVDNLM(Denoiser):
             starts from. None turns pruning off and averages every pixel of the image.
         matches: Dropping stops at this many candidates.
         components: How many coefficients distances are taken over; None for all.
-        drop: The share of candidates dropped at each coefficient. The paper has 0.2.
+        drop: The fraction of candidates dropped at each coefficient. The paper has 0.2.
         selection: ``"svd"``, or ``"mean-gradient"`` for Mahmoudi and Sapiro's preselection. That
             spends the budget on whole patches, and ignores the three arguments above.
         h, strength, center, spatial_dims: As for `NLM`.
@@ -75,7 +75,7 @@ class SVDNLM(Denoiser):
         if h is None:
             h = FITTED["single"][self.selection] * batch.sigma
         if self.h is None and self.selection == "svd" and batch.repeats is not None:
-            # Copies of a channel pile up their noise in the leading components.
+            # The noise of identical channels adds up in the leading components.
             h = h * batch.repeats.sqrt()
         return fit_search(batch, self._settings(), h, self._center())
 

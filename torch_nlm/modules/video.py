@@ -1,4 +1,4 @@
-"""The one call for video and time-lapse."""
+"""`denoise_video` and its module, for video and time-lapse."""
 
 import itertools
 from collections import deque
@@ -80,7 +80,7 @@ class DenoiseVideo(nn.Module):
         """Denoise a clip, or each of a batch of clips. See `denoise_video`."""
         if ops.is_onnx_export():
             raise RuntimeError(f"following motion {ops.NOT_IN_ONNX}")
-        if torch.compiler.is_compiling():  # the path depends on the frames
+        if torch.compiler.is_compiling():  # The path depends on the frames.
             return torch.compiler.disable(self._whole)(x, sigma, mask, channel_axis)
         return self._whole(x, sigma, mask, channel_axis)
 

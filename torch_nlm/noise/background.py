@@ -1,7 +1,7 @@
-"""The air around the subject of a magnitude image, which holds nothing but Rayleigh noise.
+"""Finding the background of a magnitude image, which holds nothing but Rayleigh noise.
 
 Its mean gives sigma however the noise is correlated. That must be right to a few percent, or the
-air is left grey.
+background is left grey.
 """
 
 import math
@@ -18,42 +18,47 @@ from .rician import RAYLEIGH_MEAN, RAYLEIGH_VARIANCE
 
 _SIDE = 8
 _RAYLEIGH_VARIATION = math.sqrt(RAYLEIGH_VARIANCE) / RAYLEIGH_MEAN
-# A cell with more zeros than this share was blanked in part.
+# A cell with more than this fraction of zeros was blanked in part.
 _MOST_ZEROS = 0.1
 # The darkest cells are those at this quantile.
 _LOW_QUANTILE = 0.03
 _SEARCH_STEPS = 4
-# How far a cell of air may be from the others: in its mean, as a share, and in its variation.
+# A background cell may differ from the others by this much in its relative mean and in its
+# variation.
 _MEAN_WIDTH, _VARIATION_WIDTH = 0.15, 0.12
 # Noise is unrelated this far apart, even if its resolution was raised fourfold.
 _LAG = 4
-# Cells so many times as bright as the air are its shoulder.
+# Cells this many times as bright as the background form the shoulder of its peak in the histogram.
 _SHOULDER = 1.5
-# The errors of one cell's variation and correlation, and the part of them that no pooling removes.
+# These are the errors of one cell's variation and correlation, and the part that no pooling
+# removes.
 _VARIATION_ERROR, _CORRELATION_ERROR, _LASTING_ERROR = 0.045, 0.13, 0.03
-# Air needs more cells the further its sigma is above the expected one, up to this factor.
+# A background needs more cells the further its sigma is above the expected one, up to this factor.
 _MOST_SURPRISE = 8.0
-# Between each pair of limits, belief in the air passes from none to full, or back.
+# Between each pair of limits, belief in the background passes from none to full, or back.
 _CELLS = Ramp(3.0, 6.0)
 _SHOULDER_CELLS = Ramp(0.6, 1.1)
 _ERRORS = Ramp(2.5, 4.0)
 _TINY = 1e-30
 
 
-class Air(NamedTuple):
-    """Both (B, C). `belief` is from zero, if no air was found, to one."""
+class Background(NamedTuple):
+    """Both fields are (B, C). `belief` is zero if no background was found, and at most one."""
 
     sigma: Tensor
     belief: Tensor
 
 
 @torch.no_grad()
-def find(batch: ImageBatch, expected: Tensor) -> Air:
-    """`expected` is (B, C): sigma as the whole image's detail suggests it."""
+def find(batch: ImageBatch, expected: Tensor) -> Background:
+    """Find the background.
+
+    `expected` is the (B, C) sigma that the whole image's detail suggests.
+    """
     axes = blocks.block_axes(batch)
     if axes is None:
         nothing = batch.image.new_zeros(batch.image.shape[:2])
-        return Air(nothing, nothing)
+        return Background(nothing, nothing)
     most = blocks.most_blocks(batch)
     cells = _cells(batch.image, axes, most)
     usable = (cells > 0).to(cells.dtype).mean((3, 4)) > 1 - _MOST_ZEROS
@@ -71,7 +76,7 @@ def find(batch: ImageBatch, expected: Tensor) -> Air:
     mean, power = pooled(means), pooled(powers)
     semivariance = pooled(_semivariance(cells)).clamp_min(_TINY)
 
-    # Dark tissue passes gradually into brighter tissue, where air stands apart.
+    # Dark tissue passes gradually into brighter tissue, whereas a background stands apart.
     shoulder = (usable * _near(means, _SHOULDER * mean)).sum(-1, keepdim=True) / count
     # An even signal lowers the variation, and an uneven one makes distant pixels alike.
     departure = (_variation(mean, power) - _RAYLEIGH_VARIATION).abs()
@@ -86,22 +91,26 @@ def find(batch: ImageBatch, expected: Tensor) -> Air:
 
     belief = _CELLS.at(evidence)
     belief = belief * (1 - _SHOULDER_CELLS.at(shoulder)) * (1 - _ERRORS.at(errors))
-    return Air(sigma[..., 0], belief[..., 0])
+    return Background(sigma[..., 0], belief[..., 0])
 
 
 def _cells(planes: Tensor, axes: tuple[int, int], most: int) -> Tensor:
-    """(B, C, n, side, side): parts of the sampled blocks, small enough to fit beside a head."""
+    """Cut the sampled blocks into (B, C, n, side, side) cells, which fit beside a head in a
+    scan."""
     sample = blocks.cut_blocks(blocks.as_slices(planes, axes), most)
     return blocks.squares(sample, _SIDE)
 
 
 def _distinct_fraction(image: Tensor, cells: Tensor) -> float:
-    """Of the cells' pixels: blocks overlap to cover a small image."""
+    """Return the fraction of the cells' pixels that are distinct.
+
+    Blocks overlap in a small image.
+    """
     return min(1.0, image[0, 0].numel() / cells[0, 0].numel())
 
 
 def _variation(mean: Tensor, power: Tensor) -> Tensor:
-    """The coefficient of variation."""
+    """Return the coefficient of variation."""
     return (power - mean.square()).clamp_min(0).sqrt() / mean.clamp_min(_TINY)
 
 
@@ -112,7 +121,7 @@ def _semivariance(cells: Tensor) -> Tensor:
 
 
 def _darkest_mode(means: Tensor, usable: Tensor, plausible: Tensor) -> Tensor:
-    """How far each cell belongs to it, by mean shift."""
+    """Find the darkest mode by mean shift, and return each cell's weight in it."""
     mode = quantiles(means, (_LOW_QUANTILE,), usable)
     for _ in range(_SEARCH_STEPS):
         weights = plausible * _near(means, mode)

@@ -1,7 +1,7 @@
-"""Each channel's noise, as what the other channels can't predict, and the subspace of the rest.
+"""Estimating each channel's noise as what the others can't predict, and the signal's subspace.
 
-After HySime (Bioucas-Dias and Nascimento, 2008). It holds for noise that is independent between
-channels, and needs several times as many channels as the scene has components.
+This follows HySime (Bioucas-Dias and Nascimento, 2008). It holds for noise that is independent
+between channels, and needs several times as many channels as the scene has components.
 """
 
 import math
@@ -16,20 +16,22 @@ from ..core.constants import constant
 from ..core.sampling import quantiles, sample_patches
 
 _SQUARE = (1, 2, 2)
-# The subspace is found on so many, and the noise is checked on about so many of those.
+# The subspace is found on this many squares, and the noise is checked on about this many of those.
 _MOST_SQUARES, _CHECKED = 2**12, 2**9
 # A component counts if its variance is this far above the most that noise gives (Marchenko-Pastur).
 _ABOVE_EDGE = 1.03
 _HAAR = ((1, 1, 1, 1), (1, -1, 1, -1), (1, 1, -1, -1), (1, -1, -1, 1))
-# A scene has more of its power at the coarse scale than noise has, so detail counts only so much.
+# A scene has more of its power at the coarse scale than noise has, so detail has only this weight.
 _DETAIL = 0.3
-# Of a channel, if hardly any of it lies outside the subspace.
+# At least this fraction of a channel counts as lying outside the subspace.
 _LEAST_OUTSIDE = 1e-3
-# In median sizes of the finest detail, which are taken from about so many squares.
+# A spike is this many times the median magnitude of the finest detail, over about this many
+# squares.
 _SPIKE, _TYPICAL_OF = 12.0, 2**7
-# The median of a squared normal variable.
+# This is the median of a squared normal variable.
 _MEDIAN_SQUARE = 0.455
-# In a channel's variance. So that copies of a channel can be inverted.
+# This ridge, relative to a channel's variance, keeps the covariance of identical channels
+# invertible.
 _RIDGE = 1e-10
 
 
@@ -54,8 +56,10 @@ class Subspace(NamedTuple):
 
 
 def squares_of(batch: ImageBatch) -> Tensor:
-    """(C, 4, n): a sample of one image's squares of two by two pixels, in float64, without those
-    that are masked, or blank in every channel."""
+    """Sample (C, 4, n) squares of two by two pixels from one image, in float64.
+
+    Squares that are masked, or constant in every channel, are left out.
+    """
     image = batch.image.detach()
     if image[0, 0].numel() > 4 * _MOST_SQUARES:
         squares = sample_patches(image, _SQUARE, _MOST_SQUARES)[0]
@@ -77,12 +81,12 @@ def _tiles(image: Tensor) -> Tensor:
 
 
 def find(squares: Tensor, given: Tensor | None) -> Subspace:
-    """`given` is the (C,) sigma, if it is known."""
+    """Find the noise and the subspace. `given` is the (C,) sigma, if it is known."""
     squares, spiky = _without_spikes(squares)
     count, mean = squares.shape[-1], squares.mean((1, 2))
     haar = constant(squares.device, squares.dtype, _HAAR) / 2
     bands = (haar @ squares).transpose(0, 1)
-    bands[0] -= 2 * mean[:, None]  # the other bands have none of it
+    bands[0] -= 2 * mean[:, None]  # The other bands hold none of the mean.
     coarse, *edges, finest = bands @ bands.mT / count
     is_live = finest.diagonal() > _RIDGE * coarse.diagonal()
     if given is None:
@@ -111,8 +115,10 @@ def find(squares: Tensor, given: Tensor | None) -> Subspace:
 
 
 def _without_spikes(squares: Tensor) -> tuple[Tensor, Tensor]:
-    """A square with a spike that few other channels have is flattened to its median. And how many
-    there are to a square."""
+    """Replace a square by its median where it has a spike that few other channels have.
+
+    The second result is the mean number of spikes in a square.
+    """
     size = _finest_size(*squares.unbind(1))
     sample = size[:, :: size.shape[1] // _TYPICAL_OF | 1]
     size = size / quantiles(sample, (0.5,), sample).clamp_min(1e-30)
@@ -130,8 +136,10 @@ def _finest_size(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
 
 
 def _unpredictable(finest: Tensor, detail: Tensor, count: int, is_live: Tensor) -> Tensor:
-    """Each channel's variance, from the covariance of all the detail and of the finest. That has
-    less of what only one channel shows, but fewer samples."""
+    """Estimate each channel's variance from the covariance of all the detail, and of the finest.
+
+    The finest holds less of what only one channel shows, but has fewer samples.
+    """
     variances = []
     for covariance, samples in ((detail, 3 * count), (finest, count)):
         ridge = torch.diag(torch.where(is_live, _RIDGE * covariance.diagonal(), 1))
@@ -156,7 +164,7 @@ def _rank(powers: Tensor, samples: float) -> int:
 
 
 def _correlation(residual: Tensor) -> Tensor:
-    """Along rows or along columns, whichever is more."""
+    """Return the correlation along the rows or along the columns, whichever is larger."""
     corner, right, below, _ = residual.unbind(1)
     both = torch.stack([(corner * right).sum(), (corner * below).sum()])
     return both.abs().amax() / corner.square().sum().clamp_min(1e-30)

@@ -1,4 +1,4 @@
-"""The sample of an image that its noise is measured on: square blocks."""
+"""Sampling the square blocks on which an image's noise is measured."""
 
 import math
 from typing import NamedTuple
@@ -16,30 +16,31 @@ from ..core.sampling import at_places, places_on_grid, quantiles
 from . import level_function, outliers
 
 SIDE = BLOCK_SIDE
-# Of one image, and of the pieces that a shared fit pools.
+# This many blocks are taken from one image, and from the crops that a fit pools.
 MOST_BLOCKS, MOST_POOLED_BLOCKS = 256, 2048
-# Crops are often cut on a JPEG's grid, and blocks that lie on it too read its noise too low.
+# Crops are often cut on a JPEG's grid, and blocks that also lie on it underestimate its noise.
 _POOLED_INSET = 3
 # A volume is sampled on at least this many slices, if it has them.
 _FEWEST_SLICES = 6
-# Along each axis: the places that blocks are grouped by, to see whether the noise is uneven.
+# Blocks are grouped by this many places along each axis, to see whether the noise is uneven.
 _PLACES = 5
-# A block this many inner ranges from the median holds a lamp or the like. A line of the law that
-# reached so far would be wrong for all the rest. The range is widened by so many steps.
+# A block that lies this many inner ranges from the median holds a highlight, such as a lamp. A
+# segment of the noise level function that reached so far would be wrong for all the rest. The range
+# is first widened by `_STEPS` typical steps between pixels.
 _FURTHEST, _INNER_RANGE, _STEPS = 8, (0.15, 0.5, 0.85), 5
 
 
 class Blocks(NamedTuple):
-    """n blocks of each image, on a grid that flips and transposes with it.
+    """The n blocks of each image, on a grid that flips and transposes with it.
 
     Attributes:
-        values: (B, C, n, SIDE, SIDE), less the image's `level`, with outliers replaced.
+        values: (B, C, n, SIDE, SIDE), minus the image's `level`, and with outliers replaced.
         level: (B, C): a value that is typical of the image.
-        valid: (B, n): the share of each block that is valid. Glare is invalid, and blank.
+        valid: (B, n): the valid fraction of each block. A highlight is invalid, and is zeroed.
         ends: (B, C, 2): the lowest and the highest of the values.
-        at_ends: (B, C, n, 2): the share at each, as clipping leaves them.
+        at_ends: (B, C, n, 2): the fraction of pixels at each end, which clipping raises.
         near: (n, places): the weights that interpolate a coarse grid at the blocks' middles.
-        has_outliers: (B,).
+        has_outliers: (B,): whether the whole image is worth searching for outliers.
     """
 
     values: Tensor
@@ -52,7 +53,7 @@ class Blocks(NamedTuple):
 
 
 def block_axes(batch: ImageBatch) -> tuple[int, int] | None:
-    """The two axes of a frame that blocks lie along; None if it is too small to hold one."""
+    """Return the two axes that blocks lie along, or None if the image is too small to hold one."""
     for first, second in ((3, 4), (2, 4), (2, 3)) if batch.dims == 3 else ((3, 4),):
         if min(batch.image.shape[first], batch.image.shape[second]) >= SIDE:
             return first, second
@@ -64,13 +65,13 @@ def most_blocks(batch: ImageBatch) -> int:
 
 
 def as_slices(x: Tensor, axes: tuple[int, int]) -> Tensor:
-    """A view with the blocks' axes last."""
+    """Return a view that has the blocks' axes last."""
     return x.movedim(axes, (3, 4))
 
 
 def sample_blocks(batch: ImageBatch, axes: tuple[int, int]) -> Blocks:
     image, most = as_slices(batch.image.detach(), axes), most_blocks(batch)
-    # With a rim of one pixel, so that every pixel has all its neighbours.
+    # A margin of one pixel gives every pixel all its neighbours.
     padded = _cut(image, most, margin=1)
     values = padded[..., 1:-1, 1:-1]
     excess = outliers.excess(padded)
@@ -98,8 +99,7 @@ def _are_at(values: Tensor, ends: list[Tensor]) -> Tensor:
 
 
 def _level_and_highlights(values: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
-    """The (B, C) median of the blocks' means; and (B, n): True for a block that lies so far from
-    the rest that it would decide every statistic."""
+    """Return the (B, C) median of the blocks' means, and (B, n): which blocks are highlights."""
     means, step = values.mean((3, 4)), values.diff(dim=-1).abs().mean((3, 4))
     usable = (step > 0) * valid[:, None]
     low, middle, high = quantiles(means, _INNER_RANGE, usable).split(1, -1)
@@ -109,18 +109,22 @@ def _level_and_highlights(values: Tensor, valid: Tensor) -> tuple[Tensor, Tensor
 
 
 def cut_blocks(planes: Tensor, most: int = MOST_BLOCKS) -> Tensor:
-    """The blocks of (B, C, slices, rows, columns) planes, as they are."""
+    """Cut the blocks from (B, C, slices, rows, columns) planes, without changing their values."""
     return _cut(planes, most, margin=0)
 
 
 def squares(planes: Tensor, side: int) -> Tensor:
-    """(B, C, n, side, side), from (B, C, slices, rows, columns) planes that they cover exactly."""
+    """Cut (B, C, slices, rows, columns) planes into (B, C, n, side, side) squares that cover
+    them."""
     grid = planes.unflatten(4, (-1, side)).unflatten(3, (-1, side))
     return grid.transpose(4, 5).flatten(2, 4)
 
 
 def _grid(size: Size3, most: int) -> tuple[list[int], list[int], list[int]]:
-    """The slices, and where blocks start on them. They overlap only to cover a small image."""
+    """Return the slices, and where blocks start on them.
+
+    Blocks overlap only to cover a small image.
+    """
     depth, height, width = size
     per_slice = most // min(depth, _FEWEST_SLICES)
     short, long = sorted(math.ceil(n / SIDE) for n in (height, width))
@@ -130,13 +134,13 @@ def _grid(size: Size3, most: int) -> tuple[list[int], list[int], list[int]]:
     rows = spread_evenly(height - SIDE, short if height < width else long, inset)
     columns = spread_evenly(width - SIDE, long if height < width else short, inset)
     count = min(depth, max(1, most // (len(rows) * len(columns))))
-    margin = (depth - count) // (2 * count)  # the outermost slices are often empty
+    margin = (depth - count) // (2 * count)  # The outermost slices are often empty.
     return spread_evenly(depth - 1, count, margin), rows, columns
 
 
 def spread_evenly(last: int, count: int, inset: int) -> list[int]:
-    """About `count` places from `inset` to so far before `last`: evenly apart, and the same from
-    either end."""
+    """Return about `count` evenly spaced places from `inset` to `last - inset`, which are
+    symmetric."""
     inset = min(inset, last // 2)
     half = [
         inset + round(i * (last - 2 * inset) / max(count - 1, 1)) for i in range((count + 1) // 2)
@@ -157,7 +161,7 @@ def _near(device: torch.device, dtype: torch.dtype, size: Size3, most: int) -> T
 
 
 def _cut(image: Tensor, most: int, margin: int) -> Tensor:
-    """(B, C, n, side, side). The rim is mirrored where it leaves the image."""
+    """Return (B, C, n, side, side) blocks. The margin is mirrored where it leaves the image."""
     return at_places(image, _places(image.device, image.shape[2:], most, margin))
 
 

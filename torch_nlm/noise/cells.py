@@ -1,4 +1,4 @@
-"""The grid of small cells that the map of uneven noise is read on, and what is measured in each."""
+"""The grid of small cells on which the map of uneven noise is estimated."""
 
 import itertools
 import math
@@ -18,31 +18,34 @@ from . import blocks
 SIDE = 4
 # The bands begin at these sums of a cell's two frequencies.
 _BAND_EDGES = (1, 3, 4)
-# Each band of the channels' mean and of the rest: in the cell, then in it and its neighbours.
+# Each band is measured in the channels' mean and in the rest, both in a cell and around it.
 POWERS = 4 * len(_BAND_EDGES)
 _AROUND = (1, 3, 3)
 _MOST_SLICES = 4
-# In the law's variances.
+# These limits on a power are in units of the noise level function.
 _FAINTEST, _LOUDEST = 1e-5, 1e9
 
 
 class Cells(NamedTuple):
-    """(B, POWERS, slices, rows, columns) log powers; and with one channel, 1 where a cell has no
-    masked pixel and else 0."""
+    """`log_power` is (B, POWERS, slices, rows, columns).
+
+    `usable` is 0 if a cell has a masked pixel.
+    """
 
     log_power: Tensor
     usable: Tensor
 
 
 def sampled_slices(x: Tensor, axes: tuple[int, int]) -> Tensor:
-    """A few slices from all through a frame's tensor, with the blocks' axes last."""
+    """Take a few slices from all through a batch's tensor, with the blocks' axes last."""
     slices = blocks.as_slices(x, axes)
     step = math.ceil(slices.shape[2] / _MOST_SLICES)
     return slices[:, :, step // 2 :: step]
 
 
 def cut_cells(slices: Tensor) -> Tensor:
-    """(B, C, slices, rows, columns, SIDE ** 2), on a grid that flips with the image."""
+    """Cut out (B, C, slices, rows, columns, SIDE ** 2) cells, on a grid that flips with the
+    image."""
     rows, columns = (_pixels(slices.device, length) for length in slices.shape[3:])
     covered = slices.index_select(3, rows).index_select(4, columns)
     return covered.unflatten(4, (-1, SIDE)).unflatten(3, (-1, SIDE)).transpose(4, 5).flatten(5)
@@ -55,7 +58,7 @@ def _pixels(device: torch.device, length: int) -> Tensor:
 
 
 def describe(stable: Tensor, valid: Tensor | None) -> Cells:
-    """Of slices whose noise the law has brought to a variance of about one."""
+    """Measure the cells of slices whose noise has been stabilised to a variance of about one."""
     dct, bands = _tables(stable.device, stable.dtype)
     coefficients, channels = cut_cells(stable) @ dct, stable.shape[1]
     common = rest = channels * coefficients.mean(1).square() @ bands
@@ -69,7 +72,7 @@ def describe(stable: Tensor, valid: Tensor | None) -> Cells:
 
 @cached
 def _tables(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """The DCT of a flattened cell, and the means over its bands."""
+    """Return the DCT of a flattened cell, and the matrix that averages over its bands."""
     total = torch.arange(SIDE, device=device).repeat(SIDE, 1)
     total = (total + total.T).view(-1, 1)
     spans = itertools.pairwise((*_BAND_EDGES, 2 * SIDE))
@@ -79,8 +82,7 @@ def _tables(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
 
 
 def map_deviation(batch: ImageBatch, log_map: Tensor) -> Tensor:
-    """A (B, rows, columns) map of the cells as a factor on the deviation, in a shape that
-    broadcasts against the frame."""
+    """Turn a (B, rows, columns) map of the cells into a factor on sigma for each pixel."""
     axes = blocks.block_axes(batch) or (3, 4)
     size = [batch.image.shape[axis] for axis in axes]
     at_pixels = interpolate((log_map[:, None] / 2).exp(), size, mode="bilinear")

@@ -16,14 +16,15 @@ from .level_function import linear_nlf
 from .models import NAMED, NoiseModel
 from .profile import KINDS, NoiseProfile
 
-# The fields of a `NoiseEstimate` that a description holds as they are, and those in its units.
+# These fields of a `NoiseEstimate` are in a profile's details. The first group has no units.
 _UNITLESS = ("bias", "skew", "cut_off", "axes", "power", "spacing", "error")
 _HELD = ("brightness", "variance", *_UNITLESS)
 
 
 @dataclass(frozen=True)
 class Described(NoiseModel):
-    """By the profile's whole description if it has one, and otherwise by its fields."""
+    """Takes the noise from the profile's details if it has any, and otherwise from its other
+    fields."""
 
     profile: NoiseProfile
 
@@ -83,13 +84,14 @@ class Described(NoiseModel):
         if not is_relative:
             typical = noise.variance.mean((1, 2)).sqrt()[:, None]
             fine, coarse = fine / typical, coarse / typical
-        # The axes aren't among the fields. Cosines are near to them: brightness, then colour.
+        # The axes aren't among the fields. Cosines are close to them: brightness comes first, then
+        # colour.
         axes = dct_matrix(sigma.shape[1], sigma).expand_as(noise.axes)
         return replace(noise, axes=axes, power=spectrum.through(fine.square(), coarse.square()))
 
 
 def details_of(batch: ImageBatch, noise: NoiseEstimate, model: NoiseModel) -> list[dict[str, Any]]:
-    """All that was measured of each image, as plain numbers. Pickles hold these keys."""
+    """Return all that was measured of each image, as plain numbers. Pickles hold these keys."""
     rows = {name: getattr(noise, name).tolist() for name in _HELD}
     rows["log_map"] = [each.tolist() if each.any() else [[0.0]] for each in noise.log_map.cpu()]
     # Rician noise is described as it is once it has been stabilised, which leaves no unit.
@@ -115,7 +117,7 @@ def _from_details(batch: ImageBatch, details: dict[str, Any]) -> NoiseEstimate:
         return one.expand(len(image), *one.shape).contiguous()
 
     factor = 1 if details["unit"] is None else details["unit"] / batch.unit.view(-1, 1, 1)
-    has_map = not batch.may_be_tile and tuple(image.shape[2:]) == details["size"]
+    has_map = not batch.may_be_tile and tuple(image.shape[2:]) == tuple(details["size"])
     return NoiseEstimate(
         brightness=tensor("brightness") * factor,
         variance=tensor("variance") * factor**2,
@@ -126,14 +128,17 @@ def _from_details(batch: ImageBatch, details: dict[str, Any]) -> NoiseEstimate:
 
 
 def _has_outliers(batch: ImageBatch) -> Tensor:
-    """They belong to each image, not to the noise."""
+    """Look for outliers, which belong to each image and not to the noise."""
     if (axes := blocks.block_axes(batch)) is None:
         return batch.image.new_zeros(len(batch.image), dtype=torch.bool)
     return blocks.sample_blocks(batch, axes).has_outliers
 
 
 def _in_units(numbers: tuple[float, ...], batch: ImageBatch, power: int) -> Tensor:
-    """(B, C), from one number or one for each channel, whose unit is the input's to this power."""
+    """Convert one number, or one for each channel, to (B, C).
+
+    Its unit is the input's to this power.
+    """
     image = batch.image
     given = torch.tensor(numbers, dtype=image.dtype).to(image.device, non_blocking=True)
     return (given / batch.unit.view(-1, 1) ** power).expand(image.shape[:2])

@@ -1,4 +1,4 @@
-"""One description for all noise, and measuring it."""
+"""The one model that describes every kind of noise, and how it is estimated."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,13 +16,14 @@ from . import blocks, networks, reading, spectrum, white
 from .features import BANDS, Statistics
 from .level_function import KNOTS, NoiseLevelFunction
 
-# The error of a level that the classical estimator reads from an image too small for a block.
+# This is the likely error of the classical estimator, on an image too small for a block.
 _ERROR_WHEN_TINY = 0.5
-# Its channels get their own levels as the ratio of the strongest to the faintest passes this.
+# The channels of such an image get their own levels as the ratio of the strongest to the faintest
+# passes these limits.
 _UNLIKE_WHEN_TINY = Ramp(1.2, 1.4)
-# How far a pile is undone, by the probability that it is clipping. True zeros aren't.
+# Clipping is corrected as its probability passes these limits. True zeros are not corrected.
 _CUT_OFF = Ramp(0.2, 0.7)
-# By the share of pixels at black: how far a bias that was read may be that of their clipping.
+# As the fraction of black pixels passes these limits, an estimated bias may be that of clipping.
 _CLIPPED_FRACTION = Ramp(0.05, 0.15)
 _TINY = 1e-24
 _LOWEST_CORRECTION, _CHECKED_CHANNELS = 0.75, 4
@@ -30,7 +31,7 @@ _LOWEST_CORRECTION, _CHECKED_CHANNELS = 0.75, 4
 _SKEWED = Ramp(0.3, 0.6)
 
 _Value = TypeVar("_Value")
-# The ways in which noise can depart from white noise of one level.
+# These are the ways in which noise can depart from white noise of one level.
 Trait = Literal[
     "signal-dependent",
     "uneven variance",
@@ -59,25 +60,26 @@ def _derived(method: Callable[[Any], _Value]) -> _Value:
 
 @dataclass(frozen=True)
 class NoiseEstimate:
-    """Each image's noise, in its frame's units. White noise is the case with a flat law, no map
-    and a flat spectrum.
+    """The noise of each image, in its batch's units. A fit stores these fields by name.
+
+    White noise is the case with a flat noise level function, no map and a flat spectrum.
 
     Attributes:
-        brightness, variance: The `law`, for each channel.
-        bias: (B, C, KNOTS): how far the truth lies above the noise's mean at its knots, in sigmas.
-        skew: (B, C): of the noise, before any clipping.
-        cut_off: (B, C, 2): the probability that a pile at black, and one at white, is clipping.
-        log_map: (B, rows, columns): for each of the frame's cells, the logarithm of a factor on the
-            law, whose mean is one. Without a map it may be (B, 1, 1).
-        axes: (B, C, C): rows that decorrelate the channels once law and map are divided out.
+        brightness, variance: (B, C, KNOTS): the noise level function of each channel.
+        bias: (B, C, KNOTS): how far the truth lies above the noise's mean at each knot, in sigmas.
+        skew: (B, C): the skew of the noise before any clipping.
+        cut_off: (B, C, 2): the probability that pixels at black, and at white, were clipped.
+        log_map: (B, rows, columns): for each cell, the logarithm of a factor on the variance. The
+            factors average to one. Without a map it may be (B, 1, 1).
+        axes: (B, C, C): rows that decorrelate the channels once their variance is stabilised.
         power: (B, C, BANDS): the spectrum that is then left in each of those channels.
-        spacing: (B, 2): if the noise has long grains, how many pixels apart it is independent
-            along each of the blocks' axes; else ones.
-        error: (B,): how far off the logarithm of the variance is likely to be.
+        spacing: (B, 2): the distance along each of the blocks' axes at which the noise is
+            independent, if its correlation is long. Otherwise it is one.
+        error: (B,): the likely error of the logarithm of the variance.
         has_outliers: (B,): whether there are hot pixels or the like to look for.
-        rician_sigma: If not None, the image is a magnitude with this much noise on each part,
-            and the rest describes its noise after `rician.stabilise`.
-        gain, offset: (B, C), for a model that has them.
+        rician_sigma: If this is not None, the image is a magnitude with this much noise on each
+            part, and the other fields describe its noise after `rician.stabilise`.
+        gain, offset: (B, C): the line of a Poisson-Gaussian model, if that was asked for.
     """
 
     brightness: Tensor
@@ -100,12 +102,15 @@ class NoiseEstimate:
         return NoiseLevelFunction(self.brightness, self.variance)
 
     def with_nlf(self, nlf: NoiseLevelFunction, **others: Tensor) -> "NoiseEstimate":
-        """And without the bias, which belongs to the knots that it had."""
+        """Replace the noise level function.
+
+        The bias is dropped, since it belongs to the old knots.
+        """
         return replace(self, **nlf._asdict(), bias=torch.zeros_like(self.bias), **others)
 
     @_derived
     def typical_deviation(self) -> Tensor:
-        """(B, 1, 1, 1, 1): the law's at the middle brightness, over all channels."""
+        """The (B, 1, 1, 1, 1) standard deviation at the middle brightness, over all channels."""
         variance = self.nlf_for_counts.variance[..., KNOTS // 2]
         return variance.mean(1).sqrt().view(-1, 1, 1, 1, 1)
 
@@ -127,8 +132,8 @@ class NoiseEstimate:
 
     @property
     def clipping(self) -> Tensor:
-        """(B, C, 2), from 0 to 1: how far a pile at black, and one at white, is white noise that
-        was cut off."""
+        """(B, C, 2) weights that say how far the pixels at black and at white are clipped white
+        noise."""
         return (1 - self.correlation).view(-1, 1, 1) * _CUT_OFF.at(self.cut_off)
 
     @_derived
@@ -164,19 +169,19 @@ class NoiseEstimate:
         return spectrum.whiteness(self.power, self.correlation, self.white_equivalent)
 
     def channel_variances(self) -> Tensor:
-        """(B, C): the factor by which the spectrum corrects each channel's law."""
+        """Return the (B, C) factor by which the spectrum corrects each channel's variance."""
         return (spectrum.variance(self.power)[:, None] @ self.axes.square())[:, 0]
 
     @_derived
     def calibrated_nlf(self) -> NoiseLevelFunction:
-        """The variance of a pixel, where the map is one."""
-        # The spectrum is read in units of the law for counts, which has more.
+        """The noise level function of a single pixel, where the map is one."""
+        # The spectrum is in units of the function for counts, which is larger.
         more = self.nlf_for_counts.variance.sum(-1) / self.variance.sum(-1)
         factor = self.channel_variances() * more
         return self.nlf._replace(variance=self.variance * factor[..., None] + _TINY)
 
     def as_white(self) -> "NoiseEstimate":
-        """With the same variance in every band and every decorrelated channel that has noise."""
+        """Give every band, and every decorrelated channel that has noise, the same variance."""
         variance = spectrum.variance(self.power)
         present = variance > 0
         mean = variance.sum(1, keepdim=True) / present.sum(1, keepdim=True).clamp_min(1)
@@ -186,7 +191,7 @@ class NoiseEstimate:
 
 
 def white_noise(batch: ImageBatch, sigma: Tensor) -> NoiseEstimate:
-    """Of a (B, C) sigma."""
+    """Describe white noise of a (B, C) sigma."""
     batch_size, channels = sigma.shape
     strongest = sigma.amax(1, keepdim=True)
     variance = torch.where(strongest > 0, torch.maximum(sigma, strongest / 8), 1).square()
@@ -211,8 +216,11 @@ def white_noise(batch: ImageBatch, sigma: Tensor) -> NoiseEstimate:
 def measure(
     batch: ImageBatch, *, by_brightness: bool = True, by_place: bool = True
 ) -> NoiseEstimate:
-    """Without `by_brightness` the law is held flat and has no bias, and without `by_place`
-    there is no map."""
+    """Estimate the noise of each image.
+
+    Without `by_brightness` the noise level function is flat and there is no bias. Without
+    `by_place` there is no map.
+    """
     axes = blocks.block_axes(batch)
     if axes is None:
         return _measure_tiny(batch)
@@ -226,8 +234,11 @@ def measure(
 
 
 def _checked_in_depth(batch: ImageBatch, found: NoiseEstimate) -> NoiseEstimate:
-    """Slices can be edges all over, which adds to the reading. If the noise is white, the classical
-    estimate bounds it: its small cubes fit between the edges."""
+    """Limit the estimate for a volume with white noise by that of the classical estimator.
+
+    Slices can be full of edges, which raise the estimate, but that estimator's small cubes fit
+    between them.
+    """
     least, most = found.variance.flatten(1).aminmax(dim=1)
     is_even = (least == most) & (found.log_map.abs().amax((1, 2)) == 0)
     if not ops.read_flag(is_even):
@@ -241,8 +252,10 @@ def _checked_in_depth(batch: ImageBatch, found: NoiseEstimate) -> NoiseEstimate:
 
 
 class Level(NamedTuple):
-    """What is read before the spectrum: the fields of `NoiseEstimate`, with the law about the
-    blocks' level. `at_blocks` is the map at the blocks, if there is one."""
+    """What is estimated before the spectrum, with brightness relative to the blocks' level.
+
+    `at_blocks` is the map at the blocks, if there is a map.
+    """
 
     statistics: Statistics
     nlf: NoiseLevelFunction
@@ -314,14 +327,14 @@ def _measure(
 
 
 def _without_bias_of_clipping(noise: NoiseEstimate, sample: blocks.Blocks) -> NoiseEstimate:
-    """A pile at black can be read both as clipping and as the foot of a tone curve. Its shift of
-    the mean must be undone only once."""
+    """Black pixels can look both clipped and like the foot of a tone curve, but are corrected
+    once."""
     is_clipped = noise.clipping[..., :1] * _CLIPPED_FRACTION.at(sample.at_ends[..., :1].mean(2))
     return replace(noise, bias=noise.bias * (1 - is_clipped))
 
 
 def _measure_tiny(batch: ImageBatch) -> NoiseEstimate:
-    """There is too little to see anything but white noise in."""
+    """Estimate white noise, since the image is too small to show any other kind."""
     each = white.estimate(batch).flatten(1)
     strongest = each.amax(1, keepdim=True)
     together = root_mean_square(each, 1) * (strongest > 0)

@@ -1,4 +1,7 @@
-"""What is measured in each block: its power in bands of frequency, its steps and its moments."""
+"""The features of each block, from which the networks tell noise from structure.
+
+No feature changes when the image is flipped, transposed, scaled or shifted.
+"""
 
 import functools
 import math
@@ -18,29 +21,29 @@ from .blocks import MOST_BLOCKS, SIDE
 # The bands of a spectrum begin at these radial frequencies, in steps of 1 / 32 cycle per pixel.
 BAND_EDGES = (0.5, 2.1, 3.3, 5.1, 7.5, 11.0, 15.0)
 BANDS = len(BAND_EDGES)
-# The same for a block's quarters, and for its cells, which fit between the strokes of small print.
+# These are the bands of a block's quarters, and of its cells, which fit between the strokes of
+# small print.
 _QUARTER_EDGES, CELL_EDGES = (0.5, 2.5, 4.5, 7.0), (0.5, 2.1)
 CELLS_PER_SIDE = 4
 # The bands along one axis, whatever the frequency along the other, begin at these.
 AXIS_EDGES = (0, 2, 4, 6, 10)
 _LEAST_VARIANCE = 1e-30
-# The planes of coefficients, as in csrc/nlm.h; and the one that each spectrum is a mean over.
+# These are the planes of coefficients, as in csrc/nlm.h, and the plane that each spectrum averages.
 _WHOLE, _SIZES, _QUARTERS, _CELLS = range(4)
 _PLANE_OF_EACH = (_WHOLE, _SIZES, _WHOLE, _WHOLE, _QUARTERS, _CELLS)
 
 
 class Measures(NamedTuple):
-    """Of each block less its mean, along the last axis.
+    """What is measured in each block after its mean is removed. The values lie along the last axis.
 
     Attributes:
-        power, sizes: The mean square and the mean size of its DCT coefficients, in each band.
+        power, sizes: The mean square and the mean magnitude of its DCT coefficients, in each band.
             White noise has its variance as the power in each.
         sectors: The power in the middle bands: across, down and diagonal.
         along_axes: The power in the bands along either axis.
         quarters, cells: The power in each of those parts, by band.
-        steps: Of pairs of neighbours: the share that differ, by how much, and the square of that.
-        moments: Of its values in units of their deviation: the cube, the square with their sign,
-            and the size.
+        steps: The fraction of neighbours that differ, their mean difference, and its mean square.
+        moments: The means of the standardised values' cube, signed square and magnitude.
     """
 
     power: Tensor
@@ -54,7 +57,7 @@ class Measures(NamedTuple):
 
 
 def measure_blocks(blocks: Tensor) -> Measures:
-    """Of (..., SIDE, SIDE) blocks."""
+    """Measure (..., SIDE, SIDE) blocks."""
     if (fused := _fused(blocks)) is not None:
         return fused
     tables = _tables(blocks.device, blocks.dtype)
@@ -74,7 +77,7 @@ def measure_blocks(blocks: Tensor) -> Measures:
 
 
 def band_powers(blocks: Tensor) -> Tensor:
-    """`Measures.power` alone."""
+    """Compute only `Measures.power`."""
     if (fused := _fused(blocks)) is not None:
         return fused.power
     tables = _tables(blocks.device, blocks.dtype)
@@ -93,13 +96,16 @@ def _fused(blocks: Tensor) -> Measures | None:
 
 
 def _transformed(blocks: Tensor, matrix: Tensor) -> Tensor:
-    """Transposed as well."""
+    """Transform both axes of each block, and transpose it."""
     return ((blocks @ matrix.T).mT @ matrix.T).flatten(-2)
 
 
 class _Tables(NamedTuple):
-    """The DCTs of a block, of its quarters and of its cells; for each spectrum the matrix that
-    takes its means over flattened coefficients; and those means again, as the kernel takes them."""
+    """`cosines` are the DCTs of a block, of its quarters and of its cells.
+
+    Each of `means` averages flattened coefficients into one spectrum. `ends` and `places` list the
+    same means for the kernel.
+    """
 
     cosines: Tensor
     means: tuple[Tensor, ...]
@@ -134,7 +140,8 @@ def _tables(device: torch.device, dtype: torch.dtype) -> _Tables:
 
 @functools.cache
 def _members() -> tuple[np.ndarray, ...]:
-    """For each spectrum: which coefficients each of its means takes, as (coefficients, means)."""
+    """Return a (coefficients, means) matrix for each spectrum, which says what each mean
+    includes."""
     rows, columns = _frequencies(SIDE)
     bands = _in_bands(SIDE, BAND_EDGES)
     across, down = 2.5 * rows < columns, 2.5 * columns < rows
@@ -147,12 +154,12 @@ def _members() -> tuple[np.ndarray, ...]:
 
 
 def _frequencies(side: int) -> np.ndarray:
-    """(2, coefficients, 1)."""
+    """Return the (2, coefficients, 1) frequencies of a flattened block."""
     return np.indices((side, side)).reshape(2, -1, 1)
 
 
 def _in_bands(side: int, edges: tuple[float, ...]) -> np.ndarray:
-    """(coefficients, bands)."""
+    """Return a (coefficients, bands) matrix that says which band holds each coefficient."""
     radius, limits = np.hypot(*_frequencies(side)), np.array([*edges, math.inf])
     return (radius >= limits[:-1]) & (radius < limits[1:])
 
@@ -162,7 +169,7 @@ BAND_FRACTIONS = (_in_bands(SIDE, (0.0, *BAND_EDGES[1:])).sum(0) / SIDE**2).toli
 
 
 def _in_parts(count: int, edges: tuple[float, ...]) -> np.ndarray:
-    """The same for a block that is cut in `count` by `count` parts."""
+    """Do the same for a block that is cut into `count` by `count` parts."""
     side = SIDE // count
     bands = _in_bands(side, edges).reshape(1, side, 1, side, 1, 1, -1)
     # Rows are (part, frequency) on each axis, and columns (part, band).
@@ -177,7 +184,7 @@ FEATURES = 71
 
 # A block with fewer valid pixels than this, or none but equal ones, shows nothing of the noise.
 _FEWEST_VALID = 0.7
-# Power this far under a block's strongest band, or under its strongest channel's, is rounding.
+# Power this far below a block's strongest band or channel is only rounding error.
 _ROUNDING = 1e-9
 _TINY = 1e-30
 
@@ -185,14 +192,14 @@ _Rows = list[Tensor]
 
 
 class Statistics(NamedTuple):
-    """Per image and channel.
+    """The features of the blocks of each image and channel.
 
     Attributes:
-        features: (B, C, n, FEATURES). The first is a log power less `reference`, and the other
-            log powers are less both.
-        usable: (B, C, n): 1 or 0.
+        features: (B, C, n, FEATURES). The first is a log power minus `reference`, and both are
+            subtracted from the other log powers.
+        usable: (B, C, n): 1 if a block can show the noise, and otherwise 0.
         reference: (B, C): the logarithm of a typical power.
-        lean: (B, C, n): the log ratio of the finest detail down to that across.
+        anisotropy: (B, C, n): the log ratio of the finest vertical detail to the horizontal.
     """
 
     features: Tensor
@@ -202,13 +209,15 @@ class Statistics(NamedTuple):
 
 
 def log_powers(features: Tensor) -> Tensor:
-    """(..., POWERS), less the reference alone."""
+    """Return the (..., POWERS) log powers, relative to the reference alone."""
     return features[..., :1] + features[..., 1 : 1 + POWERS]
 
 
 def describe(blocks: Tensor, valid: Tensor, at_ends: Tensor, axes: Tensor | None) -> Statistics:
-    """Of (B, C, n, SIDE, SIDE) blocks, whose principal channels have these `axes`. None means that
-    they are in those already, and so each holds the rounding errors of all."""
+    """Compute the features of (B, C, n, SIDE, SIDE) blocks, whose principal channels are `axes`.
+
+    None means that they are in those channels already, so each holds the rounding errors of all.
+    """
     measured = measure_blocks(blocks)
     power, steps = measured.power, ops.rows(measured.steps)
     strongest, valid = power.amax(-1), valid[:, None]
@@ -235,7 +244,8 @@ def describe(blocks: Tensor, valid: Tensor, at_ends: Tensor, axes: Tensor | None
 
 
 def _of_other_channels(power: Tensor) -> Tensor:
-    """For each principal channel, the band powers of others, in which the scene's share differs."""
+    """Give each principal channel the band powers of others, which hold more or less of the
+    scene."""
     leading, minor = power[:, :1], power[:, 1:]
     return torch.cat([minor.mean(1, keepdim=True), leading.expand_as(minor)], 1)
 
@@ -244,7 +254,7 @@ def _of_other_channels(power: Tensor) -> Tensor:
 def _usable(
     power: _Rows, steps: _Rows, strongest: Tensor, of_any: Tensor, valid: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The power that is rounding, a block's log power, and whether it shows the noise."""
+    """Return the power of rounding error, a block's log power, and whether it shows the noise."""
     floor = _ROUNDING * strongest + _TINY
     is_resolved = strongest > _ROUNDING * of_any + _TINY
     usable = (is_resolved & (steps[0] > 0) & (valid >= _FEWEST_VALID)).to(floor.dtype)
@@ -286,7 +296,7 @@ def _features(
         *map(torch.minimum, going_down, going_across),
         *(anisotropy.abs() for anisotropy in anisotropies),
     ]
-    # And it fills a block evenly.
+    # Noise also fills a block evenly.
     floors, in_cells = _evenness_of_cells(_split(logs(cells), CELLS_PER_SIDE**2))
     evenness = _evenness_of_quarters(_split(logs(quarters), 4)) + in_cells
 
@@ -312,7 +322,8 @@ def _features(
 
 
 def _evenness_of_quarters(quarters: list[_Rows]) -> _Rows:
-    """Per band: the calmest one's log power, their mean, and how far they lie from the calmest."""
+    """Return per band the calmest quarter's log power, the mean, and the scatter about the
+    calmest."""
     bands = [list(band) for band in zip(*quarters, strict=True)]
     weights = _favouring_least([4 * ops.mean(quarter) for quarter in quarters])
     calmest = [ops.dot(band, weights) for band in bands]
@@ -324,7 +335,8 @@ def _evenness_of_quarters(quarters: list[_Rows]) -> _Rows:
 
 
 def _evenness_of_cells(cells: list[_Rows]) -> tuple[_Rows, _Rows]:
-    """Per band: the calmest ones' log power, and more as for the quarters."""
+    """Return per band the calmest cells' log power, and then features like those of the
+    quarters."""
     bands = [list(band) for band in zip(*cells, strict=True)]
     weights = _favouring_least([3 * ops.mean(cell) for cell in cells])
     floors = [ops.dot(band, weights) for band in bands]
@@ -341,7 +353,7 @@ def _evenness_of_cells(cells: list[_Rows]) -> tuple[_Rows, _Rows]:
 
 
 def _favouring_least(scores: _Rows) -> _Rows:
-    """Their softmin."""
+    """Return the softmin of the scores."""
     least = ops.least(scores)
     weights = [(least - score).exp() for score in scores]
     scale = 1 / ops.total(weights)

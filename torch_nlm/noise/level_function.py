@@ -1,4 +1,5 @@
-"""The noise's variance as a function of brightness, and the transform that makes it constant."""
+"""The noise level function (NLF), which is variance against brightness, and its stabilising
+transform."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,49 +13,57 @@ from ..core.sampling import quantiles
 # The knots lie at these quantiles of the blocks' brightness.
 _QUANTILES = (0.0, 0.06, 0.17, 0.33, 0.5, 0.67, 0.83, 0.94, 1.0)
 KNOTS = len(_QUANTILES)
-# In sigmas: the least distance between knots.
+# Knots lie at least this many sigmas apart.
 _SPACING = 0.05
 _NARROWEST = 1e-36
 
 
-# A value for each knot, or for each line below, between and above the knots.
+# A table has a value for each knot, or for each segment below, between and above the knots.
 Table = list[Tensor]
-# A law as pointwise functions take it: the brightnesses and the variances.
+# Pointwise functions take an NLF as two tables: the brightnesses and the variances.
 Knots = tuple[Table, Table]
 
 
 class NoiseLevelFunction(NamedTuple):
-    """(B, C, KNOTS) variances at rising brightnesses, joined by lines. Past an end the line goes
-    on if it rises, and is level otherwise."""
+    """A piecewise linear function, given by (B, C, KNOTS) variances at rising brightnesses.
+
+    Past an end it continues if it rises there, and is constant otherwise.
+    """
 
     brightness: Tensor
     variance: Tensor
 
     def knots(self) -> Knots:
-        """Not a property, which torch 2.10 can't compile on a named tuple."""
+        """Return both tables.
+
+        This is no property, which torch 2.10 can't compile on a named tuple.
+        """
         return ops.rows(self.brightness), ops.rows(self.variance)
 
     def stabilised(self, values: Tensor) -> Tensor:
-        """(B, C, ...) values, so bent that their noise has a variance of one."""
+        """Transform (B, C, ...) values so that their noise has a variance of one."""
         return stabilised(ops.rows(transform_of(self.knots())), values)
 
     def at(self, values: Tensor) -> Tensor:
-        """The variance at (B, C, ...) brightnesses."""
+        """Return the variance at (B, C, ...) brightnesses."""
         return variance_at(self.knots(), values)
 
     def line(
         self, gain: Tensor | None = None, offset: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """(B, C) gain and offset of the nearest line. Either may be given."""
+        """Return the (B, C) gain and offset of the nearest line. Either may be given."""
         return _nearest_line(self.knots(), gain, offset)
 
     def for_counts(self) -> "NoiseLevelFunction":
-        """With Anscombe's 3/8 of a count added, which evens out the noise of a few photons."""
+        """Add Anscombe's 3/8 of a count, which evens out the noise of a few photons."""
         return self._replace(variance=_for_counts(self.knots()))
 
     def curvature(self) -> Tensor:
-        """(B, C): how far the line between a knot's neighbours passes above it, on average, as a
-        share of its variance. Zero for a straight law, and positive for one that curves upward."""
+        """Return (B, C) values that are zero for a straight line, and positive if it curves upward.
+
+        Each is how far the chord between a knot's neighbours passes above it, relative to its
+        variance, on average.
+        """
         return _curvature(self.knots())
 
 
@@ -66,9 +75,12 @@ def variance_at(nlf: Knots, values: Tensor) -> Tensor:
 
 @ops.pointwise
 def transform_of(nlf: Knots) -> Tensor:
-    """(B, C, 4 * (KNOTS + 1)): the integral of 1 / deviation from the first knot, which gives noise
-    a variance of one. For each line it has a brightness, the deviation there, the slope of the
-    variance, and the integral so far. On a line it is the generalised Anscombe transform."""
+    """Tabulate the integral of 1 / sigma from the first knot, which stabilises the variance.
+
+    The result is (B, C, 4 * (KNOTS + 1)). For each segment it has a brightness, the sigma there,
+    the slope of the variance, and the integral so far. Within a segment it is the generalised
+    Anscombe transform.
+    """
     start, variance, slope = _lines(nlf)
     deviation = [each.sqrt() for each in variance]
     return ops.stacked([*start, *deviation, *slope, *_first_twice(_stable_knots(nlf))])
@@ -76,7 +88,7 @@ def transform_of(nlf: Knots) -> Tensor:
 
 @ops.pointwise
 def stabilised(transform: Table, values: Tensor) -> Tensor:
-    """This form holds for a slope of zero too."""
+    """Apply the transform, in a form that also holds for a slope of zero."""
     tables = _four_tables(transform)
     start, deviation, slope, reached = _look_up(values, tables[0][1:], *tables)
     distance = values - start
@@ -86,7 +98,7 @@ def stabilised(transform: Table, values: Tensor) -> Tensor:
 
 @ops.pointwise
 def unstabilised(transform: Table, stable: Tensor) -> tuple[Tensor, Tensor]:
-    """The algebraic inverse of `stabilised`, and the law's deviation there."""
+    """Return the algebraic inverse of `stabilised`, and the noise's standard deviation there."""
     tables = _four_tables(transform)
     start, deviation, slope, reached = _look_up(stable, tables[3][1:], *tables)
     rest = stable - reached
@@ -103,7 +115,7 @@ def _four_tables(transform: Table) -> list[Table]:
 def _nearest_line(nlf: Knots, gain: Tensor | None, offset: Tensor | None) -> tuple[Tensor, Tensor]:
     brightness, variance = nlf
     least = ops.least(variance)
-    weights = [(least / each).square() for each in variance]  # errors are relative
+    weights = [(least / each).square() for each in variance]  # The errors are relative.
 
     def mean(values: Table) -> Tensor:
         return ops.dot(weights, values) / ops.total(weights)
@@ -142,11 +154,11 @@ def _stable_knots(nlf: Knots) -> Table:
 
 
 def _lines(nlf: Knots) -> tuple[Table, Table, Table]:
-    """For each line: a brightness, the variance there, and the slope."""
+    """Return for each segment a brightness, the variance there, and the slope."""
     brightness, variance = nlf
 
     def slope(first: int, last: int) -> Tensor:
-        """Knots that lie within the noise of each other show none."""
+        """Knots that lie within the noise of each other show no slope."""
         width, rise = brightness[last] - brightness[first], variance[last] - variance[first]
         return rise * width / (width.square() + variance[first] / 4).clamp_min(1e-36)
 
@@ -157,11 +169,12 @@ def _lines(nlf: Knots) -> tuple[Table, Table, Table]:
 
 
 def linear_nlf(image: Tensor, gain: Tensor, offset: Tensor) -> NoiseLevelFunction:
-    """variance = gain * brightness + offset, (B, C) each, over the image's range."""
+    """Return variance = gain * brightness + offset over the image's range, for (B, C)
+    parameters."""
     gain, offset = gain[..., None], offset[..., None]
     lowest, highest = image.flatten(2).aminmax(dim=-1, keepdim=True)
     at_top = torch.maximum(gain * highest + offset, gain.square()).clamp_min(1e-24)
-    # It starts where it leaves zero, and is long enough to show its slope.
+    # The line starts where it leaves zero, and is long enough to show its slope.
     least = 1e-3 * gain.square() + 1e-6 * at_top
     start = torch.where(gain > 0, (least - offset) / gain.clamp_min(1e-30), lowest)
     start = torch.maximum(start, lowest)
@@ -172,7 +185,8 @@ def linear_nlf(image: Tensor, gain: Tensor, offset: Tensor) -> NoiseLevelFunctio
 
 
 def brightness_knots(means: Tensor, usable: Tensor, sigma: Tensor) -> Tensor:
-    """(B, C, KNOTS), rising, from (B, C, n) blocks' means and about their least (B, C) sigma."""
+    """Place (B, C, KNOTS) rising knots, given the (B, C, n) means of the blocks and their least
+    sigma."""
     return _spaced(ops.rows(quantiles(means, _QUANTILES, usable)), sigma)
 
 
@@ -182,7 +196,7 @@ def _spaced(knots: Table, sigma: Tensor) -> Tensor:
 
 
 def hats(values: Tensor, knots: Tensor) -> Tensor:
-    """(..., n, knots): the weights that interpolate linearly between (..., knots) at (..., n)."""
+    """Return (..., n, knots) weights that interpolate linearly between the knots at the values."""
     return _hats(values, ops.rows(knots))
 
 
@@ -196,13 +210,13 @@ def _hats(values: Tensor, knots: Table) -> Tensor:
 
 
 def unit_hats(places: Tensor, knots: int) -> Tensor:
-    """`hats` for knots that lie evenly from zero to one."""
+    """Do the same for knots that lie evenly from zero to one."""
     at_knots = torch.arange(knots, device=places.device)
     return (1 - (places[..., None] * (knots - 1) - at_knots).abs()).clamp_min(0)
 
 
 def interpolated(values: Tensor, knots: Table, heights: Table) -> Tensor:
-    """In a pointwise function: the lines through some points, level past the ends."""
+    """Interpolate linearly inside a pointwise function. The result is constant past the ends."""
     level = 0 * heights[0]
     tables = _first_twice(knots), _first_twice(heights), [level, *_slopes(knots, heights), level]
     start, height, slope = _look_up(values, knots, *tables)
@@ -210,7 +224,7 @@ def interpolated(values: Tensor, knots: Table, heights: Table) -> Tensor:
 
 
 def _first_twice(at_knots: Table) -> Table:
-    """The first knot serves the lines on both its sides."""
+    """The first knot serves the segments on both its sides."""
     return [at_knots[0], *at_knots]
 
 
@@ -224,7 +238,7 @@ def _slopes(knots: Table, heights: Table) -> Table:
 
 
 def _look_up(values: Tensor, knots: Table, *tables: Table) -> list[Tensor]:
-    """Each table's entry for the line that each value lies on."""
+    """Return each table's entry for the segment that each value lies on."""
     entries = [table[0] for table in tables]
     for line, knot in enumerate(knots, 1):
         is_past = values > knot

@@ -1,4 +1,4 @@
-"""A map of the level of white noise that varies over the frame."""
+"""A map of the level of white noise that varies over the image."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Whether an image's noise is the one that a shared fit describes."""
+"""Testing whether an image has the noise that a fit describes."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ _SMALLEST_RATIO = 0.01
 
 @torch.no_grad()
 def ratios(batch: ImageBatch, fitted: NoiseEstimate) -> list[float | None]:
-    """For each image: its own sigma over the fit's, or None if they match."""
+    """Return each image's own sigma over the fit's, or None if they match."""
     model = Auto() if fitted.rician_sigma is None else Rician()
     own = model.estimate(replace(batch, filler=None, sigma=None))
     assert own is not None
@@ -35,7 +35,8 @@ def ratios(batch: ImageBatch, fitted: NoiseEstimate) -> list[float | None]:
 
 
 def _variance(noise: NoiseEstimate, pixels: Tensor) -> Tensor:
-    """(B,): of the white noise that is as hard to remove, at these pixels' brightness."""
+    """Return the (B,) variance of white noise that is as hard to remove, at these pixels'
+    brightness."""
     if noise.rician_sigma is not None:
         by_nlf = noise.rician_sigma.square().flatten(1).mean(1)
     else:

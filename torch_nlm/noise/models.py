@@ -1,7 +1,4 @@
-"""The noise models. Each is a constraint on the one description that `measure` gives.
-
-Pickles name this module, so the classes stay here.
-"""
+"""The noise models. Each is a constraint on the one description that `measure` gives."""
 
 from dataclasses import dataclass, replace
 
@@ -15,12 +12,13 @@ from . import background, rician
 from .estimate import NoiseEstimate, measure, white_noise
 from .level_function import KNOTS, NoiseLevelFunction, linear_nlf
 
-# A line is used while it is within the first of these of the measured law, in mean log variance,
-# and not at all beyond the second.
+# A line gives way to the measured noise level function as their mean distance, in log variance,
+# passes these limits.
 _IMPLAUSIBLE = Ramp(0.3, 0.6)
-# Air is believed twice as readily while the log ratio of its sigma to the detail's is under this.
+# The background is believed twice as readily while the log ratio of its sigma to the detail's is
+# below these limits.
 _BACKGROUND_DIFFERS = Ramp(0.1, 0.2)
-# The least and the most that a second reading may multiply a magnitude's variance by.
+# A second estimate may multiply a magnitude's variance by a factor within these limits.
 _RICIAN_CORRECTIONS = (0.7, 1.4)
 
 
@@ -36,17 +34,18 @@ class NoiseModel:
     stabilises = allows_for_grain = is_rician = False
 
     def estimate(self, batch: ImageBatch) -> NoiseEstimate | None:
-        """None if the noise is white and of the frame's given sigma."""
+        """Estimate the noise. Return None if it is white and has the batch's given sigma."""
         return self._estimate(batch) if batch.sigma is None else None
 
     def white_sigma(self, batch: ImageBatch) -> Tensor | None:
-        """(B, C), if the noise is known to be white, Gaussian and the same all over."""
+        """Return the (B, C) sigma, if the noise is known to be white, Gaussian and the same all
+        over."""
         if self.is_rician or batch.sigma is None or batch.sigma.shape[2:].numel() > 1:
             return None
         return batch.sigma.detach().flatten(1).expand(batch.image.shape[:2])
 
     def settings(self) -> dict[str, object]:
-        """The model as resume state records it."""
+        """Return the model as resume state records it."""
         given = {name: float(value) for name, value in vars(self).items() if value is not None}
         return {"model": type(self).__name__, **given}
 
@@ -107,7 +106,7 @@ class Correlated(NoiseModel):
 class PoissonGaussian(NoiseModel):
     """Noise of variance ``gain * signal + read_noise**2``, from counting photons.
 
-    If no such line fits the image's noise, the law that was measured is used in its place. So is
+    If no such line fits the image's noise, the measured noise level function is used. So is
     the spectrum, if the noise is clearly correlated. With both arguments nothing is measured.
 
     Args:
@@ -183,8 +182,8 @@ class Rician(NoiseModel):
         apart = (in_background.clamp_min(1e-30) / sigma.clamp_min(1e-30)).log().abs()
         belief = (belief * (2 - _BACKGROUND_DIFFERS.at(apart))).clamp_max(1)
         sigma = torch.lerp(sigma, in_background, belief)
-        # Stabilised by the right sigma the noise has a variance of one. What it has corrects
-        # sigma, unless that came from the air.
+        # Stabilised by the right sigma, the noise has a variance of one. The variance that it does
+        # have corrects sigma, unless that came from the background.
         stable = batch.with_image(rician.stabilise(batch.image.detach(), _planes(sigma)))
         estimated = measure(stable, by_brightness=False, by_place=False)
         read = estimated.calibrated_nlf.variance[..., KNOTS // 2]

@@ -33,7 +33,8 @@ def layers(*sizes: int) -> nn.Sequential:
 
 
 def attention(scores: Tensor, usable: Tensor) -> Tensor:
-    """(B, C, n, k) scores as (B, C, k, n) weights that add up to one over the usable blocks."""
+    """Turn (B, C, n, k) scores into (B, C, k, n) weights that add up to one over the usable
+    blocks."""
     return torch.softmax(_if_usable(scores.mT, usable[:, :, None]), -1)
 
 
@@ -43,7 +44,10 @@ def _if_usable(score: Tensor, usable: Tensor) -> Tensor:
 
 
 def averages(weights: Tensor, values: Tensor, prior: float = 0.1) -> Tensor:
-    """(..., n, k) weights on (..., n, m) values. Too little weight draws a mean toward zero."""
+    """Average (..., n, m) values with (..., n, k) weights.
+
+    Too little weight draws a mean toward zero.
+    """
     return (weights.mT @ values) / (weights.sum(-2)[..., None] + prior)
 
 
@@ -81,28 +85,30 @@ class Summary(nn.Module):
 
 
 def bounded(correction: Tensor) -> Tensor:
-    """Of a log variance, so that no reading strays far from what was measured."""
+    """Limit a correction of log variance, so that no estimate strays far from what was measured."""
     return _LARGEST_CORRECTION * (correction / _LARGEST_CORRECTION).tanh()
 
 
 def gate(score: Tensor) -> Tensor:
-    """Up to 1.5, since averaging flattens what it measures."""
+    """Return a factor of up to 1.5, since averaging flattens what it measures."""
     return 1.5 * score.sigmoid()
 
 
-# The features that `reading.nlf_inputs` adds to the statistics.
+# `reading.nlf_inputs` adds this many features to those of the blocks.
 _NLF_CONTEXT = 5
 _KNOT_WIDTH = 24
 
 
 class NLFReading(NamedTuple):
-    """Attributes:
-    log_variance: (B, C, KNOTS), less the statistics' reference.
-    bias: (B, C, KNOTS): how far the truth lies above the noise's mean, in sigmas.
-    skew: (B, C): of the noise, before any clipping.
-    is_cut: (B, C, 2): the log odds that a pile at the lowest value, and one at the highest, is
-        noise that was cut off.
-    is_uneven: (B,): the log odds that the variance depends on the place too.
+    """What `NLFNetwork` estimates.
+
+    Attributes:
+        log_variance: (B, C, KNOTS), relative to the reference of the features.
+        bias: (B, C, KNOTS): how far the truth lies above the noise's mean, in sigmas.
+        skew: (B, C): the skew of the noise before any clipping.
+        is_cut: (B, C, 2): the log odds that pixels at the lowest value, and at the highest, were
+            clipped.
+        is_uneven: (B,): the log odds that the variance also depends on the position.
     """
 
     log_variance: Tensor
@@ -130,22 +136,25 @@ class NLFNetwork(nn.Module):
     def forward(
         self, features: Tensor, usable: Tensor, bright: Tensor, near: Tensor, heights: Tensor
     ) -> NLFReading:
-        """`bright`, (B, C, n, KNOTS), and `near`, (n, places), interpolate at the blocks.
-        `heights` is (B, C, KNOTS): the logarithms of how far each knot lies above the first."""
+        """Estimate how the noise changes with brightness, and whether it changes with position.
+
+        `bright` is (B, C, n, KNOTS) and `near` is (n, places). Both interpolate at the blocks.
+        `heights` is (B, C, KNOTS): the logarithm of how far each knot lies above the first.
+        """
         blocks, summary = self.encoder(features, usable)
         context = self.from_summary(summary)[:, :, None]
         for layer, hats in ((self.from_brightness, bright), (self.from_place, near)):
             context = context + hats @ layer(averages(hats * usable[..., None], blocks))
         blocks = blocks + self.block(nn.functional.silu(blocks + context))
 
-        # Each block's own reading of its variance, and how far that can be trusted.
+        # Each block estimates its own variance, and how far that can be trusted.
         band_scores, correction, score = self.local(blocks).split([POWERS, 1, 1], -1)
         measured = (band_scores.softmax(-1) * log_powers(features)).sum(-1, keepdim=True)
         local = measured + bounded(correction)
         trust = attention(score, usable).mT
         level = trust.mT @ local
         counted = usable
-        if usable.shape[-1] > MOST_BLOCKS:  # more count as the most that it was trained on
+        if usable.shape[-1] > MOST_BLOCKS:  # More blocks count as the most that it was trained on.
             counted = usable * (MOST_BLOCKS / usable.sum(-1, keepdim=True)).clamp_max(1)
         trust = trust * counted.sum(-1)[..., None, None]
         by_knot, by_place, departures = bright * trust, near * trust, local - level
@@ -171,18 +180,20 @@ class NLFNetwork(nn.Module):
         )
 
 
-# The features that `reading.spectrum_inputs` adds to the statistics.
+# `reading.spectrum_inputs` adds this many features to those of the blocks.
 _SPECTRUM_CONTEXT = 3
 _OUTPUTS = (POWERS, BANDS, BANDS, 1, 1, 1, 1, 2)
 
 
 class SpectrumReading(NamedTuple):
-    """Attributes:
-    log_power: (B, C, BANDS), less the statistics' reference.
-    log_error: (B, C): how far off their level is likely to be.
-    is_coarse: (B,): the log odds that the grains are long enough for thinning.
-    log_lengths: (B, 2): if so, the logarithms of their length and their width.
-    trust: (B, n): the weights of the blocks that show the noise best.
+    """What `SpectrumNetwork` estimates.
+
+    Attributes:
+        log_power: (B, C, BANDS), relative to the reference of the features.
+        log_error: (B, C): the likely error of their level.
+        is_coarse: (B,): the log odds that the correlation is long enough for decimation.
+        log_lengths: (B, 2): if it is, the logarithms of its longer and its shorter length.
+        trust: (B, n): the weights of the blocks that show the noise best.
     """
 
     log_power: Tensor
@@ -222,7 +233,7 @@ class SpectrumNetwork(nn.Module):
         band_scores, gates, nudges, correlation, shift, error, odds, lengths = self.head(
             inputs
         ).split(_OUTPUTS, -1)
-        # A level, as of white noise; then departures from it, so far as they are believed.
+        # The spectrum is a flat level, plus the departures from it so far as they are believed.
         level = (band_scores.softmax(-1) * measured).sum(-1, keepdim=True)
         departures = correlation.sigmoid() * (
             gate(gates) * (measured[..., :BANDS] - level) + nudges
@@ -237,13 +248,13 @@ class SpectrumNetwork(nn.Module):
 
 
 _MAP_WIDTH = 24
-# The windows' sides, in cells.
+# These are the windows' sides, in cells.
 _WINDOWS = (3, 7, 15, 31)
 _LEAST_TRUST = 1e-4
 
 
 class _Round(nn.Module):
-    """Each cell's reading and the trust in it, and what the windows around it make of those."""
+    """Estimates each cell's variance and the trust in it, and pools those over windows."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -251,7 +262,10 @@ class _Round(nn.Module):
         self.update = layers(_MAP_WIDTH + 3 * len(_WINDOWS), _MAP_WIDTH, _MAP_WIDTH)
 
     def forward(self, state: Tensor, log_power: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
-        """The new state; and the cell's reading, then each window's. Features are last."""
+        """Return the new state, and the cell's estimate followed by each window's.
+
+        Features are last.
+        """
         band_scores, correction, score = self.local(state).split([cells.POWERS, 1, 1], -1)
         own = (band_scores.softmax(-1) * log_power).sum(-1, keepdim=True) + correction
         trust = score.sigmoid() * usable + _LEAST_TRUST
@@ -273,7 +287,8 @@ class MapNetwork(nn.Module):
         self.choice = nn.Linear(_MAP_WIDTH, len(_WINDOWS) + 2)
 
     def forward(self, log_power: Tensor, usable: Tensor) -> Tensor:
-        """From `Cells` to (B, slices, rows, columns) log variances."""
+        """Estimate (B, slices, rows, columns) log variances, each over the widest window that is
+        even."""
         log_power, usable = log_power.movedim(1, -1), usable.movedim(1, -1)
         level = log_power.mean(-1, keepdim=True)
         state = self.cell(torch.cat([(log_power - level).asinh(), level.asinh(), usable], -1))
@@ -300,12 +315,12 @@ def trained(device: torch.device, dtype: torch.dtype) -> Networks:
 def _loaded(device: torch.device, dtype: torch.dtype) -> Networks:
     import numpy
 
-    with torch.device("meta"):  # so that no random numbers are drawn
+    with torch.device("meta"):  # No random numbers are drawn there.
         networks = Networks()
     with numpy.load(WEIGHTS, allow_pickle=False) as stored:
         state = {name: torch.from_numpy(stored[name]).to(dtype) for name in stored.files}
     state = {name: tensor.to(device, non_blocking=True) for name, tensor in state.items()}
     networks.load_state_dict(state, assign=True)
     for parameter in networks.parameters():
-        parameter.requires_grad = False  # `requires_grad_` is refused there too
+        parameter.requires_grad = False  # vmap refuses `requires_grad_` too.
     return networks

@@ -1,4 +1,4 @@
-"""Hot pixels, dead pixels and fireflies: lone values that no noise level explains."""
+"""Finding hot pixels, dead pixels and fireflies, which are lone values that no noise explains."""
 
 from collections.abc import Callable
 
@@ -11,13 +11,15 @@ from ..core.sliding import mirror
 from ..core.tiling import tiled
 from .level_function import Knots, NoiseLevelFunction, variance_at
 
-# How far beyond its neighbours an outlier lies, in their own spread.
+# An outlier lies beyond its neighbours by this many times their own spread.
 _SPREADS = 3.0
 _FROM_THE_MIDDLE = _SPREADS + 0.5
-# And in sigmas, if it is to be masked. A camera's noise has long tails, and whatever is masked of
-# them stays as specks. On the long side of skewed noise each unit of skew adds so many sigmas.
+# It must also lie this many sigmas away to be masked. A camera's noise has long tails, and whatever
+# is masked of them stays as specks. On the long side of skewed noise, each unit of skew adds
+# `_BY_SKEW` sigmas.
 _SIGMAS, _BY_SKEW = 8.0, 4.0
-# The same in mean steps between pixels, which are about as large as the noise or larger.
+# Before sigma is known, the limit is in mean steps between pixels, which are at least about as
+# large as the noise.
 _STEPS = 6.0
 
 REACH = 1
@@ -26,8 +28,10 @@ _Pick = Callable[[Tensor, Tensor], Tensor]
 
 
 def kept(batch: ImageBatch, nlf: NoiseLevelFunction, skew: Tensor) -> Tensor:
-    """The frame's `valid`, with zeros where any channel has an outlier. Each slice is searched
-    alone. The frame's sigma, if it has one, is a factor on the law's."""
+    """Return the batch's `valid`, with zeros where any channel has an outlier.
+
+    Each slice is searched alone. If the batch has a sigma, that is a factor on the sigma of `nlf`.
+    """
     planes = {"image": batch.image.detach(), "factor": batch.sigma, "valid": batch.valid}
     limits = {"spreads": _FROM_THE_MIDDLE, "sigmas": _SIGMAS, "by_skew": _BY_SKEW}
     noise = {"brightness": nlf.brightness, "variance": nlf.variance, "skew": skew}
@@ -45,11 +49,11 @@ def kept(batch: ImageBatch, nlf: NoiseLevelFunction, skew: Tensor) -> Tensor:
 
 
 def excess(x: Tensor) -> Tensor:
-    """For the pixels inside a rim of one on the last two axes: an outlier's distance from the
-    middle of its neighbours, and zero for any other pixel.
+    """Return each outlier's distance from the middle of its neighbours, and zero for other pixels.
 
-    The highest and lowest neighbour are passed over, since they may be outliers too. Among equal
-    neighbours nothing is an outlier: that is how a single photon looks.
+    The result lacks the outermost pixels of the last two axes. The highest and the lowest neighbour
+    are ignored, since they may be outliers too. Among equal neighbours nothing is an outlier,
+    because that is how a single photon looks.
     """
     return _excess(_around(x))
 
@@ -84,6 +88,6 @@ def _is_outlier(square: list[Tensor], nlf: Knots, factor: Tensor | float, skew: 
 
 
 def are_serious(excess: Tensor, cleaned: Tensor) -> Tensor:
-    """Per image, from (B, C, n, side, side) blocks: whether it is worth searching all of it."""
+    """Judge from (B, C, n, side, side) blocks whether each image is worth searching in full."""
     step = cleaned.diff(dim=-1).abs().mean((3, 4)) + cleaned.diff(dim=-2).abs().mean((3, 4))
     return (excess.abs().amax((3, 4)) > _STEPS / 2 * step).flatten(1).any(1)

@@ -1,4 +1,4 @@
-"""A `NoiseEstimate` in the words that `analyze` and the report use."""
+"""Converting a `NoiseEstimate` to the profiles that `analyze` returns."""
 
 import torch
 from torch import Tensor
@@ -12,9 +12,9 @@ from .models import NoiseModel
 from .profile import NoiseProfile
 from .spectrum import OCTAVE_BANDS
 
-# A law counts as photon noise if its line rises by this factor over its knots.
+# Noise counts as photon noise if its variance rises by this factor over the knots.
 _RISE = 1.5
-# An estimate is doubtful if its variance is likely to be off by this much, as a logarithm.
+# An estimate is doubtful if the likely error of its log variance exceeds this.
 DOUBTFUL = 0.4
 
 
@@ -25,7 +25,7 @@ def profiles(
     sigma: Tensor,
     is_clipped: list[bool],
 ) -> tuple[NoiseProfile, ...]:
-    """`sigma` is (B, C), in the frame's units. Without an estimate, it was given."""
+    """`sigma` is (B, C), in the batch's units. If `noise` is None, that sigma was given."""
     unit = ops.widened(batch.unit.view(-1, 1))
     levels = (sigma * unit).tolist()
     if noise is None:

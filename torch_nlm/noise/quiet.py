@@ -1,4 +1,5 @@
-"""Pixels that carry no noise: bars, fill, clipped areas, overlays. They would mislead SURE."""
+"""Finding areas without noise, such as bars, clipped areas and overlays, which would mislead
+SURE."""
 
 from dataclasses import replace
 
@@ -11,7 +12,7 @@ from ..core.checks import Size3
 from ..core.sliding import SPACE, box_count, box_sum, mirror
 from ..sizes import widest
 
-# An area is quiet if its finest detail has under this share of the noise's power.
+# An area is quiet if its finest detail has less than this fraction of the noise's power.
 _QUIET = 0.03
 _AREA, _EDGE = (1, 5, 5), (1, 7, 7)
 _REACH = (0, 6, 6)
@@ -20,7 +21,7 @@ _LOUDEST = 10.0
 
 
 def carries_noise(batch: ImageBatch) -> Tensor:
-    """(B, 1, D, H, W): 1, or 0 in a quiet area. Each slice is judged alone."""
+    """Return (B, 1, D, H, W) values that are 0 in a quiet area and 1 elsewhere, slice by slice."""
     image, sigma = batch.image.detach(), batch.sigma.detach()
     if min(image.shape[3:]) < _EDGE[-1]:
         return torch.ones_like(image[:, :1])
@@ -30,16 +31,17 @@ def carries_noise(batch: ImageBatch) -> Tensor:
     power = torch.addcmul(across.square(), down, down).mean(1, keepdim=True)
     expected = 4 * sigma.square().mean(1, keepdim=True) * box_count(power, _AREA)
     is_quiet = (box_sum(power, _AREA) < _QUIET * expected).to(image.dtype)
-    # That finds an area's inside. Its edge is as far out as the test looks.
+    # The test finds only the inside of an area, so the area is widened by as far as the test looks.
     return 1 - box_sum(is_quiet, _EDGE).clamp_max_(1)
 
 
 def counted(batch: ImageBatch, least: float = 0.0) -> ImageBatch:
-    """The frame to take SURE's sums on, in which a quiet pixel weighs only `least`."""
+    """Return the batch that SURE's sums are taken on, in which a quiet pixel weighs only
+    `least`."""
     weights = carries_noise(batch).clamp_min(least)
     if batch.sigma.shape[2:].numel() > 1:
-        # Nor may a few pixels of huge noise, as on a lamp, decide for all. A geometric mean would
-        # let an area without noise do so instead.
+        # A few pixels of huge noise, as on a lamp, must not dominate either. A geometric mean would
+        # let an area without noise dominate instead.
         sigma = root_mean_square(batch.sigma.detach(), 1)
         typical = (sigma * weights).sum(SPACE, keepdim=True)
         typical = typical / weights.sum(SPACE, keepdim=True).clamp_min(1e-6)
@@ -48,5 +50,5 @@ def counted(batch: ImageBatch, least: float = 0.0) -> ImageBatch:
 
 
 def with_reach(reach: Size3 | None) -> Size3 | None:
-    """The halo that a tile needs for a filter of this reach and for `counted`."""
+    """Return the halo that a tile needs, both for a filter of this reach and for `counted`."""
     return None if reach is None else widest([reach, _REACH])

@@ -1,7 +1,8 @@
-"""From an image's blocks to its variance law, its map and its spectra.
+"""The inputs of the networks, and the corrections of their outputs.
 
-The law is read first, and then the map if the noise is uneven. The blocks are evened out by both
-and turned to their principal channels, and the spectrum is read in each of those.
+The noise level function is estimated first, and then the map if the noise is uneven. The blocks are
+stabilised by both and rotated to their principal channels, and the spectrum is estimated in each of
+those.
 """
 
 from typing import NamedTuple
@@ -19,27 +20,29 @@ from .features import Statistics, describe
 from .level_function import NoiseLevelFunction
 from .networks import NLFReading, SpectrumReading, averages
 
-# Departures from evenness, in mean log variance: those under the first are taken for the error of
-# the reading and dropped, and from the second on they count in full.
+# These limits are for departures from even noise, in mean log variance. Those below the first are
+# taken for estimation error and dropped, and from the second on they count in full.
 _NLF_BELIEF, _CHANNEL_BELIEF = Ramp(0.08, 0.16), Ramp(0.1, 0.2)
-# The same for the map, in the probability that the noise is uneven; and for the bias, in sigmas.
+# The map is gated likewise by the probability that the noise is uneven, and the bias by its size in
+# sigmas.
 _MAP_BELIEF, _BIAS_BELIEF = Ramp(0.6, 0.9), Ramp(0.015, 0.04)
-# The faintest channel's share of the loudest one's variance, if their contrasts are equal.
+# A channel has at least this fraction of the loudest one's variance, if their contrasts are equal.
 _FAINTEST_CHANNEL = 1 / 64
-# The quietest cell's log variance, less that of the mean.
+# A cell's log variance is at least this, relative to that of the mean.
 _QUIETEST = -9.0
 LOUDNESS = (0.03, 6.0)
 # The contrast between blocks counts as at least this many typical deviations.
 _LEAST_CONTRAST = 1 / 16
-# Pixels are thinned to so many lengths of a grain apart, up to a limit.
+# The decimation factor is this many correlation lengths, up to a limit.
 _APART, _WIDEST_SPACING = 1.3, 12
-# Noise that is uneven within the loud blocks looks like a scene to the spectrum's network. By the
-# root of how far its mean log variance there lies under the log of its mean.
+# Noise that is uneven within the loud blocks looks like a scene to the spectrum's network. These
+# limits are for the square root of the log of its mean variance there minus its mean log variance.
 _UNEVEN_WITHIN = Ramp(0.3, 0.7)
 
 
 class NLFInputs(NamedTuple):
-    """The statistics and the knots that a reading belongs to, and `NLFNetwork`'s arguments."""
+    """The features and the knots that an estimate belongs to, followed by `NLFNetwork`'s
+    arguments."""
 
     statistics: Statistics
     knots: Tensor
@@ -76,8 +79,11 @@ def _nlf_context(
     knots: level_function.Table,
     ends: level_function.Table,
 ) -> Tensor:
-    """How a block's brightness stands out, the image's contrast, how its power stands out from
-    that of others as bright, and how many of its own sigmas it lies from either end."""
+    """Stack the features that relate a block to the rest of its image.
+
+    They are how its brightness stands out, the image's contrast, how its power stands out among
+    equally bright blocks, and how many of its own sigmas it lies from either end of the range.
+    """
     contrast = (knots[-3] - knots[2]) / 2 + _LEAST_CONTRAST * sigma
     own_sigma = sigma * (level / 2).exp()
     standing = (1 + (mean - knots[level_function.KNOTS // 2]).abs() / contrast).log()
@@ -91,8 +97,10 @@ def _heights(knots: Tensor, first: Tensor, sigma: Tensor) -> Tensor:
 
 
 def settled_nlf(inputs: NLFInputs, reading: NLFReading) -> tuple[NoiseLevelFunction, Tensor]:
-    """The law, about the blocks' level, and the bias at its knots. Both are without what lies
-    within the error of the reading."""
+    """Return the noise level function and the bias, without what lies within the estimate's error.
+
+    Brightness is relative to the blocks' level.
+    """
     usable, reference = inputs.usable, inputs.statistics.reference
     present = usable.amax(-1, keepdim=True)
     channels = present.sum(1, keepdim=True).clamp_min(1)
@@ -100,7 +108,7 @@ def settled_nlf(inputs: NLFInputs, reading: NLFReading) -> tuple[NoiseLevelFunct
     fractions = 0.7 * fractions / fractions.sum(-1, keepdim=True) + 0.3 / level_function.KNOTS
 
     def size(at_knots: Tensor) -> Tensor:
-        """On average over the channels, unless one's own is far larger."""
+        """Return the mean magnitude over all channels, unless a channel's own is far larger."""
         own = (fractions * at_knots.abs()).sum(-1, keepdim=True)
         return torch.maximum(own.sum(1, keepdim=True) / channels, own / 2)
 
@@ -117,8 +125,10 @@ def settled_nlf(inputs: NLFInputs, reading: NLFReading) -> tuple[NoiseLevelFunct
 
 
 def _with_floor(variance: Tensor, knots: Tensor, present: Tensor) -> Tensor:
-    """(B, C, 1). A channel with next to no noise would be magnified without limit. But one in
-    smaller units has less contrast too, and its floor is as much lower."""
+    """Put a floor under (B, C, 1) variances, so that no channel is magnified without limit.
+
+    A channel in smaller units also has less contrast, and its floor is lower by as much.
+    """
     spread = (knots[..., -1:] - knots[..., :1]).square() + variance
     loudest, channel = variance.max(1, keepdim=True)
     relative = (spread / spread.gather(1, channel)).clamp_max(1)
@@ -127,14 +137,14 @@ def _with_floor(variance: Tensor, knots: Tensor, present: Tensor) -> Tensor:
 
 
 def unevenness(reading: NLFReading) -> Tensor:
-    """(B,), from 0 to 1: how far a map is called for."""
+    """Return (B,) weights from 0 to 1, which say how far a map is called for."""
     return _MAP_BELIEF.at(reading.is_uneven.sigmoid())
 
 
 def map_inputs(
     batch: ImageBatch, axes: tuple[int, int], level: Tensor, found: NoiseLevelFunction
 ) -> cells.Cells:
-    """`found` is about the (B, C) `level`."""
+    """Measure the cells. The brightness of `found` is relative to the (B, C) `level`."""
     slices = cells.sampled_slices(batch.image.detach(), axes) - level[..., None, None, None]
     valid = None if batch.valid is None else cells.sampled_slices(batch.valid, axes)
     return cells.describe(found.for_counts().stabilised(slices), valid)
@@ -143,7 +153,8 @@ def map_inputs(
 def settled_map(
     found: NoiseLevelFunction, reading: Tensor, belief: Tensor
 ) -> tuple[NoiseLevelFunction, Tensor]:
-    """From `MapNetwork`'s reading: the law with the map's mean in it, and the map without."""
+    """Normalise the network's map to a mean of one, and move that mean into the noise level
+    function."""
     belief = belief.view(-1, 1, 1)
     log_map = torch.where(belief > 0, reading.mean(1) * belief, 0)
     mean = log_map.exp().mean((1, 2), keepdim=True)
@@ -152,14 +163,16 @@ def settled_map(
 
 
 def map_at_blocks(batch: ImageBatch, axes: tuple[int, int], log_map: Tensor) -> Tensor:
-    """(B, n, pixels): the map's variance in each block."""
+    """Return the (B, n, pixels) variance of the map in each block."""
     variance = cells.map_deviation(batch, log_map).square().expand_as(batch.image[:, :1])
     return blocks.cut_blocks(blocks.as_slices(variance, axes))[:, 0].flatten(2)
 
 
 def principal_axes(values: Tensor) -> Tensor:
-    """(B, C, C): rows that decorrelate the blocks' fine detail, the strongest first. Every block
-    has the same say, so that the noise has its share."""
+    """Return (B, C, C) rows that decorrelate the blocks' fine detail, with the strongest first.
+
+    Every block has the same weight, so that edges don't drown the noise.
+    """
     batch_size, channels = values.shape[:2]
     if channels == 1:
         return values.new_ones(batch_size, 1, 1)
@@ -170,8 +183,10 @@ def principal_axes(values: Tensor) -> Tensor:
 
 
 class SpectrumInputs(NamedTuple):
-    """The statistics and the channels' axes that a reading belongs to, and the features for
-    `SpectrumNetwork`. `leeway` is (B, 1, 1), from 0 to 1: how far it may overrule the map."""
+    """The blocks' statistics, the channels' axes, and the features for `SpectrumNetwork`.
+
+    `leeway` is (B, 1, 1), from 0 to 1, and says how far that network may overrule the map.
+    """
 
     statistics: Statistics
     axes: Tensor
@@ -186,14 +201,17 @@ def spectrum_inputs(
     is_flat: bool,
     at_blocks: Tensor | None,
 ) -> SpectrumInputs:
-    """`at_blocks` is from `map_at_blocks`, if there is a map."""
+    """Stabilise the blocks and describe them again.
+
+    `at_blocks` is from `map_at_blocks`, or None.
+    """
     usable = earlier.usable.amax(1)
     by_map, within = torch.ones_like(usable), torch.zeros_like(usable)
     if at_blocks is not None:
         by_map = at_blocks.mean(-1)
         within = (by_map.log() - at_blocks.log().mean(-1)).sqrt().nan_to_num(0)
     if sample.values.shape[1] == 1 and is_flat and at_blocks is None:
-        # Evening out would only scale the blocks, which their statistics can't tell.
+        # Stabilising would only scale the blocks, which does not change their features.
         scale = found.for_counts().variance[..., 0]
         described = earlier._replace(reference=earlier.reference - scale.log())
         axes = principal_axes(sample.values)
@@ -203,7 +221,8 @@ def spectrum_inputs(
         at_ends = sample.at_ends.mean(1, keepdim=True)
         described = describe(mix(axes, even), sample.valid * usable, at_ends, None)
 
-    # Each block's variance over the mean, since the loud ones decide an image's error.
+    # The network is told each block's relative variance, since the loud ones decide an image's
+    # error.
     variance = found.for_counts().at(sample.values.mean((3, 4))).mean(1) * by_map
     mean = (variance * usable).sum(-1, keepdim=True) / usable.sum(-1, keepdim=True).clamp_min(1)
     relative = variance / mean.clamp_min(1e-30)
@@ -217,7 +236,7 @@ def spectrum_inputs(
 
 
 def _evened(values: Tensor, found: NoiseLevelFunction, is_flat: bool) -> Tensor:
-    """The blocks' detail, with noise of a variance near one where the map is."""
+    """Return the blocks' detail, scaled so that its noise has about the variance of the map."""
     if is_flat:
         stable = values * found.variance[..., :1, None, None].rsqrt()
     else:
@@ -227,13 +246,15 @@ def _evened(values: Tensor, found: NoiseLevelFunction, is_flat: bool) -> Tensor:
 
 @ops.pointwise
 def _spectrum_context(loudness: Tensor, within: Tensor, reference: Tensor) -> Tensor:
-    """The reference tells what the law and the map have read: they would make it zero."""
+    """The reference would be zero if the noise level function and the map were right."""
     return ops.stacked([loudness.log(), 3 * within, reference])
 
 
 def spacing(reading: SpectrumReading, anisotropy: Tensor) -> Tensor:
-    """(B, 2): how far apart pixels have about independent noise, down and across, if it is worth
-    thinning them so; else ones."""
+    """Return the (B, 2) decimation factors, down and across.
+
+    They are one unless decimation pays.
+    """
     lengths = (_APART * reading.log_lengths.exp()).round().clamp(1, _WIDEST_SPACING)
     is_level = (reading.trust * anisotropy[:, 0]).sum(-1, keepdim=True) > 0
     oriented = torch.where(is_level, lengths.flip(-1), lengths)

@@ -12,16 +12,19 @@ from .level_function import NoiseLevelFunction
 # z + _LIFT * tanh(z / _KNEE) has a standard deviation within 2% of one at every signal level.
 _LIFT, _KNEE = 3.2433, 0.424
 _TOP = 20.0
-# Of the box that a faint signal is averaged over.
+# A faint signal is averaged over a box of this side.
 FAINT_SIDE = 7
 _SMALLEST_SIGMA = 1e-7
-# Of pure noise, in sigmas.
+# These are the moments of pure noise, in sigmas.
 RAYLEIGH_MEAN, RAYLEIGH_VARIANCE = math.sqrt(math.pi / 2), 2 - math.pi / 2
 
 
 def sigma_from(nlf: NoiseLevelFunction) -> Tensor:
-    """(B, C). Where the signal is strong the magnitude's variance is sigma squared; toward pure
-    noise it falls to 43% of that."""
+    """Estimate the (B, C) sigma from the magnitude's noise level function.
+
+    Where the signal is strong the variance is sigma squared, and toward pure noise it falls to 43%
+    of that.
+    """
     variance = nlf.variance.amax(-1, keepdim=True)
     for _ in range(4):
         strength = (nlf.brightness / variance.sqrt()).clamp_min(RAYLEIGH_MEAN)
@@ -33,7 +36,7 @@ def sigma_from(nlf: NoiseLevelFunction) -> Tensor:
 
 
 def stabilise(image: Tensor, sigma: Tensor) -> Tensor:
-    """To noise of variance about one."""
+    """Transform a magnitude so that its noise has a variance of about one."""
     return _lifted(image / sigma.clamp_min(_SMALLEST_SIGMA))
 
 
@@ -43,10 +46,10 @@ def stabilising_slope(image: Tensor, sigma: Tensor) -> Tensor:
 
 
 def signal_from(stable: Tensor, sigma: Tensor, table: Tensor) -> Tensor:
-    """From a denoised stabilised magnitude to the signal, without the magnitude's bias."""
+    """Map a denoised stabilised magnitude to the signal, without the magnitude's bias."""
     signal, mean = table
-    # Under about one sigma the mean hardly depends on the signal, so the way back magnifies
-    # any noise that is left. There the mean is taken over a wider area.
+    # Below about one sigma the mean hardly depends on the signal, so the inverse magnifies any
+    # noise that is left. There the mean is taken over a wider area.
     faint = ((mean[0] + 0.9 - stable) / 0.5).clamp(0, 1)
     sides = tuple(FAINT_SIDE if n > 1 else 1 for n in stable.shape[2:])
     wider = box_sum(stable * faint, sides) / box_sum(faint, sides).clamp_min(1e-6)
@@ -66,7 +69,7 @@ def _lifted(z: Tensor) -> Tensor:
 
 @cached
 def table_of_means(device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Two rows: signal levels, and the mean of the stabilised magnitude at each."""
+    """Return two rows: signal levels, and the mean of the stabilised magnitude at each."""
     signal = _TOP * torch.linspace(0, 1, 200, dtype=torch.float64, device="cpu")[:, None] ** 1.5
     z = torch.linspace(0, _TOP + 8, 2801, dtype=torch.float64, device="cpu")
     density = z * torch.exp(-((z - signal) ** 2) / 2) * torch.special.i0e(z * signal)

@@ -13,17 +13,18 @@ from ..core.constants import constant
 from ..core.ramps import Ramp
 from .features import BAND_EDGES, BAND_FRACTIONS
 
-# How much each band decides the best sigma. Patches tell noise from detail at middle frequencies.
+# Each band has this weight in the best sigma. Patches tell noise from detail at middle frequencies.
 BAND_WEIGHTS = (0.12, 0.22, 0.26, 0.22, 0.11, 0.05, 0.02)
 # These bands lie an octave apart, and stand for the full and half the resolution.
 OCTAVE_BANDS = [3, 1]
-# How far departures from white count, between bands and between channels, by their mean log power.
+# Differences between bands, and between channels, count as their mean log power passes these
+# limits.
 _CORRELATION_BELIEF, _CHANNEL_BELIEF = Ramp(0.1, 0.25), Ramp(0.15, 0.35)
-# How far noise counts as correlated, by the log ratio of its low bands to its high ones.
+# Noise counts as correlated as the log ratio of its low bands to its high ones passes these limits.
 _CORRELATED = Ramp(0.2, 0.9)
-# How far it stops being white, by the factor that a channel's power is raised by.
+# It stops counting as white as the factor by which a channel's power is raised passes these limits.
 _RAISED = Ramp(1.0, 1.3)
-# A channel is denoised for at least this share of the strongest one's power, so that one with
+# A channel is denoised for at least this fraction of the strongest one's power, so that one with
 # little noise doesn't take over the matching of the others.
 _FAINTEST = 0.5
 # A channel with this little of that power is as good as constant.
@@ -32,7 +33,8 @@ _EMPTY = 1e-4
 _ALLOWANCE = 0.45
 _WIDEST_BLUR = 1.2
 
-# In cycles per pixel. A cosine of a block also takes in frequencies a little above its own.
+# The bands' middles are in cycles per pixel. A cosine of a block also takes in frequencies a little
+# above its own.
 _MIDDLES = tuple(
     (lo + hi + 1.2) / 64 for lo, hi in zip(BAND_EDGES, (*BAND_EDGES[1:], 19), strict=True)
 )
@@ -43,12 +45,13 @@ def weighted(power: Tensor, weights: Sequence[float]) -> Tensor:
 
 
 def variance(power: Tensor) -> Tensor:
-    """(B, C): of a pixel."""
+    """Return the (B, C) variance of a pixel."""
     return weighted(power, BAND_FRACTIONS)
 
 
 def settled(log_power: Tensor, present: Tensor) -> Tensor:
-    """A reading as a spectrum, without departures from white that are within its error."""
+    """Turn the network's output into a spectrum, without departures from white that are within
+    its error."""
     typical = weighted(log_power, [1 / len(BAND_EDGES)] * len(BAND_EDGES))[..., None]
     present = present * (typical > typical.amax(1, keepdim=True) + math.log(_EMPTY))
     channels = present.sum(1, keepdim=True).clamp_min(1)
@@ -64,21 +67,22 @@ def settled(log_power: Tensor, present: Tensor) -> Tensor:
 
 
 def as_unit_white(log_power: Tensor, present: Tensor) -> Tensor:
-    """A flat spectrum with a mean variance of one, of which each channel keeps its share."""
+    """Return a flat log spectrum whose mean variance is one, and which keeps the channels'
+    ratios."""
     each = variance(log_power.exp())[..., None]
     mean = (each * present).sum(1, keepdim=True) / present.sum(1, keepdim=True).clamp_min(1)
     return (each.clamp_min(1e-30) / mean.clamp_min(1e-30)).log().clamp_max(20).expand_as(log_power)
 
 
 def correlation(power: Tensor) -> Tensor:
-    """(B,): zero for white noise, and one once the strongest channel's is clearly correlated."""
+    """Return (B,) values that are zero for white noise, and one for clearly correlated noise."""
     low, high = power[..., :4].sum((1, 2)) / 4, power[..., 5:].sum((1, 2)) / 2
     tilt = (low / high.clamp_min(1e-30)).clamp_min(1e-30).log().abs()
     return _CORRELATED.at(tilt * (low > 0))
 
 
 def white_equivalent(power: Tensor, correlation: Tensor, is_decimated: Tensor) -> Tensor:
-    """(B, C): the variance of the white noise to denoise each channel for."""
+    """Return the (B, C) variance of the white noise to denoise each channel for."""
     level = weighted(power, BAND_WEIGHTS) * (1 + _ALLOWANCE * correlation[:, None])
     whole = variance(power)
     # Fine-grained noise, such as dither, has most of its variance in the bands that weigh least.
@@ -88,14 +92,15 @@ def white_equivalent(power: Tensor, correlation: Tensor, is_decimated: Tensor) -
 
 
 def whiteness(power: Tensor, correlation: Tensor, equivalent: Tensor) -> Tensor:
-    """(B,): one if white noise of `white_equivalent` is the whole truth, falling to zero."""
+    """Return (B,) values that are one if `white_equivalent` describes the noise fully, and less
+    if not."""
     level = weighted(power, BAND_WEIGHTS)
     raised = torch.where(level > 0, equivalent / level.clamp_min(1e-30), 1)
     return (1 - correlation) * (1 - _RAISED.at(raised.amax(1)))
 
 
 def gaussian_blur(power: Tensor) -> Tensor:
-    """(B,): the deviation of the Gaussian that gives white noise about this spectrum."""
+    """Return the (B,) width of the Gaussian blur that gives white noise about this spectrum."""
     low, high = power[..., 2].sum(1), power[..., 5].sum(1)
     fall = (low / high.clamp_min(1e-30)).clamp_min(1).log()
     squared = fall / (4 * math.pi**2 * (_MIDDLES[5] ** 2 - _MIDDLES[2] ** 2))
@@ -103,7 +108,7 @@ def gaussian_blur(power: Tensor) -> Tensor:
 
 
 def through(fine: Tensor, coarse: Tensor) -> Tensor:
-    """The spectrum of blurred white noise that has these (B, C) powers in `OCTAVE_BANDS`."""
+    """Return the spectrum of blurred white noise that has these (B, C) powers in `OCTAVE_BANDS`."""
     high, low = (_MIDDLES[band] ** 2 for band in OCTAVE_BANDS)
     beyond = tuple((middle**2 - high) / (low - high) for middle in _MIDDLES)
     fall = (coarse / fine.clamp_min(1e-30)).clamp_min(1)

@@ -1,4 +1,4 @@
-"""The level of white noise, per image and channel."""
+"""Estimating the level of white noise in each image and channel."""
 
 import itertools
 import math
@@ -28,7 +28,7 @@ _MEDIAN_OF_NORMAL = 0.6744897501960817
 
 
 def estimate(batch: ImageBatch, method: str = "eigen") -> Tensor:
-    """(B, C, 1, 1, 1) in the frame's units."""
+    """Return the (B, C, 1, 1, 1) sigma in the batch's units."""
     return _estimate(batch.image, batch.valid, method)[..., None, None, None]
 
 
@@ -47,14 +47,17 @@ _estimate = ops.opaque(
 
 
 def one_per_image(batch: ImageBatch) -> Tensor:
-    """(B, 1, 1, 1, 1): what the modules use when they are not given sigma."""
+    """Return the (B, 1, 1, 1, 1) sigma that the modules use when they are not given one."""
     each = estimate(batch)
     return pooled(each).masked_fill(each.amax(1, keepdim=True) == 0, 0)
 
 
 def smallest_eigenvalue(patches: Tensor, usable: Tensor | None) -> Tensor:
-    """Tasdizen's estimate, from (B, C, values, n) patches: the root of their covariance's smallest
-    eigenvalue, taken for each channel and then pooled."""
+    """Return Tasdizen's estimate from (B, C, values, n) patches.
+
+    It is the root of their covariance's smallest eigenvalue, which is taken for each channel and
+    then pooled.
+    """
     weights = None if usable is None else ops.in_float64(usable[:, None])
     matrices = covariance(ops.in_float64(patches), weights)
     smallest = ops.eigenvectors(matrices)[0][..., -1].clamp_min(0)
@@ -64,10 +67,10 @@ def smallest_eigenvalue(patches: Tensor, usable: Tensor | None) -> Tensor:
 def noisy_patches(
     image: Tensor, valid: Tensor | None, patch: Size3, count: int
 ) -> tuple[Tensor, Tensor]:
-    """Sampled patches, (B, C, values, n), and which can show the noise, (B, C, n).
+    """Sample (B, C, values, n) patches, and return which of them can show the noise, as (B, C, n).
 
-    Those can't that are constant or hold an invalid pixel. Nor can those that are partly at the
-    channel's extreme, as a background or clipping makes them, unless few others are left.
+    A patch can't if it is constant or holds an invalid pixel. Nor can it if it lies partly at the
+    channel's extreme, as in a background or under clipping, unless few others are left.
     """
     patches = sample_patches(image, patch, count)
     low, high = patches.amin(2), patches.amax(2)
@@ -83,8 +86,8 @@ def noisy_patches(
 
 
 def _is_speckled(patches: Tensor, varied: Tensor, patch: Size3) -> Tensor:
-    """Whether noise is possible at all. It leaves pixels that differ from all their neighbours,
-    which the flat areas and edges of a drawing don't."""
+    """Return whether any pixels differ from all their neighbours, as with noise but not in a
+    drawing."""
     cells = patches.unflatten(2, patch)
     lone = torch.ones_like(cells[:, :, :1, :1, :1], dtype=torch.bool)
     middle = [slice(1, -1) if side > 2 else slice(None) for side in patch]
@@ -97,7 +100,8 @@ def _is_speckled(patches: Tensor, varied: Tensor, patch: Size3) -> Tensor:
 
 
 def _wavelet(image: Tensor, valid: Tensor | None) -> Tensor:
-    """The median size of the finest diagonal Daubechies-2 detail (Donoho and Johnstone, 1994)."""
+    """Use the median magnitude of the finest diagonal Daubechies-2 detail (Donoho and Johnstone,
+    1994)."""
     patch = tuple(max(side for side in _HIGH_PASS if side <= n) for n in image.shape[2:])
     patches, usable = noisy_patches(image, valid, patch, 2**15)
     both_ways = [[_HIGH_PASS[side], _HIGH_PASS[side][::-1]][: 1 + (side > 2)] for side in patch]
@@ -109,7 +113,7 @@ def _wavelet(image: Tensor, valid: Tensor | None) -> Tensor:
 
 
 def _eigen_patch(size: Size3) -> Size3 | None:
-    """The largest patch, of 9 to 64 values, that the image holds many times over."""
+    """Return the largest patch, of 9 to 64 values, that the image holds many times over."""
     for side in (32, 16, 7, 5, 4, 3):
         patch = tuple(side if n >= 2 * side else 1 for n in size)
         positions = math.prod([n - p + 1 for n, p in zip(size, patch, strict=True)])
@@ -125,10 +129,10 @@ def _eigen_patch(size: Size3) -> Size3 | None:
 
 
 def _eigen(image: Tensor, valid: Tensor | None) -> Tensor:
-    """The mean of those eigenvalues of the patch covariance that noise alone can explain.
+    """Average those eigenvalues of the patch covariance that noise alone can explain.
 
-    Only the flattest quarter of the patches is used. Flatness is judged on low DCT frequencies
-    and the covariance taken of the others, where white noise is independent of the choice.
+    Only the flattest quarter of the patches is used. Flatness is judged on low DCT frequencies, and
+    the covariance is taken of the others, where white noise is independent of that choice.
     """
     patch = _eigen_patch(tuple(image.shape[2:]))
     if patch is None:

@@ -20,7 +20,8 @@ def inverse_of_definite(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def eigenvectors(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Of positive semidefinite (..., n, n): falling eigenvalues, and the vectors as rows."""
+    """Return the falling eigenvalues of positive semidefinite matrices, and the eigenvectors as
+    rows."""
     values, vectors = _eigenvectors(matrices.reshape(-1, *matrices.shape[-2:]))
     return values.view(matrices.shape[:-1]), vectors.view(matrices.shape)
 
@@ -34,13 +35,8 @@ def _allocate(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 def _compute(matrices: Tensor) -> tuple[Tensor, Tensor]:
     out = _allocate(matrices)
-    if matrices.numel() and not backends.select(matrices.device).eigenvectors(matrices, *out):
-        # Other devices than these two may lack float64, or the operator.
-        rising, columns = torch.linalg.eigh(
-            (matrices if matrices.is_cuda else matrices.cpu()).double()
-        )
-        out[0].copy_(rising.flip(-1).to(matrices.dtype))
-        out[1].copy_(columns.flip(-1).mT.to(matrices.dtype))
+    if matrices.numel():
+        backends.select(matrices.device).eigenvectors(matrices, *out)
     return out
 
 

@@ -1,4 +1,4 @@
-"""What torch is doing with the code: tracing it, or differentiating or mapping it by torch.func."""
+"""Asking what torch is doing with the code: tracing, exporting, transforming or profiling it."""
 
 import contextlib
 from typing import Any
@@ -11,12 +11,16 @@ from ..backends import devices
 
 
 def is_forward_mode() -> bool:
-    """Inside `torch.func.jvp`, `jacfwd` or a `dual_level`. torch has no public way to ask."""
+    """Return whether this runs under `jvp`, `jacfwd` or a `dual_level`.
+
+    torch has no public test.
+    """
     return forward_ad._current_level >= 0
 
 
 def is_transformed() -> bool:
-    """Inside any transform of `torch.func`, where tensors may stand for several."""
+    """Return whether this runs under a transform of `torch.func`, where a tensor may stand for
+    several."""
     return torch._C._are_functorch_transforms_active()
 
 
@@ -25,15 +29,15 @@ def is_onnx_export() -> bool:
 
 
 def is_traced() -> bool:
-    """Whether anything has to see each of torch's operations: a compiler, a transform, or a mode
-    that traces them or fakes their tensors."""
+    """Return whether a compiler, a transform or a tracing mode has to see each of torch's
+    operations."""
     if torch.compiler.is_compiling() or is_transformed() or is_forward_mode():
         return True
     return _is_under_dispatch_mode()
 
 
 def hides_values() -> bool:
-    """Whether no branch can be taken on a tensor's values: in a graph, a trace or under `vmap`."""
+    """Return whether values are hidden, as in a graph, in a trace or under `vmap`."""
     if torch.compiler.is_compiling() or _is_under_dispatch_mode():
         return True
     transforms = torch._C._functorch.get_interpreter_stack() or ()

@@ -34,22 +34,24 @@ class _Stacked(NamedTuple):
 
 
 def rows(tensor: Tensor, *axes: int) -> list[Tensor]:
-    """An argument that reaches a pointwise function as the list of a tensor's slices along the
-    last axis, or along those given."""
+    """Mark an argument, so that a pointwise function gets the list of its slices along these axes.
+
+    The default is the last axis.
+    """
     return _Rows(tensor, tuple(axis % tensor.ndim for axis in axes or (-1,)))  # type: ignore[return-value]
 
 
 def stacked(values: Sequence[Tensor], axis: int = -1) -> Tensor:
-    """A result of a pointwise function: `torch.stack`."""
+    """Stand in for `torch.stack` in the result of a pointwise function."""
     return _Stacked(values, axis)  # type: ignore[return-value]
 
 
 def pointwise(function: _Function) -> _Function:
-    """For a function with positional arguments, and a result or a tuple of them.
+    """Decorate a function of positional arguments that returns a tensor or a tuple of them.
 
     Arguments are tensors of one floating type, `rows`, tuples of those, or constants, for each of
-    which it is traced anew. Shapes are aligned at their first axes. Every result has the shape
-    that all arguments broadcast to, and their type.
+    which it is traced anew. Shapes are aligned at their first axes. Every result has the shape that
+    all arguments broadcast to, and their type.
 
     It may use arithmetic, comparisons, `torch.where` and the methods that `tracing` lists. Anything
     else raises a TypeError when it is traced: reductions, indexing, powers, or a branch on a value.
@@ -57,13 +59,13 @@ def pointwise(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if _holds_list(arguments):  # inside another, which has sliced and aligned them
+        if _holds_list(arguments):  # Another pointwise function has sliced them already.
             return function(*arguments)
         if torch.compiler.is_compiling():
             return _in_torch(function, arguments)
         tensors: list[Tensor] = []
         forms = _forms(arguments, tensors)
-        if not tensors:  # inside the trace of another
+        if not tensors:  # Another pointwise function is being traced.
             return function(*arguments)
         plan = _plan(function, forms) if can_fuse(tensors) else None
         results = None if plan is None else _run(plan, tensors)
@@ -90,7 +92,7 @@ def _in_torch(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
 
 
 def _aligned(argument: Any, rank: int, tensors: list[Tensor]) -> Any:
-    """The argument with each tensor sliced, given this rank, and added to the list."""
+    """Slice each tensor of the argument, give it this rank, and add it to the list."""
     if isinstance(argument, _Rows):
         count = len(argument.axes)
         moved = argument.tensor.movedim(argument.axes, tuple(range(count)))
@@ -126,7 +128,10 @@ def _is_many(results: Any) -> bool:
 
 
 class _Form(NamedTuple):
-    """What a plan depends on of a tensor. `axes` are those that it is sliced along."""
+    """The properties of a tensor that a plan depends on.
+
+    `axes` are those that it is sliced along.
+    """
 
     shape: tuple[int, ...]
     strides: tuple[int, ...]
@@ -134,7 +139,7 @@ class _Form(NamedTuple):
 
 
 def _forms(argument: Any, tensors: list[Tensor]) -> Any:
-    """The argument with a `_Form` for each tensor, which is added to the list."""
+    """Replace each tensor of the argument by its `_Form`, and add the tensor to the list."""
     if isinstance(argument, Tensor):
         tensors.append(argument)
         return _Form(argument.shape, argument.stride(), ())
@@ -147,7 +152,7 @@ def _forms(argument: Any, tensors: list[Tensor]) -> Any:
 
 
 def can_fuse(tensors: Sequence[Tensor]) -> bool:
-    """Whether a kernel that has no derivative, and that no graph can hold, may take them."""
+    """Return whether the tensors may go to a kernel that has no derivative and can't be traced."""
     dtype, device, has_grad = tensors[0].dtype, tensors[0].device, torch.is_grad_enabled()
     if dtype not in (torch.float32, torch.float64) or is_traced():
         return False
@@ -199,7 +204,7 @@ def _plan(function: Callable[..., Any], forms: tuple[Any, ...]) -> _Plan | None:
 
 
 class _Loads(NamedTuple):
-    """What a trace depends on of a tensor. `rows` is None unless it is sliced."""
+    """The properties of a tensor that a trace depends on. `rows` is None unless it is sliced."""
 
     operand: int
     rows: int | None
@@ -209,7 +214,8 @@ class _Loads(NamedTuple):
 def _traced(
     function: Callable[..., Any], arguments: tuple[Any, ...]
 ) -> tuple[tuple[Step, ...], list[tuple[int, int] | None], bool]:
-    """The steps; for each result that is stacked its length and axis; whether there are many."""
+    """Return the steps, the length and axis of each stacked result, and whether there are
+    several."""
     operands = itertools.count()
 
     def values(argument: Any) -> Any:
@@ -258,7 +264,7 @@ def _broadcast_strides(form: _Form, rank: int) -> tuple[int, ...]:
 def _joined(
     shape: tuple[int, ...], strides: list[tuple[int, ...]]
 ) -> tuple[tuple[int, ...], tuple[tuple[int, ...], ...]]:
-    """With neighbouring axes as one wherever every operand allows, and ones in front of them."""
+    """Merge neighbouring axes wherever every operand allows it, and pad with leading ones."""
     axes: list[tuple[int, tuple[int, ...]]] = []
     for length, along in zip(shape, zip(*strides, strict=True), strict=True):
         if length == 1:

@@ -1,7 +1,7 @@
-"""Computing in full float32, whatever the surrounding program has asked of torch.
+"""Computing in full float32, whatever the surrounding program has asked of torch, or in float64.
 
 Distances and covariances survive neither autocast nor the TF32 and bfloat16 matrix products that
-`torch.set_float32_matmul_precision` allows. And float64, where there is any.
+`torch.set_float32_matmul_precision` allows.
 """
 
 import contextlib
@@ -23,7 +23,7 @@ _PRODUCTS = {
 
 
 def widest_type(device: torch.device) -> torch.dtype:
-    """float64, unless the device lacks it, as Apple's GPU does."""
+    """Return float64, unless the device lacks it, as Apple's GPU does."""
     has_it = device.type in ("cpu", "meta") or devices.is_cuda(device) or _has_float64(device)
     return torch.float64 if has_it else torch.float32
 
@@ -38,7 +38,7 @@ def _has_float64(device: torch.device) -> bool:
 
 
 def widened(x: Tensor) -> Tensor:
-    """For a sum that is better in float64, and can do without."""
+    """Convert to the widest type, for a sum that is better in float64 but can do without it."""
     return x.to(widest_type(x.device))
 
 
@@ -47,7 +47,7 @@ def float64_device(device: torch.device) -> torch.device:
 
 
 def in_float64(x: Tensor) -> Tensor:
-    """For algebra that needs it: on the host, if the device lacks it."""
+    """Convert to float64, on the host if the device lacks that type."""
     return x.to(float64_device(x.device)).double()
 
 
@@ -72,7 +72,7 @@ def _rounds_products(device: torch.device) -> bool:
 
 
 def full_precision(x: Any) -> AbstractContextManager[Any]:
-    """For work on `x`. To be entered at once."""
+    """Return a context for work on `x`. It must be entered at once."""
     without_autocast: AbstractContextManager[Any] = contextlib.nullcontext()
     if not isinstance(x, Tensor):
         return without_autocast

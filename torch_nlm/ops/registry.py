@@ -24,9 +24,9 @@ NOT_IN_ONNX = (
 
 _DIFFERENTIABLE: set[Any] = set()
 _in_operator = ContextVar("torch_nlm_in_operator", default=False)
-Tensors = Sequence[Any]  # some may be None
+Tensors = Sequence[Any]  # Some of them may be None.
 
-# Whether the op is being called by code that will supply the tangents itself.
+# This is set while the operator is called by code that will supply the tangents itself.
 tangents_supplied = ContextVar("torch_nlm_tangents_supplied", default=False)
 
 
@@ -98,8 +98,10 @@ def define(
 def opaque(
     schema: str, allocate: Callable[..., Any], function: Callable[..., Any]
 ) -> Callable[..., Any]:
-    """A measurement of each image, without a derivative, as one step for compilers and `vmap`.
-    They then need not follow its sampling, which depends on the images' size."""
+    """Define a measurement without a derivative as one step for compilers and `vmap`.
+
+    They then need not follow its sampling, which depends on the images' size.
+    """
     op = define(schema, allocate, function)
 
     def call(*arguments: Any) -> Any:
@@ -112,7 +114,7 @@ def opaque(
 
 
 def composite(schema: str, function: Callable[..., Any]) -> Any:
-    """A function of other operators as one step of a trace. Derivatives pass through it."""
+    """Define a function of other operators as one step of a trace. Derivatives pass through it."""
     name = LIBRARY.define(schema)
     LIBRARY.impl(name, function, "CompositeImplicitAutograd")
     return getattr(torch.ops.torch_nlm, name).default
@@ -126,7 +128,7 @@ def with_derivatives(op: Any, rules: Rules) -> Callable[..., Any]:
 
 
 def _differentiable(op: Any, rules: Rules) -> Callable[..., Any]:
-    """`op`, with every kind of derivative."""
+    """Wrap `op` so that it has every kind of derivative."""
 
     # `torch.func` can't use the gradient that is registered for an op.
     class Transformable(torch.autograd.Function):
@@ -164,7 +166,7 @@ def _unwrapped(arguments: Sequence[Any]) -> list[Any]:
 
 
 def without_tangents(op: Any, *arguments: Any) -> Any:
-    """For a plain form that needs those of the op's outputs that have no derivative."""
+    """Call `op` for those of its outputs that have no derivative, from inside its plain form."""
     token = tangents_supplied.set(True)
     try:
         return op(*(value.detach() if isinstance(value, Tensor) else value for value in arguments))
@@ -175,8 +177,10 @@ def without_tangents(op: Any, *arguments: Any) -> Any:
 def gradients(
     quick: Callable[..., Tensors], plain: Callable[..., Tensors], inputs: Tensors, rest: Tensors
 ) -> Tensors:
-    """The result of a backward pass, `quick(*inputs, *rest)`, in a form that can be
-    differentiated again. `plain` gives the same result, in tensor code."""
+    """Run the backward pass `quick(*inputs, *rest)` in a form that can be differentiated again.
+
+    `plain` gives the same result in tensor code.
+    """
     if is_forward_mode():
         return plain(*inputs, *rest)
     if not torch.is_grad_enabled():
@@ -205,7 +209,7 @@ class _Gradients(torch.autograd.Function):
 
 
 def pulled_back(function: Callable[..., Tensors], inputs: Tensors, grads: Tensors) -> Tensors:
-    """The gradients of `inputs`, given those of `function(*inputs)`."""
+    """Return the gradients of `inputs`, given those of `function(*inputs)`."""
     return torch.func.vjp(lambda *moving: tuple(function(*moving)), *inputs)[1](tuple(grads))
 
 
@@ -214,7 +218,7 @@ def _folded(x: Tensor, axis: int | None, count: int) -> Tensor:
 
 
 def expect_real(name: str, tensor: Tensor, axes: int) -> None:
-    """The leading argument of an op, which sets the type and device of the others."""
+    """Check the leading argument of an operator, which sets the type and device of the others."""
     if tensor.dtype not in (torch.float32, torch.float64) or tensor.ndim != axes:
         raise ValueError(
             f"{name} must be float32 or float64 with {axes} axes, "
@@ -229,7 +233,7 @@ def expect(
     like: Tensor,
     dtype: torch.dtype | None = None,
 ) -> None:
-    """An argument, if present, has this shape, and the type and device of `like`."""
+    """Check that an argument, if present, has this shape, and the type and device of `like`."""
     wanted = (tuple(shape), dtype or like.dtype, like.device)
     if (
         tensor is not None

@@ -20,7 +20,7 @@ def _unary(operation: str) -> Callable[[Any], "Value"]:
 
 
 class Value:
-    """One element. It has the few of a tensor's methods that formulas need. True is 1, false 0."""
+    """Stands for one element, with the few of a tensor's methods that formulas need. True is 1."""
 
     dtype = None
 
@@ -83,7 +83,7 @@ class Value:
         return self.maximum(least).minimum(most)
 
     def lerp(self, end: "Value", weight: "Value") -> "Value":
-        """Exact at both ends, as torch's is."""
+        """This is exact at both ends, as torch's is."""
         span = end - self
         return Value("select", weight < 0.5, self + weight * span, end - (1 - weight) * span)
 
@@ -106,7 +106,7 @@ def _refusal(what: str) -> TypeError:
 
 
 def steps_of(stores: Sequence[Value]) -> tuple[Step, ...]:
-    """All that the stores need, in order. A step that occurs twice is taken once."""
+    """List all the steps that the stores need, in order. A step that occurs twice is taken once."""
     places: dict[Step, int] = {}
     seen: dict[int, int] = {}
 

@@ -1,4 +1,4 @@
-"""A level's members, and the classes of structure by which they are weighed at each pixel."""
+"""Mixing the members of a level, with weights that depend on the local structure."""
 
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -12,14 +12,18 @@ from ..core.sliding import box_count, box_sum
 from ..methods.center_weights import residual_energy
 from ..sizes import cube
 
-# Logarithms of the pilot's local variance, in noise variances, at the middle of each class.
+# Each class is centred on one of these logarithms of the pilot's local variance, in noise
+# variances.
 CLASSES = (-5.0, -2.0, 1.0)
 BLUR_SIDE = 3
 
 
 class Terms(NamedTuple):
-    """The members are the `outputs`, and blurs of the image and of the pilot. Steps lead to each
-    from a base, which is the image if it is included and else the pilot."""
+    """The members of a level: its `outputs`, and blurs of the image and of the pilot.
+
+    A step is a member minus the base. The base is the image if that is included, and otherwise the
+    pilot.
+    """
 
     batch: ImageBatch
     outputs: tuple[Tensor, ...]
@@ -31,11 +35,11 @@ class Terms(NamedTuple):
         return self.batch.image if self.includes_input else self.pilot
 
     def steps_and_classes(self) -> tuple[Tensor, Tensor]:
-        """(B, C, members, ...), and (B, C, classes, ...) that add up to one."""
+        """Return the (B, C, members, ...) steps, and the (B, C, classes, ...) soft classes."""
         return _stacked(self._planes())
 
     def combined(self, weights: Tensor) -> Tensor:
-        """With (B, C, classes, members) weights. Where there is no noise it is the image."""
+        """Mix with (B, C, classes, members) weights. Where there is no noise, the image stays."""
         image, sigma = self.batch.image, self.batch.sigma
         weights = weights.to(image.dtype)
         fused = ops.run_fused(
@@ -55,7 +59,7 @@ class Terms(NamedTuple):
         return torch.where(sigma == 0, image, _combined(self._planes(), ops.rows(weights, 2, 3)))
 
     def _planes(self) -> tuple[Any, ...]:
-        """As `_steps_and_classes` takes them."""
+        """Return the arguments of `_steps_and_classes`."""
         image, pilot, box = self.batch.image, self.pilot, cube(BLUR_SIDE, self.batch.dims)
         count, pilot_sum = box_count(image, box), box_sum(pilot, box)
         energy_sum = box_sum(_detail_energy(pilot, pilot_sum, count, self.batch.sigma), box)
@@ -70,13 +74,14 @@ def _detail_energy(pilot: Tensor, pilot_sum: Tensor, count: Tensor, sigma: Tenso
 def _steps_and_classes(
     base: Tensor, outputs: tuple[Tensor, ...], pilot: Tensor, sums: list[Tensor], count: Tensor
 ) -> tuple[list[Tensor], list[Tensor]]:
-    """`sums` are over boxes of `count` pixels: of the image, the pilot, and its detail's energy."""
+    """`sums` are box sums of `count` pixels: of the image, the pilot, and the energy of its
+    detail."""
     *blurs, energy = (each / count for each in sums)
     # Blurs take out the noise that is left where there are few matches. They fade where the
     # detail is far above the noise, so that their error stays of the noise's size.
     fade = 1 / (1 + energy)
     members = [*outputs, *(pilot + fade * (blur - pilot) for blur in blurs)]
-    # Soft classes, from flat to busy.
+    # The classes go from flat to busy, and add up to one.
     level = energy.clamp_min(1e-6).log()
     above = [((level - lo) / (hi - lo)).clamp(0, 1) for lo, hi in pairwise(CLASSES)]
     classes = [1 - above[0], *(a - b for a, b in pairwise(above)), above[-1]]

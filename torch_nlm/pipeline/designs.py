@@ -1,4 +1,4 @@
-"""What each quality level is made of. From searches on the training images for PSNR at a cost."""
+"""The sizes of each quality level. They come from searches for PSNR per cost on training images."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,11 @@ from ..methods.range_filter import RangeFilter
 
 
 class NLMPass(NamedTuple):
-    """One run of the windowed op on principal components: so many for one channel, then for
-    several. Each member has a search size and an h / sigma."""
+    """One run of NLM on principal components.
+
+    `components` has their number for one channel, and then for several. Each member has a search
+    size and an h / sigma.
+    """
 
     patch: int
     components: tuple[int, int]
@@ -16,8 +19,10 @@ class NLMPass(NamedTuple):
 
 
 class GroupPass(NamedTuple):
-    """One run of the group filter, as in `Grouping`. A stride over the patch's side is taken as
-    that. The guide still holds some noise, which overstating the noise makes up for."""
+    """One run of the group filter, as in `Grouping`. A stride is at most the patch's side.
+
+    The pilot still holds some noise, and `overstated` makes up for that.
+    """
 
     patch: int
     search: int
@@ -28,8 +33,11 @@ class GroupPass(NamedTuple):
 
 
 class Design(NamedTuple):
-    """The first level has a pass. Each further one starts from the level below, and has runs of
-    the group filter, each guided by the one before. The mean of those results is polished."""
+    """The first level has an NLM pass, and each further level has runs of the group filter.
+
+    The first of those is guided by the level below, and each later one by the run before. The range
+    filters smooth the mean of the results.
+    """
 
     first: NLMPass | None = None
     groups: tuple[GroupPass, ...] = ()
@@ -42,7 +50,7 @@ _VOLUME_RANGE_FILTERS = (
     RangeFilter(search=5, spacing=3, strength=0.25),
 )
 
-# By quality and spatial axes.
+# The keys are the quality and the number of spatial axes.
 DESIGNS = {
     ("fast", 2): Design(
         first=NLMPass(patch=5, components=(8, 12), aggregate=3, members=((9, 1.05), (5, 1.6))),

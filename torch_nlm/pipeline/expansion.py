@@ -22,14 +22,18 @@ from ..sizes import cube, radii
 from .blending import BLUR_SIDE, Terms
 from .designs import Design, GroupPass
 
-# In an image of no more pixels, learning a basis costs more than the filter, and gains nothing.
+# In an image of at most this many pixels, learning a basis costs more than the filter and gains
+# nothing.
 _FEWEST_TO_LEARN_FROM = 48**2
 _FUSED_AGGREGATE = 3
 
 
 @dataclass(frozen=True)
 class Expansion:
-    """A design, for frames of decorrelated channels and one sigma. `basis` is for its pass."""
+    """Runs a design on batches of decorrelated channels with one sigma.
+
+    `basis` is for its NLM pass.
+    """
 
     design: Design
     dims: int
@@ -38,7 +42,7 @@ class Expansion:
 
     @property
     def reach(self) -> Size3:
-        """Beyond that of the level below."""
+        """How far it looks beyond the level below."""
         first, range_filters = self.design.first, self.design.range_filters
         reach = sum(run.patch + run.search - 1 for run in self._group_passes)
         if first:
@@ -51,13 +55,13 @@ class Expansion:
         return self.design.groups if self.basis.shape[2] == 1 else self.design.groups_of_several
 
     def terms(self, batch: ImageBatch, below: Tensor | None) -> Terms:
-        """`below` is the output of the level below, if there is one."""
+        """Run the passes. `below` is the output of the level below, if there is one."""
         *outputs, pilot = self._windowed(batch) if below is None else self._grouped(batch, below)
         smoothed = range_filter.smoothed(batch, pilot, self.design.range_filters)
         return Terms(batch, (*outputs, *smoothed), pilot, self.include_input)
 
     def _windowed(self, batch: ImageBatch) -> tuple[Tensor, ...]:
-        """The pass's members, and then their mean."""
+        """Return the members of the NLM pass, and then their mean."""
         first, image = self.design.first, batch.image
         assert first is not None
         sides, strengths = zip(*first.members, strict=True)
@@ -85,7 +89,8 @@ class Expansion:
         return _averages(image, ops.rows(sums.differences, 1), ops.rows(sums.weight, 1), sigma)
 
     def _grouped(self, batch: ImageBatch, below: Tensor) -> tuple[Tensor, ...]:
-        """The level below, each run of the group filter on the one before, and then their mean."""
+        """Return the level below, each run of the group filter on the one before, and their
+        mean."""
         outputs = [below]
         for run in self._group_passes:
             sides = (run.patch, run.search, run.stride)
@@ -96,7 +101,7 @@ class Expansion:
 
 
 def fit_first_basis(batch: ImageBatch, design: Design) -> Tensor:
-    """For the design's pass: (B, d, matched channels, *patch)."""
+    """Return the (B, d, matched channels, *patch) basis for the design's NLM pass."""
     first = design.first
     assert first is not None
     matched, patch = leading(batch), cube(first.patch, batch.dims)
@@ -107,7 +112,8 @@ def fit_first_basis(batch: ImageBatch, design: Design) -> Tensor:
 
 
 def _cosines(batch: ImageBatch, patch: Size3, count: int) -> Tensor:
-    """(1, d, C * patch values): the `count` slowest in the first channel, and each other's mean."""
+    """Return a basis of the `count` lowest frequencies in the first channel, and the others'
+    means."""
     frequencies = [math.hypot(*each) for each in product(*map(range, patch))]
     slowest = sorted(range(len(frequencies)), key=frequencies.__getitem__)[:count]
     cosines = patch_dct(patch, batch.image)

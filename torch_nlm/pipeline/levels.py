@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..core.batch import ImageBatch, Region
+from ..core.batch import ImageBatch
 from ..core.choices import QUALITIES
 from ..core.sampling import clamp_highlights, mosaic
 from ..core.tiling import Halo, accumulate, fits_at_once, tiled_over
@@ -123,7 +123,7 @@ def _adapt(levels: list[_Level], batch: ImageBatch, below: Tensor) -> tuple[_Lev
             output = lower.combine(images, lower.expansion.terms(images, output))
         return level.expansion.terms(images, output)
 
-    def solve(images: ImageBatch, _: Region | None = None) -> list[Tensor]:
+    def solve(images: ImageBatch, _: object = None) -> list[Tensor]:
         moments = sure_weights.moments(images, terms_of, whole_terms or terms_of(images))
         start = images.local_images(level.weights)
         return [sure_weights.refined(start, moments, holds_total=holds_total), moments.class_counts]

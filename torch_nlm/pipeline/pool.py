@@ -1,4 +1,4 @@
-"""An even sample of any number of images, in bounded memory, as one frame to fit on."""
+"""An even sample of any number of images, taken in bounded memory, on which a fit is made."""
 
 import heapq
 import itertools
@@ -17,13 +17,13 @@ from ..core.sampling import quantiles, sample_pixels
 from ..sizes import cube, widest
 
 _CROP_SIDE = 32
-# Of all crops together, by spatial axes.
+# All crops together have at most this many pixels, by the number of spatial axes.
 _MOST_PIXELS = {2: 2**20, 3: 2**21}
-# With more channels than this there are fewer pixels, but never under the share that follows.
+# With more channels than this there are fewer pixels, but at least this fraction of them.
 _FEW_CHANNELS, _LEAST_FRACTION = 4, 1 / 16
 FEWEST_PIXELS = 2048
 _FILLER_SAMPLE = 2**12
-# Of one batch's crops, only about so many are considered.
+# Only about this many crops of one batch are considered.
 _MOST_CANDIDATES = 2**22
 
 
@@ -32,27 +32,29 @@ class Crop(NamedTuple):
     region: tuple[slice, ...]
 
 
-# Reads each as (C, D, H, W), with NaN for its invalid pixels. Only the first few are asked for.
+# A reader yields each crop as (C, D, H, W), with NaN for invalid pixels. Only the first few are
+# read.
 Reader = Callable[[Iterator[Crop]], Iterator[Tensor]]
 
 
 class Pool:
-    """Cuts images into crops, and keeps those whose place in the series has the lowest hash. So the
-    sample is the same however the images are batched, and no generator is drawn from.
+    """Cuts images into crops, and keeps those whose position in the series has the lowest hash.
+
+    So the sample is the same however the images are batched, and no random numbers are drawn.
 
     Attributes:
-        data_range: From black to white, for the images' type.
+        data_range: The range from black to white in the images' type.
     """
 
     def __init__(self, dims: int) -> None:
         self.dims, self.offered = dims, 0
         self.channels, self.data_range = 0, 1.0
         self._largest: tuple[int, ...] = (1, 1, 1)
-        # A heap with the highest hash on top. The place settles ties.
+        # This is a heap with the highest hash on top. The position settles ties.
         self._kept: list[tuple[int, int, Tensor]] = []
 
     def add(self, x: Tensor, mask: Tensor | None = None) -> None:
-        """A user's batch."""
+        """Sample a user's batch."""
         planes, is_masked = checked_planes(x, self.dims, mask, "samples")
 
         def read(image: int, region: tuple[slice, ...]) -> Tensor:
@@ -65,7 +67,7 @@ class Pool:
         self.offer(tuple(planes.shape), nominal_range(x.dtype), one_by_one(read))
 
     def offer(self, shape: tuple[int, ...], data_range: float, read: Reader) -> None:
-        """(B, C, D, H, W) images, of which only the crops that are kept get read."""
+        """Sample images of a (B, C, D, H, W) shape. Only the crops that are kept get read."""
         batch_size, channels, *size = shape
         if not batch_size:
             return
@@ -96,12 +98,15 @@ class Pool:
                 keep(self._kept, (-key, first + place, crop))
 
     def pixels(self) -> int:
-        """How many valid ones it holds."""
+        """Return how many valid pixels it holds."""
         return sum(int(_live_bands(crop).isfinite().all(0).sum()) for *_, crop in self._kept)
 
     def batch(self, device: torch.device | None) -> ImageBatch:
-        """One image whose depth holds all the crops: pictures as its slices, and volumes with an
-        invalid slice between them. Without a `device` it lies where the first crop did."""
+        """Return one image whose depth holds all the crops.
+
+        Pictures become its slices, and volumes get an invalid slice between them. Without a
+        `device` it lies where the first crop did.
+        """
         if not self.offered:
             raise ValueError("samples must hold at least one image, got none")
         crops = [crop for *_, crop in sorted(self._kept, key=lambda entry: entry[:2])]
@@ -131,7 +136,7 @@ class Pool:
             )
 
     def capacity(self) -> int:
-        """How many crops it keeps, of the largest that it was offered."""
+        """Return how many crops it keeps, given the largest that it was offered."""
         fraction = max(min(1, _FEW_CHANNELS / self.channels), _LEAST_FRACTION)
         return int(fraction * _MOST_PIXELS[self.dims]) // math.prod(self._largest)
 
@@ -141,7 +146,7 @@ def one_by_one(read: Callable[[int, tuple[slice, ...]], Tensor]) -> Reader:
 
 
 def _starts(length: int, side: int) -> list[int]:
-    """Of crops that cover an axis, with as little overlap as they can."""
+    """Return the starts of crops that cover an axis with as little overlap as they can."""
     gaps = math.ceil(length / side) - 1
     return [i * (length - side) // max(gaps, 1) for i in range(gaps + 1)]
 

@@ -1,4 +1,4 @@
-"""`analyze` under a noise model: the noise that was found, and the error that is left."""
+"""`analyze` under a noise model, which reports the noise and estimates the remaining error."""
 
 from dataclasses import dataclass, replace
 
@@ -22,16 +22,19 @@ from .transforms.clipping import find_ends
 from .transforms.nodata import Nodata
 from .transforms.outliers import Outliers
 
-# Fitted on the simulator's tuning cases. As logarithms: an output is easier to denoise than its
-# scene, the more so under correlated noise. And a doubtful level is mostly too low.
+# A trial denoises the output with new noise, and underestimates the error. An output is easier to
+# denoise than its scene, the more so under correlated noise, and a doubtful level is mostly too
+# low. These logarithmic corrections were fitted on the simulator's tuning cases.
 _TRIAL_BIAS, _TRIAL_BIAS_BY_CORRELATION, _TRIAL_BIAS_BY_ERROR = 0.2, 0.4, 0.4
-# The parts of SURE's variance over the noise's squared power, on the scale of a trial's.
+# These are the parts of SURE's variance, relative to the noise's squared power and on a trial's
+# scale.
 _PER_ERROR, _UNTRUSTED, _BY_CHANCE = 6.0, 0.2, 150.0
 
 
 @dataclass(frozen=True)
 class _Denoised:
-    """A frame with holes and outliers masked, its output, and the frame that the filter got."""
+    """A batch with nodata and outliers masked, its output, and the batch that the filter
+    received."""
 
     batch: ImageBatch
     output: Tensor
@@ -39,7 +42,7 @@ class _Denoised:
     context: Context
 
     def again(self, image: Tensor) -> Tensor:
-        """With every choice held."""
+        """Denoise another image with every choice held as it was."""
         unmasked = self.context.transforms | {Nodata: None, Outliers: None}
         context = replace(self.context, transforms=unmasked)
         return run.denoise(self.batch.with_image(image), context).image
@@ -76,27 +79,28 @@ def analyze(batch: ImageBatch, context: Context, x: Tensor) -> Analysis:
 
 
 def _under_given_sigma(denoised: _Denoised, report: Report) -> tuple[Tensor, Tensor, Tensor]:
-    """Sigma, the divergence and the risk."""
+    """Return sigma, the divergence and the risk."""
     batch, output = denoised.batch, denoised.output
     if report.fitted is None:
         slopes = probe.probe_slopes(
             lambda f: [denoised.again(f.image)], batch, [output], probe.STEP
         )
         estimate = OutputAndSlope(output, slopes[0])
-    else:  # it may have a closed form
+    else:  # Its divergence may have a closed form.
         estimate = report.fitted.apply_with_slopes(batch)
     return batch.sigma, batch.total(estimate.slope), sure.reported_risk(batch, estimate)
 
 
 def _is_uniform(noise: NoiseEstimate) -> bool:
-    """Whether one h means the same everywhere."""
+    """Return whether one h means the same everywhere."""
     is_flat = (noise.variance == noise.variance[:, :1, :1]).all()
     return bool(is_flat & ~noise.log_map.any()) and noise.rician_sigma is None
 
 
 @torch.no_grad()
 def _probed(denoised: _Denoised, noise: NoiseEstimate) -> tuple[Tensor, Tensor, Tensor]:
-    """Sigma, the divergence and the risk, by a probe with the noise's colour and local level."""
+    """Return sigma, the divergence and the risk, from a probe with the noise's spectrum and
+    level."""
     batch, output = denoised.batch, denoised.output
     variance = _variance(batch, noise, output)
     draw = _like_the_noise(batch, noise) * variance.sqrt()
@@ -111,7 +115,7 @@ def _probed(denoised: _Denoised, noise: NoiseEstimate) -> tuple[Tensor, Tensor, 
         batch.count() * batch.total(draw * change) / batch.total(draw.square()).clamp_min(1e-300)
     )
     removed = batch.total((batch.image - output).square())
-    # The same filters on their own output with new noise, where the truth is known.
+    # The trial runs the same filters on their own output with new noise, where the truth is known.
     again = batch.total((denoised.again(output + draw * carries) - output).square())
     risk = _blended(removed - power + 2 * passed, again, power, denoised, noise)
 
@@ -125,8 +129,11 @@ def _probed(denoised: _Denoised, noise: NoiseEstimate) -> tuple[Tensor, Tensor, 
 def _blended(
     by_stein: Tensor, by_trial: Tensor, power: Tensor, denoised: _Denoised, noise: NoiseEstimate
 ) -> Tensor:
-    """SURE is unbiased, but any error in the noise's `power` passes into it whole. A trial is
-    steady but rough. Each counts by its precision."""
+    """Weigh SURE and the trial by their precisions.
+
+    SURE is unbiased, but any error in the noise's `power` passes into it whole. A trial is steady
+    but rough.
+    """
     bias = (
         _TRIAL_BIAS
         + _TRIAL_BIAS_BY_CORRELATION * noise.correlation
@@ -142,7 +149,7 @@ def _blended(
 
 
 def _variance(batch: ImageBatch, noise: NoiseEstimate, output: Tensor) -> Tensor:
-    """Of each pixel, by the law and the map."""
+    """Return the variance of each pixel, from the noise level function and the map."""
     variance = noise.nlf.at(output)
     if noise.rician_sigma is not None:
         return (
@@ -155,9 +162,9 @@ def _variance(batch: ImageBatch, noise: NoiseEstimate, output: Tensor) -> Tensor
 
 
 def _like_the_noise(batch: ImageBatch, noise: NoiseEstimate) -> Tensor:
-    """A fixed probe with the spectrum that is left once law and map are divided out."""
+    """Return a fixed probe that has the spectrum of the stabilised noise."""
     signs, as_white = probe.signs(batch), spectrum.variance(noise.power)[..., None]
-    # The filter compares only those pixels of thinned noise between which it is white.
+    # After decimation, the filter compares only pixels between which the noise is white.
     power = torch.where(noise.is_decimated.view(-1, 1, 1), as_white, noise.power)
     if (axes := blocks.block_axes(batch)) and power.diff(dim=-1).any():
         coloured = spectrum.coloured(blocks.as_slices(signs, axes), power).movedim((3, 4), axes)

@@ -1,4 +1,5 @@
-"""A level's weights: those fitted on training images, and how far SURE moves them."""
+"""The weights of a level: those that were fitted on training images, and how far SURE moves
+them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,31 +16,32 @@ from ..methods.let import within_noise
 from ..noise import quiet
 from .blending import Terms
 
-# The pull toward the fitted weights, in noise variances: a constant, and a part per pixel that
-# stands for the error of the noise model.
+# The pull toward the fitted weights, in noise variances, has a constant part and a part per pixel.
+# The latter stands for the error of the noise model.
 PRIOR, PRIOR_PER_PIXEL = 70.0, 5e-4
 # In flat areas the noise itself decides a pixel's class, which makes SURE unsteady about the
 # input's weight in each. This further pull, in the same unit, makes those weights move together.
 TOGETHER = 3000.0
 # Matches change in jumps, which a small probe would see as huge slopes. This is in sigmas.
 PROBE_STEP = 0.1
-# Of the gain that SURE claims, this many noise variances for each weight that is free are chance.
+# For each free weight, this many noise variances of the gain that SURE claims are due to chance.
 STEIN_SHRINKAGE = 2.0
-# Noise that was read too low looks like detail to SURE. It may give the input so much more weight.
+# Underestimated noise looks like detail to SURE, so it may raise the input's weight by only this
+# much.
 MOST_PUT_BACK = 0.03
-# So many pixels' products stay in a CPU's cache, whether of one image or of many small ones.
+# The products of this many pixels stay in a CPU's cache.
 _PIXELS_IN_RUN = 2**13
 
 
 def role(dims: int, channels: int, channel: int) -> str:
-    """Channels of one role share their fitted weights."""
+    """Name a channel's role. Channels of one role share their fitted weights."""
     if dims == 3:
         return "volume"
     return "grey" if channels == 1 else "chroma" if channel else "luma"
 
 
 def prior(batch: ImageBatch, quality: str) -> Tensor:
-    """(B, C, classes, members), in the widest type."""
+    """Return the fitted (B, C, classes, members) weights, in the widest type."""
     batch_size, channels = batch.image.shape[:2]
     roles = [role(batch.dims, channels, channel) for channel in range(channels)]
     tables = [FITTED["levels"][f"{quality} {each}"] for each in roles]
@@ -48,9 +50,12 @@ def prior(batch: ImageBatch, quality: str) -> Tensor:
 
 
 def inner_products(a: Tensor, b: Tensor) -> Tensor:
-    """Of (B, C, m, ...) with (B, C, n, ...), (B, C, m, n) in the widest type, in short runs."""
+    """Multiply (B, C, m, ...) by (B, C, n, ...) into (B, C, m, n).
+
+    Short runs keep the sums accurate.
+    """
     a, b, run = a.flatten(3), b.flatten(3), 2**14
-    if not a.is_cpu:  # a GPU's own sums are in short runs
+    if not a.is_cpu:  # A GPU's own sums are in short runs.
         return ops.widened(a @ b.mT)
     if torch.compiler.is_compiling():
         return a.double() @ b.double().mT
@@ -59,7 +64,7 @@ def inner_products(a: Tensor, b: Tensor) -> Tensor:
 
 
 def gram_matrix(steps: Tensor, classes: Tensor) -> Tensor:
-    """Of the products of every class with every step, class by class."""
+    """Return the Gram matrix of the products of every class with every step."""
     steps, classes = steps.flatten(3), classes.flatten(3)
     if not steps.is_cpu or torch.compiler.is_compiling():
         return ops.widened(_gram_of_run(steps, classes))
@@ -77,8 +82,8 @@ def _gram_of_run(steps: Tensor, classes: Tensor) -> Tensor:
 
 
 class Moments(NamedTuple):
-    """Per image and channel: SURE's Gram matrix and target, the noise's energy, and how many
-    pixels fall in each class."""
+    """SURE's Gram matrix and target, the noise's energy and each class's count, per image and
+    channel."""
 
     gram: Tensor
     target: Tensor
@@ -88,7 +93,7 @@ class Moments(NamedTuple):
 
 @torch.no_grad()
 def moments(batch: ImageBatch, expand: Callable[[ImageBatch], Terms], terms: Terms) -> Moments:
-    """`terms` is `expand(frame)`."""
+    """Take SURE's sums. `terms` must be `expand(batch)`."""
     moved, factor = probe.nudged(batch, PROBE_STEP)
     valid = quiet.counted(batch).valid
     assert valid is not None
@@ -97,7 +102,7 @@ def moments(batch: ImageBatch, expand: Callable[[ImageBatch], Terms], terms: Ter
     def against(plane: Tensor, steps: Tensor, classes: Tensor) -> Tensor:
         return inner_products(classes * plane[:, :, None], steps)
 
-    # Stein: a term's product with the noise is, on average, sigma^2 times its divergence.
+    # By Stein's lemma, a term's product with the noise is on average sigma^2 times its divergence.
     weighted = variance * factor
     from_base = (batch.image - terms.base) * valid
     after = against(weighted, *expand(moved).steps_and_classes())
@@ -116,14 +121,16 @@ def moments(batch: ImageBatch, expand: Callable[[ImageBatch], Terms], terms: Ter
 
 @cached
 def _apart(device: torch.device, classes: int, members: int) -> Tensor:
-    """The quadratic form that gives the spread of the classes' total weights."""
+    """Return the quadratic form that gives the spread of the classes' total weights."""
     of_class = torch.arange(classes * members, device=device) // members
     return (of_class[:, None] == of_class).double() - 1 / classes
 
 
 def refined(start: Tensor, found: Moments, *, holds_total: bool) -> Tensor:
-    """The weights that minimise SURE plus a penalty for leaving `start`. With `holds_total`, their
-    total falls by `MOST_PUT_BACK` at most, on average over the pixels."""
+    """Return the weights that minimise SURE plus a penalty for leaving `start`.
+
+    With `holds_total`, their total falls by at most `MOST_PUT_BACK`, on average over the pixels.
+    """
     gram, target, noise, class_counts = map(ops.in_float64, found)
     variance = noise / class_counts.sum(-1).clamp_min(1)
     floor = 1e-6 * gram.diagonal(dim1=-2, dim2=-1).mean(-1) + 1e-100
@@ -151,7 +158,7 @@ def refined(start: Tensor, found: Moments, *, holds_total: bool) -> Tensor:
             move
             - cheapest * (too_far / (fractions * cheapest).sum(-1).clamp_min(1e-300))[..., None]
         )
-    # James-Stein: a move that claims no more than chance would give is not made.
+    # As in James-Stein shrinkage, a move that claims no more than chance would give is not made.
     claimed = (move * (target - times(gram, before))).sum(-1)
     by_chance = STEIN_SHRINKAGE * variance * (inverse * gram).sum((-2, -1))
     fraction = (1 - by_chance / claimed.clamp_min(1e-300)).clamp_min(0) * is_solved

@@ -1,1 +1,1 @@
-"""Denoising a series of frames along their motion. stream.py has the whole way."""
+"""Denoising a series of frames along their motion. Start reading at stream.py."""

@@ -53,7 +53,7 @@ class Clips(NamedTuple):
         return cls(frames, inward("sigma", sigma), masked, axis)
 
     def frames_of(self, clip: int) -> Iterator[tuple[Tensor, Any, Tensor | None]]:
-        """Each with its sigma and its mask."""
+        """Yield each frame of a clip with its sigma and its mask."""
         for time in range(self.frames.shape[1]):
             sigma = self.sigma[clip, time] if isinstance(self.sigma, Tensor) else self.sigma
             yield (
@@ -63,12 +63,12 @@ class Clips(NamedTuple):
             )
 
     def as_batches(self) -> Iterator[tuple[Tensor, Tensor | None]]:
-        """Each clip as a batch of pictures, with its mask."""
+        """Yield each clip as a batch of pictures, with its mask."""
         for clip, frames in enumerate(self.frames):
             yield frames, None if self.mask is None else self.mask[clip]
 
     def outward(self, output: Tensor, x: Any) -> Any:
-        """As `x` is."""
+        """Give the output the layout and the class of `x`."""
         if self.channel_axis is not None:
             output = output[(0,) * (5 - x.ndim)].movedim(-3, self.channel_axis)
         return same_kind(x, output.reshape(x.shape))

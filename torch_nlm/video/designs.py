@@ -24,8 +24,10 @@ class GroupPass(NamedTuple):
 
 
 class Design(NamedTuple):
-    """The `lags` of the rounds of merging; the `steps` that refine each flow; and the passes that
-    follow the filter of single frames."""
+    """`lags` are those of the rounds of merging, and `steps` is how often each flow is refined.
+
+    The passes in `groups` follow the filter of single frames.
+    """
 
     lags: tuple[int, ...]
     steps: int

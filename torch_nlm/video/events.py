@@ -1,6 +1,6 @@
-"""What a frame has and its neighbours lack, such as a spark, a blink or a flash, is put back.
+"""Putting back what a frame has and its neighbours lack, such as a spark, a blink or a flash.
 
-Against the finished estimate it stands out far more clearly than in the pairs that were merged.
+It stands out far more clearly against the finished estimate than in the pairs that were merged.
 """
 
 import torch
@@ -13,7 +13,8 @@ from . import noise_floor
 from .noise_floor import Expected
 from .planes import CELL, blurred, cell_means, in_rows, resized, spread
 
-# For each of `noise_floor.scales`, in deviations of its noise. The finer, the more places for chance.
+# These limits are in standard deviations, for each of `noise_floor.scales`. A finer scale has more
+# places where noise can pass them by chance.
 _STANDS_OUT = (
     Ramp(4.6, 6.0),
     Ramp(4.2, 5.4),
@@ -22,20 +23,21 @@ _STANDS_OUT = (
     Ramp(2.9, 3.8),
     Ramp(2.5, 3.3),
 )
-# A spot that could not be merged, amid cells that were, is likely to be an event. By how much more
-# noise it has left than a square of so many cells, those limits fall by up to this share.
+# A spot that could not be merged, amid cells that were, is likely to be an event. The limits fall
+# by up to `_LOWERED` as its residual variance exceeds that of the square of cells around it.
 _SPOT, _AROUND, _LOWERED = Ramp(0.06, 0.32), 9, 0.5
-# Noise that is stronger at a scale than it should be raises that deviation, by at most this factor.
+# If the noise is stronger at a scale than it should be, that scale's deviation is raised by at most
+# this factor.
 _MOST_RAISED, _OUTLYING = 1.5, 2.5
-# A change of contrast counts so far as its square is beyond so many variances of its estimate, and
-# beyond this share of what noise in the scene would make of it.
+# A change of contrast counts as far as its square exceeds this many variances of its estimate, plus
+# this fraction of what noise in the scene would produce.
 _BY_CHANCE, _ALIKE = 4.0, 0.1
 
 
 def missed(
     removed: Tensor, estimate: Tensor, sigma: Tensor, residual_variance: Tensor, expected: Expected
 ) -> Tensor:
-    """The part of what was removed from a frame that is no noise. `left` is `Merged`'s."""
+    """Return the part of what was removed from a frame that is not noise."""
     in_contrast = _in_contrast(removed, estimate)
     copies = noise_floor.scales(removed - in_contrast)
     is_spot = _SPOT.at(residual_variance - blurred(residual_variance, _AROUND))
@@ -43,7 +45,7 @@ def missed(
     found = torch.zeros_like(copies[-1])
     for scale in reversed(range(noise_floor.SCALES)):
         weight = _stands_out(copies[scale].detach(), sigma * expected.by_scale[scale] ** 0.5, scale)
-        # It is taken from the next finer copy, which has more of its shape.
+        # An event is taken from the next finer copy, which has more of its shape.
         finer = copies[max(scale - 1, 0)]
         weight = resized(_widened(weight) if scale else weight, finer.shape[2:])
         found = _replaced(resized(found, finer.shape[2:]), finer, weight)
@@ -51,7 +53,10 @@ def missed(
 
 
 def _stands_out(copy: Tensor, deviation: Tensor, scale: int) -> Tensor:
-    """`deviation` is of each cell."""
+    """Return weights from 0 to 1 for what stands out at one scale.
+
+    `deviation` has a value per cell.
+    """
     if copy.shape[2] == CELL * deviation.shape[2]:
         size = _size(in_rows(copy), spread(deviation)).flatten(2, 3)
     else:
@@ -80,8 +85,10 @@ def _replaced(coarser: Tensor, finer: Tensor, weight: Tensor) -> Tensor:
 
 
 def _in_contrast(removed: Tensor, estimate: Tensor) -> Tensor:
-    """Under a fade, a flash or flicker the neighbours have more or less. That is too faint to see
-    at any one place, but not over the frame."""
+    """Return the change of contrast that merging has removed, as under a fade, a flash or flicker.
+
+    It is too faint to see at any one place, but not over the whole frame.
+    """
     lost, means = (
         noise_floor.in_blocks(cell_means(x.detach()))[..., None] for x in (removed, estimate)
     )

@@ -1,9 +1,8 @@
-"""From frames with white noise to denoised ones, as generators that each hold a few frames.
+"""Filtering frames with white noise, by generators that each hold a few frames.
 
-    gain ▸ merging ▸ the filter of single frames ▸ grouping ▸ events
-
-Where no other frame shows the same, every step through time leaves the frame as it is, and the
-result is that of `denoise`.
+The steps are gain, merging, the filter of single frames, grouping and events. Where no other frame
+shows the same scene, every temporal step leaves the frame as it is, and the result is that of
+`denoise`.
 """
 
 from collections import deque
@@ -26,35 +25,42 @@ from .noise_floor import Expected
 from .pattern import FixedPattern
 from .planes import CELL, blurred, cell_means, cropped, padded, resized
 
-# By the mean share of the noise that merging left: SURE needs noise that is known and white.
+# SURE needs white noise of a known level, so it is trusted as the mean residual variance passes
+# these limits.
 _UNMERGED = Ramp(0.6, 0.9)
-# By that share in each cell: where other frames show the same, so do groups from them.
+# A cell counts as unsupported by other frames as its residual variance passes these limits.
 _UNSUPPORTED = Ramp(0.4, 0.9)
-# Where as little is left as this, the frame filtered singly keeps that share of the output.
+# Where the residual variance is this low, the filter of single frames keeps this weight in the
+# output.
 _WELL_MERGED, _SINGLE = Ramp(0.12, 0.32), 0.25
-# Beyond this share of supported cells, groups do the work of the best level.
+# Above this fraction of supported cells, the groups do the work of the best level.
 _SUPPORTED = 0.9
-# Misalignment adds to the noise that is left, by up to this share.
+# Misalignment adds up to this fraction to the residual variance.
 _MISALIGNED = 0.2
-# By the logarithm of the power of the detail, in noise variances.
+# A cell has detail as the log of its power, in noise variances, passes these limits.
 _DETAIL = Ramp(-9.0, -6.0)
-# By the share of the noise that other frames have too.
+# Noise counts as temporally correlated as the fraction that other frames share passes these limits.
 _SHARED = Ramp(0.02, 0.1)
-# By the supported share.
+# Events are put back as the supported fraction passes these limits.
 _ANY = Ramp(0.0, 0.2)
 
 
 class Denoised(NamedTuple):
-    """A white frame's denoised image. `supported` is the share of it that other frames showed too,
-    under other noise."""
+    """The denoised image of a whitened frame.
+
+    `supported` is the fraction of it that other frames showed too, with independent noise.
+    """
 
     image: Tensor
     supported: Tensor
 
 
 class _Single(NamedTuple):
-    """A frame before merging, and after it and the filter of single frames. `left` is None if it
-    had no neighbour. `shared` is the share of its noise that others have too."""
+    """A frame before merging, and its estimate after merging and the filter of single frames.
+
+    `residual_variance` is None if it had no neighbour. `shared` is the fraction of its noise that
+    other frames have too.
+    """
 
     noisy: Merged
     estimate: Tensor
@@ -69,7 +75,7 @@ def denoised(
     *,
     follows_gain: bool,
 ) -> Iterator[Denoised]:
-    """A shot's white frames, each with its flow to the one before. `context` holds the noise."""
+    """Denoise a shot's whitened frames, each of which comes with its flow to the one before."""
     unmerged, singles, pattern = deque[Merged](), deque[_Single](), FixedPattern()
 
     def for_merging(each: Merged) -> Merged:
@@ -114,7 +120,7 @@ def _unmerged(
 
 
 def _sigma_of(white: ImageBatch) -> Tensor:
-    """One for each channel or for all, or planes in whole cells."""
+    """Return one sigma for each channel or for all, or else a map that is padded to whole cells."""
     sigma = white.sigma.detach()[:, :, 0]
     if sigma.shape[2:].numel() == 1:
         return sigma
@@ -122,7 +128,7 @@ def _sigma_of(white: ImageBatch) -> Tensor:
 
 
 def _filtered(noisy: Merged, merged: Merged, pattern: FixedPattern, context: Context) -> _Single:
-    """By the filter of single frames, for the noise that merging has left."""
+    """Run the filter of single frames, for the noise that merging has left."""
     frame, residual_variance, settings = noisy.frame, None, context.settings
     shared = torch.zeros_like(merged.correlated_variance)
     if merged.nearest is not None:
@@ -149,7 +155,7 @@ def _supported(residual_variance: Tensor) -> Tensor:
 def _for_groups(single: _Single, strength: float) -> Grouped:
     noisy, estimate, _, shared = single
     variance = (strength * _sigma_of(noisy.frame)).square().mean(1, keepdim=True)
-    if noisy.frame.repeats is not None:  # the copies' noise all lies along one axis
+    if noisy.frame.repeats is not None:  # The noise of identical channels lies along one axis.
         variance = variance * noisy.frame.repeats[0]
     image = noisy.image if noisy.valid is None else estimate.lerp(noisy.image, noisy.valid)
     return Grouped(
@@ -175,7 +181,10 @@ def _finished(single: _Single, grouped: Grouped, context: Context) -> Denoised:
 
 
 def _has_detail(picture: Tensor, variance: Tensor) -> Tensor:
-    """For each cell, from 0 to 1. In flat areas groups leave more noise than they find detail."""
+    """Return a weight for each cell.
+
+    In flat areas groups leave more noise than they find detail.
+    """
     detail = picture.detach() - blurred(picture.detach(), 5)
     energy = cell_means((detail.square() / variance.clamp_min(1e-30)).mean(1, keepdim=True))
     return _DETAIL.at(blurred(energy, 3).clamp(1e-30, 1e30).log())

@@ -1,6 +1,6 @@
-"""A flow says where each cell of one frame lies in another.
+"""Optical flow, which says where each cell of one frame lies in another.
 
-It is (N, 2, rows, columns): the step across and the step down, in cells.
+A flow is (N, 2, rows, columns). It holds the step across and the step down, in cells.
 """
 
 import itertools
@@ -14,18 +14,20 @@ from ..core.constants import cached, constant
 from .planes import CELL, resized
 from .warp import warp
 
-# In cells: so little of one may leave the frame.
+# This fraction of a cell may leave the frame.
 _OVERHANG = 0.3
 
 
 def warped(x: Tensor, flow: Tensor, *, finely: bool = False) -> Tensor:
-    """What the other frame's pixels or cells hold where the flow leads: by a line between them, or
-    by a spline, which keeps fine detail."""
+    """Read the other frame's pixels or cells where the flow leads.
+
+    The interpolation is linear, or with `finely` it is a spline, which keeps fine detail.
+    """
     return warp(x, flow, 6 if finely else 2)
 
 
 def stays_inside(flow: Tensor) -> Tensor:
-    """(N, 1, rows, columns): one where a cell ends within the other frame, else zero."""
+    """Return (N, 1, rows, columns) values that are one where a cell ends within the other frame."""
     room = _room(flow.device, flow.dtype, *flow.shape[2:])
     return _fits(ops.rows(flow[:, None], 2), ops.rows(room, 2))
 
@@ -44,7 +46,7 @@ def _room(device: torch.device, dtype: torch.dtype, rows: int, columns: int) -> 
 
 
 def for_size(flow: Tensor, size: tuple[int, ...]) -> Tensor:
-    """For the same frames at another resolution."""
+    """Convert a flow to another resolution of the same frames."""
     rows, columns = (length // CELL for length in size)
     factors = constant(flow.device, flow.dtype, (columns / flow.shape[3], rows / flow.shape[2]))
     return resized(flow * factors.view(2, 1, 1), (rows, columns))
@@ -55,10 +57,10 @@ def followed_by(first: Tensor, second: Tensor) -> Tensor:
 
 
 def accumulated(steps: list[Tensor]) -> Iterator[Tensor]:
-    """The flow over the first step, over the first two, and so on."""
+    """Yield the flow over the first step, over the first two, and so on."""
     return itertools.accumulate(steps, followed_by)
 
 
 def inverted(flow: Tensor) -> Tensor:
-    """The flow back, by two steps toward the fixed point."""
+    """Return the flow in the opposite direction, by two fixed-point iterations."""
     return -warped(flow, -warped(flow, -flow))

@@ -15,18 +15,21 @@ from .planes import cell_means
 from .shots import MOST_GAIN
 from .windows import windows
 
-# So many frames are read before one is passed on.
+# This many frames are read before one is passed on.
 AHEAD = 1
-# By the logarithm of a change in variance. A smaller one may be the error of its reading.
+# A change counts as its log variance passes these limits. A smaller one may be estimation error.
 _CHANGED = Ramp(0.05, 0.15)
 _ERRORS = 1.0
 
 
 def followed(frames: Iterable[Merged], error: Tensor) -> Iterator[Merged]:
-    """With each frame's own sigma. The finest detail of a frame tells the change since the shot
-    began, but a new texture raises that too. So it counts only as far as the differences from
-    the neighbours, in which texture cancels, bear it out. They also raise the first frame's level,
-    by no more than the likely `error` of its logarithm allows."""
+    """Give each frame its own sigma.
+
+    The finest detail of a frame tells the change since the shot began, but a new texture raises
+    that too. So a change counts only as far as the differences from the neighbours confirm it,
+    since texture cancels in those. They may also raise the first frame's level, by as much as the
+    likely `error` of its logarithm allows.
+    """
     at_first = before = None
     for window, at in windows(frames, 1, AHEAD):
         own = window[at]

@@ -15,7 +15,7 @@ from . import flow as flows
 from .designs import GroupPass
 from .planes import CELL
 
-# From frame to frame the grid of references moves by so many rows and columns, so that over some
+# From frame to frame the grid of references moves by this many rows and columns, so that over some
 # frames the groups cover every pixel alike.
 _DRIFT = (3, 5)
 
@@ -39,11 +39,14 @@ class Grouped:
 
 
 def grouped(frames: Iterable[Grouped], run: GroupPass) -> Iterator[Grouped]:
-    """After one more pass. A frame is done once the last group that reaches it is, so this reads
-    a whole window ahead."""
+    """Run one pass.
+
+    It reads a whole window ahead, since later groups still reach back to a frame.
+    """
     size, numbers = 2 * run.reach + 1, itertools.count()
     window: list[Grouped] = []
-    # For each frame of the window: the sums of its corrections, with their weights as a channel.
+    # Each frame of the window has the sums of its corrections, with their weights as a last
+    # channel.
     sums: list[Tensor] = []
 
     def add_groups(places: range) -> None:
@@ -76,7 +79,7 @@ def _finished(frame: Grouped, sums: Tensor, run: GroupPass) -> Grouped:
 
 
 def _sums(window: list[Grouped], at: int, number: int, run: GroupPass) -> Tensor:
-    """Of the groups whose references lie in one frame: (1, C + 1, frames, H, W)."""
+    """Return the (1, C + 1, frames, H, W) sums of the groups whose references lie in one frame."""
     planes = [(each.noisy, each.pilot, each.variance) for each in window]
     noisy, pilot, variance = (torch.stack(each, 2) for each in zip(*planes, strict=True))
     height, width = pilot.shape[3:]
@@ -102,7 +105,7 @@ def _sums(window: list[Grouped], at: int, number: int, run: GroupPass) -> Tensor
 
 
 def _learnt(groups: Groups) -> Tensor:
-    """From the channels' mean. The rest would add more noise to learn from than detail."""
+    """Filter only the channels' mean. The rest would add more noise to learn from than detail."""
     channels = groups.noisy.shape[1]
     noisy, pilot = (each.mean(1, keepdim=True) for each in groups[:2])
     of_mean = groups._replace(noisy=noisy, pilot=pilot, variance=groups.variance / channels)
@@ -111,7 +114,7 @@ def _learnt(groups: Groups) -> Tensor:
 
 
 def _line(last: int, stride: int, shift: int, device: torch.device) -> Tensor:
-    """From 0 to `last`."""
+    """Return a shifted grid of places, which includes 0 and `last`."""
     start = shift % stride
     return torch.arange(start - stride * (start > 0), last + stride, stride, device=device).clamp(
         0, last
@@ -121,7 +124,7 @@ def _line(last: int, stride: int, shift: int, device: torch.device) -> Tensor:
 def _trajectories(
     window: list[Grouped], at: int, rows: Tensor, columns: Tensor, patch: tuple[int, ...]
 ) -> Tensor:
-    """(1, references, frames): where each patch lies in every frame, as a flat index."""
+    """Return the (1, references, frames) flat indices at which each patch lies in every frame."""
     height, width = window[at].noisy.shape[2:]
     like = window[at].noisy
     backward = [each.back for each in window[at:0:-1] if each.back is not None]

@@ -26,25 +26,31 @@ from .planes import across, blurred, cell_means, in_rows, lines, spread
 from .refining import refined
 from .windows import windows
 
-# In cells.
+# This is the side, in cells, of the window that differences are averaged over.
 _WINDOW = 3
-# For the power of a difference in pixels, in cells and in their surroundings: the multiple of the
-# noise's that chance can give, and how fast a neighbour loses its say beyond that.
+# A difference is judged in pixels, in cells and in their surroundings. For each, these are the
+# multiple of the noise's power that chance can give, and how fast a neighbour loses weight beyond
+# that.
 _BY_CHANCE, _DISTRUST = (1.0, 1.3, 2.0), (1.7, 0.12, 0.15)
-# How far frames count as sharing their noise, by the share that their difference lacks.
+# The noise counts as temporally correlated as the fraction that a difference lacks passes these
+# limits.
 _SHARED = Ramp(0.25, 0.45)
 _LEAST_INDEPENDENT = 0.1
-# A block with under this share of the noise's finest power shows nothing about it.
+# A block with less than this fraction of the noise's finest power shows nothing about the noise.
 _QUIET = 0.1
 _FARTHEST = 1e6
 _SAMPLE = 512
-# By this quantile of the surroundings' power, over the noise's.
+# A whole neighbour is rejected as this quantile of its difference, relative to the noise, passes
+# these limits.
 _QUIETER, _UNLIKE = 0.3, Ramp(1.0, 5.0)
 
 
 class Nearest(NamedTuple):
-    """The flow to an adjacent frame; and the share of the noise that is `fresh` beside the less
-    like of the adjacent frames, and that is `shared` with the more like."""
+    """The flow to an adjacent frame, and how the noise is related to that of the adjacent frames.
+
+    `independent` is the fraction that the less correlated of them lacks, and `shared` is the
+    fraction that the more correlated one has.
+    """
 
     flow: Tensor
     independent: Tensor
@@ -56,13 +62,13 @@ class Merged:
     """A frame with white noise, as (1, C, H, W) planes in whole cells.
 
     Attributes:
-        white: The frame as it came. Once merged, None.
-        sigma: Of the noise before any merging, for each cell or for all.
-        left: For each cell: the share of that variance that is left, one at first.
-        lasting: The part of `left` that the farthest neighbours had too.
-        present: For each block, the share of the noise that it has: less where it is clipped.
+        white: The frame as it came, or None once it has been merged.
+        sigma: The noise level before any merging, for each cell or for all.
+        residual_variance: The fraction of that noise's variance that is left in each cell.
+        correlated_variance: The part of the residual variance that the farthest neighbours had too.
+        present: The fraction of the noise that each block has, which is less where it is clipped.
         back: The flow to the frame `lag` before.
-        nearest: None until it has been merged with any.
+        nearest: None until it has been merged with any frame.
     """
 
     white: ImageBatch | None
@@ -84,8 +90,10 @@ class Merged:
 
 
 class _Neighbour(NamedTuple):
-    """Its image on the frame, and for each cell its weight and its `left`. `offset` is how much
-    brighter it is, and `shared` the correlation of its noise with the frame's."""
+    """A frame that has been warped onto another, with a weight and a residual variance per cell.
+
+    `offset` is how much brighter it is, and `shared` is the correlation of the two frames' noise.
+    """
 
     image: Tensor
     offset: Tensor
@@ -95,7 +103,7 @@ class _Neighbour(NamedTuple):
 
 
 def merged(frames: Iterable[Merged], lag: int, steps: int, strength: float) -> Iterator[Merged]:
-    """One round. It reads `lag` frames ahead."""
+    """Run one round of merging, which reads `lag` frames ahead."""
     linked = (_linked(window, lag, steps) for window, _ in windows(frames, lag, 0))
     for window, at in windows(linked, lag, lag):
         own, others = window[at], []
@@ -108,7 +116,8 @@ def merged(frames: Iterable[Merged], lag: int, steps: int, strength: float) -> I
 
 
 def _linked(window: list[Merged], lag: int, steps: int) -> Merged:
-    """The last frame, with its flow to the first: through those between, and then made exact."""
+    """Give the last frame its flow to the first, by composing the flows between and refining
+    that."""
     own = window[-1]
     if own.lag == lag:
         return own
@@ -156,8 +165,11 @@ def _compared(own: Merged, other: Merged, flow: Tensor, strength: float) -> _Nei
 
 
 def _measured(difference: Tensor, sigma: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """Each channel's offset, as flicker and fades bring it. And without that, over all channels,
-    the power of the pixels, of the cells and of their surroundings, over the pair's variance."""
+    """Return each channel's offset, as from flicker or a fade, and the power of the rest.
+
+    That power is given for the pixels, the cells and their surroundings, relative to the pair's
+    variance.
+    """
     mean, power = across(_moments(lines(difference))).unbind(2)
     offset = quantiles(_sample(mean), (0.5,))
     return offset, _powers(mean, power, blurred(mean, 3), offset, sigma, variance).mean(1)
@@ -168,7 +180,8 @@ def _sample(cells: Tensor) -> Tensor:
 
 
 def _shared(of_cells: Tensor, usable: Tensor, own: Merged) -> Tensor:
-    """The correlation of two frames' noise: what their difference lacks of the two variances."""
+    """Return the correlation of two frames' noise, from what their difference lacks of its
+    variance."""
     ratios = noise_floor.in_blocks(of_cells) / own.present.clamp(_QUIET, 1)
     is_telling = (noise_floor.in_blocks(usable) == 1) * (own.present > _QUIET).to(usable.dtype)
     independent = noise_floor.floor_of(ratios, is_telling) / own.expected.cell_floor
@@ -190,7 +203,7 @@ def _powers(
     sigma: Tensor,
     residual_variance: Tensor,
 ) -> Tensor:
-    """Of a cell's differences and of their mean, less the offset, over the pair's variance."""
+    """Stack the three powers of a cell, without the offset and relative to the pair's variance."""
     of_mean, variance = (mean - offset).square(), residual_variance * sigma.square() + 1e-30
     both = power - mean.square() + of_mean, of_mean, (wider - offset).square()
     return ops.stacked([(each / variance).clamp_max(_FARTHEST) for each in both], 2)
@@ -200,8 +213,10 @@ def _powers(
 def _weight(
     powers: list[Tensor], by_noise: list[Tensor], own: Tensor, other: Tensor, usable: Tensor
 ) -> Tensor:
-    """The inverse of its variance, lowered where it differs by more than noise. With several
-    channels, `powers` has each scale twice."""
+    """Weigh a neighbour by its inverse variance, and less where it differs by more than noise.
+
+    With several channels, `powers` has each scale twice.
+    """
     scales = itertools.cycle(zip(by_noise, _BY_CHANCE, _DISTRUST, strict=True))
     excess = [
         distrust * (power / (noise + 1e-12) - limit).clamp(0, _FARTHEST)
@@ -239,7 +254,7 @@ def _mean(own: Tensor, neighbours: tuple[tuple[Tensor, ...], ...]) -> Tensor:
 
 @ops.pointwise
 def _mixing_weights(own: Tensor, neighbours: tuple[tuple[Tensor, ...], ...]) -> tuple[Tensor, ...]:
-    """Each neighbour's share of the mean, and then the mean's variance."""
+    """Return each neighbour's weight in the mean, followed by the variance of that mean."""
     weights, residual_variances, shared = zip(*neighbours, strict=True)
     total = 1 + ops.total(weights)
     deviations = [

@@ -1,5 +1,4 @@
-"""Finding the flow between two frames: block matching on small copies of them, and then refining
-at each finer resolution."""
+"""Finding the flow between two frames, by block matching on small copies and then refining."""
 
 import math
 
@@ -14,22 +13,23 @@ from . import flow as flows
 from .planes import CELL, blurred, cell_means, resized
 from .refining import refined
 
-# The smallest copy has at most so many pixels.
+# The smallest copy has at most this many pixels.
 _COARSEST = 64 * 80
 _PATCH, _SEARCH = 8, 17
-# A match is that if it leaves under this share of the power.
+# A match is much better than another if it leaves less than this fraction of its power.
 _MUCH_BETTER = 0.7
 _COARSE_STEPS = 2
 
 
 def brightness(image: Tensor) -> Tensor:
-    """What motion is found on."""
+    """Return the smoothed mean of the channels, on which motion is found."""
     image = image.detach()
     return blurred(image if image.shape[1] == 1 else image.mean(1, keepdim=True), 3)
 
 
 def pyramid(image: Tensor) -> list[Tensor]:
-    """The brightness of (1, C, H, W) planes at ever lower resolutions, all in whole cells."""
+    """Return the brightness of (1, C, H, W) planes at ever lower resolutions, all in whole
+    cells."""
     copies = [brightness(image)]
     while copies[-1].numel() > _COARSEST and min(copies[-1].shape[2:]) > 2 * _PATCH:
         size = tuple(CELL * math.ceil(length / (2 * CELL)) for length in copies[-1].shape[2:])
@@ -38,8 +38,11 @@ def pyramid(image: Tensor) -> list[Tensor]:
 
 
 def roughly(own: Tensor, other: Tensor, has_detail: Tensor) -> Tensor:
-    """The flow between two pyramids' smallest copies. `has_detail` is one for the cells that show
-    more than noise. A cell starts from their median motion, unless its own match is much better."""
+    """Find the flow between the smallest copies of two pyramids.
+
+    `has_detail` is one for the cells that show more than noise. A cell starts from their median
+    motion, unless its own match is much better.
+    """
     matched = _matched(own, other)
     usable = has_detail.flatten(2).expand(-1, 2, -1)
     overall = quantiles(matched.flatten(2), (0.5,), usable)[..., None].expand_as(matched)
@@ -52,7 +55,7 @@ def roughly(own: Tensor, other: Tensor, has_detail: Tensor) -> Tensor:
 
 
 def finely(rough: Tensor, own: list[Tensor], other: list[Tensor], steps: int) -> Tensor:
-    """From that, the flow between the frames, with so many steps at their own resolution."""
+    """Refine that flow up to the frames' own resolution, where it takes `steps` iterations."""
     flow = rough
     for mine, theirs in zip(own[-2::-1], other[-2::-1], strict=True):
         count = steps if mine is own[0] else _COARSE_STEPS
@@ -61,7 +64,7 @@ def finely(rough: Tensor, own: list[Tensor], other: list[Tensor], steps: int) ->
 
 
 def _matched(own: Tensor, other: Tensor) -> Tensor:
-    """To whole pixels. The median drops the matches that chance made."""
+    """Match blocks to whole pixels. A median filter drops the matches that chance made."""
     height, width = own.shape[2:]
     patch = (1, min(_PATCH, height), min(_PATCH, width))
     references = _references(own.device, height, width, patch)
@@ -78,7 +81,7 @@ def _matched(own: Tensor, other: Tensor) -> Tensor:
 
 @cached
 def _references(device: torch.device, height: int, width: int, patch: tuple[int, ...]) -> Tensor:
-    """A patch around each cell."""
+    """Return the index of the patch around each cell."""
     rows, columns = (
         (torch.arange(0, length, CELL, device=device) - (side - CELL) // 2).clamp(0, length - side)
         for length, side in zip((height, width), patch[1:], strict=True)

@@ -1,4 +1,5 @@
-"""The power of noise, read in a frame's quieter blocks, where neither detail nor motion adds."""
+"""The noise floor, which is the power in a frame's quieter blocks, where detail and motion add
+none."""
 
 from typing import NamedTuple
 
@@ -14,28 +15,29 @@ from ..noise import spectrum
 from ..noise.estimate import NoiseEstimate
 from .planes import blurred, cell_means, halved, in_rows, resized
 
-# In cells.
+# This is the side of a block, in cells.
 _BLOCK = 4
 _QUANTILE = 0.3
 _PROBE_SIDE = 192
 _TINY = 1e-12
-# How many scales `Expected.by_scale` has.
+# `Expected.by_scale` has this many scales.
 SCALES = 6
 
 
 def in_blocks(power: Tensor) -> Tensor:
-    """(N, C, blocks): the means of cells over blocks."""
+    """Average the cells over blocks, which gives (N, C, blocks)."""
     sides = [min(_BLOCK, length) for length in power.shape[2:]]
     return avg_pool2d(power, sides).flatten(2)
 
 
 def floor_of(blocks: Tensor, usable: Tensor) -> Tensor:
-    """(N,), for the mean of the channels. Zero if no block is usable."""
+    """Return the (N,) floor of the channels' mean. It is zero if no block is usable."""
     return quantiles(blocks.mean(1), (_QUANTILE,), usable.mean(1))[:, 0]
 
 
 def finest_power(image: Tensor) -> Tensor:
-    """(N, 1, blocks): that of the diagonal Haar coefficients, in which a scene has least."""
+    """Return the (N, 1, blocks) power of the diagonal Haar coefficients, where a scene has
+    least."""
     pairs = in_rows(image.detach()).unflatten(-1, (-1, 2))
     power = _diagonal_power(ops.rows(pairs, 3, 5)).mean(1, keepdim=True)
     return in_blocks(resized(power, (power.shape[2], power.shape[3] // 2)))
@@ -48,8 +50,10 @@ def _diagonal_power(pixels: list[Tensor]) -> Tensor:
 
 
 def scales(x: Tensor) -> list[Tensor]:
-    """It, and ever coarser copies: blurred, then halved and blurred again, and so on. With zeros
-    beyond the border, noise is no stronger there."""
+    """Return `x` and ever coarser copies of it: blurred, then halved and blurred again, and so on.
+
+    The blur takes zeros beyond the border, so the noise is no stronger there.
+    """
     copies = [x, blurred(x, 3, "constant")]
     while len(copies) < SCALES:
         x = halved(x)
@@ -80,7 +84,7 @@ class Expected(NamedTuple):
 
     @classmethod
     def of(cls, white: ImageBatch, noise: NoiseEstimate | None) -> "Expected":
-        """Measured on a probe that is like the noise once it is whitened."""
+        """Measure the statistics on random noise that is like the shot's after whitening."""
         probe = _probe(white, noise)[:, :, 0]
         by_scale = [float(each.square().mean()) + _TINY for each in scales(probe)]
         of_cells, common = (

@@ -1,6 +1,6 @@
-"""A sensor's fixed pattern. Where the scene stands still, merging leaves all of it.
+"""Estimating a sensor's fixed-pattern noise, which merging leaves wherever the scene stands still.
 
-Beside the noise that is fresh it may be too faint to measure. In a merged frame it is not.
+It may be too faint to measure beside the temporal noise, but it shows in a merged frame.
 """
 
 from dataclasses import replace
@@ -14,23 +14,27 @@ from ..noise import estimate, spectrum
 from .merging import Merged
 from .planes import CELL
 
-# In pixels a frame.
+# A cell counts as moving as its speed, in pixels a frame, passes these limits.
 _MOVING = Ramp(0.15, 0.4)
-# It is measured once in so many frames, and each frame goes this far toward the last reading.
+# The pattern is measured once in this many frames, and each frame moves this far toward the last
+# measurement.
 _EVERY, _FOLLOWING = 12, 0.25
-# By the share of the cells that stand still.
+# A scene counts as still as the fraction of its still cells passes these limits.
 _STILL = Ramp(0.05, 0.25)
-# By the share of the noise that is fresh in each frame. With none, they are copies of one picture.
+# These limits are for the fraction of the noise that is independent between frames. With none, the
+# frames are copies of one picture.
 _INDEPENDENT = Ramp(0.15, 0.4)
 _MOST_TEXTURE = 0.875
-# A reading counts less so many of its likely errors, and beyond so many times what was expected.
+# A measurement is lowered by this many likely errors, and counts only above this many times what
+# was expected.
 _ERRORS, _BEYOND = 2.0, 1.2
-# A stronger pattern would have shown as noise that frames share. So that much more is texture.
+# A stronger pattern than this would have shown as temporally correlated noise, so any more is
+# texture.
 _MOST = 0.3
 
 
 class FixedPattern:
-    """Follows its share of the noise's variance through a shot."""
+    """Follows the pattern's fraction of the noise's variance through a shot."""
 
     def __init__(self) -> None:
         self.fraction: Tensor | None = None
@@ -38,12 +42,14 @@ class FixedPattern:
         self.since_reading = _EVERY
 
     def included(self, frame: ImageBatch, merged: Merged) -> Tensor:
-        """The share of the noise that is left in each cell. `frame` has the merged image, and the
-        sigma from before."""
+        """Return each cell's residual variance, with the pattern included.
+
+        `frame` has the merged image, and the sigma from before merging.
+        """
         assert merged.nearest is not None
         flow, independent, _ = merged.nearest
         is_still = 1 - _MOVING.at(CELL * torch.hypot(*flow.split(1, 1)))
-        # What was read as noise, but lasts and moves, is the scene's own texture.
+        # What looked like noise, but persists and moves, is the scene's own texture.
         texture = (
             merged.correlated_variance
             * _INDEPENDENT.at(independent)

@@ -13,13 +13,13 @@ CELL = 4
 
 
 def padded(x: Tensor) -> Tensor:
-    """To whole cells, with the last row and column repeated."""
+    """Pad to whole cells, by repeating the last row and column."""
     below, beside = (-length % CELL for length in x.shape[2:])
     return pad(x, [0, beside, 0, below], mode="replicate") if below or beside else x
 
 
 def cropped(planes: Tensor, frame: ImageBatch) -> Tensor:
-    """Without the padding, and with the frame's axes."""
+    """Remove that padding, and restore the frame's axes."""
     height, width = frame.image.shape[3:]
     return planes[:, :, None, :height, :width].contiguous()
 
@@ -29,28 +29,28 @@ def resized(x: Tensor, size: tuple[int, ...]) -> Tensor:
 
 
 def halved(x: Tensor) -> Tensor:
-    """The means of squares of two by two."""
+    """Average squares of two by two pixels."""
     return resized(x, tuple(max(1, length // 2) for length in x.shape[2:]))
 
 
 def in_rows(x: Tensor) -> Tensor:
-    """(N, C, rows of cells, CELL, W)."""
+    """View the planes as (N, C, rows of cells, CELL, W)."""
     return x.unflatten(2, (-1, CELL))
 
 
 def spread(cells: Tensor) -> Tensor:
-    """Each cell's value over its pixels, in a shape that broadcasts against `in_rows`."""
+    """Repeat each cell's value over its pixels, in a shape that broadcasts against `in_rows`."""
     return cells[..., None].expand(*cells.shape, CELL).flatten(3)[:, :, :, None]
 
 
 def lines(x: Tensor) -> list[Tensor]:
-    """For a pointwise function that sums up cells: the first line of pixels of each, the second,
-    and so on. Its result goes to `across`."""
+    """Pass each line of the cells' pixels to a pointwise function, whose result goes to
+    `across`."""
     return ops.rows(in_rows(x), 3)
 
 
 def across(x: Tensor) -> Tensor:
-    """The means of runs as long as a cell, along the last axis."""
+    """Average runs as long as a cell along the last axis."""
     return _mean(ops.rows(x.unflatten(-1, (-1, CELL))))
 
 
@@ -62,10 +62,10 @@ _mean = ops.pointwise(ops.mean)
 
 
 def blurred(x: Tensor, side: int, border: str = "replicate") -> Tensor:
-    """By binomial weights on a square of this odd side. `border` is a mode of `pad`."""
+    """Blur with binomial weights on a square of this odd side. `border` is a mode of `pad`."""
     margin = side // 2
     wider = pad(x, [margin] * 4, mode=border)
-    if side == 3:  # in one pass
+    if side == 3:  # This size takes only one pass.
         return _binomial_square(ops.rows(wider.unfold(2, 3, 1).unfold(3, 3, 1), 4, 5))
     return _binomial(ops.rows(_binomial(ops.rows(wider.unfold(2, side, 1))).unfold(3, side, 1)))
 

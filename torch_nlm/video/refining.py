@@ -1,4 +1,7 @@
-"""Making a flow exact, by Lucas and Kanade's method (1981). It has no units."""
+"""Refining a flow by Lucas and Kanade's method (1981).
+
+The result does not depend on the scale of the intensities.
+"""
 
 import math
 
@@ -10,27 +13,29 @@ from ..core.sampling import quantiles
 from . import flow as flows
 from .planes import CELL, across, blurred, lines, resized
 
-# In cells: the side of the window that a step is solved over, and that of the squares, three of
-# which make a region.
+# A step is solved over a window of this many cells. A region is three squares of `_REGION` cells
+# wide.
 _WINDOW, _REGION = 5, 8
-# Noise adds to the slopes, which shortens a step. This makes up for some of that.
+# Noise adds to the gradients, which shortens a step. This factor makes up for some of that.
 _OVERSHOOT = 1.25
 _SAMPLE = 256
 
-# These are all in the typical power that alignment leaves. The pull toward the neighbours' motion,
-# and the power at which a cell's say is halved:
+# The following constants are in units of the typical power that alignment leaves. These two are the
+# pull toward the neighbours' motion, and the power at which a cell's weight is halved.
 _STIFFNESS, _UNLIKE = 0.2, 2.0
-# What noise adds to a slope's power, and how much more there can be:
+# Noise adds this much to the power of a gradient, and the rest is limited to the second value.
 _NOISE_IN_SLOPES, _CLEAREST = 4.5, 1e9
-# The detail that has a full say in its region's motion; that of a region which follows the frame
-# half way; and that of a frame which keeps half of the motion that it started from:
+# With the first amount of detail, a cell has full weight in its region's motion. With the second, a
+# region follows the frame half way. With the third, a frame keeps half of the motion that it
+# started from.
 _AMPLE, _BLANK_REGION, _BLANK_FRAME = 10.0, 0.05, 0.3
-# What a departure from the region's motion gains by chance, and at most as a share of the detail:
+# A departure from the region's motion gains this much by chance, and at most this fraction of the
+# detail.
 _BY_CHANCE, _MOST_OF_DETAIL = 0.02, 0.08
 
 
 def refined(flow: Tensor, own: Tensor, other: Tensor, steps: int) -> Tensor:
-    """After so many steps, and without what noise alone would have made of them."""
+    """Refine the flow by this many steps, and then shrink away what noise alone would explain."""
     at_first = flow.mean((2, 3), keepdim=True)
     wider = pad(own, [1] * 4, mode="replicate")
     around = (
@@ -60,14 +65,14 @@ def _over_region(cells: Tensor) -> Tensor:
 
 
 def _typical(power: Tensor) -> Tensor:
-    """The median of each row, without the zeros of bars and of what is clipped."""
+    """Return the median of each row, without the zeros of bars and of clipped areas."""
     sample = power[:, :: power.shape[1] // _SAMPLE | 1]
     return quantiles(sample, (0.5,), sample)[:, 0]
 
 
 @ops.pointwise
 def _products(*planes: list[Tensor]) -> Tensor:
-    """Of the slopes across and down, per cell's length, and the residual."""
+    """Stack the products of the gradients, which are per cell's length, and the residual."""
     each_line = []
     for own, other, right, left, below, above in zip(*planes, strict=True):
         x, y, residual = (right - left) * (CELL / 2), (below - above) * (CELL / 2), own - other
@@ -77,7 +82,7 @@ def _products(*planes: list[Tensor]) -> Tensor:
 
 @ops.pointwise
 def _equations(sums: list[Tensor], step: list[Tensor], is_inside: Tensor, left: Tensor) -> Tensor:
-    """A cell has little say if it leaves the frame, or differs far more than most."""
+    """A cell has little weight if it leaves the frame, or differs far more than most."""
     xx, xy, yy, x_residual, y_residual, power = sums
     weight = (1e-3 + is_inside) / (1 + power / (_UNLIKE * left + 1e-30))
     for_x = _OVERSHOOT * x_residual + xx * step[0] + xy * step[1]
@@ -97,7 +102,7 @@ def _solved(equations: list[Tensor], left: Tensor) -> Tensor:
 
 
 def _detail(equations: list[Tensor], left: Tensor) -> list[Tensor]:
-    """The structure tensor less the noise's part, in the power that alignment leaves."""
+    """Return the structure tensor without the noise's part, relative to what alignment leaves."""
     xx, xy, yy = (each / (equations[-1] * left + 1e-30) for each in equations[:3])
     own_xx, own_yy = ((each - _NOISE_IN_SLOPES).clamp(0, _CLEAREST) for each in (xx, yy))
     limit = (own_xx * own_yy).sqrt()
@@ -106,7 +111,7 @@ def _detail(equations: list[Tensor], left: Tensor) -> list[Tensor]:
 
 @ops.pointwise
 def _by_detail(step: list[Tensor], equations: list[Tensor], left: Tensor) -> Tensor:
-    """Each step times its weight, and then the weights."""
+    """Stack each step times its weight, and then the weights."""
     xx, _, yy = _detail(equations, left)
     weights = [each.clamp_max(_AMPLE) for each in (xx, yy)]
     return ops.stacked([step[0] * weights[0], step[1] * weights[1], *weights], 1)
@@ -120,8 +125,10 @@ def _regional(
     equations: list[Tensor],
     left: Tensor,
 ) -> Tensor:
-    """The region's motion, which is the frame's if it is blank; what a cell gains by departing from
-    it; and how far the cell has the detail to gain anything."""
+    """Stack the region's motion, what a cell gains by departing from it, and the cell's detail.
+
+    A blank region takes the motion of the whole frame.
+    """
     xx, xy, yy = _detail(equations, left)
     regional = [
         (sums[axis] + _BLANK_REGION * overall[axis]) / (sums[axis + 2] + _BLANK_REGION)
@@ -135,7 +142,10 @@ def _regional(
 
 @ops.pointwise
 def _shrunk(flow: Tensor, regional: Tensor, gained: Tensor, detail: Tensor) -> Tensor:
-    """Toward the region's motion, as James and Stein do, unless its cells gain more than by chance.
-    A flow that fits the noise would make the frames' noise alike."""
+    """Shrink toward the region's motion, as James and Stein do, unless cells gain more than by
+    chance.
+
+    A flow that fitted the noise would correlate the noise of the frames.
+    """
     by_chance = _BY_CHANCE * (1 + 2 * detail) / (gained + 1e-30)
     return regional.lerp(flow, (1 - by_chance.square()).clamp(0, 1))

@@ -14,12 +14,12 @@ from . import flow as flows
 from . import motion, noise_floor
 from .planes import blurred, cell_means, in_rows, padded, spread
 
-# Aligned, the detail of one scene correlates by over 0.75, and that of two by under 0.2.
+# After alignment, the detail of one scene correlates by over 0.75, and that of two by under 0.2.
 _SAME_SCENE = 0.45
 _DETAIL_SIDE = 9
-# Twice the share of white noise's variance that is in that detail, at full resolution.
+# This is twice the fraction of white noise's variance that lies in that detail, at full resolution.
 _NOISE_IN_DETAIL = 0.12
-# A cell is blank unless it has so many times that.
+# A cell is blank unless its detail has this many times that power.
 _BLANK = 1.5
 # The noise is measured anew once its power has changed by this factor.
 MOST_GAIN = 4.0
@@ -35,7 +35,9 @@ class InputFrame(NamedTuple):
 
 class AlignedFrame(NamedTuple):
     """A frame in its shot's units, and its flow `back` to the frame before, if the shot has one.
-    `floor` is the power of its finest detail, where there is least."""
+
+    `floor` is the noise floor of its finest detail.
+    """
 
     x: Tensor
     frame: ImageBatch
@@ -53,7 +55,10 @@ class _Features(NamedTuple):
 def shots(
     frames: Iterable[InputFrame], scale: Scale | None, steps: int
 ) -> Iterator[Iterator[AlignedFrame]]:
-    """Each has to be read before the next. `scale` is that of a fit, and `steps` refine a flow."""
+    """Yield the shots, each of which must be read before the next.
+
+    `scale` is that of a fit, if there is one. Each flow is refined by `steps` iterations.
+    """
     for _, shot in itertools.groupby(_numbered(frames, scale, steps), key=lambda each: each[0]):
         yield (taken for _, taken in shot)
 
@@ -94,7 +99,7 @@ def _features_of(given: InputFrame, scale: Scale | None) -> _Features:
 
 
 def _flow_within_scene(own: _Features, other: _Features, steps: int) -> Tensor | None:
-    """None at a cut. Frames that show nothing but noise are of one scene."""
+    """Return the flow, or None at a cut. Frames that show nothing but noise count as one scene."""
     mine, theirs = own.pyramid[-1], other.pyramid[-1]
     noise = _NOISE_IN_DETAIL * own.floor * mine.numel() / own.pyramid[0].numel()
     detail = _detail(mine)

@@ -1,6 +1,7 @@
-"""From noisy frames to denoised ones, in order, with only a few held at once.
+"""Denoising frames in order, with only a few in memory at once.
 
-shots ▸ whitening ▸ filtering ▸ and back
+The frames are cut into shots. Each frame goes through the pipeline's transforms, the temporal
+filter and the inverses. The noise is estimated once for each shot.
 """
 
 import itertools
@@ -22,12 +23,12 @@ from . import filtering, gain
 from .designs import Design
 from .shots import AlignedFrame, InputFrame, shots
 
-# Frames are measured together while the power of their noise is within this factor.
+# Up to this many frames are measured together, if their noise floors lie within this factor.
 _ALIKE, _MOST_MEASURED = 1.2, 6
 
 
 class _PendingFrame(NamedTuple):
-    """What is needed of a frame once its neighbours have been read."""
+    """What the inverses need of a frame, while its neighbours are being read."""
 
     aligned: AlignedFrame
     valid: Tensor | None
@@ -35,7 +36,7 @@ class _PendingFrame(NamedTuple):
 
 
 def delay(design: Design) -> int:
-    """At most so many later frames are read before a frame is given back."""
+    """Return the most frames that are read after a frame, before that frame is given back."""
     return max(gain.AHEAD + design.delay, _MOST_MEASURED - 1)
 
 
@@ -45,8 +46,10 @@ def denoised(
     scale: Scale | None,
     design: Design,
 ) -> Iterator[Tensor]:
-    """`context_for` takes a shot's first frame, and gives the record of a fit or an empty one.
-    `scale` is that fit's."""
+    """Denoise the frames. `context_for` gives the context for a shot, from its first frame.
+
+    `scale` is that of a fit, if there is one.
+    """
     for shot in shots(frames, scale, design.steps):
         yield from _of_shot(shot, context_for, design)
 

@@ -6,8 +6,8 @@ from torch import Tensor
 from .. import ops
 
 _CELLS, _TAPS = (1, 4), (2, 6)
-# The natural cubic spline through six points. For a pixel that is t, 1 + t and 2 + t away: the
-# coefficients of its weight, from t^3 down, in 209ths.
+# This is the natural cubic spline through six points. The rows are for pixels that lie t, 1 + t and
+# 2 + t away, and hold the coefficients of their weights from t^3 down, in 209ths.
 _SPLINE = ((247, -453, -3, 209), (-114, 270, -156, 0), (19, -45, 26, 0))
 
 
@@ -40,7 +40,7 @@ def _warp_in_torch(image: Tensor, flow: Tensor, taps: int) -> Tensor:
 
 
 def _interpolation(steps: Tensor, axis: int, cell: int, taps: int) -> tuple[Tensor, list[Tensor]]:
-    """Along one axis: the pixels that each cell reads, and each tap's weight."""
+    """Return the pixels that each cell reads along one axis, and the weight of each tap."""
     length = cell * steps.shape[axis]
     limit = length + taps
     steps = (cell * steps).nan_to_num(-limit).clamp(-limit, limit)

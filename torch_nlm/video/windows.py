@@ -8,7 +8,7 @@ _Item = TypeVar("_Item")
 
 
 def windows(items: Iterable[_Item], before: int, after: int) -> Iterator[tuple[list[_Item], int]]:
-    """For each item in turn: it among its neighbours, so far as there are any, and its place."""
+    """Yield for each item a list of it and its neighbours, and its index in that list."""
     held: deque[_Item] = deque(maxlen=before + 1 + after)
     waiting = 0
     for item in items:

@@ -72,10 +72,10 @@ class CudaBackend:
     ) -> bool:
         return self._ran(outputs[0], lambda _: [formulas.evaluate(formula, inputs, outputs)])
 
-    def eigenvectors(self, matrices: Tensor, values: Tensor, vectors: Tensor) -> bool:
-        return self._ran(
-            values, lambda limit: [algebra.eigenvectors(matrices, values, vectors, limit)]
-        )
+    def eigenvectors(self, matrices: Tensor, values: Tensor, vectors: Tensor) -> None:
+        arguments = (matrices, values, vectors)
+        if not self._ran(values, lambda limit: [algebra.eigenvectors(*arguments, limit)]):
+            fallback.eigenvectors(*arguments)
 
     def pruned_search(
         self,

@@ -1,5 +1,6 @@
 """Every kernel as tensor code in bounded memory. Runs on any device and needs no compiler."""
 
+from .eigenvectors import eigenvectors
 from .groups import filter_groups, match_patches
 from .project import project
 from .search import pruned_search
@@ -11,7 +12,7 @@ def _decline(*_: object, **__: object) -> bool:
     return False
 
 
-run = evaluate = eigenvectors = _decline
+run = evaluate = _decline
 
 __all__ = [
     "eigenvectors",

@@ -1,6 +1,6 @@
 """Arrays that are kept in chunks, as Zarr's and HDF5's are: to working copies, and back.
 
-Each chunk is thus read once and written once, whatever the shape of the bricks.
+Each chunk is thus read once and written once, whatever the shape of the tiles.
 """
 
 import fnmatch

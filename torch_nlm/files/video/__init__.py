@@ -1,11 +1,9 @@
 """Video files, through PyAV. Only this file and arguments.py can do without it."""
 
 import importlib.util
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
-
-from torch import Tensor
+from typing import BinaryIO
 
 from ..picture import BadFile, ReadOptions
 from ..stack import Stack

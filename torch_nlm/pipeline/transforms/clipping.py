@@ -27,7 +27,7 @@ _SAMPLE, _CALIBRATION_SAMPLE = 2**13, 2**12
 _LEAST_FRACTION, _FEWEST_CLIPPED = 1 / 500, 8
 # An end that lies this many sigmas from the next value is a count of zero photons, or a fill.
 _GAP = Ramp(0.25, 0.5)
-# Sigma is tried at these factors. Means within `_FILL` sigmas of an end are a fill, and are ignored.
+# Sigma is tried at these factors. Means within `_FILL` sigmas of an end are ignored as a fill.
 _FACTORS, _FILL = (1.5, 1.0, 0.6, 0.35, 0.2), 0.1
 _AS_GIVEN = _FACTORS.index(1.0)
 # Every count starts from this, so that a few pixels decide nothing.

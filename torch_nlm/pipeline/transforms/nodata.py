@@ -19,7 +19,7 @@ from ..base import Context, Measurements, Transform
 # this many lines and this many pixels.
 _LINES, _PIXELS = 12, 2**11
 # At the edge of nodata the value jumps by this many times the next step, at least this fraction of
-# the time. Clipped noise does so less than half of the time. The count starts from a few that don't.
+# the time. Clipped noise does so less than half of the time. The count starts from a few misses.
 _STEPS, _JUMPING, _PRIOR = 2.0, 0.7, 4.0
 # The value may return after a single pixel at most this often. It does so more in a path-traced
 # render, where it marks the paths that found no light.
