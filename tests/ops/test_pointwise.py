@@ -15,6 +15,7 @@ def every_operation(x, y, table, scale):
     a, b, c = table
     smooth = (x - y).abs().sqrt() * scale + (x / (2 + y)).exp() - (1 + a * x).log()
     chosen = torch.where((x < y) | ~(x >= b), torch.maximum(x, c), torch.minimum(-y, a))
+    chosen = chosen.clamp(-np.inf, np.inf)
     return smooth, ops.stacked([chosen, (x == y) & (y <= c), torch.lerp(a, x, y).sigmoid(), a], 1)
 
 

@@ -66,7 +66,9 @@ def _source(steps: Sequence[Step]) -> str:
     def statement(place: int, inputs: Sequence[int]) -> str:
         step, values = steps[place], ", ".join(f"v{each}" for each in inputs)
         if step.operation == "number":
-            return f"const T v{place} = T({step.number!r});"
+            # C++ has no literal for infinity, and NVRTC has no header that names it.
+            number = repr(step.number).replace("inf", "1 * -operation::log(T(0))")
+            return f"const T v{place} = T({number});"
         if not _is_access(step):
             return f"const T v{place} = operation::{step.operation}({values});"
         element = (
