@@ -157,9 +157,9 @@ template <class T> struct Check {
                                 false,
                                 {2, 19, 37},
                                 {-5, -2, 1},
-                                {members.data(), smoothed.data()},
                                 image.data(),
                                 &members[2 * kValues],
+                                {members.data(), smoothed.data()},
                                 map.data(),
                                 weights.data(),
                                 result.data()};
