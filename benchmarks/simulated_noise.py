@@ -9,7 +9,6 @@ import json
 import math
 import multiprocessing
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -67,7 +66,6 @@ def by_hand(case, score, quality):
 
 def run_case(job):
     data, split, quality, index, hand_set = job
-    warnings.filterwarnings("ignore", "rounding the result")
     case, score = draw(data, split, index)
     result = nlm.Denoise(quality).analyze(case.noisy)
     if hand_set is None and case.kind != "clean":

@@ -152,25 +152,6 @@ def harm(arguments):
     table(["", *QUALITIES], rows)
 
 
-def events(arguments):
-    """The height that squares in one frame keep, over what they keep in that frame alone."""
-    scene = panned(arguments.data, 0, "lena", (160, 192))
-
-    def kept(side, sigmas, level):
-        spots = torch.zeros(scene.shape[2:], dtype=torch.bool)
-        for row, column in np.ndindex(3, 4):
-            spots[15 + 49 * row :, 13 + 47 * column :][:side, :side] = True
-        x = noisy(scene, SIGMA)
-        x[6] += sigmas * SIGMA * spots
-        outputs = nlm.denoise_video(x, quality=level)[6], nlm.denoise(x[6], quality=level)
-        together, alone = ((output - scene[6])[0, spots].mean() for output in outputs)
-        return f"{together / alone:.0%}"
-
-    sizes = [(1, 10), (2, 5), (3, 3), (5, 3), (5, 1.5), (12, 1), (5, 1), (12, 0.5)]
-    rows = ([f"{n}x{n}, {s} sigma", *(kept(n, s, q) for q in QUALITIES)] for n, s in sizes)
-    table(["", *QUALITIES], rows)
-
-
 def _peak_megabytes(count, level):
     scene = torch.rand(1, 15, 20).repeat_interleave(8, 1).repeat_interleave(8, 2)
     frames = (scene.roll(at, 2) + 0.1 * torch.randn_like(scene) for at in range(count))
@@ -190,5 +171,5 @@ def memory(_):
 
 
 if __name__ == "__main__":
-    parts = (quality, colour, motion, harm, events, memory)
+    parts = (quality, colour, motion, harm, memory)
     run_parts(__doc__, {part.__name__: part for part in parts}, configure=peers.add_option)

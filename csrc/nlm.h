@@ -14,7 +14,7 @@
 
 #include <stdint.h>
 
-#define NLM_INTERFACE_VERSION 8
+#define NLM_INTERFACE_VERSION 9
 #define NLM_MAX_PATCH 63
 #define NLM_MAX_MEMBERS 8
 #define NLM_MAX_STAGES 64
@@ -170,19 +170,48 @@ typedef struct {
   void* blended;                        /* (batch, channels, size) */
 } nlm_blending;
 
-/* The valid pixels that are an outlier in no channel, as noise/outliers.py defines it. */
+/* The three steps of noise/impulses.py, which defines them and their limits. The first gives how
+ * far each sure impulse lies from the middle of its neighbours, and zero elsewhere. */
 typedef struct {
-  int64_t batch, channels, knots;
+  int64_t batch, channels, knots, factor_is_map;
   int64_t size[3];
-  double spreads, sigmas, by_skew;
+  double spreads, by_skew, spread_of_noise, alike;
+  double spill[2], beyond[2];
   const void* image;      /* (batch, channels, size) */
   const void* brightness; /* (batch, channels, knots) */
   const void* variance;   /* (batch, channels, knots) */
   const void* skew;       /* (batch, channels) */
-  const void* factor;     /* (batch, channels, size): on the noise's deviation; optional */
+  const void* factor;     /* (batch, channels, size): on the noise's deviation */
   const void* valid;      /* (batch, 1, size) of 0 or 1; optional */
-  void* kept;             /* (batch, 1, size) */
-} nlm_outliers;
+  void* sizes;            /* (batch, channels, size) */
+} nlm_impulses;
+
+/* For cells of 8x8 pixels: their number, the sum of their sizes' logarithms, and how many of them
+ * have another a few pixels further along an axis. */
+typedef struct {
+  int64_t batch, channels;
+  int64_t size[3];
+  const void* sizes; /* (batch, channels, size) */
+  void* tallies;     /* (3, batch, channels, cells_size) */
+} nlm_impulse_tallies;
+
+/* The image without the sure impulses and the likely ones. If it `is_repeated`, the image is this
+ * step's own result, and only crowded places are searched. */
+typedef struct {
+  int64_t batch, channels, knots, factor_is_map, is_repeated;
+  int64_t size[3];
+  double by_skew, spread_of_noise, alike, fewest, crowded, regular, least_size;
+  double spill[2], beyond[2], more_spill[2];
+  const void* image;      /* (batch, channels, size) */
+  const void* brightness; /* (batch, channels, knots) */
+  const void* variance;   /* (batch, channels, knots) */
+  const void* skew;       /* (batch, channels) */
+  const void* factor;     /* (batch, channels, size): on the noise's deviation */
+  const void* valid;      /* (batch, 1, size) of 0 or 1; optional */
+  const void* sizes;      /* (batch, channels, size) */
+  const void* tallies;    /* (3, batch, channels, cells_size) */
+  void* replaced;         /* (batch, channels, size) */
+} nlm_replacing;
 
 /* What noise/features.py defines, for square blocks less their means. A block is
  * transformed by each of three matrices on both axes, and transposed. That gives four planes: the
@@ -205,6 +234,14 @@ typedef struct {
   void* halved;      /* (planes, half_size) */
 } nlm_halving;
 
+/* The reverse: slices enlarged bilinearly to `size`, of which `half_size` is the half. */
+typedef struct {
+  int64_t planes;
+  int64_t size[3];
+  const void* image; /* (planes, half_size) */
+  void* enlarged;    /* (planes, size) */
+} nlm_enlarging;
+
 /* What is faint in one band of a picture and in those that are coarser, or the picture without it,
  * as methods/pyramid.py defines it. With a limit of zero the band has no part, and
  * the result may be the picture's own array. Without `smaller`, the band is what a 3x3 mean
@@ -220,6 +257,43 @@ typedef struct {
   const void* blur;      /* (batch, 1, 1, 1, 1); optional */
   void* result;          /* (batch, channels, size) */
 } nlm_band;
+
+/* The three steps of methods/consistency.py on pictures, which defines them and their limits.
+ * common/consistency.h names the planes. The first step halves the moments of what was removed. */
+typedef struct {
+  int64_t batch, channels;
+  int64_t size[3];
+  const void* noisy;    /* (batch, channels, size) */
+  const void* denoised; /* (batch, channels, size) */
+  const void* scene;    /* (batch, channels, size) */
+  const void* valid;    /* (batch, 1, size) of 0 or 1; optional */
+  void* moments;        /* (4, batch, channels, half_size) */
+} nlm_moments;
+
+/* Each pixel of a level is judged against the window of 11x11 around it. */
+typedef struct {
+  int64_t batch, channels, has_contrast, is_first, has_many_channels;
+  int64_t size[3];
+  double per_band, in_blurred, excess, nearest, kept_weight, per_missing, sharpening;
+  double isolated[2], well_kept[2], stands_out[2], correlated[2];
+  const void* level;   /* (4, batch, channels, size): moments */
+  const void* coarser; /* (4, batch, channels, half_size): the moments of the level above */
+  const void* state;   /* (4, batch, channels, half_size): what that level hands on */
+  void* verdicts;      /* (5, batch, channels, size) */
+} nlm_judging;
+
+/* What stands out is put back, which gives the state that this level hands on. */
+typedef struct {
+  int64_t batch, channels, is_first, has_many_channels, is_change;
+  int64_t size[3];
+  double widening, inherited, sharpening, reshaping, by_kept_detail;
+  double pooled[2];
+  const void* level;    /* (4, batch, channels, size): moments */
+  const void* coarser;  /* (4, batch, channels, half_size): the moments of the level above */
+  const void* state;    /* (4, batch, channels, half_size): what that level hands on */
+  const void* verdicts; /* (5, batch, channels, size) */
+  void* finer;          /* (4, batch, channels, size) */
+} nlm_restoring;
 
 /* What a step makes of its inputs x, y and z. A comparison gives 1 or 0. */
 typedef enum {
@@ -299,22 +373,28 @@ typedef struct {
 } nlm_groups;
 
 /* Each kernel is exported as nlm_<name>. csrc/cpu defines <name><T> and <name>_ok for it. */
-#define NLM_KERNELS(X)                  \
-  X(window_forward, nlm_window)         \
-  X(window_backward, nlm_window)        \
-  X(project, nlm_projection)            \
-  X(warp, nlm_warping)                  \
-  X(fill_gaps, nlm_gaps)                \
-  X(average_patches, nlm_patch_means)   \
-  X(average_pixels, nlm_pixel_means)    \
-  X(blend, nlm_blending)                \
-  X(find_outliers, nlm_outliers)        \
-  X(measure_blocks, nlm_block_measures) \
-  X(halve, nlm_halving)                 \
-  X(fade_band, nlm_band)                \
-  X(evaluate, nlm_formula)              \
-  X(pruned_search, nlm_search)          \
-  X(match_patches, nlm_groups)          \
+#define NLM_KERNELS(X)                   \
+  X(window_forward, nlm_window)          \
+  X(window_backward, nlm_window)         \
+  X(project, nlm_projection)             \
+  X(warp, nlm_warping)                   \
+  X(fill_gaps, nlm_gaps)                 \
+  X(average_patches, nlm_patch_means)    \
+  X(average_pixels, nlm_pixel_means)     \
+  X(blend, nlm_blending)                 \
+  X(find_impulses, nlm_impulses)         \
+  X(count_impulses, nlm_impulse_tallies) \
+  X(replace_impulses, nlm_replacing)     \
+  X(measure_blocks, nlm_block_measures)  \
+  X(halve, nlm_halving)                  \
+  X(enlarge, nlm_enlarging)              \
+  X(fade_band, nlm_band)                 \
+  X(halve_moments, nlm_moments)          \
+  X(judge_level, nlm_judging)            \
+  X(restore_level, nlm_restoring)        \
+  X(evaluate, nlm_formula)               \
+  X(pruned_search, nlm_search)           \
+  X(match_patches, nlm_groups)           \
   X(filter_groups, nlm_groups)
 
 #define NLM_DECLARE(name, Problem) NLM_EXPORT int nlm_##name(const nlm_context*, const Problem*);

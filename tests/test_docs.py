@@ -153,7 +153,7 @@ def test_every_other_command_is_one_that_ci_runs():
 def test_every_block_is_in_a_language_that_is_run():
     for page in PAGES:
         fences = re.findall(r"^ *```(.*)", page.read_text(encoding="utf-8"), re.M)
-        assert set(fences[::2]) <= {"python", "sh"}, page.name
+        assert set(fences[::2]) <= {"python", "sh", "text"}, page.name  # Text is a diagram.
 
 
 def test_the_scripts_and_extras_that_the_text_names_exist():

@@ -12,7 +12,6 @@ import argparse
 import functools
 import multiprocessing
 import sys
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -117,7 +116,6 @@ def noting(kind, acting):
 
 def changes(data, names, job):
     """In dB, for each variant."""
-    warnings.filterwarnings("ignore", "rounding the result")
     case, patches = ablation_cases.make(data, *job), variants()
     before, acting = baseline(case)
 

@@ -13,7 +13,6 @@ import importlib
 import math
 import multiprocessing
 import sys
-import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -47,15 +46,14 @@ TUNED = {
         "pipeline.transforms.clipping": "_GAP _STANDS_ALONE",
         "pipeline.transforms.coarse_scale": "_REMOVED _FILTERED _FAINTEST",
         "pipeline.transforms.grain": "_FAINT _UNEQUAL _DOUBTFUL",
-        "pipeline.transforms.low_counts": "_OCTAVES _FEW_PHOTONS _DARK_FRACTION",
         "pipeline.transforms.nodata": "_JUMPING _ALTERNATING",
         "pipeline.transforms.white_sigma": "_UNSURE _FOR_LONG_TAILS _FOR_DOUBT _DOUBT "
-        "_FOR_CURVATURE",
+        "_FOR_CURVATURE _FEW_PHOTONS _DARK_FRACTION",
         "pipeline.sure_weights": "PRIOR PRIOR_PER_PIXEL TOGETHER STEIN_SHRINKAGE MOST_PUT_BACK",
         "methods.pyramid": "_FAINT",
         "methods.relatedness": "_RELATED _BY_CHANCE _CLEAR_DETAIL",
-        "noise.estimate": "_CUT_OFF _CLIPPED_FRACTION",
-        "noise.outliers": "_SIGMAS _BY_SKEW _STEPS",
+        "noise.estimate": "_CUT_OFF_AT_BLACK _CUT_OFF_AT_WHITE _CLIPPED_FRACTION",
+        "noise.impulses": "_BY_SKEW",
         "noise.quiet": "_LOUDEST",
         "noise.reading": "_NLF_BELIEF _CHANNEL_BELIEF _MAP_BELIEF _BIAS_BELIEF _FAINTEST_CHANNEL "
         "_APART _UNEVEN_WITHIN",
@@ -116,7 +114,6 @@ def forget_formulas(name, value):
 
 
 def scored(data, name, value, index):
-    warnings.filterwarnings("ignore", "rounding the result")
     forget_formulas(name, repr(value))
     with mock.patch.object(*home_of(name), value):
         try:

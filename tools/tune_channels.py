@@ -21,7 +21,7 @@ import torch_nlm as nlm
 # For each module of torch_nlm, its constants.
 TUNED = {
     "pipeline.subspace": "_MANY _CORRELATED _SHARED _SPIKY _JOINTLY _ROUNDS _GROUPINGS _RIDGE",
-    "methods.outside": "WIDE _IN_ONE _IN_ALL _SPIKE",
+    "methods.outside": "WIDE _SPIKE",
     "noise.between_channels": "_ABOVE_EDGE _DETAIL _SPIKE",
 }
 SIDE, WEIGHT_OF_RARE = 80, 0.1

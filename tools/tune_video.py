@@ -22,8 +22,7 @@ import torch_nlm as nlm
 TUNED = {
     "methods.subspace_filter": "_ABOVE_NOISE",
     "video.designs": "DESIGNS",
-    "video.events": "_STANDS_OUT _SPOT _LOWERED _MOST_RAISED _BY_CHANCE _ALIKE",
-    "video.filtering": "_UNMERGED _UNSUPPORTED _WELL_MERGED _SINGLE _MISALIGNED _DETAIL _ANY",
+    "video.filtering": "_UNMERGED _UNSUPPORTED _WELL_MERGED _SINGLE _MISALIGNED _DETAIL",
     "video.gain": "_CHANGED _ERRORS",
     "video.merging": "_BY_CHANCE _DISTRUST _SHARED _QUIETER _UNLIKE",
     "video.motion": "_MUCH_BETTER",

@@ -27,6 +27,7 @@ class Analysis:
         weights: (B, members), with the input's weight last if it is included.
         choice: Per image, the index of the candidate or trial that won.
         noise: Per image, what the noise model found.
+        outliers: Per image, the number of hot pixels and other impulses, if they were sought.
 
     Examples:
         >>> from torch_nlm import NLM
@@ -44,6 +45,7 @@ class Analysis:
     weights: Tensor | None = None
     choice: Tensor | None = None
     noise: tuple[NoiseProfile, ...] | None = None
+    outliers: Tensor | None = None
 
     def psnr(self, data_range: float | None = None) -> Tensor:
         """The estimated PSNR in dB. The range defaults to 1, or to an integer type's range."""
@@ -75,4 +77,5 @@ def analysis(
         weights=choices["weights"].to(batch.image) if "weights" in choices else None,
         choice=choices.get("choice"),
         noise=noise,
+        outliers=choices.get("outliers"),
     )

@@ -12,7 +12,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from .core import checks, sample_parts
-from .core.choices import Quality
+from .core.choices import OutlierChoice, Quality
 from .core.layout import as_tensor, looks_narrow, same_kind
 from .modules import denoise
 from .modules.modelled import ModelledDenoiser, Noise
@@ -28,7 +28,7 @@ class Denoise(v2.Transform):
     better.
 
     Args:
-        quality, noise, strength: As for `torch_nlm.denoise`.
+        quality, noise, strength, outliers: As for `torch_nlm.denoise`.
         sigma: The level of white noise, in the units that images have at this point of the
             pipeline. Estimated for each image if None.
         denoiser: A module to use in place of `torch_nlm.Denoise`, such as ``NLM(5, 11)``.
@@ -51,12 +51,15 @@ class Denoise(v2.Transform):
         denoiser: nn.Module | None = None,
         strength: float = 1.0,
         keys: str | int | Sequence[str | int] | None = None,
+        outliers: OutlierChoice = "remove",
     ) -> None:
         super().__init__()
         if denoiser is None:
-            denoiser = denoise.Denoise(quality, noise=noise, strength=strength)
-        elif (quality, noise, strength) != ("balanced", "auto", 1):
-            raise ValueError("give either denoiser, or quality and noise and strength; got both")
+            denoiser = denoise.Denoise(quality, noise=noise, strength=strength, outliers=outliers)
+        elif (quality, noise, strength, outliers) != ("balanced", "auto", 1, "remove"):
+            raise ValueError(
+                "give either denoiser, or quality and noise, strength and outliers; got both"
+            )
         self.denoiser = denoiser
         if keys is not None:
             self.keys = (keys,) if isinstance(keys, (str, int)) else tuple(keys)

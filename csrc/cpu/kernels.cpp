@@ -1,11 +1,12 @@
 // Compiled once per instruction set, with NLM_ISA and NLM_VECTOR_BYTES defined.
 #include "blend.h"
 #include "block_measures.h"
+#include "consistency.h"
 #include "fill_gaps.h"
 #include "filter_groups.h"
 #include "formula.h"
+#include "impulses.h"
 #include "match_patches.h"
-#include "outliers.h"
 #include "patch_means.h"
 #include "pixel_means.h"
 #include "project.h"

@@ -1,10 +1,22 @@
-// Halving slices, and finding what is faint in a band of their Laplacian pyramid.
+// Halving and enlarging slices, and finding what is faint in a band of their Laplacian pyramid.
 #pragma once
 
 #include "../common/pyramid.h"
 #include "block.h"
 
 namespace nlm::NLM_ISA {
+
+template <class T> void halve_row(const T* __restrict line, int width, T* __restrict out) {
+  const int half = halved_length(width);
+  for (int64_t x = 1; x < half - 1; ++x)
+    out[x] =
+        T(0.125) * (line[2 * x - 1] + line[2 * x + 2]) + T(0.375) * (line[2 * x] + line[2 * x + 1]);
+  for (const int x : {0, half - 1}) {
+    const Halving<T> across(x, width);
+    out[x] = 0;
+    for (int k = 0; k < 4; ++k) out[x] += across.weight[k] * line[across.from[k]];
+  }
+}
 
 template <class T> class Halver {
  public:
@@ -23,16 +35,8 @@ template <class T> class Halver {
       for (int x = 0; x < size.x; ++x)
         line[x] = down.weight[0] * rows[0][x] + down.weight[1] * (rows[1][x] + rows[2][x]) +
                   down.weight[3] * rows[3][x];
-      T* __restrict out =
-          static_cast<T*>(p_.halved) + plane * half.volume() + flatten({z, y, 0}, half);
-      for (int64_t x = 1; x < half.x - 1; ++x)
-        out[x] = T(0.125) * (line[2 * x - 1] + line[2 * x + 2]) +
-                 T(0.375) * (line[2 * x] + line[2 * x + 1]);
-      for (const int x : {0, half.x - 1}) {
-        const Halving<T> across(x, size.x);
-        out[x] = 0;
-        for (int k = 0; k < 4; ++k) out[x] += across.weight[k] * line[across.from[k]];
-      }
+      halve_row(line, size.x,
+                static_cast<T*>(p_.halved) + plane * half.volume() + flatten({z, y, 0}, half));
     });
   }
 
@@ -48,6 +52,50 @@ inline bool halve_ok(const nlm_halving& p) {
 template <class T> void halve(const nlm_context& context, const nlm_halving& p) {
   const Int3 half{int(p.size[0]), halved_length(int(p.size[1])), halved_length(int(p.size[2]))};
   on_tiles<Halver<T>>(context, p, p.planes, Tiling(half, {1, 64, half.x}));
+}
+
+// Writes row y of an enlarged slice, to a whole number of pairs. `half` is a line with margins.
+template <class T>
+void enlarge_row(const T* slice, Int3 half_size, int y, T* __restrict half, T* __restrict row) {
+  const int64_t width = half_size.x;
+  const T *near = slice + y / 2 * width, *far = slice + farther_pixel(y, half_size.y) * width;
+  for (int64_t x = 0; x < width; ++x) half[x] = enlarged<T>(near[x], far[x]);
+  half[-1] = half[0], half[width] = half[width - 1];
+  for (int64_t x = 0; x < width; ++x) {
+    row[2 * x] = enlarged<T>(half[x], half[x - 1]);
+    row[2 * x + 1] = enlarged<T>(half[x], half[x + 1]);
+  }
+}
+
+template <class T> class Enlarger {
+ public:
+  Enlarger(const nlm_enlarging& p, const Tiling&) : p_(p), lines_(2, {1, 1, int(p.size[2])}) {
+    lines_.place({0, 0, 0});
+  }
+
+  // The tile has whole rows of the result.
+  void run(int64_t plane, const Box& tile) const {
+    const Int3 size = extent(p_.size), half{size.z, halved_length(size.y), halved_length(size.x)};
+    const T* image = static_cast<const T*>(p_.image) + plane * half.volume();
+    T *out = static_cast<T*>(p_.enlarged) + plane * size.volume(), *row = lines_.at(1, 0, 0, 0);
+    for_rows(tile, [&](int z, int y) {
+      enlarge_row(image + flatten({z, 0, 0}, half), half, y, lines_.at(0, 0, 0, 0), row);
+      copy_values(out + flatten({z, y, 0}, size), row, size.x);
+    });
+  }
+
+ private:
+  const nlm_enlarging& p_;
+  Block<T> lines_;
+};
+
+inline bool enlarge_ok(const nlm_enlarging& p) {
+  return p.planes > 0 && sides_ok(p.size, kMaxAxis, false) && p.image && p.enlarged;
+}
+
+template <class T> void enlarge(const nlm_context& context, const nlm_enlarging& p) {
+  const Int3 size = extent(p.size);
+  on_tiles<Enlarger<T>>(context, p, p.planes, Tiling(size, {1, 64, size.x}));
 }
 
 template <class T> class Fader {
@@ -93,16 +141,7 @@ template <class T> class Fader {
   void enlarge_row(const void* planes, int64_t plane, int z, int y) const {
     const T* slice =
         static_cast<const T*>(planes) + plane * half_.volume() + flatten({z, 0, 0}, half_);
-    const T* near = slice + int64_t(y / 2) * half_.x;
-    const T* far = slice + int64_t(farther_pixel(y, half_.y)) * half_.x;
-    T* __restrict half = line(kHalf), * __restrict smooth = line(kSmooth);
-    const int64_t width = half_.x;
-    for (int64_t x = 0; x < width; ++x) half[x] = enlarged<T>(near[x], far[x]);
-    half[-1] = half[0], half[width] = half[width - 1];
-    for (int64_t x = 0; x < width; ++x) {
-      smooth[2 * x] = enlarged<T>(half[x], half[x - 1]);
-      smooth[2 * x + 1] = enlarged<T>(half[x], half[x + 1]);
-    }
+    NLM_ISA::enlarge_row(slice, half_, y, line(kHalf), line(kSmooth));
   }
 
   void blur_row(int64_t plane, int z, int y) const {

@@ -2,18 +2,9 @@
 // and keeps the band's energy, with a halo, in shared memory.
 //
 // Constants: kHasBand, kVarianceIsMap and kSubtracts.
-#include "../common/pyramid.h"
-#include "platform.cuh"
+#include "enlarging.cuh"
 
 constexpr int kRows = kThreads / kLanes;
-
-NLM_DEVICE T enlarged_at(const T* planes, int64_t plane, Int3 l, Int3 size) {
-  const Int3 half{size.z, halved_length(size.y), halved_length(size.x)};
-  const T* slice = anchored(planes + plane * half.volume() + flatten({l.z, 0, 0}, half));
-  const int near = l.y / 2 * half.x, far = farther_pixel(l.y, half.y) * half.x;
-  const auto column = [&](int x) { return enlarged<T>(slice[near + x], slice[far + x]); };
-  return enlarged<T>(column(l.x / 2), column(farther_pixel(l.x, half.x)));
-}
 
 NLM_DEVICE T band_at(const Arguments& a, int64_t plane, Int3 l) {
   const T* own = anchored(a.picture + plane * a.size.volume() + flatten(l, a.size));

@@ -253,12 +253,3 @@ def test_a_rank_without_peers_gives_up(tmp_path, monkeypatch, capsys, rank):
         monkeypatch.setenv(name, str(value))
     assert command(folder(tmp_path / "in", 1), "-o", tmp_path / "out") == 1
     assert "the other ranks didn't join within 1 s" in capsys.readouterr().err
-
-
-def test_rounding_that_erases_a_file_is_put_down_to_that_file(tmp_path):
-    source = folder(tmp_path / "in", 1)
-    counts = np.random.default_rng(0).poisson(0.3, (24, 24)).astype(np.uint8)
-    Image.fromarray(counts).save(source / "counts.png")
-    ordinary, sparse = denoise_files(source, tmp_path / "out", quality="fast", sigma=1)
-    assert ordinary.warnings == ()
-    assert "rounding" in sparse.warnings[0]

@@ -98,7 +98,7 @@ def test_a_file_over_the_limit_is_not_read(tmp_path):
 
 @pytest.mark.parametrize(("quality", "sigma"), [("fast", None), ("fast", 60), ("balanced", None)])
 def test_a_volume_in_tiles_is_fitted_once(tmp_path, monkeypatch, quality, sigma):
-    clean = 800 + 200 * np.sin(np.indices((216, 22, 22)) / 4).sum(0)
+    clean = 800 + 200 * np.sin(np.indices((640, 14, 14)) / 4).sum(0)
     volume = grainy(clean.shape, clean, 80, "f4")
     np.save(tmp_path / "a.npy", volume)
     monkeypatch.setattr(tiles, "MOST_VALUES", volume.size * 2 // 3)

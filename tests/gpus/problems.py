@@ -8,11 +8,13 @@ from unittest import mock
 import torch
 from methods import test_range_filter
 from ops import (
+    test_consistency,
     test_divergence,
     test_eigenvectors,
     test_fused,
     test_gaps,
     test_groups,
+    test_impulses,
     test_pointwise,
     test_project,
     test_resizing,
@@ -112,11 +114,25 @@ PROBLEMS = {
         "blend",
         partial(test_fused.test_blending, dtype=F32, size=WIDE, is_map=True, includes_input=False),
     ),
-    "outliers": Problem(
-        "outliers", partial(test_fused.test_outliers, dtype=F32, size=WIDE, is_mapped=True)
+    "impulses": Problem(
+        "find_impulses count_impulses replace_impulses",
+        partial(test_impulses.test_against_a_loop, dtype=F32, size=(1, 12, 40), is_mapped=True),
+    ),
+    "the check": Problem(
+        "halve_moments judge_level restore_level",
+        partial(
+            test_consistency.test_against_scipy,
+            dtype=F32,
+            size=(1, 20, 22),
+            channels=2,
+            is_change=True,
+        ),
     ),
     "block measures": Problem(
         "block_measures", partial(test_fused.test_block_measures, dtype=F32, count=3)
+    ),
+    "enlarge": Problem(
+        "enlarge", partial(test_resizing.test_any_size, dtype=F32, height=7, width=70)
     ),
     "halve": Problem("halve", partial(test_resizing.test_any_size, dtype=F32, height=7, width=70)),
     **{

@@ -26,6 +26,9 @@ REACHED_BY = {
     "block_measures.cu": "block measures",
     "blend.cu": "blend",
     "fade_band.cu": "the middle band",
+    "judge_level.cu": "the check",
+    "restore_level.cu": "the check",
+    "replace_impulses.cu": "impulses",
     "eigenvectors.cu": "eigenvectors",
 }
 

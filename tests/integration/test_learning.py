@@ -71,8 +71,8 @@ def test_sure_loss_is_the_error(name):
     clean = photo(size=96)[None]
     module, x = DENOISERS[name](), noisy(clean, SIGMA)
     error = (module(x, SIGMA) - clean).square().mean().item()
-    # Whole-image matches jump with the probe, which makes each draw far rougher.
-    probes, generator = 40 if name == "SVDNLM" else 1, seeded()
+    # Matches jump with the probe, which makes each draw rougher.
+    probes, generator = {"SVDNLM": 40, "best": 4}.get(name, 1), seeded()
     losses = torch.stack([sure_loss(module, x, SIGMA, generator=generator) for _ in range(probes)])
     assert losses.mean().item() == pytest.approx(error, abs=0.04 * SIGMA**2)
 

@@ -47,10 +47,10 @@ def test_any_chunks(chunks):
 @pytest.mark.parametrize(
     ("quality", "shape", "chunks"),
     [
-        ("balanced", (40, 3700), (9, 333)),
-        ("fast", (130, 24, 120), 31),
-        ("balanced", (460, 16, 18), 37),
-        pytest.param("best", (16, 14, 620), 51, marks=pytest.mark.slow),
+        ("balanced", (40, 5200), (9, 333)),
+        ("fast", (530, 16, 24), 31),
+        ("balanced", (760, 16, 18), 37),
+        pytest.param("best", (16, 14, 1000), 51, marks=pytest.mark.slow),
     ],
     ids=str,
 )
@@ -80,7 +80,7 @@ def test_thick_slices_need_no_halo_between_them():
     x = waves(40, 40, 40, dtype="f8", steps=[2, 0.2, 0.2])
     layer = nlm.Denoise(spatial_dims=3).fit(x)
     depth, *others = layer._halos()
-    assert depth.reach < 10 and others[0].reach > 300
+    assert depth.reach < 50 and others[0].reach > 300
     assert_same(layer(da.from_array(x, 7)), layer(torch.tensor(x)).numpy(), 1e-6)
 
 

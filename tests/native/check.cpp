@@ -166,25 +166,95 @@ template <class T> struct Check {
     require(nlm_blend(&context, &blending));
     print("blended", result);
 
-    std::vector<T> brightness, kept(kPixels), halved(kHalved);
+    std::vector<T> brightness, halved(kHalved);
     for (int k = 0; k < 4 * 5; ++k) brightness.push_back(T(k % 5) / 4);
     const auto variance = random(4 * 5, 0.02), skew = random(4);
-    const nlm_outliers outliers{1,
-                                4,
-                                5,
-                                {2, 19, 37},
-                                0.9,
-                                3,
-                                1,
-                                image.data(),
-                                brightness.data(),
-                                variance.data(),
-                                skew.data(),
-                                nullptr,
-                                valid.data(),
-                                kept.data()};
-    require(nlm_find_outliers(&context, &outliers));
-    print("kept", kept);
+    const T factor[] = {1, 1, 1, 1};
+    std::vector<T> spiky = image, sizes(kValues), tallies(3 * 4 * 2 * 3 * 5);
+    for (int64_t i = 0; i < kValues; i += 41) spiky[i] += 30;
+    const nlm_impulses sure{1,
+                            4,
+                            5,
+                            false,
+                            {2, 19, 37},
+                            3.5,
+                            0.5,
+                            2,
+                            0.5,
+                            {0.11, 0.05},
+                            {5, 3},
+                            spiky.data(),
+                            brightness.data(),
+                            variance.data(),
+                            skew.data(),
+                            factor,
+                            valid.data(),
+                            sizes.data()};
+    require(nlm_find_impulses(&context, &sure));
+    const nlm_impulse_tallies counting{1, 4, {2, 19, 37}, sizes.data(), tallies.data()};
+    require(nlm_count_impulses(&context, &counting));
+    const nlm_replacing likely{1,
+                               4,
+                               5,
+                               false,
+                               false,
+                               {2, 19, 37},
+                               0.5,
+                               2,
+                               0.5,
+                               2.5,
+                               0.3,
+                               0.4,
+                               0.4,
+                               {0.11, 0.05},
+                               {3, 0.3},
+                               {1.5, 0.15},
+                               spiky.data(),
+                               brightness.data(),
+                               variance.data(),
+                               skew.data(),
+                               factor,
+                               valid.data(),
+                               sizes.data(),
+                               tallies.data(),
+                               result.data()};
+    require(nlm_replace_impulses(&context, &likely));
+    print("replaced", result);
+
+    std::vector<T> coarser(4 * kHalved), verdicts(5 * kValues), finer(4 * kValues);
+    const nlm_moments moments{
+        1, 4, {2, 19, 37}, image.data(), result.data(), spiky.data(), valid.data(), coarser.data()};
+    require(nlm_halve_moments(&context, &moments));
+    print("moments", coarser);
+    const auto level = random(4 * kValues), state = random(4 * kHalved);
+    const nlm_judging judging{1,
+                              4,
+                              true,
+                              true,
+                              false,
+                              {2, 19, 37},
+                              10,
+                              0.01,
+                              2.5,
+                              0.8,
+                              2.5,
+                              4,
+                              0.4,
+                              {1, 2},
+                              {4, 7},
+                              {1, 3},
+                              {2, 4},
+                              level.data(),
+                              coarser.data(),
+                              state.data(),
+                              verdicts.data()};
+    require(nlm_judge_level(&context, &judging));
+    const nlm_restoring restoring{
+        1,           4, false, false,  false,        {2, 19, 37},    0.35,         1.5,
+        1,           2, 6,     {1, 2}, level.data(), coarser.data(), state.data(), verdicts.data(),
+        finer.data()};
+    require(nlm_restore_level(&context, &restoring));
+    print("finer", finer);
 
     const auto cosines = random(3 * 16 * 16);
     const std::vector<int64_t> ends{2, 5}, places{0, 300, 1023, 600, 7};
@@ -197,6 +267,9 @@ template <class T> struct Check {
     const nlm_halving halving{4, {2, 19, 37}, image.data(), halved.data()};
     require(nlm_halve(&context, &halving));
     print("halved", halved);
+    const nlm_enlarging enlarging{4, {2, 19, 37}, halved.data(), result.data()};
+    require(nlm_enlarge(&context, &enlarging));
+    print("enlarged", result);
 
     nlm_band band{1,
                   4,

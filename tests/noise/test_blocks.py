@@ -7,7 +7,7 @@ from support import assert_close, noisy, photo, rand, randn
 
 from torch_nlm.core.inputs import prepare
 from torch_nlm.core.sampling import quantiles
-from torch_nlm.noise import blocks, features, outliers, quiet, spectrum
+from torch_nlm.noise import blocks, features, impulses, quiet, spectrum
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,7 @@ def test_outliers_are_those_that_sorting_the_neighbours_finds():
     spread = high - low
     is_outlier = (spread > 0) & ((centre > high + 3 * spread) | (centre < low - 3 * spread))
     assert is_outlier.sum() > 50
-    assert torch.equal(outliers.excess(x), is_outlier * (centre - (low + high) / 2))
+    assert torch.equal(impulses.excess(x), is_outlier * (centre - (low + high) / 2))
 
 
 def test_quiet_areas_are_found_to_their_edge():

@@ -12,8 +12,7 @@ from support import TOLERANCE, assert_close, rand
 from torch_nlm.core.batch import ImageBatch
 from torch_nlm.methods.pyramid import Band, faded
 from torch_nlm.methods.range_filter import RangeFilter
-from torch_nlm.noise import features, outliers
-from torch_nlm.noise.level_function import NoiseLevelFunction
+from torch_nlm.noise import features
 from torch_nlm.pipeline.blending import CLASSES, Terms
 from torch_nlm.pipeline.designs import Design, NLMPass
 from torch_nlm.pipeline.expansion import Expansion
@@ -95,34 +94,6 @@ def test_blending(kernel, dtype, size, is_map, includes_input):
     mixed = base + torch.einsum("kbczyx,bckm,mbczyx->bczyx", classes, weights, steps)
     expected = torch.where(sigma == 0, image, mixed)
     assert_close(terms.combined(weights.to(*like)), expected, TOLERANCE[dtype])
-
-
-@pytest.mark.parametrize("size", [(1, 19, 37), (2, 9, 8), (1, 1, 2)], ids=str)
-@pytest.mark.parametrize("is_mapped", [False, True])
-def test_outliers(kernel, dtype, size, is_mapped):
-    spikes = randn(2, 2, *size, seed=1) * (rand(2, 2, *size, seed=2) < 0.1)
-    image = 0.5 + 0.02 * randn(2, 2, *size) + 0.6 * spikes
-    knots = torch.linspace(-2, 3, 6).double().expand(2, 2, 6)
-    variance, skew = 1e-3 * (1 + 3 * rand(2, 2, 6, seed=3)), 2 * rand(2, 2, seed=4) - 1
-    factor = 0.5 + rand(2, 1, *size, seed=5) if is_mapped else None
-    valid = (rand(2, 1, *size, seed=6) > 0.2).double() if is_mapped else None
-    like = (kernel, dtype)
-    law = NoiseLevelFunction(knots.to(*like), variance.to(*like))
-    actual = outliers.kept(make_batch(image, factor, like, valid), law, skew.to(*like))
-
-    expected = valid.clone() if is_mapped else torch.ones(2, 1, *size)
-    for b, c in np.ndindex(2, 2):
-        squares = oracle.patches(image[b, c, None], (1, 3, 3))[:, 0].numpy()
-        centre, ranked = squares[:, 4], np.sort(np.delete(squares, 4, 1), 1)
-        distance, spread = centre - ranked[:, [1, -2]].mean(1), ranked[:, -2] - ranked[:, 1]
-        height = np.maximum(centre, centre - distance)
-        deviation = np.interp(height, knots[b, c], variance[b, c]) ** 0.5
-        deviation *= factor[b].flatten().numpy() if is_mapped else 1
-        sigmas = 8 + 4 * np.maximum(skew[b, c].item() * np.sign(distance), 0)
-        is_far = abs(distance) > np.maximum(3.5 * spread, sigmas * deviation)
-        expected[b].view(-1)[torch.from_numpy(is_far & (spread > 0))] = 0
-    assert torch.equal(actual.cpu().double(), expected.double())
-    assert size[1] == 1 or expected.sum() < (valid.sum() if is_mapped else expected.numel())
 
 
 def in_bands(block, edges):

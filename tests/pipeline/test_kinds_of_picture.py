@@ -106,11 +106,6 @@ def test_shadows_and_highlights_that_are_mostly_clipped_keep_their_light(end):
     assert (output - clean)[darkest].mean().abs() < 0.008
 
 
-def test_rounding_sparse_counts_away_is_warned_of():
-    with pytest.warns(RuntimeWarning, match="convert the input to floats"):
-        nlm.denoise(counts(0.5 * GREY).byte())
-
-
 @pytest.mark.parametrize("model", ["auto", "poisson-gaussian"])
 def test_stars_keep_their_light(model):
     points = torch.zeros(SIDE, SIDE)

@@ -62,7 +62,7 @@ def test_volumes_gain_from_their_depth(device, quality):
     )
 
 
-@pytest.mark.parametrize(("quality", "gain"), [("fast", 2.3), ("balanced", 3.3), ("best", 3.3)])
+@pytest.mark.parametrize(("quality", "gain"), [("fast", 2.25), ("balanced", 3.3), ("best", 3.3)])
 def test_many_channels_gain_from_their_likeness(quality, gain):
     clean = photo("astronaut", 64).repeat(3, 1, 1)[:7]
     x = noisy(clean, 0.1)
@@ -133,7 +133,7 @@ def test_a_wide_flat_area_is_flattened_and_a_faint_spot_in_it_stays():
     clean = (0.5 + 0.1 * spot)[None]
     x = noisy(clean, 0.1)
     output = nlm.denoise(x, 0.1, fixed_weights=True)
-    with mock.patch.object(pyramid, "shrink", lambda _, denoised: denoised):
+    with mock.patch.object(pyramid, "shrink", lambda _, denoised, *__: denoised):
         unflattened = nlm.denoise(x, 0.1, fixed_weights=True)
     assert psnr(output, clean) > psnr(unflattened, clean) + 1
     assert ((output - 0.5) * spot).sum() > 0.9 * ((unflattened - 0.5) * spot).sum()

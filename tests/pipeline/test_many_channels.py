@@ -61,15 +61,12 @@ def test_a_given_sigma_and_strength():
     assert less < 0.9 * usual
 
 
-FAINT = pytest.mark.xfail(strict=True, reason="about three quarters of it is kept")
-
-
 def kept(added):
     """The share of it that comes through."""
     return float(((nlm.denoise(X + added) - nlm.denoise(X)) * added).sum() / added.square().sum())
 
 
-@pytest.mark.parametrize(("side", "sigmas"), [(1, 3), (3, 2), pytest.param(8, 0.7, marks=FAINT)])
+@pytest.mark.parametrize(("side", "sigmas"), [(1, 3), (3, 2), (8, 0.7)])
 def test_a_rare_spectrum_is_kept(side, sigmas):
     added = torch.zeros_like(X)
     added[:, 30 : 30 + side, 20 : 20 + side] = (
@@ -78,7 +75,7 @@ def test_a_rare_spectrum_is_kept(side, sigmas):
     assert 0.8 < kept(added) < 1.1
 
 
-@pytest.mark.parametrize("sigmas", [4, pytest.param(2, marks=FAINT)])
+@pytest.mark.parametrize("sigmas", [4, 2])
 def test_a_narrow_line_in_one_band_is_kept(sigmas):
     added = torch.zeros_like(X)
     added[17, 20:30, 30:40] = sigmas * SIGMA
@@ -192,12 +189,13 @@ def test_a_fit_is_one_graph():
 
 @pytest.mark.parametrize("height", [3, 1e4])
 @pytest.mark.parametrize("is_fitted", [False, True])
-def test_a_spike_in_one_band_stays_and_spoils_no_other_value(height, is_fitted):
+def test_a_spike_in_one_band_is_removed_and_spoils_no_other_value(height, is_fitted):
     layer, x = nlm.Denoise().fit(X) if is_fitted else nlm.Denoise(), X.clone()
     x[3, 20, 20] = height
     change = layer(x) - layer(X)
-    assert abs(change[3, 20, 20] + CLEAN[3, 20, 20] - height) < SIGMA
-    change[3, 20, 20] = 0
+    assert layer.analyze(x).outliers.item() == 1
+    layer.outliers = "keep"
+    assert layer(x)[3, 20, 20] == height
     assert change.abs().max() < 3 * SIGMA and change.std() < 0.1 * SIGMA
 
 

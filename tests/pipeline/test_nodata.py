@@ -11,7 +11,10 @@ from torch_nlm.pipeline import run
 from torch_nlm.pipeline.base import Context, Settings
 
 CLEAN = 0.3 + 0.6 * photo(size=96)
-SCATTERED, BARS = rand(96, 96, seed=1) < 0.04, (torch.arange(96) < 9)[:, None].expand(96, 96)
+SCATTERED, BARS = (
+    (rand(48, 48, seed=1) < 0.04).float().kron(torch.ones(2, 2)) > 0,
+    (torch.arange(96) < 9)[:, None].expand(96, 96),
+)
 RNG = np.random.default_rng(0)
 
 
@@ -27,6 +30,12 @@ def test_holes_are_found_exactly(device, where, fill, offset, channels):
     x = noisy(CLEAN.expand(channels, -1, -1), 0.02) + offset
     x[:, -20:, -20:] += 1.5 * (offset != 0)  # so that zero lies inside the range
     assert torch.equal(found(torch.where(where, fill, x).to(device)).cpu(), where)
+
+
+@pytest.mark.parametrize(("fill", "is_nodata"), [(-9999, True), (0, False), (2, False)])
+def test_single_pixels_are_impulses_unless_they_hold_a_sentinel(fill, is_nodata):
+    where = rand(96, 96, seed=1) < 0.04
+    assert torch.equal(found(torch.where(where, fill, noisy(CLEAN, 0.02))), where & is_nodata)
 
 
 NO_HOLES = {

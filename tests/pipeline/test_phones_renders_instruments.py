@@ -167,12 +167,7 @@ def test_unrelated_channels_each_do_as_alone_in_any_units(rng, unit):
         assert psnr(output[c], clean[c]) > psnr(nlm.denoise(x[c]), clean[c]) - NEAR
 
 
-BESIDE_FLAT_LAWS = pytest.mark.xfail(reason="beside three flat laws its own is read as flat too")
-
-
-@pytest.mark.parametrize(
-    "part", [slice(3), pytest.param(slice(3, 4), marks=BESIDE_FLAT_LAWS)], ids=["colour", "alpha"]
-)
+@pytest.mark.parametrize("part", [slice(3), slice(3, 4)], ids=["colour", "alpha"])
 def test_colour_and_a_noisy_alpha_each_do_as_alone(rng, part):
     alpha = 0.15 + 0.7 * blurred(disc(0.5, 0.4, 0.3)[None].float(), 10, 10)
     colour = COLOUR + 0.04 * tensor(rng.normal(size=COLOUR.shape))

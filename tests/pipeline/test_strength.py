@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from files.helpers import command, grainy
-from support import assert_close, noisy, photo, with_camera_noise
+from support import assert_close, photo, randn, with_camera_noise
 
 import torch_nlm as nlm
 from torch_nlm.cli import main
@@ -23,7 +23,8 @@ CALLS = {
 @pytest.mark.parametrize("quality", QUALITIES)
 @pytest.mark.parametrize("strength", [0.6, 1.7])
 def test_on_white_noise_it_is_a_factor_on_sigma(device, quality, strength):
-    x = noisy(CLEAN[:1, :64, :64], 0.1).double().to(device)
+    # Under a sigma that is too low, the far tails of the noise would count as outliers.
+    x = (photo("moon", 64) + 0.1 * randn(1, 64, 64).clamp(-3, 3)).double().to(device)
     sigma = nlm.Denoise("fast").analyze(x).sigma
     expected = nlm.denoise(x, strength * sigma, quality=quality, fixed_weights=True)
     for given in (None, sigma):

@@ -50,7 +50,7 @@ def test_a_job_with_a_stored_fit_keeps_the_settings_that_it_resumes_by(release):
     from torch_nlm.files import fit_file, method
 
     module = fit_file.load(release / "fit-job/fit.pt")
-    settings = method.Method("balanced", "auto", None, None, module, 1.0).settings
+    settings = method.Method("balanced", "auto", None, None, module, 1.0, "remove").settings
     assert settings["denoiser"] == DIGESTS_OF_FITS[release.name]
 
 

@@ -97,7 +97,7 @@ def test_one_frame_is_denoised_as_a_picture(quality):
 
 
 @LEVELS
-@pytest.mark.parametrize(("side", "sigmas"), [(1, 10), (3, 4), (5, 3), (12, 1)])
+@pytest.mark.parametrize(("side", "sigmas"), [(2, 6), (3, 4), (5, 3), (12, 1)])
 def test_an_event_of_one_frame_keeps_its_height_and_leaves_no_ghost(quality, side, sigmas):
     scene = pan(0, name="moon")
     spots = torch.zeros(scene.shape[2:], dtype=torch.bool)
@@ -105,8 +105,14 @@ def test_an_event_of_one_frame_keeps_its_height_and_leaves_no_ghost(quality, sid
         spots[row : row + side, column : column + side] = True
     x = noisy(scene, SIGMA)
     x[4] += sigmas * SIGMA * spots
-    heights = (nlm.denoise_video(x, quality=quality) - scene)[:, 0, spots].mean(1)
-    assert heights[4] > 0.9 * (nlm.denoise(x[4], quality=quality) - scene[4])[0, spots].mean()
+    found = (nlm.denoise_video(x, quality=quality) - scene)[:, 0]
+    heights, alone = found[:, spots].mean(1), (nlm.denoise(x[4], quality=quality) - scene[4])[0]
+    if side > 2:
+        assert heights[4] > 0.9 * alone[spots].mean()
+    else:  # The check works at half the resolution, so it spreads this event's light a little.
+        around = torch.max_pool2d(spots[None].float(), 3, 1, 1)[0] > 0
+        assert found[4, around].sum() > 0.9 * sigmas * SIGMA * spots.sum()
+        assert heights[4] > 0.75 * alone[spots].mean()
     assert heights[[3, 5]].abs().max() < 0.07 * sigmas * SIGMA
 
 

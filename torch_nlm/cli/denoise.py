@@ -6,10 +6,12 @@ import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections import Counter
 from pathlib import Path
+from typing import get_args
 
 from ..core import checks
+from ..core.choices import OutlierChoice
 from ..core.text import printable
-from ..files import FileResult, denoise_files, fit_file, stores
+from ..files import FileResult, denoise_files, fit_file, floats, stores
 from ..files.formats import FORMATS
 from ..files.job import FileWarning
 from ..files.outputs import BACKUP_FOLDER
@@ -26,6 +28,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_arguments(parser)
     add("--fitted", type=Path, metavar="FILE", help="apply what torch-nlm fit wrote")
     add("--format", choices=list(FORMATS), help="convert; by default each file keeps its format")
+    add("--dtype", choices=floats.TYPES, help="write floats, for TIFF, .npy, NIfTI and MRC")
+    add(
+        "--outliers",
+        choices=get_args(OutlierChoice),
+        default="remove",
+        help="what to do with hot pixels and other impulses; default: %(default)s",
+    )
     add(
         "--working-memory",
         type=float,
@@ -74,6 +83,7 @@ def run(arguments: Namespace) -> int:
     if arguments.fitted is not None:
         denoiser = _fitted(arguments)
         denoiser.strength = checks.number("strength", given.pop("strength", 1.0))
+        denoiser.outliers = given.pop("outliers")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FileWarning)
         try:

@@ -196,8 +196,6 @@ class ImageBatch:
             given = five_axes(x, self.dims).to(output.dtype)
             output = _restored(output, self.unit, self.valid, given, most)
         if not x.is_floating_point():
-            if ops.can_read(x):
-                rounding.warn_if_it_erases(output, self.image, self.unit, self.valid, x.dtype)
             output = rounding.rounded(output, five_axes(x, self.dims))
         return like(x, output.to(x.dtype).reshape(x.shape))
 

@@ -10,6 +10,7 @@ Aggregation = Literal["pixel", "patch"]
 Components = int | Literal["auto"]
 DrawnComponents = int | Literal["random"] | None
 Selection = Literal["svd", "mean-gradient"]
+OutlierChoice = Literal["remove", "keep"]
 SigmaMethod = Literal["eigen", "wavelet"]
 
 QUALITIES = get_args(Quality)

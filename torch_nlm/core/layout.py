@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,8 +16,7 @@ _MOST_CHANNELS = 4
 
 
 def is_array(x: Any) -> bool:
-    """Without importing NumPy."""
-    return any(kind.__name__ == "ndarray" for kind in type(x).__mro__)
+    return isinstance(x, np.ndarray)
 
 
 def is_dask(x: Any) -> bool:
@@ -136,3 +136,40 @@ def own_mask(x: Any) -> Any:
 
 def either_mask(one: Any, other: Any) -> Any:
     return other if one is None else one if other is None else one | other
+
+
+_FLOAT_NAMES = ("float16", "bfloat16", "float32", "float64")
+
+
+class ResultType(NamedTuple):
+    """The floating type that a user asks for. It converts tensors, and NumPy and dask arrays.
+
+    Without a `name` it changes nothing.
+    """
+
+    name: str | None
+
+    @classmethod
+    def of(cls, dtype: Any) -> "ResultType":
+        if dtype is None:
+            return cls(None)
+        name = str(dtype).removeprefix("torch.")
+        name = np.dtype(dtype).name if isinstance(dtype, (type, np.dtype)) else name
+        if name not in _FLOAT_NAMES:
+            raise ValueError(f"dtype must be a floating type, such as float32, got {dtype!r}")
+        return cls(name)
+
+    def widened(self, x: Any) -> Any:
+        """Return the input in a type that neither its values nor the result need be rounded to."""
+        if self.name is None or not hasattr(x, "dtype"):
+            return x
+        own = str(x.dtype)
+        if "complex" in own or "bool" in own:
+            raise TypeError(f"dtype is for real numbers, but x is {x.dtype}")
+        is_wide = self.name == "float64" or x.dtype.itemsize > (4 if "float" in own else 2)
+        return ResultType("float64" if is_wide else "float32").cast(x)
+
+    def cast(self, x: Any) -> Any:
+        if self.name is None:
+            return x
+        return x.to(getattr(torch, self.name)) if isinstance(x, Tensor) else x.astype(self.name)

@@ -53,6 +53,20 @@ def box_sum(x: Tensor, sides: Size3) -> Tensor:
     return total.view(x.shape)
 
 
+def binomial_blur(x: Tensor, dims: int) -> Tensor:
+    """Blur each spatial axis with the weights 1/4, 1/2, 1/4. Beyond the border there are zeros."""
+    planes = zero_pad(x, (dims - 2, 1, 1)).flatten(0, 1)[:, None]
+    return ops.project(planes, _binomial(x.device, x.dtype, planes.shape[0], dims)).view(x.shape)
+
+
+@cached
+def _binomial(device: torch.device, dtype: torch.dtype, planes: int, dims: int) -> Tensor:
+    line = (2 - (torch.arange(3, device=device) - 1).abs()).to(dtype) / 4
+    square = line[:, None] * line
+    box = square[None] if dims == 2 else line[:, None, None] * square
+    return box.expand(planes, 1, 1, -1, -1, -1).contiguous()
+
+
 @cached
 def _ones(device: torch.device, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:
     return torch.ones(shape, device=device, dtype=dtype)

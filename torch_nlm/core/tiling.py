@@ -71,16 +71,20 @@ def tiled_over(
     run: Callable[[ImageBatch], Tensor],
     batch: ImageBatch,
     reach: Size3 | None,
+    period: int = 1,
 ) -> Tensor:
-    """Do as `tiled` does, for one result. That may overwrite `spent`, which only `run` reads."""
+    """Do as `tiled` does, for one result. That may overwrite `spent`, which only `run` reads.
+
+    Tiles start on multiples of `period`.
+    """
     if fits(batch.image):
         return run(batch)
+    tiles = list(_tiles(batch, reach, period=period))
     if spent is None or not can_overwrite(spent):
         spent = torch.empty_like(batch.image)
-        for tile in _tiles(batch, reach):
+        for tile in tiles:
             spent[tile.target] = run(batch.crop(tile.outer))[tile.inner]
         return spent
-    tiles = list(_tiles(batch, reach))
     waiting: list[tuple[Region, Tensor]] = []
     while tiles:
         tile = tiles.pop(0)
@@ -131,7 +135,9 @@ def _is_sampled(batch: ImageBatch) -> bool:
     return math.prod(batch.image.shape[2:]) > _SAMPLE_PIXELS and not torch.compiler.is_compiling()
 
 
-def _tiles(batch: ImageBatch, reach: Size3 | None, slack: int = 1) -> Iterator[Tile]:
+def _tiles(
+    batch: ImageBatch, reach: Size3 | None, slack: int = 1, period: int = 1
+) -> Iterator[Tile]:
     """Cover the batch with tiles, each of which holds several small images or part of a large one.
 
     Small images fill only `1 / slack` of a tile.
@@ -147,7 +153,7 @@ def _tiles(batch: ImageBatch, reach: Size3 | None, slack: int = 1) -> Iterator[T
         counts[max(splittable, key=lambda axis: core[axis] / (halo[axis] + 1))] += 1
     images = max(1, most // (channels * math.prod(size) * slack))
     axes = [_split_axis(batch_size, math.ceil(batch_size / images), 0), _split_axis(channels, 1, 0)]
-    axes += [_split_axis(*axis) for axis in zip(size, counts, halo, strict=True)]
+    axes += [_split_axis(*axis, period) for axis in zip(size, counts, halo, strict=True)]
     for spans in itertools.product(*axes):
         yield Tile(*zip(*spans, strict=True))
 
@@ -167,15 +173,17 @@ def _crops(batch: ImageBatch, reach: Size3) -> Iterator[Tile]:
         yield Tile(*zip(*spans, strict=True))
 
 
-def _split_axis(length: int, count: int, halo: int) -> list[tuple[slice, slice, slice]]:
+def _split_axis(
+    length: int, count: int, halo: int, period: int = 1
+) -> list[tuple[slice, slice, slice]]:
     """Split an axis into `count` parts, each of which is a `Tile` along it."""
     ends = [length * i // count for i in range(count + 1)]
-    return [span(length, lo, hi, halo) for lo, hi in itertools.pairwise(ends)]
+    return [span(length, lo, hi, halo, period) for lo, hi in itertools.pairwise(ends)]
 
 
-def span(length: int, lo: int, hi: int, halo: int) -> tuple[slice, slice, slice]:
+def span(length: int, lo: int, hi: int, halo: int, period: int = 1) -> tuple[slice, slice, slice]:
     """Return the slices of a `Tile` along one axis."""
-    start, stop = max(0, lo - halo), min(length, hi + halo)
+    start, stop = Halo(halo, period).start_for(lo), min(length, hi + halo)
     return slice(start, stop), slice(lo - start, hi - start), slice(lo, hi)
 
 

@@ -3,7 +3,6 @@
 import itertools
 import math
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -27,7 +26,6 @@ from .tiles import Tile
 
 # Larger batches gain nothing once they fill the device.
 _BATCH_VALUES = {"cpu": 2**21, "other": 2**25}
-_ROUNDING_WARNING = "rounding the result"
 
 
 class _Image(NamedTuple):
@@ -140,19 +138,7 @@ class Batcher:
             done += len(batch)
 
     def _run_and_record(self, batch: list[_Image]) -> None:
-        """A warning about an image goes to its file."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.filterwarnings("always", _ROUNDING_WARNING)
-            parts = self._run(batch)
-        for warning in caught:
-            if not str(warning.message).startswith(_ROUNDING_WARNING):
-                warnings.showwarning(
-                    warning.message, warning.category, warning.filename, warning.lineno
-                )
-            elif len(batch) > 1:
-                raise warning.category(warning.message)
-            else:
-                parts = [parts[0]._replace(is_erased=True)]
+        parts = self._run(batch)
         by_file = itertools.groupby(zip(batch, parts, strict=True), lambda e: id(e[0].outcome))
         for entries in (list(group) for _, group in by_file):
             entries[0][0].outcome.add({image.key: part for image, part in entries})

@@ -14,10 +14,10 @@ from torch import nn
 from tqdm import tqdm
 
 from ..core import checks
-from ..core.choices import Quality
+from ..core.choices import OutlierChoice, Quality
 from ..core.text import printable
 from ..modules.modelled import Noise
-from . import formats, frame_folders, outputs, ranks, store_job
+from . import floats, formats, frame_folders, outputs, ranks, store_job
 from .batches import Batcher
 from .discover import FileSelection, Listing, Task, discover
 from .journal import Journal, digest
@@ -66,6 +66,8 @@ def denoise_files(
     datasets: str | Iterable[str] = (),
     all_formats: bool = False,
     working_memory: float | None = None,
+    outliers: OutlierChoice = "remove",
+    dtype: Literal["float32", "float64"] | None = None,
 ) -> list[FileResult]:
     """Denoise files and folder trees into `output`, resuming any earlier run with these settings.
 
@@ -75,7 +77,7 @@ def denoise_files(
         inputs: PNG, JPEG, TIFF, WebP, BMP, PNM, .npy, NIfTI, video, HDF5, MRC and DICOM files and
             Zarr stores, or folders of them.
         output: A folder that mirrors the inputs; or, for one input file, a file name.
-        quality, noise, strength: As for `denoise`.
+        quality, noise, strength, outliers: As for `denoise`.
         sigma: The level of white noise, in each file's own units: 0 to 255 for 8 bits.
         spatial_dims: 3 reads multi-page TIFFs and arrays as volumes. NIfTI is 3 unless told 2.
         format: Convert to ``"png"``, ``"jpeg"``, ``"tiff"``, ``"webp"``, ``"bmp"``, ``"pnm"`` or
@@ -104,11 +106,13 @@ def denoise_files(
         datasets: The arrays to denoise in HDF5 files and Zarr groups: names, or patterns for them.
         all_formats: Also take Zarr, HDF5, MRC and DICOM in folders that have other pictures too.
         working_memory: About how many megabytes to denoise a volume in, besides the program's own.
+        dtype: Write floats in each file's own units, for TIFF, .npy, NIfTI and MRC.
 
     Returns:
         A result for each file, in order. A bad file doesn't raise; its status is ``"failed"``.
     """
-    method = Method(quality, noise, sigma, spatial_dims, denoiser, strength)
+    method = Method(quality, noise, sigma, spatial_dims, denoiser, strength, outliers)
+    checks.choice("dtype", dtype, (None, *floats.TYPES))
     checks.choice("format", format, (None, *formats.FORMATS))
     checks.choice("labels", labels, LABELS)
     if working_memory is not None and checks.number("working_memory", working_memory) < 1:
@@ -124,6 +128,7 @@ def denoise_files(
         "labels": labels != "copy" and labels,
         "video": video,
         "frames": frames,
+        "dtype": dtype,
         "codec": codec,
         "codec_options": encoder.options,
     }

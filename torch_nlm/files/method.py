@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core import checks
-from ..core.choices import Quality
+from ..core.choices import OutlierChoice, Quality
 from ..core.inputs import prepare
 from ..core.tiling import Halo
 from ..modules.base import Denoiser
@@ -44,6 +44,7 @@ class Method:
         spatial_dims: int | None,
         denoiser: nn.Module | None,
         strength: float,
+        outliers: OutlierChoice,
     ) -> None:
         self.sigma = None if sigma is None else checks.number("sigma", sigma)
         Denoise(quality, noise=noise, spatial_dims=2 if spatial_dims is None else spatial_dims)
@@ -59,11 +60,15 @@ class Method:
             if denoiser is not None:
                 raise ValueError("give the denoiser its own strength, not the job; got both")
             self.settings["strength"] = float(strength)
-        self._video: DenoiseVideo | None = DenoiseVideo(quality, noise=noise, strength=strength)
+        if outliers != "remove":
+            if denoiser is not None:
+                raise ValueError("give the denoiser its own outliers, not the job; got both")
+            self.settings["outliers"] = outliers
+        options: dict[str, Any] = {"noise": noise, "strength": strength, "outliers": outliers}
+        self._video: DenoiseVideo | None = DenoiseVideo(quality, **options)
         if denoiser is None:
             self._modules: dict[int, Denoiser] = {
-                dims: Denoise(quality, noise=noise, spatial_dims=dims, strength=strength)
-                for dims in (2, 3)
+                dims: Denoise(quality, spatial_dims=dims, **options) for dims in (2, 3)
             }
             return
         module: Denoiser = WithNoise(denoiser, noise, spatial_dims=spatial_dims)
@@ -99,12 +104,12 @@ class Method:
         """The first frame's mismatch with a fit of the user's is appended to `mismatches`."""
         module = self.module(2)
         state = module._state if isinstance(module, ModelledDenoiser) else None
-        strength = getattr(module, "strength", 1.0)
+        options = {k: getattr(module, k) for k in ("strength", "outliers") if hasattr(module, k)}
 
         @torch.no_grad()
         def denoise(frames: Iterable[Tensor], suits_fit: bool) -> Iterator[Tensor]:
             if state is not None and not suits_fit:
-                blind = DenoiseVideo(state.quality or "balanced", strength=strength)
+                blind = DenoiseVideo(state.quality or "balanced", **options)
                 yield from blind._denoised(
                     InputFrame(x.to(self._device), None, None) for x in frames
                 )
@@ -165,6 +170,8 @@ def _description(denoiser: nn.Module) -> Iterator[bytes]:
         settings = {k: v for k, v in vars(module).items() if k != "training" and k[0] != "_"}
         if isinstance(module, Denoise) and module.strength == 1:  # as before there was one
             settings.pop("strength", None)
+        if settings.get("outliers") == "remove":
+            del settings["outliers"]
         yield f"{path}: {type(module).__qualname__} {sorted(settings.items())}".encode()
     for name, value in denoiser.state_dict().items():
         yield name.encode()

@@ -19,7 +19,7 @@ class Part(NamedTuple):
 
     Attributes:
         mismatch: Its sigma over that of the user's fit, if they clearly differ.
-        is_erased: Whether rounding to whole numbers erases much of its result.
+        is_erased: Always False. Resume state has a place for it.
         noise, error, peak: From an analysis. The error is the estimated mean square.
     """
 
@@ -61,13 +61,8 @@ class Outcome:
         self.stacks, self.picture.stacks, self.picture.source = [], [], None
 
     def warnings(self) -> list[str]:
-        told = list(self.picture.warnings)
-        if any(part.is_erased for part in self.parts.values()):
-            told.append(
-                "its values are so low that rounding to whole numbers erases much of the result; "
-                "convert it to floats first"
-            )
-        return told + mismatch_warnings([part.mismatch for part in self.parts.values()])
+        ratios = [part.mismatch for part in self.parts.values()]
+        return self.picture.warnings + mismatch_warnings(ratios)
 
     def details(self) -> Record:
         """Fields of its `FileResult`, besides the warnings."""

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ..version import __version__
-from . import formats, hints, labels, outputs, paging, trees, video
+from . import floats, formats, hints, labels, outputs, paging, trees, video
 from .batches import Batcher
 from .checkpoint import Checkpoint
 from .discover import Task
@@ -162,19 +162,26 @@ class Pipeline:
         stacks = [s for s, why in zip(picture.stacks, reasons, strict=True) if why is None]
         what = "some pages are left unchanged: they hold" if stacks else "not denoised: it holds"
         warnings = [f"{what} {why} (--labels denoise overrides this)" for why in reasons if why]
+        scratch = outputs.nearest_folder(task.outputs[0])
+        if dtype := self.settings.get("dtype"):
+            target = self._format_of(picture, task) if task.store is None else picture.format
+            floats.convert(picture, stacks, dtype, target, scratch)
         checkpoint = None
         if self._is_long(stacks):
             origin = {"source": source(), "settings": settings, "megabytes": self.batcher.megabytes}
             with contextlib.suppress(BlockingIOError):
                 checkpoint = Checkpoint(task.outputs[0], origin)
                 self.cleanup.callback(checkpoint.close)
-        where = checkpoint.array if checkpoint else outputs.nearest_folder(task.outputs[0])
+        where = checkpoint.array if checkpoint else scratch
         kinds = [(stack.values.shape, stack.values.dtype) for stack in stacks]
         for stack, result in zip(stacks, paging.allocate_all(kinds, where), strict=True):
             stack.result = result
         is_plain = self.options.channel_axis is None and self.settings["quality"] is not None
         hint = hints.joint_axis(stacks[0]) if is_plain and stacks else None
         return Outcome(picture, [s.for_denoising() for s in stacks], checkpoint, hint), warnings[:1]
+
+    def _format_of(self, picture: Picture, task: Task) -> str:
+        return self.format or formats.for_output(picture, task.source, task.outputs[0])
 
     def unused_format(self, kind: str) -> list[str]:
         return [f"{kind} is not converted to {self.format}"] * (self.format is not None)
@@ -225,6 +232,8 @@ class Pipeline:
     def _transcode(self, item: Item) -> FileResult:
         source, target = item.file, item.task.target
         assert source is not None and target is not None
+        if dtype := self.settings.get("dtype"):
+            raise BadFile(f"a video can't be written as {dtype}; leave out --dtype")
 
         def encode(file: BinaryIO) -> Record:
             mismatches: list[float | None] = []
@@ -238,14 +247,15 @@ class Pipeline:
         )
 
     def _write(self, item: Item) -> FileResult:
-        (source, target, *_), outcome = item.task, item.outcome
+        target, outcome = item.task.target, item.outcome
         assert target is not None and outcome is not None
         if outcome.error is not None:
             raise outcome.error
 
         def encode(file: BinaryIO) -> Record:
-            name = self.format or formats.for_output(outcome.picture, source, target)
-            formats.encode(outcome.picture, name, target, file)
+            formats.encode(
+                outcome.picture, self._format_of(outcome.picture, item.task), target, file
+            )
             outcome.release()
             warnings = tuple(dict.fromkeys(item.warnings + outcome.warnings()))
             return outcome.details() | ({"warnings": warnings} if warnings else {})

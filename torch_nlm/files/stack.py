@@ -7,7 +7,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import torch
 
+from ..core import rounding
 from . import paging
 from .paging import Array
 
@@ -43,6 +45,8 @@ class Stack:
         holds_labels: Whether the file says that its values are classes.
         is_chunked: Whether it is from a format whose pictures may be larger than memory.
         numbering: What `--channel-axis` calls each axis, if that isn't its place.
+        byte_order: That of the file, if its header and its values have to share one.
+        source_bytes: The size of the values in the file, if they have been given another type.
         result: What is to be written, laid out as `values`.
     """
 
@@ -61,6 +65,8 @@ class Stack:
     holds_labels: bool = False
     is_chunked: bool = False
     numbering: Sequence[int] | None = None
+    byte_order: Any = None
+    source_bytes: int | None = None
     result: Array = field(init=False)
 
     def __post_init__(self) -> None:
@@ -143,7 +149,7 @@ class Stack:
         before = stored[: len(denoised)]
         if self.scaling != (1, 0):
             slope, intercept = self.scaling
-            denoised = rounded((denoised - intercept) / slope, stored.dtype)
+            denoised = _as_stored((denoised - intercept) / slope, before)
         if self.white is not None:
             denoised = np.minimum(denoised, self.white)
         if self.alpha == "premultiplied" and stored.dtype.kind == "u":
@@ -203,10 +209,11 @@ def colour_of(channels: int) -> str:
     return {1: "grey", 3: "rgb"}.get(channels, "other")
 
 
-def rounded(values: Array, dtype: np.dtype[Any]) -> Array:
-    if dtype.kind in "iu":
-        values = np.rint(values).clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
-    return values.astype(dtype)
+def _as_stored(denoised: Array, before: Array) -> Array:
+    if before.dtype.kind not in "iu":
+        return denoised.astype(before.dtype)
+    whole = rounding.rounded(torch.from_numpy(denoised).double(), torch.from_numpy(before))
+    return whole.numpy().astype(before.dtype)
 
 
 def _toward(values: Array, goal: Array) -> Array:

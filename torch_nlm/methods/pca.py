@@ -14,6 +14,7 @@ from ..core import checks
 from ..core.batch import ImageBatch
 from ..core.checks import MAX_PATCH_VALUES, Size3
 from ..core.probe import scramble
+from ..core.ramps import Ramp
 from ..core.sampling import covariance, sample_patches
 from ..core.sliding import POINT, mirror
 from ..core.tiling import sampling_runs
@@ -23,6 +24,13 @@ from .features import PatchFeatures, patch_taps, scaled
 # The paper samples a tenth of the patches. The leading components need fewer than counting the
 # significant ones does.
 _FEWEST_PATCHES, _MOST_TO_LEARN, _MOST_TO_COUNT = 4096, 8192, 32768
+
+# A principal patch is a fine pattern as the sum of its squared steps passes these limits. A cosine
+# with a period of 5 pixels has 1.4, and one of 3.3 has 2.6.
+_ROUGH = Ramp(2.2, 3.2)
+# It is real as its variance passes the second pair of multiples of the largest that white noise
+# gives. Below the first pair the noise has no such pattern to match on.
+_IN_THE_NOISE, _ABOVE_CHANCE = Ramp(0.5, 0.7), Ramp(1.0, 1.12)
 
 # Bases already learnt on a batch, with their significant components if those were counted.
 BasisCache = dict[tuple[Size3, bool], tuple[Tensor, Tensor | None]]
@@ -121,10 +129,12 @@ def fit_basis(
     patch_weights: str = "uniform",
     gain: Tensor | None = None,
     cache: BasisCache | None = None,
+    noise: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The basis for `projected_patches`, and the number of its rows that each image uses.
 
-    It is learnt from each image unless a (d, C * patch values) one is `given`.
+    It is learnt from each image unless a (d, C * patch values) one is `given`. With the (B,)
+    variance of the `noise`, fine principal patches that chance explains are scaled toward zero.
     """
     significant = None
     if given is not None:
@@ -134,7 +144,7 @@ def fit_basis(
         cache = {} if cache is None or scale is not None else cache
         key = (patch, components == "auto")
         if key not in cache:
-            cache[key] = _learn(batch, patch, scale, to_count=components == "auto")
+            cache[key] = _learn(batch, patch, scale, noise, to_count=components == "auto")
         rows, significant = cache[key]
 
     if significant is None:
@@ -195,16 +205,21 @@ def _checked_basis(basis: Tensor, batch: ImageBatch, patch: Size3) -> Tensor:
 
 
 def _learn(
-    batch: ImageBatch, patch: Size3, scale: Tensor | None, *, to_count: bool
+    batch: ImageBatch, patch: Size3, scale: Tensor | None, noise: Tensor | None, *, to_count: bool
 ) -> tuple[Tensor, Tensor | None]:
     """Each image's basis, for patches times `scale`, and if asked its significant components."""
     scale = None if scale is None else scale.expand(batch.image.shape[0], -1)
-    basis, counts = _learn_opaquely(batch.image, batch.valid, scale, list(patch), to_count)
+    basis, counts = _learn_opaquely(batch.image, batch.valid, scale, list(patch), to_count, noise)
     return basis, counts if to_count else None
 
 
 def _learn_in_runs(
-    image: Tensor, valid: Tensor | None, scale: Tensor | None, sides: list[int], to_count: bool
+    image: Tensor,
+    valid: Tensor | None,
+    scale: Tensor | None,
+    sides: list[int],
+    to_count: bool,
+    noise: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     batch, patch = ImageBatch.of(image, valid), tuple(sides)
     most = _MOST_TO_COUNT if to_count else _MOST_TO_LEARN
@@ -214,9 +229,33 @@ def _learn_in_runs(
         if scale is not None:
             values = values * scale[start:stop, :, None]
         variances, bases[start:stop] = principal_patches(covariance(values, usable))
+        if noise is not None:
+            by_chance = (
+                noise[start:stop, None] * (1 + math.sqrt(values.shape[1] / values.shape[2])) ** 2
+            )
+            bases[start:stop] *= _supported(bases[start:stop], variances, by_chance, patch)[
+                ..., None
+            ]
         if to_count:
             counts[start:stop] = parallel_analysis(Patches(values, usable), variances)
     return bases, counts
+
+
+def _supported(rows: Tensor, variances: Tensor, by_chance: Tensor, patch: Size3) -> Tensor:
+    """Return (B, n) weights that are zero for fine patterns which the image doesn't have.
+
+    If a faint scene has few principal patches, the next ones are sinusoids that chance has picked.
+    Matching on a fine one would draw its lines into the result.
+    """
+    filters = rows.unflatten(-1, (-1, *patch))
+    roughness = ops.total([filters.diff(dim=axis).square().flatten(2).sum(2) for axis in (3, 4, 5)])
+    return _weight(roughness, variances.to(rows.dtype), by_chance)
+
+
+@ops.pointwise
+def _weight(roughness: Tensor, variance: Tensor, by_chance: Tensor) -> Tensor:
+    ratio = variance / (by_chance + 1e-30)
+    return 1 - _ROUGH.at(roughness) * (_IN_THE_NOISE.at(ratio) - _ABOVE_CHANCE.at(ratio))
 
 
 def _allocate_bases(image: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
@@ -227,7 +266,8 @@ def _allocate_bases(image: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
 
 
 _learn_opaquely = ops.opaque(
-    "principal_patches(Tensor image, Tensor? valid, Tensor? scale, int[] patch, bool to_count)"
+    "principal_patches(Tensor image, Tensor? valid, Tensor? scale, int[] patch, bool to_count,"
+    " Tensor? noise=None)"
     " -> (Tensor, Tensor)",
     _allocate_bases,
     _learn_in_runs,

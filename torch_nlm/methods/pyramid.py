@@ -29,6 +29,9 @@ _TINY = 1e-18
 # noise's variance at that resolution. It was tuned on the simulator, but the first value is lower
 # for the sake of real captures.
 _FAINT = (0.003, 0.005, 0.008, 0.02, 0.09, 0.24)
+# In a scene without fine patterns, the finest band holds only what the filter made of the noise.
+# Its limit rises by up to this many times.
+_WITHOUT_DETAIL = 6.0
 _FINEST_REACH = added(radii(_FINEST_BOX), radii(_ENERGY_BOX))
 _PERIOD = 2 ** len(_FAINT)
 _COARSER_REACH = RESIZING_REACH * (_PERIOD - 1) + max(radii(_ENERGY_BOX)) * _PERIOD // 2
@@ -51,7 +54,7 @@ class Band(NamedTuple):
 def halved(x: Tensor, axes: tuple[int, int] = (3, 4)) -> Tensor:
     """Halve two axes by bilinear resizing. An odd side gets its last line twice."""
     if axes == (3, 4) and not ops.is_traced():
-        fused = ops.run_fused("halve", image=x.flatten(0, 1), half_size=_half_size(x))
+        fused = ops.run_fused("halve", image=x.flatten(0, 1), half_size=half_size(x))
         if fused is not None:
             return fused.unflatten(0, x.shape[:2])
     size = [(x.shape[axis] + 1) // 2 for axis in axes]
@@ -64,15 +67,46 @@ def halved(x: Tensor, axes: tuple[int, int] = (3, 4)) -> Tensor:
     return _resized(twice, [size[0], 2], axes, is_shrinking=True).narrow(axes[1], 0, 1).contiguous()
 
 
-def _half_size(x: Tensor) -> tuple[int, ...]:
+def half_size(x: Tensor) -> tuple[int, ...]:
     return x.shape[2], (x.shape[3] + 1) // 2, (x.shape[4] + 1) // 2
 
 
 def enlarged(x: Tensor, like: Tensor, axes: tuple[int, int] = (3, 4)) -> Tensor:
+    """Enlarge two axes bilinearly to the lengths of `like`, of which they are the halves."""
+    if axes == (3, 4) and not ops.is_traced():
+        fused = ops.run_fused("enlarge", image=x.flatten(0, 1), size=(x.shape[2], *like.shape[3:]))
+        if fused is not None:
+            return fused.unflatten(0, x.shape[:2])
     x = _resized(x, [2 * x.shape[axis] for axis in axes], axes, is_shrinking=False)
     for axis in axes:
         x = _with_length(x, axis, like.shape[axis])
     return x
+
+
+def halved_volume(x: Tensor) -> Tensor:
+    """Halve all three axes, with the same weights."""
+    x = halved(x)
+    slices = torch.arange(-1, (x.shape[2] + 1) // 2 * 2 + 1, device=x.device)
+    is_inside = ((slices >= 0) & (slices < slices[-1])).to(x.dtype)[None, None]
+    planes = x[:, :, slices.clamp(0, x.shape[2] - 1)]
+    return _between(*(ops.rows(each.unfold(2, 4, 2)) for each in (planes, is_inside)))
+
+
+def enlarged_volume(x: Tensor, like: Tensor) -> Tensor:
+    """Enlarge all three axes to the size of `like`."""
+    wider = torch.cat([x[:, :, :1], x, x[:, :, -1:]], 2)
+    deeper = _on_either_side(ops.rows(wider.unfold(2, 3, 1))).flatten(2, 3)
+    return enlarged(_with_length(deeper, 2, like.shape[2]), like)
+
+
+@ops.pointwise
+def _between(slices: list[Tensor], is_inside: list[Tensor]) -> Tensor:
+    return ops.dot(slices, (is_inside[0], 3, 3, is_inside[3])) / (6 + is_inside[0] + is_inside[3])
+
+
+@ops.pointwise
+def _on_either_side(slices: list[Tensor]) -> Tensor:
+    return ops.stacked([0.75 * slices[1] + 0.25 * slices[side] for side in (0, 2)], 3)
 
 
 def _with_length(x: Tensor, axis: int, length: int) -> Tensor:
@@ -101,13 +135,18 @@ def _resized(x: Tensor, size: list[int], axes: tuple[int, int], *, is_shrinking:
     return resized.unflatten(1, slices.shape[1:3]).movedim((3, 4), axes)
 
 
-def shrink(batch: ImageBatch, denoised: Tensor) -> Tensor:
-    """Remove the faint parts of every band of `denoised`, which may be overwritten."""
+def shrink(batch: ImageBatch, denoised: Tensor, lacks_detail: Tensor) -> Tensor:
+    """Remove the faint parts of every band of `denoised`, which may be overwritten.
+
+    `lacks_detail` says for each image, from 0 to 1, how surely it has no fine patterns.
+    """
+    raised = 1 + _WITHOUT_DETAIL * lacks_detail.view(-1, 1, 1, 1, 1)
 
     def finest(tile: ImageBatch) -> Tensor:
         """This band needs no resizing, so it can be tiled."""
         picture, limit = tile.local(denoised), _limit(_FAINT[0], 0)
-        return faded(Band(picture, None, None, tile.sigma.square(), tile.blur, *limit, True))
+        variance = tile.sigma.square() * tile.local_images(raised)
+        return faded(Band(picture, None, None, variance, tile.blur, *limit, True))
 
     def coarser(images: ImageBatch) -> Tensor:
         return _without_coarser(images.local(finer), images.sigma.square(), images.blur)
@@ -164,8 +203,9 @@ def faded(band: Band) -> Tensor:
 def _faded_in_kernel(band: Band, result: Tensor | None = None) -> Tensor | None:
     if band.variance.shape[1] > 1:
         return None
-    half_size = _half_size(band.picture)
-    return ops.run_fused("fade_band", **band._asdict(), half_size=half_size, result=result)
+    return ops.run_fused(
+        "fade_band", **band._asdict(), half_size=half_size(band.picture), result=result
+    )
 
 
 def _faint_part(band: Band) -> Tensor:

@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Protocol
@@ -65,13 +65,17 @@ def denoise(
     mask: Any,
     channel_axis: ChannelAxis,
     chunks: Any,
+    convert: Callable[[da.Array], da.Array] = da.asarray,
 ) -> da.Array:
-    """Denoise lazily with the module's fit. If it has none, a copy of it is fitted now."""
+    """Denoise lazily with the module's fit. If it has none, a copy of it is fitted now.
+
+    `convert` may change the array's type first.
+    """
     sigma = _checked(sigma, module)
     axes = _Axes.of(x, channel_axis, module.spatial_dims)
     # Dask would read a whole chunk for each crop of the sample.
     to_sample = x if isinstance(x, da.Array) else _Unread(x)
-    x = _as_dask(x, axes, chunks)
+    x = convert(_as_dask(x, axes, chunks))
     mask = _mask_for(x, mask, axes)
     if not x.size:
         return x

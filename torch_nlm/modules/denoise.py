@@ -8,9 +8,17 @@ from .. import ops
 from ..core import checks
 from ..core.batch import ImageBatch
 from ..core.checks import Level
-from ..core.choices import QUALITIES, Quality
+from ..core.choices import QUALITIES, OutlierChoice, Quality
 from ..core.filter import Filter, Fit
-from ..core.layout import ChannelAxis, Layout, as_tensor, is_array, is_chunked, is_xarray
+from ..core.layout import (
+    ChannelAxis,
+    Layout,
+    ResultType,
+    as_tensor,
+    is_array,
+    is_chunked,
+    is_xarray,
+)
 from ..core.tiling import Halo
 from ..pipeline import run
 from ..pipeline.base import Settings
@@ -36,6 +44,7 @@ class WithNoise(ModelledDenoiser):
             stabilised image with sigma 1, so give it a `strength`, not an absolute `h`.
         noise: A model from `torch_nlm.noise`, or its name, as for `denoise`.
         spatial_dims: Taken from `denoiser` if None.
+        outliers: As for `denoise`.
 
     Examples:
         >>> import torch
@@ -52,15 +61,16 @@ class WithNoise(ModelledDenoiser):
         noise: Noise = "auto",
         *,
         spatial_dims: int | None = None,
+        outliers: OutlierChoice = "remove",
     ) -> None:
-        super().__init__(noise, common_dims("denoiser", [denoiser], spatial_dims))
+        super().__init__(noise, common_dims("denoiser", [denoiser], spatial_dims), outliers)
         self.denoiser = denoiser
 
     def _fit(self, batch: ImageBatch) -> Filter:
         return fit_of(self.denoiser)(batch)
 
     def _settings(self) -> Settings:
-        return Settings(model_of(self.noise), denoiser=self._fit)
+        return Settings(model_of(self.noise), denoiser=self._fit, outliers=self.outliers)
 
     def _halos(self) -> list[Halo] | None:
         own, inner = super()._halos(), local_reach(self.denoiser)
@@ -69,7 +79,7 @@ class WithNoise(ModelledDenoiser):
         return [halo.then(Halo(inner)) for halo in own]
 
     def extra_repr(self) -> str:
-        return self._shown("noise", spatial_dims=2)
+        return self._shown("noise", spatial_dims=2, outliers="remove")
 
 
 class Denoise(ModelledDenoiser):
@@ -95,8 +105,9 @@ class Denoise(ModelledDenoiser):
         spatial_dims: int = 2,
         fixed_weights: bool = False,
         strength: float = 1.0,
+        outliers: OutlierChoice = "remove",
     ) -> None:
-        super().__init__(noise, spatial_dims)
+        super().__init__(noise, spatial_dims, outliers)
         checks.choice("quality", quality, QUALITIES)
         self.quality, self.fixed_weights = quality, fixed_weights
         self.strength = checks.number("strength", strength)
@@ -132,10 +143,13 @@ class Denoise(ModelledDenoiser):
             self.quality,
             fixed_weights=self.fixed_weights,
             strength=checks.number("strength", self.strength),
+            outliers=self.outliers,
         )
 
     def extra_repr(self) -> str:
-        return self._shown("quality", "noise", spatial_dims=2, fixed_weights=False, strength=1)
+        return self._shown(
+            "quality", "noise", spatial_dims=2, fixed_weights=False, strength=1, outliers="remove"
+        )
 
 
 def denoise(
@@ -150,6 +164,8 @@ def denoise(
     fixed_weights: bool = False,
     strength: float = 1.0,
     chunks: int | tuple[int, ...] | None = None,
+    outliers: OutlierChoice = "remove",
+    dtype: Any = None,
 ) -> _Images:
     """Denoise images or volumes, finding the noise and every parameter from the data.
 
@@ -175,10 +191,14 @@ def denoise(
         strength: A factor on the noise that was found or given: above 1 smooths more, and 0 returns
             the input. The rest of the noise's description is kept.
         chunks: Take an array, such as a memory map, in chunks of this size, as dask writes it.
+        outliers: ``"remove"`` takes hot pixels and other impulses for noise. ``"keep"`` leaves them
+            as they are.
+        dtype: A floating type of torch's or NumPy's, for the result. It is in x's units. An
+            integer result is rounded, which adds noise of its own where the counts are low.
 
     Returns:
-        A tensor or an array like `x`: of its shape, type and device. For an array in chunks, a dask
-        array.
+        A tensor or an array like `x`: of its shape, device and, by default, type. For an array in
+        chunks, a dask array.
 
     Examples:
         >>> import torch
@@ -192,17 +212,20 @@ def denoise(
         spatial_dims=spatial_dims,
         fixed_weights=fixed_weights,
         strength=strength,
+        outliers=outliers,
     )
     if is_xarray(x):
         raise TypeError("x is an xarray; pass its .data, and x.copy(data=result) labels the result")
+    result_type = ResultType.of(dtype)
     if chunks is not None or (not isinstance(x, Tensor) and is_chunked(x)):
         from . import chunked
 
-        return chunked.denoise(module, x, sigma, mask, channel_axis, chunks)
-    given: Any = x
+        lazy = chunked.denoise(module, x, sigma, mask, channel_axis, chunks, result_type.widened)
+        return result_type.cast(lazy)
+    given = result_type.widened(x)
     if channel_axis == "torch" and not is_array(x):
-        return module(given, as_tensor(sigma), mask=as_tensor(mask))  # type: ignore[return-value]
-    images = as_tensor(x)
+        return result_type.cast(module(given, as_tensor(sigma), mask=as_tensor(mask)))
+    images = as_tensor(given)
     layout = Layout.of(images, channel_axis, spatial_dims)
     output = module(layout.inward(images), layout.inward(sigma), mask=layout.mask_of(x, mask))
-    return layout.outward(output, x)
+    return result_type.cast(layout.outward(output, given))

@@ -33,7 +33,6 @@ _CALIBRATION_IN_1 = {
     "sigma.sure_trust": "sure_trust",
     "sigma.repeats": "repeats",
     "sigma.unit": "module_unit",
-    "light.share": "low_count_weight",
     "stabilising.bias_knots": "inverse_bias_knots",
     "stabilising.bias": "inverse_bias",
     "grain.kept": "grain_weight",
@@ -81,8 +80,6 @@ def migrate(tensors: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
     if int(tensors["header.version"]) == VERSION:
         return tensors
     renamed = {new: tensor for old, tensor in tensors.items() if (new := _key_from_1(old))}
-    # Format 1 searched every image for outliers, whether or not the samples had any.
-    renamed["noise.has_outliers"] = torch.ones_like(renamed["noise.has_outliers"])
     current = with_header(renamed, *read_header(tensors))
     return {name: tensor.to(tensors["unit"].device) for name, tensor in current.items()}
 
@@ -92,7 +89,7 @@ def _key_from_1(key: str) -> str | None:
         return key
     *branches, step, field = key.replace("projecting_magnitudes", "projecting").split(".")[1:]
     if step == "noise":
-        return f"noise.{field}"
+        return None if field == "has_outliers" else f"noise.{field}"
     if (name := _CALIBRATION_IN_1.get(f"{step}.{field}")) and not branches:
         return f"calibration.{name}"
     if (name := _FILTER_IN_1.get(f"{step}.{field}")) is None:

@@ -6,17 +6,17 @@ import math
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import torch
 from torch import Tensor
 
 from .. import ops
 from ..analysis import Analysis
-from ..core import checks
+from ..core import checks, rounding
 from ..core.batch import FILL_REACH, ImageBatch
 from ..core.checks import Level
-from ..core.choices import NoiseName
+from ..core.choices import NoiseName, OutlierChoice
 from ..core.inputs import checked_planes, make_batch, nominal_range, sample_of
 from ..core.layout import ChannelAxis, is_dask, tensors_channel_axis
 from ..core.sliding import SPACE
@@ -48,10 +48,13 @@ class ModelledDenoiser(Denoiser):
     # This is where `.to()` last sent the module, for a fit that comes later.
     _device: torch.device | None = None
 
-    def __init__(self, noise: Noise, spatial_dims: int) -> None:
+    outliers: OutlierChoice = "remove"  # Older pickles lack it.
+
+    def __init__(self, noise: Noise, spatial_dims: int, outliers: OutlierChoice) -> None:
         super().__init__(spatial_dims)
         model_of(noise)
-        self.noise = noise
+        checks.choice("outliers", outliers, get_args(OutlierChoice))
+        self.noise, self.outliers = noise, outliers
 
     def forward(
         self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None
@@ -137,7 +140,10 @@ class ModelledDenoiser(Denoiser):
         if self._state is None:
             return None
         context, dims = self._state.context(), self.spatial_dims
-        return [Halo(FILL_REACH).then(run.halo(context, dims, axis)) for axis in SPACE[-dims:]]
+        # Integers are rounded in blocks, which lie in the last two axes.
+        rounded = Halo(rounding.PERIOD - 1, rounding.PERIOD)
+        halos = [Halo(FILL_REACH).then(run.halo(context, dims, axis)) for axis in SPACE[-dims:]]
+        return [*halos[:-2], *(halo.then(rounded) for halo in halos[-2:])]
 
     def _fit_batches(
         self: _Self, masked: Iterable[tuple[Tensor, Tensor | None]], sigma: float | None

@@ -13,9 +13,8 @@ from .. import ops
 from ..core import checks
 from ..core.batch import ImageBatch
 from ..core.checks import Level
-from ..core.choices import QUALITIES, Quality
-from ..core.inputs import in_working_type
-from ..core.layout import ChannelAxis, Layout, as_tensor
+from ..core.choices import QUALITIES, OutlierChoice, Quality
+from ..core.layout import ChannelAxis, Layout, ResultType, as_tensor
 from ..ops import full_precision
 from ..pipeline.base import Context, Settings
 from ..video import stream
@@ -56,13 +55,18 @@ class DenoiseVideo(nn.Module):
     """
 
     def __init__(
-        self, quality: Quality = "balanced", *, noise: Noise = "auto", strength: float = 1.0
+        self,
+        quality: Quality = "balanced",
+        *,
+        noise: Noise = "auto",
+        strength: float = 1.0,
+        outliers: OutlierChoice = "remove",
     ) -> None:
         super().__init__()
         checks.choice("quality", quality, QUALITIES)
         self.quality, self.strength = quality, checks.number("strength", strength)
-        # It holds the noise model and any fit. Its own filter only serves to make that fit.
-        self.still: Denoise = Still("fast", noise=noise)
+        # It holds the noise model, `outliers` and any fit. Its filter only serves to make that fit.
+        self.still: Denoise = Still("fast", noise=noise, outliers=outliers)
 
     @property
     def delay(self) -> int:
@@ -192,12 +196,8 @@ class DenoiseVideo(nn.Module):
 
 
 def _corner(x: Any) -> Any:
-    """Crop a frame, or its sigma or mask, for a trial run. Integers become floats, since a warning
-    about how the corner is rounded would not apply to the clip."""
-    if not isinstance(x, Tensor):
-        return x
-    corner = x[..., : ops.TRIAL_SIDE[2], : ops.TRIAL_SIDE[2]]
-    return corner if x.dtype == torch.bool else in_working_type(corner)
+    """Crop a frame, or its sigma or mask, for a trial run."""
+    return x[..., : ops.TRIAL_SIDE[2], : ops.TRIAL_SIDE[2]] if isinstance(x, Tensor) else x
 
 
 def _channel_axis_of(frame: Any, channel_axis: ChannelAxis) -> ChannelAxis:
@@ -216,6 +216,8 @@ def denoise_video(
     strength: float = 1.0,
     mask: "Tensor | NDArray[Any] | None" = None,
     channel_axis: ChannelAxis = "torch",
+    outliers: OutlierChoice = "remove",
+    dtype: Any = None,
 ) -> _Frames:
     """Denoise a video or a time-lapse along its motion, finding the noise and every parameter.
 
@@ -230,14 +232,14 @@ def denoise_video(
         quality: ``"fast"`` averages up to 9 frames along the motion before NLM. ``"balanced"``
             averages up to 27, and filters groups of patches from many frames. ``"best"`` does that
             more thoroughly.
-        noise, strength: As for `denoise`. The noise is measured once for each shot.
+        noise, strength, outliers, dtype: As for `denoise`. The noise is measured once a shot.
         mask: True where pixels are to be left alone and not learnt from: of a frame, or with x's
             axes.
         channel_axis: The axis of `x` that holds channels, or None if none does, for any other
             layout than those above. Time is the last of the axes before the rows.
 
     Returns:
-        A tensor or an array like `x`: of its shape, type and device.
+        A tensor or an array like `x`: of its shape, device and, by default, type.
 
     Examples:
         >>> import torch
@@ -246,5 +248,8 @@ def denoise_video(
         >>> bool((denoise_video(clip, 0.1) - scene).std() < 0.05)
         True
     """
-    module = DenoiseVideo(quality, noise=noise, strength=strength)
-    return module(x, sigma, mask=mask, channel_axis=channel_axis)
+    module = DenoiseVideo(quality, noise=noise, strength=strength, outliers=outliers)
+    result_type = ResultType.of(dtype)
+    return result_type.cast(
+        module(result_type.widened(x), sigma, mask=mask, channel_axis=channel_axis)
+    )

@@ -13,7 +13,7 @@ from ..core.batch import ImageBatch
 from ..core.checks import Size3
 from ..core.constants import cached, constant
 from ..core.sampling import at_places, places_on_grid, quantiles
-from . import level_function, outliers
+from . import impulses, level_function
 
 SIDE = BLOCK_SIDE
 # This many blocks are taken from one image, and from the crops that a fit pools.
@@ -40,7 +40,6 @@ class Blocks(NamedTuple):
         ends: (B, C, 2): the lowest and the highest of the values.
         at_ends: (B, C, n, 2): the fraction of pixels at each end, which clipping raises.
         near: (n, places): the weights that interpolate a coarse grid at the blocks' middles.
-        has_outliers: (B,): whether the whole image is worth searching for outliers.
     """
 
     values: Tensor
@@ -49,7 +48,6 @@ class Blocks(NamedTuple):
     ends: Tensor
     at_ends: Tensor
     near: Tensor
-    has_outliers: Tensor
 
 
 def block_axes(batch: ImageBatch) -> tuple[int, int] | None:
@@ -74,8 +72,7 @@ def sample_blocks(batch: ImageBatch, axes: tuple[int, int]) -> Blocks:
     # A margin of one pixel gives every pixel all its neighbours.
     padded = _cut(image, most, margin=1)
     values = padded[..., 1:-1, 1:-1]
-    excess = outliers.excess(padded)
-    cleaned = values - excess
+    cleaned = values - impulses.excess(padded)
     ends = torch.stack([cleaned.amin((2, 3, 4)), cleaned.amax((2, 3, 4))], -1)
     at_ends = _are_at(cleaned.flatten(3), ops.rows(ends)).mean(-1)
     valid = torch.ones_like(values[:, 0, :, 0, 0])
@@ -89,7 +86,6 @@ def sample_blocks(batch: ImageBatch, axes: tuple[int, int]) -> Blocks:
         ends=ends - level[..., None],
         at_ends=at_ends,
         near=_near(image.device, image.dtype, image.shape[2:], most),
-        has_outliers=outliers.are_serious(excess, cleaned),
     )
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core import checks
 from ..core.batch import ImageBatch
 from ..core.dct import dct_matrix
-from . import blocks, spectrum
+from . import spectrum
 from .estimate import NoiseEstimate, white_noise
 from .level_function import linear_nlf
 from .models import NAMED, NoiseModel
@@ -122,16 +122,8 @@ def _from_details(batch: ImageBatch, details: dict[str, Any]) -> NoiseEstimate:
         brightness=tensor("brightness") * factor,
         variance=tensor("variance") * factor**2,
         log_map=tensor("log_map") if has_map else image.new_zeros(len(image), 1, 1),
-        has_outliers=_has_outliers(batch),
         **{name: tensor(name) for name in _UNITLESS},
     )
-
-
-def _has_outliers(batch: ImageBatch) -> Tensor:
-    """Look for outliers, which belong to each image and not to the noise."""
-    if (axes := blocks.block_axes(batch)) is None:
-        return batch.image.new_zeros(len(batch.image), dtype=torch.bool)
-    return blocks.sample_blocks(batch, axes).has_outliers
 
 
 def _in_units(numbers: tuple[float, ...], batch: ImageBatch, power: int) -> Tensor:

@@ -21,8 +21,13 @@ _ERROR_WHEN_TINY = 0.5
 # The channels of such an image get their own levels as the ratio of the strongest to the faintest
 # passes these limits.
 _UNLIKE_WHEN_TINY = Ramp(1.2, 1.4)
-# Clipping is corrected as its probability passes these limits. True zeros are not corrected.
-_CUT_OFF = Ramp(0.2, 0.7)
+# Clipping is corrected as its probability passes these limits, at black and at white. To leave a
+# bias that the input had does less harm than to take light away, and zeros may be true.
+_CUT_OFF_AT_BLACK, _CUT_OFF_AT_WHITE = Ramp(0.7, 0.85), Ramp(0.2, 0.7)
+# Only this much of the bias at black is removed, since an estimated sigma is often too high for it.
+_CAUTION = 0.9
+# Zeros are taken for counts of no photons as the variance rises by this factor with brightness.
+_COUNTING = Ramp(1.15, 1.5)
 # As the fraction of black pixels passes these limits, an estimated bias may be that of clipping.
 _CLIPPED_FRACTION = Ramp(0.05, 0.15)
 _TINY = 1e-24
@@ -41,7 +46,6 @@ Trait = Literal[
     "long correlation",
     "unequal channels",
     "bias",
-    "outliers",
     "rician",
 ]
 
@@ -76,7 +80,6 @@ class NoiseEstimate:
         spacing: (B, 2): the distance along each of the blocks' axes at which the noise is
             independent, if its correlation is long. Otherwise it is one.
         error: (B,): the likely error of the logarithm of the variance.
-        has_outliers: (B,): whether there are hot pixels or the like to look for.
         rician_sigma: If this is not None, the image is a magnitude with this much noise on each
             part, and the other fields describe its noise after `rician.stabilise`.
         gain, offset: (B, C): the line of a Poisson-Gaussian model, if that was asked for.
@@ -92,7 +95,6 @@ class NoiseEstimate:
     power: Tensor
     spacing: Tensor
     error: Tensor
-    has_outliers: Tensor
     rician_sigma: Tensor | None = None
     gain: Tensor | None = None
     offset: Tensor | None = None
@@ -134,7 +136,10 @@ class NoiseEstimate:
     def clipping(self) -> Tensor:
         """(B, C, 2) weights that say how far the pixels at black and at white are clipped white
         noise."""
-        return (1 - self.correlation).view(-1, 1, 1) * _CUT_OFF.at(self.cut_off)
+        are_counts = _COUNTING.at(self.variance[..., -2] / self.variance[..., 1])
+        black = _CAUTION * _CUT_OFF_AT_BLACK.at(self.cut_off[..., 0]) * (1 - are_counts)
+        white = _CUT_OFF_AT_WHITE.at(self.cut_off[..., 1])
+        return (1 - self.correlation).view(-1, 1, 1) * torch.stack([black, white], -1)
 
     @_derived
     def skew_level(self) -> Tensor:
@@ -161,8 +166,8 @@ class NoiseEstimate:
         if self.variance.shape[1] > 1:
             flags["unequal channels"] = self.white_equivalent.diff(dim=1)
         if self.rician_sigma is not None:
-            return flags | {"rician": torch.ones_like(self.has_outliers)}
-        return flags | {"bias": self.bias, "outliers": self.has_outliers}
+            return flags | {"rician": torch.ones_like(self.error)}
+        return flags | {"bias": self.bias}
 
     @_derived
     def whiteness(self) -> Tensor:
@@ -208,7 +213,6 @@ def white_noise(batch: ImageBatch, sigma: Tensor) -> NoiseEstimate:
         power=(strongest > 0).to(sigma.dtype)[..., None].expand(-1, channels, BANDS),
         spacing=sigma.new_ones(batch_size, 2),
         error=sigma.new_zeros(batch_size),
-        has_outliers=sigma.new_zeros(batch_size, dtype=torch.bool),
     )
 
 
@@ -321,7 +325,6 @@ def _measure(
         power=spectrum.settled(log_power, present),
         spacing=reading.spacing(found, described.anisotropy),
         error=found.log_error[:, 0] * (present * inputs.leeway)[:, 0, 0],
-        has_outliers=sample.has_outliers,
     )
     return _without_bias_of_clipping(noise, sample) if level.has_bias else noise
 

@@ -1,12 +1,12 @@
 """The kernels as torch operators, with fake implementations and gradients."""
 
 from ..backends.cuda.precompile import TRIAL_SIDE, compile_in_parallel
-from .flags import allow_waiting, can_read, read_flag, read_flags
 from .fused import run_fused
 from .groups import filter_groups, match_patches
 from .linalg import eigenvectors, inverse_of_definite
-from .lists import dot, greatest, least, mean, total
 from .modes import (
+    allow_waiting,
+    can_read,
     hides_values,
     is_forward_mode,
     is_onnx_export,
@@ -14,8 +14,10 @@ from .modes import (
     is_transformed,
     may_precompile,
     profiled_as,
+    read_flag,
+    read_flags,
 )
-from .pointwise import can_fuse, pointwise, rows, stacked
+from .pointwise import can_fuse, dot, greatest, least, mean, pointwise, rows, stacked, total
 from .precision import float64_device, full_precision, in_float64, widened, widest_type
 from .project import project
 from .registry import NOT_IN_ONNX, composite, is_in_operator, opaque

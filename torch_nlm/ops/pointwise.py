@@ -8,6 +8,7 @@ graph is wanted. Elsewhere it is traced once, and a backend runs all its steps i
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -44,6 +45,27 @@ def rows(tensor: Tensor, *axes: int) -> list[Tensor]:
 def stacked(values: Sequence[Tensor], axis: int = -1) -> Tensor:
     """Stand in for `torch.stack` in the result of a pointwise function."""
     return _Stacked(values, axis)  # type: ignore[return-value]
+
+
+def total(values: Sequence[Tensor]) -> Tensor:
+    """Add up a list of tensors, such as an argument's rows. The next few reduce them likewise."""
+    return functools.reduce(operator.add, values)
+
+
+def mean(values: Sequence[Tensor]) -> Tensor:
+    return total(values) / len(values)
+
+
+def dot(values: Sequence[Tensor], weights: Sequence[Tensor | float]) -> Tensor:
+    return total([value * weight for value, weight in zip(values, weights, strict=True)])
+
+
+def greatest(values: Sequence[Tensor]) -> Tensor:
+    return functools.reduce(torch.maximum, values)
+
+
+def least(values: Sequence[Tensor]) -> Tensor:
+    return functools.reduce(torch.minimum, values)
 
 
 def pointwise(function: _Function) -> _Function:

@@ -4,12 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, TypeVar
 
-import torch
 from torch import Tensor
 
 from .. import ops
 from ..core.batch import ImageBatch
-from ..core.choices import Quality
+from ..core.choices import OutlierChoice, Quality
 from ..core.filter import Filter, Fit
 from ..core.tiling import Halo
 from ..noise.estimate import NoiseEstimate, Trait
@@ -32,6 +31,7 @@ class Settings:
     include_input: bool = True
     strength: float = 1.0
     may_use_subspace: bool = True
+    outliers: OutlierChoice = "remove"
 
 
 @dataclass
@@ -41,11 +41,13 @@ class Report:
     Attributes:
         white: The batch that the filter received.
         choices: What the filter reports about itself.
+        is_outlier: (B, C, D, H, W): the values that were replaced, or None if none were.
         fitted: The filter that `Settings.denoiser` returned, which a second run must use again.
     """
 
     white: ImageBatch | None = None
     choices: dict[str, Tensor] = field(default_factory=dict)
+    is_outlier: Tensor | None = None
     fitted: Filter | None = None
 
 
@@ -90,8 +92,8 @@ class Transform:
         """Map the denoised image of `after` to that of `before`. It may overwrite `output`."""
         return output
 
-    def halo(self) -> Halo:
-        """Return how far `forward` and `inverse` look from a pixel, in total."""
+    def halo(self, axis: int) -> Halo:
+        """Return how far `forward` and `inverse` look along an axis of the batch, in total."""
         return Halo()
 
 
@@ -141,8 +143,6 @@ class Context:
                 self.set_noise(noise)
 
     def set_noise(self, noise: NoiseEstimate) -> None:
-        if self.is_fitting:  # Other images may have outliers even if the samples have none.
-            noise = replace(noise, has_outliers=torch.ones_like(noise.has_outliers))
         flags = noise.trait_flags()
         are_set = self.needs_each(*flags.values())
         self.noise = noise

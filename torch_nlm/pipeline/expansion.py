@@ -12,8 +12,9 @@ from ..backends.contract import Window
 from ..core.batch import ImageBatch
 from ..core.checks import Size3
 from ..core.dct import patch_dct
+from ..core.ramps import Ramp
 from ..core.sampling import clamp_highlights
-from ..core.sliding import POINT
+from ..core.sliding import IMAGE, POINT
 from ..methods import group_filter, pca, range_filter
 from ..methods.group_filter import Grouping
 from ..methods.nlm import averaged, weight_decay
@@ -26,6 +27,12 @@ from .designs import Design, GroupPass
 # nothing.
 _FEWEST_TO_LEARN_FROM = 48**2
 _FUSED_AGGREGATE = 3
+# Distances shrink if some principal patches are dropped. The others are scaled by this power of the
+# loss. A half would keep the distances, but smooth scenes gain up to 0.8 dB from less.
+_COMPENSATION = 0.3
+# A scene has no fine patterns as the fraction of its principal patches that were dropped passes
+# these limits.
+_DROPPED = Ramp(0.3, 0.5)
 
 
 @dataclass(frozen=True)
@@ -107,8 +114,17 @@ def fit_first_basis(batch: ImageBatch, design: Design) -> Tensor:
     matched, patch = leading(batch), cube(first.patch, batch.dims)
     if batch.may_be_tile or math.prod(batch.image.shape[2:]) > _FEWEST_TO_LEARN_FROM:
         count = first.components[int(batch.image.shape[1] > 1)]
-        return pca.fit_basis(clamp_highlights(matched), patch, count)[0]
+        noise = batch.sigma.detach().square().mean(IMAGE)
+        basis = pca.fit_basis(clamp_highlights(matched), patch, count, noise=noise)[0]
+        left = basis.square().flatten(1).sum(1).clamp_min(1) / count
+        return basis * left.view(-1, 1, 1, 1, 1, 1) ** -_COMPENSATION
     return pca.as_filters(_cosines(matched, patch, first.components[0]), matched, patch)
+
+
+def lacks_detail(basis: Tensor) -> Tensor:
+    """Return (B,) values from 0 to 1, which rise with the patterns that chance alone had picked."""
+    powers = basis.square().flatten(2).sum(2)
+    return _DROPPED.at(1 - powers.mean(1) / powers.amax(1).clamp_min(1e-30))
 
 
 def _cosines(batch: ImageBatch, patch: Size3, count: int) -> Tensor:

@@ -21,7 +21,7 @@ from . import sure_weights
 from .base import Context, Tree
 from .blending import Terms
 from .designs import DESIGNS
-from .expansion import Expansion, fit_first_basis
+from .expansion import Expansion, fit_first_basis, lacks_detail
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,9 @@ def filter_at_level(batch: ImageBatch, context: Context) -> Tensor:
 
     if rotated is not batch:
         output = tiled_over(output, rotate_back, batch, (0, 0, 0))
-    return pyramid.shrink(batch, output) if batch.dims == 2 and len(levels) > 1 else output
+    if batch.dims == 3 or len(levels) == 1:
+        return output
+    return pyramid.shrink(batch, output, lacks_detail(weights["basis"]))
 
 
 def level_halo(weights: Tree) -> Halo:

@@ -33,7 +33,7 @@ _PER_ERROR, _UNTRUSTED, _BY_CHANCE = 6.0, 0.2, 150.0
 
 @dataclass(frozen=True)
 class _Denoised:
-    """A batch with nodata and outliers masked, its output, and the batch that the filter
+    """A batch without nodata and outliers, its output, and the batch that the filter
     received."""
 
     batch: ImageBatch
@@ -51,9 +51,12 @@ class _Denoised:
 def analyze(batch: ImageBatch, context: Context, x: Tensor) -> Analysis:
     report = Report()
     context = replace(context, report=report)
-    output = run.denoise(batch, context).image
+    result = run.denoise(batch, context)
+    given, output, is_outlier = replace(batch, valid=result.valid), result.image, report.is_outlier
     noise, white, choices = context.noise, report.white, report.choices
     assert white is not None
+    if is_outlier is not None:  # No noise model describes them, so the rest is analysed alone.
+        batch = batch.with_image(torch.where(is_outlier, output.detach(), batch.image))
     if white.valid is not None and white.valid is not batch.valid:
         batch = with_valid(batch, valid_without(batch, white.valid == 0))
         output = torch.where(white.valid > 0, output, batch.image)
@@ -66,14 +69,19 @@ def analyze(batch: ImageBatch, context: Context, x: Tensor) -> Analysis:
             choices = {name: value for name, value in choices.items() if name != "h"}
     each = sigma.detach().square().mean(SPACE).sqrt().expand(batch.image.shape[:2])
     is_clipped = find_ends(batch).is_clipped.flatten(1).any(1).tolist()
+    outliers = torch.zeros_like(risk, dtype=torch.int64)
+    if is_outlier is not None:
+        outliers = is_outlier.any(1).flatten(1).sum(1)
+        if context.settings.outliers == "keep":
+            risk = risk + batch.total((given.image - batch.image).square())
     return analysis(
-        batch,
+        given,
         x,
         output=output,
         sigma=sigma,
         divergence=divergence,
         risk=risk,
-        choices=choices,
+        choices=choices | {"outliers": outliers},
         noise=profiles(batch, context.settings.model, noise, each, is_clipped),
     )
 

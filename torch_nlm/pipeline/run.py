@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..core.batch import ImageBatch, where_valid
+from ..core.batch import ImageBatch, valid_without
 from ..core.tiling import Halo
+from ..methods import consistency
 from .base import Context, Transform
 from .subspace import FEWEST_CHANNELS, Subspace
 from .transforms.channel_balance import ChannelBalance
@@ -20,7 +21,6 @@ from .transforms.clipping import Clipping
 from .transforms.coarse_scale import CoarseScale
 from .transforms.decimation import Decimation
 from .transforms.grain import Grain
-from .transforms.low_counts import LowCounts
 from .transforms.nodata import Nodata
 from .transforms.outliers import Outliers
 from .transforms.rician import RicianMagnitude
@@ -32,12 +32,10 @@ from .white_filter import filter_halo, filter_white_noise
 
 # These come first, because the search for a subspace of the channels depends on them.
 PREPARATION: list[type[Transform]] = [Nodata, RicianMagnitude]
+# These change the image's mean on purpose, so the check of the result lies inside them.
+CORRECTIONS: list[type[Transform]] = [Outliers, ToneCurve, Clipping]
 WHITENING: list[type[Transform]] = [
-    Outliers,
-    ToneCurve,
-    Clipping,
     WhiteSigma,
-    LowCounts,
     VarianceStabilisation,
     ChannelBalance,
     Grain,
@@ -63,17 +61,18 @@ def denoise(batch: ImageBatch, context: Context) -> ImageBatch:
     has_many_channels = batch.image.shape[1] >= FEWEST_CHANNELS
     subspace = context.transform(Subspace, prepared) if has_many_channels else None
 
-    output, valid = prepared.image, prepared.valid
+    output = cleaned = prepared.image
     if subspace is None or subspace.is_partial:
-        white, whitening = whiten(prepared, context)
-        output, valid = invert(whitening, filter_white_noise(white, context), context), white.valid
+        noisy, corrections = correct(prepared, context)
+        white, whitening = whiten(noisy, context)
+        output = invert(whitening, filter_white_noise(white, context), context)
+        output, cleaned = invert(corrections, check(noisy, output, context), context), noisy.image
     if subspace is not None:
-        if valid is not None and valid is not prepared.valid:
-            output = where_valid(valid, output, prepared.image)
         with ops.profiled_as("subspace"):
-            output, valid = subspace.denoise(prepared, output, context), prepared.valid
+            output, cleaned = subspace.denoise(prepared, output, cleaned, context)
 
-    return replace(batch, image=fade(batch, invert(steps, output, context), context), valid=valid)
+    output = fade(batch, invert(steps, output, context), context)
+    return replace(batch, image=output, valid=denoised_pixels(prepared, cleaned, context))
 
 
 def prepare(batch: ImageBatch, context: Context) -> tuple[ImageBatch, list[Step]]:
@@ -83,10 +82,25 @@ def prepare(batch: ImageBatch, context: Context) -> tuple[ImageBatch, list[Step]
     return _apply(PREPARATION, batch, context)
 
 
-def whiten(batch: ImageBatch, context: Context) -> tuple[ImageBatch, list[Step]]:
-    """Transform a prepared batch until its noise is white, with one sigma at each place."""
+def correct(batch: ImageBatch, context: Context) -> tuple[ImageBatch, list[Step]]:
+    """Estimate the noise of a prepared batch, remove its outliers, and look for biases."""
     context.estimate_noise(batch)
+    return _apply(CORRECTIONS, batch, context)
+
+
+def whiten(batch: ImageBatch, context: Context) -> tuple[ImageBatch, list[Step]]:
+    """Transform a corrected batch until its noise is white, with one sigma at each place."""
     return _apply(WHITENING, batch, context)
+
+
+def check(
+    batch: ImageBatch, output: Tensor, context: Context, background: Tensor | None = None
+) -> Tensor:
+    """Check a quality level's output. The module of a `WithNoise` keeps its own result."""
+    if context.settings.quality is None:
+        return output
+    nlf = context.known_noise.nlf_for_counts if "signal-dependent" in context.traits else None
+    return consistency.checked(batch, output, nlf, background)
 
 
 def _apply(
@@ -125,20 +139,36 @@ def fade(batch: ImageBatch, output: Tensor, context: Context) -> Tensor:
     return output if weight >= 1 else torch.lerp(batch.image, output, weight)
 
 
+def denoised_pixels(prepared: ImageBatch, cleaned: Tensor, context: Context) -> Tensor | None:
+    """Return the mask of the pixels that are not to be copied from the input.
+
+    `cleaned` is the prepared image without its outliers, which the user may want to keep.
+    """
+    is_kept, report = context.settings.outliers == "keep", context.report
+    if cleaned is prepared.image or not (is_kept or report):
+        return prepared.valid
+    is_outlier = cleaned != prepared.image
+    if report is not None:
+        report.is_outlier = is_outlier
+    return valid_without(prepared, is_outlier.any(1, keepdim=True)) if is_kept else prepared.valid
+
+
 def every_transform() -> list[type[Transform]]:
     """List all that a fit can hold, including those that the filter applies itself."""
-    return [*PREPARATION, Subspace, *WHITENING, Decimation, CoarseScale]
+    return [*PREPARATION, Subspace, *CORRECTIONS, *WHITENING, Decimation, CoarseScale]
 
 
 def halo(context: Context, dims: int, axis: int) -> Halo:
     """Return how far a fitted pipeline looks along one axis of the batch."""
 
     def halos(kinds: list[type[Transform]]) -> list[Halo]:
-        return [each.halo() for each in map(context.transforms.get, kinds) if each is not None]
+        return [each.halo(axis) for each in map(context.transforms.get, kinds) if each is not None]
 
     subspace, widest = context.transforms[Subspace], Halo()
     if subspace is None or subspace.is_partial:
-        widest = filter_halo(context, axis).then(*halos(WHITENING))
+        widest = filter_halo(context, axis).then(*halos([*CORRECTIONS, *WHITENING]))
+        if context.settings.quality is not None:
+            widest = widest.then(consistency.halo(dims))
     if subspace is not None:
         widest = widest.beside(subspace.total_halo(context, dims, axis))
     return widest.then(*halos(PREPARATION))

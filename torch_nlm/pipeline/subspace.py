@@ -14,10 +14,12 @@ from .. import ops
 from ..core.batch import LARGEST_SIGMA, ImageBatch
 from ..core.channels import mix, pooled
 from ..core.ramps import Ramp
+from ..core.sliding import mirror
 from ..core.tiling import Halo, tiled
-from ..methods import group_filter, outside
+from ..methods import consistency, group_filter, outside
+from ..methods.consistency import checked
 from ..methods.group_filter import Grouping
-from ..noise import between_channels
+from ..noise import between_channels, impulses
 from ..noise.estimate import white_noise
 from ..sizes import added
 from .base import Context, Measurements, Transform, per_image
@@ -94,8 +96,13 @@ class Subspace(Transform):
             **({} if min(weights) == 1 else {"subspace_weight": torch.stack(weights)}),
         }
 
-    def denoise(self, batch: ImageBatch, otherwise: Tensor, context: Context) -> Tensor:
-        """Denoise through the components. If this is partial, blend that with `otherwise`."""
+    def denoise(
+        self, batch: ImageBatch, output: Tensor, cleaned: Tensor, context: Context
+    ) -> tuple[Tensor, Tensor]:
+        """Denoise through the components. Return that, and the input without its outliers.
+
+        If this is partial, both are blended with what the channels themselves gave.
+        """
         if "rician" in context.traits:  # A given sigma was that of the magnitudes.
             batch = replace(batch, sigma=None)
         # SURE's weights would earn nothing for their time, in a result that is only a pilot.
@@ -103,34 +110,36 @@ class Subspace(Transform):
             context, settings=replace(context.settings, fixed_weights=True), report=None
         )
         if "components" in context.weights or len(batch.image) == 1:
-            output, correction = self._through_components(batch, inner.branch("components"))
+            *own, correction = self._through_components(batch, inner.branch("components"))
         else:
             images = [self._of_image(at, batch, inner) for at in range(len(batch.image))]
-            output, correction = map(torch.cat, zip(*images, strict=True))
+            *own, correction = map(torch.cat, zip(*images, strict=True))
         context.update(Subspace, {"subspace_correction": correction})
         if context.noise is None and batch.sigma is None:
             noise = white_noise(batch, self.subspace_sigma)
             variance = self.subspace_sigma.square().clamp_min(1e-24)[..., None]
             context.noise = replace(noise, variance=variance.expand_as(noise.variance))
         self._report(batch, context)
-        weight = self.subspace_weight
-        return output if weight is None else torch.lerp(otherwise, output, per_image(weight))
+        if self.subspace_weight is None:
+            return own[0], own[1]
+        weight = per_image(self.subspace_weight)
+        return torch.lerp(output, own[0], weight), torch.lerp(cleaned, own[1], weight)
 
     def total_halo(self, context: Context, dims: int, axis: int) -> Halo:
         """Return how far `denoise` looks along one axis."""
-        # It takes three wide boxes: for the noise level, and twice for what stands out from it.
-        halo = Halo(3 * (outside.WIDE[2] // 2))
+        check = consistency.halo(dims)
+        halo = Halo(outside.WIDE[dims] // 2).then(check, check)
         if context.settings.quality != "fast":
             reach = _ROUNDS * max(added(_GROUPINGS[dims].patch, _GROUPINGS[dims].search))
             halo = halo.then(Halo(reach, group_filter.GRID_PERIOD[dims]))
         return halo.then(channels_halo(context.weights["components"], axis))
 
-    def _of_image(self, at: int, batch: ImageBatch, context: Context) -> tuple[Tensor, Tensor]:
+    def _of_image(self, at: int, batch: ImageBatch, context: Context) -> tuple[Tensor, ...]:
         """Denoise one image alone, since each has a rank of its own."""
         image, axes = batch.images(at, at + 1), self.subspace_axes[at, None]
         correction, known = torch.zeros_like(axes), self.subspace_correction
         if not (rank := int(axes.any(-1).sum())):
-            return image.image, correction
+            return image.image, image.image, correction
         own = Subspace(
             self.subspace_mean[at, None],
             self.subspace_sigma[at, None],
@@ -138,11 +147,11 @@ class Subspace(Transform):
             subspace_correction=None if known is None else known[at, None, :rank],
         )
         branch = context.branch(f"components {at}")
-        output, correction[:, :rank] = own._through_components(image, branch)
-        return output, correction
+        output, cleaned, correction[:, :rank] = own._through_components(image, branch)
+        return output, cleaned, correction
 
-    def _through_components(self, batch: ImageBatch, context: Context) -> tuple[Tensor, Tensor]:
-        """Return the denoised image, and the correction of the axes."""
+    def _through_components(self, batch: ImageBatch, context: Context) -> tuple[Tensor, ...]:
+        """Return the denoised image, the input without outliers, and the correction of the axes."""
         axes, correction = self.subspace_axes, self.subspace_correction
         mean, sigma = (x[..., None, None, None] for x in (self.subspace_mean, self.subspace_sigma))
         scale = torch.where(sigma > 0, 1 / sigma, 0)
@@ -151,6 +160,9 @@ class Subspace(Transform):
         # A spike in one channel would reach all others through the components, so it is set aside.
         if (spikes := outside.spikes(residual.detach(), axes)) is not None:
             components, residual = _project(axes, white - spikes)
+            # The check puts back those that neighbouring pixels share, and the light of photons.
+            is_lone = impulses.excess(mirror(batch.image.detach(), (0, 1, 1))) != 0
+            batch = batch.with_image(batch.image - sigma * spikes * is_lone)
         del white
         residual = residual if batch.valid is None else residual * batch.valid
         if batch.sigma is None:
@@ -160,18 +172,20 @@ class Subspace(Transform):
             variance = pooled(batch.sigma * scale).square().expand_as(residual[:, :1])
         level = variance.sqrt().clamp_max(LARGEST_SIGMA)
         inside = with_strength(replace(batch, image=components, sigma=level, repeats=None), context)
-        variance = variance * min(context.settings.strength, LARGEST_SIGMA) ** 2
 
         denoised = filter_channels(inside, context, may_separate=False)
-        # What only a weak component shows has guided no match yet, and may have been smoothed away.
-        denoised = denoised + outside.not_noise(components - denoised, variance, batch.dims)
         if context.settings.quality != "fast":
             denoised = _refine(inside, denoised)
         correction = _regress(residual, denoised, batch) if correction is None else correction
-        back = torch.cat([axes, correction], 1).mT
-        removed = residual + mix(back, torch.cat([components - denoised, -denoised], 1))
-        kept = outside.not_noise(removed, variance, batch.dims)
-        return _apply_change(batch.image, kept, removed, sigma), correction
+        output = _added(mean, mix((axes + correction).mT, denoised), sigma, batch.image)
+        output = checked(batch, output)
+        # A rare material stands out more clearly in a weak component than in any channel.
+        denoised = mix(axes, _standardise(output, mean, scale))
+        missing = mix(axes.mT, checked(inside, denoised.clone()) - denoised)
+        output = _added(output, missing, sigma, batch.image)
+        if (strength := context.settings.strength) < 1:  # The rest of the noise counts as signal.
+            output = batch.image.lerp(output, strength**2)
+        return output, batch.image, correction
 
     def _report(self, batch: ImageBatch, context: Context) -> None:
         if (report := context.report) is None:
@@ -238,5 +252,6 @@ def _standardise(image: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
 
 
 @ops.pointwise
-def _apply_change(image: Tensor, kept: Tensor, removed: Tensor, sigma: Tensor) -> Tensor:
-    return image + sigma * (kept - removed)
+def _added(base: Tensor, white: Tensor, sigma: Tensor, image: Tensor) -> Tensor:
+    """Add values that are in units of sigma. A channel without noise stays as it came."""
+    return torch.where(sigma > 0, base + sigma * white, image)

@@ -151,7 +151,7 @@ def filter_halo(context: Context, axis: int) -> Halo:
     """Return how far a fitted `filter_white_noise` looks along one axis."""
     halo = channels_halo(context.weights.get("fine", {}), axis)
     if (decimation := context.transforms[Decimation]) is not None:
-        halo = halo.then(decimation.halo())
+        halo = halo.then(decimation.halo(axis))
     if context.transforms[CoarseScale] is not None:
         coarse = channels_halo(context.weights.get("coarse", {}), axis)
         halo = halo.then(Halo(2 * coarse.reach + RESIZING_REACH, 2 * coarse.period))

@@ -1,6 +1,6 @@
 """Filtering frames with white noise, by generators that each hold a few frames.
 
-The steps are gain, merging, the filter of single frames, grouping and events. Where no other frame
+The steps are gain, merging, the filter of single frames, and grouping. Where no other frame
 shows the same scene, every temporal step leaves the frame as it is, and the result is that of
 `denoise`.
 """
@@ -17,7 +17,7 @@ from ..core.batch import ImageBatch
 from ..core.ramps import Ramp
 from ..pipeline.base import Context
 from ..pipeline.white_filter import filter_white_noise
-from . import events, gain, grouping, merging, noise_floor
+from . import gain, grouping, merging, noise_floor
 from .designs import Design
 from .grouping import Grouped
 from .merging import Merged
@@ -41,8 +41,6 @@ _MISALIGNED = 0.2
 _DETAIL = Ramp(-9.0, -6.0)
 # Noise counts as temporally correlated as the fraction that other frames share passes these limits.
 _SHARED = Ramp(0.02, 0.1)
-# Events are put back as the supported fraction passes these limits.
-_ANY = Ramp(0.0, 0.2)
 
 
 class Denoised(NamedTuple):
@@ -173,11 +171,7 @@ def _finished(single: _Single, grouped: Grouped, context: Context) -> Denoised:
         weight = weight * _has_detail(estimate, grouped.variance)
         weight = weight if context.noise is None else weight * (1 - context.noise.correlation)
         estimate = estimate.lerp(grouped.pilot, resized(weight, estimate.shape[2:]))
-    sigma = noisy.sigma * context.settings.strength
-    missed = events.missed(
-        grouped.noisy - estimate, estimate, sigma, residual_variance, noisy.expected
-    )
-    return Denoised(cropped(estimate.addcmul(missed, _ANY.at(supported)), noisy.frame), supported)
+    return Denoised(cropped(estimate, noisy.frame), supported)
 
 
 def _has_detail(picture: Tensor, variance: Tensor) -> Tensor:

@@ -20,8 +20,6 @@ _BLOCK = 4
 _QUANTILE = 0.3
 _PROBE_SIDE = 192
 _TINY = 1e-12
-# `Expected.by_scale` has this many scales.
-SCALES = 6
 
 
 def in_blocks(power: Tensor) -> Tensor:
@@ -49,29 +47,18 @@ def _diagonal_power(pixels: list[Tensor]) -> Tensor:
     return ops.mean([(a - b - c + d).square() / 4 for a, b, c, d in squares])
 
 
-def scales(x: Tensor) -> list[Tensor]:
-    """Return `x` and ever coarser copies of it: blurred, then halved and blurred again, and so on.
-
-    The blur takes zeros beyond the border, so the noise is no stronger there.
-    """
-    copies = [x, blurred(x, 3, "constant")]
-    while len(copies) < SCALES:
-        x = halved(x)
-        copies.append(blurred(x, 3, "constant"))
-    return copies
-
-
 class Expected(NamedTuple):
     """What a shot's noise gives for each statistic, if its sigma is one.
 
     Attributes:
-        by_scale: The variance of each of `scales`.
+        pixel, surroundings: The variance of a pixel, and of the blurred means of cells.
         common: The variance of the channels' mean, over a channel's.
         cell: The variance of a cell's mean.
         finest_floor, cell_floor: The floors of `finest_power`, and of the power of cells' means.
     """
 
-    by_scale: list[float]
+    pixel: float
+    surroundings: float
     common: float
     cell: float
     finest_floor: float
@@ -80,13 +67,14 @@ class Expected(NamedTuple):
     @property
     def of_differences(self) -> tuple[float, float, float]:
         """The variances of a pixel, of a cell's mean, and of that once it is blurred."""
-        return self.by_scale[0], self.cell, self.by_scale[3]
+        return self.pixel, self.cell, self.surroundings
 
     @classmethod
     def of(cls, white: ImageBatch, noise: NoiseEstimate | None) -> "Expected":
         """Measure the statistics on random noise that is like the shot's after whitening."""
         probe = _probe(white, noise)[:, :, 0]
-        by_scale = [float(each.square().mean()) + _TINY for each in scales(probe)]
+        wide = blurred(halved(halved(probe)), 3, "constant")
+        pixel, surroundings = (float(each.square().mean()) + _TINY for each in (probe, wide))
         of_cells, common = (
             cell_means(probe).square(),
             cell_means(probe.mean(1, keepdim=True)).square(),
@@ -94,7 +82,9 @@ class Expected(NamedTuple):
         floors = (floor_of(each, each) for each in (finest_power(probe), in_blocks(of_cells)))
         finest_floor, cell_floor = (float(each) + _TINY for each in floors)
         cell = float(of_cells.mean()) + _TINY
-        return cls(by_scale, float(common.mean()) / cell + _TINY, cell, finest_floor, cell_floor)
+        return cls(
+            pixel, surroundings, float(common.mean()) / cell + _TINY, cell, finest_floor, cell_floor
+        )
 
 
 def _probe(white: ImageBatch, noise: NoiseEstimate | None) -> Tensor:

@@ -20,6 +20,7 @@ from ..noise import blocks
 from ..pipeline import run
 from ..pipeline.base import Context
 from . import filtering, gain
+from .background import Background
 from .designs import Design
 from .shots import AlignedFrame, InputFrame, shots
 
@@ -31,8 +32,10 @@ class _PendingFrame(NamedTuple):
     """What the inverses need of a frame, while its neighbours are being read."""
 
     aligned: AlignedFrame
-    valid: Tensor | None
-    steps: list[run.Step]
+    outer: list[run.Step]
+    prepared: ImageBatch
+    noisy: ImageBatch
+    whitening: list[run.Step]
 
 
 def delay(design: Design) -> int:
@@ -64,27 +67,34 @@ def _of_shot(
     if context.noise is None:  # Measure the transforms on enough frames for a whole sample.
         wanted = blocks.MOST_BLOCKS * blocks.SIDE**2 / math.prod(first.image.shape[2:])
         head += itertools.islice(shot, min(math.ceil(wanted), _MOST_MEASURED) - 1)
-        _whiten(_as_slices([each.frame for each in head if _is_alike(each, head[0])]), context)
+        alike = [each.frame for each in head if _is_alike(each, head[0])]
+        _whiten(head[0]._replace(frame=_as_slices(alike)), context)
+        del alike
+    background = Background()
     del first
 
     def whitened() -> Iterator[tuple[ImageBatch, Tensor | None]]:
         while aligned := head.pop(0) if head else next(shot, None):
-            white, steps = _whiten(aligned.frame, context)
-            held.append(_PendingFrame(aligned, white.valid, steps))
+            white, pending = _whiten(aligned, context)
+            held.append(pending)
             yield white, aligned.back
 
     def restored(white: filtering.Denoised) -> Tensor:
-        (x, frame, *_), valid, steps = held.popleft()
-        output = run.fade(frame, run.invert(steps, white.image, context, white.supported), context)
-        return replace(frame, valid=valid).restore(output, x)
+        (x, frame, back, _), outer, prepared, noisy, whitening = held.popleft()
+        output = run.invert(whitening, white.image, context, white.supported)
+        earlier = background.before(frame.with_image(output), back, white.supported)
+        output = run.invert(outer, run.check(noisy, output, context, earlier), context)
+        valid = run.denoised_pixels(prepared, noisy.image, context)
+        return replace(frame, valid=valid).restore(run.fade(frame, output, context), x)
 
     return map(restored, filtering.denoised(whitened(), design, context, follows_gain=follows_gain))
 
 
-def _whiten(frame: ImageBatch, context: Context) -> tuple[ImageBatch, list[run.Step]]:
-    prepared, steps = run.prepare(frame, context)
-    white, further = run.whiten(prepared, context)
-    return white, steps + further
+def _whiten(aligned: AlignedFrame, context: Context) -> tuple[ImageBatch, _PendingFrame]:
+    prepared, preparation = run.prepare(aligned.frame, context)
+    noisy, corrections = run.correct(prepared, context)
+    white, whitening = run.whiten(noisy, context)
+    return white, _PendingFrame(aligned, preparation + corrections, prepared, noisy, whitening)
 
 
 def _as_slices(frames: list[ImageBatch]) -> ImageBatch:

@@ -146,9 +146,9 @@ def test_what_declares_too_much_is_refused_at_once(group, shape, chunks, cause):
 
 
 def test_a_large_picture_is_cut_too(tmp_path):
-    x = grainy((260, 300), dtype="f4")
-    save_zarr(tmp_path / "a.zarr", x, chunks=(100, 70))
-    after = zarr.open(through(tmp_path / "a.zarr", working_memory=7))[:]
+    x = grainy((60, 2000), dtype="f4")
+    save_zarr(tmp_path / "a.zarr", x, chunks=(50, 70))
+    after = zarr.open(through(tmp_path / "a.zarr", working_memory=12))[:]
     assert np.abs(after - nlm.Denoise("fast").fit(x)(torch.tensor(x)).numpy()).max() < 1e-3
 
 

@@ -20,6 +20,11 @@ _MOST_CHANNELS = 16
 # block_measures.cu keeps this many planes in shared memory.
 _BLOCK_PLANES = 7
 _FILLED_BY_BLOCK = 1024
+# replace_impulses.cu keeps three answers for each of a block's four cells.
+_ANSWERS = 12
+# These members are shared by the kernels for impulses, and by those for a level of the check.
+_OF_IMPULSES = "valid channels knots size factor_is_map by_skew spread_of_noise alike"
+_OF_LEVELS = "level coarser state batch channels size is_first has_many_channels"
 
 
 def _average_pixels(p: Any) -> Launch:
@@ -47,10 +52,53 @@ def _blend(p: Any) -> Launch:
     return _by_pixel("blend", constants, inputs, {"blended": p.blended}, planes, p.size, cells)
 
 
-def _find_outliers(p: Any) -> Launch:
-    inputs = _members(p, "image factor valid spreads sigmas by_skew channels knots size")
-    inputs |= per_image(**_members(p, "brightness variance skew"))
-    return _by_pixel("outliers", {}, inputs, {"kept": p.kept}, p.batch, p.size)
+def _find_impulses(p: Any) -> Launch:
+    inputs = _members(p, f"image spreads {_OF_IMPULSES}") | _noise(p)
+    return _by_pixel("find_impulses", {}, inputs, {"sizes": p.sizes}, p.batch * p.channels, p.size)
+
+
+def _count_impulses(p: Any) -> Launch:
+    inputs, planes = _members(p, "sizes batch channels size"), p.batch * p.channels
+    return _by_pixel("count_impulses", {}, inputs, {"tallies": p.tallies}, planes, p.cells_size)
+
+
+def _replace_impulses(p: Any) -> Launch:
+    names = "image sizes tallies batch is_repeated fewest crowded regular least_size"
+    inputs = _members(p, f"{names} {_OF_IMPULSES}") | _noise(p) | _pairs(p, "more_spill")
+    outputs, planes = {"replaced": p.replaced}, p.batch * p.channels
+    return _by_pixel("replace_impulses", {}, inputs, outputs, planes, p.size, _ANSWERS)
+
+
+def _noise(p: Any) -> dict[str, Any]:
+    return per_image(**_members(p, "brightness variance skew factor")) | _pairs(p, "spill beyond")
+
+
+def _halve_moments(p: Any) -> Launch:
+    inputs, planes = (
+        _members(p, "noisy denoised scene valid batch channels size"),
+        p.batch * p.channels,
+    )
+    return _by_pixel("halve_moments", {}, inputs, {"moments": p.moments}, planes, p.half_size)
+
+
+def _judge_level(p: Any) -> Launch:
+    names = "has_contrast per_band in_blurred excess nearest kept_weight per_missing sharpening"
+    inputs = _members(p, f"{_OF_LEVELS} {names}") | _pairs(
+        p, "isolated well_kept stands_out correlated"
+    )
+    cells = (_WARPS + 10) * (4 * (LANES + 10) + 5 * LANES)
+    return _by_pixel(
+        "judge_level", {}, inputs, {"verdicts": p.verdicts}, p.batch * p.channels, p.size, cells
+    )
+
+
+def _restore_level(p: Any) -> Launch:
+    names = "verdicts is_change widening inherited sharpening reshaping by_kept_detail"
+    inputs, cells = (
+        _members(p, f"{_OF_LEVELS} {names}") | _pairs(p, "pooled"),
+        (_WARPS + 2) * (LANES + 2),
+    )
+    return _by_pixel("restore_level", {}, inputs, {"finer": p.finer}, p.batch, p.size, cells)
 
 
 def _measure_blocks(p: Any) -> Launch:
@@ -68,6 +116,11 @@ def _measure_blocks(p: Any) -> Launch:
 def _halve(p: Any) -> Launch:
     inputs = _members(p, "image size")
     return _by_pixel("halve", {}, inputs, {"halved": p.halved}, p.planes, p.half_size)
+
+
+def _enlarge(p: Any) -> Launch:
+    inputs = _members(p, "image size")
+    return _by_pixel("enlarge", {}, inputs, {"enlarged": p.enlarged}, p.planes, p.size)
 
 
 def _fade_band(p: Any) -> Launch:
@@ -112,18 +165,28 @@ def _project(p: Any) -> Launch:
 PLANS: dict[str, Callable[[Any], Launch]] = {
     "average_pixels": _average_pixels,
     "blend": _blend,
+    "count_impulses": _count_impulses,
+    "enlarge": _enlarge,
     "fade_band": _fade_band,
     "fill_gaps": _fill_gaps,
-    "find_outliers": _find_outliers,
+    "find_impulses": _find_impulses,
     "halve": _halve,
+    "halve_moments": _halve_moments,
+    "judge_level": _judge_level,
     "measure_blocks": _measure_blocks,
     "project": _project,
+    "replace_impulses": _replace_impulses,
+    "restore_level": _restore_level,
     "warp": _warp,
 }
 
 
 def _members(p: Any, names: str) -> dict[str, Any]:
     return {name: getattr(p, name) for name in names.split()}
+
+
+def _pairs(p: Any, names: str) -> dict[str, Any]:
+    return {name: list(pair) for name, pair in _members(p, names).items()}
 
 
 def _by_pixel(

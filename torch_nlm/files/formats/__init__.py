@@ -82,7 +82,8 @@ def encode(picture: Picture, name: str, target: Path, file: BinaryIO) -> None:
             FORMATS[name].write(picture, cast(BinaryIO, packed))
     else:
         FORMATS[name].write(picture, file)
-    if name == picture.format == "tiff":  # The editor of TIFF reads each page back itself.
+    if name == picture.format == "tiff" and not any(s.source_bytes for s in picture.stacks):
+        # The editor of TIFF reads each page back itself.
         return
     file.flush()
     read = functools.partial(_read_back, name, target, file)

@@ -9,7 +9,7 @@ from .. import paging
 from ..axes import with_channels
 from ..picture import BadFile, Picture, ReadOptions, check_length
 from ..stack import Stack
-from .npy import write_in_place_of
+from .npy import write_after_header
 
 _GZIP = b"\x1f\x8b"
 _FIRST_HEADER_BYTES = 352
@@ -47,9 +47,9 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
         axes = f"{axes[:-_TIME_AXIS]}T{axes[1 - _TIME_AXIS :]}"
     scaling = (float(proxy.slope), float(proxy.inter))
     stack = Stack(paging.view(file, proxy.offset, shape, dtype), axes, scaling=scaling)
-    stack.numbering = range(len(shape))[::-1]
+    stack.numbering, stack.byte_order = range(len(shape))[::-1], image.header.endianness
     stack.holds_labels = int(image.header["intent_code"]) in _LABEL_INTENTS
-    return Picture("nifti", [stack], source=(file, proxy.offset))
+    return Picture("nifti", [stack], source=(file, proxy.offset, type(image.header)))
 
 
 def _image(stream: BinaryIO) -> Any:
@@ -67,5 +67,11 @@ def _image(stream: BinaryIO) -> Any:
 def write(picture: Picture, file: BinaryIO) -> None:
     if picture.format != "nifti":
         raise BadFile("NIfTI needs an affine, which only a NIfTI input has")
-    source, offset = picture.source
-    write_in_place_of(source, offset, picture.stacks[0], file)
+    (source, offset, kind), stack = picture.source, picture.stacks[0]
+    start = paging.read_at(source, 0, offset)
+    if stack.source_bytes:
+        header = kind(start[: kind.sizeof_hdr], check=False)
+        header.set_data_dtype(stack.values.dtype)
+        start = header.binaryblock + start[kind.sizeof_hdr :]
+    file.write(start)
+    write_after_header(source, offset, stack, file)

@@ -1,7 +1,7 @@
 """NumPy's .npy."""
 
 import shutil
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -27,34 +27,42 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
     order = slice(None, None, -1 if is_fortran else 1)
     values = paging.view(file, offset, shape[order], dtype)
     stack = Stack(values, letters[order], colour_of(channels), numbering=range(len(shape))[order])
-    return Picture("npy", [stack], source=(file, offset))
+    return Picture("npy", [stack], source=(file, offset, shape, is_fortran))
 
 
-def write_in_place_of(source: BinaryIO, offset: int, stack: Stack, file: BinaryIO) -> None:
-    """A copy of `source`, with the stack's result in place of its values at `offset`."""
-    file.write(paging.read_at(source, 0, offset))
+def write_after_header(source: BinaryIO, offset: int, stack: Stack, file: BinaryIO) -> None:
+    """Copy `source` from `offset` on, with the stack's result in place of its values there."""
     file.writelines(paging.pieces(stack.result))
-    source.seek(offset + stack.result.nbytes)
+    source.seek(offset + (stack.source_bytes or stack.result.nbytes))
     shutil.copyfileobj(source, file)
 
 
 def write(picture: Picture, file: BinaryIO) -> None:
     first = picture.stacks[0]
     if picture.format == "npy":
-        source, offset = picture.source
-        return write_in_place_of(source, offset, first, file)
+        source, offset, shape, is_fortran = picture.source
+        if first.source_bytes:
+            _write_header(file, first.values.dtype, shape, is_fortran)
+        else:
+            file.write(paging.read_at(source, 0, offset))
+        return write_after_header(source, offset, first, file)
     kinds = {(stack.shape, stack.values.dtype) for stack in picture.stacks}
     if picture.format == "nifti" or len(kinds) > 1:
         raise BadFile(".npy can't hold an affine or unequal pages; write it in its own format")
     count = sum(1 for stack in picture.stacks for _ in stack.indices())
     channels, *size = first.shape
     shape = (*[count] * (count > 1), *size, *[channels] * (channels > 1))
-    description = np.lib.format.dtype_to_descr(first.values.dtype)
-    header = {"descr": description, "fortran_order": False, "shape": shape}
-    np.lib.format.write_array_header_1_0(file, header)
+    _write_header(file, first.values.dtype, shape, False)
     for stack in picture.stacks:
         for plane in stack.planes(stack.result):
             file.writelines(paging.pieces(plane))
     if first.palette is not None:
         picture.extras.append("lookup table")
     return None
+
+
+def _write_header(
+    file: BinaryIO, dtype: np.dtype[Any], shape: tuple[int, ...], is_fortran: bool
+) -> None:
+    header = {"descr": np.lib.format.dtype_to_descr(dtype), "fortran_order": is_fortran}
+    np.lib.format.write_array_header_1_0(file, header | {"shape": shape})

@@ -26,8 +26,8 @@ _GDAL_METADATA, _X_RESOLUTION, _Y_RESOLUTION = 42112, 282, 283
 _THEMATIC = re.compile(r'name="LAYER_TYPE"[^>]*>\s*thematic', re.IGNORECASE)
 _PER_INCH = {2: 1.0, 3: 2.54}
 # Tags that say how the pixels are laid out and coded.
-_CODING_TAGS = {254, 255, 256, 257, 258, 259, 262, 266, 273, 277, 278, 279, 280, 281, 284, 297, 317}
-_CODING_TAGS |= {320, 322, 323, 324, 325, 330, 338, 339, 347, 529, 530, 531, 532}
+CODING_TAGS = {254, 255, 256, 257, 258, 259, 262, 266, 273, 277, 278, 279, 280, 281, 284, 297, 317}
+CODING_TAGS |= {320, 322, 323, 324, 325, 330, 338, 339, 347, 529, 530, 531, 532}
 _PORTABLE_TAGS = {ICC, XMP, ORIENTATION, _X_RESOLUTION, _Y_RESOLUTION, 296}
 
 
@@ -180,7 +180,7 @@ def _add_metadata(picture: Picture, pages: list[Any]) -> None:
     if isinstance(orientation := tags.valueof(ORIENTATION), int):
         exif[ORIENTATION] = int(orientation)
     picture.exif = exif.tobytes() if len(exif) else None
-    accounted = _CODING_TAGS | _PORTABLE_TAGS | ignored | set(exif)
+    accounted = CODING_TAGS | _PORTABLE_TAGS | ignored | set(exif)
     picture.extras += [tag.name for page in pages for tag in page.tags if tag.code not in accounted]
 
     ratios = tags.valueof(_X_RESOLUTION), tags.valueof(_Y_RESOLUTION)

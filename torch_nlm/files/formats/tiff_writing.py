@@ -7,7 +7,7 @@ from PIL import ExifTags, Image
 
 from ..picture import BadFile, Picture, displayed
 from ..stack import Stack
-from . import tiff_editing
+from . import tiff_editing, tiff_floats
 from .tiff import COLOURS, ICC, ORIENTATION, TEXT_TAGS, XMP
 from .tiff_pixels import MIN_IS_BLACK
 
@@ -23,7 +23,8 @@ _BIG = 2**31
 
 def write(picture: Picture, file: BinaryIO) -> None:
     if picture.format == "tiff":
-        return tiff_editing.write(picture, file)
+        has_new_type = any(stack.source_bytes for stack in picture.stacks)
+        return (tiff_floats if has_new_type else tiff_editing).write(picture, file)
     if picture.format == "nifti":
         raise BadFile("TIFF can't hold a NIfTI affine; write it in its own format")
     metadata = _metadata(picture)

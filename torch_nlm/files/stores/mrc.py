@@ -52,7 +52,8 @@ def read(paths: list[Path], options: ReadOptions) -> Picture:
             values = _unpacked(file, offset, paging.allocate(shape, dtype, options.scratch))
         else:
             values = paging.view(file, offset, shape, dtype)
-    return Picture("mrc", [Stack(values, letters)], source=(path, header, offset, is_packed))
+    stack = Stack(values, letters, byte_order=header.mode.dtype.byteorder)
+    return Picture("mrc", [stack], source=(path, header, offset, is_packed))
 
 
 @contextlib.contextmanager
@@ -110,6 +111,8 @@ def _parts(values: Array) -> Iterator[Array]:
 def write(picture: Picture, paths: list[Path]) -> None:
     (path,), (source, header, offset, is_packed) = paths, picture.source
     result, header = picture.stacks[0].result, header.copy()
+    if source_bytes := picture.stacks[0].source_bytes:
+        header.mode = utils.mode_from_dtype(result.dtype)
     _update_statistics(header, result)
     picture.changes.append("dmin, dmax, dmean and rms: those of the result")
     with _opened(source) as old, path.open("wb") as plain:
@@ -120,7 +123,7 @@ def write(picture: Picture, paths: list[Path]) -> None:
             for start in range(header.nbytes, offset, paging.LARGE):
                 file.write(old.read(min(paging.LARGE, offset - start)))
             file.writelines(paging.pieces(result))
-            old.seek(offset + result.nbytes)
+            old.seek(offset + (source_bytes or result.nbytes))
             shutil.copyfileobj(old, file)
     readback.check(picture, "MRC", lambda options: read([path], options), path.parent)
 

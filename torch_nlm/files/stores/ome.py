@@ -10,7 +10,7 @@ import numpy as np
 
 from ..paging import Array
 from ..picture import BadFile
-from ..stack import Stack, rounded
+from ..stack import Stack
 from . import arrays, chunks
 from .chunks import Box
 
@@ -170,7 +170,7 @@ def reduced(
     weight = _WHILE_AVERAGED * -(-larger.size // smaller.size)
     for block in (each for box in boxes for each in chunks.blocks(box, smaller.chunks, weight)):
         part = _reduced_block(larger, smaller.shape, level, block, averages)
-        yield block, rounded(part, smaller.dtype) if averages else part.astype(smaller.dtype)
+        yield block, _rounded(part, smaller.dtype) if averages else part.astype(smaller.dtype)
 
 
 def _reduced_block(
@@ -204,3 +204,9 @@ def _ends(length: int, shorter: int, declared: float | None, span: slice) -> Arr
         for f in fitting
     }
     return np.minimum(places * min(fitting, key=preference.__getitem__), length)
+
+
+def _rounded(values: Array, dtype: np.dtype[Any]) -> Array:
+    if dtype.kind in "iu":
+        values = np.rint(values).clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return values.astype(dtype)

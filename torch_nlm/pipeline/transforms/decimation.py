@@ -49,7 +49,7 @@ class Decimation(Transform):
         orders = self._orders(before)
         return _reorder(output, {axis: order.argsort(1) for axis, order in orders.items()})
 
-    def halo(self) -> Halo:
+    def halo(self, axis: int) -> Halo:
         lengths = [_PHASE_LENGTH * int(each) for each in self.decimation[0].tolist() if each > 1]
         return Halo(max(lengths), math.lcm(*lengths))
 

@@ -24,6 +24,9 @@ _STEPS, _JUMPING, _PRIOR = 2.0, 0.7, 4.0
 # The value may return after a single pixel at most this often. It does so more in a path-traced
 # render, where it marks the paths that found no light.
 _ALTERNATING = 0.2
+# The value must follow itself at least this often for each edge. Otherwise it marks impulses,
+# unless it is negative and this many times the size of the highest value, as -9999 is.
+_RUNS, _SENTINEL = 0.2, 2.0
 
 
 @dataclass(frozen=True)
@@ -58,8 +61,10 @@ class Nodata(Transform):
         if not context.needs(counts > _PRIOR):
             return None
         totals = ops.total([_counts(each, values) for each in lines])
-        edges, alternating, steps, jumps = totals.chunk(4, 1)
+        edges, alternating, steps, jumps, runs = totals.chunk(5, 1)
         is_nodata = (jumps > _JUMPING * (steps + _PRIOR)) & (alternating < _ALTERNATING * edges)
+        is_sentinel = (values < -_SENTINEL * highest.abs()[..., None]).all(1)
+        is_nodata = is_nodata & (is_sentinel | (runs > _RUNS * edges))
         return {"nodata_values": values, "is_nodata": is_nodata}
 
     @classmethod
@@ -71,12 +76,12 @@ class Nodata(Transform):
         at = [(batch.image == each[..., None, None, None]).all(1, keepdim=True) for each in values]
         return batch.masked(valid_without(batch, at[0] | at[1] | at[2]))
 
-    def halo(self) -> Halo:
+    def halo(self, axis: int) -> Halo:
         return Halo(FILL_REACH)
 
 
 def _counts(lines: Tensor, fills: Tensor) -> Tensor:
-    """Add up `_edge_terms` along (B, C, n, length) lines, which gives (B, 12) counts."""
+    """Add up `_edge_terms` along (B, C, n, length) lines, which gives (B, 15) counts."""
     from_fills = _distances(lines, ops.rows(fills)).amax(2).unfold(-1, 3, 1)
     steps = lines.diff().abs_().amax(1).unfold(-1, 2, 1)
     return _edge_terms(ops.rows(from_fills, 1, -1), ops.rows(steps)).sum((2, 3))
@@ -92,7 +97,8 @@ def _edge_terms(from_fills: list[Tensor], steps: list[Tensor]) -> Tensor:
     """Test the middle one of three pixels in a line against each candidate value.
 
     The tests are whether it lies beside that value; between two such pixels; beside one, with a
-    step to its other neighbour; and whether it jumps from the value by far more than that step.
+    step to its other neighbour; whether it jumps from the value by far more than that step; and
+    whether it and the pixel before it both hold the value.
     """
     by_fill = []
     for start in range(0, len(from_fills), 3):
@@ -101,5 +107,6 @@ def _edge_terms(from_fills: list[Tensor], steps: list[Tensor]) -> Tensor:
         is_between = is_edge & (first <= 0) & (last <= 0)
         step = torch.where(first > 0, steps[0], steps[1])
         has_step = is_edge & ~is_between & (step > 0)
-        by_fill.append((is_edge, is_between, has_step, has_step & (middle > _STEPS * step)))
+        is_jump, is_run = has_step & (middle > _STEPS * step), (first <= 0) & (middle <= 0)
+        by_fill.append((is_edge, is_between, has_step, is_jump, is_run))
     return ops.stacked([term for terms in zip(*by_fill, strict=True) for term in terms], 1)

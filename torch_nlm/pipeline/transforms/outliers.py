@@ -1,47 +1,47 @@
-"""Masking hot pixels and fireflies, so that they stay as they are and don't spread."""
+"""Replacing hot, dead and blinking pixels and other impulses, before they reach the filter."""
 
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ...core.batch import FILL_REACH, ImageBatch
+from ...core.batch import ImageBatch
 from ...core.tiling import Halo
-from ...noise import cells, outliers
-from ...noise.level_function import NoiseLevelFunction
-from ..base import Context, Measurements, Transform, per_image
+from ...noise import cells, impulses
+from ...noise.level_function import KNOTS, NoiseLevelFunction
+from ..base import Context, Measurements, Transform
 
 
 @dataclass(frozen=True)
 class Outliers(Transform):
     """Holds the noise level function of a pixel, the noise's skew and its map.
 
-    `is_searched` says which images to search. None means all of them.
+    `has_noise` is (B, C, 1, 1, 1). All are None if the batch has a sigma of its own.
     """
 
-    needed_for = "outliers"
-
-    brightness: Tensor
-    variance: Tensor
-    skew: Tensor
-    log_map: Tensor | None
-    is_searched: Tensor | None
+    brightness: Tensor | None = None
+    variance: Tensor | None = None
+    skew: Tensor | None = None
+    has_noise: Tensor | None = None
+    log_map: Tensor | None = None
 
     @classmethod
     def create(cls, context: Context, measured: Measurements) -> "Outliers":
-        noise = context.known_noise
+        if (noise := context.noise) is None:
+            return cls()
+        has_noise = noise.channel_variances().sign()[..., None, None, None]
         log_map = noise.log_map if "map" in context.traits else None
-        is_searched = noise.has_outliers if context.needs(~noise.has_outliers) else None
-        return cls(*noise.calibrated_nlf, noise.skew, log_map, is_searched)
+        return cls(*noise.calibrated_nlf, noise.skew, has_noise, log_map)
 
     def forward(self, batch: ImageBatch) -> ImageBatch:
-        factor = None if self.log_map is None else cells.map_deviation(batch, self.log_map)
-        nlf = NoiseLevelFunction(self.brightness, self.variance)
-        valid = outliers.kept(replace(batch, sigma=factor), nlf, self.skew)
-        if self.is_searched is not None:
-            before = 1 if batch.valid is None else batch.valid
-            valid = torch.where(per_image(self.is_searched), valid, before)
-        return batch.masked(valid)
+        if self.brightness is None or self.variance is None or self.skew is None:
+            ones = batch.image.new_ones(*batch.image.shape[:2], KNOTS)
+            nlf, skew = NoiseLevelFunction(ones, ones), torch.zeros_like(ones[..., 0])
+            return batch.with_image(impulses.replaced(batch, nlf, skew))
+        nlf, factor = NoiseLevelFunction(self.brightness, self.variance), self.has_noise
+        if self.log_map is not None and factor is not None:
+            factor = factor * cells.map_deviation(batch, self.log_map)
+        return batch.with_image(impulses.replaced(replace(batch, sigma=factor), nlf, self.skew))
 
-    def halo(self) -> Halo:
-        return Halo(outliers.REACH + FILL_REACH)
+    def halo(self, axis: int) -> Halo:
+        return Halo() if axis == 2 else impulses.HALO

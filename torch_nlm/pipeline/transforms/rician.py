@@ -41,5 +41,5 @@ class RicianMagnitude(Transform):
         signal = rician.signal_from(output, self.sigma, self.rician_table[0])
         return torch.where(self.sigma > 0, signal, before.image)
 
-    def halo(self) -> Halo:
+    def halo(self, axis: int) -> Halo:
         return Halo(rician.FAINT_SIDE // 2)

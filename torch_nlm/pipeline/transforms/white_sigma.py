@@ -7,10 +7,14 @@ from torch import Tensor
 
 from ...core.batch import ImageBatch
 from ...core.ramps import Ramp
+from ...core.sampling import sample_pixels
 from ...noise import spectrum
+from ...noise.estimate import NoiseEstimate
 from ..base import Context, Measurements, Transform, per_image
-from .low_counts import low_count_level
 
+# Below this many photons, stabilised noise is far from Gaussian. An image counts as having low
+# counts as the fraction of such pixels passes between these limits.
+_FEW_PHOTONS, _DARK_FRACTION, _DARK_SAMPLE = 5.0, Ramp(0.02, 0.1), 2**10
 # SURE is distrusted as the likely error of the log variance passes between these limits.
 _UNSURE = Ramp(0.2, 0.4)
 # The noise of low counts has long tails, and is best filtered for this fraction more.
@@ -45,7 +49,7 @@ class WhiteSigma(Transform):
         trust = noise.whiteness * (1 - _UNSURE.at(noise.error))
         doubt = _FOR_DOUBT * _DOUBT.at(noise.error)
         if "signal-dependent" in context.traits:
-            low_counts = low_count_level(batch, noise)
+            low_counts = _low_count_level(batch, noise)
             trust = trust * (1 - low_counts)
             curvature = noise.nlf.curvature().mean(1).clamp_min(0)
             factor = 1 + _FOR_LONG_TAILS * low_counts * noise.whiteness - doubt
@@ -81,3 +85,11 @@ class WhiteSigma(Transform):
             repeats=self.repeats,
             unit=batch.unit if self.module_unit is None else self.module_unit,
         )
+
+
+def _low_count_level(batch: ImageBatch, noise: NoiseEstimate) -> Tensor:
+    """Return (B,) values that rise from 0 to 1 with the fraction of pixels of few photons."""
+    gain, _ = noise.nlf.line()
+    variance = noise.nlf.at(sample_pixels(batch.image, _DARK_SAMPLE))
+    is_dark = variance < _FEW_PHOTONS * gain.square()[..., None]
+    return _DARK_FRACTION.at(is_dark.to(gain.dtype).mean((1, 2)))
