@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from PIL import Image
+from scipy import ndimage
 
 import torch_nlm as nlm
 
@@ -96,7 +97,8 @@ def best_hand_set(x, score, start, quality="balanced", step=1.35):
 
     @functools.cache
     def at(place):
-        return score(nlm.denoise(x, start * step**place, quality=quality))
+        sigma = start * step**place
+        return score(nlm.denoise(x, sigma, quality=quality, spatial_dims=max(x.ndim - 1, 2)))
 
     place, direction = 0, 1 if at(1) > at(0) else -1
     while abs(place) < 12 and at(place + direction) > at(place):
@@ -104,6 +106,19 @@ def best_hand_set(x, score, start, quality="balanced", step=1.35):
     below, here, above = at(place - 1), at(place), at(place + 1)
     top = place + (above - below) / max(2 * (2 * here - above - below), 1e-9)  # of their parabola
     return max(here, at(min(max(top, place - 1), place + 1)), score(x))
+
+
+def best_blur(x, score):
+    """The highest `score` of a Gaussian blur of (C, ...) images, over its widths."""
+    values, best = x.float().numpy(), score(x)
+    for width in np.geomspace(0.4, 10, 15):
+        found = score(
+            torch.from_numpy(ndimage.gaussian_filter(values, (0, *[width] * (x.ndim - 1))))
+        )
+        if found < best - 1:
+            break
+        best = max(best, found)
+    return best
 
 
 def ssim(x, clean):

@@ -15,7 +15,7 @@ import torch_nlm as nlm
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "benchmarks"))
 from common import phantom, psnr, real_captures
-from simulated_noise import FIRST_SPECIAL, draw
+from simulated_noise import PER_SET, draw
 
 # Changes above this are of no use to anyone, and would swamp a mean.
 HIGHEST_PSNR = 55.0
@@ -111,7 +111,7 @@ def make(data, kind, index):
         case, score = draw(data, "tune", index)
         return Case("Clean" if case.kind == "clean" else "Simulated", case.noisy, score, {})
     if kind == "special":
-        case, score = draw(data, "tune", FIRST_SPECIAL + index)
+        case, score = draw(data, "tune", PER_SET + index)
         return Case("Special", case.noisy, score, {})
     maker = next(each for each in OTHERS if each.__name__ == kind)
     noisy, clean, options = maker(data, np.random.default_rng((SEED, index)))

@@ -23,7 +23,7 @@ import torch_nlm as nlm
 from torch_nlm.ops.pointwise import _plan, _traced
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "benchmarks"))
-from simulated_noise import FIRST_SPECIAL, draw
+from simulated_noise import PER_SET, draw
 
 STEP, MOST_STEPS = 1.3, 6
 # In dB. Changes above the first are of no use to anyone; and a step has to earn the second.
@@ -175,7 +175,7 @@ def main():
     names = [n for n in constants() if any(part in n for part in arguments.names or [""])]
     if not names:
         parser.error(f"no such constant; there are: {', '.join(constants())}")
-    special = range(FIRST_SPECIAL, FIRST_SPECIAL + arguments.cases // 3)
+    special = range(PER_SET, PER_SET + arguments.cases // 3)
     indices = [*range(arguments.cases), *special]
     with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, [1]) as pool:
         for name in names:

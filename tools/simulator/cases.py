@@ -5,16 +5,20 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from . import degradations, instruments, scenes
+from . import compression, degradations, family, instruments, scenes, specimens
 from .fields import as_bytes, chance, coordinates, log_uniform, normal, pick, smooth_field
 
 # How often each scene is drawn, in the order of `scenes.SCENES`: photograph, native photograph,
-# close-up, thumbnail, text, drawing, cells, tissue, texture.
+# close-up, thumbnail, text, drawing, cells, tissue, texture. Those of `scenes.DECEPTIVE` may
+# follow: small print, fine texture, aliased, smooth, organ.
 _ANY = (30, 8, 18, 8, 8, 8, 8, 6, 4)
 _CLEAN = (14, 14, 5, 18, 10, 8, 5, 12, 14)
 _CAMERA = (18, 0, 56, 0, 8, 12, 0, 3, 3)
 _MICROSCOPE = (22, 0, 16, 2, 2, 4, 46, 6, 2)
 _BODY = (20, 0, 28, 0, 0, 25, 12, 15, 0)
+_WIDE = (22, 6, 18, 5, 5, 7, 10, 6, 3, 1, 2, 3, 10, 2)
+_DIM = (6, 0, 14, 0, 1, 4, 22, 8, 2, 0, 0, 0, 43, 0)
+_ORGAN = (*[0] * 13, 1)
 
 # Per kind: how often it is drawn, how often in colour, and its scenes.
 COMMON_KINDS = {
@@ -46,7 +50,18 @@ SPECIAL_KINDS = {
     "dithered": (4, 0.3, _CAMERA),
     "unrelated": (10, 1, _MICROSCOPE),
 }
-KINDS = COMMON_KINDS | SPECIAL_KINDS
+# These are the wide family, and the kinds whose scenes are faint or textured.
+WIDE_KINDS = {
+    "general": (45, 0.3, _WIDE),
+    "faint": (20, 0.1, _DIM),
+    "multiplied": (15, 0.1, _DIM),
+    "scanner": (8, 0, _ORGAN),
+    "coded": (12, 0.4, _ANY),
+}
+KINDS = COMMON_KINDS | SPECIAL_KINDS | WIDE_KINDS
+# For volumes, these say how often each specimen and each kind of noise is drawn.
+_SPECIMENS = {"smooth": 45, "organ": 30, "phantom": 25}
+_IN_VOLUMES = {"white": 25, "general": 25, "faint": 20, "multiplied": 10, "scanner": 15, "clean": 5}
 BLEMISHES = ("bars", "cut-out", "hot pixels", "quiet strip")
 SPECIAL_BLEMISHES = ("bars", "hot pixels", "holes", "holes", "atlas")
 _BLEMISHED, _OVEREXPOSED = 0.2, 0.06
@@ -84,7 +99,7 @@ def simulate(seed, side, photographs, kind=None, scene=None, among=COMMON_KINDS)
     rng = np.random.default_rng(seed)
     kind = kind or _drawn(rng, list(among), [row[0] for row in among.values()])
     _, in_colour, frequencies = KINDS[kind]
-    name = scene or _drawn(rng, list(scenes.SCENES), frequencies)
+    name = scene or _drawn(rng, [*scenes.SCENES, *scenes.DECEPTIVE], frequencies)
     scene = scenes.render(name, rng, side, photographs, 3 if chance(rng, in_colour) else 1)
     is_overexposed = chance(rng, _OVEREXPOSED)
     if is_overexposed:
@@ -96,12 +111,40 @@ def simulate(seed, side, photographs, kind=None, scene=None, among=COMMON_KINDS)
     if kind == "unrelated":
         process = _unrelated(rng, scene, photographs)
     else:
-        process = getattr(degradations if kind in COMMON_KINDS else instruments, kind)(rng, scene)
+        process = _process(kind, rng, scene)
+    return _case(rng, kind, name, process, _BLEMISHED / (4 if kind in WIDE_KINDS else 1))
+
+
+def simulate_volume(seed, size, photographs):
+    """Return a case whose tensors are (1, D, H, W). Some are a photograph that drifts."""
+    rng = np.random.default_rng(seed)
+    kind, name = (
+        _drawn(rng, list(each), list(each.values())) for each in (_IN_VOLUMES, _SPECIMENS)
+    )
+    if chance(rng, 0.15):
+        name, drift = "photograph", rng.integers(-1, 2, 2)
+        picture = scenes.render(name, rng, max(size[1:]), photographs, 1)[: size[1], : size[2]]
+        scene = np.stack([np.roll(picture, at * drift, (0, 1)) for at in range(size[0])])
+    else:
+        scene = getattr(specimens, name)(rng, size)
+    if kind == "clean":
+        process = degradations.Process(255 * scene, lambda: 255 * scene, False)
+    else:
+        process = _process(kind, rng, scene)
+    return _case(rng, kind, name, process, 0)
+
+
+def _process(kind, rng, scene):
+    modules = (degradations, instruments, family, compression)
+    return next(getattr(each, kind) for each in modules if hasattr(each, kind))(rng, scene)
+
+
+def _case(rng, kind, name, process, blemished):
     noisy, clean = process.shoot().astype(np.float32), process.clean
     noise, error = (noisy - process.shoot()) / np.sqrt(2), noisy - clean
-    blemish, scored = None, np.ones((side, side, 1), bool)
-    if chance(rng, _BLEMISHED):
-        options = BLEMISHES if kind in COMMON_KINDS else SPECIAL_BLEMISHES
+    blemish, scored = None, np.ones((*clean.shape[:-1], 1), bool)
+    if chance(rng, blemished):
+        options = SPECIAL_BLEMISHES if kind in SPECIAL_KINDS else BLEMISHES
         blemish = pick(rng, options[:2] if kind == "clean" else options)
         noisy, scored = _blemished(rng, blemish, noisy, float(noise.std()))
     if process.is_bytes:
@@ -109,7 +152,7 @@ def simulate(seed, side, photographs, kind=None, scene=None, among=COMMON_KINDS)
     unevenness = np.broadcast_to(process.unevenness, scored.shape)
     floats = (clean, noise, error, unevenness, np.broadcast_to(process.grey_level, clean.shape))
     planes = (noisy, *(np.float32(array) for array in floats), scored)
-    *tensors, scored = (torch.from_numpy(array.transpose(2, 0, 1).copy()) for array in planes)
+    *tensors, scored = (torch.from_numpy(np.moveaxis(array, -1, 0).copy()) for array in planes)
     return Case(kind, name, blemish, *tensors, scored[0], process.is_toned, process.may_be_thinned)
 
 
@@ -136,7 +179,7 @@ def _unrelated(rng, scene, photographs):
 
 
 def _drawn(rng, options, frequencies):
-    return options[rng.choice(len(options), p=np.array(frequencies) / sum(frequencies))]
+    return options[rng.choice(len(frequencies), p=np.array(frequencies) / sum(frequencies))]
 
 
 def _blemished(rng, blemish, noisy, sigma):

@@ -52,9 +52,9 @@ def clean(rng, scene):
 def white(rng, scene):
     picture, sigma, shape = WHITE * scene, log_uniform(rng, 2.5, 70), scene.shape
     if chance(rng, 0.12):
-        sigma = sigma * np.exp(rng.uniform(-0.8, 0.8, shape[2])).astype(np.float32)
+        sigma = sigma * np.exp(rng.uniform(-0.8, 0.8, shape[-1])).astype(np.float32)
     elif chance(rng, 0.06):  # the same noise in every channel
-        shape = (*shape[:2], 1)
+        shape = (*shape[:-1], 1)
     return Process(picture, lambda: picture + sigma * normal(rng, shape), chance(rng, 0.5))
 
 

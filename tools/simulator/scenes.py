@@ -10,6 +10,7 @@ import numpy as np
 import skimage
 from PIL import Image, ImageDraw, ImageFont
 
+from . import specimens
 from .fields import (
     blur,
     chance,
@@ -247,16 +248,36 @@ def _heap(rng, side, spacing):
     return colours[stone].clip(0.05, 1) * np.exp(-depth * gaps)
 
 
+def aliased(rng, side, photographs):
+    """A thumbnail that was shrunk without enough smoothing, as those of many datasets were."""
+    large = round(side * rng.uniform(1.5, 4))
+    picture = photographs.crop(rng, large, log_uniform(rng, 0.3, 1))
+    picture = resize(
+        blur(picture, rng.uniform(0, 0.4) * large / side), side, side, cv2.INTER_LINEAR
+    )
+    return (picture - picture.min()) / max(np.ptp(picture), 0.2) if chance(rng, 0.5) else picture
+
+
+def smooth(rng, side, _):
+    if chance(rng, 0.5):
+        return specimens.smooth(rng, (side, side)) * rng.uniform(0.5, 1, 3)
+    return np.dstack([specimens.smooth(rng, (side, side)) for _ in range(3)])
+
+
+def organ(rng, side, _):
+    return specimens.organ(rng, (side, side)).repeat(3, -1)
+
+
 _PHOTOGRAPHED = (photograph, native_photograph, close_up, thumbnail)
 _DRAWN = (text, drawing, cells, tissue, texture)
 SCENES = {scene.__name__: scene for scene in (*_PHOTOGRAPHED, *_DRAWN)}
-# Scenes that are easily taken for noise. They are drawn only on request.
-DECEPTIVE = {scene.__name__: scene for scene in (small_print, fine_texture)}
+# These are easily taken for noise, or lost in it.
+DECEPTIVE = {scene.__name__: scene for scene in (small_print, fine_texture, aliased, smooth, organ)}
 
 
 def render(name, rng, side, photographs, channels):
     scene = (SCENES | DECEPTIVE)[name](rng, side, photographs)
     scene = np.rot90(scene, 0 if name == "text" else rng.integers(4))
     if channels == 1:
-        scene = scene.mean(-1, keepdims=True)
+        scene = scene[..., :1] if name == "smooth" else scene.mean(-1, keepdims=True)
     return np.ascontiguousarray(scene.clip(0, 1), np.float32)
