@@ -45,7 +45,9 @@ class CoarseScale(Transform):
         relative = coarse / noise.white_equivalent.clamp_min(1e-30)
         weight = _FILTERED * (noise.correlation * ~noise.is_decimated)[:, None]
         variance = weight * (relative - _REMOVED).clamp_min(0)
-        if context.settings.quality is None or not context.needs(variance):
+        # Unless the noise is decimated, this step nearly always has work, so it is worth no wait.
+        asks = variance.is_cpu or "long correlation" in context.traits
+        if context.settings.quality is None or (asks and not context.needs(variance)):
             return None
         strongest = variance.amax(1, keepdim=True)
         matrices = equalising_matrices(noise.axes, torch.maximum(variance, _FAINTEST * strongest))
