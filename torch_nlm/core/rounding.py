@@ -48,8 +48,8 @@ def _keeping_means(output: Tensor, given: Tensor) -> Tensor:
     code = (is_odd * ranks[:, None]).sum(-3).sum(-1)
     fraction = (0.5 + _GOLDEN * code + _STEEP * sums[1].abs().clamp_max(1)) % 1
     start = (code % PERIOD**2 + fraction)[..., :, None, :, None]
-    planes = _in_blocks(output), _in_blocks(nearest), is_shifted[..., :, None, :, None], start
-    whole = _dithered(*planes, ranks[:, None].view(*[1] * (start.ndim - 3), PERIOD, 1, PERIOD))
+    inputs = _in_blocks(output), _in_blocks(nearest), is_shifted[..., :, None, :, None], start
+    whole = _dithered(*inputs, ranks[:, None].view(*[1] * (start.ndim - 3), PERIOD, 1, PERIOD))
     return whole.flatten(-2).flatten(-3, -2)[..., :height, :width]
 
 

@@ -120,7 +120,7 @@ def checked(
         if nlf is None:
             return _added(denoised, found[0], 1.0 if tile.sigma is None else tile.sigma)
         own_nlf = NoiseLevelFunction(*map(tile.local_images, nlf))
-        return _added_without_spilling(denoised, *found, own_nlf.knots())
+        return _added_without_spilling(denoised, found[0], found[1], own_nlf.knots())
 
     reach, period = halo(batch.dims)
     with ops.profiled_as("check"):
@@ -152,7 +152,8 @@ def _lost_signal(
 
     state = _first_state(ops.rows(levels[-1], 0))
     for octave in reversed(range(len(levels) - 1)):
-        state = _finer_state(*levels[octave : octave + 2], state, octave, dims, change is not None)
+        level, coarser = levels[octave : octave + 2]
+        state = _finer_state(level, coarser, state, octave, dims, change is not None)
     found, *rest = _larger(state[: 3 if has_many_channels else 1 + with_variance], denoised, dims)
     if has_many_channels:
         found = _with_spectra(_removed(batch.image, denoised, _weights(batch)), found, *rest)

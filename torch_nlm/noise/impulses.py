@@ -65,7 +65,8 @@ def replaced(batch: ImageBatch, nlf: NoiseLevelFunction, skew: Tensor) -> Tensor
     given = batch.image.detach()
 
     def without_impulses(tile: ImageBatch) -> Tensor:
-        noise = _Noise(*map(tile.local_images, (*nlf, skew)), tile.sigma.detach(), tile.valid)
+        brightness, variance, own_skew = map(tile.local_images, (*nlf, skew))
+        noise = _Noise(brightness, variance, own_skew, tile.sigma.detach(), tile.valid)
         sizes = _sure(tile.image, noise)
         if not ops.read_flag(sizes):
             return tile.image
