@@ -213,7 +213,7 @@ typedef struct {
   void* replaced;         /* (batch, channels, size) */
 } nlm_replacing;
 
-/* What noise/features.py defines, for square blocks less their means. A block is
+/* What noise/measures.py defines, for square blocks less their means. A block is
  * transformed by each of three matrices on both axes, and transposed. That gives four planes: the
  * first result's squares and its sizes, and the squares of the other two. The first measures are
  * means over lists of places in those planes. The steps and the moments follow. */

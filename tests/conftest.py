@@ -15,6 +15,7 @@ from torch_nlm import backends
 from torch_nlm.backends import library
 from torch_nlm.backends.cpu import CpuBackend
 from torch_nlm.backends.cuda import windows
+from torch_nlm.noise import reading
 
 pytest_plugins = ["gpus.plugin", "missing_packages"]
 
@@ -47,6 +48,12 @@ def pytest_xdist_auto_num_workers(config):
 def seeded():
     """No test depends on what torch's global generator was left at."""
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def untuned(monkeypatch):
+    """The noise is described, but the filter isn't tuned to the scene."""
+    monkeypatch.setattr(reading, "tuned", lambda noise, _: noise)
 
 
 @contextlib.contextmanager

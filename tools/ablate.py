@@ -34,7 +34,7 @@ REQUIRED = ("RicianMagnitude", "WhiteSigma")
 BRANCHES = {
     "separation": (relatedness, "separation", lambda _: None),
     "slices": (relatedness, "slice_thickness", lambda batch: torch.zeros(len(batch.image), 3)),
-    "pyramid": (pyramid, "shrink", lambda _, denoised: denoised),
+    "pyramid": (pyramid, "shrink", lambda _, denoised, *__: denoised),
     "rotation": (rotation, "axes_of_detail", lambda batch: unturned(batch)),
 }
 

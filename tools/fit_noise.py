@@ -1,80 +1,147 @@
-"""Train the networks in torch_nlm/noise/networks.py on simulated noise, and write their weights.
+"""Train the networks in torch_nlm/noise on simulated noise, and write their weights.
 
     python tools/fit_noise.py DATA
 
 Every step is seeded and starts from nothing that is stored, so on one kind of processor it writes
-the same weights each time. It takes about 40 minutes on two cores.
+the same weights each time. It takes about an hour on two cores, and 12 GB of memory.
 """
 
 import argparse
 import functools
 import multiprocessing
+import time
 from pathlib import Path
 from typing import NamedTuple
 
 import noise_training.map
-import noise_training.nlf
-import noise_training.spectrum
+import noise_training.noise
+import noise_training.tuning
 import numpy as np
 import torch
 from noise_training import pictures, training
 
-from torch_nlm.noise import networks
+from torch_nlm.noise import weights
 
-# The pictures' sides, and how often each is drawn.
-SIDES = {16: 2, 24: 3, 32: 10, 48: 10, 64: 20, 96: 24, 128: 17, 176: 8, 250: 6}
 PIXELS_IN_SHARD, MOST_IN_SHARD = 2**20, 128
+SIDES = {16: 2, 24: 5, 32: 12, 48: 14, 64: 22, 96: 22, 128: 13, 176: 6, 250: 4}
+# These sources have sides of their own, each with how often it is drawn.
+OWN_SIDES = {"volumes": {24: 2, 36: 4, 48: 2, 64: 1}, "thumbnails": {16: 1, 24: 5, 32: 3, 48: 1}}
 
 
 class Recipe(NamedTuple):
-    """`cases` says how many come from each of `pictures.Shard`'s sources."""
+    """`cases` says how many come from each source, and `sides` how often each side is drawn."""
 
     cases: dict[str, int]
+    sides: dict[int, int]
     steps: int
     units_in_batch: int
-    smallest_side: int = 0
+    rate: float
+    decay: float
 
 
-# Each learns from what those before it read.
+# Each network learns from what those before it read.
 RECIPES = {
-    "nlf": Recipe({"common": 40_000, "special": 20_000, "hard": 6000}, 14_000, 3000),
-    "map": Recipe({"uneven": 5000, "common": 3000, "special": 2000}, 4000, 8000, smallest_side=48),
-    "spectrum": Recipe(
-        {"common": 88_000, "special": 22_000, "hard": 25_000, "textures": 6000}, 18_000, 4500
+    "noise": Recipe(
+        {
+            "common": 100_000,
+            "special": 32_000,
+            "wide": 48_000,
+            "hard": 36_000,
+            "stacked": 3000,
+            "volumes": 14_000,
+            "cameras": 22_000,
+            "extremes": 10_000,
+            "textures": 8000,
+            "ground": 9000,
+            "uneven": 9000,
+            "grain": 7000,
+            "thumbnails": 16_000,
+        },
+        SIDES,
+        steps=13_000,
+        units_in_batch=6000,
+        rate=3e-3,
+        decay=0.06,
+    ),
+    # A second run on one network starts from its weights, and adds to its examples.
+    "noise-again": Recipe(
+        {"marks": 8000, "thumbnails": 10_000, "sparse": 6000, "white": 9000},
+        SIDES,
+        1600,
+        6000,
+        1e-3,
+        0.06,
+    ),
+    "map": Recipe(
+        {"uneven": 5000, "common": 3000, "special": 2000},
+        {48: 10, 64: 20, 96: 24, 128: 17, 176: 8, 250: 4},
+        steps=2500,
+        units_in_batch=8000,
+        rate=4e-3,
+        decay=0.03,
+    ),
+    "tuning": Recipe(
+        {
+            "common": 7000,
+            "special": 2200,
+            "wide": 6000,
+            "hard": 2500,
+            "cameras": 1200,
+            "ground": 400,
+            "grain": 500,
+            "thumbnails": 2500,
+            "extremes": 1200,
+            "marks": 300,
+            "sparse": 500,
+            "stacked": 200,
+            "volumes": 1100,
+            "alpha": 1300,
+        },
+        {24: 2, 32: 4, 64: 8, 96: 5, 128: 2, 192: 1},
+        steps=4000,
+        units_in_batch=400,
+        rate=2e-3,
+        decay=0.3,
     ),
 }
 
 
-def shards(recipe, seed):
-    sides = {side: weight for side, weight in SIDES.items() if side >= recipe.smallest_side}
+def shards(recipe, seed, left_out):
     made = []
     for source, cases in recipe.cases.items():
+        sides = OWN_SIDES.get(source, recipe.sides)
         for side, weight in sides.items():
-            count = min(PIXELS_IN_SHARD // side**2, MOST_IN_SHARD)
+            pixels = side**2 * (16 if source == "volumes" else 1)
+            count = min(PIXELS_IN_SHARD // pixels, MOST_IN_SHARD)
             for _ in range(round(cases * weight / sum(sides.values()) / count)):
-                made.append(pictures.Shard((*seed, len(made)), source, side, count))
+                made.append(pictures.Shard((*seed, len(made)), source, side, count, left_out))
     return made
+
+
+def with_weights(trained):
+    """Return the networks. Those that have not been trained get random weights."""
+    every = weights.Networks()
+    every.load_state_dict({key: torch.tensor(each) for key, each in trained.items()}, strict=False)
+    return every
 
 
 @torch.no_grad()
 def shard_examples(data, name, trained, shard):
-    """As arrays, which pass between processes without an open file for each."""
-    every = networks.Networks()
-    every.load_state_dict(
-        {key: torch.tensor(array) for key, array in trained.items()}, strict=False
-    )
+    """Return arrays, which pass between processes without an open file for each."""
+    every = with_weights(trained)
     make = getattr(noise_training, name).examples
     made = [make(each, every) for each in pictures.simulated(data, shard)]
-    return [{key: tensor.numpy() for key, tensor in each.items()} for each in made]
+    return [{key: tensor.contiguous().numpy() for key, tensor in each.items()} for each in made]
 
 
-def grouped_examples(data, name, trained, seed):
-    """For each size and number of channels, every example."""
+def grouped_examples(data, name, trained, shards):
+    """Return every example, in a group for each shape."""
     groups, make = {}, functools.partial(shard_examples, data, name, trained)
     with multiprocessing.get_context("spawn").Pool(initializer=training.one_fast_thread) as pool:
-        for both in pool.imap(make, shards(RECIPES[name], seed)):
-            for examples in both:
-                groups.setdefault(examples["usable"].shape[1:], []).append(examples)
+        for parts in pool.imap(make, shards):
+            for part in parts:
+                shared = [part[key].tobytes() for key in training.SHARED if key in part]
+                groups.setdefault((part["usable"].shape[1:], *shared), []).append(part)
 
     def joined(parts, key):
         is_shared = key in training.SHARED
@@ -86,26 +153,44 @@ def grouped_examples(data, name, trained, seed):
     ]
 
 
-def fitted(name, groups, seed):
-    """One network's weights, as they are stored."""
+def fitted(name, recipe, groups, trained, seed):
+    """Return one network's weights, as they are stored."""
     torch.manual_seed(int(np.random.default_rng(seed).integers(2**31)))
-    network, recipe = getattr(networks.Networks(), name), RECIPES[name]
-    loss = getattr(noise_training, name).loss
-    training.train(network, loss, groups, recipe.steps, recipe.units_in_batch, seed)
+    network, loss = getattr(with_weights(trained), name), getattr(noise_training, name).loss
+    training.train(network, loss, groups, recipe, seed)
     return {f"{name}.{key}": value.half().numpy() for key, value in network.state_dict().items()}
+
+
+def kept(folder, name, make):
+    """Return `make()`. With a folder, it is stored there, and made only if it is missing."""
+    if folder is not None and (folder / name).exists():
+        return torch.load(folder / name, weights_only=False, mmap=True)
+    start, made = time.monotonic(), make()
+    print(f"{name}: {time.monotonic() - start:.0f} s", flush=True)
+    if folder is not None:
+        torch.save(made, folder / name)
+    return made
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of image sets; see docs/benchmarks.md")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--output", type=Path, default=networks.WEIGHTS)
+    parser.add_argument("--output", type=Path, default=weights.WEIGHTS)
+    parser.add_argument("--leave-out", nargs="+", default=(), metavar="KIND", help="train without")
+    parser.add_argument("--keep", type=Path, help="a folder for each step's result, to resume from")
     arguments = parser.parse_args()
     training.one_fast_thread()
-    trained = {}
-    for number, name in enumerate(RECIPES):
-        seed = (100 + arguments.seed, number)  # the benchmarks' cases start with lower numbers
-        trained |= fitted(name, grouped_examples(arguments.data, name, trained, seed), seed)
+    trained, groups = {}, []
+    for number, (step, recipe) in enumerate(RECIPES.items()):
+        name = step.removesuffix("-again")
+        seed = (100 + arguments.seed, number)  # The benchmarks' cases start with lower numbers.
+        drawn = shards(recipe, seed, tuple(arguments.leave_out))
+        make = functools.partial(grouped_examples, arguments.data, name, trained, drawn)
+        groups = [] if name == step else groups
+        groups += kept(arguments.keep, f"{step}-examples.pt", make)
+        fit = functools.partial(fitted, name, recipe, groups, trained, seed)
+        trained |= kept(arguments.keep, f"{step}.pt", fit)
     np.savez_compressed(arguments.output, **trained)
 
 

@@ -47,18 +47,16 @@ TUNED = {
         "pipeline.transforms.coarse_scale": "_REMOVED _FILTERED _FAINTEST",
         "pipeline.transforms.grain": "_FAINT _UNEQUAL _DOUBTFUL",
         "pipeline.transforms.nodata": "_JUMPING _ALTERNATING",
-        "pipeline.transforms.white_sigma": "_UNSURE _FOR_LONG_TAILS _FOR_DOUBT _DOUBT "
-        "_FOR_CURVATURE _FEW_PHOTONS _DARK_FRACTION",
+        "pipeline.transforms.white_sigma": "_UNSURE _FOR_LONG_TAILS _FOR_CURVATURE _FEW_PHOTONS "
+        "_DARK_FRACTION",
         "pipeline.sure_weights": "PRIOR PRIOR_PER_PIXEL TOGETHER STEIN_SHRINKAGE MOST_PUT_BACK",
         "methods.pyramid": "_FAINT",
         "methods.relatedness": "_RELATED _BY_CHANCE _CLEAR_DETAIL",
-        "noise.estimate": "_CUT_OFF_AT_BLACK _CUT_OFF_AT_WHITE _CLIPPED_FRACTION",
+        "noise.estimate": "_CUT_OFF_AT_BLACK _CUT_OFF_AT_WHITE",
         "noise.impulses": "_BY_SKEW",
         "noise.quiet": "_LOUDEST",
-        "noise.reading": "_NLF_BELIEF _CHANNEL_BELIEF _MAP_BELIEF _BIAS_BELIEF _FAINTEST_CHANNEL "
-        "_APART _UNEVEN_WITHIN",
-        "noise.spectrum": "BAND_WEIGHTS _CORRELATION_BELIEF _CHANNEL_BELIEF _CORRELATED _RAISED "
-        "_FAINTEST _ALLOWANCE _WIDEST_BLUR",
+        "noise.reading": "_FAINTEST_CHANNEL _APART _CLIPPED_FRACTION",
+        "noise.spectrum": "BAND_WEIGHTS _CORRELATED _RAISED _FAINTEST _ALLOWANCE _WIDEST_BLUR",
     },
     estimate_of_psnr: {
         "pipeline.report": "_TRIAL_BIAS _TRIAL_BIAS_BY_CORRELATION _TRIAL_BIAS_BY_ERROR _PER_ERROR "

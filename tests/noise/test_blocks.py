@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from support import assert_close, noisy, photo, rand, randn
+from support import assert_close, rand, randn
 
 from torch_nlm.core.inputs import prepare
 from torch_nlm.core.sampling import quantiles
-from torch_nlm.noise import blocks, features, impulses, quiet, spectrum
+from torch_nlm.noise import blocks, features, impulses, measures, quiet, spectrum, weights
 
 
 @pytest.mark.parametrize(
@@ -21,26 +21,34 @@ def test_the_blocks_are_few_and_flip_with_the_image(size):
         assert torch.equal(blocks.cut_blocks(changed).flatten().sort()[0], cut.flatten().sort()[0])
 
 
-def test_no_statistic_sees_a_flip_a_transpose_a_scale_or_a_shift():
-    values = blocks.cut_blocks(noisy(photo(size=48), 0.02).double()[None, :, None])
+@pytest.mark.parametrize("dims", [2, 3])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_network_sees_no_flip_transpose_scale_shift_or_order_of_channels(dims, channels):
+    x = rand(1, channels, *(7, 40, 52)[-dims:]).cumsum(-1) / 9
+    x = (x + randn(*x.shape).clamp(-2, 2)).double()
 
-    def described(x):
-        valid, at_ends = torch.ones(1, 9).double(), torch.zeros(1, 1, 9, 2).double()
-        return features.describe(x, valid, at_ends, None)
+    def summary(x):
+        described = features.describe(blocks.sample_blocks(prepare(x, dims), (3, 4)))
+        assert described.values.shape[-1] == features.FEATURES
+        return weights.trained(x.device, x.dtype).noise(*described[:5]).summary.sort(1).values
 
-    expected = described(values)
-    assert expected.features.shape[-1] == features.FEATURES
-    for changed in (values.flip(-1), values.mT, 7 + 30 * values):
-        assert_close(described(changed).features, expected.features, 1e-6)
-    assert_close(described(values.mT).anisotropy, -expected.anisotropy, 1e-6)
+    for changed in (x.flip(-1), x.flip(2), x.mT, 7 + 30 * x, x.flip(1)):
+        assert_close(summary(changed), summary(x), 1e-6)
+
+
+def test_the_difference_across_slices_keeps_white_noise_and_drops_a_drifting_scene():
+    noise, scene = randn(6, 64, 64), 50 * rand(64, 64) * torch.arange(6).view(-1, 1, 1)
+    batch = prepare((scene + noise).double(), 3)
+    in_depth = blocks.sample_blocks(batch, (3, 4)).in_depth * batch.unit
+    assert in_depth.std().item() == pytest.approx(1, rel=0.03)
 
 
 def test_coloured_noise_has_the_spectrum_asked_for():
     # Gentle, since a block's bands overlap and so blur a steep one.
     power = torch.tensor([[[5.0, 4.5, 3.8, 3, 2.2, 1.6, 1.2]]])
     noise = spectrum.coloured(randn(8, 1, 1, 256, 256), power)
-    measured = features.band_powers(blocks.cut_blocks(noise)).mean((0, 2))
-    torch.testing.assert_close(measured, power[0], rtol=0.15, atol=0)
+    measured = measures.measure_blocks(blocks.cut_blocks(noise))[:7].mean((1, 2, 3))
+    torch.testing.assert_close(measured, power[0, 0], rtol=0.15, atol=0)
     assert noise.var().item() == pytest.approx(spectrum.variance(power).item(), rel=0.05)
 
 

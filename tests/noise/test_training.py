@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 from support import ROOT
 
-from torch_nlm.noise import networks
+from torch_nlm.noise import weights
 
 sys.path.append(str(ROOT / "tools"))
 import fit_noise
@@ -20,8 +20,8 @@ from noise_training.pictures import Shard
 
 
 def test_the_weights_are_small_and_every_input_counts():
-    assert networks.WEIGHTS.stat().st_size < 10**6
-    with np.load(networks.WEIGHTS, allow_pickle=False) as stored:
+    assert weights.WEIGHTS.stat().st_size < 10**6
+    with np.load(weights.WEIGHTS, allow_pickle=False) as stored:
         matrices = [stored[name] for name in stored.files if stored[name].ndim == 2]
     assert all(abs(matrix).max(0).min() > 0 for matrix in matrices)
 
@@ -33,24 +33,27 @@ def restoring_threads():
     torch.set_num_threads(threads)
 
 
-@pytest.mark.parametrize("name", fit_noise.RECIPES)
-def test_training_repeats_and_learns(tmp_path, monkeypatch, restoring_threads, name):
+@pytest.mark.parametrize("name", ["noise", "map", "tuning"])
+def test_training_repeats_and_learns(tmp_path, restoring_threads, name):
     (tmp_path / "train-colour").mkdir()
     Image.fromarray(skimage.data.astronaut()).save(tmp_path / "train-colour/a.jpg")
-    monkeypatch.setitem(fit_noise.RECIPES, name, fit_noise.Recipe({}, 40, 100))
-    with np.load(networks.WEIGHTS) as stored:
+    recipe = fit_noise.Recipe({}, {}, 20, 100, 3e-3, 0)
+    with np.load(weights.WEIGHTS) as stored:
         made = fit_noise.shard_examples(
             tmp_path, name, dict(stored), Shard((0,), "special", 48, 24)
         )
     groups = [{key: torch.tensor(array) for key, array in each.items()} for each in made]
     with torch.random.fork_rng():
-        first, second = (fit_noise.fitted(name, groups, (0,)) for _ in range(2))
-        every = networks.Networks()
+        first, second = (fit_noise.fitted(name, recipe, groups, {}, (0,)) for _ in range(2))
+        every = weights.Networks()
     assert all(np.array_equal(first[key], second[key]) for key in first)
 
     def loss():
         of_part = getattr(fit_noise.noise_training, name).loss
-        return sum(of_part(getattr(every, name), g | {"some": slice(None)}).item() for g in groups)
+        return sum(
+            of_part(getattr(every, name), g | {"generator": torch.Generator()}).item()
+            for g in groups
+        )
 
     before = loss()
     every.load_state_dict({key: torch.tensor(array) for key, array in first.items()}, strict=False)

@@ -12,7 +12,7 @@ from support import TOLERANCE, assert_close, rand
 from torch_nlm.core.batch import ImageBatch
 from torch_nlm.methods.pyramid import Band, faded
 from torch_nlm.methods.range_filter import RangeFilter
-from torch_nlm.noise import features
+from torch_nlm.noise import measures
 from torch_nlm.pipeline.blending import CLASSES, Terms
 from torch_nlm.pipeline.designs import Design, NLMPass
 from torch_nlm.pipeline.expansion import Expansion
@@ -109,10 +109,10 @@ def measures_of(block):
         fft.dctn(block - block.mean(), norm="ortho") ** 2,
         np.indices((16, 16)),
     )
-    band = np.digitize(np.hypot(rows, columns), features.BAND_EDGES)
+    band = np.digitize(np.hypot(rows, columns), measures.BAND_EDGES)
     across, down = 2.5 * rows < columns, 2.5 * columns < rows
-    spans = [np.digitize(axis, features.AXIS_EDGES) for axis in (columns, rows)]
-    whole, standard = in_bands(block, features.BAND_EDGES), (block - block.mean()) / block.std()
+    spans = [np.digitize(axis, measures.AXIS_EDGES) for axis in (columns, rows)]
+    whole, standard = in_bands(block, measures.BAND_EDGES), (block - block.mean()) / block.std()
     steps = abs(np.concatenate([np.diff(block, axis=axis).ravel() for axis in (0, 1)]))
 
     def in_parts(count, edges):
@@ -129,7 +129,7 @@ def measures_of(block):
         ],
         [squares[(span == s) & (band > 0)] for span in spans for s in range(1, 6)],
         in_parts(2, (0.5, 2.5, 4.5, 7.0)),
-        in_parts(4, features.CELL_EDGES),
+        in_parts(4, measures.CELL_EDGES),
         [steps > 0, steps, steps**2],
         [standard**3, standard * abs(standard), abs(standard)],
     ]
@@ -139,12 +139,11 @@ def measures_of(block):
 @pytest.mark.parametrize("count", [1, 19])
 def test_block_measures(kernel, dtype, count):
     blocks = 100 + (4 * rand(2, count, 16, 16) ** 3).round().cumsum(-1) / 4
-    actual = features.measure_blocks(blocks.to(kernel, dtype))
+    actual = measures.Measures.of(measures.measure_blocks(blocks.to(kernel, dtype)))
     expected = zip(*(measures_of(block.T) for block in blocks.flatten(0, 1).numpy()), strict=True)
     for got, want in zip(actual, expected, strict=True):
-        want = torch.tensor(want).view(2, count, -1)
+        want = torch.tensor(want).view(2, count, -1).movedim(-1, 0)
         torch.testing.assert_close(got.cpu().double(), want, rtol=1e-4, atol=1e-5)
-    assert_close(features.band_powers(blocks.to(kernel, dtype) - 100), actual.power, 1e-3)
 
 
 @pytest.mark.parametrize("size", SIZES, ids=str)

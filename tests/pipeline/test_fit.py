@@ -43,24 +43,13 @@ def test_crops_pool_their_evidence():
     assert pooled > psnr(nlm.denoise(pieces), truth) + 0.1
 
 
-def sigmas_on_and_off_a_jpegs_grid():
+def test_crops_on_a_jpegs_grid_are_read_as_others_are():
     file = io.BytesIO()
     pixels = (255 * noisy(0.3 + 0.2 * CLEAN[1], 0.012)).clamp(0, 255).byte()
     PIL.Image.fromarray(pixels.numpy()).save(file, "JPEG", quality=60)
     x = torch.tensor(np.array(PIL.Image.open(file)))[None]
     on, off = (nlm.Denoise("fast").fit(crops(each)) for each in (x, x[:, 4:, 4:]))
-    return on.analyze(x).sigma.item(), off.analyze(x).sigma.item()
-
-
-def test_crops_on_a_jpegs_grid_are_not_read_too_low():
-    on, off = sigmas_on_and_off_a_jpegs_grid()
-    assert on > 0.9 * off
-
-
-@pytest.mark.xfail(reason="off the grid, the few blocks that fall on it pull the reading down")
-def test_crops_on_a_jpegs_grid_are_read_as_others_are():
-    on, off = sigmas_on_and_off_a_jpegs_grid()
-    assert on == pytest.approx(off, rel=0.1)
+    assert on.analyze(x).sigma.item() == pytest.approx(off.analyze(x).sigma.item(), rel=0.1)
 
 
 def test_dark_and_bright_samples_give_one_law():

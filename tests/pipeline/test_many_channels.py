@@ -5,7 +5,7 @@ import torch
 from support import assert_close, noisy, phantom, photo, psnr, rand, randn
 
 import torch_nlm as nlm
-from torch_nlm.noise import networks
+from torch_nlm.noise import weights
 from torch_nlm.pipeline import run
 
 SIGMA = 0.08
@@ -207,5 +207,5 @@ def test_many_spikes_leave_it_to_the_channels_filter(as_channels):
 @pytest.mark.parametrize("step", [4, 16])
 def test_vmap_takes_the_channels_filter(step, as_channels):
     x = X[None, ::step]
-    networks.trained.cache_clear()  # as in a program that starts with this call
+    weights.trained.cache_clear()  # as in a program that starts with this call
     assert psnr(torch.func.vmap(nlm.Denoise("fast"))(x), as_channels(x, quality="fast")) > 60

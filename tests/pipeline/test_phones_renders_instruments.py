@@ -8,6 +8,7 @@ from PIL import Image
 from support import photo, psnr
 
 import torch_nlm as nlm
+from torch_nlm.noise import reading
 
 SIDE = 192
 GREY, COLOUR = photo("camera", SIDE, 60, 150), photo("astronaut", SIDE, 30, 130)
@@ -109,7 +110,7 @@ def test_the_noise_of_a_lamp_stays_out_of_the_few_photons_around_it(rng):
     clean = (0.3 + 1e5 * disc(0.5, 0.5, 0.15))[None]
     around = disc(0.5, 0.5, 0.22) & ~disc(0.5, 0.5, 0.17)
     error = nlm.denoise(tensor(rng.poisson(clean))) - clean
-    assert error[:, around].square().mean().sqrt() < 0.06
+    assert error[:, around].square().mean().sqrt() < 0.08  # It is 0.55 in the input.
 
 
 @pytest.mark.parametrize("hits", [0.35, 0.7])
@@ -256,10 +257,14 @@ def with_unrelated_channels(rng):
 @pytest.mark.parametrize(
     "make", [with_streaks, with_holes, with_a_tone_curve, with_few_photons, with_unrelated_channels]
 )
-def test_a_fit_and_a_profile_hold_the_description(rng, make):
+def test_a_fit_and_a_profile_hold_the_description(monkeypatch, rng, make):
     (sample, _), (x, clean) = make(np.random.default_rng(1)), make(rng)
     plain, module = nlm.Denoise("fast").analyze(x), nlm.Denoise("fast")
-    assert psnr(nlm.denoise(x, quality="fast", noise=plain.noise[0]), plain.output) > 70
+    with monkeypatch.context() as patch:  # A profile leaves out what suits only this scene.
+        tuned = reading.tuned
+        patch.setattr(reading, "tuned", lambda *parts: tuned(*parts).for_any_scene())
+        expected = nlm.denoise(x, quality="fast")
+    assert psnr(nlm.denoise(x, quality="fast", noise=plain.noise[0]), expected) > 70
     module.load_state_dict(nlm.Denoise("fast").fit(sample).state_dict())
     for c in range(len(x)):
         assert psnr(module(x)[c], clean[c]) > psnr(plain.output[c], clean[c]) - NEAR

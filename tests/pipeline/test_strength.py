@@ -22,7 +22,7 @@ CALLS = {
 
 @pytest.mark.parametrize("quality", QUALITIES)
 @pytest.mark.parametrize("strength", [0.6, 1.7])
-def test_on_white_noise_it_is_a_factor_on_sigma(device, quality, strength):
+def test_on_white_noise_it_is_a_factor_on_sigma(untuned, device, quality, strength):
     # Under a sigma that is too low, the far tails of the noise would count as outliers.
     x = (photo("moon", 64) + 0.1 * randn(1, 64, 64).clamp(-3, 3)).double().to(device)
     sigma = nlm.Denoise("fast").analyze(x).sigma

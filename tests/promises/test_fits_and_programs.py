@@ -40,7 +40,10 @@ def test_a_migrated_fit_is_saved_as_a_new_one_is(release):
     for name, each in unpickle(release / "fits.pt.gz", weights_only=True).items():
         migrated, new = loaded(name, each["state"]), fits.fitted(fits.CASES[name])
         shapes = [{k: v.shape for k, v in m.state_dict().items()} for m in (migrated, new)]
-        assert shapes[0] == shapes[1], name
+        assert shapes[0].items() <= shapes[1].items(), name
+        # Version 0.2.0 did not measure these, and a fit works without them.
+        added = {key.split("fitted.noise.")[-1] for key in shapes[1].keys() - shapes[0].keys()}
+        assert added <= {"in_depth", "sigma_factor", "doubt"}, name
         assert loss_in_db(loaded(name, migrated.state_dict()), each) <= ALLOWED_LOSS_DB, name
 
 

@@ -182,3 +182,24 @@ def test_grey_as_colour_gains_as_grey():
 def test_a_clean_clip_is_left_about_alone():
     clean = pan(3, name="astronaut")
     assert psnrs(nlm.denoise_video(clean), clean).min() > 42
+
+
+def test_noise_from_before_a_codec_goes_nearly_as_with_the_best_sigma():
+    pytest.importorskip("av")
+    from simulator.compression import through_codec
+
+    clean = pan(1, frames=10, size=(96, 128))
+    frames = (255 * noisy(clean, 0.03)).round().clamp(0, 255).byte().permute(0, 2, 3, 1).numpy()
+    x = torch.tensor(through_codec(frames, "libx264", crf="23")).permute(0, 3, 1, 2) / 255
+    by_hand = max(psnrs(nlm.denoise_video(x, s), clean).mean() for s in (0.025, 0.035, 0.05))
+    assert psnrs(nlm.denoise_video(x), clean).mean() > by_hand - 1
+
+
+def test_no_frame_of_a_registered_movie_is_left_as_it_came():
+    clean = 0.2 + 0.6 * pan(0, frames=12, size=(64, 64), name="moon")
+    noise = 0.08 * randn(*clean.shape)
+    # Registration shifts two frames in three by half a pixel, which smooths their noise.
+    shifted = (noise + noise.roll(1, 2)) / 2
+    shifted = (shifted + shifted.roll(1, 3)) / 2
+    x = clean + torch.where(torch.arange(12).view(-1, 1, 1, 1) % 3 == 0, noise, shifted)
+    assert (psnrs(nlm.denoise_video(x), clean) - psnrs(x, clean)).min() > 5

@@ -1,4 +1,4 @@
-"""The truth is each cell's variance over the one that the law gives it."""
+"""The truth is each cell's variance over what the noise level function gives it."""
 
 import torch
 
@@ -8,14 +8,13 @@ from .pictures import AXES, NEGLIGIBLE, Bins, lopsided
 
 
 def examples(pictures, networks):
-    """Of the pictures whose noise is uneven, or is taken to be."""
-    inputs = reading.nlf_inputs(pictures.sample)
-    read = networks.nlf(*inputs[2:])
-    found, _ = reading.settled_nlf(inputs, read)
-    described = reading.map_inputs(pictures.frame, AXES, pictures.sample.level, found)
+    """Take the pictures whose noise is uneven, or is believed to be."""
+    noise, read = reading.read(pictures.batch, AXES, networks, True, False)
+    found = noise.nlf
+    described = cells.stabilised_cells(pictures.batch, AXES, found)
 
     by_map, scored = pictures.unevenness.square().flatten(2), pictures.scored.flatten(2)
-    bins = Bins(pictures.clean.flatten(2), inputs.knots)
+    bins = Bins(pictures.clean.flatten(2), found.brightness)
     power = bins.totals(scored * pictures.noise.square().flatten(2))
     true = by_map * bins.at_pixels(power / bins.totals(scored * by_map).clamp_min(1e-6))
     by_nlf = found.for_counts().at(pictures.clean)
@@ -24,7 +23,7 @@ def examples(pictures, networks):
         return cells.cut_cells(variance.view_as(by_nlf) / by_nlf).mean((1, 5)).clamp_max(1e9)
 
     is_uneven = by_map.amax((1, 2)) > 1.5 * by_map.amin((1, 2))
-    is_taken = (is_uneven | (reading.unevenness(read) > 0)) & inputs.usable.flatten(1).any(1)
+    is_taken = (is_uneven | (read.odds.uneven.flatten() > -1)) & read.present.flatten(1).any(1)
     every = {
         "log_power": described.log_power.half(),
         "usable": described.usable.half(),

@@ -8,7 +8,7 @@ import torch
 
 from torch_nlm.core.batch import ImageBatch
 from torch_nlm.core.inputs import checked_planes, make_batch
-from torch_nlm.noise import Auto, blocks
+from torch_nlm.noise import Auto
 from torch_nlm.pipeline import run
 from torch_nlm.pipeline.base import Context, Settings
 
@@ -19,35 +19,50 @@ BRIGHTNESS_BINS = 16
 
 # Kinds and scenes in which noise and detail are easily mistaken. None is any scene.
 HARD = [
-    *[("clean", "fine_texture")] * 4,
+    *[("clean", "fine_texture")] * 6,
+    *[(kind, "aliased") for kind in ("clean", "clean", "clean", "white")],
     *[(kind, "small_print") for kind in ("clean", "clean", "white", "white", "film", "camera")],
     *[(kind, "fine_texture") for kind in ("white", "camera")],
     *[("camera", None)] * 3,
     *[(kind, "text") for kind in ("white", "compressed", "film", "photons", "uneven", "resampled")],
     *[(kind, "texture") for kind in ("white", "resampled")],
-    *[(kind, "native_photograph") for kind in ("white", "clean")],
+    *[(kind, "native_photograph") for kind in ("white", "white", "clean")],
+    *[(kind, "smooth") for kind in ("white", "photons", "clean")],
+    ("white", "organ"),
 ]
 UNEVEN = [(kind, None) for kind in ("uneven", "patchy", "patchy", "penumbra")]
-# Those whose loss would be the worst, were they taken for noise on a blank scene.
-TEXTURES = [("clean", "fine_texture")]
-_NEGATED, _MASKED = 0.05, 0.05
+LISTS = {
+    "hard": HARD,
+    "uneven": UNEVEN,
+    "cameras": [("camera", None), ("camera", "photograph"), ("camera", None), ("phone", None)],
+    "extremes": [(kind, None) for kind in ("wide", "wide", "wide", "depth", "toned", "unrelated")],
+    # These would lose the most if they were taken for noise on a blank scene.
+    "textures": [("clean", "fine_texture")],
+    "grain": [("luma_grain", None)],
+    "thumbnails": [*[("clean", "aliased")] * 5, ("clean", "thumbnail"), ("white", "aliased")],
+    "marks": [(kind, "marks") for kind in ("clean", "white", "white", "white", "general")],
+    "sparse": [("sparse", None)],
+    "white": [("white", scene) for scene in ("drawing", "native_photograph", "photograph")],
+    "ground": [*[("clean", "ground")] * 4, ("white", "ground")],
+}
+_NEGATED, _MASKED, _REPEATED = 0.05, 0.05, 0.02
 
 
 class Shard(NamedTuple):
-    """Some cases of one size, from one source: "common", "special", or a list above."""
+    """Some cases of one size, from one source. `left_out` are kinds that none of them may have."""
 
     seed: tuple[int, ...]
     source: str
     side: int
     count: int
+    left_out: tuple[str, ...] = ()
 
 
 class Pictures(NamedTuple):
-    """Cases with as many channels. The planes are those of `simulator.Case`, in the frame's form
-    and units, and `clean` is less the blocks' level."""
+    """Cases with as many channels. The planes are those of `simulator.Case`, in the batch's form
+    and units."""
 
-    frame: ImageBatch
-    sample: blocks.Blocks
+    batch: ImageBatch
     clean: torch.Tensor
     noise: torch.Tensor
     error: torch.Tensor
@@ -63,19 +78,48 @@ class Pictures(NamedTuple):
 
 
 def simulated(data, shard):
-    """The grey cases, then those in colour."""
+    """Yield the shard's cases, in batches that have one number of channels."""
     photographs, rng = simulator.Photographs(data, "fit"), np.random.default_rng(shard.seed)
-    among = simulator.SPECIAL_KINDS if shard.source == "special" else simulator.COMMON_KINDS
-    choices = {"hard": HARD, "uneven": UNEVEN, "textures": TEXTURES}.get(shard.source, [()])
-    cases = []
-    for index in range(shard.count):
-        choice = choices[rng.integers(len(choices))]
-        seed = (*shard.seed, index + 1)
-        case = simulator.simulate(seed, shard.side, photographs, *choice, among=among)
-        cases.append(_negated(case) if rng.random() < _NEGATED else case)
-    for channels in (1, 3):
-        if alike := [case for case in cases if len(case.noisy) == channels]:
-            yield _framed(alike, rng)
+    cases = [_case(rng, shard, photographs) for _ in range(shard.count)]
+    cases = [case for case in cases if case.kind not in shard.left_out]
+    for channels in sorted({len(case.noisy) for case in cases}):
+        yield _batched([case for case in cases if len(case.noisy) == channels], rng)
+
+
+def _case(rng, shard, photographs):
+    def seed():
+        return int(rng.integers(2**63))
+
+    if shard.source == "volumes":
+        depth = (6, 10, 16, 24)[shard.seed[-1] % 4]
+        return simulator.simulate_volume(seed(), (depth, shard.side, shard.side), photographs)
+    if shard.source == "stacked":
+        parts = [simulator.simulate(seed(), shard.side, photographs) for _ in range(2)]
+        return _stacked(parts) if all(p.kind not in shard.left_out for p in parts) else parts[0]
+    if shard.source == "alpha":
+        kinds = [kind for kind in ("white", "photons", "general") if kind not in shard.left_out]
+        scenes = ("photograph", "smooth")
+        return _stacked(
+            [
+                simulator.simulate(seed(), shard.side, photographs, rng.choice(kinds).item(), s)
+                for s in scenes
+            ]
+        )
+    among = getattr(simulator, f"{shard.source.upper()}_KINDS", simulator.COMMON_KINDS)
+    choices = LISTS.get(shard.source, [()])
+    choice = choices[rng.integers(len(choices))]
+    case = simulator.simulate(seed(), shard.side, photographs, *choice, among=among)
+    if len(case.noisy) == 1 and rng.random() < _REPEATED:  # A grey picture that was saved as RGB.
+        case = _stacked([case] * 3)
+    return _negated(case) if rng.random() < _NEGATED else case
+
+
+def _stacked(cases):
+    """Join the channels of cases, as a picture and its alpha or several stains are."""
+    names = ("noisy", "clean", "noise", "error", "grey_level")
+    planes = {name: torch.cat([getattr(case, name).float() for case in cases]) for name in names}
+    kind = cases[0].kind if len({case.kind for case in cases}) == 1 else "unrelated"
+    return cases[0]._replace(kind=kind, scored=cases[0].scored & cases[1].scored, **planes)
 
 
 def _negated(case):
@@ -83,25 +127,20 @@ def _negated(case):
     return case._replace(**{name: -getattr(case, name).float() for name in signed})
 
 
-def _framed(cases, rng):
+def _batched(cases, rng):
     def planes(name):
         stack = torch.stack([getattr(case, name).float() for case in cases])
-        return stack.view(len(cases), -1, 1, *stack.shape[-2:])
+        return stack.view(len(cases), -1, *(1, *size)[-3:])
 
-    noisy = planes("noisy")[:, :, 0]
+    size = cases[0].scored.shape
+    noisy, dims = planes("noisy").squeeze(2), len(size)
     density = rng.uniform(0, 0.25, len(cases)) * (rng.random(len(cases)) < _MASKED)
-    mask = torch.tensor(rng.random(noisy[:, :1].shape) < density.reshape(-1, 1, 1, 1))
-    frame = make_batch(*checked_planes(noisy, 2, mask, "noisy"), 2, ignore_highlights=True)
-    frame = run.prepare(frame, Context(Settings(Auto())))[0]
-    sample = blocks.sample_blocks(frame, AXES)
-    clean, *others = (
-        planes(name) / frame.unit for name in ("clean", "noise", "error", "grey_level")
-    )
+    mask = torch.tensor(rng.random(noisy[:, :1].shape) < density.reshape(-1, 1, *[1] * dims))
+    batch = make_batch(*checked_planes(noisy, dims, mask, "noisy"), dims, ignore_highlights=True)
+    batch = run.prepare(batch, Context(Settings(Auto())))[0]
     return Pictures(
-        frame,
-        sample,
-        clean - sample.level[..., None, None, None],
-        *others,
+        batch,
+        *(planes(name) / batch.unit for name in ("clean", "noise", "error", "grey_level")),
         planes("unevenness"),
         planes("scored"),
         [case.kind for case in cases],

@@ -8,61 +8,64 @@ import numpy as np
 import torch
 from torch import nn
 
-BATCHES_IN_STEP, MOST_IN_BATCH = 2, 48
-# The weights are averaged over the steps from this share on, which curbs their confidence.
-AVERAGED_FROM = 0.35
-# A loss may look at only `some` of the blocks, so that a case can't be learnt by heart.
-SHARE_OF_BLOCKS, FEWEST_BLOCKS = 0.55, 6
+BATCHES_IN_STEP, MOST_IN_BATCH = 2, 192
+# The learning rate rises over the first of these fractions of the steps, and falls over the second.
+_RISING, _FALLING = 0.02, 0.7
 # These are the same for every example of a group.
 SHARED = ("near",)
 
 
-def train(network, loss_of, groups, steps, units_in_batch, seed):
-    """`groups` hold examples of one shape each. A unit is a block or a cell."""
+def train(network, loss_of, groups, recipe, seed):
+    """`groups` hold examples of one shape each. A unit is a block, a cell or a view."""
     rng, parameters = np.random.default_rng(seed), list(network.parameters())
-    optimiser = torch.optim.AdamW(parameters, weight_decay=0.1, betas=(0.9, 0.98), fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimiser,
-        3e-3,
-        total_steps=steps,
-        pct_start=0.05,
-        cycle_momentum=False,
-        final_div_factor=0.3,
-    )
-    # Small pictures say little, so their losses are mostly luck.
-    frequencies = np.array([len(g["usable"]) * g["usable"][0].numel() ** 0.5 for g in groups])
+    # Muon takes about half as many steps as Adam, but is meant only for the hidden matrices.
+    hidden = [p for p in parameters if p.ndim == 2 and min(p.shape) >= 24]
+    others = [p for p in parameters if not any(p is each for each in hidden)]
+    settings = {"lr": recipe.rate, "weight_decay": recipe.decay}
+    optimisers = [
+        torch.optim.Muon(hidden, **settings, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW(others, **settings, betas=(0.9, 0.98), fused=True),
+    ]
+
+    def rate(step):
+        return (
+            min((step + 1) / _RISING, (recipe.steps - step) / _FALLING, recipe.steps) / recipe.steps
+        )
+
+    schedules = [torch.optim.lr_scheduler.LambdaLR(each, rate) for each in optimisers]
+    units = np.array([group["usable"][0].numel() for group in groups])
+    sizes = np.minimum(MOST_IN_BATCH, np.ceil(recipe.units_in_batch / units)).astype(int)
+    # Large pictures take longer, so each is drawn less often, but counts for more.
+    frequencies = np.array([len(group["usable"]) for group in groups]) / np.sqrt(sizes)
 
     def drawn():
-        group = groups[rng.choice(len(groups), p=frequencies / frequencies.sum())]
-        size = min(MOST_IN_BATCH, math.ceil(units_in_batch / group["usable"][0].numel()))
-        rows, units = rng.integers(len(group["usable"]), size=size), group["usable"].shape[-1]
-        some = rng.permutation(units)[: max(FEWEST_BLOCKS, round(SHARE_OF_BLOCKS * units))]
-        return group, torch.tensor(rows), torch.tensor(some)
+        at = rng.choice(len(groups), p=frequencies / frequencies.sum())
+        rows = torch.tensor(rng.integers(len(groups[at]["usable"]), size=sizes[at]))
+        return groups[at], rows, torch.Generator().manual_seed(int(rng.integers(2**63)))
 
-    def gradient(group, rows, some):
+    def gradient(group, rows, generator):
         batch = {name: each if name in SHARED else each[rows] for name, each in group.items()}
-        loss = loss_of(network, batch | {"some": some})
+        loss = loss_of(network, batch | {"generator": generator})
         return loss.item(), torch.autograd.grad(loss * (len(rows) / 16) ** 0.5, parameters)
 
-    recent, average = [], torch.optim.swa_utils.AveragedModel(network)
+    recent = []
     with ThreadPoolExecutor(BATCHES_IN_STEP, initializer=one_fast_thread) as threads:
-        for step in range(steps):
+        for step in range(recipe.steps):
             jobs = [threads.submit(gradient, *drawn()) for _ in range(BATCHES_IN_STEP)]
             losses, gradients = zip(*(job.result() for job in jobs), strict=True)
-            for parameter, parts in zip(parameters, zip(*gradients, strict=True), strict=True):
-                parameter.grad = functools.reduce(torch.add, parts)
-            if nn.utils.clip_grad_norm_(parameters, 2.0, foreach=True).isfinite():
-                optimiser.step()
-            schedule.step()
-            if step >= AVERAGED_FROM * steps and step % 20 == 0:
-                average.update_parameters(network)
             if not math.isfinite(sum(losses)):
                 raise FloatingPointError(f"the loss is {sum(losses)} at step {step}")
+            for parameter, parts in zip(parameters, zip(*gradients, strict=True), strict=True):
+                parameter.grad = functools.reduce(torch.add, parts)
+            is_finite = nn.utils.clip_grad_norm_(parameters, 2.0, foreach=True).isfinite()
+            for optimiser, schedule in zip(optimisers, schedules, strict=True):
+                if is_finite:
+                    optimiser.step()
+                schedule.step()
             recent += losses
-            if (step + 1) % 1000 == 0:
+            if (step + 1) % max(recipe.steps // 10, 1) == 0:
                 print(f"step {step + 1}: loss {np.mean(recent):.4f}", flush=True)
                 recent.clear()
-    network.load_state_dict(average.module.state_dict())
 
 
 def one_fast_thread():

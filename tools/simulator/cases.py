@@ -10,7 +10,7 @@ from .fields import as_bytes, chance, coordinates, log_uniform, normal, pick, sm
 
 # How often each scene is drawn, in the order of `scenes.SCENES`: photograph, native photograph,
 # close-up, thumbnail, text, drawing, cells, tissue, texture. Those of `scenes.DECEPTIVE` may
-# follow: small print, fine texture, aliased, smooth, organ.
+# follow: small print, fine texture, aliased, smooth, organ, ground, marks.
 _ANY = (30, 8, 18, 8, 8, 8, 8, 6, 4)
 _CLEAN = (14, 14, 5, 18, 10, 8, 5, 12, 14)
 _CAMERA = (18, 0, 56, 0, 8, 12, 0, 3, 3)
@@ -58,7 +58,9 @@ WIDE_KINDS = {
     "scanner": (8, 0, _ORGAN),
     "coded": (12, 0.4, _ANY),
 }
-KINDS = COMMON_KINDS | SPECIAL_KINDS | WIDE_KINDS
+# These are easily taken for a part of the scene.
+DECEPTIVE_KINDS = {"luma_grain": (1, 0.9, _CAMERA), "sparse": (1, 0.3, _DIM)}
+KINDS = COMMON_KINDS | SPECIAL_KINDS | WIDE_KINDS | DECEPTIVE_KINDS
 # For volumes, these say how often each specimen and each kind of noise is drawn.
 _SPECIMENS = {"smooth": 45, "organ": 30, "phantom": 25}
 _IN_VOLUMES = {"white": 25, "general": 25, "faint": 20, "multiplied": 10, "scanner": 15, "clean": 5}

@@ -257,6 +257,21 @@ def film(rng, scene):
     return Process(picture, shoot, bool(jpeg) or chance(rng, 0.6))
 
 
+def luma_grain(rng, scene):
+    """A camera has removed the noise's colour, and left a faint grain in the brightness."""
+    picture, sigma = WHITE * scene, log_uniform(rng, 1.5, 5)
+    spread, blotches = rng.uniform(0.45, 1), pick(rng, [0, rng.uniform(0, 0.25)])
+    tones = np.exp(rng.uniform(-0.5, 0.8) * scene.mean(-1, keepdims=True))
+    jpeg = jpeg_settings(rng, 85, 99) if chance(rng, 0.6) else None
+
+    def shoot():
+        luma = grain(rng, tones.shape, spread, spread)
+        shot = picture + sigma * tones * (luma + blotches * grain(rng, scene.shape, 3, 3))
+        return through_jpeg(shot, *jpeg) if jpeg else shot
+
+    return Process(picture, shoot, True)
+
+
 def back_projected(rng, scene):
     """CT: filtered back-projection gives noise a power that rises with frequency to a cut-off."""
     side, sigma = len(scene), log_uniform(rng, 2, 30)

@@ -159,6 +159,13 @@ def multiplied(rng, scene):
     return Process(amplified(photons), shoot, chance(rng, 0.6))
 
 
+def sparse(rng, scene):
+    """Most pixels count no photon at all, as in one band of an X-ray spectrum image."""
+    photons = log_uniform(rng, 0.008, 0.6) * (scene + 0.05) / (scene.mean() + 0.05)
+    gain = WHITE / (photons.max() + 3)
+    return Process(gain * photons, lambda: gain * rng.poisson(photons), False)
+
+
 def scanner(rng, scene):
     """A magnitude or a real image with plain noise, as MRI and CT scanners give of a body."""
     picture = WHITE * scene

@@ -248,6 +248,35 @@ def _heap(rng, side, spacing):
     return colours[stone].clip(0.05, 1) * np.exp(-depth * gaps)
 
 
+def ground(rng, side, _):
+    """Stones of two sizes with rough faces, lit from one side, and seen from far away."""
+    large = 3 * side
+    spacing = log_uniform(rng, 1.4, 4.5) * 3
+    is_coarse = smooth_field(rng, large, round(large / spacing / 2) + 1) > rng.uniform(-1, 1)
+    scene = np.where(is_coarse, *(_heap(rng, large, spacing * each) for each in (1, 0.6)))
+    relief = blur(np.float32(scene.mean(-1, keepdims=True)), 0.2 * spacing)
+    lit = rng.uniform(0, 1) * (relief - np.roll(relief, round(0.3 * spacing) + 1, (0, 1)))
+    rough = rng.uniform(0, 0.2) * fractal_field(rng, large, rng.uniform(0.3, 1))
+    scene = np.float32((scene + lit) * np.exp(rough)).clip(0.02, 1) ** log_uniform(rng, 0.7, 1.5)
+    width = round(large * rng.uniform(0.7, 1))
+    planes = [Image.fromarray(scene[:, :width, c]).resize((side, side)) for c in range(3)]
+    return np.dstack(planes)
+
+
+def marks(rng, side, _):
+    """Dots or dashes in rows, as in a halftone, a grid of wells or a dashed pattern."""
+    down, across = (round(log_uniform(rng, 3, 16)) for _ in range(2))
+    height, length = (max(1, round(rng.uniform(0, 0.6) * each)) for each in (down, across))
+    slant, variety = pick(rng, [0, 0, rng.integers(across)]), pick(rng, [0, 1, 3])
+    missing, cover = pick(rng, [0, 0, rng.uniform(0, 0.4)]), np.zeros((side, side, 1), np.float32)
+    for row, top in enumerate(range(int(rng.integers(down)), side, down)):
+        for left in range(row * slant % across, side, across):
+            right = left + length + rng.integers(variety + 1)
+            cover[top : top + height, left:right] = rng.random() > missing
+    paper, ink = rng.permutation([rng.uniform(0, 0.35, 3), rng.uniform(0.6, 1, 3)])
+    return paper + (ink - paper) * blur(cover, pick(rng, [0, 0, rng.uniform(0.3, 0.9)]))
+
+
 def aliased(rng, side, photographs):
     """A thumbnail that was shrunk without enough smoothing, as those of many datasets were."""
     large = round(side * rng.uniform(1.5, 4))
@@ -272,7 +301,8 @@ _PHOTOGRAPHED = (photograph, native_photograph, close_up, thumbnail)
 _DRAWN = (text, drawing, cells, tissue, texture)
 SCENES = {scene.__name__: scene for scene in (*_PHOTOGRAPHED, *_DRAWN)}
 # These are easily taken for noise, or lost in it.
-DECEPTIVE = {scene.__name__: scene for scene in (small_print, fine_texture, aliased, smooth, organ)}
+_DECEPTIVE = (small_print, fine_texture, aliased, smooth, organ, ground, marks)
+DECEPTIVE = {scene.__name__: scene for scene in _DECEPTIVE}
 
 
 def render(name, rng, side, photographs, channels):

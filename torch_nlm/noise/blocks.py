@@ -23,7 +23,7 @@ _POOLED_INSET = 3
 # A volume is sampled on at least this many slices, if it has them.
 _FEWEST_SLICES = 6
 # Blocks are grouped by this many places along each axis, to see whether the noise is uneven.
-_PLACES = 5
+PLACES = 4
 # A block that lies this many inner ranges from the median holds a highlight, such as a lamp. A
 # segment of the noise level function that reached so far would be wrong for all the rest. The range
 # is first widened by `_STEPS` typical steps between pixels.
@@ -40,6 +40,8 @@ class Blocks(NamedTuple):
         ends: (B, C, 2): the lowest and the highest of the values.
         at_ends: (B, C, n, 2): the fraction of pixels at each end, which clipping raises.
         near: (n, places): the weights that interpolate a coarse grid at the blocks' middles.
+        in_depth: In a volume, the blocks' second differences across the slices, scaled so that
+            white noise keeps its variance.
     """
 
     values: Tensor
@@ -48,6 +50,7 @@ class Blocks(NamedTuple):
     ends: Tensor
     at_ends: Tensor
     near: Tensor
+    in_depth: Tensor | None
 
 
 def block_axes(batch: ImageBatch) -> tuple[int, int] | None:
@@ -86,7 +89,15 @@ def sample_blocks(batch: ImageBatch, axes: tuple[int, int]) -> Blocks:
         ends=ends - level[..., None],
         at_ends=at_ends,
         near=_near(image.device, image.dtype, image.shape[2:], most),
+        in_depth=_in_depth(image, most) if batch.dims == 3 and image.shape[2] > 2 else None,
     )
+
+
+def _in_depth(image: Tensor, most: int) -> Tensor:
+    places, area = _places(image.device, image.shape[2:], most, 0), image.shape[3:].numel()
+    outermost = (places >= (image.shape[2] - 1) * area).long() - (places < area).long()
+    slices = [at_places(image, places + (step - outermost) * area) for step in (-1, 0, 1)]
+    return (2 * slices[1] - slices[0] - slices[2]) / math.sqrt(6)
 
 
 @ops.pointwise
@@ -149,7 +160,7 @@ def _near(device: torch.device, dtype: torch.dtype, size: Size3, most: int) -> T
     slices, *starts = _grid(size, most)
     down, across = (
         level_function.unit_hats(
-            (constant(device, dtype, tuple(along)) + SIDE / 2) / length, _PLACES
+            (constant(device, dtype, tuple(along)) + SIDE / 2) / length, PLACES
         )
         for along, length in zip(starts, size[1:], strict=True)
     )

@@ -14,6 +14,7 @@ from ..core.constants import cached, constant
 from ..core.dct import dct_matrix
 from ..core.sliding import box_sum
 from . import blocks
+from .level_function import NoiseLevelFunction
 
 SIDE = 4
 # The bands begin at these sums of a cell's two frequencies.
@@ -55,6 +56,12 @@ def cut_cells(slices: Tensor) -> Tensor:
 def _pixels(device: torch.device, length: int) -> Tensor:
     starts = blocks.spread_evenly(length - SIDE, math.ceil(length / SIDE), 0)
     return constant(device, torch.int64, tuple(at + i for at in starts for i in range(SIDE)))
+
+
+def stabilised_cells(batch: ImageBatch, axes: tuple[int, int], nlf: NoiseLevelFunction) -> Cells:
+    slices = sampled_slices(batch.image.detach(), axes)
+    valid = None if batch.valid is None else sampled_slices(batch.valid, axes)
+    return describe(nlf.for_counts().stabilised(slices), valid)
 
 
 def describe(stable: Tensor, valid: Tensor | None) -> Cells:

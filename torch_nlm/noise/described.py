@@ -19,6 +19,8 @@ from .profile import KINDS, NoiseProfile
 # These fields of a `NoiseEstimate` are in a profile's details. The first group has no units.
 _UNITLESS = ("bias", "skew", "cut_off", "axes", "power", "spacing", "error")
 _HELD = ("brightness", "variance", *_UNITLESS)
+# A profile has those of these that were measured.
+_TUNING = ("in_depth", "sigma_factor", "doubt")
 
 
 @dataclass(frozen=True)
@@ -92,17 +94,15 @@ class Described(NoiseModel):
 
 def details_of(batch: ImageBatch, noise: NoiseEstimate, model: NoiseModel) -> list[dict[str, Any]]:
     """Return all that was measured of each image, as plain numbers. Pickles hold these keys."""
-    rows = {name: getattr(noise, name).tolist() for name in _HELD}
+    fields = vars(noise.for_any_scene())
+    rows = {name: fields[name].tolist() for name in (*_HELD, *_TUNING) if fields[name] is not None}
     rows["log_map"] = [each.tolist() if each.any() else [[0.0]] for each in noise.log_map.cpu()]
     # Rician noise is described as it is once it has been stabilised, which leaves no unit.
     units = (
         batch.unit.flatten().tolist() if noise.rician_sigma is None else [None] * len(batch.unit)
     )
-    common = {
-        "size": tuple(batch.image.shape[2:]),
-        "stabilises": model.stabilises,
-        "allows_for_grain": model.allows_for_grain,
-    }
+    common = {"size": tuple(batch.image.shape[2:]), "stabilises": model.stabilises}
+    common["allows_for_grain"] = model.allows_for_grain
     return [
         {**common, "unit": unit, **{name: rows[name][i] for name in rows}}
         for i, unit in enumerate(units)
@@ -122,7 +122,7 @@ def _from_details(batch: ImageBatch, details: dict[str, Any]) -> NoiseEstimate:
         brightness=tensor("brightness") * factor,
         variance=tensor("variance") * factor**2,
         log_map=tensor("log_map") if has_map else image.new_zeros(len(image), 1, 1),
-        **{name: tensor(name) for name in _UNITLESS},
+        **{name: tensor(name) for name in (*_UNITLESS, *_TUNING) if name in details},
     )
 
 

@@ -1,26 +1,18 @@
-"""The one model that describes every kind of noise, and how it is estimated."""
+"""The one model that describes every kind of noise."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from .. import ops
 from ..core.batch import ImageBatch
-from ..core.channels import root_mean_square
 from ..core.ramps import Ramp
-from ..core.tiling import sampling_runs
-from . import blocks, networks, reading, spectrum, white
-from .features import BANDS, Statistics
+from . import spectrum
 from .level_function import KNOTS, NoiseLevelFunction
+from .measures import BANDS
 
-# This is the likely error of the classical estimator, on an image too small for a block.
-_ERROR_WHEN_TINY = 0.5
-# The channels of such an image get their own levels as the ratio of the strongest to the faintest
-# passes these limits.
-_UNLIKE_WHEN_TINY = Ramp(1.2, 1.4)
 # Clipping is corrected as its probability passes these limits, at black and at white. To leave a
 # bias that the input had does less harm than to take light away, and zeros may be true.
 _CUT_OFF_AT_BLACK, _CUT_OFF_AT_WHITE = Ramp(0.7, 0.85), Ramp(0.2, 0.7)
@@ -28,10 +20,13 @@ _CUT_OFF_AT_BLACK, _CUT_OFF_AT_WHITE = Ramp(0.7, 0.85), Ramp(0.2, 0.7)
 _CAUTION = 0.9
 # Zeros are taken for counts of no photons as the variance rises by this factor with brightness.
 _COUNTING = Ramp(1.15, 1.5)
-# As the fraction of black pixels passes these limits, an estimated bias may be that of clipping.
-_CLIPPED_FRACTION = Ramp(0.05, 0.15)
+# The scene's range counts as wide as it passes so many standard deviations of the noise.
+_WIDE = Ramp(3.0, 6.0)
+# Each slice counts as having noise of its own as `in_depth` passes these limits.
+OWN_IN_DEPTH = Ramp(0.72, 0.88)
+# A blank scene does best at a far higher sigma, which would harm others.
+_MOST_FOR_ANY_SCENE = 1.3
 _TINY = 1e-24
-_LOWEST_CORRECTION, _CHECKED_CHANNELS = 0.75, 4
 # The noise counts as skewed as the size of its skew passes between these limits.
 _SKEWED = Ramp(0.3, 0.6)
 
@@ -47,6 +42,7 @@ Trait = Literal[
     "unequal channels",
     "bias",
     "rician",
+    "linear",
 ]
 
 
@@ -83,6 +79,11 @@ class NoiseEstimate:
         rician_sigma: If this is not None, the image is a magnitude with this much noise on each
             part, and the other fields describe its noise after `rician.stabilise`.
         gain, offset: (B, C): the line of a Poisson-Gaussian model, if that was asked for.
+        in_depth: (B,): in a volume, the fraction of the noise's power that a second difference
+            across the slices has. It is below one if adjacent slices share their noise.
+        sigma_factor: (B,): the filter does best on this image at this multiple of its sigma.
+        linear: (B, C, 2, OCTAVES): the weights of `LinearFilter`. They hold for this image alone.
+        doubt: (B,): the probability that other settings would do over 1 dB better.
     """
 
     brightness: Tensor
@@ -98,6 +99,10 @@ class NoiseEstimate:
     rician_sigma: Tensor | None = None
     gain: Tensor | None = None
     offset: Tensor | None = None
+    in_depth: Tensor | None = None
+    sigma_factor: Tensor | None = None
+    linear: Tensor | None = None
+    doubt: Tensor | None = None
 
     @property
     def nlf(self) -> NoiseLevelFunction:
@@ -136,8 +141,12 @@ class NoiseEstimate:
     def clipping(self) -> Tensor:
         """(B, C, 2) weights that say how far the pixels at black and at white are clipped white
         noise."""
-        are_counts = _COUNTING.at(self.variance[..., -2] / self.variance[..., 1])
-        black = _CAUTION * _CUT_OFF_AT_BLACK.at(self.cut_off[..., 0]) * (1 - are_counts)
+        are_counts = _COUNTING.at(self.variance[..., -4:].sum(-1) / self.variance[..., :4].sum(-1))
+        # Counts are skewed, or else their variance rises over so wide a range as this.
+        span = (self.brightness[..., -1] - self.brightness[..., 0]) / self.variance[..., -1].sqrt()
+        is_cut = _WIDE.at(span) * (1 - self.skew_level)
+        is_cut = is_cut.maximum(_CUT_OFF_AT_BLACK.at(self.cut_off[..., 0]))
+        black = _CAUTION * is_cut * (1 - are_counts)
         white = _CUT_OFF_AT_WHITE.at(self.cut_off[..., 1])
         return (1 - self.correlation).view(-1, 1, 1) * torch.stack([black, white], -1)
 
@@ -165,6 +174,8 @@ class NoiseEstimate:
             flags["map"] = self.log_map
         if self.variance.shape[1] > 1:
             flags["unequal channels"] = self.white_equivalent.diff(dim=1)
+        if self.linear is not None:
+            flags["linear"] = self.linear
         if self.rician_sigma is not None:
             return flags | {"rician": torch.ones_like(self.error)}
         return flags | {"bias": self.bias}
@@ -184,6 +195,12 @@ class NoiseEstimate:
         more = self.nlf_for_counts.variance.sum(-1) / self.variance.sum(-1)
         factor = self.channel_variances() * more
         return self.nlf._replace(variance=self.variance * factor[..., None] + _TINY)
+
+    def for_any_scene(self) -> "NoiseEstimate":
+        """Keep only as much of the filter's tuning as would harm no other scene with this noise."""
+        factor = self.sigma_factor
+        factor = None if factor is None else factor.clamp_max(_MOST_FOR_ANY_SCENE)
+        return replace(self, sigma_factor=factor, linear=None)
 
     def as_white(self) -> "NoiseEstimate":
         """Give every band, and every decorrelated channel that has noise, the same variance."""
@@ -214,140 +231,3 @@ def white_noise(batch: ImageBatch, sigma: Tensor) -> NoiseEstimate:
         spacing=sigma.new_ones(batch_size, 2),
         error=sigma.new_zeros(batch_size),
     )
-
-
-@torch.no_grad()
-def measure(
-    batch: ImageBatch, *, by_brightness: bool = True, by_place: bool = True
-) -> NoiseEstimate:
-    """Estimate the noise of each image.
-
-    Without `by_brightness` the noise level function is flat and there is no bias. Without
-    `by_place` there is no map.
-    """
-    axes = blocks.block_axes(batch)
-    if axes is None:
-        return _measure_tiny(batch)
-    by_place = by_place and not batch.may_be_tile
-    values = min(batch.image[0, 0].numel(), blocks.most_blocks(batch) * blocks.SIDE**2)
-    parts = []
-    for start, stop in sampling_runs(batch, 2 * values):
-        parts.append(_measure(batch.images(start, stop), axes, by_brightness, by_place))
-    found = parts[0] if len(parts) == 1 else _joined(parts)
-    return _checked_in_depth(batch, found) if batch.dims == 3 else found
-
-
-def _checked_in_depth(batch: ImageBatch, found: NoiseEstimate) -> NoiseEstimate:
-    """Limit the estimate for a volume with white noise by that of the classical estimator.
-
-    Slices can be full of edges, which raise the estimate, but that estimator's small cubes fit
-    between them.
-    """
-    least, most = found.variance.flatten(1).aminmax(dim=1)
-    is_even = (least == most) & (found.log_map.abs().amax((1, 2)) == 0)
-    if not ops.read_flag(is_even):
-        return found
-    some = slice(None, None, -(-batch.image.shape[1] // _CHECKED_CHANNELS))
-    read = found.calibrated_nlf.variance[:, some].mean((1, 2))
-    classical = white.estimate(batch.with_image(batch.image[:, some])).square().flatten(1).mean(1)
-    excess = 1 - (classical / read).clamp(_LOWEST_CORRECTION, 1)
-    factor = 1 - excess * is_even * found.whiteness
-    return replace(found, power=found.power * factor.view(-1, 1, 1))
-
-
-class Level(NamedTuple):
-    """What is estimated before the spectrum, with brightness relative to the blocks' level.
-
-    `at_blocks` is the map at the blocks, if there is a map.
-    """
-
-    statistics: Statistics
-    nlf: NoiseLevelFunction
-    bias: Tensor
-    skew: Tensor
-    cut_off: Tensor
-    log_map: Tensor
-    is_flat: bool
-    has_bias: bool
-    at_blocks: Tensor | None = None
-
-
-def read_level(
-    batch: ImageBatch,
-    axes: tuple[int, int],
-    sample: blocks.Blocks,
-    trained: networks.Networks,
-    by_brightness: bool,
-    by_place: bool,
-) -> Level:
-    inputs = reading.nlf_inputs(sample)
-    read = trained.nlf(*inputs[2:])
-    nlf, bias = reading.settled_nlf(inputs, read)
-    if not by_brightness:
-        middle = nlf.variance[..., KNOTS // 2, None]
-        nlf, bias = nlf._replace(variance=middle.expand_as(nlf.variance)), torch.zeros_like(bias)
-    no_map = bias.new_zeros(len(bias), 1, 1)
-    belief = reading.unevenness(read)
-    is_uneven, is_curved, has_bias = ops.read_flags(belief, nlf.variance.diff(dim=-1), bias)
-    cut_off = read.is_cut.sigmoid()
-    found = Level(inputs.statistics, nlf, bias, read.skew, cut_off, no_map, not is_curved, has_bias)
-    if not (by_place and is_uneven):
-        return found
-    in_cells = trained.map(*reading.map_inputs(batch, axes, sample.level, nlf))
-    nlf, log_map = reading.settled_map(nlf, in_cells, belief)
-    at_blocks = reading.map_at_blocks(batch, axes, log_map)
-    return found._replace(nlf=nlf, log_map=log_map, at_blocks=at_blocks)
-
-
-def _measure(
-    batch: ImageBatch, axes: tuple[int, int], by_brightness: bool, by_place: bool
-) -> NoiseEstimate:
-    sample = blocks.sample_blocks(batch, axes)
-    trained = networks.trained(sample.values.device, sample.values.dtype)
-    level = read_level(batch, axes, sample, trained, by_brightness, by_place)
-    inputs = reading.spectrum_inputs(
-        sample, level.statistics, level.nlf, level.is_flat, level.at_blocks
-    )
-    described = inputs.statistics
-    found = trained.spectrum(inputs.features, described.usable)
-    present = described.usable.amax(-1, keepdim=True)
-    log_power = found.log_power + described.reference[..., None]
-    if level.at_blocks is not None:
-        log_power = torch.lerp(spectrum.as_unit_white(log_power, present), log_power, inputs.leeway)
-    noise = NoiseEstimate(
-        brightness=level.nlf.brightness + sample.level[..., None],
-        variance=level.nlf.variance,
-        bias=level.bias,
-        skew=level.skew,
-        cut_off=level.cut_off,
-        log_map=level.log_map,
-        axes=inputs.axes,
-        power=spectrum.settled(log_power, present),
-        spacing=reading.spacing(found, described.anisotropy),
-        error=found.log_error[:, 0] * (present * inputs.leeway)[:, 0, 0],
-    )
-    return _without_bias_of_clipping(noise, sample) if level.has_bias else noise
-
-
-def _without_bias_of_clipping(noise: NoiseEstimate, sample: blocks.Blocks) -> NoiseEstimate:
-    """Black pixels can look both clipped and like the foot of a tone curve, but are corrected
-    once."""
-    is_clipped = noise.clipping[..., :1] * _CLIPPED_FRACTION.at(sample.at_ends[..., :1].mean(2))
-    return replace(noise, bias=noise.bias * (1 - is_clipped))
-
-
-def _measure_tiny(batch: ImageBatch) -> NoiseEstimate:
-    """Estimate white noise, since the image is too small to show any other kind."""
-    each = white.estimate(batch).flatten(1)
-    strongest = each.amax(1, keepdim=True)
-    together = root_mean_square(each, 1) * (strongest > 0)
-    unlike = _UNLIKE_WHEN_TINY.at(strongest / each.amin(1, keepdim=True).clamp_min(1e-30))
-    found = white_noise(batch, torch.lerp(together.expand_as(each), each, unlike))
-    return replace(found, error=found.error + _ERROR_WHEN_TINY * (strongest[:, 0] > 0))
-
-
-def _joined(parts: list[NoiseEstimate]) -> NoiseEstimate:
-    cells = max(part.log_map.shape[1:] for part in parts)
-    parts = [replace(part, log_map=part.log_map.expand(-1, *cells)) for part in parts]
-    names = [name for name, tensor in vars(parts[0]).items() if tensor is not None]
-    return NoiseEstimate(**{name: torch.cat([vars(p)[name] for p in parts]) for name in names})

@@ -1,265 +1,117 @@
-"""The features of each block, from which the networks tell noise from structure.
+"""The features of each block, from which the network tells noise from structure.
 
-No feature changes when the image is flipped, transposed, scaled or shifted.
+An image of several channels is described twice: in its own channels, which show how the variance
+depends on brightness, and in its principal channels, which show the spectrum. Each of those is a
+*view*. No feature changes when the image is flipped, transposed, scaled or shifted.
 """
 
-import functools
 import math
-from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .. import ops
 from ..core.channels import mix
-from ..core.constants import cached
-from ..core.dct import dct_matrix
-from .blocks import MOST_BLOCKS, SIDE
+from . import level_function
+from .blocks import MOST_BLOCKS, Blocks
+from .level_function import KNOTS
+from .measures import BANDS, CELL_EDGES, CELLS_PER_SIDE, Measures, measure_blocks
 
-# The bands of a spectrum begin at these radial frequencies, in steps of 1 / 32 cycle per pixel.
-BAND_EDGES = (0.5, 2.1, 3.3, 5.1, 7.5, 11.0, 15.0)
-BANDS = len(BAND_EDGES)
-# These are the bands of a block's quarters, and of its cells, which fit between the strokes of
-# small print.
-_QUARTER_EDGES, CELL_EDGES = (0.5, 2.5, 4.5, 7.0), (0.5, 2.1)
-CELLS_PER_SIDE = 4
-# The bands along one axis, whatever the frequency along the other, begin at these.
-AXIS_EDGES = (0, 2, 4, 6, 10)
-_LEAST_VARIANCE = 1e-30
-# These are the planes of coefficients, as in csrc/nlm.h, and the plane that each spectrum averages.
-_WHOLE, _SIZES, _QUARTERS, _CELLS = range(4)
-_PLANE_OF_EACH = (_WHOLE, _SIZES, _WHOLE, _WHOLE, _QUARTERS, _CELLS)
-
-
-class Measures(NamedTuple):
-    """What is measured in each block after its mean is removed. The values lie along the last axis.
-
-    Attributes:
-        power, sizes: The mean square and the mean magnitude of its DCT coefficients, in each band.
-            White noise has its variance as the power in each.
-        sectors: The power in the middle bands: across, down and diagonal.
-        along_axes: The power in the bands along either axis.
-        quarters, cells: The power in each of those parts, by band.
-        steps: The fraction of neighbours that differ, their mean difference, and its mean square.
-        moments: The means of the standardised values' cube, signed square and magnitude.
-    """
-
-    power: Tensor
-    sizes: Tensor
-    sectors: Tensor
-    along_axes: Tensor
-    quarters: Tensor
-    cells: Tensor
-    steps: Tensor
-    moments: Tensor
-
-
-def measure_blocks(blocks: Tensor) -> Measures:
-    """Measure (..., SIDE, SIDE) blocks."""
-    if (fused := _fused(blocks)) is not None:
-        return fused
-    tables = _tables(blocks.device, blocks.dtype)
-    detail = blocks - blocks.mean((-2, -1), keepdim=True)
-    whole, quarters, cells = (_transformed(detail, matrix) for matrix in tables.cosines)
-    planes = (whole.square(), whole.abs(), quarters.square_(), cells.square_())
-    spectra = [planes[i] @ means for i, means in zip(_PLANE_OF_EACH, tables.means, strict=True)]
-
-    steps = torch.cat([detail.diff(dim=axis).flatten(-2) for axis in (-2, -1)], -1).abs_()
-    of_steps = [(steps > 0).to(steps.dtype), steps, steps.square()]
-    detail = detail.flatten(-2)
-    standard = detail * (detail.square().mean(-1, keepdim=True) + _LEAST_VARIANCE).rsqrt()
-    size = standard.abs()
-    of_values = [standard.square() * standard, standard * size, size]
-    means = (torch.stack([each.mean(-1) for each in part], -1) for part in (of_steps, of_values))
-    return Measures(*spectra, *means)
-
-
-def band_powers(blocks: Tensor) -> Tensor:
-    """Compute only `Measures.power`."""
-    if (fused := _fused(blocks)) is not None:
-        return fused.power
-    tables = _tables(blocks.device, blocks.dtype)
-    return _transformed(blocks, tables.cosines[0]).square_() @ tables.means[0]
-
-
-def _fused(blocks: Tensor) -> Measures | None:
-    tables = _tables(blocks.device, blocks.dtype)
-    lists = {"cosines": tables.cosines, "ends": tables.ends, "places": tables.places}
-    if (found := ops.run_fused("measure_blocks", blocks=blocks.flatten(0, -3), **lists)) is None:
-        return None
-    found = found.unflatten(1, blocks.shape[:-2])
-    lengths = [means.shape[1] for means in tables.means]
-    spectra, in_pixels = found.movedim(0, -1).tensor_split([sum(lengths)], -1)
-    return Measures(*spectra.split(lengths, -1), *in_pixels.chunk(2, -1))
-
-
-def _transformed(blocks: Tensor, matrix: Tensor) -> Tensor:
-    """Transform both axes of each block, and transpose it."""
-    return ((blocks @ matrix.T).mT @ matrix.T).flatten(-2)
-
-
-class _Tables(NamedTuple):
-    """`cosines` are the DCTs of a block, of its quarters and of its cells.
-
-    Each of `means` averages flattened coefficients into one spectrum. `ends` and `places` list the
-    same means for the kernel.
-    """
-
-    cosines: Tensor
-    means: tuple[Tensor, ...]
-    ends: Tensor
-    places: Tensor
-
-
-@cached
-def _tables(device: torch.device, dtype: torch.dtype) -> _Tables:
-    members = _members()
-    like = torch.empty(0, dtype=torch.float64, device="cpu")
-    cosines = [
-        torch.block_diag(*[dct_matrix(SIDE // parts, like)] * parts)
-        for parts in (1, 2, CELLS_PER_SIDE)
-    ]
-    places = [
-        plane * SIDE**2 + np.flatnonzero(column)
-        for plane, matrix in zip(_PLANE_OF_EACH, members, strict=True)
-        for column in matrix.T
-    ]
-
-    def there(table: np.ndarray | Tensor, kind: torch.dtype) -> Tensor:
-        return torch.as_tensor(table, dtype=kind, device="cpu").to(device, non_blocking=True)
-
-    return _Tables(
-        cosines=there(torch.stack(cosines), dtype),
-        means=tuple(there(matrix / matrix.sum(0), dtype) for matrix in members),
-        ends=there(np.cumsum([len(each) for each in places]), torch.int64),
-        places=there(np.concatenate(places), torch.int64),
-    )
-
-
-@functools.cache
-def _members() -> tuple[np.ndarray, ...]:
-    """Return a (coefficients, means) matrix for each spectrum, which says what each mean
-    includes."""
-    rows, columns = _frequencies(SIDE)
-    bands = _in_bands(SIDE, BAND_EDGES)
-    across, down = 2.5 * rows < columns, 2.5 * columns < rows
-    sectors = np.hstack([bands[:, 2:6] & each for each in (across, down, ~(across | down))])
-    spans = list(pairwise((*AXIS_EDGES, SIDE)))
-    along = [(low <= axis) & (axis < high) for axis in (columns, rows) for low, high in spans]
-    along_axes = np.hstack(along) & bands.any(1, keepdims=True)
-    parts = _in_parts(2, _QUARTER_EDGES), _in_parts(CELLS_PER_SIDE, CELL_EDGES)
-    return bands, bands, sectors, along_axes, *parts
-
-
-def _frequencies(side: int) -> np.ndarray:
-    """Return the (2, coefficients, 1) frequencies of a flattened block."""
-    return np.indices((side, side)).reshape(2, -1, 1)
-
-
-def _in_bands(side: int, edges: tuple[float, ...]) -> np.ndarray:
-    """Return a (coefficients, bands) matrix that says which band holds each coefficient."""
-    radius, limits = np.hypot(*_frequencies(side)), np.array([*edges, math.inf])
-    return (radius >= limits[:-1]) & (radius < limits[1:])
-
-
-# The fraction of a block's coefficients in each band. The lowest band also stands for the mean.
-BAND_FRACTIONS = (_in_bands(SIDE, (0.0, *BAND_EDGES[1:])).sum(0) / SIDE**2).tolist()
-
-
-def _in_parts(count: int, edges: tuple[float, ...]) -> np.ndarray:
-    """Do the same for a block that is cut into `count` by `count` parts."""
-    side = SIDE // count
-    bands = _in_bands(side, edges).reshape(1, side, 1, side, 1, 1, -1)
-    # Rows are (part, frequency) on each axis, and columns (part, band).
-    own_part = np.eye(count**2, dtype=bool).reshape(count, 1, count, 1, count, count, 1)
-    return (bands & own_part).reshape(SIDE**2, -1)
-
-
-# The first feature is the block's level. The next each measure the noise's power: the bands, and
-# those of the calmest cells. Then come the powers along the axes.
-POWERS, ALONG_AXES = BANDS + len(CELL_EDGES), 2 * len(AXIS_EDGES)
-FEATURES = 71
+# The first feature is a block's log power. The next are relative to that, and each may show the
+# noise's power: the bands, the calmest cells, the minor principal channels, and the difference from
+# the adjacent slices. Then comes the block's position among the knots, from -2 to 2.
+POWERS = 3 * BANDS + len(CELL_EDGES)
+POSITION, FEATURES = 1 + POWERS, 94
 
 # A block with fewer valid pixels than this, or none but equal ones, shows nothing of the noise.
 _FEWEST_VALID = 0.7
 # Power this far below a block's strongest band or channel is only rounding error.
 _ROUNDING = 1e-9
+# Channels are brought to within this distance of one log power, in case their units differ.
+_SIMILAR = 1.0
+# The contrast between blocks counts as at least this many typical deviations.
+_LEAST_CONTRAST = 1 / 16
 _TINY = 1e-30
 
 _Rows = list[Tensor]
 
 
-class Statistics(NamedTuple):
-    """The features of the blocks of each image and channel.
+class Features(NamedTuple):
+    """The description of n blocks in V views. V is 1 for one channel, and otherwise 2 C.
 
     Attributes:
-        features: (B, C, n, FEATURES). The first is a log power minus `reference`, and both are
-            subtracted from the other log powers.
-        usable: (B, C, n): 1 if a block can show the noise, and otherwise 0.
-        reference: (B, C): the logarithm of a typical power.
-        anisotropy: (B, C, n): the log ratio of the finest vertical detail to the horizontal.
+        values: (B, V, n, FEATURES).
+        usable: (B, V, n): 1 if a block can show the noise, and otherwise 0.
+        near: (n, places): the weights that interpolate a coarse grid at the blocks.
+        heights: (B, V, KNOTS): the logarithm of how far each knot lies above the first.
+        axes: (B, C, C): the rows that give the principal channels.
+        reference: (B, C): the logarithm of the power that a channel's features are relative to.
+        knots: (B, C, KNOTS): brightnesses, relative to the blocks' level.
+        anisotropy: (B, V, n): the log ratio of the finest vertical detail to the horizontal.
     """
 
-    features: Tensor
+    values: Tensor
     usable: Tensor
+    near: Tensor
+    heights: Tensor
+    axes: Tensor
     reference: Tensor
+    knots: Tensor
     anisotropy: Tensor
 
 
-def log_powers(features: Tensor) -> Tensor:
-    """Return the (..., POWERS) log powers, relative to the reference alone."""
-    return features[..., :1] + features[..., 1 : 1 + POWERS]
-
-
-def describe(blocks: Tensor, valid: Tensor, at_ends: Tensor, axes: Tensor | None) -> Statistics:
-    """Compute the features of (B, C, n, SIDE, SIDE) blocks, whose principal channels are `axes`.
-
-    None means that they are in those channels already, so each holds the rounding errors of all.
-    """
+def describe(sample: Blocks) -> Features:
+    blocks, valid, channels = sample.values, sample.valid[:, None], sample.values.shape[1]
+    count, means = valid.shape[-1], blocks.mean((3, 4))
+    if sample.in_depth is not None:
+        blocks = torch.cat([blocks, sample.in_depth], 2)
     measured = measure_blocks(blocks)
-    power, steps = measured.power, ops.rows(measured.steps)
-    strongest, valid = power.amax(-1), valid[:, None]
-    of_any = strongest.amax(1, keepdim=True) if axes is None else strongest
-    floor, level, usable = _usable(ops.rows(power), steps, strongest, of_any, valid)
-    count = usable.sum(-1)
-    reference = (usable * level).sum(-1) / count.clamp_min(1)
+    own = measured[..., :count]
+    terms = _usable_and_level(ops.rows(own, 0), valid, 0.0)
+    reference, scale = _references(terms.sum(-1))
 
-    if blocks.shape[1] == 1:
-        others = None
-    elif axes is None:
-        others = ops.rows(_of_other_channels(power))
-    else:
-        others = ops.rows(band_powers(mix(axes[:, 1:], blocks)).mean(1, keepdim=True))
-    features, anisotropy = _features(
-        tuple(map(ops.rows, measured[:-2])),
-        others,
-        (steps, ops.rows(measured.moments), ops.rows(at_ends)),
-        (floor, level, valid),
-        (reference, count),
-        usable.shape[-1],
+    sigma = (reference / 2).exp()
+    knots = level_function.brightness_knots(means, terms[0], _least_sigma(terms, sigma))
+    tables = map(ops.rows, (knots, sample.ends, sample.at_ends))
+    context = _context(means, terms[1], sigma, scale, *tables)
+    heights = _heights(knots, knots[..., 0], sigma)
+    axes, references, others = torch.ones_like(scale[..., None]), reference, None
+    if channels > 1:
+        detail = _detail(blocks, blocks.mean((3, 4)), sigma)
+        axes = _principal_axes(detail[:, :, :count], terms[0].amax(1))
+        principal = measure_blocks(mix(axes, detail))
+        leading = principal[:BANDS, :, :1, :count]
+        minor = principal[:BANDS, :, 1:, :count].mean(2, keepdim=True)
+        others = ops.rows(leading, 0), ops.rows(minor, 0)
+        rotated = _usable_and_level(ops.rows(principal[..., :count], 0), valid, leading.amax(0))
+        measured, terms = torch.cat([measured, principal], 2), torch.cat([terms, rotated], 2)
+        context, heights = _in_both_views(context, 2), _in_both_views(heights, 1)
+        references = torch.cat([reference, torch.zeros_like(reference)], 1)
+
+    in_depth = None if sample.in_depth is None else ops.rows(measured[:BANDS, ..., count:], 0)
+    view = torch.arange(terms.shape[2], device=terms.device, dtype=terms.dtype)[None] - channels
+    values, anisotropy = _features(
+        ops.rows(measured[..., :count], 0),
+        (others, in_depth),
+        ops.rows(context, 0),
+        (valid, references, terms[0].sum(-1), view),
+        count,
     )
-    return Statistics(features, usable, reference, anisotropy)
+    return Features(
+        values.movedim(0, -1), terms[0], sample.near, heights, axes, reference, knots, anisotropy
+    )
 
 
-def _of_other_channels(power: Tensor) -> Tensor:
-    """Give each principal channel the band powers of others, which hold more or less of the
-    scene."""
-    leading, minor = power[:, :1], power[:, 1:]
-    return torch.cat([minor.mean(1, keepdim=True), leading.expand_as(minor)], 1)
+def _in_both_views(x: Tensor, axis: int) -> Tensor:
+    """Give each principal channel the mean of what the channels have."""
+    return torch.cat([x, x.mean(axis, keepdim=True).expand_as(x)], axis)
 
 
-@ops.pointwise
-def _usable(
-    power: _Rows, steps: _Rows, strongest: Tensor, of_any: Tensor, valid: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the power of rounding error, a block's log power, and whether it shows the noise."""
-    floor = _ROUNDING * strongest + _TINY
-    is_resolved = strongest > _ROUNDING * of_any + _TINY
-    usable = (is_resolved & (steps[0] > 0) & (valid >= _FEWEST_VALID)).to(floor.dtype)
-    level = ops.mean([(band + floor).log() for band in power[2:5]]) - _log_fraction(valid)
-    return floor, level, usable
+def _log_level(power: _Rows, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the power of rounding error, and the block's log power in the middle bands."""
+    floor = _ROUNDING * ops.greatest(power) + _TINY
+    return floor, ops.mean([(band + floor).log() for band in power[2:5]]) - _log_fraction(valid)
 
 
 def _log_fraction(valid: Tensor) -> Tensor:
@@ -268,57 +120,160 @@ def _log_fraction(valid: Tensor) -> Tensor:
 
 
 @ops.pointwise
+def _usable_and_level(rows: _Rows, valid: Tensor, strongest_channel: Tensor | float) -> Tensor:
+    """Stack whether a block shows the noise, and its log power if it does."""
+    measured = Measures.of(rows)
+    is_resolved = ops.greatest(measured.power) > _ROUNDING * strongest_channel + _TINY
+    usable = is_resolved & (measured.steps[0] > 0) & (valid >= _FEWEST_VALID)
+    return ops.stacked([usable, usable * _log_level(measured.power, valid)[1]], 0)
+
+
+def _references(totals: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each channel's (B, C) reference, and how far that lies from the common one."""
+    return _near_the_common(ops.rows(totals, 0), ops.rows(totals.sum(-1), 0))
+
+
+@ops.pointwise
+def _near_the_common(own: _Rows, of_all: _Rows) -> tuple[Tensor, Tensor]:
+    common = of_all[1] / of_all[0].clamp_min(1)
+    apart = (own[1] / own[0].clamp_min(1) - common) * (own[0] > 0)
+    scale = apart - apart.clamp(-_SIMILAR, _SIMILAR)
+    return common + scale, scale
+
+
+def _least_sigma(terms: Tensor, sigma: Tensor) -> Tensor:
+    return _sigma_if_usable(ops.rows(terms, 0), sigma).amin(-1)
+
+
+@ops.pointwise
+def _sigma_if_usable(terms: _Rows, sigma: Tensor) -> Tensor:
+    return torch.where(terms[0] > 0, (terms[1] / 2).exp(), sigma)
+
+
+@ops.pointwise
+def _detail(blocks: Tensor, mean: Tensor, sigma: Tensor) -> Tensor:
+    return (blocks - mean) / sigma
+
+
+def _principal_axes(blocks: Tensor, usable: Tensor) -> Tensor:
+    """Return (B, C, C) rows that decorrelate the blocks' fine detail, with the strongest first.
+
+    Every block has the same weight, so that edges don't drown the noise.
+    """
+    steps = _steps(blocks[..., 1:], blocks[..., :-1], blocks.mT[..., 1:], blocks.mT[..., :-1])
+    sizes = torch.linalg.vector_norm(steps.flatten(3), dim=(1, 3))[:, None]
+    steps = _of_one_size(steps.flatten(3), sizes, usable[:, None])
+    return ops.eigenvectors(steps.flatten(2) @ steps.flatten(2).mT)[1]
+
+
+@ops.pointwise
+def _steps(right: Tensor, left: Tensor, below: Tensor, above: Tensor) -> Tensor:
+    return ops.stacked([right - left, below - above], 3)
+
+
+@ops.pointwise
+def _of_one_size(steps: Tensor, size: Tensor, usable: Tensor) -> Tensor:
+    return steps * (usable / size.clamp_min(_TINY))
+
+
+@ops.pointwise
+def _context(
+    mean: Tensor,
+    level: Tensor,
+    sigma: Tensor,
+    scale: Tensor,
+    knots: _Rows,
+    ends: _Rows,
+    at_ends: _Rows,
+) -> Tensor:
+    """Stack the features that relate a block to the rest of its image.
+
+    They are its position among the knots, how its brightness stands out, the image's contrast, the
+    channel's scale, how far it lies from either end of the range, and its pixels at those ends.
+    """
+    contrast = (knots[-3] - knots[2]) / 2 + _LEAST_CONTRAST * sigma
+    own_sigma = (level / 2).exp()
+    features = [
+        (ops.total(level_function.passed(mean, knots)) - KNOTS // 2) / 2,
+        (1 + (mean - knots[KNOTS // 2]).abs() / contrast).log(),
+        (contrast / sigma).log(),
+        scale.clamp(-3, 3),
+        *((0.2 + (mean - end).abs() / own_sigma).log().clamp_max(5) for end in ends),
+        *((1 + 100 * fraction).log() for fraction in at_ends),
+    ]
+    return ops.stacked(features, 0)
+
+
+@ops.pointwise
+def _heights(knots: Tensor, first: Tensor, sigma: Tensor) -> Tensor:
+    return (1 + (knots - first) / sigma).log()
+
+
+@ops.pointwise
 def _features(
-    spectra: tuple[_Rows, ...],
-    others: _Rows | None,
-    in_pixels: tuple[_Rows, ...],
-    of_block: tuple[Tensor, ...],
-    of_channel: tuple[Tensor, Tensor],
+    rows: _Rows,
+    companions: tuple[tuple[_Rows, _Rows] | None, _Rows | None],
+    context: _Rows,
+    of_view: tuple[Tensor, ...],
     sampled: int,
 ) -> tuple[Tensor, Tensor]:
-    (floor, level, valid), (reference, count) = of_block, of_channel
-    (changing, step_size, step_power), (skew, mild_skew, size), at_ends = in_pixels
-    power, sizes, sectors, along_axes, quarters, cells = spectra
+    """`view` is negative for the image's own channels, and counts the principal ones from zero."""
+    measured, (others, in_depth), (valid, reference, count, view) = (
+        Measures.of(rows),
+        companions,
+        of_view,
+    )
+    (changing, step_size, step_power), (skew, mild_skew, size) = measured.steps, measured.moments
+    floor, level = _log_level(measured.power, valid)
 
     def logs(powers: _Rows) -> _Rows:
         return [(each + floor).log() - level for each in powers]
 
-    log_power = logs(power)
+    log_power = logs(measured.power)
+    bands = [band - _log_fraction(valid) for band in log_power]
+
+    def beside_bands(powers: _Rows | None, unit: Tensor | float) -> _Rows:
+        if powers is None:
+            return bands
+        apart = _less(logs([unit * each for each in powers]), log_power)
+        return [band + each.clamp(-8, 8) for band, each in zip(bands, apart, strict=True)]
+
     # Noise fills a band evenly, where an edge or a pattern fills a few of its coefficients.
-    as_gaussian = logs([math.pi / 2 * each.square() for each in sizes])
+    as_gaussian = logs([math.pi / 2 * each.square() for each in measured.sizes])
     sparseness = [3 * excess for excess in _less(log_power, as_gaussian)[1:]]
-    across, down, diagonal = _split(logs(sectors), 3)
+    across, down, diagonal = _split(logs(measured.sectors), 3)
     weaker = [torch.minimum(*pair) for pair in zip(across, down, strict=True)]
     directions = _less(weaker + diagonal, 2 * log_power[2:6])
-    going_down, going_across = _split(logs(along_axes), 2)
+    going_down, going_across = _split(logs(measured.along_axes), 2)
     anisotropies = _less(going_down, going_across)
     by_axis = [
         *map(torch.minimum, going_down, going_across),
         *(anisotropy.abs() for anisotropy in anisotropies),
     ]
     # Noise also fills a block evenly.
-    floors, in_cells = _evenness_of_cells(_split(logs(cells), CELLS_PER_SIDE**2))
-    evenness = _evenness_of_quarters(_split(logs(quarters), 4)) + in_cells
+    floors, in_cells = _evenness_of_cells(_split(logs(measured.cells), CELLS_PER_SIDE**2))
+    evenness = _evenness_of_quarters(_split(logs(measured.quarters), 4)) + in_cells
 
-    companion = [0 * floor] * (BANDS + 1)
-    if others is not None:
-        companion = [each.clamp(-10, 10) for each in _less(logs(others), log_power)]
-        companion.append(0 * floor + 1)
+    leading, minor = (beside_bands(each, reference.exp()) for each in others or (None, None))
     singles = [
         3 * ((step_power + floor) / (math.pi / 2 * step_size.square() + floor)).log(),
         2 * (1 + skew.abs()).log(),
-        4 * skew / (1 + skew.abs()),
-        10 * mild_skew,
+        # The sign of a principal channel is arbitrary.
+        4 * skew / (1 + skew.abs()) * (view < 0),
+        10 * mild_skew * (view < 0),
         8 * size - 6,
         4 * (1 - changing),
-        *((1 + 100 * fraction).log() for fraction in at_ends),
         4 * (1 - valid),
         count.clamp(1, MOST_BLOCKS).log() - 3,
         2 * count / sampled - 2,
+        *(2 * flag + 0 * view for flag in (others is not None, in_depth is not None)),
+        2 * (view >= 0),
+        2 * (view > 0),
     ]
-    powers = [level - reference, *(band - _log_fraction(valid) for band in log_power), *floors]
-    features = powers + by_axis + sparseness + directions + evenness + companion + singles
-    return ops.stacked([feature.clamp(-30, 30) for feature in features]), anisotropies[-1]
+    powers = [level - reference, *bands, *floors, *minor, *beside_bands(in_depth, 1.0)]
+    shapes = by_axis + sparseness + directions + evenness + _less(leading, bands)
+    features = powers + context + shapes + singles
+    return ops.stacked([feature.clamp(-30, 30) for feature in features], 0), anisotropies[-1]
 
 
 def _evenness_of_quarters(quarters: list[_Rows]) -> _Rows:

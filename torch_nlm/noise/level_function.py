@@ -131,7 +131,10 @@ def _nearest_line(nlf: Knots, gain: Tensor | None, offset: Tensor | None) -> tup
 
 @ops.pointwise
 def _for_counts(nlf: Knots) -> Tensor:
-    gain, _ = _nearest_line(nlf, None, None)
+    # Black areas without noise can hide the gain from the line. But the deviation of photon noise
+    # also outruns the brightness, by a quarter of the gain at most.
+    ahead = [variance.sqrt() - brightness for brightness, variance in zip(*nlf, strict=True)]
+    gain = _nearest_line(nlf, None, None)[0].abs().maximum(4 * (ops.greatest(ahead) - ahead[0]))
     return ops.stacked([variance + 3 / 8 * gain.square() for variance in nlf[1]])
 
 
@@ -202,11 +205,16 @@ def hats(values: Tensor, knots: Tensor) -> Tensor:
 
 @ops.pointwise
 def _hats(values: Tensor, knots: Table) -> Tensor:
-    passed = [
+    past = passed(values, knots)
+    return ops.stacked([1 - past[0], *(a - b for a, b in pairwise(past)), past[-1]])
+
+
+def passed(values: Tensor, knots: Table) -> Table:
+    """Return the fraction of each segment that lies below the values, in a pointwise function."""
+    return [
         ((values - low) * (1 / (high - low).clamp_min(_NARROWEST))).clamp(0, 1)
         for low, high in pairwise(knots)
     ]
-    return ops.stacked([1 - passed[0], *(a - b for a, b in pairwise(passed)), passed[-1]])
 
 
 def unit_hats(places: Tensor, knots: int) -> Tensor:

@@ -9,8 +9,9 @@ from ..core import checks
 from ..core.batch import ImageBatch
 from ..core.ramps import Ramp
 from . import background, rician
-from .estimate import NoiseEstimate, measure, white_noise
+from .estimate import NoiseEstimate, white_noise
 from .level_function import KNOTS, NoiseLevelFunction, linear_nlf
+from .reading import measure
 
 # A line gives way to the measured noise level function as their mean distance, in log variance,
 # passes these limits.
@@ -191,7 +192,9 @@ class Rician(NoiseModel):
         variance = torch.lerp(correction, read, belief)
         relative = estimated.variance / variance[..., None]
         sigma = sigma * correction.pow((1 - belief) / 2)
-        return replace(estimated, variance=relative, rician_sigma=_planes(sigma))
+        # The filter's tuning was not trained on magnitudes whose bias is removed.
+        untuned = replace(estimated, sigma_factor=None, linear=None)
+        return replace(untuned, variance=relative, rician_sigma=_planes(sigma))
 
 
 def _planes(each: Tensor) -> Tensor:

@@ -25,8 +25,8 @@ class NoiseProfile:
             power in each decorrelated channel, brightness first. With a gain they are relative to
             the local standard deviation.
         clipped: Whether many pixels lie at black or at white.
-        doubtful: Whether the image gave too little evidence to be sure of the level. The estimate
-            then errs on the low side; pass `sigma` if you know it.
+        doubtful: Whether the image gave too little evidence to be sure of the level, or a sigma
+            that is set by hand may well do over 1 dB better. Pass `sigma` if you know it.
         mismatch: From a fitted module, if the image's own noise is clearly not the fit's: its sigma
             over the fit's. The profile is then doubtful too. Otherwise None.
         details: All that `analyze` measured, as plain numbers and lists: the noise level function,

@@ -14,8 +14,9 @@ from .spectrum import OCTAVE_BANDS
 
 # Noise counts as photon noise if its variance rises by this factor over the knots.
 _RISE = 1.5
-# An estimate is doubtful if the likely error of its log variance exceeds this.
-DOUBTFUL = 0.4
+# A result is doubtful above this likely error of the log variance, or above this probability that
+# it falls short.
+_UNSURE, _DOUBTFUL = 0.4, 0.1
 
 
 def profiles(
@@ -43,7 +44,10 @@ def profiles(
     is_shared = batch.may_be_tile and batch.sigma is None
     ratios = mismatch.ratios(batch, noise) if is_shared else [None] * len(levels)
     results, details = [], details_of(batch, noise, model)
-    for i, is_doubtful in enumerate((noise.error > DOUBTFUL).tolist()):
+    are_doubtful = noise.error > _UNSURE
+    if noise.doubt is not None:
+        are_doubtful = are_doubtful | (noise.doubt > _DOUBTFUL)
+    for i, is_doubtful in enumerate(are_doubtful.tolist()):
         kinds = ["poisson-gaussian"] * rises[i] + ["correlated"] * is_correlated[i]
         scales = (relative if rises[i] or noise.rician_sigma is not None else absolute)[i].tolist()
         profile = NoiseProfile(

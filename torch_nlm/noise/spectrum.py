@@ -11,15 +11,12 @@ from torch import Tensor
 
 from ..core.constants import constant
 from ..core.ramps import Ramp
-from .features import BAND_EDGES, BAND_FRACTIONS
+from .measures import BAND_EDGES, BAND_FRACTIONS
 
 # Each band has this weight in the best sigma. Patches tell noise from detail at middle frequencies.
 BAND_WEIGHTS = (0.12, 0.22, 0.26, 0.22, 0.11, 0.05, 0.02)
 # These bands lie an octave apart, and stand for the full and half the resolution.
 OCTAVE_BANDS = [3, 1]
-# Differences between bands, and between channels, count as their mean log power passes these
-# limits.
-_CORRELATION_BELIEF, _CHANNEL_BELIEF = Ramp(0.1, 0.25), Ramp(0.15, 0.35)
 # Noise counts as correlated as the log ratio of its low bands to its high ones passes these limits.
 _CORRELATED = Ramp(0.2, 0.9)
 # It stops counting as white as the factor by which a channel's power is raised passes these limits.
@@ -27,8 +24,6 @@ _RAISED = Ramp(1.0, 1.3)
 # A channel is denoised for at least this fraction of the strongest one's power, so that one with
 # little noise doesn't take over the matching of the others.
 _FAINTEST = 0.5
-# A channel with this little of that power is as good as constant.
-_EMPTY = 1e-4
 # Noise that is far from white does best with this much more than its weighted power.
 _ALLOWANCE = 0.45
 _WIDEST_BLUR = 1.2
@@ -47,31 +42,6 @@ def weighted(power: Tensor, weights: Sequence[float]) -> Tensor:
 def variance(power: Tensor) -> Tensor:
     """Return the (B, C) variance of a pixel."""
     return weighted(power, BAND_FRACTIONS)
-
-
-def settled(log_power: Tensor, present: Tensor) -> Tensor:
-    """Turn the network's output into a spectrum, without departures from white that are within
-    its error."""
-    typical = weighted(log_power, [1 / len(BAND_EDGES)] * len(BAND_EDGES))[..., None]
-    present = present * (typical > typical.amax(1, keepdim=True) + math.log(_EMPTY))
-    channels = present.sum(1, keepdim=True).clamp_min(1)
-
-    def mean(x: Tensor) -> Tensor:
-        return (x * present).sum(1, keepdim=True) / channels
-
-    shape = log_power - typical
-    shape = shape * _CORRELATION_BELIEF.at(mean(shape.abs().mean(-1, keepdim=True)))
-    apart = typical - mean(typical)
-    apart = apart * _CHANNEL_BELIEF.at(mean(apart.abs()))
-    return (mean(typical) + apart + shape).exp() * present
-
-
-def as_unit_white(log_power: Tensor, present: Tensor) -> Tensor:
-    """Return a flat log spectrum whose mean variance is one, and which keeps the channels'
-    ratios."""
-    each = variance(log_power.exp())[..., None]
-    mean = (each * present).sum(1, keepdim=True) / present.sum(1, keepdim=True).clamp_min(1)
-    return (each.clamp_min(1e-30) / mean.clamp_min(1e-30)).log().clamp_max(20).expand_as(log_power)
 
 
 def correlation(power: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from ..backends.cuda.precompile import TRIAL_SIDE, compile_in_parallel
 from .fused import run_fused
 from .groups import filter_groups, match_patches
-from .linalg import eigenvectors, inverse_of_definite
+from .linalg import eigenvectors, inverse_of_definite, project
 from .modes import (
     allow_waiting,
     can_read,
@@ -19,7 +19,6 @@ from .modes import (
 )
 from .pointwise import can_fuse, dot, greatest, least, mean, pointwise, rows, stacked, total
 from .precision import float64_device, full_precision, in_float64, widened, widest_type
-from .project import project
 from .registry import NOT_IN_ONNX, composite, is_in_operator, opaque
 from .search import pruned_search
 from .window import window_sums

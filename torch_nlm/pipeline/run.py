@@ -21,6 +21,7 @@ from .transforms.clipping import Clipping
 from .transforms.coarse_scale import CoarseScale
 from .transforms.decimation import Decimation
 from .transforms.grain import Grain
+from .transforms.linear import LinearFilter
 from .transforms.nodata import Nodata
 from .transforms.outliers import Outliers
 from .transforms.rician import RicianMagnitude
@@ -36,6 +37,7 @@ PREPARATION: list[type[Transform]] = [Nodata, RicianMagnitude]
 CORRECTIONS: list[type[Transform]] = [Outliers, ToneCurve, Clipping]
 WHITENING: list[type[Transform]] = [
     WhiteSigma,
+    LinearFilter,
     VarianceStabilisation,
     ChannelBalance,
     Grain,

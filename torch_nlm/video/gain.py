@@ -20,6 +20,9 @@ AHEAD = 1
 # A change counts as its log variance passes these limits. A smaller one may be estimation error.
 _CHANGED = Ramp(0.05, 0.15)
 _ERRORS = 1.0
+# A codec carries old noise into a frame and smooths its finest detail, which is no change of gain.
+# So a change counts as the fraction of the noise that the neighbours lack passes these limits.
+_INDEPENDENT = Ramp(0.4, 0.7)
 
 
 def followed(frames: Iterable[Merged], error: Tensor) -> Iterator[Merged]:
@@ -43,7 +46,8 @@ def followed(frames: Iterable[Merged], error: Tensor) -> Iterator[Merged]:
             pairs = _pair_floors(window)
             borne_out = [torch.ones_like(gain), *pairs, *(2 * pair - before for pair in pairs[:at])]
             change = gain.clamp(*torch.cat(borne_out).aminmax()).log()
-            own = _louder(own, (change * _CHANGED.at(change.abs())).exp())
+            is_new = _INDEPENDENT.at(torch.cat(pairs).amax() / gain) if pairs else 1
+            own = _louder(own, (change * _CHANGED.at(change.abs()) * is_new).exp())
         before = gain
         yield own
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.batch import ImageBatch
 from ..core.ramps import Ramp
-from ..noise import estimate, spectrum
+from ..noise import reading, spectrum
 from .merging import Merged
 from .planes import CELL
 
@@ -69,7 +69,7 @@ class FixedPattern:
 
 
 def _unexplained(merged: ImageBatch, residual_variance: Tensor) -> Tensor:
-    found = estimate.measure(replace(merged, sigma=None), by_brightness=False, by_place=False)
+    found = reading.measure(replace(merged, sigma=None), by_brightness=False, by_place=False)
     power = spectrum.weighted(found.power, spectrum.BAND_WEIGHTS).mean()
     variance = found.typical_deviation.square() * power * (-_ERRORS * found.error).exp()
     fraction = variance.flatten() / merged.sigma.detach().square().mean().clamp_min(1e-30)

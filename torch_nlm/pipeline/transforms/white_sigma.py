@@ -9,7 +9,7 @@ from ...core.batch import ImageBatch
 from ...core.ramps import Ramp
 from ...core.sampling import sample_pixels
 from ...noise import spectrum
-from ...noise.estimate import NoiseEstimate
+from ...noise.estimate import OWN_IN_DEPTH, NoiseEstimate
 from ..base import Context, Measurements, Transform, per_image
 
 # Below this many photons, stabilised noise is far from Gaussian. An image counts as having low
@@ -17,11 +17,8 @@ from ..base import Context, Measurements, Transform, per_image
 _FEW_PHOTONS, _DARK_FRACTION, _DARK_SAMPLE = 5.0, Ramp(0.02, 0.1), 2**10
 # SURE is distrusted as the likely error of the log variance passes between these limits.
 _UNSURE = Ramp(0.2, 0.4)
-# The noise of low counts has long tails, and is best filtered for this fraction more.
+# The noise of low counts has long tails, and is filtered for at least this fraction more.
 _FOR_LONG_TAILS = 0.14
-# Noise that is left costs less than lost detail. So sigma is lowered by up to this fraction as the
-# likely error passes between the limits.
-_FOR_DOUBT, _DOUBT = 0.25, Ramp(0.8, 1.6)
 # The line segments that best fit a parabola lie below it at the knots, by this fraction of its
 # curvature. Underestimated noise stays in smooth areas, so that much is added to the variance.
 _FOR_CURVATURE = 1 / 6
@@ -47,15 +44,18 @@ class WhiteSigma(Transform):
         if (noise := context.noise) is None:
             return None
         trust = noise.whiteness * (1 - _UNSURE.at(noise.error))
-        doubt = _FOR_DOUBT * _DOUBT.at(noise.error)
+        factor = noise.sigma_factor
+        if factor is None or context.settings.quality is None:
+            factor = torch.ones_like(trust)
         if "signal-dependent" in context.traits:
             low_counts = _low_count_level(batch, noise)
             trust = trust * (1 - low_counts)
-            curvature = noise.nlf.curvature().mean(1).clamp_min(0)
-            factor = 1 + _FOR_LONG_TAILS * low_counts * noise.whiteness - doubt
-            factor = factor * (1 + _FOR_CURVATURE * curvature).sqrt()
-        else:
-            factor = 1 - doubt
+            by_curve = (1 + _FOR_CURVATURE * noise.nlf.curvature().mean(1).clamp_min(0)).sqrt()
+            least = by_curve * (1 + _FOR_LONG_TAILS * low_counts * noise.whiteness)
+            factor = torch.maximum(factor, least * factor.clamp_max(1))
+        if noise.in_depth is not None:
+            trust = trust * OWN_IN_DEPTH.at(noise.in_depth)
+            factor = factor * _for_depth(noise.in_depth, noise.correlation)
         sigma = noise.typical_deviation * per_image(noise.white_equivalent.amax(1).sqrt() * factor)
         measured = {"sure_trust": per_image(trust)}
         if (repeats := batch.with_sigma(sigma).repeats) is not None:
@@ -85,6 +85,14 @@ class WhiteSigma(Transform):
             repeats=self.repeats,
             unit=batch.unit if self.module_unit is None else self.module_unit,
         )
+
+
+def _for_depth(in_depth: Tensor, correlation: Tensor) -> Tensor:
+    """Return a factor on sigma for noise that slices share, which gains up to 12 dB.
+
+    Noise that is also correlated within a slice has been allowed for already.
+    """
+    return (in_depth / OWN_IN_DEPTH.high).clamp(0.15, 1) ** (0.5 * (correlation - 1))
 
 
 def _low_count_level(batch: ImageBatch, noise: NoiseEstimate) -> Tensor:
