@@ -140,9 +140,8 @@ def with_impulses(name):
 @pytest.mark.parametrize("sigma", [None, 0.03])
 def test_impulses_are_removed(device, name, sigma):
     x, spoilt, _ = with_impulses(name)
-    assert (
-        psnr(nlm.denoise(spoilt.to(device), sigma), SCENE) > psnr(nlm.denoise(x, sigma), SCENE) - 1
-    )
+    cleaned, unspoilt = (nlm.denoise(each.to(device), sigma).cpu() for each in (spoilt, x))
+    assert psnr(cleaned, SCENE) > psnr(unspoilt, SCENE) - 1
 
 
 def test_a_fit_removes_impulses_that_its_samples_lacked():
