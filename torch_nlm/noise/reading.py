@@ -20,8 +20,8 @@ from .weights import Networks, trained
 # A belief counts as its log odds pass these limits. Below them the noise is exactly as plain as it
 # can be, so the steps for that belief are skipped.
 BELIEF = Ramp(-0.3, 0.7)
-# A spectrum and a map take time, and may take texture for noise, so their log odds are lowered.
-_PRICE_OF_SHAPE, _PRICE_OF_MAP = 0.3, 1.0
+# These beliefs take time, and may take a scene's detail for noise, so their log odds are lowered.
+_PRICES = {"curved": 1.5, "shaped": 0.3, "uneven": 1.0}
 # A channel has at least this fraction of the loudest one's variance, if their contrasts are equal.
 _FAINTEST_CHANNEL = 1 / 1024
 # A cell's log variance is at least this, relative to that of the mean.
@@ -85,8 +85,10 @@ def read(
     sample = blocks.sample_blocks(batch, axes)
     described = features.describe(sample)
     reading = networks.noise(*described[:5])
-    odds = reading.odds
-    odds = odds._replace(shaped=odds.shaped - _PRICE_OF_SHAPE, uneven=odds.uneven - _PRICE_OF_MAP)
+    odds = [
+        each - _PRICES.get(name, 0)
+        for name, each in zip(Beliefs._fields, reading.odds, strict=True)
+    ]
     beliefs, outputs = Beliefs(*map(BELIEF.at, odds)), reading.outputs
     channels = batch.image.shape[1]
     nlf = NoiseLevelFunction(

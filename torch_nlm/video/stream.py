@@ -68,7 +68,7 @@ def _of_shot(
         wanted = blocks.MOST_BLOCKS * blocks.SIDE**2 / math.prod(first.image.shape[2:])
         head += itertools.islice(shot, min(math.ceil(wanted), _MOST_MEASURED) - 1)
         alike = [each.frame for each in head if _is_alike(each, head[0])]
-        _whiten(head[0]._replace(frame=_as_slices(alike)), context)
+        _measure(head[0]._replace(frame=_as_slices(alike)), context)
         del alike
     background = Background()
     del first
@@ -88,6 +88,14 @@ def _of_shot(
         return replace(frame, valid=valid).restore(run.fade(frame, output, context), x)
 
     return map(restored, filtering.denoised(whitened(), design, context, follows_gain=follows_gain))
+
+
+def _measure(aligned: AlignedFrame, context: Context) -> None:
+    """Fill the context. Later frames may show other things, so nothing is tuned to this scene."""
+    context.estimate_noise(run.prepare(aligned.frame, context)[0])
+    if context.noise is not None:
+        context.set_noise(context.noise.for_any_scene())
+    _whiten(aligned, context)
 
 
 def _whiten(aligned: AlignedFrame, context: Context) -> tuple[ImageBatch, _PendingFrame]:
