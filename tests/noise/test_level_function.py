@@ -64,3 +64,13 @@ def test_the_transform_has_the_gradient_of_its_values():
     values = (200 * rand(1, 2, 20) - 70).requires_grad_()
     assert torch.autograd.gradcheck(LAW.stabilised, values)
     assert torch.autograd.gradcheck(unstabilised, values)
+
+
+def test_the_sag_is_how_far_each_knot_lies_under_its_neighbours_line(device):
+    actual = NoiseLevelFunction(*(part.to(device) for part in LAW)).curvature()
+    for c, (at, variance) in enumerate(zip(BRIGHTNESS[0], VARIANCE[0], strict=True)):
+        lines = [np.interp(at[i], at[[i - 1, i + 1]], variance[[i - 1, i + 1]]) for i in (1, 2, 3)]
+        expected = (torch.tensor(lines) / variance[1:-1] - 1).clamp_max(1).mean()
+        assert_close(actual[0, c], expected, 1e-12)
+    brightness = BRIGHTNESS.to(device)
+    assert NoiseLevelFunction(brightness, 100 + 2 * brightness).curvature().abs().max() < 1e-12

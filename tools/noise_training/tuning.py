@@ -10,6 +10,7 @@ from dataclasses import replace
 import torch
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
+from torch_nlm.methods.pyramid import larger
 from torch_nlm.noise import Auto, reading
 from torch_nlm.noise.network import FACTORS
 from torch_nlm.pipeline import run
@@ -61,7 +62,7 @@ def _changes(batch, output):
     for octave, band in enumerate(linear.bands(batch, output)):
         both = torch.cat(band, 1)
         for like in reversed(sizes):
-            both = linear.larger(both, like, batch.dims)
+            both = larger(both, like, batch.dims)
         sizes += [band[0]] * (octave > 0)
         dropped.append(-both.chunk(2, 1)[0])
         restored.append(both.chunk(2, 1)[1])

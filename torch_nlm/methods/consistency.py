@@ -21,7 +21,12 @@ from ..core.sliding import binomial_blur, box_count, box_sum
 from ..core.tiling import Halo, tiled_over
 from ..noise.level_function import Knots, NoiseLevelFunction, variance_at
 from ..sizes import cube, radii
-from .pyramid import RESIZING_REACH, enlarged, enlarged_volume, half_size, halved, halved_volume
+from .pyramid import (
+    RESIZING_REACH,
+    half_size,
+    larger,
+    smaller,
+)
 
 # These go by the number of spatial axes. They are the number of halvings, and the side of the
 # window in which each level's spread is measured. The kernels have the same window for pictures.
@@ -161,12 +166,12 @@ def _lost_signal(
 
 
 def _smaller(planes: Tensor, dims: int) -> Tensor:
-    resized = (halved if dims == 2 else halved_volume)(planes.flatten(0, 1))
+    resized = smaller(planes.flatten(0, 1), dims)
     return resized.unflatten(0, planes.shape[:2])
 
 
 def _larger(planes: Tensor, like: Tensor, dims: int) -> Tensor:
-    resized = (enlarged if dims == 2 else enlarged_volume)(planes.flatten(0, 1), like)
+    resized = larger(planes.flatten(0, 1), like, dims)
     return resized.unflatten(0, planes.shape[:2])
 
 

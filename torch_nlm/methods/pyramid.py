@@ -99,6 +99,16 @@ def enlarged_volume(x: Tensor, like: Tensor) -> Tensor:
     return enlarged(_with_length(deeper, 2, like.shape[2]), like)
 
 
+def smaller(x: Tensor, dims: int) -> Tensor:
+    """Halve every spatial axis of a picture or a volume."""
+    return halved(x) if dims == 2 else halved_volume(x)
+
+
+def larger(x: Tensor, like: Tensor, dims: int) -> Tensor:
+    """Enlarge every spatial axis to the size of `like`."""
+    return enlarged(x, like) if dims == 2 else enlarged_volume(x, like)
+
+
 @ops.pointwise
 def _between(slices: list[Tensor], is_inside: list[Tensor]) -> Tensor:
     return ops.dot(slices, (is_inside[0], 3, 3, is_inside[3])) / (6 + is_inside[0] + is_inside[3])

@@ -14,7 +14,7 @@ from ... import ops
 from ...core.batch import ImageBatch
 from ...core.sliding import binomial_blur
 from ...core.tiling import Halo, tiled_over
-from ...methods.pyramid import RESIZING_REACH, enlarged, enlarged_volume, halved, halved_volume
+from ...methods.pyramid import RESIZING_REACH, larger, smaller
 from ...noise.network import OCTAVES
 from ...sizes import cube, radii
 from ..base import Context, Measurements, Transform
@@ -84,7 +84,7 @@ def bands(batch: ImageBatch, denoised: Tensor) -> list[tuple[Tensor, Tensor]]:
     for octave, largest in enumerate(_LARGEST):
         if octave:
             finer = coarser if octave == 1 else level
-            level = (halved if batch.dims == 2 else halved_volume)(level)
+            level = smaller(level, batch.dims)
             coarser = larger(level, finer, batch.dims)
         own, of_removed = (finer - coarser).chunk(2, 1)
         found.append((_if_small(own, sigma, largest), of_removed))
@@ -95,7 +95,3 @@ def bands(batch: ImageBatch, denoised: Tensor) -> list[tuple[Tensor, Tensor]]:
 def _if_small(detail: Tensor, sigma: Tensor, largest: float) -> Tensor:
     ratio = (detail / (largest * sigma + 1e-30)).clamp(-1e3, 1e3)
     return detail / (1 + ratio.square().square())
-
-
-def larger(x: Tensor, like: Tensor, dims: int) -> Tensor:
-    return (enlarged if dims == 2 else enlarged_volume)(x, like)
