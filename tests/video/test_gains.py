@@ -184,6 +184,15 @@ def test_a_clean_clip_is_left_about_alone():
     assert psnrs(nlm.denoise_video(clean), clean).min() > 42
 
 
+def test_registration_that_smooths_each_frames_noise_differently_ends_no_shot():
+    clean = scene(0)[:, :, :64, :64]
+    x = noisy(clean, 2 * SIGMA)
+    for frames in (clean, x):
+        frames[1::2] = (frames[1::2] + frames[1::2].roll(1, -1)) / 2
+        frames[1::2] = (frames[1::2] + frames[1::2].roll(1, -2)) / 2
+    assert gains(x, clean).min() > 1
+
+
 def test_noise_from_before_a_codec_goes_nearly_as_with_the_best_sigma():
     pytest.importorskip("av")
     from simulator.compression import through_codec

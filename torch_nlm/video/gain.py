@@ -12,7 +12,7 @@ from . import flow as flows
 from . import noise_floor
 from .merging import Merged
 from .planes import cell_means
-from .shots import MOST_GAIN
+from .shots import LEAST_GAIN, MOST_GAIN
 from .windows import windows
 
 # This many frames are read before one is passed on.
@@ -40,13 +40,15 @@ def followed(frames: Iterable[Merged], error: Tensor) -> Iterator[Merged]:
         if at_first is None or before is None:
             before = _first_gain(window, finest, error)
             at_first = finest - before
-        gain = (finest - at_first).clamp(1 / MOST_GAIN, MOST_GAIN)
+        gain = (finest - at_first).clamp(LEAST_GAIN, MOST_GAIN)
         if _CHANGED.at(gain.log().abs()).any():
             # A pair has the mean of its two frames' noise.
             pairs = _pair_floors(window)
             borne_out = [torch.ones_like(gain), *pairs, *(2 * pair - before for pair in pairs[:at])]
             change = gain.clamp(*torch.cat(borne_out).aminmax()).log()
-            is_new = _INDEPENDENT.at(torch.cat(pairs).amax() / gain) if pairs else 1
+            # The frame before a key frame shares its noise with only one of its neighbours.
+            least, most = torch.cat(pairs or [gain]).aminmax()
+            is_new = _INDEPENDENT.at(torch.where(gain < 1, least, most) / gain)
             own = _louder(own, (change * _CHANGED.at(change.abs()) * is_new).exp())
         before = gain
         yield own

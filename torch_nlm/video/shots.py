@@ -21,8 +21,9 @@ _DETAIL_SIDE = 9
 _NOISE_IN_DETAIL = 0.12
 # A cell is blank unless its detail has this many times that power.
 _BLANK = 1.5
-# The noise is measured anew once its power has changed by this factor.
-MOST_GAIN = 4.0
+# The noise is measured anew once its finest power has changed by a factor outside these limits.
+# Registration by half a pixel leaves only a sixteenth of that power, though the noise is the same.
+LEAST_GAIN, MOST_GAIN = 1 / 20, 4.0
 
 
 class InputFrame(NamedTuple):
@@ -71,8 +72,8 @@ def _numbered(
         back = None
         if before is not None and _is_alike(given.x, before.x):
             seen = _features_of(given, shots_scale)
-            if first_floor / MOST_GAIN <= seen.floor <= first_floor * MOST_GAIN:
-                back = _flow_within_scene(seen, before, steps)
+            if first_floor * LEAST_GAIN <= seen.floor <= first_floor * MOST_GAIN:
+                back = _flow_within_scene(seen, before, max(seen.floor, first_floor), steps)
         if back is None:
             seen = _features_of(given, scale)
             number, first_floor = number + 1, seen.floor
@@ -98,10 +99,10 @@ def _features_of(given: InputFrame, scale: Scale | None) -> _Features:
     )
 
 
-def _flow_within_scene(own: _Features, other: _Features, steps: int) -> Tensor | None:
+def _flow_within_scene(own: _Features, other: _Features, floor: float, steps: int) -> Tensor | None:
     """Return the flow, or None at a cut. Frames that show nothing but noise count as one scene."""
     mine, theirs = own.pyramid[-1], other.pyramid[-1]
-    noise = _NOISE_IN_DETAIL * own.floor * mine.numel() / own.pyramid[0].numel()
+    noise = _NOISE_IN_DETAIL * floor * mine.numel() / own.pyramid[0].numel()
     detail = _detail(mine)
     has_detail = blurred(cell_means(detail.square()), 3) > _BLANK * noise
     rough = motion.roughly(mine, theirs, has_detail.to(mine.dtype))
