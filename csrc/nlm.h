@@ -14,11 +14,12 @@
 
 #include <stdint.h>
 
-#define NLM_INTERFACE_VERSION 9
+#define NLM_INTERFACE_VERSION 10
 #define NLM_MAX_PATCH 63
 #define NLM_MAX_MEMBERS 8
 #define NLM_MAX_STAGES 64
 #define NLM_MAX_PASSES 4
+#define NLM_MAX_FRACTIONS 32
 #define NLM_AXES 5
 #define NLM_BLOCK_SIDE 16
 #define NLM_BLOCK_MOMENTS 6
@@ -126,6 +127,16 @@ typedef struct {
   const void* fillers; /* (batch, channels, 1, 1, 1) */
   void* filled;        /* (batch, channels, size) */
 } nlm_gaps;
+
+/* Quantiles of the usable values of each row, interpolated linearly, or zero if it has none. NaN
+ * counts as the largest value. */
+typedef struct {
+  int64_t rows, length, count;
+  double fractions[NLM_MAX_FRACTIONS];
+  const void* values; /* (rows, length) */
+  const void* usable; /* (rows, length): above zero where a value counts; optional */
+  void* quantiles;    /* (rows, count) */
+} nlm_quantile_rows;
 
 /* The fast level's pass on each slice. The first `matched` channels are mirrored and projected.
  * With those features as the guide, each member is the average that nlm_window gives for a patch of
@@ -379,6 +390,7 @@ typedef struct {
   X(project, nlm_projection)             \
   X(warp, nlm_warping)                   \
   X(fill_gaps, nlm_gaps)                 \
+  X(quantiles, nlm_quantile_rows)        \
   X(average_patches, nlm_patch_means)    \
   X(average_pixels, nlm_pixel_means)     \
   X(blend, nlm_blending)                 \

@@ -12,6 +12,7 @@
 #include "project.h"
 #include "pruned_search.h"
 #include "pyramid.h"
+#include "quantiles.h"
 #include "warp.h"
 #include "window_backward.h"
 #include "window_forward.h"

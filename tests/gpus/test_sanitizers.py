@@ -29,6 +29,7 @@ REACHED_BY = {
     "judge_level.cu": "the check",
     "restore_level.cu": "the check",
     "replace_impulses.cu": "impulses",
+    "quantiles.cu": "quantiles",
     "eigenvectors.cu": "eigenvectors",
 }
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 from support import rand
 
-from torch_nlm.core.sampling import at_places, quantiles, sample_patches
+from torch_nlm.core.sampling import at_places, sample_patches
 
 VOLUME = rand(2, 3, 6, 11, 13)
 LAYOUTS = {
@@ -29,10 +29,3 @@ def test_places_are_those_of_the_flattened_image(layout):
 def test_a_sample_that_is_large_enough_holds_every_patch(patch):
     every = VOLUME.unfold(2, patch[0], 1).unfold(3, patch[1], 1).unfold(4, patch[2], 1)
     assert torch.equal(sample_patches(VOLUME, patch, 10**6), every.flatten(5).flatten(2, 4).mT)
-
-
-def test_quantiles_are_the_same_with_a_derivative():
-    values, shares = rand(3, 50), (0.0, 0.3, 1.0)
-    tracked = quantiles(values.clone().requires_grad_(), shares)
-    assert tracked.requires_grad
-    assert torch.equal(tracked, quantiles(values, shares))

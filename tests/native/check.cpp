@@ -333,6 +333,15 @@ template <class T> struct Check {
     print("filled", filled);
   }
 
+  void quantiles() {
+    auto values = random(3 * 70), usable = random(values.size());
+    for (T& u : usable) u = u > 0.3;
+    std::vector<T> found(3 * 3);
+    const nlm_quantile_rows p{3, 70, 3, {0, 0.4, 1}, values.data(), usable.data(), found.data()};
+    require(nlm_quantiles(&context, &p));
+    print("quantiles", found);
+  }
+
   void groups() {
     const auto pilot = random(2 * 30 * 41), noisy = random(pilot.size());
     const std::vector<int64_t> references{0, 20, 37, 15 * 41 + 9, 27 * 41, 27 * 41 + 37};
@@ -402,7 +411,7 @@ template <class T> struct Check {
     window(1, 4, 3, 3, 2, true, false);
     window(1, 2, 5, 1, 2, false, true);
     window(2, 1, 3, 3, 1, false, false);
-    project(), steps(), warp(), gaps(), search(), groups(), formula();
+    project(), steps(), warp(), gaps(), quantiles(), search(), groups(), formula();
   }
 };
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -152,30 +151,19 @@ def mosaic(batch: ImageBatch) -> ImageBatch:
 def quantiles(values: Tensor, fractions: tuple[float, ...], usable: Tensor | None = None) -> Tensor:
     """Take quantiles along the last axis, of the values where `usable` is not zero.
 
-    They equal those of `torch.quantile`, or are zero if no value is usable. They are found by
-    sorting, which a GPU can do deterministically.
+    They equal those of `torch.quantile`, or are zero if no value is usable.
     """
-    if usable is None:
-        ordered, last = _sorted(values), values.shape[-1] - 1
-        return torch.stack([_at_rank(ordered, fraction * last) for fraction in fractions], -1)
-    is_usable = usable > 0
-    ordered = _sorted(values.where(is_usable, torch.finfo(values.dtype).max))
+    rows = values.reshape(-1, values.shape[-1])
+    counted = usable if usable is None else usable.expand_as(values).reshape(rows.shape)
+    arguments = {"fractions": fractions, "count": len(fractions)}
+    if (fused := ops.run_fused("quantiles", values=rows, usable=counted, **arguments)) is not None:
+        return fused.view(*values.shape[:-1], -1)
+    is_usable = torch.ones_like(values, dtype=torch.bool) if usable is None else usable > 0
+    ordered = values.where(is_usable, math.nan).sort(-1).values
     count = is_usable.sum(-1, keepdim=True)
     places = (count - 1).clamp_min(0) * constant(values.device, values.dtype, fractions)
     below, above = ordered.gather(-1, places.long()), ordered.gather(-1, places.ceil().long())
-    return torch.lerp(below, above, places.frac()) * (count > 0)
-
-
-def _sorted(values: Tensor) -> Tensor:
-    """Sort along the last axis. NumPy's sort is vectorised, and many times as fast as torch's."""
-    if values.requires_grad or ops.is_traced() or not values.is_cpu or torch.jit.is_tracing():
-        return values.sort(-1).values
-    return torch.from_numpy(np.sort(values.numpy()))
-
-
-def _at_rank(ordered: Tensor, rank: float) -> Tensor:
-    below, above = math.floor(rank), math.ceil(rank)
-    return torch.lerp(ordered[..., below], ordered[..., above], rank - below)
+    return torch.lerp(below, above, places.frac()).where(count > 0, 0)
 
 
 def covariance(samples: Tensor, weights: Tensor | None = None) -> Tensor:

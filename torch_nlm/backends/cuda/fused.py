@@ -12,7 +12,7 @@ from torch import Tensor
 from ...sizes import radii
 from ..contract import BLOCK_SIDE, Sides
 from . import algebra
-from .launch import LANES, MOST_INT, Launch, TooLarge, ceil_div, launch_of, per_image, tiles
+from .launch import LANES, MOST_INT, Double, Launch, TooLarge, ceil_div, launch_of, per_image, tiles
 
 _WARPS, _WARPS_OF_SMALL_KERNELS = 8, 4
 # A thread of pixel_means.cu holds three values and a pointer for each channel.
@@ -22,6 +22,8 @@ _BLOCK_PLANES = 7
 _FILLED_BY_BLOCK = 1024
 # replace_impulses.cu keeps three answers for each of a block's four cells.
 _ANSWERS = 12
+# quantiles.cu gives a row of up to this many values to one warp.
+_RANKED_BY_WARP, _WARPS_OF_LONG_ROWS, _RANKING_REGISTERS = 1024, 16, 128
 # These members are shared by the kernels for impulses, and by those for a level of the check.
 _OF_IMPULSES = "valid channels knots size factor_is_map by_skew spread_of_noise alike"
 _OF_LEVELS = "level coarser state batch channels size is_first has_many_channels"
@@ -157,6 +159,20 @@ def _fill_gaps(p: Any) -> Launch:
     )
 
 
+def _quantiles(p: Any) -> Launch:
+    threads = LANES * (1 if p.length <= _RANKED_BY_WARP else _WARPS_OF_LONG_ROWS)
+    return launch_of(
+        "quantiles",
+        {},
+        _members(p, "values usable length count") | {"fractions": [*map(Double, p.fractions)]},
+        {"quantiles": p.quantiles},
+        blocks=p.rows * p.count,
+        threads=threads,
+        shared_bytes=2 * threads // LANES * p.values.element_size(),
+        registers=_RANKING_REGISTERS,
+    )
+
+
 def _project(p: Any) -> Launch:
     return algebra.project(p.image, p.basis, p.features, is_mirrored=p.is_mirrored)[0]
 
@@ -175,6 +191,7 @@ PLANS: dict[str, Callable[[Any], Launch]] = {
     "judge_level": _judge_level,
     "measure_blocks": _measure_blocks,
     "project": _project,
+    "quantiles": _quantiles,
     "replace_impulses": _replace_impulses,
     "restore_level": _restore_level,
     "warp": _warp,

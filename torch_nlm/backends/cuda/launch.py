@@ -38,6 +38,10 @@ class TooLarge(Exception):
     """No kernel takes a problem of these sizes."""
 
 
+class Double(float):
+    """An argument that keeps its precision in a kernel for float32."""
+
+
 class Field(NamedTuple):
     """A member of the struct. `length` is zero unless it is an array."""
 
@@ -160,7 +164,7 @@ def _field(name: str, value: Any, real: str, *, is_input: bool) -> Field:
     if isinstance(value, list):
         return _field(name, value[0], real, is_input=True)._replace(length=len(value))
     if isinstance(value, float):
-        return Field(name, real)
+        return Field(name, "double" if isinstance(value, Double) else real)
     return Field(name, "Int3" if isinstance(value, tuple) else "int")
 
 
