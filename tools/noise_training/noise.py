@@ -45,7 +45,10 @@ def loss(model, batch):
     reference = batch["reference"]
     logs = torch.func.vmap(lambda *b: network.log_variance(reading, reference, *b))(curved, apart)
     logs = (logs - reference[..., None]).clamp(-40, 40)
-    log_power = network.log_power(reading, channels, shaped, unequal).clamp(-20, 20)
+    log_power = torch.func.vmap(lambda *b: network.log_power(reading, channels, *b))(
+        shaped, unequal
+    )
+    log_power = log_power.clamp(-20, 20)
     by_brightness, level_ratio = _by_brightness(batch, logs.exp())
     by_spectrum, level_error = _by_spectrum(batch, log_power.exp(), *level_ratio)
     # A clean picture has no noise to describe, and `_harm` says what a false reading costs.

@@ -1,8 +1,11 @@
 """Measuring whether the channels of an image, or the slices of a volume, show the same scene."""
 
+from itertools import product
+
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core.batch import ImageBatch
 from ..core.ramps import Ramp
 from ..core.sampling import sample_patches
@@ -62,27 +65,46 @@ def of_channels(batch: ImageBatch) -> Tensor:
     patches = sample_patches(batch.image.detach(), (1, SIDE, SIDE), count) / sigma[..., None, None]
     # These are sums of 2x2 pixels and of 4x4, scaled so that their noise has a variance of one.
     fine = patches.unflatten(2, (6, 2, 6, 2)).sum((3, 5)) / 2
-    coarse = fine.unflatten(3, (3, 2)).unflatten(2, (3, 2)).sum((3, 5)).flatten(2, 3) / 2
+    detail, edges = _detail_and_edges(ops.rows(fine, 2, 3))
+    both = _correlations(detail.flatten(2)) + _correlations(edges.flatten(2))
+    both.diagonal(dim1=1, dim2=2).zero_()
+    return both.amax(-1) / 2 + edges[0, 0].numel() ** -0.5
 
-    detail = coarse - coarse.mean(2, keepdim=True)
-    detail = detail * (_energy(detail, (2,)) + _CLEAR_DETAIL).rsqrt()
-    quarters = fine.unflatten(3, (2, 3)).unflatten(2, (2, 3))
-    edges = _energy(quarters - quarters.mean((3, 5), keepdim=True), (3, 5)).clamp_min(1).log()
+
+@ops.pointwise
+def _detail_and_edges(fine: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """From 6x6 values, stack the detail of their 2x2 sums, and each quarter's log energy."""
+
+    def squares(side: int) -> list[list[Tensor]]:
+        corners = product(range(0, 6, side), repeat=2)
+        within = list(product(range(side), repeat=2))
+        return [[fine[6 * (top + y) + left + x] for y, x in within] for top, left in corners]
+
+    detail = _centred([ops.total(square) / 2 for square in squares(2)])
+    size = (_energy(detail) + _CLEAR_DETAIL).sqrt()
     # Each patch's mean is removed, so that pictures which are both calm at the top don't seem
     # related.
-    edges = (edges - edges.mean((2, 4), keepdim=True)).flatten(2)
-    both = _correlations(detail.flatten(2)) + _correlations(edges)
-    both.diagonal(dim1=1, dim2=2).zero_()
-    return both.amax(-1) / 2 + edges.shape[-1] ** -0.5
+    edges = _centred([_energy(_centred(quarter)).clamp_min(1).log() for quarter in squares(3)])
+    return ops.stacked([each / size for each in detail], 2), ops.stacked(edges, 2)
 
 
-def _energy(detail: Tensor, axes: tuple[int, ...]) -> Tensor:
+def _centred(values: list[Tensor]) -> list[Tensor]:
+    mean = ops.mean(values)
+    return [each - mean for each in values]
+
+
+def _energy(detail: list[Tensor]) -> Tensor:
     """Return the variance of nine values whose mean has been removed."""
-    return (detail.square().sum(axes, keepdim=True) / 8).clamp_max(1e30)
+    return (ops.dot(detail, detail) / 8).clamp_max(1e30)
 
 
 def _correlations(values: Tensor) -> Tensor:
     """Return the (B, C, C) absolute correlations of (B, C, n) values."""
     products = values @ values.mT / values.shape[-1]
-    own = products.diagonal(dim1=1, dim2=2).sqrt()
-    return (products.abs() + _BY_CHANCE) / (own[:, :, None] * own[:, None] + _BY_CHANCE)
+    own = products.diagonal(dim1=1, dim2=2)
+    return _correlation(products, own, own[:, None])
+
+
+@ops.pointwise
+def _correlation(product: Tensor, one: Tensor, other: Tensor) -> Tensor:
+    return (product.abs() + _BY_CHANCE) / (one.sqrt() * other.sqrt() + _BY_CHANCE)

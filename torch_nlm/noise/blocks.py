@@ -76,16 +76,16 @@ def sample_blocks(batch: ImageBatch, axes: tuple[int, int]) -> Blocks:
     padded = _cut(image, most, margin=1)
     values = padded[..., 1:-1, 1:-1]
     cleaned = values - impulses.excess(padded)
-    ends = torch.stack([cleaned.amin((2, 3, 4)), cleaned.amax((2, 3, 4))], -1)
+    ends = torch.stack(cleaned.flatten(2).aminmax(dim=2), -1)
     at_ends = _are_at(cleaned.flatten(3), ops.rows(ends)).mean(-1)
     valid = torch.ones_like(values[:, 0, :, 0, 0])
     if batch.valid is not None:
         valid = cut_blocks(as_slices(batch.valid, axes), most).mean((1, 3, 4))
     level, is_highlight = _level_and_highlights(cleaned, valid)
     return Blocks(
-        values=(cleaned - level[..., None, None, None]) * ~is_highlight[:, None, :, None, None],
+        values=_unless_highlight(is_highlight[:, None], cleaned, level),
         level=level,
-        valid=valid * ~is_highlight,
+        valid=_unless_highlight(is_highlight, valid, 0.0),
         ends=ends - level[..., None],
         at_ends=at_ends,
         near=_near(image.device, image.dtype, image.shape[2:], most),
@@ -107,12 +107,27 @@ def _are_at(values: Tensor, ends: list[Tensor]) -> Tensor:
 
 def _level_and_highlights(values: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """Return the (B, C) median of the blocks' means, and (B, n): which blocks are highlights."""
-    means, step = values.mean((3, 4)), values.diff(dim=-1).abs().mean((3, 4))
-    usable = (step > 0) * valid[:, None]
-    low, middle, high = quantiles(means, _INNER_RANGE, usable).split(1, -1)
-    spread = high - low + _STEPS * quantiles(step, (0.5,), usable)
-    is_far = ((means - middle).abs() > _FURTHEST * spread) & (spread > 0)
-    return middle[..., 0], is_far.any(1)
+    means, step = values.mean((3, 4)), _distance(values[..., 1:], values[..., :-1]).mean((3, 4))
+    usable = step.sign() * valid[:, None]
+    inner, typical_step = quantiles(means, _INNER_RANGE, usable), quantiles(step, (0.5,), usable)
+    return inner[..., 1], _is_far(means, ops.rows(inner), typical_step).amax(1)
+
+
+@ops.pointwise
+def _distance(one: Tensor, other: Tensor) -> Tensor:
+    return (one - other).abs()
+
+
+@ops.pointwise
+def _is_far(mean: Tensor, inner: list[Tensor], step: Tensor) -> Tensor:
+    low, middle, high = inner
+    spread = high - low + _STEPS * step
+    return ((mean - middle).abs() > _FURTHEST * spread) & (spread > 0)
+
+
+@ops.pointwise
+def _unless_highlight(is_highlight: Tensor, values: Tensor, level: Tensor | float) -> Tensor:
+    return (values - level) * (1 - is_highlight)
 
 
 def cut_blocks(planes: Tensor, most: int = MOST_BLOCKS) -> Tensor:

@@ -7,10 +7,11 @@ from typing import Any, Literal, TypeVar, cast
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core.batch import ImageBatch
 from ..core.ramps import Ramp
 from . import spectrum
-from .level_function import KNOTS, NoiseLevelFunction
+from .level_function import KNOTS, Knots, NoiseLevelFunction, Table
 from .measures import BANDS
 
 # Clipping is corrected as its probability passes these limits, at black and at white. To leave a
@@ -127,7 +128,7 @@ class NoiseEstimate:
 
     @_derived
     def white_equivalent(self) -> Tensor:
-        return spectrum.white_equivalent(self.power, self.correlation, self.is_decimated)
+        return spectrum.white_equivalent(self.power, self.correlation, self.spacing)
 
     @_derived
     def is_decimated(self) -> Tensor:
@@ -141,14 +142,7 @@ class NoiseEstimate:
     def clipping(self) -> Tensor:
         """(B, C, 2) weights that say how far the pixels at black and at white are clipped white
         noise."""
-        are_counts = _COUNTING.at(self.variance[..., -4:].sum(-1) / self.variance[..., :4].sum(-1))
-        # Counts are skewed, or else their variance rises over so wide a range as this.
-        span = (self.brightness[..., -1] - self.brightness[..., 0]) / self.variance[..., -1].sqrt()
-        is_cut = _WIDE.at(span) * (1 - self.skew_level)
-        is_cut = is_cut.maximum(_CUT_OFF_AT_BLACK.at(self.cut_off[..., 0]))
-        black = _CAUTION * is_cut * (1 - are_counts)
-        white = _CUT_OFF_AT_WHITE.at(self.cut_off[..., 1])
-        return (1 - self.correlation).view(-1, 1, 1) * torch.stack([black, white], -1)
+        return _clipping(self.nlf.knots(), self.skew, ops.rows(self.cut_off), self.correlation)
 
     @_derived
     def skew_level(self) -> Tensor:
@@ -158,8 +152,7 @@ class NoiseEstimate:
     @_derived
     def has_uneven_variance(self) -> Tensor:
         """(B,): whether the noise is skewed, or its variance differs by brightness or channel."""
-        differs = self.variance != self.variance[:, :1, :1]
-        return (differs | (self.skew_level[..., None] > 0)).flatten(1).any(1)
+        return _is_uneven(ops.rows(self.variance), self.variance[:, 0, 0], self.skew).any(1)
 
     def trait_flags(self) -> dict[Trait, Tensor]:
         """Return a flag for each trait that this kind of estimate can have."""
@@ -184,17 +177,16 @@ class NoiseEstimate:
     def whiteness(self) -> Tensor:
         return spectrum.whiteness(self.power, self.correlation, self.white_equivalent)
 
+    @_derived
     def channel_variances(self) -> Tensor:
-        """Return the (B, C) factor by which the spectrum corrects each channel's variance."""
+        """The (B, C) factor by which the spectrum corrects each channel's variance."""
         return (spectrum.variance(self.power)[:, None] @ self.axes.square())[:, 0]
 
     @_derived
     def calibrated_nlf(self) -> NoiseLevelFunction:
         """The noise level function of a single pixel, where the map is one."""
-        # The spectrum is in units of the function for counts, which is larger.
-        more = self.nlf_for_counts.variance.sum(-1) / self.variance.sum(-1)
-        factor = self.channel_variances() * more
-        return self.nlf._replace(variance=self.variance * factor[..., None] + _TINY)
+        tables = ops.rows(self.variance), ops.rows(self.nlf_for_counts.variance)
+        return self.nlf._replace(variance=_calibrated(*tables, self.channel_variances))
 
     def for_any_scene(self) -> "NoiseEstimate":
         """Keep only as much of the filter's tuning as would harm no other scene with this noise."""
@@ -210,6 +202,30 @@ class NoiseEstimate:
         is_white = (self.power == self.power[:, :1, :1]).all((1, 2), keepdim=True)
         power = torch.where(is_white, self.power, (mean * present)[..., None])
         return replace(self, power=power, spacing=torch.ones_like(self.spacing))
+
+
+@ops.pointwise
+def _clipping(nlf: Knots, skew: Tensor, cut_off: Table, correlation: Tensor) -> Tensor:
+    brightness, variance = nlf
+    are_counts = _COUNTING.at(ops.total(variance[-4:]) / ops.total(variance[:4]))
+    # Counts are skewed, or else their variance rises over so wide a range as this.
+    is_wide = _WIDE.at((brightness[-1] - brightness[0]) / variance[-1].sqrt())
+    is_cut = (is_wide * (1 - _SKEWED.at(skew.abs()))).maximum(_CUT_OFF_AT_BLACK.at(cut_off[0]))
+    ends = _CAUTION * is_cut * (1 - are_counts), _CUT_OFF_AT_WHITE.at(cut_off[1])
+    return ops.stacked([(1 - correlation) * end for end in ends])
+
+
+@ops.pointwise
+def _is_uneven(variance: Table, first: Tensor, skew: Tensor) -> Tensor:
+    is_level = (ops.least(variance) == first) & (ops.greatest(variance) == first)
+    return ~is_level | (skew.abs() > _SKEWED.low)
+
+
+@ops.pointwise
+def _calibrated(variance: Table, for_counts: Table, by_spectrum: Tensor) -> Tensor:
+    """The spectrum is in units of the function for counts, which is larger."""
+    factor = by_spectrum * (ops.total(for_counts) / ops.total(variance))
+    return ops.stacked([each * factor + _TINY for each in variance])
 
 
 def white_noise(batch: ImageBatch, sigma: Tensor) -> NoiseEstimate:

@@ -6,7 +6,6 @@ them, those that are as bright, and those that lie near it. A last head tunes th
 """
 
 import itertools
-import math
 from typing import NamedTuple
 
 import torch
@@ -19,7 +18,7 @@ from .blocks import MOST_BLOCKS, PLACES
 from .features import FEATURES, POSITION, POWERS
 from .level_function import KNOTS
 from .measures import BAND_FRACTIONS, BANDS
-from .spectrum import BAND_WEIGHTS
+from .spectrum import BAND_WEIGHTS, weighted
 
 _WIDTH, _KNOT_WIDTH, HIDDEN, _ROUNDS = 80, 12, 160, 2
 # The blocks are pooled this many times as a whole, and then for each knot and each place.
@@ -287,25 +286,50 @@ def _log_ratio(power: Tensor, noise: Tensor) -> Tensor:
 
 
 def log_variance(reading: Reading, reference: Tensor, curved: Tensor, apart: Tensor) -> Tensor:
-    """Return the (..., B, C, KNOTS) noise level function, under these beliefs from 0 to 1."""
+    """Return the (B, C, KNOTS) noise level function, under these beliefs from 0 to 1."""
     own, outputs = slice(reference.shape[1]), reading.outputs
-    level, present = reading.level[:, own] + reference[..., None], reading.present[:, own]
-    gains = 1.5 * outputs.knot_gains[:, own].sigmoid()  # Averaging flattens what it measures.
-    at_knots = reading.at_knots[:, own]
-    curve = level + at_knots + (gains - 1) * at_knots.clamp(-1, 1) + outputs.knot_shifts[:, own]
-    flat = level + outputs.flat_shift[:, own]
-    common = (flat * present).sum(1, keepdim=True) / present.sum(1, keepdim=True).clamp_min(1)
-    flat = common + apart * present * (flat - common)
+    of_view = reference, *(x[:, own] for x in (reading.level, outputs.flat_shift, reading.present))
+    of_knots = tuple(x[:, own] for x in (reading.at_knots, outputs.knot_gains, outputs.knot_shifts))
+    totals = ops.rows(_flat_if_present(*of_view).sum(1, keepdim=True))
+    return _log_variance(of_view, of_knots, totals, curved, apart)
+
+
+@ops.pointwise
+def _flat_if_present(reference: Tensor, level: Tensor, shift: Tensor, present: Tensor) -> Tensor:
+    return ops.stacked([(level + reference + shift) * present, present])
+
+
+@ops.pointwise
+def _log_variance(
+    of_view: tuple[Tensor, ...],
+    of_knots: tuple[Tensor, ...],
+    totals: list[Tensor],
+    curved: Tensor,
+    apart: Tensor,
+) -> Tensor:
+    (reference, level, flat_shift, present), (at_knots, gains, shifts) = of_view, of_knots
+    level, common = level + reference, totals[0] / totals[1].clamp_min(1)
+    # Averaging flattens what it measures, so a gain may be over one.
+    curve = level + at_knots + (1.5 * gains.sigmoid() - 1) * at_knots.clamp(-1, 1) + shifts
+    flat = common + apart * present * (level + flat_shift - common)
     return flat + curved * present * (curve - flat)
 
 
 def log_power(reading: Reading, channels: int, shaped: Tensor, unequal: Tensor) -> Tensor:
-    """Return the (..., B, C, BANDS) spectrum of each principal channel, under these beliefs."""
-    bands, outputs = reading.bands[:, -channels:], reading.outputs
-    mean = bands @ constant(bands.device, bands.dtype, BAND_WEIGHTS)[:, None]
-    gains = 1.5 * outputs.band_gains[:, -channels:].sigmoid()
-    spectrum = mean + gains * (bands - mean) + outputs.band_shifts[:, -channels:]
-    flat = unequal * (channels > 1) * (mean + outputs.ratio_shift[:, -channels:])
+    """Return the (B, C, BANDS) spectrum of each principal channel, under these beliefs."""
+    outputs = reading.outputs
+    of_views = reading.bands, outputs.band_gains, outputs.band_shifts, outputs.ratio_shift
+    own = tuple(each[:, -channels:] for each in of_views)
+    return _log_power(own, weighted(own[0], BAND_WEIGHTS), shaped, unequal if channels > 1 else 0.0)
+
+
+@ops.pointwise
+def _log_power(
+    own: tuple[Tensor, ...], mean: Tensor, shaped: Tensor, unequal: Tensor | float
+) -> Tensor:
+    bands, gains, shifts, ratio_shift = own
+    spectrum = mean + 1.5 * gains.sigmoid() * (bands - mean) + shifts
+    flat = unequal * (mean + ratio_shift)
     return flat + shaped * (spectrum - flat)
 
 
@@ -325,10 +349,6 @@ class Choices(NamedTuple):
     restored: Tensor
     is_linear: Tensor
     falls_short: Tensor
-
-    def sigma_factor(self) -> Tensor:
-        logs = constant(self.factors.device, self.factors.dtype, tuple(map(math.log, FACTORS)))
-        return (self.factors.softmax(-1) @ logs).exp()[:, 0]
 
     def linear(self) -> Tensor:
         """Return the (B, C, 2, OCTAVES) weights, which are yet to be clamped.

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core.batch import ImageBatch
 from ..core.channels import root_mean_square
 from ..core.checks import Size3
@@ -26,13 +27,26 @@ def carries_noise(batch: ImageBatch) -> Tensor:
     if min(image.shape[3:]) < _EDGE[-1]:
         return torch.ones_like(image[:, :1])
     padded = mirror(image, (0, 1, 1))
-    across = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]
-    down = padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
-    power = torch.addcmul(across.square(), down, down).mean(1, keepdim=True)
-    expected = 4 * sigma.square().mean(1, keepdim=True) * box_count(power, _AREA)
-    is_quiet = (box_sum(power, _AREA) < _QUIET * expected).to(image.dtype)
+    sides = (
+        padded[..., 1:-1, 2:],
+        padded[..., 1:-1, :-2],
+        padded[..., 2:, 1:-1],
+        padded[..., :-2, 1:-1],
+    )
+    power, variance = (each.mean(1, keepdim=True) for each in (_power(*sides), sigma.square()))
+    is_quiet = _is_quiet(box_sum(power, _AREA), box_count(power, _AREA), variance)
     # The test finds only the inside of an area, so the area is widened by as far as the test looks.
     return 1 - box_sum(is_quiet, _EDGE).clamp_max_(1)
+
+
+@ops.pointwise
+def _power(right: Tensor, left: Tensor, below: Tensor, above: Tensor) -> Tensor:
+    return (right - left).square() + (below - above).square()
+
+
+@ops.pointwise
+def _is_quiet(power: Tensor, count: Tensor, variance: Tensor) -> Tensor:
+    return power < _QUIET * 4 * variance * count
 
 
 def counted(batch: ImageBatch, least: float = 0.0) -> ImageBatch:

@@ -1,6 +1,10 @@
 """Estimating the noise: sampling blocks, running the network on them, and reading its result."""
 
+import functools
+import math
+import operator
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -85,28 +89,24 @@ def read(
     sample = blocks.sample_blocks(batch, axes)
     described = features.describe(sample)
     reading = networks.noise(*described[:5])
-    odds = [
-        each - _PRICES.get(name, 0)
-        for name, each in zip(Beliefs._fields, reading.odds, strict=True)
-    ]
-    beliefs, outputs = Beliefs(*map(BELIEF.at, odds)), reading.outputs
+    curved, *others = _believed(*reading.odds)
+    beliefs, outputs = Beliefs(curved, *(each[:, :1] for each in others)), reading.outputs
     channels = batch.image.shape[1]
     nlf = NoiseLevelFunction(
         described.knots + sample.level[..., None],
         _variance(described, reading, beliefs, by_brightness),
     )
-    # The spectrum is in units of the function for counts, which is larger.
-    fraction = (nlf.variance.sum(-1) / nlf.for_counts().variance.sum(-1)).mean(1)
-    power = network.log_power(reading, channels, beliefs.shaped, beliefs.unequal).exp()
-    present, bias = reading.present[:, -channels:], (outputs.bias * reading.present)[:, :channels]
+    fraction = _fraction_of(ops.rows(nlf.variance), ops.rows(nlf.for_counts().variance)).mean(1)
+    log_power = network.log_power(reading, channels, beliefs.shaped, beliefs.unequal)
+    present, own = reading.present[:, -channels:], reading.present[:, :channels]
     noise = NoiseEstimate(
         *nlf,
-        bias=bias * beliefs.biased * (by_brightness / 8),
+        bias=_product(outputs.bias[:, :channels], own, beliefs.biased, by_brightness / 8),
         skew=outputs.skew[:, :channels, 0],
         cut_off=outputs.is_cut[:, :channels].sigmoid(),
-        log_map=power.new_zeros(len(power), 1, 1),
+        log_map=fraction.new_zeros(len(fraction), 1, 1),
         axes=described.axes,
-        power=power * present * fraction[:, None, None],
+        power=_product(log_power.exp(), present, fraction),
         spacing=_spacing(described, reading, channels),
         error=torch.nn.functional.softplus(outputs.error[:, -channels, 0]) * present[:, 0, 0],
     )
@@ -122,18 +122,49 @@ def read(
     return noise, reading
 
 
+@ops.pointwise
+def _believed(*odds: Tensor) -> tuple[Tensor, ...]:
+    prices = (_PRICES.get(name, 0) for name in Beliefs._fields)
+    return tuple(BELIEF.at(each - price) for each, price in zip(odds, prices, strict=True))
+
+
+@ops.pointwise
+def _fraction_of(variance: list[Tensor], for_counts: list[Tensor]) -> Tensor:
+    """The spectrum is in units of the function for counts, which is larger."""
+    return ops.total(variance) / ops.total(for_counts)
+
+
+@ops.pointwise
+def _product(*factors: Any) -> Tensor:
+    return functools.reduce(operator.mul, factors)
+
+
 def tuned(noise: NoiseEstimate, choices: Choices) -> NoiseEstimate:
     """Add the head's choices. It has seen too few volumes whose slices share their noise."""
-    factor, is_noise = choices.sigma_factor(), 1 - _MAY_BE_SCENE.at(noise.error)
-    usual = torch.ones_like(factor) if noise.in_depth is None else OWN_IN_DEPTH.at(noise.in_depth)
-    linear = choices.linear().clamp(0, 1)
+    odds = ops.rows(choices.factors[:, 0].softmax(-1))
+    factor, allowed = _sigma_factor(odds, noise.error, noise.in_depth)
     return replace(
         noise,
-        sigma_factor=is_noise * factor ** (usual * _WORTH_CHANGING.at(factor.log())),
-        linear=linear
-        * (BELIEF.at(choices.is_linear) * (usual * is_noise)[:, None, None])[..., None],
+        sigma_factor=factor,
+        linear=_linear_weights(choices.linear(), choices.is_linear, allowed),
         doubt=choices.falls_short.sigmoid().flatten(),
     )
+
+
+@ops.pointwise
+def _sigma_factor(
+    odds: list[Tensor], error: Tensor, in_depth: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Return the factor, and how far the head's other choices count."""
+    log = ops.dot(odds, [math.log(factor) for factor in network.FACTORS])
+    is_noise = 1 - _MAY_BE_SCENE.at(error)
+    usual = 1 if in_depth is None else OWN_IN_DEPTH.at(in_depth)
+    return is_noise * (log * usual * _WORTH_CHANGING.at(log)).exp(), usual * is_noise
+
+
+@ops.pointwise
+def _linear_weights(weights: Tensor, odds: Tensor, allowed: Tensor) -> Tensor:
+    return weights.clamp(0, 1) * BELIEF.at(odds) * allowed
 
 
 def _variance(
@@ -144,24 +175,41 @@ def _variance(
     A channel in smaller units also has less contrast, and its floor is lower by as much.
     """
     logs = network.log_variance(reading, described.reference, beliefs.curved, beliefs.apart)
-    middle = logs[..., KNOTS // 2, None]
-    variance = (logs if by_brightness else middle.expand_as(logs)).clamp(-60, 60).exp()
+    logs = logs if by_brightness else logs[..., KNOTS // 2, None].expand_as(logs)
+    variance = logs.clamp(-60, 60).exp()
     if logs.shape[1] == 1:
         return variance
-    knots, typical = described.knots, variance.mean(-1, keepdim=True)
-    spread = (knots[..., -1:] - knots[..., :1]).square() + typical
+    typical = variance.mean(-1, keepdim=True)
+    spread = _spread(ops.rows(described.knots), typical)
     loudest, channel = typical.max(1, keepdim=True)
-    floor = _FAINTEST_CHANNEL * loudest * (spread / spread.gather(1, channel)).clamp_max(1)
+    return _with_floor(variance, typical, spread, loudest, spread.gather(1, channel))
+
+
+@ops.pointwise
+def _spread(knots: list[Tensor], typical: Tensor) -> Tensor:
+    return (knots[-1] - knots[0]).square() + typical
+
+
+@ops.pointwise
+def _with_floor(
+    variance: Tensor, typical: Tensor, spread: Tensor, loudest: Tensor, its_spread: Tensor
+) -> Tensor:
+    floor = _FAINTEST_CHANNEL * loudest * (spread / its_spread).clamp_max(1)
     return variance * (floor / typical).clamp_min(1)
 
 
 def _spacing(described: Features, reading: Reading, channels: int) -> Tensor:
     """Return the (B, 2) decimation factors, down and across. They are one unless it pays."""
-    lengths = _APART * reading.outputs.log_lengths[:, -channels].exp()
-    lengths = lengths.round().clamp(1, _WIDEST_SPACING)
-    is_level = (reading.trust * described.anisotropy)[:, -channels].sum(-1, keepdim=True) > 0
-    oriented = torch.where(is_level, lengths.flip(-1), lengths)
-    return torch.where(reading.odds.coarse[:, 0] > 0, oriented, 1)
+    anisotropy = (reading.trust * described.anisotropy)[:, -channels].sum(-1)
+    logs = ops.rows(reading.outputs.log_lengths[:, -channels])
+    return _oriented(logs, anisotropy, reading.odds.coarse.flatten()).round()
+
+
+@ops.pointwise
+def _oriented(logs: list[Tensor], anisotropy: Tensor, is_coarse: Tensor) -> Tensor:
+    lengths = [(_APART * each.exp()).clamp(1, _WIDEST_SPACING) for each in logs]
+    turned = [torch.where(anisotropy > 0, lengths[1 - axis], lengths[axis]) for axis in (0, 1)]
+    return ops.stacked([torch.where(is_coarse > 0, each, 1) for each in turned])
 
 
 def _without_bias_of_clipping(noise: NoiseEstimate, sample: blocks.Blocks) -> NoiseEstimate:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..core.constants import constant
 from ..core.ramps import Ramp
 from .measures import BAND_EDGES, BAND_FRACTIONS
@@ -35,8 +36,11 @@ _MIDDLES = tuple(
 )
 
 
+_weighted = ops.pointwise(ops.dot)
+
+
 def weighted(power: Tensor, weights: Sequence[float]) -> Tensor:
-    return (power * constant(power.device, power.dtype, tuple(weights))).sum(-1)
+    return _weighted(ops.rows(power), tuple(weights))
 
 
 def variance(power: Tensor) -> Tensor:
@@ -46,27 +50,41 @@ def variance(power: Tensor) -> Tensor:
 
 def correlation(power: Tensor) -> Tensor:
     """Return (B,) values that are zero for white noise, and one for clearly correlated noise."""
-    low, high = power[..., :4].sum((1, 2)) / 4, power[..., 5:].sum((1, 2)) / 2
+    return _correlation(ops.rows(power.sum(1)))
+
+
+@ops.pointwise
+def _correlation(bands: list[Tensor]) -> Tensor:
+    low, high = ops.mean(bands[:4]), ops.mean(bands[5:])
     tilt = (low / high.clamp_min(1e-30)).clamp_min(1e-30).log().abs()
     return _CORRELATED.at(tilt * (low > 0))
 
 
-def white_equivalent(power: Tensor, correlation: Tensor, is_decimated: Tensor) -> Tensor:
+def white_equivalent(power: Tensor, correlation: Tensor, spacing: Tensor) -> Tensor:
     """Return the (B, C) variance of the white noise to denoise each channel for."""
-    level = weighted(power, BAND_WEIGHTS) * (1 + _ALLOWANCE * correlation[:, None])
-    whole = variance(power)
-    # Fine-grained noise, such as dither, has most of its variance in the bands that weigh least.
-    level = torch.maximum(level, correlation[:, None] * whole)
-    level = torch.where(is_decimated[:, None], whole, level)
+    level = _equivalent(ops.rows(power), correlation, ops.rows(spacing))
     return torch.maximum(level, _FAINTEST * level.amax(1, keepdim=True))
+
+
+@ops.pointwise
+def _equivalent(bands: list[Tensor], correlation: Tensor, spacing: list[Tensor]) -> Tensor:
+    level = ops.dot(bands, BAND_WEIGHTS) * (1 + _ALLOWANCE * correlation)
+    whole = ops.dot(bands, BAND_FRACTIONS)
+    # Fine-grained noise, such as dither, has most of its variance in the bands that weigh least.
+    return torch.where(ops.greatest(spacing) > 1, whole, level.maximum(correlation * whole))
 
 
 def whiteness(power: Tensor, correlation: Tensor, equivalent: Tensor) -> Tensor:
     """Return (B,) values that are one if `white_equivalent` describes the noise fully, and less
     if not."""
-    level = weighted(power, BAND_WEIGHTS)
+    return _whiteness(ops.rows(power), correlation, equivalent).amin(1)
+
+
+@ops.pointwise
+def _whiteness(bands: list[Tensor], correlation: Tensor, equivalent: Tensor) -> Tensor:
+    level = ops.dot(bands, BAND_WEIGHTS)
     raised = torch.where(level > 0, equivalent / level.clamp_min(1e-30), 1)
-    return (1 - correlation) * (1 - _RAISED.at(raised.amax(1)))
+    return (1 - correlation) * (1 - _RAISED.at(raised))
 
 
 def gaussian_blur(power: Tensor) -> Tensor:

@@ -129,7 +129,7 @@ def _probed(denoised: _Denoised, noise: NoiseEstimate) -> tuple[Tensor, Tensor, 
 
     if noise.rician_sigma is not None:
         return noise.rician_sigma, divergence, risk
-    each = (variance.mean(SPACE) * noise.channel_variances()).sqrt()[..., None, None, None]
+    each = (variance.mean(SPACE) * noise.channel_variances).sqrt()[..., None, None, None]
     is_alike = bool((each.amax(1) <= 1.001 * each.amin(1)).all())
     return each[:, :1] if is_alike else each, divergence, risk
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ... import ops
 from ...core.batch import ImageBatch, Region
 from ...core.ramps import Ramp
 from ...core.sampling import quantiles, sample_pixels
@@ -42,12 +43,9 @@ class Grain(Transform):
         if noise is None or not is_allowed or batch.dims != 2:
             return None
         deciles = quantiles(sample_pixels(batch.image, _CONTRAST_SAMPLE), (0.1, 0.9))
-        contrast = deciles.diff(dim=-1)[..., 0].clamp_min(1e-30)
-        is_faint = 1 - _FAINT.at(batch.sigma.detach().flatten(1) / contrast)
-        least, most = noise.variance.aminmax(dim=-1)
-        is_even = 1 - _UNEQUAL.at((most / least).log())
-        may_be_white = torch.maximum(1 - noise.correlation, _DOUBTFUL.at(noise.error))[:, None]
-        return {"grain_weight": (is_faint * is_even * may_be_white)[..., None, None, None]}
+        tables = ops.rows(deciles), ops.rows(noise.variance)
+        weight = _weight(*tables, batch.sigma.detach().flatten(1), noise.correlation, noise.error)
+        return {"grain_weight": weight[..., None, None, None]}
 
     @classmethod
     def create(cls, context: Context, measured: Measurements) -> "Grain | None":
@@ -68,3 +66,12 @@ class Grain(Transform):
 
     def inverse(self, before: ImageBatch, after: ImageBatch, output: Tensor) -> Tensor:
         return torch.lerp(output, before.image, self.grain_weight)
+
+
+@ops.pointwise
+def _weight(
+    deciles: list[Tensor], variance: list[Tensor], sigma: Tensor, correlation: Tensor, error: Tensor
+) -> Tensor:
+    is_faint = 1 - _FAINT.at(sigma / (deciles[1] - deciles[0]).clamp_min(1e-30))
+    is_even = 1 - _UNEQUAL.at((ops.greatest(variance) / ops.least(variance)).log())
+    return is_faint * is_even * (1 - correlation).maximum(_DOUBTFUL.at(error))

@@ -29,7 +29,7 @@ class Outliers(Transform):
     def create(cls, context: Context, measured: Measurements) -> "Outliers":
         if (noise := context.noise) is None:
             return cls()
-        has_noise = noise.channel_variances().sign()[..., None, None, None]
+        has_noise = noise.channel_variances.sign()[..., None, None, None]
         log_map = noise.log_map if "map" in context.traits else None
         return cls(*noise.calibrated_nlf, noise.skew, has_noise, log_map)
 
