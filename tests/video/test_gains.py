@@ -212,3 +212,12 @@ def test_no_frame_of_a_registered_movie_is_left_as_it_came():
     shifted = (shifted + shifted.roll(1, 3)) / 2
     x = clean + torch.where(torch.arange(12).view(-1, 1, 1, 1) % 3 == 0, noise, shifted)
     assert (psnrs(nlm.denoise_video(x), clean) - psnrs(x, clean)).min() > 5
+
+
+def test_the_frame_before_a_key_frame_is_not_taken_for_a_fall_in_gain():
+    clean = scene(0)[:6]
+    noise = SIGMA * randn(2, *clean.shape[1:]).repeat_interleave(3, 0)
+    noise[2] = (noise[2] + noise[2].roll(1, -1)) / 2  # The codec has carried it, and smoothed it.
+    x = clean + noise
+    told = psnrs(nlm.denoise_video(x, SIGMA, quality="fast"), clean)
+    assert (psnrs(nlm.denoise_video(x, quality="fast"), clean) - told)[2] > -0.3
