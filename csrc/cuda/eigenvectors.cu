@@ -3,7 +3,9 @@
 // orthogonal, they are its eigenvectors times their eigenvalues.
 //
 // A team of lanes turns a pair of rows, and all the pairs of a round are turned at once.
-// Constants: kRowsAreShared. If they aren't, they lie in the block's part of `workspace`.
+// Each vector's sign is as in backends/fallback/eigenvectors.py.
+// Constants: kOrder and kRowsAreShared. If they aren't, they lie in the block's part of
+// `workspace`.
 #include "platform.cuh"
 
 constexpr int kTeam = 8, kTeams = kThreads / kTeam, kMostSweeps = 40;
@@ -27,22 +29,28 @@ template <class Body> NLM_DEVICE void along(int length, Body body) {
 
 // Whether they weren't orthogonal yet.
 NLM_DEVICE bool make_orthogonal(T* p, T* q, int n) {
-  T pp = 0, qq = 0, pq = 0;
-  along(n, [&](int i) { pp += p[i] * p[i], qq += q[i] * q[i], pq += p[i] * q[i]; });
+  constexpr int count = ceil_div(kOrder, kTeam);
+  T from_p[count], from_q[count], pp = 0, qq = 0, pq = 0;
+  each<count>([&](int j) {
+    const int i = j * kTeam + thread() % kTeam;
+    from_p[j] = i < n ? p[i] : T(0), from_q[j] = i < n ? q[i] : T(0);
+    pp += from_p[j] * from_p[j], qq += from_q[j] * from_q[j], pq += from_p[j] * from_q[j];
+  });
   pp = sum_over_team(pp), qq = sum_over_team(qq), pq = sum_over_team(pq);
   if (!(pq * pq > T(n) * kEpsilon * kEpsilon * pp * qq)) return false;
   const T half_gap = (qq - pp) / 2, radius = sqrt(half_gap * half_gap + pq * pq);
   const T tangent = pq / (half_gap < 0 ? half_gap - radius : half_gap + radius);
   const T cosine = 1 / sqrt(1 + tangent * tangent), sine = cosine * tangent;
-  along(n, [&](int i) {
-    const T from_p = p[i], from_q = q[i];
-    p[i] = cosine * from_p - sine * from_q, q[i] = sine * from_p + cosine * from_q;
+  each<count>([&](int j) {
+    const int i = j * kTeam + thread() % kTeam;
+    if (i >= n) return;
+    p[i] = cosine * from_p[j] - sine * from_q[j], q[i] = sine * from_p[j] + cosine * from_q[j];
   });
   return true;
 }
 
 NLM_KERNEL {
-  const int n = a.order;
+  constexpr int n = kOrder;
   const T* const matrix = a.matrices + int64_t(blockIdx.x) * n * n;
   T* const lengths = shared_memory<T>();
   T* const rows = kRowsAreShared ? lengths + n : a.workspace + int64_t(blockIdx.x) * n * n;
@@ -96,6 +104,9 @@ NLM_KERNEL {
           [&](int i) { larger += i < r ? !(lengths[i] < lengths[r]) : lengths[i] > lengths[r]; });
     const int64_t place = int64_t(blockIdx.x) * n + sum_over_team(larger);
     if (length && thread() % kTeam == 0) a.values[place] = (lengths[r] - kShift) * trace;
-    along(length, [&](int i) { a.vectors[place * n + i] = row[i] / lengths[r]; });
+    T lean = 0;
+    along(length, [&](int i) { lean += row[i] / T(i + 1); });
+    const T divisor = sum_over_team(lean) < 0 ? -lengths[r] : lengths[r];
+    along(length, [&](int i) { a.vectors[place * n + i] = row[i] / divisor; });
   });
 }

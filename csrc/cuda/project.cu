@@ -1,8 +1,8 @@
 // Projection of every patch on a basis. A thread keeps kComponents components of a column of kRows
 // pixels in registers, and each value that it loads serves all the rows whose patches hold it.
 //
-// Constants: kRows, kComponents, kPatchHeight and kIsMirrored. Blocks run through the tiles, then
-// the parts of the basis, then the images.
+// Constants: kRows, kComponents, kPatchHeight, kPatchWidth and kIsMirrored. Blocks run through the
+// tiles, then the parts of the basis, then the images.
 #include "platform.cuh"
 
 NLM_KERNEL {
@@ -27,18 +27,21 @@ NLM_KERNEL {
     const int64_t channel = image * a.channels + slice / a.patch.z;
     const int z = shown(first.z + slice % a.patch.z, a.patch.z, given.z);
     const T* plane = a.image + channel * given.volume() + flatten({z, 0, 0}, given);
-    const T* basis = own_basis + slice * kPatchHeight * a.patch.x;
+    const T* entries[kComponents];
+    each<kComponents>([&](int n) {
+      entries[n] = anchored(own_basis + (n * length + slice * kPatchHeight * kPatchWidth));
+    });
     NLM_ROLLED
-    for (int x = 0; x < a.patch.x; ++x) {
-      const T* top = anchored(plane + shown(first.x + x, a.patch.x, given.x));
+    for (int x = 0; x < kPatchWidth; ++x) {
+      const T* top = anchored(plane + shown(first.x + x, kPatchWidth, given.x));
       T column[kRows + kPatchHeight - 1];
       each<kRows + kPatchHeight - 1>([&](int y) { column[y] = top[rows[y]]; });
-      const T* entries = anchored(basis + x);
       each<kComponents>([&](int n) {
         each<kPatchHeight>([&](int y) {
-          const T entry = entries[n * length + y * a.patch.x];
+          const T entry = entries[n][y * kPatchWidth];
           each<kRows>([&](int i) { sums[n][i] += entry * column[y + i]; });
         });
+        ++entries[n];
       });
     }
   }

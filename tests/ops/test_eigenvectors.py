@@ -20,3 +20,11 @@ def test_they_are_numpys(search_kernel, dtype, order, rank):
     assert_close(values, torch.tensor(np.linalg.eigvalsh(matrices)).flip(-1), tolerance * scale)
     assert_close(vectors @ vectors.mT, torch.eye(order).expand(2, -1, -1), tolerance)
     assert_close(vectors.mT @ (values[..., None] * vectors), matrices, tolerance * scale)
+
+
+@pytest.mark.parametrize("order", [3, 9])
+def test_every_backend_gives_a_vector_the_same_sign(search_kernel, order):
+    axes = torch.linalg.qr(randn(8, order, order).double())[0]
+    matrices = axes.mT @ (torch.arange(order, 0.0, -1)[:, None] * axes)
+    signs = (axes @ (1 / torch.arange(1.0, order + 1).double())).sign()
+    assert_close(ops.eigenvectors(matrices.to(search_kernel))[1], axes * signs[..., None], 1e-10)

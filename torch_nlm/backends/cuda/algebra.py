@@ -6,18 +6,16 @@ from torch import Tensor
 from .launch import (
     LANES,
     MOST_INT,
-    MOST_REGISTERS,
     Launch,
     TooLarge,
     ceil_div,
     launch_of,
     per_image,
+    registers_for,
     tiles,
 )
 
-_ROWS, _WARPS, _MOST_COMPONENTS = 4, 4, 8
-# The most that leave room for 12 warps. With 128, six components of a 7x7 patch spill.
-_PROJECTING_REGISTERS = 168
+_ROWS, _WARPS, _MOST_COMPONENTS, _PROJECTING_REGISTERS = 8, 4, 8, 128
 # One block's rotations grow with the cube of the order. Larger matrices are left to torch.
 _LARGEST_ORDER = 256
 _TEAM, _MOST_WARPS, _ROTATING_REGISTERS = 8, 16, 128
@@ -35,12 +33,12 @@ def project(
     constants = {"kRows": _ROWS, "kComponents": at_once, "kPatchHeight": basis.shape[4]}
     launch = launch_of(
         "project",
-        constants | {"kIsMirrored": is_mirrored},
+        constants | {"kPatchWidth": basis.shape[5], "kIsMirrored": is_mirrored},
         inputs | {"size": tuple(size), "patch": tuple(basis.shape[3:])},
         {"features": out},
         blocks=batch * (components // at_once) * tiles(size, _WARPS * _ROWS, LANES),
         threads=_WARPS * LANES,
-        registers=min(MOST_REGISTERS, _PROJECTING_REGISTERS * image.element_size() // 4),
+        registers=registers_for(_PROJECTING_REGISTERS, image),
     )
     return [launch]
 
@@ -54,8 +52,8 @@ def eigenvectors(matrices: Tensor, values: Tensor, vectors: Tensor, limit: int) 
     warps = min(ceil_div(_TEAM * max(order // 2, 1), LANES), _MOST_WARPS)
     launch = launch_of(
         "eigenvectors",
-        {"kRowsAreShared": workspace is None},
-        {"matrices": matrices, "order": order},
+        {"kOrder": order, "kRowsAreShared": workspace is None},
+        {"matrices": matrices},
         {"workspace": workspace, "values": values, "vectors": vectors},
         blocks=batch,
         threads=warps * LANES,
