@@ -1,29 +1,21 @@
 """Count what the public calls would cost on a GPU, without one. These are counts, not times.
 
-Slots are the thread instructions that our kernels execute for each pixel of one 512x512 image, in
-sm_86 machine code. An even sample of each launch's blocks is interpreted, borders included. Waits
-for the GPU, uploads and launches, torch's too, are for a warm call on a batch of 16 images of
+Waits for the GPU, uploads and launches, torch's too, are for a warm call on a batch of 16 images of
 128x128. Bytes are for one image of 2048x2048, as if each launch passed once over each of its
-tensors. A video has four frames in place of each image. Resident warps are the fewest that any
-kernel with a fiftieth of the slots can keep on a multiprocessor.
+tensors. A video has four frames in place of each image.
 """
 
 import argparse
-import collections
 import json
 
 import torch
-from gpu import occupancy
 from gpu.counting import as_on_a_gpu
-from gpu.interpreter import Interpreter
 from gpu.stand_in import DEVICE
 
 import torch_nlm as nlm
 
-SIDE, BATCH, BATCH_SIDE, LARGE_SIDE, FRAMES = 512, 16, 128, 2048, 4
-HEAVY_SHARE = 0.02
+BATCH, BATCH_SIDE, LARGE_SIDE, FRAMES = 16, 128, 2048, 4
 SIGMA, H = 0.08, 0.1
-SAMPLED_THREADS = 2048
 
 
 def pictures(count, channels, side, *, mixed):
@@ -79,54 +71,33 @@ CASES = {
 }
 
 
-def metered(case, count, side, interpreter=None, *, is_warm=False):
+def metered(case, count, side, *, is_warm=False):
     channels, prepare = CASES[case]
     x = pictures(count, channels, side, mixed=case == "mixed")
     with as_on_a_gpu():
         call = prepare(x.to(DEVICE))
         if is_warm and case != "backward":  # which can run once only
             call()
-    with as_on_a_gpu(interpreter) as meter:
+    with as_on_a_gpu() as meter:
         call()
     return meter
 
 
 def measure(case):
     """The figures, and where they come from."""
-    interpreter = Interpreter(most_threads=SAMPLED_THREADS)
-    metered(case, 1, SIDE, interpreter)
     frames = FRAMES if case == "video" else 1
-    meter, costs = metered(case, BATCH // frames, BATCH_SIDE, is_warm=True), interpreter.costs
+    meter = metered(case, BATCH // frames, BATCH_SIDE, is_warm=True)
     moved = metered(case, 1, LARGE_SIDE).moved_bytes
-    pixels, slots = frames * SIDE**2, collections.Counter()
-    for cost in costs:
-        slots[cost.kernel.name] += round(cost.slots / pixels)
-    total = sum(cost.slots for cost in costs)
-    heavy = [cost for cost in costs if cost.slots >= HEAVY_SHARE * total]
     figures = {
-        "slots_per_pixel": round(total / pixels),
         "waits": meter.waits.total(),
         "uploads": meter.uploads.total(),
         "launches": meter.launches.total(),
         "bytes_per_pixel": round(moved.total() / frames / LARGE_SIDE**2),
-        "bank_conflicts_per_pixel": round(sum(c.conflict_slots for c in costs) / pixels, 1),
-        "registers": max(cost.registers for cost in costs),
-        "shared_bytes": max(cost.shared_bytes for cost in costs),
         "float64_megabytes": round(meter.float64_bytes.total() / 1e6, 1),
     }
-    warps = collections.Counter()
-    spilling = collections.Counter(cost.kernel.name for cost in costs if cost.spills)
-    for target in occupancy.MULTIPROCESSORS:
-        held = [occupancy.of(cost.kernel, cost.shared_bytes, target) for cost in heavy]
-        figures[f"resident_warps_{target}"] = min(each.warps for each in held)
-        for cost, each in zip(heavy, held, strict=True):
-            name = f"{cost.kernel.name} on {target}"
-            warps[name] = min(each.warps, warps.get(name, each.warps))
-            spilling[name] += each.spills
-    figures["spills"] = spilling.total() > 0
     sources = {"launches": meter.launches, "waits": meter.waits, "uploads": meter.uploads}
     sources |= {"moved_bytes": moved, "float64_bytes": meter.float64_bytes}
-    return figures, {"slots": slots, "resident_warps": warps, "spills": spilling, **sources}
+    return figures, sources
 
 
 def main():

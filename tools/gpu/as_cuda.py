@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import _disable_current_modes
 
 from . import stand_in
-from .counting import as_on_a_gpu
+from .counting import MEMORY_BYTES, as_on_a_gpu
 
 NAME = "stand-in"
 
@@ -44,7 +44,7 @@ class _Graph:
 
 def _torch_cuda(meter):
     @contextlib.contextmanager
-    def capture(graph):
+    def capture(graph, **_):
         before = meter.waits + meter.uploads
         graph.tape = meter.tape = []
         try:
@@ -62,10 +62,14 @@ def _torch_cuda(meter):
         CUDAGraph=_Graph,
         graph=capture,
         Stream=lambda: SimpleNamespace(wait_stream=nothing, synchronize=nothing),
+        Event=lambda: SimpleNamespace(wait=nothing, record=nothing),
         stream=contextlib.nullcontext,
         synchronize=nothing,
         empty_cache=nothing,
+        mem_get_info=lambda: (MEMORY_BYTES, MEMORY_BYTES),
+        _sleep=nothing,
         reset_peak_memory_stats=nothing,
+        memory_allocated=lambda: 0,
         max_memory_allocated=lambda: 0,
         get_device_name=lambda: NAME,
         get_device_capability=lambda: (9, 0),

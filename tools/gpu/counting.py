@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from types import SimpleNamespace
 from unittest import mock
 
 import torch
@@ -14,19 +13,19 @@ from torch_nlm.backends.cuda import CudaBackend, compiler, precompile
 
 from . import stand_in
 
-_MEMORY_BYTES = 24 * 2**30
+MEMORY_BYTES = 24 * 2**30
 
 
 class _Counter:
-    """A device that counts launches, and hands them to an interpreter if it has one.
+    """A device that counts launches.
 
     With a `target`, such as "sm_90", it also compiles each kernel for that architecture.
     """
 
     shared_limit = 2**16
 
-    def __init__(self, meter, interpreter, target):
-        self.meter, self.interpreter, self.target = meter, interpreter, target
+    def __init__(self, meter, target):
+        self.meter, self.target = meter, target
 
     def is_compiled(self, kernel):
         return not self.target or compiler.is_cached(kernel, self.target)
@@ -38,20 +37,8 @@ class _Counter:
 
     def launch(self, kernel, launch):
         self.meter.launches[f"{kernel.name}.cu"] += 1
-        tensors = stand_in.on_host(list(launch.tensors().values()))
+        tensors = stand_in.on_host([x for x in launch.tensors if x is not None])
         self.meter.moved_bytes[f"{kernel.name}.cu"] += stand_in.bytes_of(tensors)
-        if self.interpreter:
-            self.interpreter.launch(self.interpreter.load(kernel), launch)
-        if kernel.name == "count_starts":
-            _count_all_starts(launch.arguments["sorted"], launch.arguments["ends"])
-
-
-def _count_all_starts(starts, ends):
-    """The next kernel's loops follow these, of which an interpreter may have made only a sample."""
-    with _disable_current_modes():
-        starts, ends = stand_in.on_host(starts), stand_in.on_host(ends).flatten(1)
-        pixels = torch.arange(ends.shape[1]).repeat(len(ends), 1)
-        ends.copy_(torch.searchsorted(starts, pixels, right=True))
 
 
 class _Backend:
@@ -78,31 +65,37 @@ class _Backend:
             return getattr(self.cpu, name)(*arguments)
 
 
+@contextlib.contextmanager
 def _cuda_runtime(meter):
-    """Patch what the library asks of torch.cuda. A capture has a stream of its own."""
+    """Patch what the library asks of CUDA. A capture has a stream of its own."""
 
     def is_capturing():
         return meter.tape is not None
 
-    def mem_get_info(device=None):
+    def free_bytes(device):
         if is_capturing():
             raise RuntimeError("memory can't be asked about while a graph is captured")
-        return _MEMORY_BYTES, _MEMORY_BYTES
+        return MEMORY_BYTES
 
-    return mock.patch.multiple(
-        torch.cuda,
-        device=contextlib.nullcontext,
-        mem_get_info=mem_get_info,
-        memory_reserved=lambda device=None: 0,
-        memory_allocated=lambda device=None: 0,
-        is_current_stream_capturing=is_capturing,
-        current_stream=lambda device=None: SimpleNamespace(cuda_stream=int(is_capturing())),
-        default_generators=(torch.Generator(),),
-    )
+    with (
+        mock.patch.multiple(
+            devices,
+            is_cuda=lambda device: device.type == stand_in.DEVICE.type,
+            current_stream=lambda index: int(is_capturing()),
+            free_bytes=free_bytes,
+        ),
+        mock.patch.multiple(
+            torch.cuda,
+            device=contextlib.nullcontext,
+            is_current_stream_capturing=is_capturing,
+            default_generators=(torch.Generator(),),
+        ),
+    ):
+        yield
 
 
 @contextlib.contextmanager
-def as_on_a_gpu(interpreter=None, *, is_capturing=False, target=None):
+def as_on_a_gpu(*, is_capturing=False, target=None):
     """Inside, tensors can be moved to `stand_in.DEVICE`, which the library takes for CUDA.
 
     It yields the meter. A real capture would fail at any wait or upload that the meter counts.
@@ -110,10 +103,6 @@ def as_on_a_gpu(interpreter=None, *, is_capturing=False, target=None):
     cpu = backends._usable("cpu")
     with stand_in.metered() as meter:
         meter.tape = [] if is_capturing else None
-        counting = _Backend(_Counter(meter, interpreter, target), cpu)
-        with (
-            mock.patch.dict(backends._loaded, cuda=counting),
-            mock.patch.object(devices, "is_cuda", lambda at: at.type == stand_in.DEVICE.type),
-            _cuda_runtime(meter),
-        ):
+        counting = _Backend(_Counter(meter, target), cpu)
+        with mock.patch.dict(backends._loaded, cuda=counting), _cuda_runtime(meter):
             yield meter

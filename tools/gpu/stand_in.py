@@ -88,6 +88,9 @@ class OnDevice(torch.Tensor):
     def as_subclass(self, cls):
         return self
 
+    def __deepcopy__(self, memo):
+        return self.clone()
+
     def data_ptr(self):
         return self.host.data_ptr()
 
