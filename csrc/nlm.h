@@ -14,7 +14,7 @@
 
 #include <stdint.h>
 
-#define NLM_INTERFACE_VERSION 10
+#define NLM_INTERFACE_VERSION 11
 #define NLM_MAX_PATCH 63
 #define NLM_MAX_MEMBERS 8
 #define NLM_MAX_STAGES 64
@@ -117,6 +117,26 @@ typedef struct {
   void* warped;       /* (batch, channels, height, width) */
 } nlm_warping;
 
+/* A blur with binomial weights on a square, whose side is odd and under 32. The border's pixels are
+ * repeated. */
+typedef struct {
+  int64_t planes, height, width, side;
+  const void* image; /* (planes, height, width) */
+  void* blurred;     /* (planes, height, width) */
+} nlm_blurring;
+
+/* The means over each cell of 4 by 4 pixels of x x, x y, y y, x r, y r and r r. Here x and y are
+ * the gradients of `own` per cell's length, by central differences, and r is `own` less what
+ * nlm_warping makes of `other` with 2 taps. The border's pixels are repeated. */
+typedef struct {
+  int64_t batch, height, width;
+  int64_t cells[2];
+  const void* own;   /* (batch, 1, height, width) */
+  const void* other; /* (batch, 1, height, width) */
+  const void* flow;  /* (batch, 2, cells) */
+  void* products;    /* (batch, 6, cells) */
+} nlm_cell_products;
+
 /* An invalid pixel, which is finite, gets the mean of the valid ones within `reach`; failing those,
  * its plane's filler. */
 typedef struct {
@@ -132,6 +152,7 @@ typedef struct {
  * counts as the largest value. */
 typedef struct {
   int64_t rows, length, count;
+  int64_t step; /* only every value this far apart is looked at, from the first */
   double fractions[NLM_MAX_FRACTIONS];
   const void* values; /* (rows, length) */
   const void* usable; /* (rows, length): above zero where a value counts; optional */
@@ -384,29 +405,31 @@ typedef struct {
 } nlm_groups;
 
 /* Each kernel is exported as nlm_<name>. csrc/cpu defines <name><T> and <name>_ok for it. */
-#define NLM_KERNELS(X)                   \
-  X(window_forward, nlm_window)          \
-  X(window_backward, nlm_window)         \
-  X(project, nlm_projection)             \
-  X(warp, nlm_warping)                   \
-  X(fill_gaps, nlm_gaps)                 \
-  X(quantiles, nlm_quantile_rows)        \
-  X(average_patches, nlm_patch_means)    \
-  X(average_pixels, nlm_pixel_means)     \
-  X(blend, nlm_blending)                 \
-  X(find_impulses, nlm_impulses)         \
-  X(count_impulses, nlm_impulse_tallies) \
-  X(replace_impulses, nlm_replacing)     \
-  X(measure_blocks, nlm_block_measures)  \
-  X(halve, nlm_halving)                  \
-  X(enlarge, nlm_enlarging)              \
-  X(fade_band, nlm_band)                 \
-  X(halve_moments, nlm_moments)          \
-  X(judge_level, nlm_judging)            \
-  X(restore_level, nlm_restoring)        \
-  X(evaluate, nlm_formula)               \
-  X(pruned_search, nlm_search)           \
-  X(match_patches, nlm_groups)           \
+#define NLM_KERNELS(X)                    \
+  X(window_forward, nlm_window)           \
+  X(window_backward, nlm_window)          \
+  X(project, nlm_projection)              \
+  X(warp, nlm_warping)                    \
+  X(blur, nlm_blurring)                   \
+  X(gradient_products, nlm_cell_products) \
+  X(fill_gaps, nlm_gaps)                  \
+  X(quantiles, nlm_quantile_rows)         \
+  X(average_patches, nlm_patch_means)     \
+  X(average_pixels, nlm_pixel_means)      \
+  X(blend, nlm_blending)                  \
+  X(find_impulses, nlm_impulses)          \
+  X(count_impulses, nlm_impulse_tallies)  \
+  X(replace_impulses, nlm_replacing)      \
+  X(measure_blocks, nlm_block_measures)   \
+  X(halve, nlm_halving)                   \
+  X(enlarge, nlm_enlarging)               \
+  X(fade_band, nlm_band)                  \
+  X(halve_moments, nlm_moments)           \
+  X(judge_level, nlm_judging)             \
+  X(restore_level, nlm_restoring)         \
+  X(evaluate, nlm_formula)                \
+  X(pruned_search, nlm_search)            \
+  X(match_patches, nlm_groups)            \
   X(filter_groups, nlm_groups)
 
 #define NLM_DECLARE(name, Problem) NLM_EXPORT int nlm_##name(const nlm_context*, const Problem*);

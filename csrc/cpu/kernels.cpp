@@ -7,6 +7,7 @@
 #include "formula.h"
 #include "impulses.h"
 #include "match_patches.h"
+#include "motion.h"
 #include "patch_means.h"
 #include "pixel_means.h"
 #include "project.h"

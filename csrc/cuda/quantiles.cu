@@ -9,7 +9,8 @@ constexpr int kWarps = kThreads / kLanes, kHeld = 16;
 NLM_KERNEL {
   const int64_t first = int64_t(blockIdx.x / unsigned(a.count)) * a.length;
   const auto key_at = [&](int64_t i) {
-    return i < a.length ? Ranking<T>::key_of(a.values, a.usable, first + i) : Ranking<T>::kUnusable;
+    if (i >= a.taken) return Ranking<T>::kUnusable;
+    return Ranking<T>::key_of(a.values, a.usable, first + i * a.step);
   };
   Key held[kHeld];
   each<kHeld>([&](int i) { held[i] = key_at(i * kThreads + thread()); });
@@ -18,7 +19,7 @@ NLM_KERNEL {
   int round = 0;
   const auto reduce = [&](Key result, auto term, auto join) {
     each<kHeld>([&](int i) { result = join(result, term(held[i])); });
-    for (int64_t i = kHeld * kThreads + thread(); i < a.length; i += kThreads)
+    for (int64_t i = kHeld * kThreads + thread(); i < a.taken; i += kThreads)
       result = join(result, term(key_at(i)));
     each<5>([&](int i) { result = join(result, __shfl_xor_sync(kAllLanes, result, 1 << i)); });
     if (kWarps == 1) return result;

@@ -23,6 +23,8 @@ def test_they_are_numpys(search_kernel, dtype, length):
     assert_close(quantiles(given, FRACTIONS), torch.tensor(expected), 1e-5)
     expected = np.nanquantile(values.double().where(usable > 0, math.nan), FRACTIONS, axis=1).T
     assert_close(quantiles(given, FRACTIONS, usable.to(given)), torch.tensor(expected), 1e-5)
+    expected = np.nanquantile(values.double().where(usable > 0, math.nan)[:, ::3], FRACTIONS, 1).T
+    assert_close(quantiles(given, FRACTIONS, usable.to(given), 3), torch.tensor(expected), 1e-5)
 
 
 def test_unusable_values_leave_no_trace_and_nan_is_the_largest(search_kernel, dtype):

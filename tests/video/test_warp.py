@@ -43,7 +43,8 @@ def test_no_step_leaves_the_image(search_kernel, step):
 
 def test_gradient(device):
     image, flow = rand(1, 2, 8, 4).to(device).requires_grad_(), rand(1, 2, 2, 1).to(device)
-    assert torch.autograd.gradcheck(lambda x: warp(x, flow, 6), (image,))
+    # On a GPU, torch's own gradient of a gather adds in any order.
+    assert torch.autograd.gradcheck(lambda x: warp(x, flow, 6), (image,), nondet_tol=1e-14)
 
 
 def test_cells_must_be_whole():

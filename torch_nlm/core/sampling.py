@@ -148,17 +148,22 @@ def mosaic(batch: ImageBatch) -> ImageBatch:
     )
 
 
-def quantiles(values: Tensor, fractions: tuple[float, ...], usable: Tensor | None = None) -> Tensor:
-    """Take quantiles along the last axis, of the values where `usable` is not zero.
+def quantiles(
+    values: Tensor, fractions: tuple[float, ...], usable: Tensor | None = None, step: int = 1
+) -> Tensor:
+    """Take quantiles along the last axis, of every `step`th value where `usable` is not zero.
 
     They equal those of `torch.quantile`, or are zero if no value is usable.
     """
     rows = values.reshape(-1, values.shape[-1])
     counted = usable if usable is None else usable.expand_as(values).reshape(rows.shape)
-    arguments = {"fractions": fractions, "count": len(fractions)}
+    arguments = {"fractions": fractions, "count": len(fractions), "step": step}
     if (fused := ops.run_fused("quantiles", values=rows, usable=counted, **arguments)) is not None:
         return fused.view(*values.shape[:-1], -1)
-    is_usable = torch.ones_like(values, dtype=torch.bool) if usable is None else usable > 0
+    values = values[..., ::step]
+    is_usable = (
+        torch.ones_like(values, dtype=torch.bool) if usable is None else usable[..., ::step] > 0
+    )
     ordered = values.where(is_usable, math.nan).sort(-1).values
     count = is_usable.sum(-1, keepdim=True)
     places = (count - 1).clamp_min(0) * constant(values.device, values.dtype, fractions)

@@ -28,12 +28,16 @@ def warped(x: Tensor, flow: Tensor, *, finely: bool = False) -> Tensor:
 
 def stays_inside(flow: Tensor) -> Tensor:
     """Return (N, 1, rows, columns) values that are one where a cell ends within the other frame."""
-    room = _room(flow.device, flow.dtype, *flow.shape[2:])
-    return _fits(ops.rows(flow[:, None], 2), ops.rows(room, 2))
+    return fits(ops.rows(flow, 1), room(flow))[:, None]
+
+
+def room(flow: Tensor) -> list[Tensor]:
+    """Return how far each cell may move in each direction, as an argument of `fits`."""
+    return ops.rows(_room(flow.device, flow.dtype, *flow.shape[2:]), 1)
 
 
 @ops.pointwise
-def _fits(step: list[Tensor], room: list[Tensor]) -> Tensor:
+def fits(step: list[Tensor], room: list[Tensor]) -> Tensor:
     left, right, above, below = room
     return (-step[0] < left) & (step[0] < right) & (-step[1] < above) & (step[1] < below)
 
@@ -42,7 +46,7 @@ def _fits(step: list[Tensor], room: list[Tensor]) -> Tensor:
 def _room(device: torch.device, dtype: torch.dtype, rows: int, columns: int) -> Tensor:
     lines = (torch.arange(count, device=device, dtype=dtype) for count in (columns, rows))
     left, above = torch.meshgrid(*lines, indexing="xy")
-    return torch.stack([left, left.flip(1), above, above.flip(0)])[None, None] + _OVERHANG
+    return torch.stack([left, left.flip(1), above, above.flip(0)])[None] + _OVERHANG
 
 
 def for_size(flow: Tensor, size: tuple[int, ...]) -> Tensor:
@@ -63,4 +67,5 @@ def accumulated(steps: list[Tensor]) -> Iterator[Tensor]:
 
 def inverted(flow: Tensor) -> Tensor:
     """Return the flow in the opposite direction, by two fixed-point iterations."""
-    return -warped(flow, -warped(flow, -flow))
+    back = -flow
+    return warped(back, warped(back, back))

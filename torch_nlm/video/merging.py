@@ -22,7 +22,7 @@ from ..core.sampling import quantiles
 from . import flow as flows
 from . import motion, noise_floor
 from .noise_floor import Expected
-from .planes import across, blurred, cell_means, in_rows, lines, spread
+from .planes import across, blurred, cell_means, channel_mean, in_rows, lines, sampling_step, spread
 from .refining import refined
 from .windows import windows
 
@@ -151,15 +151,17 @@ def _compared(own: Merged, other: Merged, flow: Tensor, strength: float) -> _Nei
         powers = torch.cat(
             [powers, _measured(difference.mean(1, keepdim=True), sigma, variance)[1]], 1
         )
-    independent = (1 - shared).clamp_min(_LEAST_INDEPENDENT) * min(strength, _FARTHEST) ** 2
-    by_noise = constant(flow.device, flow.dtype, own.expected.of_differences)[None] * independent
+    by_noise = tuple(each * min(strength, _FARTHEST) ** 2 for each in own.expected.of_differences)
     powers = blurred(powers, _WINDOW)
-    # If most of the frame differs, as under a flash, so does what seems to agree.
-    typical = quantiles(_sample(powers[:, -1:]), (_QUIETER,), _sample(usable))
-    usable = usable * (1 - _UNLIKE.at(typical / (by_noise[:, -1] + 1e-12)))[..., None].square()
-    at_scales = ops.rows(powers[:, None], 2)
+    typical = _quantile(powers[:, -1:], _QUIETER, usable)
     weight = _weight(
-        at_scales, ops.rows(by_noise), own.residual_variance, residual_variance, usable
+        ops.rows(powers[:, None], 2),
+        ops.rows(constant(flow.device, flow.dtype, (by_noise,))),
+        shared,
+        typical,
+        own.residual_variance,
+        residual_variance,
+        usable,
     )
     return _Neighbour(image, offset, weight, residual_variance, shared)
 
@@ -170,28 +172,41 @@ def _measured(difference: Tensor, sigma: Tensor, variance: Tensor) -> tuple[Tens
     That power is given for the pixels, the cells and their surroundings, relative to the pair's
     variance.
     """
-    mean, power = across(_moments(lines(difference))).unbind(2)
-    offset = quantiles(_sample(mean), (0.5,))
-    return offset, _powers(mean, power, blurred(mean, 3), offset, sigma, variance).mean(1)
+    mean, power = across(_moments(lines(difference)))
+    offset = _quantile(mean, 0.5)
+    powers = _powers(mean, power, blurred(mean, 3), offset, sigma, variance)
+    return offset, channel_mean(powers)[:, 0]
 
 
-def _sample(cells: Tensor) -> Tensor:
-    return cells.flatten(2)[..., :: cells[0, 0].numel() // _SAMPLE | 1]
+def _quantile(cells: Tensor, fraction: float, usable: Tensor | None = None) -> Tensor:
+    """Return the (N, C, 1) quantile of a sample of each plane."""
+    usable = None if usable is None else usable.flatten(2)
+    return quantiles(cells.flatten(2), (fraction,), usable, sampling_step(cells, _SAMPLE))
 
 
 def _shared(of_cells: Tensor, usable: Tensor, own: Merged) -> Tensor:
     """Return the correlation of two frames' noise, from what their difference lacks of its
     variance."""
-    ratios = noise_floor.in_blocks(of_cells) / own.present.clamp(_QUIET, 1)
-    is_telling = (noise_floor.in_blocks(usable) == 1) * (own.present > _QUIET).to(usable.dtype)
-    independent = noise_floor.floor_of(ratios, is_telling) / own.expected.cell_floor
-    lacking = (1 - independent).clamp_min(0) * is_telling.amax()
+    power, usable = noise_floor.in_blocks(of_cells), noise_floor.in_blocks(usable)
+    ratios, is_telling = _telling(power, usable, own.present)
+    by_noise = constant(usable.device, usable.dtype, (own.expected.cell_floor,))
+    return _lacking(noise_floor.floor_of(ratios, is_telling), by_noise, is_telling.amax())
+
+
+@ops.pointwise
+def _telling(power: Tensor, usable: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+    return power / present.clamp(_QUIET, 1), (usable == 1) & (present > _QUIET)
+
+
+@ops.pointwise
+def _lacking(floor: Tensor, by_noise: Tensor, is_known: Tensor) -> Tensor:
+    lacking = (1 - floor / by_noise).clamp_min(0) * is_known
     return lacking * _SHARED.at(lacking)
 
 
 @ops.pointwise
 def _moments(differences: list[Tensor]) -> Tensor:
-    return ops.stacked([ops.mean(differences), ops.mean([d.square() for d in differences])], 2)
+    return ops.stacked([ops.mean(differences), ops.mean([d.square() for d in differences])], 0)
 
 
 @ops.pointwise
@@ -211,12 +226,22 @@ def _powers(
 
 @ops.pointwise
 def _weight(
-    powers: list[Tensor], by_noise: list[Tensor], own: Tensor, other: Tensor, usable: Tensor
+    powers: list[Tensor],
+    expected: list[Tensor],
+    shared: Tensor,
+    typical: Tensor,
+    own: Tensor,
+    other: Tensor,
+    usable: Tensor,
 ) -> Tensor:
     """Weigh a neighbour by its inverse variance, and less where it differs by more than noise.
 
-    With several channels, `powers` has each scale twice.
+    With several channels, `powers` has each scale twice. `expected` has what independent noise
+    gives at each scale, and `typical` is a quantile of the last power over the frame.
     """
+    by_noise = [each * (1 - shared).clamp_min(_LEAST_INDEPENDENT) for each in expected]
+    # If most of the frame differs, as under a flash, so does what seems to agree.
+    usable = usable * (1 - _UNLIKE.at(typical / (by_noise[-1] + 1e-12))).square()
     scales = itertools.cycle(zip(by_noise, _BY_CHANCE, _DISTRUST, strict=True))
     excess = [
         distrust * (power / (noise + 1e-12) - limit).clamp(0, _FARTHEST)

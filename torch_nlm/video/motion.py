@@ -10,7 +10,7 @@ from .. import ops
 from ..core.constants import cached
 from ..core.sampling import quantiles
 from . import flow as flows
-from .planes import CELL, blurred, cell_means, resized
+from .planes import CELL, blurred, cell_means, channel_mean, resized
 from .refining import refined
 
 # The smallest copy has at most this many pixels.
@@ -23,8 +23,7 @@ _COARSE_STEPS = 2
 
 def brightness(image: Tensor) -> Tensor:
     """Return the smoothed mean of the channels, on which motion is found."""
-    image = image.detach()
-    return blurred(image if image.shape[1] == 1 else image.mean(1, keepdim=True), 3)
+    return blurred(channel_mean(image.detach()), 3)
 
 
 def pyramid(image: Tensor) -> list[Tensor]:

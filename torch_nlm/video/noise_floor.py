@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, pad
 
 from .. import ops
 from ..core.batch import ImageBatch
@@ -13,7 +13,7 @@ from ..core.channels import mix
 from ..core.sampling import quantiles
 from ..noise import spectrum
 from ..noise.estimate import NoiseEstimate
-from .planes import blurred, cell_means, halved, in_rows, resized
+from .planes import blurred, cell_means, channel_mean, halved, in_rows, resized
 
 # This is the side of a block, in cells.
 _BLOCK = 4
@@ -30,7 +30,7 @@ def in_blocks(power: Tensor) -> Tensor:
 
 def floor_of(blocks: Tensor, usable: Tensor) -> Tensor:
     """Return the (N,) floor of the channels' mean. It is zero if no block is usable."""
-    return quantiles(blocks.mean(1), (_QUANTILE,), usable.mean(1))[:, 0]
+    return quantiles(channel_mean(blocks), (_QUANTILE,), channel_mean(usable)).flatten()
 
 
 def finest_power(image: Tensor) -> Tensor:
@@ -73,7 +73,7 @@ class Expected(NamedTuple):
     def of(cls, white: ImageBatch, noise: NoiseEstimate | None) -> "Expected":
         """Measure the statistics on random noise that is like the shot's after whitening."""
         probe = _probe(white, noise)[:, :, 0]
-        wide = blurred(halved(halved(probe)), 3, "constant")
+        wide = blurred(pad(halved(halved(probe)), [1] * 4), 3)[..., 1:-1, 1:-1]
         pixel, surroundings = (float(each.square().mean()) + _TINY for each in (probe, wide))
         of_cells, common = (
             cell_means(probe).square(),

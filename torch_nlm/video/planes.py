@@ -24,6 +24,11 @@ def cropped(planes: Tensor, frame: ImageBatch) -> Tensor:
     return planes[:, :, None, :height, :width].contiguous()
 
 
+def sampling_step(cells: Tensor, count: int) -> int:
+    """Return a step through the flattened cells that takes about this many, from all columns."""
+    return cells.shape[2] * cells.shape[3] // count | 1
+
+
 def resized(x: Tensor, size: tuple[int, ...]) -> Tensor:
     return x if x.shape[2:] == size else interpolate(x, size, mode="bilinear")
 
@@ -58,15 +63,18 @@ def cell_means(x: Tensor) -> Tensor:
     return across(_mean(lines(x)))
 
 
+def channel_mean(x: Tensor) -> Tensor:
+    return x if x.shape[1] == 1 else x.mean(1, keepdim=True)
+
+
 _mean = ops.pointwise(ops.mean)
 
 
-def blurred(x: Tensor, side: int, border: str = "replicate") -> Tensor:
-    """Blur with binomial weights on a square of this odd side. `border` is a mode of `pad`."""
-    margin = side // 2
-    wider = pad(x, [margin] * 4, mode=border)
-    if side == 3:  # This size takes only one pass.
-        return _binomial_square(ops.rows(wider.unfold(2, 3, 1).unfold(3, 3, 1), 4, 5))
+def blurred(x: Tensor, side: int) -> Tensor:
+    """Blur with binomial weights on a square of this odd side. The border's pixels are repeated."""
+    if (fused := ops.run_fused("blur", image=x.flatten(0, 1), side=side)) is not None:
+        return fused.view(x.shape)
+    wider = pad(x, [side // 2] * 4, mode="replicate")
     return _binomial(ops.rows(_binomial(ops.rows(wider.unfold(2, side, 1))).unfold(3, side, 1)))
 
 
@@ -74,8 +82,3 @@ def blurred(x: Tensor, side: int, border: str = "replicate") -> Tensor:
 def _binomial(line: list[Tensor]) -> Tensor:
     order = len(line) - 1
     return ops.dot(line, [math.comb(order, tap) / 2**order for tap in range(order + 1)])
-
-
-@ops.pointwise
-def _binomial_square(square: list[Tensor]) -> Tensor:
-    return _binomial([_binomial(square[start : start + 3]) for start in (0, 3, 6)])

@@ -11,7 +11,7 @@ from torch.nn.functional import adaptive_avg_pool2d, pad
 from .. import ops
 from ..core.sampling import quantiles
 from . import flow as flows
-from .planes import CELL, across, blurred, lines, resized
+from .planes import CELL, across, blurred, lines, resized, sampling_step
 
 # A step is solved over a window of this many cells. A region is three squares of `_REGION` cells
 # wide.
@@ -36,27 +36,30 @@ _BY_CHANCE, _MOST_OF_DETAIL = 0.02, 0.08
 
 def refined(flow: Tensor, own: Tensor, other: Tensor, steps: int) -> Tensor:
     """Refine the flow by this many steps, and then shrink away what noise alone would explain."""
-    at_first = flow.mean((2, 3), keepdim=True)
-    wider = pad(own, [1] * 4, mode="replicate")
-    around = (
-        wider[..., 1:-1, 2:],
-        wider[..., 1:-1, :-2],
-        wider[..., 2:, 1:-1],
-        wider[..., :-2, 1:-1],
-    )
+    at_first = flow.mean((2, 3))
+    room = flows.room(flow)
     for _ in range(steps):
-        planes = own, flows.warped(other, flow), *around
-        means = across(_products(*map(lines, planes))[:, 0])
-        left, is_inside = _typical(means[:, -1].flatten(1)), flows.stays_inside(flow)[:, 0]
-        in_cells = _equations(ops.rows(means, 1), ops.rows(flow, 1), is_inside, left)
+        means = gradient_products(own, other, flow)
+        left = _typical(means[:, -1:])
+        in_cells = _equations(ops.rows(means, 1), ops.rows(flow, 1), room, left)
         equations = ops.rows(blurred(in_cells, _WINDOW), 1)
         flow = _solved(equations, left)
     weighted = _by_detail(ops.rows(flow, 1), equations, left)
-    total, detail = weighted.mean((2, 3), keepdim=True).split(2, 1)
-    overall = (total + _BLANK_FRAME * at_first) / (detail + _BLANK_FRAME)
-    sums = ops.rows(_over_region(weighted), 1), ops.rows(overall, 1)
-    regional, evidence = _regional(*sums, ops.rows(flow, 1), equations, left).split(2, 1)
+    sums = ops.rows(_over_region(weighted), 1), ops.rows(weighted.mean((2, 3)), 1)
+    before_and_after = ops.rows(at_first, 1), ops.rows(flow, 1)
+    regional, evidence = _regional(*sums, *before_and_after, equations, left).split(2, 1)
     return _shrunk(flow, regional, *_over_region(evidence).split(1, 1))
+
+
+def gradient_products(own: Tensor, other: Tensor, flow: Tensor) -> Tensor:
+    """Return each cell's six mean products of the gradients and of what alignment leaves."""
+    fused = ops.run_fused("gradient_products", own=own, other=other, flow=flow)
+    if fused is not None:
+        return fused
+    wider = pad(own, [1] * 4, mode="replicate")
+    beside = wider[..., 1:-1, 2:], wider[..., 1:-1, :-2]
+    planes = own, flows.warped(other, flow), *beside, wider[..., 2:, 1:-1], wider[..., :-2, 1:-1]
+    return across(_products(*map(lines, planes))[:, 0])
 
 
 def _over_region(cells: Tensor) -> Tensor:
@@ -65,9 +68,9 @@ def _over_region(cells: Tensor) -> Tensor:
 
 
 def _typical(power: Tensor) -> Tensor:
-    """Return the median of each row, without the zeros of bars and of clipped areas."""
-    sample = power[:, :: power.shape[1] // _SAMPLE | 1]
-    return quantiles(sample, (0.5,), sample)[:, 0]
+    """Return the median of each plane, without the zeros of bars and of clipped areas."""
+    cells = power.flatten(1)
+    return quantiles(cells, (0.5,), cells, sampling_step(power, _SAMPLE))[:, 0]
 
 
 @ops.pointwise
@@ -81,10 +84,10 @@ def _products(*planes: list[Tensor]) -> Tensor:
 
 
 @ops.pointwise
-def _equations(sums: list[Tensor], step: list[Tensor], is_inside: Tensor, left: Tensor) -> Tensor:
+def _equations(sums: list[Tensor], step: list[Tensor], room: list[Tensor], left: Tensor) -> Tensor:
     """A cell has little weight if it leaves the frame, or differs far more than most."""
     xx, xy, yy, x_residual, y_residual, power = sums
-    weight = (1e-3 + is_inside) / (1 + power / (_UNLIKE * left + 1e-30))
+    weight = (1e-3 + flows.fits(step, room)) / (1 + power / (_UNLIKE * left + 1e-30))
     for_x = _OVERSHOOT * x_residual + xx * step[0] + xy * step[1]
     for_y = _OVERSHOOT * y_residual + xy * step[0] + yy * step[1]
     return ops.stacked([*(weight * each for each in (xx, xy, yy, for_x, for_y, *step)), weight], 1)
@@ -120,7 +123,8 @@ def _by_detail(step: list[Tensor], equations: list[Tensor], left: Tensor) -> Ten
 @ops.pointwise
 def _regional(
     sums: list[Tensor],
-    overall: list[Tensor],
+    of_frame: list[Tensor],
+    at_first: list[Tensor],
     step: list[Tensor],
     equations: list[Tensor],
     left: Tensor,
@@ -130,6 +134,10 @@ def _regional(
     A blank region takes the motion of the whole frame.
     """
     xx, xy, yy = _detail(equations, left)
+    overall = [
+        (of_frame[axis] + _BLANK_FRAME * at_first[axis]) / (of_frame[axis + 2] + _BLANK_FRAME)
+        for axis in (0, 1)
+    ]
     regional = [
         (sums[axis] + _BLANK_REGION * overall[axis]) / (sums[axis + 2] + _BLANK_REGION)
         for axis in (0, 1)
