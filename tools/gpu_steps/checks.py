@@ -25,7 +25,7 @@ def compare(name, call, x, clean, call_on_gpu=None):
     with recording_faults("Checks", name):
         with nlm.backend("cpu"):
             on_cpu = psnr(call(x), clean)
-        difference = psnr((call_on_gpu or call)(x.cuda()), clean) - on_cpu
+        difference = psnr((call if call_on_gpu is None else call_on_gpu)(x.cuda()), clean) - on_cpu
         verdict = "ok" if abs(difference) <= TOLERANCE_DB else FAILED
         cells = {"Result": verdict, "CPU, dB": f"{on_cpu:.2f}", "GPU minus CPU": difference}
         record("Checks", name, cells)
@@ -76,6 +76,7 @@ def checks():
     compare("fitted", fitted, x, clean, moved)
     compare("fitted, as a graph", fitted, x, clean, functools.partial(replayed, moved))
     compare("blind, as a graph", nlm.denoise, x, clean, functools.partial(replayed, nlm.denoise))
+    compare("blind, by as_graph", nlm.denoise, x, clean, lambda x: nlm.Denoise().as_graph(x)(x))
     has_failed = cli.main(["info", "--check"])
     record("Checks", "torch-nlm info --check", {"Result": FAILED if has_failed else "ok"})
     compare("fitted, torch.compile", fitted, x, clean, torch.compile(moved, fullgraph=True))

@@ -1,10 +1,11 @@
 """The steps that look inside a call, with torch's profiler and with Nsight Compute (ncu).
 
-`python -m gpu_steps.profiles NAME` makes the one call that ncu measures.
+`python -m gpu_steps.profiles` makes the calls that ncu measures.
 """
 
 import collections
 import csv
+import itertools
 import shutil
 import subprocess
 import sys
@@ -25,6 +26,8 @@ PROFILED = [
     ("video", HD),
 ]
 _LONGEST = 8
+# ncu takes long to start, so one process makes all these calls, and ends each with this kernel.
+WITH_FLOORS, _SEPARATOR = ("NLM", "fitted fast", "fitted balanced"), "spin_kernel"
 METRICS = {
     "ns": "gpu__time_duration.sum",
     "Issue slots, %": "smsp__issue_active.avg.pct_of_peak_sustained_elapsed",
@@ -88,29 +91,33 @@ def _record_floors(name, launches):
 
 
 def floors():
-    for name in ("fitted balanced", "NLM", "fitted fast"):
-        command = [sys.executable, "-m", __name__, name]
-        with recording_faults("Floors", name), tempfile.TemporaryDirectory() as folder:
-            if IS_DRY_RUN or not shutil.which("ncu"):
-                subprocess.run(command, check=True)
-                record("Floors", name, {"ms": "not measured without ncu"})
-                continue
-            log = Path(folder, "ncu.csv")
-            subprocess.run(["ncu", *NCU_OPTIONS, "--log-file", log, *command])
-            print(report := log.read_text())
-            if not (launches := launches_in(report)):
-                raise RuntimeError(report)
-            _record_floors(name, launches)
+    command = [sys.executable, "-m", __name__]
+    if IS_DRY_RUN or not shutil.which("ncu"):
+        subprocess.run(command, check=True)
+        record("Floors", "every call", {"ms": "not measured without ncu"})
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        log = Path(folder, "ncu.csv")
+        subprocess.run(["ncu", *NCU_OPTIONS, "--log-file", log, *command])
+        print(report := log.read_text())
+    runs = itertools.groupby(launches_in(report), lambda launch: _SEPARATOR in launch[0])
+    calls = [list(launches) for is_separator, launches in runs if not is_separator]
+    for name, launches in zip(WITH_FLOORS, calls, strict=True):
+        _record_floors(name, launches)
 
 
 @on_gpu()
-def _call_for_ncu(name):
-    call = call_of(name, HD)
-    call()
-    with torch.cuda.profiler.profile():
+def _calls_for_ncu():
+    calls = [call_of(name, HD) for name in WITH_FLOORS]
+    for call in calls:
         call()
+    torch.cuda.empty_cache()  # ncu saves all the memory in use before it repeats a kernel.
+    with torch.cuda.profiler.profile():
+        for call in calls:
+            call()
+            torch.cuda._sleep(1)
         torch.cuda.synchronize()
 
 
 if __name__ == "__main__":
-    _call_for_ncu(sys.argv[1])
+    _calls_for_ncu()

@@ -1,6 +1,7 @@
 """The step that times each call at each size."""
 
 import itertools
+from functools import partial
 
 import torch
 
@@ -40,8 +41,9 @@ def time_case(row, name, size):
     cells = {"ms": wall, "Target": TARGET_MS.get((name, size), ""), "Host, ms": host, "MiB": memory}
     record("Times", row, cells)
     if name in FORWARD:
-        graph, _ = captured(call)
-        record("Times", row, {"As a graph, ms": warm_milliseconds(graph.replay)[1]})
+        module, (x,) = call.func, call.args
+        replay = captured(call)[0].replay if name == "NLM" else partial(module.as_graph(x), x)
+        record("Times", row, {"As a graph, ms": warm_milliseconds(replay)[1]})
 
 
 @on_gpu()

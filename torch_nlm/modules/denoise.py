@@ -1,15 +1,19 @@
 """`denoise` and its module, and noise models around any denoiser."""
 
+import copy
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch import Tensor, nn
 
 from .. import ops
+from ..backends import devices
 from ..core import checks
 from ..core.batch import ImageBatch
 from ..core.checks import Level
 from ..core.choices import QUALITIES, OutlierChoice, Quality
 from ..core.filter import Filter, Fit
+from ..core.inputs import checked_planes
 from ..core.layout import (
     ChannelAxis,
     Layout,
@@ -22,10 +26,12 @@ from ..core.layout import (
 from ..core.tiling import Halo
 from ..pipeline import run
 from ..pipeline.base import Settings
+from ..pipeline.subspace import FEWEST_CHANNELS
 from ..pipeline.white_filter import fit_quality
 from .base import common_dims, fit_of, local_reach
 from .complex_input import Parts
 from .foreign import foreign_fit
+from .graph import Graph
 from .modelled import ModelledDenoiser, Noise, model_of
 
 if TYPE_CHECKING:
@@ -112,6 +118,36 @@ class Denoise(ModelledDenoiser):
         self.quality, self.fixed_weights = quality, fixed_weights
         self.strength = checks.number("strength", strength)
 
+    def as_graph(self, example: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return a function that gives this module's results by replaying a CUDA graph.
+
+        On small inputs that is several times as fast, since Python launches nothing. The function
+        runs a copy of the module, so later changes to the module don't reach it. It keeps the
+        memory of one call for as long as it lives. While this method runs, no other thread may draw
+        random numbers on the GPU or call `torch.cuda.synchronize`.
+
+        Args:
+            example: A typical input. The function runs the module in the ordinary way on an input
+                of another shape, type or device, on one that needs a gradient, and on one whose
+                noise needs a step that the example's did not. Off CUDA, it always does so.
+
+        Examples:
+            >>> import torch
+            >>> x = torch.rand(4, 3, 32, 32)
+            >>> replay = Denoise("fast").as_graph(x)
+            >>> replay(x).shape
+            torch.Size([4, 3, 32, 32])
+        """
+        planes = checked_planes(example, self.spatial_dims, None, "example")[0]
+        channels = planes.shape[1] * (1 + example.is_complex())
+        if self._state is None and channels >= FEWEST_CHANNELS:
+            raise ValueError(
+                f"with {FEWEST_CHANNELS} or more channels the sizes of the steps depend on the "
+                f"image, so fit the module first; got {channels}"
+            )
+        module = copy.deepcopy(self)
+        return Graph(module, example) if devices.is_cuda(example.device) else module
+
     def _denoise(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
         if isinstance(x, Tensor) and x.is_complex() and self._state is None:
             if model_of(self.noise).is_rician:
@@ -119,7 +155,7 @@ class Denoise(ModelledDenoiser):
             parts = Parts.of(x, self.spatial_dims, mask)
             return parts.joined(self._denoise(parts.real, parts.level(sigma), parts.mask))
         # `WithNoise` has no trial run, because a user's module may have side effects.
-        if not ops.may_precompile(x, sigma):
+        if not ops.is_eager_on_cuda(x, sigma):
             return ModelledDenoiser._denoise(self, x, sigma, mask)
 
         def trial() -> None:

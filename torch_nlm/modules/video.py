@@ -168,8 +168,8 @@ class DenoiseVideo(nn.Module):
             first = itertools.islice(clips.frames_of(0), _TRIAL_FRAMES)
             list(self._denoised(InputFrame(*map(_corner, each)) for each in first))
 
-        may_precompile = ops.may_precompile(clips.frames, clips.sigma)
-        return clips.outward(ops.compile_in_parallel(call, trial) if may_precompile else call(), x)
+        is_eager = ops.is_eager_on_cuda(clips.frames, clips.sigma)
+        return clips.outward(ops.compile_in_parallel(call, trial) if is_eager else call(), x)
 
     def _denoised(self, frames: Iterable[InputFrame]) -> Iterator[Tensor]:
         """Only the work between two frames is at full precision, not the caller's own."""

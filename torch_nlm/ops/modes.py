@@ -6,7 +6,7 @@ runs anyway whenever the flag can't be read.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any
 
@@ -17,6 +17,11 @@ from torch.autograd import forward_ad
 from ..backends import devices
 
 _may_wait = ContextVar("torch_nlm_may_wait", default=False)
+# While a CUDA graph is prepared, this answers for `read_flags`, and `can_read` is false. So a step
+# that makes the input safe, as by masking NaN, must ask `can_read` before it reads its flag.
+_reader: ContextVar[Callable[[Sequence[Tensor]], list[bool]] | None] = ContextVar(
+    "torch_nlm_reader", default=None
+)
 
 
 def is_forward_mode() -> bool:
@@ -60,8 +65,11 @@ def profiled_as(step: str) -> contextlib.AbstractContextManager[Any]:
     return torch.profiler.record_function(f"torch_nlm: {step}")
 
 
-def may_precompile(x: Any, sigma: Any) -> bool:
-    """Return whether a call on `x` may be stopped and repeated, to compile its CUDA kernels."""
+def is_eager_on_cuda(x: Any, sigma: Any = None) -> bool:
+    """Return whether a call on a CUDA tensor is neither traced, captured nor differentiated.
+
+    Only such a call may be stopped and repeated to compile its kernels, or replaced by a graph.
+    """
     if is_traced() or not (isinstance(x, Tensor) and devices.is_cuda(x.device)):
         return False
     # Activation checkpointing runs a call twice, and needs both runs to save the same tensors.
@@ -77,17 +85,9 @@ def _is_under_dispatch_mode() -> bool:
     )
 
 
-@contextlib.contextmanager
-def allow_waiting() -> Iterator[None]:
+def allow_waiting() -> contextlib.AbstractContextManager[None]:
     """Let the code inside wait for a GPU in order to read its flags."""
-    if torch.compiler.is_compiling():
-        yield
-        return
-    token = _may_wait.set(True)
-    try:
-        yield
-    finally:
-        _may_wait.reset(token)
+    return contextlib.nullcontext() if torch.compiler.is_compiling() else _set_to(_may_wait, True)
 
 
 def can_read(x: Tensor) -> bool:
@@ -98,16 +98,67 @@ def can_read(x: Tensor) -> bool:
     """
     if torch.compiler.is_compiling() or is_transformed() or torch.jit.is_tracing():
         return False
-    return x.is_cpu or (_may_wait.get() and not (x.is_meta or devices.is_capturing(x.device)))
+    if x.is_cpu:
+        return True
+    may_wait = _may_wait.get() and _reader.get() is None
+    return may_wait and not (x.is_meta or devices.is_capturing(x.device))
 
 
 def read_flags(*flags: Tensor) -> list[bool]:
     """Return whether each flag is set, with one wait for all. Unreadable flags count as set."""
-    if not can_read(flags[0]):
-        return [True] * len(flags)
-    return torch.stack([flag.any() for flag in flags]).tolist()
+    if can_read(flags[0]):
+        return _read(flags)
+    reader = None if torch.compiler.is_compiling() or not _may_wait.get() else _reader.get()
+    return reader(flags) if reader else [True] * len(flags)
 
 
 def read_flag(flag: Tensor) -> bool:
     """Do the same for a single flag."""
-    return not can_read(flag) or bool(flag.any())
+    return read_flags(flag)[0]
+
+
+def _read(flags: Sequence[Tensor]) -> list[bool]:
+    if len(flags) == 1:
+        return [bool(flags[0].any())]
+    return torch.stack([flag.any() for flag in flags]).tolist()
+
+
+@contextlib.contextmanager
+def noting_flags() -> Iterator[list[list[bool]]]:
+    """Collect what `read_flags` answers, in order."""
+    answers: list[list[bool]] = []
+
+    def read(flags: Sequence[Tensor]) -> list[bool]:
+        answers.append(_read(flags))
+        return answers[-1]
+
+    with _set_to(_reader, read):
+        yield answers
+
+
+@contextlib.contextmanager
+def assuming_flags(answers: list[list[bool]]) -> Iterator[list[Tensor]]:
+    """Give those answers again, without a wait.
+
+    This collects a boolean tensor for each flag that it declared unset. The result of the code
+    inside is right only if they are all false.
+    """
+    unset: list[Tensor] = []
+    remaining = iter(answers)
+
+    def read(flags: Sequence[Tensor]) -> list[bool]:
+        answer = next(remaining)
+        unset.extend(flag.any() for flag, is_set in zip(flags, answer, strict=True) if not is_set)
+        return answer
+
+    with _set_to(_reader, read):
+        yield unset
+
+
+@contextlib.contextmanager
+def _set_to(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
