@@ -132,25 +132,23 @@ NLM_INLINE bool may_stand_out(At at, Int3 size, int y, int x, T least) {
   return is_far(0, 1) + is_far(0, -1) + is_far(1, 0) + is_far(-1, 0) >= 2;
 }
 
-// What the tallies in the window of cells around one cell say. `tallies` is that slice's first.
+// Adds a cell's tallies, which lie `step` apart, to the totals.
+template <class T> NLM_INLINE void add_tallies(const T* cell, int64_t step, T (&totals)[kTallies]) {
+  if (cell[kSure * step] > 0)
+    for (int t = 0; t < kTallies; ++t) totals[t] += cell[t * step];
+}
+
+// What the totals of the tallies within kCellReach of one cell say.
 template <class T> struct Density {
-  T count = 0, logs = 0;
+  T count, logs;
   bool is_dense, is_pattern, is_crowded;
 
   template <class Problem>
-  NLM_INLINE Density(const Problem& p, const T* tallies, int64_t step, Int3 cells, int row,
-                     int column) {
-    T regular = 0;
-    for (int y = greater(row - kCellReach, 0); y <= lesser(row + kCellReach, cells.y - 1); ++y)
-      for (int x = greater(column - kCellReach, 0); x <= lesser(column + kCellReach, cells.x - 1);
-           ++x) {
-        const T* own = tallies + int64_t(y) * cells.x + x;
-        if (own[kSure * step] > 0)
-          count += own[kSure * step], logs += own[kLogSize * step], regular += own[kRegular * step];
-      }
+  NLM_INLINE Density(const Problem& p, const T (&totals)[kTallies], Int3 cells, int row, int column)
+      : count(totals[kSure]), logs(totals[kLogSize]) {
     const int area = box_length(row, kCellReach, cells.y) * box_length(column, kCellReach, cells.x);
     is_dense = count > T(p.fewest);
-    is_pattern = is_dense && regular > T(p.regular) * count + 1;
+    is_pattern = is_dense && totals[kRegular] > T(p.regular) * count + 1;
     is_crowded = is_dense && count > T(p.crowded) * T(area);
   }
 };

@@ -139,8 +139,15 @@ template <class T> struct ImpulseReplacer {
           static_cast<const T*>(p.tallies) + plane * cells.volume() + flatten({z, 0, 0}, cells);
       if (!has_enough(tallies, row)) return;
       for (int column = 0; column < cells.x; ++column) {
-        const Density<T> near(p, tallies, p.batch * p.channels * cells.volume(), cells, row,
-                              column);
+        T totals[kTallies] = {};
+        const Box own{{0, row, column}, {1, row + 1, column + 1}};
+        const Box window = own.grown({0, kCellReach, kCellReach}) & Box{{0, 0, 0}, cells};
+        for_rows(window, [&](int, int y) {
+          for (int x = window.lo.x; x < window.hi.x; ++x)
+            add_tallies(tallies + flatten({0, y, x}, cells), p.batch * p.channels * cells.volume(),
+                        totals);
+        });
+        const Density<T> near(p, totals, cells, row, column);
         if (!(p.is_repeated ? near.is_crowded : near.is_dense)) continue;
         const T least = T(p.least_size * __builtin_exp(near.logs / near.count));
         for (int y = top; y < bottom; ++y)

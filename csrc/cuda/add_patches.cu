@@ -1,10 +1,12 @@
 // Adds the corrections of filter_groups.cu to the image. A thread takes a pixel, and gathers from
 // the patches that cover it in a fixed order, so results repeat bit for bit.
 //
-// `order` lists an image's patches by where they start, and `sorted` has those starts. `ends` says,
-// for each pixel, how many start at or before it. Those of empty groups sort after all others.
-// Constants: kChannels.
+// A warp takes a tile of kHeight rows. Its lanes go through the patches that touch the tile
+// together, so each load reads neighbouring values. sort_patches.cu makes `firsts` and `sorted`.
+// Constants: kChannels and kHeight.
 #include "platform.cuh"
+
+constexpr int kWidth = kLanes / kHeight, kAtOnce = 4;
 
 // Patches count a little more at their middle.
 NLM_DEVICE T taper(int i, int side) {
@@ -13,36 +15,54 @@ NLM_DEVICE T taper(int i, int side) {
 }
 
 NLM_KERNEL {
-  const Place place(a.size, kThreads / kLanes, kLanes);
-  const Int3 l = place.corner + Int3{0, warp(), lane()};
+  const Place place(a.size, kHeight, kThreads / kHeight);
+  const Int3 corner = place.corner + Int3{0, 0, warp() * kWidth};
+  const Int3 l = corner + Int3{0, lane() / kWidth, lane() % kWidth};
   if (!l.inside(a.size)) return;
   const int64_t image = place.image, pixels = a.size.volume(), at = flatten(l, a.size);
-  const int32_t* ends = anchored(a.ends + image * pixels);
-  const int64_t *order = anchored(a.order + image * a.patches),
-                *sorted = anchored(a.sorted + image * a.patches);
-  const T* corrections = a.corrections + image * a.patches * kChannels * a.patch.volume();
+  const auto* sorted = anchored(reinterpret_cast<const Pack<int32_t, 2>*>(a.sorted));
   const int area = int(a.patch.volume());
+  const int left = greater(corner.x - a.patch.x + 1, 0),
+            right = lesser(corner.x + kWidth, a.size.x);
+  const int highest = greater(corner.y - a.patch.y + 1, 0);
+  const int bottom = lesser(corner.y + kHeight, a.size.y);
 
   T total[kChannels] = {}, weight = 0;
   NLM_ROLLED
   for (int z = 0; z < lesser(a.patch.z, l.z + 1); ++z) {
+    const int32_t* firsts = a.firsts + image * pixels + flatten({l.z - z, highest, 0}, a.size);
+    // When the groups come in several runs, most rows hold none of this run's patches.
+    if (firsts[0] == firsts[(bottom - highest) * a.size.x]) continue;
+    int next = firsts[left], next_end = firsts[right];
     NLM_ROLLED
-    for (int y = 0; y < lesser(a.patch.y, l.y + 1); ++y) {
-      // The patches that start in this row, up to a patch's width to the left, are consecutive.
-      const int last = int(at - flatten({z, y, 0}, a.size)),
-                before = last - lesser(a.patch.x, l.x + 1);
+    for (int top = highest; top < bottom; ++top) {
+      const int begin = next, end = next_end;
+      firsts += a.size.x;
+      if (top + 1 < bottom) next = firsts[left], next_end = firsts[right];
+      const int y = l.y - top;
+      const unsigned width = unsigned(y) < unsigned(a.patch.y) ? a.patch.x : 0;
       const T of_row = taper(z, a.patch.z) * taper(y, a.patch.y);
-      const T* row = corrections + (z * a.patch.y + y) * a.patch.x;
+      const int row = (z * a.patch.y + y) * a.patch.x;
+      // All the loads of a round are under way before the first is used.
       NLM_ROLLED
-      for (int i = before < 0 ? 0 : ends[before], end = ends[last]; i < end; ++i) {
-        const int x = last - int(sorted[i]);
-        const T window = of_row * taper(x, a.patch.x);
-        const T* value = anchored(row + int64_t(int(order[i])) * (kChannels * area) + x);
-        each<kChannels>([&](int c) { total[c] += window * value[c * area]; });
-        weight += window;
+      for (int i = begin; i < end; i += kAtOnce) {
+        T values[kAtOnce][kChannels], windows[kAtOnce];
+        each<kAtOnce>([&](int j) {
+          const auto entry = sorted[lesser(i + j, end - 1)];
+          const int x = l.x - entry.at[1];
+          const bool covers = i + j < end && unsigned(x) < width;
+          const T* patch = a.corrections + int64_t(entry.at[0]) * (kChannels * area);
+          windows[j] = covers ? of_row * taper(x, a.patch.x) : T(0);
+          each<kChannels>([&](int c) { values[j][c] = covers ? patch[c * area + row + x] : T(0); });
+        });
+        each<kAtOnce>([&](int j) {
+          each<kChannels>([&](int c) { total[c] += windows[j] * values[j][c]; });
+          weight += windows[j];
+        });
       }
     }
   }
+  if (!a.is_first && weight == 0) return;
   const auto add = [&](T& sum, T part) { sum = a.is_first ? part : sum + part; };
   each<kChannels>([&](int c) { add(a.total[(image * kChannels + c) * pixels + at], total[c]); });
   add(a.weight[image * pixels + at], weight);

@@ -85,13 +85,13 @@ NLM_KERNEL {
   const int64_t image = group / unsigned(a.groups), pixels = a.size.volume();
   const T* const pilots = a.pilot + image * a.channels * pixels;
   const T* const noisy = a.noisy + image * a.channels * pixels;
-  // As filters.py reckons them. The first has a row for each thread.
+  // As filters.py reckons them. The first two have a row for each thread.
   T* const matrix = reinterpret_cast<T*>(shared_memory<Packed>() + team * a.packs_of_a_team);
-  T* const diagonal = matrix + kTeam * kPitch;
+  T* const residuals = matrix + kTeam * kPitch;
+  T* const diagonal = residuals + kTeam * kPitch;
   T* const variances = diagonal + kCount;
   int* const starts = reinterpret_cast<int*>(variances + kCount);
-  int* const places = starts + kCount;
-  T* const shifts = reinterpret_cast<T*>(places + kTeam);
+  T* const shifts = reinterpret_cast<T*>(starts + kCount);
   const auto place_of = [&](unsigned i) {
     return int(i / unsigned(area) * pixels +
                flatten(unflatten(i % unsigned(area), a.patch), a.size));
@@ -109,27 +109,28 @@ NLM_KERNEL {
 
   Row gram = {}, x = {}, row;
   T energy = 0;
-  const T *own_pilot = anchored(pilots + starts[k]), *own_noisy = anchored(noisy + starts[k]);
   NLM_ROLLED
   for (int first = 0; first < length; first += kTeam) {
     if (first + member() < length) {
       // Half the mean of noisy - pilot goes into the group's mean.
-      const int at = places[member()] = place_of(first + member());
+      const int at = place_of(first + member());
       const T *of_pilot = anchored(pilots + at), *of_noisy = anchored(noisy + at);
+      Row residual;
       T shift = 0;
       each<kCount>([&](int j) {
-        row[j] = of_pilot[starts[j]];
-        if (j < kPatches) shift += of_noisy[starts[j]] - row[j];
+        row[j] = of_pilot[starts[j]], residual[j] = of_noisy[starts[j]] - row[j];
+        if (j < kPatches) shift += residual[j];
       });
-      shifts[first + member()] = shift * (T(0.5) / T(kPatches));
+      shifts[first + member()] = shift *= T(0.5) / T(kPatches);
+      each<kCount>([&](int j) { residual[j] -= shift; });
+      store(residuals + member() * kPitch, residual);
       centre(row);
       store(matrix + member() * kPitch, row);
     }
     __syncthreads();
-    NLM_ROLLED
+    NLM_IN_FOURS
     for (int i = 0; i < lesser(kTeam, length - first); ++i) {
-      const T pilot = matrix[i * kPitch + k];
-      const T residual = own_noisy[places[i]] - own_pilot[places[i]] - shifts[first + i];
+      const T pilot = matrix[i * kPitch + k], residual = residuals[i * kPitch + k];
       load(row, matrix + i * kPitch);
       each<kCount>([&](int j) { gram[j] += pilot * row[j], x[j] += residual * row[j]; });
       energy += pilot * pilot;
@@ -160,7 +161,7 @@ NLM_KERNEL {
     const T* of_pilot = anchored(pilots + place_of(i));
     each<kCount>([&](int j) { pilot[j] = of_pilot[starts[j]]; });
     centre(pilot);
-    NLM_ROLLED
+    NLM_IN_FOURS
     for (int patch = 0; patch < kPatches; ++patch, out += length) {
       T sum = shifts[i];
       load(row, matrix + patch * kPitch);

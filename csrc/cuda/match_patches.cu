@@ -59,8 +59,9 @@ NLM_KERNEL {
   const Candidates list(a.workspace, candidates);
   NLM_ROLLED
   for (int64_t row = blockIdx.x; row < int64_t(a.batch) * a.groups; row += gridDim.x) {
-    const MatchWindow around(a.size, a.patch, a.search, a.references[row % a.groups]);
-    if (kSkipsFlat && is_flat(a, row / a.groups, around.reference)) {
+    const int64_t image = unsigned(row) / unsigned(a.groups);
+    const MatchWindow around(a.size, a.patch, a.search, a.references[row - image * a.groups]);
+    if (kSkipsFlat && is_flat(a, image, around.reference)) {
       for (int i = lane(); i < a.count; i += kLanes) a.matches[row * a.count + i] = kNoMatch;
       continue;
     }
@@ -68,7 +69,7 @@ NLM_KERNEL {
       if (!kHasCentres) return around.lo;
       return MatchWindow(a.size, a.patch, a.search, a.centres[row * windows + window]).lo;
     };
-    const T* pilot = a.pilot + row / a.groups * a.channels * a.size.volume();
+    const T* pilot = a.pilot + image * a.channels * a.size.volume();
     NLM_ROLLED
     for (int column = lane(); column < windows * per_window; column += kLanes) {
       const int window = kHasCentres ? column / per_window : 0;

@@ -1,7 +1,8 @@
 // Each pixel's mean with those of a sparse window that have nearly its value. A thread takes a
 // pixel through every pass, and the cache serves its neighbours.
 //
-// Constants: kChannels, kMatched, kPasses, kSigmaIsMap and kHasValid.
+// Constants: kChannels, kMatched, kPasses, kSigmaIsMap, kHasValid, and kReach, which is the most
+// steps that any pass takes along a row.
 #include "platform.cuh"
 
 NLM_KERNEL {
@@ -31,14 +32,15 @@ NLM_KERNEL {
       NLM_ROLLED
       for (int y = -back.y; y <= on.y; ++y) {
         const int middle = at + int(flatten(Int3{z, y, 0} * apart, a.size));
-        NLM_ROLLED
-        for (int next = middle - back.x * apart.x; next <= middle + on.x * apart.x;
-             next += apart.x) {
-          const int k = int(afresh(unsigned(next)));
+        NLM_UNROLL
+        for (int x = -kReach; x <= kReach; ++x) {
+          const bool is_inside = -back.x <= x && x <= on.x;
+          const int k = middle + (is_inside ? x * apart.x : 0);
           T step[kChannels], distance = 0;
           each<kChannels>([&](int c) { step[c] = planes[c][k] - own[c]; });
           each<kMatched>([&](int c) { distance += step[c] * step[c]; });
-          const T weight = gated_power(distance * rate, kHasValid ? valid[k] : T(1));
+          const T weight =
+              gated_power(distance * rate, is_inside ? (kHasValid ? valid[k] : T(1)) : T(0));
           each<kChannels>([&](int c) { sum[c] += weight * step[c]; });
           mass += weight;
         }

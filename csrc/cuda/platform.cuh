@@ -20,6 +20,7 @@ using uint64_t = unsigned long long;
 #define NLM_DEVICE __device__ __forceinline__
 #define NLM_UNROLL _Pragma("unroll")
 #define NLM_ROLLED _Pragma("unroll 1")  // unrolling outer loops only costs registers
+#define NLM_IN_FOURS _Pragma("unroll 4")
 
 NLM_DEVICE unsigned char* shared_bytes() {
   extern __shared__ __align__(16) unsigned char bytes[];
@@ -87,6 +88,10 @@ template <class V> NLM_DEVICE V sum_over_lanes(V value) {
   for (int apart = kLanes / 2; apart; apart /= 2) value += __shfl_xor_sync(kAllLanes, value, apart);
   return value;
 }
+
+#if __CUDA_ARCH__ >= 800
+NLM_DEVICE int sum_over_lanes(int value) { return __reduce_add_sync(kAllLanes, value); }
+#endif
 
 // Calls body(i) for i below N, unrolled, so that arrays indexed by it stay in registers.
 template <int N, class Body> NLM_DEVICE void each(Body body) {

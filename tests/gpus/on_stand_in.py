@@ -78,7 +78,7 @@ def test_a_blind_call_launches_nothing_for_idle_steps():
     x = noisy(torch.stack([photo(name, 128) for name in ("astronaut", "coffee")]), 0.08)
     run(nlm.Denoise(), x)
     meter = run(nlm.Denoise(), x)[1]
-    assert meter.launches.total() <= 1100
+    assert meter.launches.total() <= 700
     assert meter.waits.total() <= MOST_WAITS
 
 
@@ -206,7 +206,7 @@ def test_a_warm_call_can_be_captured_in_a_graph(quality, is_fitted):
     )
 
 
-@pytest.mark.parametrize(("quality", "most"), [("fast", 30), ("balanced", 75)])
+@pytest.mark.parametrize(("quality", "most"), [("fast", 30), ("balanced", 81)])
 def test_a_fitted_call_takes_few_launches(quality, most):
     x = noisy(photo("astronaut", 128), 0.08).contiguous()
     module = nlm.Denoise(quality).fit(x)

@@ -17,11 +17,12 @@ from ops import (
     test_impulses,
     test_pointwise,
     test_project,
+    test_quantiles,
     test_resizing,
     test_search,
 )
 from ops.test_window import check_forward_and_backward, make_window
-from video import test_warp
+from video import test_motion_kernels, test_warp
 
 from torch_nlm.backends.cuda import searches
 
@@ -160,7 +161,7 @@ PROBLEMS = {
     ),
     "matches in a workspace": Problem("match_patches", matches_in_few_lists, shared_limit=0),
     "group filter": Problem(
-        "filter_groups count_starts add_patches",
+        "filter_groups sort_patches add_patches",
         case(test_groups.test_filter, test_groups.CASES[1], empty=0.4),
     ),
     "two groups to a block": Problem(
@@ -169,6 +170,19 @@ PROBLEMS = {
     "formula": Problem(
         "formula",
         partial(test_pointwise.test_every_operation_on_any_layout, dtype=F32, size=(2, 3, 5, 7)),
+    ),
+    "quantiles": Problem(
+        "quantiles", partial(test_quantiles.test_they_are_numpys, dtype=F32, length=8300)
+    ),
+    "blur": Problem(
+        "blur",
+        partial(
+            test_motion_kernels.test_a_blur_repeats_the_border, dtype=F32, side=5, size=(2, 70)
+        ),
+    ),
+    "gradient products": Problem(
+        "gradient_products",
+        partial(test_motion_kernels.test_the_products_of_gradients, dtype=F32, cells=(3, 35)),
     ),
     "gaps": Problem("fill_gaps", partial(test_gaps.test_gaps_take_the_mean_around_them, dtype=F32)),
     "eigenvectors": Problem(

@@ -7,6 +7,7 @@
 #define NLM_DEVICE inline
 #define NLM_UNROLL
 #define NLM_ROLLED
+#define NLM_IN_FOURS
 #define NLM_KERNEL                                                                    \
   void kernel(const Arguments& a);                                                    \
   void shim::run_kernel(const void* a) { kernel(*static_cast<const Arguments*>(a)); } \
@@ -58,6 +59,8 @@ template <class V> V __shfl_xor_sync(unsigned, V value, int by) {
   return shim::from_lane(value, int(shim::thread() % 32) ^ by);
 }
 
+inline int atomicAdd(int* sum, int part) { return __atomic_fetch_add(sum, part, __ATOMIC_RELAXED); }
+template <class V> V __ldg(const V* value) { return *value; }
 inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 inline int32_t __float_as_int(float x) { return __builtin_bit_cast(int32_t, x); }
 inline int64_t __double_as_longlong(double x) { return __builtin_bit_cast(int64_t, x); }

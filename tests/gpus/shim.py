@@ -55,6 +55,12 @@ def fixed_addresses():
     return ["setarch", "-R"] if works else []
 
 
+def span(x):
+    """Return the number of bytes from a tensor's first value to the end of its last."""
+    last = sum((length - 1) * stride for length, stride in zip(x.shape, x.stride(), strict=True))
+    return (last + 1) * x.element_size()
+
+
 class Shim:
     def __init__(self, shared_limit=2**16, flags=("-Og",), csrc=ROOT / "csrc"):
         self.shared_limit, self.flags, self.csrc = shared_limit, flags, csrc
@@ -69,15 +75,16 @@ class Shim:
 
     def launch(self, program, launch):
         assert launch.shared_bytes <= self.shared_limit
-        assert launch.kernel.threads * launch.kernel.registers <= 2**16
+        assert launch.kernel.threads * (launch.kernel.registers or 255) <= 2**16
         self.launched.append(launch.kernel)
-        packed, tensors = launch.packed(), launch.tensors()
+        packed = launch.packed()
+        arrays = [
+            (8 * i, x.data_ptr(), span(x)) for i, x in enumerate(launch.tensors) if x is not None
+        ]
         geometry = launch.blocks, launch.kernel.threads, launch.shared_bytes
-        parts = [struct.pack("4Q", *geometry, ctypes.sizeof(packed)), bytes(packed)]
-        parts.append(struct.pack("Q", len(tensors)))
-        for name, tensor in tensors.items():
-            parts.append(struct.pack("2Q", getattr(type(packed), name).offset, tensor.nbytes))
-            parts.append(ctypes.string_at(tensor.data_ptr(), tensor.nbytes))
+        parts = [struct.pack("4Q", *geometry, len(packed)), packed, struct.pack("Q", len(arrays))]
+        for member, address, size in arrays:
+            parts += [struct.pack("2Q", member, size), ctypes.string_at(address, size)]
         done = subprocess.run(
             [*fixed_addresses(), program],
             input=b"".join(parts),
@@ -87,6 +94,6 @@ class Shim:
         )
         assert done.returncode == 0, done.stderr.decode()[:3000]
         at = 0
-        for tensor in tensors.values():
-            ctypes.memmove(tensor.data_ptr(), done.stdout[at : at + tensor.nbytes], tensor.nbytes)
-            at += tensor.nbytes
+        for _, address, size in arrays:
+            ctypes.memmove(address, done.stdout[at : at + size], size)
+            at += size

@@ -145,21 +145,28 @@ def test_a_batch_takes_one_launch_on_the_path_that_its_sizes_allow(patch, limit,
     assert_close(output, module(X), 1e-5)
 
 
-def test_the_group_filter_works_through_many_groups_in_runs(monkeypatch):
+@pytest.mark.parametrize(("per_value", "runs"), [(3, 4), (6, 2), (12, 1)])
+def test_the_group_filter_works_through_many_groups_in_runs(monkeypatch, per_value, runs):
     module = nlm.GroupWiener(nlm.NLM(1, 3, h=0.3), patch_size=3, search_size=5, group_size=6)
     monkeypatch.setattr(cuda.filters, "_CORRECTIONS", 1)
-    monkeypatch.setattr(cuda.filters, "_CORRECTIONS_PER_VALUE", 3)
+    monkeypatch.setattr(cuda.filters, "_CORRECTIONS_PER_VALUE", per_value)
     with on_cuda_source(shim := Shim()):
         output = module(X[:2].double(), 0.2)
-    assert [each.name for each in shim.launched].count("add_patches") == 3
+    assert [each.name for each in shim.launched].count("add_patches") == runs
     assert_close(output, module(X[:2].double(), 0.2), 1e-9)
 
 
-def test_tiles_follow_free_memory(monkeypatch):
+@pytest.mark.parametrize(("fraction", "gibibytes"), [(1.0, 3), (1 / 8, 1)])
+def test_free_memory_is_what_torch_may_still_allocate(monkeypatch, fraction, gibibytes):
+    held = {"reserved_bytes": 3 * 2**30, "allocated_bytes": 2**30}
+    held = {name: {"all": {"current": size}} for name, size in held.items()}
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (2**30, 2**34))
-    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 3 * 2**30)
-    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 2**30)
-    assert tiling.free_bytes(torch.device("cuda", 0)) == 3 * 2**30
+    monkeypatch.setattr(torch.cuda, "memory_stats_as_nested_dict", lambda _: held)
+    monkeypatch.setattr(torch.cuda, "get_per_process_memory_fraction", lambda _: fraction)
+    assert devices.free_bytes(torch.device("cuda", 0)) == gibibytes * 2**30
+
+
+def test_tiles_follow_free_memory():
     sizes = [tiling.fitting_in(gibibytes * 2**30, 4) for gibibytes in (0, 3, 24, 1000)]
     assert sizes == [2**20, 2**22, 2**25, 2**28]
 

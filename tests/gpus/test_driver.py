@@ -12,7 +12,7 @@ pytest.importorskip("cuda.bindings.driver")
 pytestmark = pytest.mark.slow
 
 SCRIPT = """
-import ctypes, json, os, sys, threading, types
+import ctypes, json, os, sys, threading
 ctypes.CDLL(sys.argv[1], ctypes.RTLD_GLOBAL)
 import torch
 from torch_nlm.backends.cuda import CudaBackend, driver
@@ -21,7 +21,7 @@ def say(**facts):
     print(json.dumps(facts), flush=True)
 
 streams = {0: 0, 1: 0xABC}
-torch.cuda.current_stream = lambda index: types.SimpleNamespace(cuda_stream=streams[index])
+torch._C._cuda_getCurrentRawStream = streams.get
 image, basis = torch.ones(5, 1, 1, 20, 42), torch.ones(5, 1, 1, 1, 1, 3)
 
 def project(step, backend):

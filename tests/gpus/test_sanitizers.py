@@ -28,7 +28,6 @@ REACHED_BY = {
     "fade_band.cu": "the middle band",
     "judge_level.cu": "the check",
     "restore_level.cu": "the check",
-    "replace_impulses.cu": "impulses",
     "quantiles.cu": "quantiles",
     "eigenvectors.cu": "eigenvectors",
 }

@@ -39,7 +39,7 @@ def cached(make: _Make) -> _Make:
             if made:
                 in_graphs.setdefault(key, next(iter(made.values())))
             return in_graphs[key] if key in in_graphs else make(*key)
-        stream = torch.cuda.current_stream(device).cuda_stream if devices.is_cuda(device) else None
+        stream = devices.current_stream(device.index) if devices.is_cuda(device) else None
         if stream not in made:
             with torch.inference_mode(False):
                 made[stream] = make(*key)

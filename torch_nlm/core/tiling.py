@@ -88,13 +88,14 @@ def tiled_over(
     waiting: list[tuple[Region, Tensor]] = []
     while tiles:
         tile = tiles.pop(0)
-        done = [*waiting, (tile.target, run(batch.crop(tile.outer))[tile.inner].clone())]
-        waiting = []
+        newest = run(batch.crop(tile.outer))[tile.inner]
+        done, waiting = [*waiting, (tile.target, newest)], []
         for target, part in done:
             if any(_overlap(target, later.outer) for later in tiles):
-                waiting.append((target, part))
+                waiting.append((target, part.clone() if part is newest else part))
             else:
                 spent[target] = part
+        del newest, done, part  # Otherwise they would take up memory during the next tile.
     return spent
 
 
@@ -207,7 +208,7 @@ def tile_values(image: Tensor) -> int:
     # constants are on the device already.
     key = image.device, image.element_size()
     if not devices.is_capturing(image.device):
-        _last_tile_values[key] = fitting_in(free_bytes(image.device), image.element_size())
+        _last_tile_values[key] = fitting_in(devices.free_bytes(image.device), key[1])
     return _last_tile_values.get(key, TILE_VALUES["other"])
 
 
@@ -218,12 +219,6 @@ def fits(image: Tensor) -> bool:
         return True
     is_small = devices.is_cuda(image.device) and image.numel() <= _FEWEST
     return is_small or image.numel() <= tile_values(image)
-
-
-def free_bytes(device: torch.device) -> int:
-    """Count the memory that torch holds but doesn't use as free. This does not wait for the GPU."""
-    unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return torch.cuda.mem_get_info(device)[0] + unused
 
 
 def fitting_in(free: int, value_bytes: int) -> int:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import ops
 from ..core import probe
@@ -31,6 +32,7 @@ STEIN_SHRINKAGE = 2.0
 MOST_PUT_BACK = 0.03
 # The products of this many pixels stay in a CPU's cache.
 _PIXELS_IN_RUN = 2**13
+_PIXELS_IN_GPU_RUN = 2**11
 
 
 def role(dims: int, channels: int, channel: int) -> str:
@@ -55,10 +57,10 @@ def inner_products(a: Tensor, b: Tensor) -> Tensor:
     Short runs keep the sums accurate.
     """
     a, b, run = a.flatten(3), b.flatten(3), 2**14
-    if not a.is_cpu:  # A GPU's own sums are in short runs.
-        return ops.widened(a @ b.mT)
     if torch.compiler.is_compiling():
-        return a.double() @ b.double().mT
+        return a.double() @ b.double().mT if a.is_cpu else ops.widened(a @ b.mT)
+    if not a.is_cpu:
+        return ops.widened((_runs(a) @ _runs(b).mT).sum(2))
     runs = zip(a.split(run, -1), b.split(run, -1), strict=True)
     return torch.stack([p @ q.mT for p, q in runs]).double().sum(0)
 
@@ -66,8 +68,10 @@ def inner_products(a: Tensor, b: Tensor) -> Tensor:
 def gram_matrix(steps: Tensor, classes: Tensor) -> Tensor:
     """Return the Gram matrix of the products of every class with every step."""
     steps, classes = steps.flatten(3), classes.flatten(3)
-    if not steps.is_cpu or torch.compiler.is_compiling():
+    if torch.compiler.is_compiling():
         return ops.widened(_gram_of_run(steps, classes))
+    if not steps.is_cpu:
+        return ops.widened(_gram_of_run(_runs(steps), _runs(classes)).sum(2))
     at_once = max(1, _PIXELS_IN_RUN // steps.shape[-1])
     grams = []
     for images in zip(steps.split(at_once), classes.split(at_once), strict=True):
@@ -77,8 +81,18 @@ def gram_matrix(steps: Tensor, classes: Tensor) -> Tensor:
 
 
 def _gram_of_run(steps: Tensor, classes: Tensor) -> Tensor:
-    products = (classes[:, :, :, None] * steps[:, :, None]).flatten(2, 3)
+    products = (classes[..., None, :] * steps[..., None, :, :]).flatten(-3, -2)
     return products @ products.mT
+
+
+def _runs(x: Tensor) -> Tensor:
+    """Cut (B, C, m, pixels) into (B, C, runs, m, pixels of a run), and fill the last with zeros.
+
+    cuBLAS gives each small product to one multiprocessor, however long its sums are.
+    """
+    length = min(x.shape[-1], _PIXELS_IN_GPU_RUN)
+    x = pad(x, [0, -x.shape[-1] % length]) if x.shape[-1] % length else x
+    return x.unflatten(-1, (-1, length)).transpose(2, 3).contiguous()
 
 
 class Moments(NamedTuple):

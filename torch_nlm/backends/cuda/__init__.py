@@ -7,7 +7,6 @@ import functools
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import torch
@@ -16,7 +15,7 @@ from torch import Tensor
 from .. import fallback
 from ..contract import Groups, Matching, SumGradients, Sums, Window, WindowGradients
 from ..formula import Formula
-from ..interface import KERNELS, Signature
+from ..interface import Signature
 from ..library import Unavailable
 from . import algebra, filters, formulas, fused, precompile, searches, windows
 from .driver import Gpu
@@ -61,11 +60,9 @@ class CudaBackend:
             fallback.project(image, basis, out)
 
     def run(self, signature: Signature, tensors: Mapping[str, Any]) -> bool:
-        if (plan := fused.PLANS.get(signature.kernel)) is None:
-            return False
-        absent = dict.fromkeys(KERNELS[signature.kernel].arrays)
-        problem = SimpleNamespace(**{**absent, **signature.numbers, **tensors})
-        return self._ran(next(iter(tensors.values())), lambda _: [[plan(problem)]])
+        return signature.kernel in fused.PLANS and self._ran(
+            next(iter(tensors.values())), lambda _: [[fused.launch(signature, tensors)]]
+        )
 
     def evaluate(
         self, formula: Formula, inputs: Sequence[Tensor], outputs: Sequence[Tensor]
@@ -101,23 +98,22 @@ class CudaBackend:
 
     def _ran(self, like: Tensor, plan: Callable[[int], Iterable[list[Launch]]]) -> bool:
         """`plan` takes the shared memory that a block can have, and gives rounds of launches."""
-        where = like.device
+        where, trial = like.device, precompile.trial_run.get()
         try:
             device = self._once(where, self._open_device, where)
             for launches in plan(device.shared_limit):
-                if trial := precompile.trial_run.get():
-                    for launch in launches:
+                for launch in launches:
+                    if trial is None:
+                        device.launch(self._load(where, device, launch.kernel), launch)
+                    else:
                         load = functools.partial(self._load, where, device, launch.kernel)
                         trial.submit((where, launch.kernel), load)
-                    return False
-                for launch in launches:
-                    device.launch(self._load(where, device, launch.kernel), launch)
         except TooLarge:
             return False
         except Unavailable as error:
             self._on_fault(str(error))
             return False
-        return True
+        return trial is None
 
     def _load(self, where: torch.device, device: Device, kernel: Kernel) -> Any:
         def load(kernel: Kernel) -> Any:

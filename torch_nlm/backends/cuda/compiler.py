@@ -78,7 +78,8 @@ def target_for(capability: int) -> str:
 
 
 def _options(kernel: Kernel, target: str) -> list[str]:
-    return [*_OPTIONS, f"--gpu-architecture={target}", f"--maxrregcount={kernel.registers}"]
+    limit = [f"--maxrregcount={kernel.registers}"] if kernel.registers else []
+    return [*_OPTIONS, f"--gpu-architecture={target}", *limit]
 
 
 def _cache_key(kernel: Kernel, target: str) -> str:

@@ -1,12 +1,11 @@
 """Loading and launching kernels through NVIDIA's driver, on torch's context and stream."""
 
-import contextlib
 import ctypes
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 
+from .. import devices
 from ..library import Unavailable
 from . import compiler
 from .launch import PLAIN_SHARED, Kernel, Launch
@@ -54,7 +53,7 @@ class Gpu:
 
     def load(self, kernel: Kernel) -> Any:
         code = compiler.compiled(kernel, self._target)
-        with self._current():
+        with self:
             module = self._call("cuModuleLoadData", code)
             function = self._call("cuModuleGetFunction", module, kernel.symbol().encode())
             if self.shared_limit > PLAIN_SHARED:
@@ -72,30 +71,23 @@ class Gpu:
 
     def launch(self, loaded: Any, launch: Launch) -> None:
         """The driver copies the arguments before it returns, and nothing here waits for the GPU."""
-        arguments = launch.packed()
-        pointers = (ctypes.c_void_p * 1)(ctypes.addressof(arguments))
-        handle = torch.cuda.current_stream(self._index).cuda_stream
-        stream = self._api.CUstream(handle or _LEGACY_STREAM)
+        arguments = ctypes.c_char_p(launch.packed())  # The driver takes a pointer to this pointer.
         geometry = (launch.blocks, 1, 1, launch.kernel.threads, 1, 1, launch.shared_bytes)
-        with self._current():
-            self._call("cuLaunchKernel", loaded, *geometry, stream, ctypes.addressof(pointers), 0)
+        stream = devices.current_stream(self._index) or _LEGACY_STREAM
+        with self:
+            self._call("cuLaunchKernel", loaded, *geometry, stream, ctypes.addressof(arguments), 0)
 
-    @contextlib.contextmanager
-    def _current(self) -> Iterator[None]:
-        """A thread may have another device's context, or none yet, as autograd's may."""
+    def __enter__(self) -> None:
+        """Make the context current. A thread may have another device's, or none, as autograd's."""
         self._call("cuCtxPushCurrent", self._context)
-        try:
-            yield
-        finally:
-            self._call("cuCtxPopCurrent")
+
+    def __exit__(self, *_: object) -> None:
+        self._call("cuCtxPopCurrent")
 
     def _call(self, function: str, *arguments: Any) -> Any:
         try:
             status, *results = getattr(self._api, function)(*arguments)
-        except (
-            RuntimeError,
-            OSError,
-        ) as error:  # the library itself is looked for at the first call
+        except (RuntimeError, OSError) as error:  # The first call looks for the library itself.
             raise Unavailable(f"NVIDIA's driver could not be loaded: {error}") from None
         if status:
             raise Unavailable(f"{function} failed with {status.name}")

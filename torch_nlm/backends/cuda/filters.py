@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,24 +24,24 @@ _LONGEST_ROW = 256
 _REGISTERS_PER_ROW_WORD = 4
 # The corrections that are kept at once: this many, or so many for each of the image's values.
 _CORRECTIONS, _CORRECTIONS_PER_VALUE = 2**26, 8
-# With fewer, the kernel for the smallest groups spills.
-_FEWEST_REGISTERS = 112
-_ADDING_WARPS, _INT_BYTES = 4, 4
+_SORTING_THREADS, _ADDING_THREADS, _ADDING_HEIGHT, _INT_BYTES = 256, 128, 4, 4
 
 
 def filter_groups(
     groups: Groups, total: Tensor, weight: Tensor, limit: int
 ) -> Iterator[list[Launch]]:
-    """A run of groups at a time."""
-    pilot, matches = groups.pilot, groups.matches
-    per_group = matches[:, 0].numel() * pilot.shape[1] * math.prod(groups.patch)
-    most = max(_CORRECTIONS, _CORRECTIONS_PER_VALUE * pilot.numel())
-    for number, run in enumerate(matches.split(max(1, most // per_group), 1)):
-        part, corrections = groups._replace(matches=run), pilot.new_empty(run.shape[1] * per_group)
-        yield [
-            _correcting(part, corrections, limit),
-            *_adding(part, corrections, total, weight, is_first=number == 0),
-        ]
+    """Take as many images at a time as memory allows, or else a part of one image's groups."""
+    noisy, pilot, variance, matches, patch = groups
+    per_group = matches.shape[2] * pilot.shape[1] * math.prod(patch)
+    at_once = max(1, max(_CORRECTIONS, _CORRECTIONS_PER_VALUE * pilot.numel()) // per_group)
+    tensors = noisy, pilot, variance, matches, total, weight
+    runs = (each.split(max(1, at_once // matches.shape[1])) for each in tensors)
+    for noisy, pilot, variance, matches, total, weight in zip(*runs, strict=True):
+        for number, part in enumerate(matches.split(at_once, 1)):
+            run = Groups(noisy, pilot, variance, part, patch)
+            corrections = pilot.new_empty(part.shape[:2].numel() * per_group)
+            yield [_correcting(run, corrections, limit)]
+            yield from _adding(run, corrections, total, weight, is_first=number == 0)
 
 
 def _correcting(groups: Groups, corrections: Tensor, limit: int) -> Launch:
@@ -55,10 +54,10 @@ def _correcting(groups: Groups, corrections: Tensor, limit: int) -> Launch:
     teams = 2 if 2 * padded <= LANES else 1
     team = threads // teams
     # As filter_groups.cu lays them out.
-    reals, ints = team * pitch + 2 * padded + length, padded + team
+    reals, ints = 2 * team * pitch + 2 * padded + length, padded
     packs_of_a_team = ceil_div(reals * real_bytes + ints * _INT_BYTES, PACK_BYTES)
     shared_bytes = teams * packs_of_a_team * PACK_BYTES
-    is_too_large = max(pilot[0].numel(), batch * many) > MOST_INT
+    is_too_large = max(pilot[0].numel(), matches.numel()) > MOST_INT
     if padded * real_bytes > _LONGEST_ROW or shared_bytes > limit or is_too_large:
         raise TooLarge
     inputs: dict[str, Tensor | None] = {
@@ -78,20 +77,38 @@ def _correcting(groups: Groups, corrections: Tensor, limit: int) -> Launch:
         blocks=ceil_div(batch * many, teams),
         threads=threads,
         shared_bytes=shared_bytes,
-        registers=min(MOST_REGISTERS, max(registers, _FEWEST_REGISTERS)),
+        registers=min(MOST_REGISTERS, registers),
     )
 
 
 def _adding(
     groups: Groups, corrections: Tensor, total: Tensor, weight: Tensor, *, is_first: bool
-) -> list[Launch]:
+) -> Iterator[list[Launch]]:
     batch, channels, *size = total.shape
-    starts, order = groups.matches.flatten(1).sort(stable=True)
-    ends = torch.empty(weight.shape, dtype=torch.int32, device=weight.device)
-    inputs: dict[str, Any] = {"sorted": starts, "patches": order.shape[1], "size": tuple(size)}
-    grid = {"blocks": batch * tiles(size, _ADDING_WARPS, LANES), "threads": _ADDING_WARPS * LANES}
-    counting = launch_of("count_starts", {}, inputs, {"ends": ends}, **grid)
-    inputs |= {"corrections": corrections}
-    inputs |= {"order": order, "ends": ends, "patch": tuple(groups.patch), "is_first": is_first}
-    sums = {"total": total, "weight": weight}
-    return [counting, launch_of("add_patches", {"kChannels": channels}, inputs, sums, **grid)]
+    matches, patches = groups.matches, groups.matches.numel()
+    firsts = matches.new_zeros(weight.numel() + 1, dtype=torch.int32)
+    unordered, entries = firsts.new_empty(patches), firsts.new_empty(patches, 2)
+    sizes = {"patches": patches, "patches_of_an_image": patches // batch, "size": tuple(size)}
+    count, *place = (
+        launch_of(
+            "sort_patches",
+            {"kStep": step},
+            {"matches": matches, **sizes},
+            {"firsts": firsts, "unordered": unordered, "sorted": entries},
+            blocks=ceil_div(patches, _SORTING_THREADS),
+            threads=_SORTING_THREADS,
+        )
+        for step in range(3)
+    )
+    yield [count]
+    firsts.cumsum_(0, dtype=torch.int32)
+    inputs = {"corrections": corrections, "firsts": firsts, "sorted": entries, "size": tuple(size)}
+    add = launch_of(
+        "add_patches",
+        {"kChannels": channels, "kHeight": _ADDING_HEIGHT},
+        inputs | {"patch": tuple(groups.patch), "is_first": is_first},
+        {"total": total, "weight": weight},
+        blocks=batch * tiles(size, _ADDING_HEIGHT, _ADDING_THREADS // _ADDING_HEIGHT),
+        threads=_ADDING_THREADS,
+    )
+    yield [*place, add]

@@ -12,21 +12,20 @@ from ..formula import AXES, Formula, Step
 from .launch import MOST_INT, Launch, TooLarge, ceil_div, launch_of
 
 _THREADS = 128
+# With few loads for each element, a thread takes several elements, which keeps the memory busy.
+_FEW_ACCESSES, _ITEMS = 8, 4
 _CACHE_SIZE = 2048
 # Every GPU takes 4 KB of arguments.
 _MOST_WORDS = 1000
 
 
 def evaluate(formula: Formula, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> list[Launch]:
-    launch, spans = _template(formula, len(inputs), inputs[0].dtype)
-    operands = enumerate(zip((*inputs, *outputs), spans, strict=True))
-    flat = {f"operand{o}": tensor.as_strided((span,), (1,)) for o, (tensor, span) in operands}
-    return [launch._replace(arguments={**launch.arguments, **flat})]
+    return [_template(formula, len(inputs), inputs[0].dtype).on((*inputs, *outputs))]
 
 
 @functools.lru_cache(_CACHE_SIZE)
-def _template(formula: Formula, inputs: int, dtype: torch.dtype) -> tuple[Launch, list[int]]:
-    """With stand-ins for the operands; and how many values each spans."""
+def _template(formula: Formula, inputs: int, dtype: torch.dtype) -> Launch:
+    """Plan the launch with stand-ins for the operands."""
     spans = [
         1 + max(offsets) + sum((n - 1) * s for n, s in zip(formula.size, strides, strict=True))
         for offsets, strides in zip(formula.offsets, formula.strides, strict=True)
@@ -34,7 +33,7 @@ def _template(formula: Formula, inputs: int, dtype: torch.dtype) -> tuple[Launch
     offsets = [formula.offsets[s.operand][s.row] for s in formula.steps if _is_access(s)]
     if max(spans) > MOST_INT or len(offsets) + (AXES + 2) * len(spans) > _MOST_WORDS:
         raise TooLarge
-    count = math.prod(formula.size)
+    count, items = math.prod(formula.size), _ITEMS if len(offsets) <= _FEW_ACCESSES else 1
     sizes = {
         "count": count,
         "size": list(formula.size),
@@ -45,14 +44,19 @@ def _template(formula: Formula, inputs: int, dtype: torch.dtype) -> tuple[Launch
     names = [f"operand{o}" for o in range(len(spans))]
     launch = launch_of(
         "formula",
-        {"kAxes": AXES, "kOperands": len(spans), "NLM_STEPS": _source(formula.steps)},
+        {
+            "kAxes": AXES,
+            "kItems": items,
+            "kOperands": len(spans),
+            "NLM_STEPS": _source(formula.steps),
+        },
         sizes | dict.fromkeys(names[:inputs], stand_in),
         dict.fromkeys(names[inputs:], stand_in),
-        blocks=ceil_div(count, _THREADS),
+        blocks=ceil_div(count, items * _THREADS),
         threads=_THREADS,
     )
     label = re.sub("[^A-Za-z0-9]+", "_", formula.name).strip("_")
-    return launch._replace(kernel=launch.kernel._replace(label=label)), spans
+    return launch._replace(kernel=launch.kernel._replace(label=label))
 
 
 def _is_access(step: Step) -> bool:
@@ -74,6 +78,8 @@ def _source(steps: Sequence[Step]) -> str:
         element = (
             f"a.operand{step.operand}[at[{step.operand}] + a.offsets[{accesses.index(place)}]]"
         )
-        return f"{element} = {values};" if inputs else f"const T v{place} = {element};"
+        if inputs:
+            return f"if (is_stored) {element} = {values};"
+        return f"const T v{place} = __ldg(&{element});"
 
     return " ".join(statement(place, step.inputs) for place, step in enumerate(steps))

@@ -4,10 +4,10 @@ The struct that a kernel takes is written from the arguments' names and types, s
 checks that both sides agree.
 """
 
-import ctypes
-import functools
 import hashlib
-from collections.abc import Mapping
+import itertools
+import struct
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -26,12 +26,8 @@ LEAST_SHARED, FEWEST_WARPS = 64 * 1024, 8
 
 _NAMES = {torch.float32: "float", torch.float64: "double"}
 _NAMES |= {torch.int32: "int32_t", torch.int64: "int64_t"}
-_CTYPES: dict[str, Any] = {
-    "float": ctypes.c_float,
-    "double": ctypes.c_double,
-    "int": ctypes.c_int32,
-    "Int3": ctypes.c_int32 * 3,
-}
+# The letters by which `struct` packs each type of number.
+_LETTERS = {"float": "f", "double": "d", "int": "i", "Int3": "iii"}
 
 
 class TooLarge(Exception):
@@ -59,7 +55,7 @@ class Kernel(NamedTuple):
     name: str
     real: str
     threads: int
-    registers: int
+    registers: int | None
     constants: tuple[tuple[str, Any], ...]
     fields: tuple[Field, ...]
     label: str = ""
@@ -85,21 +81,23 @@ class Kernel(NamedTuple):
 
 
 class Launch(NamedTuple):
+    """The kernel's struct holds the addresses of `tensors`, and then `numbers`.
+
+    So a launch can be planned once, and repeated with other tensors of the same shapes.
+    """
+
     kernel: Kernel
     blocks: int
     shared_bytes: int
-    arguments: Mapping[str, Any]
+    tensors: Sequence[Tensor | None]
+    numbers: bytes
 
-    def tensors(self) -> dict[str, Tensor]:
-        return {name: value for name, value in self.arguments.items() if isinstance(value, Tensor)}
+    def on(self, tensors: Sequence[Tensor | None]) -> "Launch":
+        return Launch(self.kernel, self.blocks, self.shared_bytes, tensors, self.numbers)
 
-    def packed(self) -> ctypes.Structure:
-        def plain(value: Any) -> Any:
-            if isinstance(value, Tensor):
-                return value.data_ptr()
-            return tuple(value) if isinstance(value, list) else value
-
-        return _structure(self.kernel.fields)(*map(plain, self.arguments.values()))
+    def packed(self) -> bytes:
+        addresses = [0 if x is None else x.data_ptr() for x in self.tensors]
+        return struct.pack(f"{len(addresses)}P", *addresses) + self.numbers
 
 
 class Device(Protocol):
@@ -125,25 +123,46 @@ def launch_of(
     blocks: int,
     threads: int,
     shared_bytes: int = 0,
-    registers: int = MOST_REGISTERS,
+    registers: int | None = None,
 ) -> Launch:
-    """Inputs are tensors or None, or else numbers, tuples of three integers, or lists of those.
-    The first tensor of reals sets their type. An empty tensor is passed as null."""
+    """Plan a launch of the kernel in the file `name`.
+
+    Inputs are tensors or None, or else numbers, tuples of three integers, or lists of those. The
+    first tensor of reals sets their type, and an empty tensor is passed as null. `registers` limits
+    a thread's registers. Given a limit, the compiler tends to use all of it.
+    """
     given = {**inputs, **outputs}
-    tensors = [value for value in given.values() if isinstance(value, Tensor)]
-    like = next((each for each in tensors if each.is_floating_point()), tensors[0])
-    real, fields, arguments = _NAMES[like.dtype], [], {}
-    for key, value in given.items():
-        if isinstance(value, Tensor) and key in inputs:
-            value = value.resolve_neg().contiguous()
-        if isinstance(value, Tensor) and (value.device != like.device or not value.is_contiguous()):
-            raise ValueError(f"{key} must be contiguous and on {like.device}")
-        arguments[key] = None if isinstance(value, Tensor) and not value.numel() else value
-        fields.append(_field(key, value, real, is_input=key in inputs))
-    if max([blocks, *(value for value in inputs.values() if isinstance(value, int))]) > MOST_INT:
+    arrays = {key: x for key, x in given.items() if x is None or isinstance(x, Tensor)}
+    present = [x for x in arrays.values() if x is not None]
+    like = next((x for x in present if x.is_floating_point()), present[0])
+    real, device, tensors, fields = _NAMES[like.dtype], like.device, [], []
+    for key, x in arrays.items():
+        if x is not None and key in inputs:
+            x = x.resolve_neg().contiguous()
+        if x is not None and (x.device != device or not x.is_contiguous()):
+            raise ValueError(f"{key} must be contiguous and on {device}")
+        tensors.append(x if x is not None and x.numel() else None)
+        element = real if x is None else _NAMES[x.dtype]
+        fields.append(Field(key, f"{'const ' * (key in inputs)}{element}*"))
+    letters = ""
+    numbers: list[float] = []
+    for key, value in inputs.items():
+        if key not in arrays:
+            items = value if isinstance(value, list) else [value]
+            kind = _type_of(items[0], real)
+            fields.append(Field(key, kind, len(value) if items is value else 0))
+            letters += _LETTERS[kind] * len(items)
+            numbers += itertools.chain(*items) if kind == "Int3" else items
+    if max([blocks, *(value for value in inputs.values() if type(value) is int)]) > MOST_INT:
         raise TooLarge
+    packed = struct.pack(f"{letters}0P", *numbers)  # A struct is as long as whole pointers.
     kernel = Kernel(name, real, threads, registers, tuple(constants.items()), tuple(fields))
-    return Launch(kernel, blocks, shared_bytes, arguments)
+    return Launch(kernel, blocks, shared_bytes, tensors, packed)
+
+
+def registers_for(reals: int, like: Tensor) -> int:
+    """Return the registers that hold this many values of a tensor's type."""
+    return min(reals * like.element_size() // 4, MOST_REGISTERS)
 
 
 def per_image(**tensors: Tensor | None) -> dict[str, Any]:
@@ -157,25 +176,10 @@ def per_image(**tensors: Tensor | None) -> dict[str, Any]:
     return inputs
 
 
-def _field(name: str, value: Any, real: str, *, is_input: bool) -> Field:
-    if value is None or isinstance(value, Tensor):
-        element = real if value is None else _NAMES[value.dtype]
-        return Field(name, f"{'const ' * is_input}{element}*")
-    if isinstance(value, list):
-        return _field(name, value[0], real, is_input=True)._replace(length=len(value))
-    if isinstance(value, float):
-        return Field(name, "double" if isinstance(value, Double) else real)
-    return Field(name, "Int3" if isinstance(value, tuple) else "int")
-
-
-@functools.cache
-def _structure(fields: tuple[Field, ...]) -> type[ctypes.Structure]:
-    def ctype(field: Field) -> Any:
-        element = _CTYPES.get(field.type, ctypes.c_void_p)
-        return element * field.length if field.length else element
-
-    members = [(field.name, ctype(field)) for field in fields]
-    return type("Arguments", (ctypes.Structure,), {"_fields_": members})
+def _type_of(number: Any, real: str) -> str:
+    if isinstance(number, float):
+        return "double" if isinstance(number, Double) else real
+    return "Int3" if isinstance(number, tuple) else "int"
 
 
 def ceil_div(a: int, b: int) -> int:

@@ -16,12 +16,15 @@ from .launch import (
     TooLarge,
     ceil_div,
     launch_of,
+    registers_for,
 )
 
 # Lists that would crowd shared memory take a workspace, of at most so many lists and values.
 _MOST_LISTS, _MOST_WORKSPACE = 2048, 2**26
 # The most that a lane holds in registers: of candidates, of its patch's values, and of keys.
-_CANDIDATE_ROWS, _PATCH_VALUES, _HELD_KEYS = 16, 24, 72
+_CANDIDATE_ROWS, _PATCH_VALUES, _HELD_KEYS = 16, 49, 72
+# With short lists, shared memory has room for 32 warps, which hide more latency than spills cost.
+_SHORT_LIST, _REGISTERS_IF_SHORT, _REGISTERS = 1024, 64, 128
 # Instructions, with a share of those for its address.
 _PER_LOAD = 2
 
@@ -51,7 +54,7 @@ def match_patches(matching: Matching, matches: Tensor, limit: int) -> list[Launc
     inputs |= {"size": tuple(size), "patch": tuple(patch), "search": tuple(search)}
     inputs |= {"centres": references if centres is None else centres, "windows": matching.windows}
     inputs |= {"variance": variance, "flat": flat}
-    if math.prod(size[1:]) > MOST_INT:
+    if max(math.prod(size[1:]), matches.shape[:2].numel()) > MOST_INT:
         raise TooLarge
     _, height, width = patch
     span = max(n for n in range(1, max(_PATCH_VALUES // height, 1) + 1) if width % n == 0)
@@ -94,4 +97,7 @@ def _with_lists(
         blocks=blocks,
         threads=LANES,
         shared_bytes=list_bytes,
+        registers=registers_for(
+            _REGISTERS if capacity > _SHORT_LIST else _REGISTERS_IF_SHORT, like
+        ),
     )

@@ -2,20 +2,23 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..contract import Sides
-from .launch import FEWEST_WARPS, LANES, LEAST_SHARED, MOST_REGISTERS, ceil_div, tiles
+from .launch import LANES, MOST_REGISTERS, ceil_div, tiles
 
-# Limits on a thread's registers, each with the fewest rows that are worth having under it. Fewer
-# registers let more warps share a multiprocessor; more rows share more of their work.
-_BUDGETS = ((96, 3), (128, 3), (168, 2), (MOST_REGISTERS, 1))
+WARPS = 4
+# Under these limits on a thread's registers, a multiprocessor holds four, three or two blocks.
+_BLOCKS_BY_REGISTERS = {128: 4, 168: 3, MOST_REGISTERS: 2}
 _MOST_ROWS = 8
-# For addresses, counters and values in flight.
+# This many registers hold addresses, counters and values in flight.
 _OVERHEAD = 17
 _FEWEST_USEFUL_LANES = 8
 _WIDEST_BAND = 65
+# On an H100, the time is about proportional to one plus the first number over the resident blocks,
+# and staging a band takes as long as the second number of offsets.
+_STALLS, _STAGING = 1.7, 5
 
 
 class Planes(NamedTuple):
@@ -32,46 +35,36 @@ class Strips(NamedTuple):
     """`inset` lanes at either end of a warp give no output."""
 
     rows: int
-    warps: int
     inset: int
     band: tuple[int, int, int]
     registers: int
     shared_bytes: int
 
-    @property
-    def resident_warps(self) -> int:
-        """So far as shared memory limits them. The registers always suffice for eight."""
-        return LEAST_SHARED // self.shared_bytes * self.warps
-
     def blocks(self, size: Sides) -> int:
-        return tiles(size, self.warps * self.rows, LANES - 2 * self.inset)
+        return tiles(size, WARPS * self.rows, LANES - 2 * self.inset)
 
 
 def fit(
     held: Sequence[Planes], staged: Sequence[Planes], search: Sides, real_bytes: int, limit: int
 ) -> Strips | None:
-    """For planes that are held in registers, and staged in at most `limit` shared bytes."""
+    """Return the fastest strips for planes that are held in registers and staged in shared memory.
+
+    More rows share more of their work, and taller bands are staged less often. But both leave room
+    for fewer blocks in a multiprocessor's registers and in its `limit` of shared bytes.
+    """
     inset = max(planes.margin[2] for planes in staged)
     if LANES - 2 * inset < _FEWEST_USEFUL_LANES:
         return None
-    options = list(_options(held, staged, search, real_bytes, inset))
-    usable = [each for each in options if each.shared_bytes <= min(limit, LEAST_SHARED)]
-    busy = (each for each in usable if each.resident_warps >= FEWEST_WARPS)
-    return next(itertools.chain(busy, usable), None)
-
-
-def _options(
-    held: Sequence[Planes], staged: Sequence[Planes], search: Sides, real_bytes: int, inset: int
-) -> Iterator[Strips]:
-    """The best first."""
-    for registers, fewest_rows in _BUDGETS:
-        for rows in range(_MOST_ROWS, fewest_rows - 1, -1):
-            values = sum(planes.number * planes.cells(rows) for planes in held)
-            if (values + _OVERHEAD) * real_bytes // 4 > registers:
-                continue
-            for warps, band in itertools.product((8, 4, 2, 1), _bands(search)):
-                shared_bytes = real_bytes * _staged_values(staged, warps * rows, band)
-                yield Strips(rows, warps, inset, band, registers, shared_bytes)
+    options = []
+    sizes = _BLOCKS_BY_REGISTERS.items(), range(1, _MOST_ROWS + 1), _bands(search)
+    for (registers, blocks), rows, band in itertools.product(*sizes):
+        values = _OVERHEAD + sum(planes.number * planes.cells(rows) for planes in held)
+        shared_bytes = real_bytes * _staged_values(staged, WARPS * rows, band)
+        if values * real_bytes // 4 <= registers and shared_bytes <= limit:
+            stalls = 1 + _STALLS / min(blocks, limit // shared_bytes)
+            time = values / rows * stalls * (1 + _STAGING / math.prod(band))
+            options.append((time, Strips(rows, inset, band, registers, shared_bytes)))
+    return min(options)[1] if options else None
 
 
 def _bands(search: Sides) -> list[tuple[int, int, int]]:

@@ -227,7 +227,7 @@ def _on_strips(
         inputs,
         outputs,
         blocks=blocks,
-        threads=found.warps * LANES,
+        threads=strips.WARPS * LANES,
         shared_bytes=found.shared_bytes,
         registers=found.registers,
     )
