@@ -1,5 +1,6 @@
 """A GPU under the conditions of real programs. The stand-in device runs them at small sizes."""
 
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -113,3 +114,25 @@ def test_forked_workers_denoise_on_the_cpu_while_their_parent_uses_the_gpu(devic
     )
     assert min(psnr(output, expected) for output in loader) > 50
     assert torch.equal(nlm.denoise(X.to(device), quality="fast").cpu(), expected)
+
+
+def test_a_large_picture_fits_in_a_small_fraction_of_the_memory(device, is_real):
+    if not is_real:
+        pytest.skip("the stand-in has no allocator")
+    clean = CLEAN.repeat(1, 40, 40)
+    x = noisy(clean, 0.08).to(device)
+    torch.cuda.set_per_process_memory_fraction(2**31 / torch.cuda.mem_get_info()[1])
+    try:
+        assert psnr(nlm.denoise(x), clean) > psnr(x, clean) + 6
+    finally:
+        torch.cuda.set_per_process_memory_fraction(1.0)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_graph_is_captured_while_a_loader_pins_memory(device, is_real):
+    loader = torch.utils.data.DataLoader([X] * 64, 2, num_workers=2, pin_memory=is_real)
+    module, replay = nlm.Denoise("fast"), None
+    for batch in itertools.islice(loader, 3):
+        x = batch.to(device, non_blocking=True)
+        replay = replay or module.as_graph(x)
+        assert psnr(replay(x), module(x).cpu()) > 80

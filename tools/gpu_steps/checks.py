@@ -1,4 +1,7 @@
-"""The step that compares the GPU's results with the CPU's."""
+"""The step that compares the GPU's results with the CPU's.
+
+`python -m gpu_steps.checks` does the same for compiled modules.
+"""
 
 import copy
 import functools
@@ -11,7 +14,7 @@ from torch_nlm.core.choices import QUALITIES
 
 from .measuring import IS_DRY_RUN, captured, on_gpu, record, recording_faults
 from .results import FAILED
-from .workloads import HD, ONE, PHOTOGRAPHS, SIZES, clean_clip, photograph, with_noise
+from .workloads import HD, ONE, PHOTOGRAPHS, SIZES, H, clean_clip, photograph, with_noise
 
 TOLERANCE_DB = 0.02
 
@@ -79,4 +82,18 @@ def checks():
     compare("blind, by as_graph", nlm.denoise, x, clean, lambda x: nlm.Denoise().as_graph(x)(x))
     has_failed = cli.main(["info", "--check"])
     record("Checks", "torch-nlm info --check", {"Result": FAILED if has_failed else "ok"})
-    compare("fitted, torch.compile", fitted, x, clean, torch.compile(moved, fullgraph=True))
+
+
+@on_gpu()
+def _check_compiled():
+    clean = _sample("astronaut")
+    x, plain = with_noise(clean), nlm.NLM(7, 21, h=H)
+    compare("NLM, torch.compile", plain, x, clean, torch.compile(plain, fullgraph=True))
+    with nlm.backend("cpu"):
+        fitted = nlm.Denoise().fit(x)
+    compiled = torch.compile(copy.deepcopy(fitted).to("cuda"), fullgraph=True)
+    compare("fitted, torch.compile", fitted, x, clean, compiled)
+
+
+if __name__ == "__main__":
+    _check_compiled()

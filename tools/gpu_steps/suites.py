@@ -38,16 +38,19 @@ class Tally:
 
 def _run_tests(row, *words):
     workers = min(_MOST_WORKERS, os.cpu_count())
-    sys.exit(pytest.main([*OPTIONS, f"-n{workers}", "--durations=10", *words], [Tally(row)]))
+    return pytest.main([*OPTIONS, f"-n{workers}", "--durations=10", *words], [Tally(row)])
 
 
 def tests():
-    _run_tests("GPU tests", "-m", "gpu and not slow")
+    """torch.compile keeps one core busy for minutes, so its check runs beside the tests."""
+    with subprocess.Popen([sys.executable, "-m", f"{__package__}.checks"]) as compiling:
+        status = _run_tests("GPU tests", "-m", "gpu and not slow")
+    sys.exit(status or compiling.returncode)
 
 
 def conditions():
     """One worker runs these in turn, since some of them fill the GPU's memory."""
-    _run_tests("Hard conditions", "-m", "gpu", "-n1", "tests/gpus/test_conditions.py")
+    sys.exit(_run_tests("Hard conditions", "-m", "gpu", "-n1", "tests/gpus/test_conditions.py"))
 
 
 def sanitizer():

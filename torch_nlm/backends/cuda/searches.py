@@ -23,8 +23,9 @@ from .launch import (
 _MOST_LISTS, _MOST_WORKSPACE = 2048, 2**26
 # The most that a lane holds in registers: of candidates, of its patch's values, and of keys.
 _CANDIDATE_ROWS, _PATCH_VALUES, _HELD_KEYS = 16, 49, 72
-# With short lists, shared memory has room for 32 warps, which hide more latency than spills cost.
-_SHORT_LIST, _REGISTERS_IF_SHORT, _REGISTERS = 1024, 64, 128
+# The smallest patches nearly fit in half the registers. On an H100 the further warps save a third
+# of their time, but larger patches would spill, and take up to three times as long.
+_SMALL_PATCH, _REGISTERS_IF_SMALL, _REGISTERS = 9, 64, 128
 # Instructions, with a share of those for its address.
 _PER_LOAD = 2
 
@@ -62,7 +63,9 @@ def match_patches(matching: Matching, matches: Tensor, limit: int) -> list[Launc
     constants = {"kRows": rows, "kPatchHeight": height, "kSpan": span}
     constants |= {"kHasCentres": centres is not None, "kSkipsFlat": flat > 0}
     outputs = {"matches": matches}
-    return [_with_lists("match_patches", constants, inputs, outputs, matching.candidates, limit)]
+    registers = _REGISTERS_IF_SMALL if height * span <= _SMALL_PATCH else _REGISTERS
+    sizes = matching.candidates, limit, registers
+    return [_with_lists("match_patches", constants, inputs, outputs, *sizes)]
 
 
 def _rows_for_a_lane(search: Sides, windows: int, height: int) -> int:
@@ -82,6 +85,7 @@ def _with_lists(
     outputs: dict[str, Tensor],
     capacity: int,
     limit: int,
+    registers: int = _REGISTERS,
 ) -> Launch:
     like, blocks = next(iter(inputs.values())), outputs["matches"].shape[:2].numel()
     list_bytes, workspace = 2 * capacity * like.element_size(), None
@@ -97,7 +101,5 @@ def _with_lists(
         blocks=blocks,
         threads=LANES,
         shared_bytes=list_bytes,
-        registers=registers_for(
-            _REGISTERS if capacity > _SHORT_LIST else _REGISTERS_IF_SHORT, like
-        ),
+        registers=registers_for(registers, like),
     )
