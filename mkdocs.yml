@@ -40,6 +40,7 @@ nav:
       - channels.md
       - large-data.md
       - command.md
+      - cuda.md
       - training.md
       - deploying.md
       - converting.md
@@ -54,4 +55,3 @@ nav:
       - benchmarks.md
       - papers.md
       - architecture.md
-      - cuda.md

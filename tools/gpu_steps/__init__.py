@@ -22,8 +22,8 @@ STEPS = {
     "times": Step("times", 80, "Time each call at each size, eagerly and as a graph"),
     "profile": Step("profiles", 25, "Count the launches, and find the longest kernels"),
     "peers": Step("peers", 50, "Time other implementations, and networks of known shapes"),
-    "tests": Step("suites", 160, "Run the GPU tests, and check torch.compile"),
+    "tests": Step("suites", 175, "Run the GPU tests, and check torch.compile"),
     "conditions": Step("suites", 30, "Test streams, threads, huge inputs and scarce memory"),
-    "sanitizer": Step("suites", 40, "Run every kernel under compute-sanitizer"),
-    "floors": Step("profiles", 55, "Measure with ncu how far the kernels are from their limits"),
+    "sanitizer": Step("suites", 30, "Run every kernel under compute-sanitizer"),
+    "floors": Step("profiles", 50, "Measure with ncu how far the kernels are from their limits"),
 }
