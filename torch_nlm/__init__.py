@@ -10,8 +10,9 @@ from .fitting import fit_h_rule
 from .functional import estimate_sigma
 from .methods.h_rule import HRule
 from .modules.center import JSCenterWeight, LJSCenterWeight
-from .modules.denoise import Denoise, WithNoise, denoise
+from .modules.denoise import Denoise, WithNoise
 from .modules.nlm import NLM, CornerNLM
+from .modules.one_call import denoise
 from .modules.pca import PCANLM
 from .modules.sure import SureLET, SureSearch
 from .modules.svd import SVDNLM

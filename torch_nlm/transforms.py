@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from .core import checks, sample_parts
+from .core import checks, pil_images, sample_parts
 from .core.choices import OutlierChoice, Quality
 from .core.layout import as_tensor, looks_narrow, same_kind
 from .modules import denoise
@@ -93,7 +93,7 @@ class Denoise(v2.Transform):
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, PIL.Image.Image):
-            return self._pil(inpt)
+            return pil_images.filtered(inpt, lambda planes: self._tensor(planes[None])[0])
         if isinstance(inpt, np.ndarray):
             planes = _channels_first(inpt)
             output = self._tensor(_as_batch(planes)).reshape(planes.shape)
@@ -114,7 +114,7 @@ class Denoise(v2.Transform):
             )
         image = next(iter(found.values()))
         if isinstance(image, PIL.Image.Image):
-            return _colours(_with_room(image))
+            return pil_images.colours(image)
         return _as_batch(_channels_first(image) if isinstance(image, np.ndarray) else image)
 
     def _tensor(self, x: Tensor) -> Tensor:
@@ -125,34 +125,10 @@ class Denoise(v2.Transform):
                 return self.denoiser(x)
             return self.denoiser(x, self.sigma)
 
-    def _pil(self, image: PIL.Image.Image) -> PIL.Image.Image:
-        image = _with_room(image)
-        stored = np.atleast_3d(np.array(image))
-        planes = _colours(image)
-        stored[..., : len(planes)] = self._tensor(planes[None])[0].movedim(0, -1).numpy()
-        output = PIL.Image.frombytes(image.mode, image.size, stored.tobytes())
-        output.info.update(image.info)
-        return output
-
 
 def _as_batch(x: Tensor) -> Tensor:
     x = x.as_subclass(Tensor) if isinstance(x, tv_tensors.TVTensor) else x
     return x.flatten(0, -4) if x.ndim > 4 else x
-
-
-def _with_room(image: PIL.Image.Image) -> PIL.Image.Image:
-    """In a mode that can hold the result."""
-    if image.mode not in ("1", "P", "PA"):
-        return image
-    opaque = "L" if image.mode == "1" else "RGB"
-    return image.convert("RGBA" if image.has_transparency_data else opaque)
-
-
-def _colours(image: PIL.Image.Image) -> Tensor:
-    """(C, H, W), without any alpha."""
-    stored, bands = np.atleast_3d(np.array(image)), image.getbands()
-    colours = stored[..., :-1] if bands[-1] in "AaX" and len(bands) > 1 else stored
-    return torch.from_numpy(colours.astype(stored.dtype.newbyteorder("="))).movedim(-1, 0)
 
 
 def _has_channels_last(array: np.ndarray) -> bool:

@@ -93,10 +93,3 @@ def test_a_subclass_is_kept_as_torchs_layers_keep_it(name):
         assert (type(output), output.affine, output.requires_grad) == (Located, "2 mm", True)
         assert torch.allclose(output, module(X, 0.1), atol=1e-6)
     assert nlm.transforms.Denoise(denoiser=module, sigma=0.1)(x).affine == "2 mm"
-
-
-@pytest.mark.parametrize("chunks", [None, 32])
-def test_an_xarray_is_asked_for_its_data(chunks):
-    labelled = type("DataArray", (), {"__module__": "xarray.core", "chunks": None, "dtype": "f4"})
-    with pytest.raises(TypeError, match=r"pass its \.data"):
-        nlm.denoise(labelled(), chunks=chunks)

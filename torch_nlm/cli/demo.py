@@ -10,7 +10,7 @@ from PIL import Image
 
 from ..backends import backend_info
 from ..core.choices import QUALITIES
-from ..modules.denoise import denoise
+from ..modules.one_call import denoise
 
 SIGMA = 25
 # Eileen Collins, by NASA; in the public domain.

@@ -3,12 +3,10 @@
 import math
 from collections.abc import Sequence
 
+from ..core.axes import letters_of
 from .picture import BadFile, ReadOptions
 
 _MOST_CHANNELS = 4
-_LETTERS = {"x": "X", "y": "Y", "z": "Z", "t": "T", "time": "T"}
-_LETTERS |= {"lon": "X", "longitude": "X", "lat": "Y", "latitude": "Y"}
-_LETTERS |= dict.fromkeys(["c", "channel", "channels", "band", "bands"], "C")
 
 
 def with_channels(others: str, place: int) -> str:
@@ -17,7 +15,7 @@ def with_channels(others: str, place: int) -> str:
 
 def of_array(shape: tuple[int, ...], options: ReadOptions, names: Sequence[object] = ()) -> str:
     """By their `names`, if those include x and y. Refuses an array that is over the limit."""
-    letters = "".join(_LETTERS.get(str(name).lower(), "N") for name in names)
+    letters = letters_of(names)
     is_named = len(letters) == len(shape) and letters.count("X") == letters.count("Y") == 1
     axes = _declared(shape, letters, options) if is_named else _guessed(shape, options)
     sizes = dict(zip(axes, shape, strict=True))

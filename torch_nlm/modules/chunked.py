@@ -156,20 +156,26 @@ class _Unread:
         return np.array(part) if isinstance(part, np.memmap) else part
 
 
-def _as_dask(x: Any, axes: _Axes, chunks: Any) -> da.Array:
+def lazily(x: Any, chunks: Any) -> da.Array:
+    """Return a dask array that has read nothing yet. Without `chunks`, dask chooses them."""
     if isinstance(x, Tensor):
         raise TypeError("chunks is for NumPy, dask, Zarr and h5py arrays, got a tensor")
     if x.dtype.kind not in "iufc" or x.dtype == np.uint64:
         raise TypeError(f"x must be of numbers, and not uint64, got {x.dtype}")
     if isinstance(x, da.Array):
         return x if chunks is None else x.rechunk(chunks)
-    if chunks is None:
+    chunks = "auto" if chunks is None else chunks
+    return da.from_array(_Unread(x), chunks, name=False, asarray=False, fancy=False, meta=_meta(x))
+
+
+def _as_dask(x: Any, axes: _Axes, chunks: Any) -> da.Array:
+    if chunks is None and not isinstance(x, (da.Array, Tensor)):
         stored = getattr(x, "shards", None) or getattr(x, "chunks", None) or (1,) * len(x.shape)
         side = _SIDES[axes.layout.dims]
         chunks = {axis: max(side // stored[axis], 1) * stored[axis] for axis in axes.space}
         if axes.batch is not None:
             chunks[axes.batch] = "auto"
-    return da.from_array(_Unread(x), chunks, name=False, asarray=False, fancy=False, meta=_meta(x))
+    return lazily(x, chunks)
 
 
 def _meta(x: Any) -> Any:

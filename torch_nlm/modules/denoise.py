@@ -1,8 +1,7 @@
-"""`denoise` and its module, and noise models around any denoiser."""
+"""The module of `denoise`, and noise models around any denoiser."""
 
 import copy
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch import Tensor, nn
 
@@ -14,15 +13,6 @@ from ..core.checks import Level
 from ..core.choices import QUALITIES, OutlierChoice, Quality
 from ..core.filter import Filter, Fit
 from ..core.inputs import checked_planes
-from ..core.layout import (
-    ChannelAxis,
-    Layout,
-    ResultType,
-    as_tensor,
-    is_array,
-    is_chunked,
-    is_xarray,
-)
 from ..core.tiling import Halo
 from ..pipeline import run
 from ..pipeline.base import Settings
@@ -33,11 +23,6 @@ from .complex_input import Parts
 from .foreign import foreign_fit
 from .graph import Graph
 from .modelled import ModelledDenoiser, Noise, model_of
-
-if TYPE_CHECKING:
-    from numpy.typing import NDArray
-
-_Images = TypeVar("_Images", Tensor, "NDArray[Any]", Any)
 
 
 class WithNoise(ModelledDenoiser):
@@ -186,82 +171,3 @@ class Denoise(ModelledDenoiser):
         return self._shown(
             "quality", "noise", spatial_dims=2, fixed_weights=False, strength=1, outliers="remove"
         )
-
-
-def denoise(
-    x: _Images,
-    sigma: "Level | NDArray[Any] | None" = None,
-    *,
-    quality: Quality = "balanced",
-    noise: Noise = "auto",
-    spatial_dims: int = 2,
-    mask: "Tensor | NDArray[Any] | None" = None,
-    channel_axis: ChannelAxis = "torch",
-    fixed_weights: bool = False,
-    strength: float = 1.0,
-    chunks: int | tuple[int, ...] | None = None,
-    outliers: OutlierChoice = "remove",
-    dtype: Any = None,
-) -> _Images:
-    """Denoise images or volumes, finding the noise and every parameter from the data.
-
-    Args:
-        x: A tensor or a NumPy array, of any real or complex type. Or a dask, Zarr or h5py array,
-            which may be larger than memory: its noise is measured once, on a sample, during the
-            call, and its chunks are denoised when the result is computed.
-        sigma: If given, the noise is white with this deviation, in x's units. For complex data
-            it is that of each part.
-        quality: ``"fast"`` is one pass of NLM. ``"balanced"`` refines that with a Wiener filter on
-            groups of similar patches, and ``"best"`` does so again, more thoroughly.
-        noise: ``"gaussian"``, ``"poisson-gaussian"``, ``"correlated"``, ``"rician"``, a model from
-            `torch_nlm.noise`, a `NoiseProfile` that `analyze` returned, or ``"auto"`` to measure
-            whatever noise each image has.
-        spatial_dims: 2 for pictures, 3 for volumes. For video there is `denoise_video`.
-        mask: True where pixels are to be left alone and not learnt from.
-        channel_axis: As in scikit-image: the axis of `x` that holds channels, or None if none
-            does. Any axis before the spatial ones is a batch. If it isn't given, a tensor is
-            (B, C, H, W), (C, H, W) or (H, W), with one more axis for volumes, and an array must be
-            one grey picture or volume.
-        fixed_weights: Don't let SURE adapt the level's weights to the image. For inputs whose error
-            isn't noise of `sigma`, such as the iterates of a plug-and-play solver.
-        strength: A factor on the noise that was found or given: above 1 smooths more, and 0 returns
-            the input. The rest of the noise's description is kept.
-        chunks: Take an array, such as a memory map, in chunks of this size, as dask writes it.
-        outliers: ``"remove"`` takes hot pixels and other impulses for noise. ``"keep"`` leaves them
-            as they are.
-        dtype: A floating type of torch's or NumPy's, for the result. It is in x's units. An
-            integer result is rounded, which adds noise of its own where the counts are low.
-
-    Returns:
-        A tensor or an array like `x`: of its shape, device and, by default, type. For an array in
-        chunks, a dask array.
-
-    Examples:
-        >>> import torch
-        >>> noisy = 0.5 + 0.1 * torch.randn(3, 64, 64)
-        >>> bool(denoise(noisy).std() < 0.02)
-        True
-    """
-    module = Denoise(
-        quality,
-        noise=noise,
-        spatial_dims=spatial_dims,
-        fixed_weights=fixed_weights,
-        strength=strength,
-        outliers=outliers,
-    )
-    if is_xarray(x):
-        raise TypeError("x is an xarray; pass its .data, and x.copy(data=result) labels the result")
-    result_type = ResultType.of(dtype)
-    if chunks is not None or (not isinstance(x, Tensor) and is_chunked(x)):
-        from . import chunked
-
-        lazy = chunked.denoise(module, x, sigma, mask, channel_axis, chunks, result_type.widened)
-        return result_type.cast(lazy)
-    given = result_type.widened(x)
-    if channel_axis == "torch" and not is_array(x):
-        return result_type.cast(module(given, as_tensor(sigma), mask=as_tensor(mask)))
-    images = as_tensor(given)
-    layout = Layout.of(images, channel_axis, spatial_dims)
-    output = module(layout.inward(images), layout.inward(sigma), mask=layout.mask_of(x, mask))
-    return result_type.cast(layout.outward(output, given))

@@ -19,7 +19,7 @@ from ..ops import full_precision
 from ..pipeline.base import Context, Settings
 from ..video import stream
 from ..video.clips import Clips
-from ..video.designs import DESIGNS
+from ..video.designs import DESIGNS, Design
 from ..video.shots import InputFrame
 from . import samples
 from .denoise import Denoise
@@ -61,17 +61,25 @@ class DenoiseVideo(nn.Module):
         noise: Noise = "auto",
         strength: float = 1.0,
         outliers: OutlierChoice = "remove",
+        spatial_dims: int = 2,
     ) -> None:
         super().__init__()
         checks.choice("quality", quality, QUALITIES)
         self.quality, self.strength = quality, checks.number("strength", strength)
         # It holds the noise model, `outliers` and any fit. Its filter only serves to make that fit.
-        self.still: Denoise = Still("fast", noise=noise, outliers=outliers)
+        self.still: Denoise = Still(
+            "fast", noise=noise, outliers=outliers, spatial_dims=spatial_dims
+        )
 
     @property
     def delay(self) -> int:
         """At most so many later frames are read before `stream` yields a frame."""
-        return stream.delay(DESIGNS[self.quality])
+        return stream.delay(self._design)
+
+    @property
+    def _design(self) -> Design:
+        design = DESIGNS[self.quality]
+        return design if self.still.spatial_dims == 2 else design._replace(groups=())
 
     def forward(
         self,
@@ -105,12 +113,12 @@ class DenoiseVideo(nn.Module):
         Yields:
             The frames that the call on the whole clip gives, `delay` frames behind at most.
         """
-        forms = deque[tuple[Layout, Any]]()
+        forms, dims = deque[tuple[Layout, Any]](), self.still.spatial_dims
 
         def given(frame: Any) -> InputFrame:
             x = as_tensor(frame)
-            layout = Layout.of(x, _channel_axis_of(frame, channel_axis), 2)
-            if layout.inward(x).ndim != 3:
+            layout = Layout.of(x, _channel_axis_of(frame, channel_axis, dims), dims)
+            if layout.inward(x).ndim != dims + 1:
                 raise ValueError(f"a frame must be one picture, got shape {tuple(x.shape)}")
             forms.append((layout, frame))
             own_sigma = None if sigma is None else layout.inward(sigma)
@@ -142,7 +150,9 @@ class DenoiseVideo(nn.Module):
 
         def as_batches() -> Iterator[tuple[Tensor, Tensor | None]]:
             for item in samples.items(clips):
-                yield from Clips.of(item, None, mask, channel_axis).as_batches()
+                yield from Clips.of(
+                    item, None, mask, channel_axis, self.still.spatial_dims
+                ).as_batches()
 
         self.still._fit_batches(as_batches(), sigma)
         return self
@@ -154,7 +164,7 @@ class DenoiseVideo(nn.Module):
         raise RuntimeError(checks.NO_TORCHSCRIPT)
 
     def _whole(self, x: Any, sigma: Any, mask: Any, channel_axis: ChannelAxis) -> Any:
-        clips = Clips.of(x, sigma, mask, channel_axis)
+        clips = Clips.of(x, sigma, mask, channel_axis, self.still.spatial_dims)
 
         def call() -> Tensor:
             output = clips.frames.new_empty(clips.frames.shape)
@@ -175,7 +185,7 @@ class DenoiseVideo(nn.Module):
         """Only the work between two frames is at full precision, not the caller's own."""
         state, frames = self.still._state, iter(frames)
         first = list(itertools.islice(frames, 1))
-        scale, design = None if state is None else state.scale, DESIGNS[self.quality]
+        scale, design = None if state is None else state.scale, self._design
         series = stream.denoised(itertools.chain(first, frames), self._context, scale, design)
         while first:
             with full_precision(first[0].x), ops.allow_waiting():
@@ -200,11 +210,11 @@ def _corner(x: Any) -> Any:
     return x[..., : ops.TRIAL_SIDE[2], : ops.TRIAL_SIDE[2]] if isinstance(x, Tensor) else x
 
 
-def _channel_axis_of(frame: Any, channel_axis: ChannelAxis) -> ChannelAxis:
+def _channel_axis_of(frame: Any, channel_axis: ChannelAxis, dims: int) -> ChannelAxis:
     if channel_axis != "torch":
         return channel_axis
-    checks.image("a frame", as_tensor(frame), 2)
-    return None if frame.ndim == 2 else 0
+    checks.image("a frame", as_tensor(frame), dims)
+    return None if frame.ndim == dims else 0
 
 
 def denoise_video(
@@ -218,6 +228,7 @@ def denoise_video(
     channel_axis: ChannelAxis = "torch",
     outliers: OutlierChoice = "remove",
     dtype: Any = None,
+    spatial_dims: int = 2,
 ) -> _Frames:
     """Denoise a video or a time-lapse along its motion, finding the noise and every parameter.
 
@@ -236,7 +247,8 @@ def denoise_video(
         mask: True where pixels are to be left alone and not learnt from: of a frame, or with x's
             axes.
         channel_axis: The axis of `x` that holds channels, or None if none does, for any other
-            layout than those above. Time is the last of the axes before the rows.
+            layout than those above. Time is the last of the axes before the spatial ones.
+        spatial_dims: 3 for a time-lapse of volumes, which has an axis of depth before its rows.
 
     Returns:
         A tensor or an array like `x`: of its shape, device and, by default, type.
@@ -248,7 +260,9 @@ def denoise_video(
         >>> bool((denoise_video(clip, 0.1) - scene).std() < 0.05)
         True
     """
-    module = DenoiseVideo(quality, noise=noise, strength=strength, outliers=outliers)
+    module = DenoiseVideo(
+        quality, noise=noise, strength=strength, outliers=outliers, spatial_dims=spatial_dims
+    )
     result_type = ResultType.of(dtype)
     return result_type.cast(
         module(result_type.widened(x), sigma, mask=mask, channel_axis=channel_axis)

@@ -6,7 +6,7 @@ from ..core.batch import ImageBatch
 from ..core.ramps import Ramp
 from ..core.sliding import box_count, box_sum
 from . import flow as flows
-from .planes import CELL, cropped, padded
+from .planes import CELL, cropped, padded, planes_of
 
 # The background keeps this fraction of itself from one frame to the next.
 _MEMORY = 0.8
@@ -34,7 +34,7 @@ class Background:
             self._mean = denoised.image.detach().clone()
             return None
         flow = box_sum(back[:, :, None], _SMOOTHING) / box_count(back[:, :, None], _SMOOTHING)
-        moved = cropped(flows.warped(padded(self._mean[:, :, 0]), flow[:, :, 0]), denoised)
+        moved = cropped(flows.warped(padded(planes_of(self._mean)), flow[:, :, 0]), denoised)
         self._mean = denoised.image.detach().lerp(moved, _MEMORY * supported)
         is_moving = _MOVING.at(CELL * flow.square().sum(1).sqrt().mean()[None])
         return (moved * supported).lerp(denoised.image.detach(), _DISTRUST * is_moving * supported)

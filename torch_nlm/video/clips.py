@@ -11,7 +11,7 @@ from ..core.layout import ChannelAxis, as_tensor, either_mask, looks_narrow, own
 
 
 class Clips(NamedTuple):
-    """(B, T, C, H, W) `frames`, and a `sigma` and a `mask` with that B and T.
+    """(B, T, C, H, W) or (B, T, C, D, H, W) `frames`, and a `sigma` and a `mask` with that B and T.
 
     Attributes:
         channel_axis: Where the input has its channels, counted from its end.
@@ -23,28 +23,28 @@ class Clips(NamedTuple):
     channel_axis: int | None
 
     @classmethod
-    def of(cls, x: Any, sigma: Any, mask: Any, channel_axis: ChannelAxis) -> "Clips":
+    def of(cls, x: Any, sigma: Any, mask: Any, channel_axis: ChannelAxis, dims: int) -> "Clips":
         given = as_tensor(x)
         checks.tensor("x", given)
-        axis = _channel_axis(given, channel_axis)
+        axis = _channel_axis(given, channel_axis, dims)
 
         def inward(name: str, part: Any) -> Any:
             part = as_tensor(part)
             if not isinstance(part, Tensor):
                 return part
             if part.ndim <= 1:
-                shaped = part.reshape(-1, 1, 1, 1)
+                shaped = part.reshape(-1, *[1] * (dims + 1))
             elif axis is not None and part.ndim == given.ndim:
-                shaped = part.movedim(axis, -3)
+                shaped = part.movedim(axis, -dims - 1)
             else:
-                shaped = part.unsqueeze(-3)
-            shaped = shaped[(None,) * (5 - shaped.ndim)]
-            if name != "x" and not (shaped.ndim == 5 and broadcasts(shaped, frames)):
+                shaped = part[(None,) * (dims - part.ndim)].unsqueeze(-dims - 1)
+            shaped = shaped[(None,) * (dims + 3 - shaped.ndim)]
+            if name != "x" and not (shaped.ndim == dims + 3 and broadcasts(shaped, frames)):
                 raise ValueError(
                     f"{name} must be of one frame's rows and columns, or broadcast against x, "
                     f"{tuple(given.shape)}, with or without its channels; got {tuple(part.shape)}"
                 )
-            return shaped if name == "x" else shaped.expand(*frames.shape[:2], -1, -1, -1)
+            return shaped if name == "x" else shaped.expand(*frames.shape[:2], *shaped.shape[2:])
 
         frames = inward("x", given.as_subclass(Tensor))
         if mask is not None:
@@ -70,22 +70,25 @@ class Clips(NamedTuple):
     def outward(self, output: Tensor, x: Any) -> Any:
         """Give the output the layout and the class of `x`."""
         if self.channel_axis is not None:
-            output = output[(0,) * (5 - x.ndim)].movedim(-3, self.channel_axis)
+            output = output[(0,) * (output.ndim - x.ndim)].movedim(
+                2 - output.ndim, self.channel_axis
+            )
         return same_kind(x, output.reshape(x.shape))
 
 
-def _channel_axis(x: Tensor, channel_axis: ChannelAxis) -> int | None:
+def _channel_axis(x: Tensor, channel_axis: ChannelAxis, dims: int) -> int | None:
     shape = tuple(x.shape)
     if channel_axis == "torch":
-        axis = None if x.ndim <= 3 else -3
+        axis = None if x.ndim <= dims + 1 else -dims - 1
     elif channel_axis is not None:
         axis = checks.integer("channel_axis", channel_axis, -x.ndim, x.ndim - 1) % x.ndim - x.ndim
     else:
         axis = None
-    if x.ndim - (axis is not None) not in (3, 4):
+    if x.ndim - (axis is not None) not in (dims + 1, dims + 2):
         raise ValueError(
-            "x must have axes for time, rows and columns, and perhaps one for a batch before them, "
-            f"besides any channels; got shape {shape} with channel_axis={channel_axis!r}"
+            f"x must have axes for time, {'depth, ' * (dims == 3)}rows and columns, and perhaps "
+            "one for a batch before them, besides any channels; "
+            f"got shape {shape} with channel_axis={channel_axis!r}"
         )
     if channel_axis in ("torch", None) and looks_narrow(shape):
         raise ValueError(

@@ -23,7 +23,7 @@ from .grouping import Grouped
 from .merging import Merged
 from .noise_floor import Expected
 from .pattern import FixedPattern
-from .planes import CELL, blurred, cell_means, cropped, padded, resized
+from .planes import CELL, blurred, cell_means, cropped, padded, planes_of, resized
 
 # SURE needs white noise of a known level, so it is trusted as the mean residual variance passes
 # these limits.
@@ -105,13 +105,13 @@ def _unmerged(
     expected = None
     for white, back in frames:
         expected = expected or Expected.of(white, context.noise)
-        image, sigma = padded(white.image[:, :, 0]), _sigma_of(white)
+        image, sigma = padded(planes_of(white.image)), _sigma_of(white)
         yield Merged(
             white=white,
             expected=expected,
             image=image,
             sigma=sigma if sigma.shape[2:].numel() == 1 else cell_means(sigma),
-            valid=None if white.valid is None else padded(white.valid[:, :, 0]),
+            valid=None if white.valid is None else padded(planes_of(white.valid)),
             residual_variance=torch.ones_like(image[:, :1, ::CELL, ::CELL]),
             correlated_variance=image.new_zeros(1),
             present=noise_floor.finest_power(image / sigma.clamp_min(1e-12))
@@ -122,7 +122,7 @@ def _unmerged(
 
 def _sigma_of(white: ImageBatch) -> Tensor:
     """Return one sigma for each channel or for all, or else a map that is padded to whole cells."""
-    sigma = white.sigma.detach()[:, :, 0]
+    sigma = planes_of(white.sigma.detach())
     if sigma.shape[2:].numel() == 1:
         return sigma
     return padded(sigma.expand(-1, -1, *white.image.shape[3:]))
@@ -143,10 +143,14 @@ def _filtered(noisy: Merged, merged: Merged, pattern: FixedPattern, context: Con
         trust = torch.ones_like(frame.unit) if frame.sure_trust is None else frame.sure_trust
         trust = trust * _UNMERGED.at(residual_variance.mean()[None])
         frame = replace(frame, sigma=frame.sigma * cropped(weight, frame), sure_trust=trust)
-        if settings.quality == "best" and _supported(residual_variance) > _SUPPORTED:
+        if (
+            settings.quality == "best"
+            and frame.dims == 2
+            and _supported(residual_variance) > _SUPPORTED
+        ):
             settings = replace(settings, quality="balanced")
     output = filter_white_noise(frame, replace(context, settings=settings, weights={}))
-    return _Single(noisy, padded(output[:, :, 0]), residual_variance, shared)
+    return _Single(noisy, padded(planes_of(output)), residual_variance, shared)
 
 
 def _supported(residual_variance: Tensor) -> Tensor:

@@ -26,10 +26,9 @@ def brightness(image: Tensor) -> Tensor:
     return blurred(channel_mean(image.detach()), 3)
 
 
-def pyramid(image: Tensor) -> list[Tensor]:
-    """Return the brightness of (1, C, H, W) planes at ever lower resolutions, all in whole
-    cells."""
-    copies = [brightness(image)]
+def pyramid(brightness: Tensor) -> list[Tensor]:
+    """Return the mean of a frame's slices at ever lower resolutions, all in whole cells."""
+    copies = [brightness if len(brightness) == 1 else brightness.mean(0, keepdim=True)]
     while copies[-1].numel() > _COARSEST and min(copies[-1].shape[2:]) > 2 * _PATCH:
         size = tuple(CELL * math.ceil(length / (2 * CELL)) for length in copies[-1].shape[2:])
         copies.append(blurred(resized(copies[-1], size), 3))

@@ -29,8 +29,8 @@ def in_blocks(power: Tensor) -> Tensor:
 
 
 def floor_of(blocks: Tensor, usable: Tensor) -> Tensor:
-    """Return the (N,) floor of the channels' mean. It is zero if no block is usable."""
-    return quantiles(channel_mean(blocks), (_QUANTILE,), channel_mean(usable)).flatten()
+    """Return the (1,) floor of the channels' mean, over all slices, or zero if none is usable."""
+    return quantiles(channel_mean(blocks).flatten(), (_QUANTILE,), channel_mean(usable).flatten())
 
 
 def finest_power(image: Tensor) -> Tensor:

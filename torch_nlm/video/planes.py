@@ -1,4 +1,4 @@
-"""Small steps on (N, C, H, W) planes."""
+"""Small steps on (N, C, H, W) planes. N counts the slices of one frame."""
 
 import math
 
@@ -12,6 +12,11 @@ from ..core.batch import ImageBatch
 CELL = 4
 
 
+def planes_of(x: Tensor) -> Tensor:
+    """View a frame's (1, C, D, H, W) values as planes."""
+    return x[0].transpose(0, 1)
+
+
 def padded(x: Tensor) -> Tensor:
     """Pad to whole cells, by repeating the last row and column."""
     below, beside = (-length % CELL for length in x.shape[2:])
@@ -21,7 +26,7 @@ def padded(x: Tensor) -> Tensor:
 def cropped(planes: Tensor, frame: ImageBatch) -> Tensor:
     """Remove that padding, and restore the frame's axes."""
     height, width = frame.image.shape[3:]
-    return planes[:, :, None, :height, :width].contiguous()
+    return planes.transpose(0, 1)[None, ..., :height, :width].contiguous()
 
 
 def sampling_step(cells: Tensor, count: int) -> int:

@@ -12,7 +12,8 @@ from ..core.batch import ImageBatch
 from ..core.inputs import Scale, checked_planes, make_batch
 from . import flow as flows
 from . import motion, noise_floor
-from .planes import blurred, cell_means, in_rows, padded, spread
+from .planes import blurred, cell_means, in_rows, padded, planes_of, spread
+from .refining import refined
 
 # After alignment, the detail of one scene correlates by over 0.75, and that of two by under 0.2.
 _SAME_SCENE = 0.45
@@ -27,7 +28,7 @@ LEAST_GAIN, MOST_GAIN = 1 / 20, 4.0
 
 
 class InputFrame(NamedTuple):
-    """A (C, H, W) frame, with its own part of the arguments."""
+    """A (C, H, W) or (C, D, H, W) frame, with its own part of the arguments."""
 
     x: Tensor
     sigma: Tensor | float | None = None
@@ -49,6 +50,7 @@ class AlignedFrame(NamedTuple):
 class _Features(NamedTuple):
     x: Tensor
     frame: ImageBatch
+    brightness: Tensor
     pyramid: list[Tensor]
     floor: float
 
@@ -88,21 +90,21 @@ def _is_alike(one: Tensor, other: Tensor) -> bool:
 
 
 def _features_of(given: InputFrame, scale: Scale | None) -> _Features:
-    planes, is_masked = checked_planes(given.x, 2, given.mask, "a frame")
-    frame = replace(make_batch(planes, is_masked, 2, scale, ignore_highlights=True), filler=None)
+    dims = given.x.ndim - 1
+    planes, is_masked = checked_planes(given.x, dims, given.mask, "a frame")
+    frame = replace(make_batch(planes, is_masked, dims, scale, ignore_highlights=True), filler=None)
     if given.sigma is not None:
         frame = frame.with_sigma(frame.level("sigma", given.sigma))
-    image = padded(frame.image.detach()[:, :, 0])
+    image = padded(planes_of(frame.image.detach()))
     power = noise_floor.finest_power(image)
-    return _Features(
-        given.x, frame, motion.pyramid(image), float(noise_floor.floor_of(power, power))
-    )
+    brightness, floor = motion.brightness(image), float(noise_floor.floor_of(power, power))
+    return _Features(given.x, frame, brightness, motion.pyramid(brightness), floor)
 
 
 def _flow_within_scene(own: _Features, other: _Features, floor: float, steps: int) -> Tensor | None:
     """Return the flow, or None at a cut. Frames that show nothing but noise count as one scene."""
     mine, theirs = own.pyramid[-1], other.pyramid[-1]
-    noise = _NOISE_IN_DETAIL * floor * mine.numel() / own.pyramid[0].numel()
+    noise = _NOISE_IN_DETAIL * floor * mine.numel() / own.brightness.numel()
     detail = _detail(mine)
     has_detail = blurred(cell_means(detail.square()), 3) > _BLANK * noise
     rough = motion.roughly(mine, theirs, has_detail.to(mine.dtype))
@@ -110,7 +112,10 @@ def _flow_within_scene(own: _Features, other: _Features, floor: float, steps: in
     both = in_rows(both) * spread(flows.stays_inside(rough))
     if (both[0] * both[1]).mean() + noise < _SAME_SCENE * both.square().mean():
         return None
-    return motion.finely(rough, own.pyramid, other.pyramid, steps)
+    flow = motion.finely(rough, own.pyramid, other.pyramid, steps)
+    if (slices := len(own.brightness)) == 1:
+        return flow
+    return refined(flow.expand(slices, -1, -1, -1), own.brightness, other.brightness, steps)
 
 
 def _detail(image: Tensor) -> Tensor:
