@@ -38,7 +38,8 @@ def test_a_stack(tmp_path):
     assert np.array_equal(
         tifffile.imread(through(path, channel_axis=0)), fast(CUBE, channel_axis=0)
     )
-    assert np.allclose(tifffile.imread(through(path)), fast(CUBE, channel_axis=None), atol=1e-5)
+    apart = tifffile.imread(through(path, spatial_dims=2))
+    assert np.allclose(apart, fast(CUBE, channel_axis=None), atol=1e-5)
     tifffile.imwrite(path, SERIES.swapaxes(0, 1), imagej=True, metadata={"axes": "ZCYX"})
     output = tifffile.imread(through(path, channel_axis=1, spatial_dims=3))
     assert np.array_equal(output.swapaxes(0, 1), fast(SERIES, channel_axis=0, spatial_dims=3))
@@ -88,26 +89,26 @@ SAVERS = {
 
 
 @pytest.mark.parametrize("name", SAVERS)
-def test_the_command_hints_at_the_axis(tmp_path, capsys, name):
+def test_images_of_one_scene_go_together_by_default(tmp_path, name):
     save, axis = SAVERS[name]
     save(tmp_path / name)
-    assert command(tmp_path / name, "-o", tmp_path / "out") == 0
-    assert f"do better with --channel-axis {axis}" in capsys.readouterr().out
-    assert run_one(tmp_path / name, channel_axis=axis).hint is None
+    results = [run_one(tmp_path / name, **each) for each in ({}, {"channel_axis": axis})]
+    assert [result.axes for result in results] == ["XYZC" if name == "a.nii" else "CYX"] * 2
+    assert "C" not in run_one(tmp_path / name, spatial_dims=2).axes
 
 
 @pytest.mark.parametrize("fill", [None, 0, np.nan])
-def test_no_hint_for_pictures_that_share_nothing(tmp_path, fill):
+def test_pictures_that_share_nothing_stay_apart(tmp_path, fill):
     x = noisy(unrelated(), SIGMA).numpy()
     if fill is not None:
         x[:, 8:72, 8:72] = fill
     np.save(tmp_path / "a.npy", x)
     result = run_one(tmp_path / "a.npy")
-    assert (result.status, result.hint) == ("done", None)
+    assert (result.status, result.axes) == ("done", "NYX")
 
 
 @pytest.mark.parametrize("kind", ["copies", "huge", "tiny", "infinite", "bytes"])
-def test_the_hint_fails_no_file(tmp_path, kind):
+def test_looking_for_one_scene_fails_no_file(tmp_path, kind):
     x = BANDS[:12, :24, :24].astype(float)
     x = {
         "copies": x[[0] * 12],

@@ -153,7 +153,7 @@ def test_names_send_no_control_codes_to_the_terminal(tmp_path, capsys, flags):
         file[odd] = VOLUME
     for name in (f"{odd}.png", f"b.{odd}"):
         (tmp_path / name).write_bytes(b"nothing")
-    command(tmp_path, "-o", tmp_path / "out", "--all-formats", *flags)
+    command(tmp_path, "-o", tmp_path / "out", *flags)
     command(tmp_path / f"{odd}.png", "-o", tmp_path / f"a.{odd}")
     main(["fit", str(tmp_path), "-o", str(tmp_path / "fit.pt"), *flags])
     printed = "".join(capsys.readouterr())

@@ -268,7 +268,7 @@ def test_the_missing_extra_is_named(tmp_path, monkeypatch):
     assert 'pip install "torch-nlm[video]"' in error_of(source)
 
 
-def test_folders_need_the_flag_and_resume(tmp_path):
+def test_a_folders_videos_are_taken_and_resume(tmp_path):
     (tmp_path / "in").mkdir()
     source = write(tmp_path / "in/a.mkv")
     Image.fromarray(NOISY[0, 0]).save(tmp_path / "in/b.png")
@@ -277,13 +277,12 @@ def test_folders_need_the_flag_and_resume(tmp_path):
         results = denoise_files(tmp_path / "in", tmp_path / output, quality="fast", **options)
         return [result.status for result in results]
 
-    assert statuses("skipped") == ["done"]
-    assert statuses("copied", copy_rest=True) == ["copied", "done"]
+    assert statuses("copied", copy_rest=True, exclude="*.mkv") == ["copied", "done"]
     assert (tmp_path / "copied/a.mkv").read_bytes() == source.read_bytes()
-    assert statuses("one", video=True) == statuses("two", video=True) == ["done", "done"]
+    assert statuses("one") == statuses("two") == ["done", "done"]
     assert (tmp_path / "one/a.mkv").read_bytes() == (tmp_path / "two/a.mkv").read_bytes()
-    assert statuses("one", video=True) == ["resumed", "resumed"]
-    assert statuses("one", video=True, codec="libx264")[0] == "done"
+    assert statuses("one") == ["resumed", "resumed"]
+    assert statuses("one", codec="libx264")[0] == "done"
 
 
 def test_another_method_takes_frame_after_frame(tmp_path):
@@ -304,14 +303,14 @@ def test_a_killed_job_leaves_no_output(tmp_path):
     assert visible(tmp_path / "out") == set()
 
 
-def test_a_stack_is_a_video_along_its_time_axis_if_asked(tmp_path):
+def test_a_stack_is_a_video_along_its_time_axis(tmp_path):
     path, expected = (
         tmp_path / "a.tif",
         nlm.denoise_video(NOISY.swapaxes(0, 1), quality="fast", channel_axis=None).swapaxes(0, 1),
     )
     tifffile.imwrite(path, NOISY, imagej=True, metadata={"axes": "TCYX"})
     assert np.array_equal(tifffile.imread(through(path, video=True)), expected)
-    assert rms(tifffile.imread(through(path)), CLEAN) > 1.2 * rms(expected, CLEAN)
+    assert rms(tifffile.imread(through(path, spatial_dims=2)), CLEAN) > 1.2 * rms(expected, CLEAN)
     tifffile.imwrite(path, NOISY, imagej=True, metadata={"axes": "ZCYX"})
     assert np.array_equal(
         tifffile.imread(through(path, video=True)), tifffile.imread(through(path))

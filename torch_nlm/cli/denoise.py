@@ -11,7 +11,7 @@ from typing import get_args
 from ..core import checks
 from ..core.choices import OutlierChoice
 from ..core.text import printable
-from ..files import FileResult, denoise_files, fit_file, floats, stores
+from ..files import FileResult, denoise_files, fit_file, floats
 from ..files.formats import FORMATS
 from ..files.job import FileWarning
 from ..files.outputs import BACKUP_FOLDER
@@ -48,7 +48,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--report", metavar="FILE", help="write JSON Lines: noise, estimated PSNR and time per file"
     )
     add = parser.add_argument_group("video").add_argument
-    add("--video", action="store_true", help="take videos in folders too, and stacks along time")
+    add("--video", action="store_true", help="take stacks along time, even if they declare none")
     add("--frames", action="store_true", help="take each folder's pictures as one video")
     add("--codec", help=f"{LOSSLESS}, or one of FFmpeg's encoders; by default each file's own")
     add(
@@ -134,7 +134,4 @@ def _summary(results: list[FileResult]) -> str:
         parts.append(f"{moved} moved to {BACKUP_FOLDER}")
     if skipped:
         parts.append(f"skipped {', '.join(f'{count} {kind}' for kind, count in skipped.items())}")
-    if any(stores.named_as(Path(f"file{kind}")) for kind in skipped):
-        parts.append(f"--all-formats takes {stores.KINDS.replace(' or', ' and')} too")
-    hints = [f"hint: {result.input}: {result.hint}" for result in results if result.hint]
-    return "\n".join(map(printable, ["; ".join(parts), *hints[:1]]))
+    return printable("; ".join(parts))

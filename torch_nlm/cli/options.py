@@ -25,7 +25,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add("--noise", choices=list(NAMED), help="default: auto")
     add(
-        "--spatial-dims", type=int, choices=(2, 3), help="3 reads TIFF stacks and arrays as volumes"
+        "--spatial-dims",
+        type=int,
+        choices=(2, 3),
+        help="take stacks as separate pictures, or as volumes; by default as each file declares",
     )
     add(
         "--channel-axis",
@@ -42,9 +45,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="an array to denoise in HDF5 files and Zarr groups, or a pattern; repeatable",
     )
     add(
-        "--all-formats",
-        action="store_true",
-        help="take Zarr, HDF5, MRC and DICOM in folders that have other pictures too",
+        "--axes",
+        metavar="LETTERS",
+        help="name the axes of arrays and stacks, as in TZCYX; N counts independent images",
     )
     add("--device", help="cpu, cuda, cuda:N or mps; by default cuda if there is one")
     add(

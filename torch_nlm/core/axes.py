@@ -18,6 +18,19 @@ def letters_of(names: Sequence[object]) -> str:
     return "".join(_LETTERS.get(str(name).lower(), "N") for name in names)
 
 
+def checked_letters(axes: str) -> str:
+    if not isinstance(axes, str):
+        raise TypeError(f'axes must be a string such as "TZCYX", got {type(axes).__name__}')
+    letters = axes.upper()
+    is_repeated = any(letters.count(letter) > 1 for letter in _ORDER[1:])
+    if is_repeated or not {"Y", "X"} <= set(letters) <= set(_ORDER):
+        raise ValueError(
+            "axes must have Y and X, at most one each of T (time), Z (depth) and C (channels), "
+            f"and N for each axis of independent images; got {axes!r}"
+        )
+    return letters
+
+
 class NamedAxes(NamedTuple):
     """Moves tensors, NumPy arrays and dask arrays to the layout (N, [T], C, [Z], Y, X), and back.
 
@@ -29,15 +42,7 @@ class NamedAxes(NamedTuple):
 
     @classmethod
     def of(cls, axes: str, shape: Sequence[int]) -> "NamedAxes":
-        if not isinstance(axes, str):
-            raise TypeError(f'axes must be a string such as "TZCYX", got {type(axes).__name__}')
-        letters = axes.upper()
-        is_repeated = any(letters.count(letter) > 1 for letter in _ORDER[1:])
-        if is_repeated or not {"Y", "X"} <= set(letters) <= set(_ORDER):
-            raise ValueError(
-                "axes must have Y and X, at most one each of T (time), Z (depth) and C (channels), "
-                f"and N for each axis of independent images; got {axes!r}"
-            )
+        letters = checked_letters(axes)
         if len(letters) != len(shape):
             raise ValueError(f"axes {axes!r} must have a letter for each axis of {tuple(shape)}")
         pairs = zip(letters, shape, strict=True)

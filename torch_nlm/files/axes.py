@@ -13,11 +13,25 @@ def with_channels(others: str, place: int) -> str:
     return f"{others[:place]}C{others[place:]}"
 
 
-def of_array(shape: tuple[int, ...], options: ReadOptions, names: Sequence[object] = ()) -> str:
-    """By their `names`, if those include x and y. Refuses an array that is over the limit."""
+def of_array(
+    shape: tuple[int, ...],
+    options: ReadOptions,
+    names: Sequence[object] = (),
+    *,
+    is_time_declared: bool = True,
+) -> str:
+    """Go by their `names`, if those include x and y. Refuse an array that is over the limit.
+
+    Without `is_time_declared`, an axis named t is taken for time only if the user asks for that.
+    """
     letters = letters_of(names)
-    is_named = len(letters) == len(shape) and letters.count("X") == letters.count("Y") == 1
-    axes = _declared(shape, letters, options) if is_named else _guessed(shape, options)
+    if options.axes is not None:
+        axes = options.axes_for(shape)
+    elif len(letters) == len(shape) and letters.count("X") == letters.count("Y") == 1:
+        takes_time = options.finds_time or (is_time_declared and options.follows_files)
+        axes = _declared(shape, letters, options, takes_time)
+    else:
+        axes = _guessed(shape, options)
     sizes = dict(zip(axes, shape, strict=True))
     options.admit_stack(math.prod(shape), sizes.get("C", 1) * sizes["Y"] * sizes["X"])
     return axes
@@ -41,7 +55,7 @@ def _guessed(shape: tuple[int, ...], options: ReadOptions) -> str:
     return "T".join(axes.rsplit("N", 1)) if options.finds_time else axes
 
 
-def _declared(shape: tuple[int, ...], letters: str, options: ReadOptions) -> str:
+def _declared(shape: tuple[int, ...], letters: str, options: ReadOptions, takes_time: bool) -> str:
     """A depth makes a volume. Each channel is an image of its own, but for colours at the end."""
     axes = [letter if letter in "YX" else "N" for letter in letters]
     if options.channel_axis is not None:
@@ -52,9 +66,9 @@ def _declared(shape: tuple[int, ...], letters: str, options: ReadOptions) -> str
     elif letters.endswith("C") and shape[-1] <= _MOST_CHANNELS:
         axes[-1] = "C"
     free = {letters[at]: at for at, n in enumerate(shape) if n > 1 and axes[at] == "N"}
-    if options.finds_time and "T" in free:
+    if takes_time and "T" in free:
         axes[free["T"]] = "T"
-    elif options.spatial_dims != 2:
+    if options.spatial_dims != 2:
         depths = "ZTN" if options.spatial_dims == 3 else "Z"
         if depth := next((letter for letter in depths if letter in free), None):
             axes[free[depth]] = "Z"

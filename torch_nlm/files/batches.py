@@ -26,6 +26,8 @@ from .tiles import Tile
 
 # Larger batches gain nothing once they fill the device.
 _BATCH_VALUES = {"cpu": 2**21, "other": 2**25}
+# A part of a long clip has this many frames, and is denoised with this many more on either side.
+_FRAMES_IN_PART, _MARGIN = 256, 14
 
 
 class _Image(NamedTuple):
@@ -63,7 +65,9 @@ class Batcher:
     shows_progress: bool
 
     def cuts(self, stack: Stack) -> bool:
-        return math.prod(stack.shape) > tiles.most_values(stack, self.megabytes)
+        return not stack.is_video and math.prod(stack.shape) > tiles.most_values(
+            stack, self.megabytes
+        )
 
     def denoise(self, outcomes: list[Outcome]) -> None:
         large = [outcome for outcome in outcomes if outcome.checkpoint is not None]
@@ -87,7 +91,7 @@ class Batcher:
             for number, stack in enumerate(outcome.stacks):
                 images = (_Image(outcome, number, place) for place in stack.indices())
                 if stack.is_video:
-                    self._run_through_time(outcome, stack)
+                    self._run_through_time(list(images), advance)
                 elif self.cuts(stack):
                     for image in images:
                         self._run_in_tiles(image, advance)
@@ -98,15 +102,28 @@ class Batcher:
         for (shape, *_), whole in alike.items():
             self._run_all(whole, max(1, values // math.prod(shape)), advance)
 
-    def _run_through_time(self, outcome: Outcome, stack: Stack) -> None:
-        try:
-            for _, in_clip in itertools.groupby(stack.indices(), key=lambda place: place[:-1]):
-                places = list(in_clip)
-                outputs = self.method.along_time(frame_at(stack, place) for place in places)
-                for place, output in zip(places, outputs, strict=True):
-                    stack.store(place, output.cpu().numpy())
-        except Exception as error:
-            outcome.error = error.with_traceback(None)
+    def _run_through_time(self, images: list[_Image], advance: Callable[[], object]) -> None:
+        """Cut a long clip into parts, between which a run can resume with the same result."""
+        for _, frames in itertools.groupby(images, key=lambda image: image.place[:-1]):
+            clip = list(frames)
+            for start in range(0, len(clip), _FRAMES_IN_PART):
+                before = clip[max(start - _MARGIN, 0) : start]
+                own, stop = clip[start : start + _FRAMES_IN_PART], start + _FRAMES_IN_PART
+                try:
+                    if own[0].is_due:
+                        self._run_frames(before, own, clip[stop : stop + _MARGIN])
+                        advance()
+                except Exception as error:
+                    own[0].outcome.error = error.with_traceback(None)
+
+    def _run_frames(self, before: list[_Image], own: list[_Image], after: list[_Image]) -> None:
+        start, stack = time.perf_counter(), own[0].stack
+        frames = (frame_at(stack, image.place) for image in (*before, *own, *after))
+        outputs = itertools.islice(self.method.along_time(frames, stack.dims), len(before), None)
+        for image, output in zip(own, outputs, strict=False):
+            stack.store(image.place, output.cpu().numpy())
+        part = Part(len(own) * math.prod(stack.shape), time.perf_counter() - start)
+        own[0].outcome.add({own[0].key: part})
 
     def _run_in_tiles(self, image: _Image, advance: Callable[[], object]) -> None:
         stack = image.stack

@@ -5,7 +5,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from .outputs import real
 from .video import CONTAINERS, is_video
 
 EARLIER_OUTPUTS = "folders of earlier outputs"
-ALL_KINDS = f"{KINDS.replace(' or', ',')}, {stores.KINDS}"
+ALL_KINDS = f"{KINDS.replace(' or', ',')}, video, {stores.KINDS}"
 
 
 class Task(NamedTuple):
@@ -49,14 +49,12 @@ class FileSelection:
     exclude: tuple[str, ...]
     copy_rest: bool
     report: Path | None
-    takes_video: bool = False
-    takes_stores: bool = False
 
     def denoises(self, relative: Path, store: str | None = None) -> bool:
         """For a path below an input folder."""
         # "._name" holds macOS's notes on a file, under that file's suffix.
         is_hidden = relative.name.startswith("._") or any(p[0] == "." for p in relative.parts[:-1])
-        is_known = format_of(relative) is not None or (self.takes_video and is_video(relative))
+        is_known = format_of(relative) is not None or is_video(relative)
         return (is_known or store is not None) and not is_hidden and not self.excludes(relative)
 
     def excludes(self, relative: Path) -> bool:
@@ -140,25 +138,21 @@ def _mirrored(inputs: Sequence[Path], output: Path, selection: FileSelection) ->
             relative = file.relative_to(path)
             twin = output / label / relative
             is_named = file == path and not selection.excludes(_from_here(path))
-            store = _store_of(file) if is_named or selection.takes_stores else None
+            store = _store_of(file)
             if is_named or (file.is_dir() and not store) or selection.denoises(relative, store):
                 tasks.append(Task(file, twin, twin, store))
             elif report and file.name == report.name and real(file) == report:
                 continue
             elif selection.copy_rest:
-                inside = _walk(file, avoid, replace(selection, takes_stores=False), skipped)
+                inside = _walk(file, avoid, selection, skipped, enters_stores=True)
                 for each in inside if file.is_dir() else [file]:
                     tasks.append(Task(each, None, twin / each.relative_to(file)))
             else:
                 skipped[file.suffix.lower() or "no suffix"] += 1
     if not any(task.target for task in tasks):
-        if not selection.takes_stores:
-            return _mirrored(inputs, output, replace(selection, takes_stores=True))
         but = f", but for {skipped[EARLIER_OUTPUTS]} {EARLIER_OUTPUTS}" * (
             EARLIER_OUTPUTS in skipped
         )
-        if any(suffix in CONTAINERS for suffix in skipped):
-            but += "; pass --video to take its videos"
         raise ValueError(f"found no {ALL_KINDS} file in {', '.join(map(str, inputs))}{but}")
     # A DICOMDIR lists its files by their UIDs, which denoising changes.
     folders = {parent for task in tasks if task.store == "dicom" for parent in task.source.parents}
@@ -182,7 +176,12 @@ def _is_folder(path: Path) -> bool:
 
 
 def _walk(
-    folder: Path, avoid: frozenset[Path], selection: FileSelection, skipped: Counter[str]
+    folder: Path,
+    avoid: frozenset[Path],
+    selection: FileSelection,
+    skipped: Counter[str],
+    *,
+    enters_stores: bool = False,
 ) -> Iterator[Path]:
     """Files and stores, in name order. Links are followed, but not in circles. A folder that can't
     be listed is yielded itself, so that reading it fails and is reported."""
@@ -201,12 +200,11 @@ def _walk(
         elif (selection.copy_rest or not path.name.startswith(".")) and real(path) not in avoid:
             if journal.has_state(path):
                 skipped[EARLIER_OUTPUTS] += 1
-            elif selection.takes_stores and stores.is_zarr(path):
+            elif not enters_stores and stores.is_zarr(path):
                 yield path
             else:
-                if stores.named_as(path) == "zarr" and not selection.copy_rest:
-                    skipped[".zarr"] += 1
-                yield from _walk(path, avoid | {real(path)}, selection, skipped)
+                inner = avoid | {real(path)}
+                yield from _walk(path, inner, selection, skipped, enters_stores=enters_stores)
 
 
 def _labels(inputs: Sequence[Path]) -> list[Path]:

@@ -46,16 +46,15 @@ def fit_files(
     labels: str,
     channel_axis: int | None,
     datasets: Sequence[str],
-    all_formats: bool,
+    axes: str | None,
     progress: bool,
 ) -> FitResult | None:
     """With the arguments of `denoise_files`. Under torchrun rank 0 does it all, and the others wait
     for it and return None."""
     sigma = None if sigma is None else checks.number("sigma", sigma)
-    options = ReadOptions.checked(max_pixels, spatial_dims, channel_axis, datasets)
+    options = ReadOptions.checked(max_pixels, spatial_dims, channel_axis, datasets, axes)
     options = options._replace(scratch=outputs.nearest_folder(output))
-    takes_stores = all_formats or bool(datasets)
-    selection = FileSelection(None, tuple(exclude), False, None, takes_stores=takes_stores)
+    selection = FileSelection(None, tuple(exclude), False, None)
     tasks = sources([Path(path) for path in inputs], selection)
     _check_output(output, [task.source for task in tasks])
     runs = [[task] for task in tasks if task.store is None]

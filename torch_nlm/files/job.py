@@ -64,10 +64,10 @@ def denoise_files(
     codec_options: Mapping[str, object] | None = None,
     channel_axis: int | None = None,
     datasets: str | Iterable[str] = (),
-    all_formats: bool = False,
     working_memory: float | None = None,
     outliers: OutlierChoice = "remove",
     dtype: Literal["float32", "float64"] | None = None,
+    axes: str | None = None,
 ) -> list[FileResult]:
     """Denoise files and folder trees into `output`, resuming any earlier run with these settings.
 
@@ -79,7 +79,8 @@ def denoise_files(
         output: A folder that mirrors the inputs; or, for one input file, a file name.
         quality, noise, strength, outliers: As for `denoise`.
         sigma: The level of white noise, in each file's own units: 0 to 255 for 8 bits.
-        spatial_dims: 3 reads multi-page TIFFs and arrays as volumes. NIfTI is 3 unless told 2.
+        spatial_dims: By default each file is taken as it declares: with its depth and its time.
+            2 takes each picture of a stack alone, and 3 takes each stack as volumes.
         format: Convert to ``"png"``, ``"jpeg"``, ``"tiff"``, ``"webp"``, ``"bmp"``, ``"pnm"`` or
             ``"npy"``.
         device: By default a GPU if there is one.
@@ -96,7 +97,7 @@ def denoise_files(
             files and folders that are not to be denoised.
         copy_rest: Copy every file that isn't denoised, so that the output is a whole dataset.
         labels: ``"copy"`` leaves label masks and tables unchanged; ``"denoise"`` doesn't.
-        video: Also take the video files in folders, and denoise stacks along their time axis.
+        video: Denoise each stack along its time, or along its pages if it declares none.
         frames: Take the pictures of each folder, in the order of their numbers, as a video.
         codec: For video files: ``"lossless"``, or the name of one of FFmpeg's encoders. By default
             each file's own, at a high quality.
@@ -104,9 +105,10 @@ def denoise_files(
         channel_axis: The axis of arrays, TIFF stacks and NIfTI series whose images show one scene,
             as bands do, and are to be denoised together.
         datasets: The arrays to denoise in HDF5 files and Zarr groups: names, or patterns for them.
-        all_formats: Also take Zarr, HDF5, MRC and DICOM in folders that have other pictures too.
         working_memory: About how many megabytes to denoise a volume in, besides the program's own.
         dtype: Write floats in each file's own units, for TIFF, .npy, NIfTI and MRC.
+        axes: Letters for the axes of every array and stack, as for `denoise`, in place of what the
+            files declare. They are in the order that NumPy, tifffile or nibabel give for a file.
 
     Returns:
         A result for each file, in order. A bad file doesn't raise; its status is ``"failed"``.
@@ -117,7 +119,13 @@ def denoise_files(
     checks.choice("labels", labels, LABELS)
     if working_memory is not None and checks.number("working_memory", working_memory) < 1:
         raise ValueError(f"working_memory must be at least 1 megabyte, got {working_memory}")
-    options = ReadOptions.checked(max_pixels, method.spatial_dims, channel_axis, _several(datasets))
+    if axes is not None and (video or (spatial_dims and denoiser is None)):
+        raise ValueError("axes says how to take a stack, so leave out --video and --spatial-dims")
+    options = ReadOptions.checked(
+        max_pixels, method.spatial_dims, channel_axis, _several(datasets), axes
+    )
+    if options.axes and method.spatial_dims == 2 and "Z" in options.axes:
+        raise ValueError(f"the denoiser is for pictures, but axes {axes!r} has a depth")
     options = options._replace(finds_time=video)
     encoder = Codec(codec, {key: str(value) for key, value in (codec_options or {}).items()})
     check_codec(encoder)
@@ -129,20 +137,15 @@ def denoise_files(
         "video": video,
         "frames": frames,
         "dtype": dtype,
+        "axes": options.axes,
         "codec": codec,
         "codec_options": encoder.options,
     }
     settings = method.settings | {name: value for name, value in added.items() if value}
     settings |= {} if channel_axis is None else {"channel_axis": channel_axis}
     paths = [Path(p) for p in ([inputs] if isinstance(inputs, (str, os.PathLike)) else inputs)]
-    selection = FileSelection(
-        format,
-        _several(exclude),
-        copy_rest,
-        None if report is None else Path(report),
-        takes_video=video,
-        takes_stores=all_formats or bool(options.datasets),
-    )
+    report_path = None if report is None else Path(report)
+    selection = FileSelection(format, _several(exclude), copy_rest, report_path)
     is_folder = os.fspath(output).endswith(("/", os.sep))
     with ranks.joined() as group, contextlib.ExitStack() as locks:
         size = checks.integer("batch_size", batch_size)

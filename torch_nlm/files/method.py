@@ -65,7 +65,9 @@ class Method:
                 raise ValueError("give the denoiser its own outliers, not the job; got both")
             self.settings["outliers"] = outliers
         options: dict[str, Any] = {"noise": noise, "strength": strength, "outliers": outliers}
-        self._video: DenoiseVideo | None = DenoiseVideo(quality, **options)
+        self._videos: dict[int, DenoiseVideo | None] = {
+            dims: DenoiseVideo(quality, spatial_dims=dims, **options) for dims in (2, 3)
+        }
         if denoiser is None:
             self._modules: dict[int, Denoiser] = {
                 dims: Denoise(quality, spatial_dims=dims, **options) for dims in (2, 3)
@@ -77,7 +79,7 @@ class Method:
         self.spatial_dims = module.spatial_dims
         self._modules = {module.spatial_dims: copy.deepcopy(module).eval()}
         self.settings |= {"quality": None, "denoiser": digest(_description(denoiser))}
-        self._video = _as_video(self._modules[module.spatial_dims])
+        self._videos = {module.spatial_dims: _as_video(self._modules[module.spatial_dims])}
 
     def to(self, device: torch.device) -> None:
         self._device = device
@@ -89,16 +91,20 @@ class Method:
         return self._modules.get(dims) or self._modules[3]
 
     @torch.no_grad()
-    def along_time(self, frames: Iterable[tuple[Tensor, Tensor | None]]) -> Iterator[Tensor]:
-        """(C, H, W) frames, each with its mask. A denoiser that isn't a quality level takes them
-        one by one."""
+    def along_time(
+        self, frames: Iterable[tuple[Tensor, Tensor | None]], dims: int = 2
+    ) -> Iterator[Tensor]:
+        """Denoise frames with this many spatial axes, each of which comes with its mask.
+
+        A denoiser that isn't a quality level takes them one by one.
+        """
         on_device = (InputFrame(x.to(self._device), self.sigma, mask) for x, mask in frames)
-        if self._video is not None:
-            yield from self._video._denoised(on_device)
-        elif self.spatial_dims == 3:
+        if dims not in self._videos:
             raise ValueError("a denoiser for volumes can't take a video's frames")
+        if (through_time := self._videos[dims]) is not None:
+            yield from through_time._denoised(on_device)
         else:
-            yield from (self.module(2)(x, sigma, mask=mask) for x, sigma, mask in on_device)
+            yield from (self.module(dims)(x, sigma, mask=mask) for x, sigma, mask in on_device)
 
     def for_video_file(self, mismatches: list[float | None]) -> video.Denoiser:
         """The first frame's mismatch with a fit of the user's is appended to `mismatches`."""

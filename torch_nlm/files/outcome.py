@@ -40,11 +40,11 @@ class Outcome:
     picture: Picture
     stacks: list[Stack]
     checkpoint: Checkpoint | None = None
-    hint: str | None = None
     error: Exception | None = None
     parts: dict[Key, Part] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self.axes = self.stacks[0].letters if self.stacks else None
         for logged in self.checkpoint.parts if self.checkpoint else ():
             self.parts[tuple(logged["image"]), tuple(logged["brick"])] = Part(*logged["part"])
 
@@ -66,7 +66,7 @@ class Outcome:
 
     def details(self) -> Record:
         """Fields of its `FileResult`, besides the warnings."""
-        told = {"changes": tuple(self.picture.changes), "hint": self.hint}
+        told = {"changes": tuple(self.picture.changes), "axes": self.axes}
         return self._figures() | {key: value for key, value in told.items() if value}
 
     def _figures(self) -> Record:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core import checks
+from ..core.axes import NamedAxes, checked_letters
 from . import paging
 from .paging import Array
 from .stack import Stack
@@ -54,8 +55,8 @@ def wrap_errors(format: str) -> Iterator[None]:
 
 class ReadOptions(NamedTuple):
     """`scratch` is the folder for arrays that are too large for memory. `finds_time` says whether
-    a stack is to name an axis along which it is a video. `channel_axis` is the user's, and so are
-    the patterns for the names of `datasets`."""
+    a stack is a video even if it declares no time. `channel_axis`, `axes` and the patterns for the
+    names of `datasets` are the user's."""
 
     max_pixels: int
     spatial_dims: int | None
@@ -63,15 +64,38 @@ class ReadOptions(NamedTuple):
     finds_time: bool = False
     channel_axis: int | None = None
     datasets: tuple[str, ...] = ()
+    axes: str | None = None
 
     @classmethod
     def checked(
-        cls, max_pixels: int, dims: int | None, channel_axis: int | None, datasets: Sequence[str]
+        cls,
+        max_pixels: int,
+        dims: int | None,
+        channel_axis: int | None,
+        datasets: Sequence[str],
+        axes: str | None,
     ) -> "ReadOptions":
         if channel_axis is not None:
             checks.integer("channel_axis", channel_axis, -_MOST_AXES, _MOST_AXES)
+        if axes is not None:
+            axes = checked_letters(axes)
+            if channel_axis is not None:
+                raise ValueError("give either axes or channel_axis; got both")
         limit = checks.integer("max_pixels", max_pixels)
-        return cls(limit, dims, channel_axis=channel_axis, datasets=tuple(datasets))
+        return cls(limit, dims, channel_axis=channel_axis, datasets=tuple(datasets), axes=axes)
+
+    @property
+    def follows_files(self) -> bool:
+        """Whether the user has left it to each file to say how it is taken."""
+        return self.spatial_dims is None and self.axes is None
+
+    def axes_for(self, shape: tuple[int, ...]) -> str:
+        """Return the user's `axes` for an array of this shape."""
+        assert self.axes is not None
+        try:
+            return NamedAxes.of(self.axes, shape).letters
+        except ValueError as error:
+            raise BadFile(str(error)) from None
 
     def check_size(self, pixels: int) -> None:
         """Refuse what a header declares before any of it is decoded."""

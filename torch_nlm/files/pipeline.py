@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ..version import __version__
-from . import floats, formats, hints, labels, outputs, paging, trees, video
+from . import floats, formats, labels, one_scene, outputs, paging, tiles, trees, video
 from .batches import Batcher
 from .checkpoint import Checkpoint
 from .discover import Task
@@ -27,6 +27,8 @@ _IO_THREADS = min(8, os.cpu_count() or 1)
 _CHUNK_BYTES = {"cpu": 2**21, "other": 2**26}
 # The settings of a file that is copied unread.
 COPIED = {"copied": True}
+# These formats say what each image is, such as a tilt, so their images are never taken as channels.
+_OWN_AXES = ("mrc", "dicom")
 
 
 @dataclass
@@ -166,6 +168,9 @@ class Pipeline:
         if dtype := self.settings.get("dtype"):
             target = self._format_of(picture, task) if task.store is None else picture.format
             floats.convert(picture, stacks, dtype, target, scratch)
+        if self.options.follows_files and not self.options.finds_time:
+            for stack in stacks:
+                self._choose_axes(stack, picture.format)
         checkpoint = None
         if self._is_long(stacks):
             origin = {"source": source(), "settings": settings, "megabytes": self.batcher.megabytes}
@@ -176,9 +181,18 @@ class Pipeline:
         kinds = [(stack.values.shape, stack.values.dtype) for stack in stacks]
         for stack, result in zip(stacks, paging.allocate_all(kinds, where), strict=True):
             stack.result = result
-        is_plain = self.options.channel_axis is None and self.settings["quality"] is not None
-        hint = hints.joint_axis(stacks[0]) if is_plain and stacks else None
-        return Outcome(picture, [s.for_denoising() for s in stacks], checkpoint, hint), warnings[:1]
+        return Outcome(picture, [stack.for_denoising() for stack in stacks], checkpoint), warnings[
+            :1
+        ]
+
+    def _choose_axes(self, stack: Stack, format: str) -> None:
+        """Take together what shows one scene, and give up time if its frames would fill memory."""
+        if format == "tiff" and stack.dims == 3 and one_scene.has_unrelated_slices(stack):
+            stack.axes = stack.axes.replace("Z", "N")
+        if stack.is_video and not tiles.holds_frames(stack.for_denoising(), self.batcher.megabytes):
+            stack.axes = stack.axes.replace("T", "N")
+        elif not stack.is_video and self.options.channel_axis is None and format not in _OWN_AXES:
+            stack.joint_axis = one_scene.joint_axis(stack)
 
     def _format_of(self, picture: Picture, task: Task) -> str:
         return self.format or formats.for_output(picture, task.source, task.outputs[0])
@@ -188,7 +202,7 @@ class Pipeline:
 
     def _is_long(self, stacks: list[Stack]) -> bool:
         """Whether they are denoised in many steps, which a run may resume between."""
-        stacks = [stack.for_denoising() for stack in stacks if not stack.is_video]
+        stacks = [stack.for_denoising() for stack in stacks]
         has_several = sum(stack.values.size // math.prod(stack.shape) for stack in stacks) > 1
         is_large = sum(stack.values.nbytes for stack in stacks) > paging.LARGE
         return (is_large and has_several) or any(map(self.batcher.cuts, stacks))

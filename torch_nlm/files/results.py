@@ -18,7 +18,7 @@ _REPORT_KEYS = {"version", "input", "output", "status"}
 _DETAILS: dict[str, Any] = {
     **dict.fromkeys(["noise", "warnings", "changes"], list),
     **dict.fromkeys(["estimated_psnr", "data_range", "seconds"], (float, int)),
-    **dict.fromkeys(["hint", "library_version"], str),
+    **dict.fromkeys(["axes", "library_version"], str),
 }
 
 
@@ -39,7 +39,8 @@ class FileResult:
         backup: Where the file that stood in the output's place was moved to.
         skipped: In a job's first result only: how many files it passed over, by suffix.
         changes: The metadata that differs from the input's by design, such as DICOM's UIDs.
-        hint: An option that would give this file a much better result.
+        axes: How its first array or stack was taken, in the letters of `denoise`'s `axes`. Axes of
+            length one are left out.
         library_version: Of the torch-nlm that wrote the output. None if that is unknown.
 
     Examples:
@@ -60,7 +61,7 @@ class FileResult:
     backup: str | None = None
     skipped: dict[str, int] | None = None
     changes: tuple[str, ...] = ()
-    hint: str | None = None
+    axes: str | None = None
     library_version: str | None = None
 
 

@@ -29,8 +29,7 @@ class Stack:
 
     Attributes:
         values: As the file has them.
-        axes: A letter for each of their axes: C, Z, Y, X, or N for any that counts images. One of
-            those is T if the pictures along it are to be denoised as a video.
+        axes: A letter for each of their axes, as for `denoise`.
         colour: ``"grey"``, ``"rgb"``, ``"cmyk"`` or ``"other"``.
         alpha: ``"straight"`` or ``"premultiplied"`` if the last channel is one. It is carried
             through, and fully transparent pixels are masked.
@@ -41,7 +40,7 @@ class Stack:
         scaling: The slope and intercept that lead from stored values to real ones.
         palette: (values, 3): the colours that a single channel is displayed in.
         source: What the format that read it needs to write it back.
-        joint_axis: An axis of pages with one sample each, which are to be denoised as channels.
+        joint_axis: An axis of images with one channel each, which are to be denoised as channels.
         holds_labels: Whether the file says that its values are classes.
         is_chunked: Whether it is from a format whose pictures may be larger than memory.
         numbering: What `--channel-axis` calls each axis, if that isn't its place.
@@ -83,11 +82,18 @@ class Stack:
         """With `joint_axis` as the channels, on the same arrays."""
         if self.joint_axis is None:
             return self
-        axes = list(self.axes[:-1])
+        axes = list(self.axes.replace("C", "N"))
         axes[self.joint_axis] = "C"
-        joint = replace(self, values=self.values[..., 0], axes="".join(axes), joint_axis=None)
-        joint.result = self.result[..., 0]
+        joint = replace(self, axes="".join(axes), joint_axis=None)
+        joint.result = self.result
         return joint
+
+    @property
+    def letters(self) -> str:
+        """The letters of the axes that are longer than one, in the order of `numbering`."""
+        numbers = [*(self.numbering or ()), *range(len(self.axes), 2 * len(self.axes))]
+        order = sorted(range(len(self.axes)), key=numbers.__getitem__)
+        return "".join(self.axes[axis] for axis in order if self.values.shape[axis] > 1)
 
     @property
     def marks_missing_data(self) -> bool:
@@ -108,7 +114,7 @@ class Stack:
 
     @property
     def is_video(self) -> bool:
-        return "T" in self.axes and self.dims == 2 and self.values.shape[self.axes.index("T")] > 1
+        return "T" in self.axes and self.values.shape[self.axes.index("T")] > 1
 
     @property
     def shape(self) -> tuple[int, ...]:

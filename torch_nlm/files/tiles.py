@@ -16,6 +16,8 @@ _COUNTED_CHANNELS, _MOST_RAISED = 8, 8
 # Denoising in float32 takes this many bytes for each value that is being filtered at once, and for
 # each further one. `benchmarks/chunks.py memory` measures them.
 _BYTES_IN_TILE, _BYTES_BEYOND = 170, 30
+# A video takes this many bytes for each value of one frame, and by default may take this much.
+_BYTES_IN_FRAME, _VIDEO_MEGABYTES = 900, 4000
 # A halo is at most this fraction of a tile's side, so that it costs at most about three times the
 # core.
 _WIDEST_HALO = 1 / 6
@@ -37,15 +39,26 @@ def most_values(stack: Stack, megabytes: float | None) -> float:
     An ordinary picture is never cut, since it does better if its noise is measured across all of
     it.
     """
-    channels, dtype = stack.shape[0], stack.values.dtype
+    channels, is_wide = stack.shape[0], _is_wide(stack)
     if stack.dims == 2 and channels <= _COLOURS and not stack.is_chunked:
         return math.inf
-    is_wide = dtype.itemsize > 4 or (dtype.kind in "iu" and dtype.itemsize == 4)
     if megabytes is not None:
         room = 1e6 * megabytes / (1 + is_wide)
         in_tile = min(room / _BYTES_IN_TILE, TILE_VALUES["cpu"])
         return in_tile + (room - in_tile * _BYTES_IN_TILE) / _BYTES_BEYOND
     return MOST_VALUES * min(max(channels / _COUNTED_CHANNELS, 1), _MOST_RAISED) / (1 + is_wide)
+
+
+def holds_frames(stack: Stack, megabytes: float | None) -> bool:
+    """Return whether the frames that a video needs at once fit in the working memory."""
+    needed = _BYTES_IN_FRAME * math.prod(stack.shape) * (1 + _is_wide(stack))
+    return needed <= 1e6 * (megabytes or _VIDEO_MEGABYTES)
+
+
+def _is_wide(stack: Stack) -> bool:
+    """Return whether it is denoised in float64."""
+    dtype = stack.values.dtype
+    return dtype.itemsize > 4 or (dtype.kind in "iu" and dtype.itemsize == 4)
 
 
 def cut(shape: tuple[int, ...], halos: Sequence[Halo], most: float) -> Iterator[Tile]:

@@ -110,7 +110,7 @@ def test_a_truncated_one_is_refused(job, tmp_path, share):
     files = {name: len(data) for name, data in contents(tmp_path / "in").items()}
     name = max((name for name in sorted(files) if "labels" not in name), key=files.get)
     os.truncate(tmp_path / "in" / name, int(share * files[name]))
-    (failure,) = [result for result in job(all_formats=True) if result.error] or [None]
+    (failure,) = [result for result in job() if result.error] or [None]
     if failure is None:  # so little is left that nothing says what it was
         assert share < 0.1 and name.startswith("series")
         return
@@ -129,19 +129,13 @@ def test_a_missing_extra_is_named(job, monkeypatch):
     assert all('pip install "torch-nlm[' in result.error for result in job())
 
 
-def test_beside_pictures_it_is_taken_only_if_asked(sample, tmp_path, capsys):
+def test_beside_pictures_it_is_taken_unless_it_is_excluded(sample, tmp_path):
     picture(tmp_path / "in/a.png")
-    assert command(tmp_path / "in", "-o", tmp_path / "skips") == 0
-    assert visible(tmp_path / "skips") == {"a.png"}
-    assert "--all-formats" in capsys.readouterr().out or sample.name in ("series", "a.mrc.gz")
-    for words in ([], ["--all-formats", "--exclude", sample.name]):
-        assert (
-            command(tmp_path / "in", "-o", tmp_path / f"{len(words)}", "--copy-rest", *words) == 0
-        )
-        copies = contents(tmp_path / f"{len(words)}" / sample.name)
-        assert copies == contents(tmp_path / "in" / sample.name)
-        assert visible(tmp_path / f"{len(words)}") == visible(tmp_path / "in")
-    options = {"all_formats": True, "denoiser": FILTER, **sample.options}
+    words = ("--copy-rest", "--exclude", sample.name)
+    assert command(tmp_path / "in", "-o", tmp_path / "copies", *words) == 0
+    assert contents(tmp_path / "copies" / sample.name) == contents(tmp_path / "in" / sample.name)
+    assert visible(tmp_path / "copies") == visible(tmp_path / "in")
+    options = {"denoiser": FILTER, **sample.options}
     assert statuses(denoise_files(tmp_path / "in", tmp_path / "takes", **options)) == {"done"}
     assert np.abs(sample.load(tmp_path / "takes" / sample.name)[0] - EXPECTED).max() <= 1
 

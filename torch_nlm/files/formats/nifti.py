@@ -38,7 +38,9 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
     check_length(paging.size_of(file), proxy.offset, shape, dtype)
     is_volume = options.spatial_dims != 2 and len(shape) > 2 and shape[-3] > 1
     axes = ("ZYX" if is_volume else "YX").rjust(len(shape), "N")
-    if options.channel_axis is not None:
+    if options.axes is not None:
+        axes = options.axes_for(shape[::-1])[::-1]
+    elif options.channel_axis is not None:
         place = len(shape) - 1 - options.channels_among(shape[::-1], 2)
         others = shape[:place] + shape[place + 1 :]
         is_volume = options.spatial_dims != 2 and len(others) > 2 and others[-3] > 1

@@ -16,7 +16,8 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
     read_header = header.read_array_header_1_0 if is_first_version else header.read_array_header_2_0
     shape, is_fortran, dtype = read_header(file)
     offset, dims = file.tell(), options.spatial_dims or 2
-    if dtype.kind not in "iufc" or not dims <= len(shape) <= dims + 2 or 0 in shape:
+    most = dims + 2 if options.axes is None else len(shape)
+    if dtype.kind not in "iufc" or not dims <= len(shape) <= most or 0 in shape:
         could_be_images = dtype.kind in "iufc" and len(shape) >= 2 and 0 not in shape
         raise (BadFile if could_be_images else NotAPicture)(
             f"expected numbers on {dims} to {dims + 2} axes, got {dtype} with shape {shape}"

@@ -76,24 +76,52 @@ def _stack(series: Series, file: BinaryIO, options: ReadOptions) -> Stack:
     alpha = ALPHAS.get(extra[-1]) if extra else None
     has_table = page.photometric == PALETTE and not becomes_rgb(page)
     colour = COLOURS.get(RGB if has_table or becomes_rgb(page) else page.photometric, "other")
-    letters = {series.time_axis(): "T"} if options.finds_time else {}
-    joint = _joint_axis(series, options)
-    if options.spatial_dims == 3:
-        letters = {series.depth_axis(but=joint): "Z"}
+    letters = _page_axes(series, options)
     bits = packed_bits(page)
     return Stack(
         _values(series, file, options),
-        "".join(letters.get(axis, "N") for axis in range(len(series.shape))) + "YXC",
+        letters.replace("C", "N") + "YXC",
         colour="other" if len(extra) > bool(alpha) else colour,
         alpha=alpha,
         nodata=_nodata(page),
         white=None if bits is None else 2**bits - 1,
         palette=(page.colormap.T >> 8).astype(np.uint8) if has_table else None,
         source=series.planes,
-        joint_axis=joint,
+        joint_axis=letters.index("C") if "C" in letters else None,
         numbering=[sum(n > 1 for n in series.shape[:axis]) for axis in range(len(series.shape))],
         holds_labels=bool(_THEMATIC.search(str(page.tags.valueof(_GDAL_METADATA)))),
     )
+
+
+def _page_axes(series: Series, options: ReadOptions) -> str:
+    """Return a letter for each of the axes that the pages lie along."""
+    chosen: dict[int | None, str] = {}
+    if options.axes is not None:
+        chosen |= _named_axes(series, options)
+    else:
+        joint = _joint_axis(series, options)
+        if options.spatial_dims == 3:
+            chosen[series.depth_axis(but=joint)] = "Z"
+        elif options.follows_files:
+            chosen |= {series.declared(letter): letter for letter in "ZT"}
+        if options.finds_time:
+            chosen[series.time_axis()] = "T"
+        chosen[joint] = "C"
+    return "".join(chosen.get(axis, "N") for axis in range(len(series.shape)))
+
+
+def _named_axes(series: Series, options: ReadOptions) -> dict[int | None, str]:
+    """Match the user's letters to the shape that tifffile gives. A single page is left as it is."""
+    page = series.planes[0].page
+    pages = [axis for axis, length in enumerate(series.shape) if length > 1]
+    if not pages:
+        return {}
+    samples = [page.samplesperpixel] * (page.samplesperpixel > 1)
+    shape = (*(series.shape[axis] for axis in pages), page.imagelength, page.imagewidth, *samples)
+    letters, ending = options.axes_for(shape), "YX" + "C" * len(samples)
+    if not letters.endswith(ending) or ("C" in letters and not samples and becomes_rgb(page)):
+        raise BadFile(f"its pages give the shape {shape}, so axes must end in {ending}")
+    return dict(zip(pages, letters, strict=False))
 
 
 def _joint_axis(series: Series, options: ReadOptions) -> int | None:

@@ -40,6 +40,9 @@ class Series(NamedTuple):
     def depth_axis(self, but: int | None = None) -> int | None:
         return self._first_of(_DEPTHS, but)
 
+    def declared(self, letter: str) -> int | None:
+        return self._first_of(letter)
+
     def time_axis(self) -> int | None:
         return self._first_of(_DEPTHS.removeprefix("Z"))
 

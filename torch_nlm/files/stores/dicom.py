@@ -137,7 +137,8 @@ def _stacks(volumes: list[list[Slice]], options: ReadOptions) -> list[Stack]:
     stacks = []
     for volume, values in zip(volumes, paging.allocate_all(kinds, options.scratch), strict=True):
         names = "tyxc" if volume[0].position is None else "zyxc"
-        letters = axes.of_array(values.shape, options._replace(channel_axis=None), names)
+        own_axes = options._replace(channel_axis=None, axes=None)
+        letters = axes.of_array(values.shape, own_axes, names, is_time_declared=False)
         stacks.append(Stack(values, letters, source=volume))
     padded = [stack for stack in stacks if any(each.padding for each in stack.source)]
     masks = [((*stack.values.shape[:3], 1), np.dtype(bool)) for stack in padded]

@@ -46,7 +46,9 @@ def read(paths: list[Path], options: ReadOptions) -> Picture:
         if header.nsymbt < 0 or math.prod(shape[:-2]) != header.nz:
             raise BadFile("its MRC header is damaged: its sizes contradict each other")
         is_stack = header.ispg == _IMAGE_STACK or path.name.lower().endswith(_STACK_SUFFIXES)
-        letters = axes.of_array(shape, options, ("tyx" if is_stack else "nzyx")[-len(shape) :])
+        # A stack may hold particles or tilts, which must not be averaged with each other.
+        names = ("tyx" if is_stack else "nzyx")[-len(shape) :]
+        letters = axes.of_array(shape, options, names, is_time_declared=False)
         check_length(path.stat().st_size * (_MOST_PACKED if is_packed else 1), offset, shape, dtype)
         if is_packed:
             values = _unpacked(file, offset, paging.allocate(shape, dtype, options.scratch))
