@@ -167,3 +167,9 @@ def test_a_long_clip_resumes_between_its_parts(tmp_path, monkeypatch):
     assert np.array_equal(load(job(tmp_path / "a.tif")[1]), expected)
     assert parts == [(0,), (2,), (4,), (4,)]
     assert np.allclose(expected, fast(X[:, 0], "TYX"), atol=0.01)
+
+
+def test_floats_are_written_whichever_axes_are_used(tmp_path):
+    save_imagej(tmp_path / "a.tif", X[:2].clip(0, 255).astype("u1").swapaxes(0, 1), "ZCYX")
+    for options in ({}, {"spatial_dims": 2}, {"axes": "NTYX"}):
+        assert job(tmp_path / "a.tif", dtype="float32", **options)[0].error is None

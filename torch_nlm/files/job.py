@@ -46,7 +46,7 @@ def denoise_files(
     sigma: float | None = None,
     noise: Noise = "auto",
     spatial_dims: int | None = None,
-    format: Literal["png", "jpeg", "tiff", "webp", "bmp", "pnm", "npy", "nifti"] | None = None,
+    format: str | None = None,
     device: str | torch.device | None = None,
     batch_size: int = 16,
     max_pixels: int = MAX_PIXELS,
@@ -74,15 +74,15 @@ def denoise_files(
     Under torchrun the files are shared between the ranks, and every rank returns all results.
 
     Args:
-        inputs: PNG, JPEG, TIFF, WebP, BMP, PNM, .npy, NIfTI, video, HDF5, MRC and DICOM files and
-            Zarr stores, or folders of them.
+        inputs: PNG, JPEG, TIFF, WebP, AVIF, HEIC, OpenEXR, BMP, PNM, .npy, NIfTI, video, HDF5, MRC
+            and DICOM files and Zarr stores, or folders of them.
         output: A folder that mirrors the inputs; or, for one input file, a file name.
         quality, noise, strength, outliers: As for `denoise`.
         sigma: The level of white noise, in each file's own units: 0 to 255 for 8 bits.
         spatial_dims: By default each file is taken as it declares: with its depth and its time.
             2 takes each picture of a stack alone, and 3 takes each stack as volumes.
-        format: Convert to ``"png"``, ``"jpeg"``, ``"tiff"``, ``"webp"``, ``"bmp"``, ``"pnm"`` or
-            ``"npy"``.
+        format: Convert to ``"png"``, ``"jpeg"``, ``"tiff"``, ``"webp"``, ``"avif"``, ``"heic"``,
+            ``"exr"``, ``"bmp"``, ``"pnm"`` or ``"npy"``.
         device: By default a GPU if there is one.
         batch_size: The most images denoised at once.
         max_pixels: A picture, or a plane of a stack, that declares more is refused before it is

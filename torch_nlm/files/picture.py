@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import importlib
 import math
 import re
 import sys
@@ -51,6 +52,15 @@ def wrap_errors(format: str) -> Iterator[None]:
         if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
             raise BadFile(f"this kind of {format} data is not supported: {error}") from error
         raise BadFile(f"the {format} data is truncated or damaged: {error}") from error
+
+
+def optional_library(name: str, format: str, extra: str) -> Any:
+    """Import a format's library, or say which extra brings it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        needs = f"{format} needs {name}" + ", and so Python 3.11 or later" * (name == "zarr")
+        raise BadFile(f'{needs}: pip install "torch-nlm[{extra}]"') from None
 
 
 class ReadOptions(NamedTuple):

@@ -1,7 +1,9 @@
 """Comparing a draft, as its format's reader sees it, with the pictures that were written."""
 
 import itertools
+import re
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +14,9 @@ from .paging import Array
 from .picture import NO_LIMITS, BadFile, Picture, ReadOptions, displayed, wrap_errors
 from .stack import Stack
 
-# JPEG changes values by less than this on average, and a wrong colour space by more.
-_JPEG_ERROR = 12
+# These formats change values by less than this fraction of their range on average, and a wrong
+# colour space by more.
+_LOSSY, _LOSSY_ERROR = ("jpeg", "avif", "heic"), 12 / 255
 _BARE_ARRAYS = ("npy", "nifti", "mrc")
 
 
@@ -31,7 +34,9 @@ def check(
             [draft.stacks[0].values]
         )
     else:
-        planes = itertools.zip_longest(_planes(picture, "result"), _planes(draft, "values"))
+        is_same = picture.format == draft.format
+        pairs = ((picture, "result"), (draft, "values"))
+        planes = itertools.zip_longest(*(_planes(*pair, as_stored=is_same) for pair in pairs))
         is_right = all(old and new and _is_alike(old, new, name) for old, new in planes)
     if not is_right:
         raise BadFile(f"as {name} it would not hold the values that were written")
@@ -49,10 +54,13 @@ def _digest(arrays: Iterable[Array]) -> str:
     return digest(piece for array in arrays for piece in paging.pieces(array))
 
 
-def _planes(picture: Picture, which: str) -> Iterator[tuple[Stack, Array]]:
-    return (
-        (stack, each) for stack in picture.stacks for each in stack.planes(getattr(stack, which))
-    )
+def _planes(
+    picture: Picture, which: str, *, as_stored: bool = False
+) -> Iterator[tuple[Stack, Array]]:
+    """With `as_stored`, their order doesn't depend on which axes are taken for depth and time."""
+    for stack in picture.stacks:
+        ordered = replace(stack, axes=re.sub("[TZ]", "N", stack.axes)) if as_stored else stack
+        yield from ((stack, plane) for plane in ordered.planes(getattr(stack, which)))
 
 
 def _is_alike(written: tuple[Stack, Array], read: tuple[Stack, Array], name: str) -> bool:
@@ -63,8 +71,8 @@ def _is_alike(written: tuple[Stack, Array], read: tuple[Stack, Array], name: str
     (old, old_alpha), (new, new_alpha) = _split(old, written[0]), _split(new, read[0])
     if old.shape[2] not in (1, new.shape[2]) or not np.all(old_alpha == new_alpha):
         return False
-    if name == "jpeg":
-        return bool(abs(old.astype(np.int16) - new).mean() < _JPEG_ERROR)
+    if name in _LOSSY:
+        return bool(abs(old.astype(np.int32) - new).mean() < _LOSSY_ERROR * np.iinfo(old.dtype).max)
     return bool(((old == new) | ((old != old) & (new != new))).all())
 
 

@@ -9,9 +9,9 @@ from typing import BinaryIO, NamedTuple, cast
 
 from .. import outputs, paging, readback
 from ..picture import BadFile, Picture, ReadOptions, wrap_errors
-from . import jpeg, nifti, npy, pillow, png, pnm, tiff, tiff_writing
+from . import avif, exr, heic, jpeg, nifti, npy, pillow, png, pnm, tiff, tiff_writing
 
-KINDS = "PNG, JPEG, TIFF, WebP, BMP, PNM, .npy or NIfTI"
+KINDS = "PNG, JPEG, TIFF, WebP, AVIF, HEIC, OpenEXR, BMP, PNM, .npy or NIfTI"
 
 _METADATA = {"icc": "ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "resolution"}
 _SIGNATURE_BYTES = 16
@@ -23,6 +23,7 @@ class Format(NamedTuple):
     signatures: tuple[bytes, ...]
     read: Callable[[BinaryIO, ReadOptions], Picture]
     write: Callable[[Picture, BinaryIO], None]
+    signature_at: int = 0
 
 
 FORMATS = {
@@ -30,6 +31,9 @@ FORMATS = {
     "jpeg": Format((".jpg", ".jpeg", ".jpe", ".jfif"), (b"\xff\xd8\xff",), jpeg.read, jpeg.write),
     "tiff": Format((".tif", ".tiff"), tiff.SIGNATURES, tiff.read, tiff_writing.write),
     "webp": Format((".webp",), (b"RIFF",), pillow.read_webp, pillow.write_webp),
+    "avif": Format((".avif",), avif.SIGNATURES, avif.read, avif.write, 4),
+    "heic": Format((".heic", ".heif", ".hif"), heic.SIGNATURES, heic.read, heic.write, 4),
+    "exr": Format((".exr",), (exr.SIGNATURE,), exr.read, exr.write),
     "bmp": Format((".bmp",), (b"BM",), pillow.read_bmp, pillow.write_bmp),
     "pnm": Format((".pnm", ".pgm", ".ppm", ".pbm"), pnm.SIGNATURES, pnm.read, pnm.write),
     "npy": Format((".npy",), (b"\x93NUMPY",), npy.read, npy.write),
@@ -48,7 +52,14 @@ def signed_as(file: BinaryIO) -> str | None:
     start = paging.read_at(file, 0, _SIGNATURE_BYTES)
     if start[8:12] == b"AVI ":  # it starts as WebP does
         return None
-    return next((key for key, known in FORMATS.items() if start.startswith(known.signatures)), None)
+    return next(
+        (
+            key
+            for key, known in FORMATS.items()
+            if start.startswith(known.signatures, known.signature_at)
+        ),
+        None,
+    )
 
 
 def decode(path: Path, file: BinaryIO, options: ReadOptions) -> Picture:

@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 from .. import paging
-from ..picture import BadFile, Picture, ReadOptions, wrap_errors
+from ..picture import BadFile, Picture, ReadOptions, optional_library, wrap_errors
 
 KINDS = "Zarr, HDF5, MRC or DICOM"
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
@@ -97,9 +97,5 @@ def write(picture: Picture, paths: list[Path]) -> None:
 
 def _module(kind: str) -> ModuleType:
     label, library, *_ = STORES[kind]
-    try:
-        importlib.import_module(library)
-    except ImportError:
-        needs = f"{label} needs {library}" + ", and so Python 3.11 or later" * (kind == "zarr")
-        raise BadFile(f'{needs}: pip install "torch-nlm[{kind}]"') from None
+    optional_library(library, label, kind)
     return importlib.import_module(f".{kind}", __name__)
