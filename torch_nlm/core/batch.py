@@ -1,7 +1,7 @@
 """The batch of images that every filter works on, and the way back to a user's tensor."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +16,13 @@ Region = tuple[slice, slice, slice, slice, slice]
 FILL_REACH = 2
 # A larger sigma, in a batch's units, would smooth no more, and its powers would overflow.
 LARGEST_SIGMA = 2.0**16
+
+
+class Placement(NamedTuple):
+    """The first row and column of a tile, and the height and width of the image that it is from."""
+
+    corner: tuple[int, ...]
+    size: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,7 @@ class ImageBatch:
         cropped_from: The depth, height and width of that batch.
         filler: The (B, C, 1, 1, 1) value of an invalid pixel that has no valid neighbour. It is set
             if the images may be tiles of larger ones, which have to agree with each other.
+        placement: Where such a tile lies. Only with this can it have a map of its noise.
     """
 
     image: Tensor
@@ -54,6 +62,7 @@ class ImageBatch:
     region: Region | None = None
     cropped_from: tuple[int, ...] | None = None
     filler: Tensor | None = None
+    placement: Placement | None = None
 
     @property
     def may_be_tile(self) -> bool:

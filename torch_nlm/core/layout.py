@@ -27,6 +27,11 @@ def is_xarray(x: Any) -> bool:
     return not isinstance(x, Tensor) and _is_from(x, ("xarray",))
 
 
+def is_pil_image(x: Any) -> bool:
+    """This doesn't import Pillow."""
+    return any(kind.__module__ == "PIL.Image" for kind in type(x).__mro__)
+
+
 def is_chunked(x: Any) -> bool:
     """Whether it is an array that is read or computed on demand."""
     return _is_from(x, ("dask", "zarr", "h5py"))

@@ -131,7 +131,8 @@ class Batcher:
             if image.is_due:
                 module, halos = self.method.for_tiles(stack, image.place)
                 every = tiles.cut(stack.shape, halos, tiles.most_values(stack, self.megabytes))
-                self._run_all([image._replace(tile=b, module=module) for b in every], 1, advance)
+                parts = [image._replace(tile=tile, module=_for(tile, module)) for tile in every]
+                self._run_all(parts, 1, advance)
             if image.is_due:
                 image.outcome.add({image.key: Part()})
         except Exception as error:
@@ -199,6 +200,12 @@ class Batcher:
         output = module(given, sigma, mask=mask) if result is None else result.output
         ratios = _mismatches(module, given, mask, result) if is_users and sigma is None else []
         return (output.mT if is_narrow else output).reshape(x.shape).cpu(), result, ratios
+
+
+def _for(tile: Tile, module: Denoiser) -> Denoiser:
+    if not isinstance(module, ModelledDenoiser):
+        return module
+    return module._for_tile(tuple(span.start for span in tile.outer[-2:]))
 
 
 def frame_at(stack: Stack, place: tuple[int, ...]) -> tuple[Tensor, Tensor | None]:

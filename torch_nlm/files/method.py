@@ -141,7 +141,7 @@ class Method:
             pool = Pool(module.spatial_dims)
             sampling.offer(pool, stack, [place])
             if pool.pixels() >= FEWEST_PIXELS:
-                module = copy.deepcopy(module).to(self._device)._fit_pool(pool, self.sigma)
+                module = module._fit_for_tiles(pool, self.sigma)
         halos = module._halos() if isinstance(module, ModelledDenoiser) else None
         halos = halos or [Halo(_trial_reach(module))] * stack.dims
         return module, halos[-stack.dims :]

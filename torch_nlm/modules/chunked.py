@@ -51,7 +51,9 @@ class Fittable(Protocol):
 
     def __call__(self, x: Tensor, sigma: float | None, *, mask: Tensor | None) -> Tensor: ...
 
-    def _fit_pool(self, pool: Pool, sigma: float | None) -> "Fittable": ...
+    def _fit_for_tiles(self, pool: Pool, sigma: float | None) -> "Fittable": ...
+
+    def _for_tile(self, corner: tuple[int, ...]) -> "Fittable": ...
 
     def _halos(self) -> list[Halo] | None: ...
 
@@ -84,7 +86,7 @@ def denoise(
     if module._state is None:
         pool = _pooled(to_sample, mask, axes)
         if pool.pixels() >= FEWEST_PIXELS:
-            module, sigma = copy.deepcopy(module)._fit_pool(pool, sigma), None
+            module, sigma = module._fit_for_tiles(pool, sigma), None
     return _mapped(module, x, sigma, mask, axes)
 
 
@@ -304,7 +306,9 @@ class _OnChunk:
         mask = layout.mask_of(chunk, None if mask is None else mask[needed])
         state = self.module._state
         x = layout.inward(chunk).to("cpu" if state is None else state.unit.device)
-        return layout.outward(self.module(x, self.sigma, mask=mask).cpu(), chunk)[own].copy()
+        corner = (self.edges[a][block_id[a]] - own[a].start for a in self.axes.space[-2:])
+        output = self.module._for_tile(tuple(corner))(x, self.sigma, mask=mask)
+        return layout.outward(output.cpu(), chunk)[own].copy()
 
     def _spans(self, axis: int, number: int) -> tuple[slice, slice]:
         """Return the slice of the chunk that is needed, and the slice of that which is its own."""

@@ -1,6 +1,7 @@
 """What `Denoise` and `WithNoise` share: running the pipeline, and keeping a fit."""
 
 import contextlib
+import copy
 import functools
 import math
 import warnings
@@ -14,21 +15,23 @@ from torch import Tensor
 from .. import ops
 from ..analysis import Analysis
 from ..core import checks, rounding
-from ..core.batch import FILL_REACH, ImageBatch
+from ..core.batch import FILL_REACH, ImageBatch, Placement
 from ..core.checks import Level
 from ..core.choices import NoiseName, OutlierChoice
 from ..core.inputs import checked_planes, make_batch, nominal_range, sample_of
 from ..core.layout import ChannelAxis, is_dask, tensors_channel_axis
 from ..core.sliding import SPACE
 from ..core.tiling import Halo
-from ..noise import mismatch
+from ..noise import blocks, mismatch
 from ..noise.described import Described
 from ..noise.models import NAMED, Gaussian, NoiseModel, Rician
 from ..noise.profile import NoiseProfile
 from ..ops import full_precision
 from ..pipeline import report, run
 from ..pipeline.base import Context, Settings
+from ..pipeline.mosaic import Mosaic
 from ..pipeline.pool import Pool
+from ..pipeline.subspace import FEWEST_CHANNELS
 from . import fitted
 from .base import Denoiser
 from .fitted import FittedState
@@ -47,6 +50,9 @@ class ModelledDenoiser(Denoiser):
 
     # This is where `.to()` last sent the module, for a fit that comes later.
     _device: torch.device | None = None
+
+    # This is where the input lies in a larger image, for a fit that holds a map of its noise.
+    _placement: Placement | None = None
 
     outliers: OutlierChoice = "remove"  # Older pickles lack it.
 
@@ -167,6 +173,35 @@ class ModelledDenoiser(Denoiser):
         self._keep_state(FittedState.of(context, batch, pool.data_range))
         return self
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _fit_for_tiles(self: _Self, pool: Pool, sigma: float | None) -> _Self:
+        """Return a fitted copy. If the pool is of one image with uneven noise, it holds a map."""
+        module, settings = copy.deepcopy(self), replace(self._settings(), strength=1.0)
+        if sigma is not None or pool.only_image is None or pool.channels >= FEWEST_CHANNELS:
+            return module._fit_pool(pool, sigma)
+        size, read = pool.only_image
+        mosaic = Mosaic.of(size, self.spatial_dims, read, self._device)
+        trial, context = Context(settings), Context(settings, is_fitting=True)
+        with full_precision(mosaic.batch.image), ops.allow_waiting():
+            trial.estimate_noise(run.prepare(mosaic.batch, trial)[0])
+            if "map" not in trial.traits or min(size[1:]) < blocks.SIDE:
+                return module._fit_pool(pool, sigma)
+            context.set_noise(trial.known_noise)
+            run.denoise(mosaic.without_seams(), context)
+        context.noise = mosaic.for_whole_image(context.known_noise)
+        module._keep_state(FittedState.of(context, mosaic.batch, pool.data_range))
+        module._placement = Placement((0, 0), size[1:])
+        return module
+
+    def _for_tile(self: _Self, corner: tuple[int, ...]) -> _Self:
+        """Return the module for the tile that starts at this row and column."""
+        if self._placement is None:
+            return self
+        module = copy.copy(self)
+        module._placement = self._placement._replace(corner=corner)
+        return module
+
     def _keep_state(self, state: FittedState) -> None:
         device = self._device if self._state is None else self._state.unit.device
         self.add_module(fitted.NAME, state.to(device).train(self.training))
@@ -194,6 +229,8 @@ class ModelledDenoiser(Denoiser):
         planes, is_masked = checked_planes(x, self.spatial_dims, mask, "x")
         scale = None if state is None else state.scale
         batch = make_batch(planes, is_masked, self.spatial_dims, scale, ignore_highlights=True)
+        if self._placement is not None:
+            batch = replace(batch, placement=self._placement)
         if sigma is not None:
             return batch.with_sigma(batch.level("sigma", sigma))
         if state is not None:

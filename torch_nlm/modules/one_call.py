@@ -1,11 +1,10 @@
 """`denoise`, which takes each kind of input to a module and gives the same kind back."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import PIL.Image
 from torch import Tensor
 
-from ..core import pil_images
 from ..core.axes import NamedAxes, letters_of
 from ..core.checks import Level
 from ..core.choices import OutlierChoice, Quality
@@ -16,6 +15,7 @@ from ..core.layout import (
     as_tensor,
     is_array,
     is_chunked,
+    is_pil_image,
     is_xarray,
 )
 from .denoise import Denoise
@@ -25,7 +25,7 @@ from .video import DenoiseVideo
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-_Images = TypeVar("_Images", Tensor, "NDArray[Any]", PIL.Image.Image, Any)
+_Images = TypeVar("_Images", Tensor, "NDArray[Any]", Any)
 
 
 def denoise(
@@ -124,10 +124,10 @@ def denoise(
             return by_position(x, sigma, mask, channel_axis, spatial_dims, chunks)
         return by_name(x, sigma, mask, axes)
 
-    if isinstance(x, PIL.Image.Image):
+    if is_pil_image(x):
         if is_laid_out or (axes, chunks, dtype) != (None, None, None):
             raise ValueError("a PIL image has its own axes and type; convert it to an array first")
-        return pil_images.filtered(x, lambda planes: by_position(planes, sigma, mask, 0, 2, None))
+        return _denoise_pil_image(x, lambda planes: by_position(planes, sigma, mask, 0, 2, None))
     if is_xarray(x):
         labelled: Any = x
         axes = axes if is_laid_out or axes is not None else _axes_of(labelled.dims)
@@ -160,6 +160,12 @@ def _denoise_images(
     layout = Layout.of(images, channel_axis, module.spatial_dims)
     output = module(layout.inward(images), layout.inward(sigma), mask=layout.mask_of(x, mask))
     return result_type.cast(layout.outward(output, given))
+
+
+def _denoise_pil_image(image: Any, function: Callable[[Tensor], Tensor]) -> Any:
+    from ..core import pil_images  # Importing torch_nlm doesn't load Pillow.
+
+    return pil_images.filtered(image, function)
 
 
 def _axes_of(dimensions: tuple[Any, ...]) -> str:

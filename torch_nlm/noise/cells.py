@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from .. import ops
-from ..core.batch import ImageBatch
+from ..core.batch import ImageBatch, Placement
 from ..core.constants import cached, constant
 from ..core.dct import dct_matrix
 from ..core.sliding import box_sum
@@ -90,7 +90,20 @@ def _tables(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
 
 def map_deviation(batch: ImageBatch, log_map: Tensor) -> Tensor:
     """Turn a (B, rows, columns) map of the cells into a factor on sigma for each pixel."""
+    if batch.placement is not None:
+        return _part_of((log_map / 2).exp(), batch.placement, batch.image.shape[3:])[:, None, None]
     axes = blocks.block_axes(batch) or (3, 4)
     size = [batch.image.shape[axis] for axis in axes]
     at_pixels = interpolate((log_map[:, None] / 2).exp(), size, mode="bilinear")
     return at_pixels[:, :, None].movedim((3, 4), axes)
+
+
+def _part_of(cells: Tensor, placement: Placement, size: tuple[int, ...]) -> Tensor:
+    """Enlarge (B, rows, columns) cells to the whole image, as `interpolate` does, for one tile."""
+    for axis, first, whole, length in zip((1, 2), *placement, size, strict=True):
+        count, pixels = cells.shape[axis], torch.arange(first, first + length, dtype=torch.float64)
+        places = ((pixels + 0.5) * count / whole - 0.5).clamp(0, count - 1)
+        ends = (each.long().to(cells.device) for each in (places, places.ceil()))
+        before, after = (cells.index_select(axis, each) for each in ends)
+        cells = before.lerp(after, places.frac().to(cells).view(-1, *[1] * (2 - axis)))
+    return cells

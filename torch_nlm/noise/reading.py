@@ -66,12 +66,11 @@ def measure(
         return _measure_tiny(batch)
     networks = trained(batch.image.device, batch.image.dtype)
     values = min(batch.image[0, 0].numel(), blocks.most_blocks(batch) * blocks.SIDE**2)
+    by_place = by_place and (not batch.may_be_tile or batch.placement is not None)
     parts = []
     for start, stop in sampling_runs(batch, 2 * values):
         images = batch.images(start, stop)
-        noise, reading = read(
-            images, axes, networks, by_brightness, by_place and not batch.may_be_tile
-        )
+        noise, reading = read(images, axes, networks, by_brightness, by_place)
         parts.append(tuned(noise, networks.tuning(reading.summary, reading.present)))
     noise = parts[0] if len(parts) == 1 else _joined(parts)
     noise = _limited_by_cubes(batch, noise) if batch.dims == 3 else noise

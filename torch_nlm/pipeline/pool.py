@@ -44,11 +44,13 @@ class Pool:
 
     Attributes:
         data_range: The range from black to white in the images' type.
+        only_image: The depth, height and width and the reader, if `offer` got just one image.
     """
 
     def __init__(self, dims: int) -> None:
         self.dims, self.offered = dims, 0
         self.channels, self.data_range = 0, 1.0
+        self.only_image: tuple[tuple[int, ...], Reader] | None = None
         self._largest: tuple[int, ...] = (1, 1, 1)
         # This is a heap with the highest hash on top. The position settles ties.
         self._kept: list[tuple[int, int, Tensor]] = []
@@ -72,6 +74,7 @@ class Pool:
         if not batch_size:
             return
         self._check(channels, data_range)
+        self.only_image = (tuple(size), read) if batch_size == 1 and not self.offered else None
         sides = list(map(min, size, cube(_CROP_SIDE, self.dims)))
         starts = [_starts(length, side) for length, side in zip(size, sides, strict=True)]
         counts = [batch_size, *map(len, starts)]
@@ -122,7 +125,7 @@ class Pool:
         stack = crops[0].new_full(shape, math.nan, dtype=widest_type)
         for number, crop in enumerate(crops):
             stack[:, number][tuple(map(slice, crop.shape))] = crop
-        return _as_tileable(stack.flatten(1, 2)[None].to(device), self.dims)
+        return as_tileable(stack.flatten(1, 2)[None].to(device), self.dims)
 
     def _check(self, channels: int, data_range: float) -> None:
         if not self.offered:
@@ -166,7 +169,7 @@ def _can_show_noise(crop: Tensor) -> bool:
     return bool((values != values[:, :1]).any())
 
 
-def _as_tileable(planes: Tensor, dims: int) -> ImageBatch:
+def as_tileable(planes: Tensor, dims: int) -> ImageBatch:
     batch = make_batch(planes, None, dims, ignore_highlights=True)
     typical = quantiles(sample_pixels(batch.image, _FILLER_SAMPLE), (0.5,))
     return replace(batch, filler=typical[..., None, None])

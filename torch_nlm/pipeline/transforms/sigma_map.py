@@ -1,6 +1,6 @@
 """Giving the filter a map of sigma, for noise that varies over the image.
 
-A map belongs to one whole picture, so a fit has none.
+A map belongs to one picture, so a fit has none unless it is made for the tiles of one image.
 """
 
 from dataclasses import dataclass, replace
