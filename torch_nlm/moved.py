@@ -5,12 +5,14 @@ from types import ModuleType, SimpleNamespace
 
 from .analysis import Analysis
 from .methods.h_rule import HRule
+from .modules.one_call import denoise
 from .noise.profile import NoiseProfile
 
 _OLD_PATHS: dict[str, dict[str, object]] = {
     "core.call": {"Analysis": Analysis},
     "core.profile": {"NoiseProfile": NoiseProfile},
     "core.rules": {"HRule": HRule},
+    "modules.denoise": {"denoise": denoise},
     # A fit in format 1 names these two, and discards them when it is migrated.
     "modules.fitted": {"_read_switches_anew": None},
     "modules.switches": {"Switches": SimpleNamespace},

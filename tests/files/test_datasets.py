@@ -132,3 +132,25 @@ def test_copy_rest_gives_a_whole_dataset(dataset, tmp_path):
     assert [name for name in before if after[name] != before[name]] == ["a.png"]
     again = denoise_files(dataset, tmp_path / "out", **options)
     assert [r.input for r in again if r.status != "resumed"] == [str(dataset / "broken.png")]
+
+
+@pytest.mark.parametrize(("defect", "status"), [(0, "copied"), (200, "done")])
+def test_a_lossy_file_is_coded_again_only_if_it_had_noise(tmp_path, defect, status):
+    pixels = scipy.ndimage.gaussian_filter(SCENE // 5, 1.5)
+    pixels[10::25, 10::25] += defect
+    Image.fromarray(pixels).save(tmp_path / "a.jpg", quality=98)
+    (result,) = denoise_files(tmp_path / "a.jpg", tmp_path / "b.jpg", quality="fast")
+    assert (result.status, result.warnings) == (status, ())
+    is_copy = (tmp_path / "a.jpg").read_bytes() == (tmp_path / "b.jpg").read_bytes()
+    assert is_copy == (status == "copied")
+
+
+def test_a_picture_that_is_copied_unread_is_named(tmp_path, capsys):
+    (tmp_path / "in").mkdir()
+    for name in ("a.png", "b.gif"):
+        Image.fromarray(NOISY).save(tmp_path / "in" / name)
+    (tmp_path / "in/notes.txt").write_text("no picture")
+    assert command(tmp_path / "in", "-o", tmp_path / "out", "--copy-rest") == 0
+    told = capsys.readouterr()
+    assert "b.gif: warning: not denoised" in told.err
+    assert "2 copied unchanged; 1 with warnings" in told.out

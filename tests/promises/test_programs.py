@@ -3,7 +3,8 @@
 import json
 
 from promises import surface
-from promises.stored import CURRENT
+from promises.stored import CURRENT, REMOVED
+from support import ROOT
 
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
@@ -15,7 +16,7 @@ def read_json(path):
 def test_every_call_still_binds_alike():
     current = surface.signatures()
     for name, released in read_json(CURRENT / "signatures.json").items():
-        now = current[name]
+        now, released = current[name], [each for each in released if each[0] not in REMOVED]
         positional = [parameter for parameter in released if parameter[1] in POSITIONAL]
         assert now[: len(positional)] == positional, name
         assert [parameter for parameter in released if parameter not in now] == [], name
@@ -25,6 +26,7 @@ def test_every_call_still_binds_alike():
 
 def test_every_flag_still_means_the_same():
     current, released = surface.flags(), read_json(CURRENT / "flags.json")
+    released = {flag: then for flag, then in released.items() if flag.split()[-1] not in REMOVED}
     for flag, then in released.items():
         now = current[flag]
         assert set(then.pop("choices") or ()) <= set(now.pop("choices") or ()), flag
@@ -32,3 +34,8 @@ def test_every_flag_still_means_the_same():
     commands = {flag.split()[0] for flag in released}
     added = [flag for flag in current.keys() - released.keys() if flag.split()[0] in commands]
     assert [flag for flag in added if current[flag]["required"]] == []
+
+
+def test_whatever_was_removed_has_an_upgrade_step():
+    steps = (ROOT / "docs/changelog.md").read_text().split("You may have to change:")[1]
+    assert [name for name in REMOVED if f"`{name}" not in steps.partition("\n## ")[0]] == []

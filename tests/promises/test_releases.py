@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from promises import surface
-from promises.stored import RELEASES, unpickle
+from promises.stored import RELEASES, REMOVED, unpickle
 from support import assert_close
 
 import torch_nlm as nlm
@@ -18,7 +18,8 @@ pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.
 
 
 def read_lines(path):
-    return [json.loads(line) for line in path.read_text().splitlines()]
+    lines = map(json.loads, path.read_text().splitlines())
+    return [{key: value for key, value in line.items() if key not in REMOVED} for line in lines]
 
 
 def run(module, x):

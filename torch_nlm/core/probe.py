@@ -1,4 +1,5 @@
-"""Monte-Carlo divergence (Ramani, Blu and Unser, 2008) with a probe that is always the same."""
+"""What every use of SURE shares: a limit on the weights that it fits, and Monte-Carlo divergence
+(Ramani, Blu and Unser, 2008) with a probe that is always the same."""
 
 from collections.abc import Callable, Sequence
 
@@ -101,3 +102,12 @@ def probe_slopes(
             1 + (after - before - nudge).detach() * factor
             for after, before in zip(run(moved), outputs, strict=True)
         ]
+
+
+def within_noise(weights: Tensor, target: Tensor, noise: Tensor) -> Tensor:
+    """Scale down weights that claim to remove more error than there is noise.
+
+    Then sigma is too high, so they become those of the highest sigma that is possible.
+    """
+    claimed = (weights * target).sum(-1)
+    return weights * (noise / claimed.clamp_min(1e-300)).clamp_max(1)[..., None]

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ..version import __version__
-from . import floats, formats, labels, one_scene, outputs, paging, tiles, trees, video
+from . import floats, formats, labels, one_scene, outputs, paging, readback, tiles, trees, video
 from .batches import Batcher
 from .checkpoint import Checkpoint
 from .discover import Task
@@ -265,11 +265,13 @@ class Pipeline:
         assert target is not None and outcome is not None
         if outcome.error is not None:
             raise outcome.error
+        format = self._format_of(outcome.picture, item.task)
+        is_recoded = format == outcome.picture.format and format in readback.LOSSY
+        if is_recoded and all(stack.is_barely_changed() for stack in outcome.stacks):
+            return self._copy(item, figures=outcome.details())
 
         def encode(file: BinaryIO) -> Record:
-            formats.encode(
-                outcome.picture, self._format_of(outcome.picture, item.task), target, file
-            )
+            formats.encode(outcome.picture, format, target, file)
             outcome.release()
             warnings = tuple(dict.fromkeys(item.warnings + outcome.warnings()))
             return outcome.details() | ({"warnings": warnings} if warnings else {})
@@ -279,9 +281,13 @@ class Pipeline:
             item.task, target, status, self._put(item, target, self.settings, encode)
         )
 
-    def _copy(self, item: Item, settings: Record | None = None) -> FileResult:
+    def _copy(
+        self, item: Item, settings: Record | None = None, figures: Record | None = None
+    ) -> FileResult:
         twin = item.task.outputs[-1]
-        details = {"warnings": tuple(item.warnings)} if item.warnings else {}
+        if item.task.target is None and formats.is_unknown_picture(item.task.source):
+            item.warnings.append("not denoised: pictures of this format can't be read")
+        details = (figures or {}) | ({"warnings": tuple(item.warnings)} if item.warnings else {})
 
         def copy(file: BinaryIO) -> Record:
             assert item.file is not None

@@ -16,7 +16,7 @@ from .stack import Stack
 
 # These formats change values by less than this fraction of their range on average, and a wrong
 # colour space by more.
-_LOSSY, _LOSSY_ERROR = ("jpeg", "avif", "heic"), 12 / 255
+LOSSY, _LOSSY_ERROR = ("jpeg", "avif", "heic"), 12 / 255
 _BARE_ARRAYS = ("npy", "nifti", "mrc")
 
 
@@ -71,7 +71,7 @@ def _is_alike(written: tuple[Stack, Array], read: tuple[Stack, Array], name: str
     (old, old_alpha), (new, new_alpha) = _split(old, written[0]), _split(new, read[0])
     if old.shape[2] not in (1, new.shape[2]) or not np.all(old_alpha == new_alpha):
         return False
-    if name in _LOSSY:
+    if name in LOSSY:
         return bool(abs(old.astype(np.int32) - new).mean() < _LOSSY_ERROR * np.iinfo(old.dtype).max)
     return bool(((old == new) | ((old != old) & (new != new))).all())
 

@@ -27,7 +27,8 @@ class FileResult:
     """One line of the report.
 
     Attributes:
-        status: ``"done"``; ``"copied"`` if it isn't a picture to denoise; ``"resumed"`` if an
+        status: ``"done"``; ``"copied"`` if it isn't a picture to denoise, or is a lossy one
+            with no noise; ``"resumed"`` if an
             earlier run had done either; or ``"failed"``.
         rank: The process that had the file, under torchrun.
         error: Why it failed.
@@ -61,8 +62,8 @@ class FileResult:
     backup: str | None = None
     skipped: dict[str, int] | None = None
     changes: tuple[str, ...] = ()
-    axes: str | None = None
     library_version: str | None = None
+    axes: str | None = None
 
 
 class ReportError(OSError):

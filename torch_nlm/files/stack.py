@@ -21,6 +21,9 @@ _HUGE, _AS_WRITTEN = 1e30, 1e-5
 # An intercept of more steps than this would cost float32 the last of a stored value's bits.
 _FAR_STEPS = 2**18
 _VALUES_AT_ONCE = 2**22
+# JPEG at quality 95 changes values by about twice the first fraction of their range. A pixel that
+# moved by the second was an impulse.
+_FAINT_CHANGE, _SMALL_CHANGE = 0.5 / 255, 24 / 255
 
 
 @dataclass
@@ -171,6 +174,12 @@ class Stack:
         is_alive = ~self._dead_bands.reshape(-1, *[1] * (before.ndim - 1))
         np.copyto(before, denoised, where=~self._mask(stored, index) & is_alive)
         paging.copy(self.arranged(self.result)[index], stored)
+
+    def is_barely_changed(self) -> bool:
+        """Return whether an integer picture's result is closer to it than a lossy codec stays."""
+        white = self.white or np.iinfo(self.values.dtype).max
+        change = np.subtract(self.result, self.values, dtype=np.float32) / white
+        return bool(change.std() < _FAINT_CHANGE and abs(change).max() < _SMALL_CHANGE)
 
     def is_void(self, stored: Array) -> Array:
         """Return where (C, ...) values are transparent or missing, as one channel."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import ops
 from ..core.batch import ImageBatch, Region
 from ..core.filter import Filter, Fit, OutputAndSlope
+from ..core.probe import within_noise
 from ..core.tiling import accumulate, fits_at_once
 from ..noise import quiet
 from .bank import Bank, estimates_inside, fit_bank
@@ -71,13 +72,6 @@ def solve(equations: NormalEquations, *, include_input: bool) -> Tensor:
         return weights
     missing = 1 - weights.sum(-1)
     return weights + spread * (missing / spread.sum(-1))[:, None]
-
-
-def within_noise(weights: Tensor, target: Tensor, noise: Tensor) -> Tensor:
-    """A fit can't remove more error than there is noise. If it claims to, sigma is too high,
-    and the weights are scaled down to those of the highest sigma that is possible."""
-    claimed = (weights * target).sum(-1)
-    return weights * (noise / claimed.clamp_min(1e-300)).clamp_max(1)[..., None]
 
 
 @dataclass(kw_only=True)

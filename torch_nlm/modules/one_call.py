@@ -1,6 +1,5 @@
 """`denoise`, which takes each kind of input to a module and gives the same kind back."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch import Tensor
@@ -20,7 +19,7 @@ from ..core.layout import (
 )
 from .denoise import Denoise
 from .modelled import Noise
-from .video import DenoiseVideo
+from .video import denoise_video
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -92,62 +91,13 @@ def denoise(
     if axes is not None and is_laid_out:
         raise ValueError("give either axes, or channel_axis and spatial_dims; got both")
     options: dict[str, Any] = {"noise": noise, "strength": strength, "outliers": outliers}
+    if axes is not None or is_xarray(x) or is_pil_image(x):
+        options |= {"quality": quality, "fixed_weights": fixed_weights, "dtype": dtype}
+        layout = {"channel_axis": channel_axis, "spatial_dims": spatial_dims} if is_laid_out else {}
+        return _denoise_labelled(x, sigma, mask, axes, chunks, options | layout)
+
+    module = Denoise(quality, spatial_dims=spatial_dims, fixed_weights=fixed_weights, **options)
     result_type = ResultType.of(dtype)
-
-    def by_position(
-        x: Any, sigma: Any, mask: Any, axis: ChannelAxis, dims: int, chunks: Any
-    ) -> Any:
-        module = Denoise(quality, spatial_dims=dims, fixed_weights=fixed_weights, **options)
-        return _denoise_images(module, x, sigma, mask, axis, chunks, result_type)
-
-    def by_name(x: Any, sigma: Any, mask: Any, axes: str) -> Any:
-        named = NamedAxes.of(axes, getattr(x, "shape", ()))
-        is_lazy = chunks is not None or (not isinstance(x, Tensor) and is_chunked(x))
-        if "T" in named.letters and (is_lazy or fixed_weights):
-            raise ValueError(
-                "time can't be used with chunks or fixed_weights; load the array, or name that "
-                "axis N to denoise each frame alone"
-            )
-        if is_lazy:
-            from . import chunked
-
-            x = chunked.lazily(x, chunks)
-        x, sigma, mask = map(named.inward, ("x", "sigma", "mask"), (x, sigma, mask))
-        if "T" not in named.letters:
-            return named.outward(by_position(x, sigma, mask, 1, named.spatial_dims, None))
-        module = DenoiseVideo(quality, spatial_dims=named.spatial_dims, **options)
-        output = module(result_type.widened(x), sigma, mask=mask, channel_axis=2)
-        return named.outward(result_type.cast(output))
-
-    def of_array(x: Any, sigma: Any, mask: Any, axes: str | None) -> Any:
-        if axes is None:
-            return by_position(x, sigma, mask, channel_axis, spatial_dims, chunks)
-        return by_name(x, sigma, mask, axes)
-
-    if is_pil_image(x):
-        if is_laid_out or (axes, chunks, dtype) != (None, None, None):
-            raise ValueError("a PIL image has its own axes and type; convert it to an array first")
-        return _denoise_pil_image(x, lambda planes: by_position(planes, sigma, mask, 0, 2, None))
-    if is_xarray(x):
-        labelled: Any = x
-        axes = axes if is_laid_out or axes is not None else _axes_of(labelled.dims)
-        values = of_array(labelled.data, _values_like(sigma, x), _values_like(mask, x), axes)
-        output = labelled.copy(deep=False, data=values)
-        if dtype is not None:
-            output.encoding = {}  # It may name the old type, which a writer would round to.
-        return output
-    return of_array(x, sigma, mask, axes)
-
-
-def _denoise_images(
-    module: Denoise,
-    x: Any,
-    sigma: Any,
-    mask: Any,
-    channel_axis: ChannelAxis,
-    chunks: Any,
-    result_type: ResultType,
-) -> Any:
     if chunks is not None or (not isinstance(x, Tensor) and is_chunked(x)):
         from . import chunked
 
@@ -157,23 +107,68 @@ def _denoise_images(
     if channel_axis == "torch" and not is_array(x):
         return result_type.cast(module(given, as_tensor(sigma), mask=as_tensor(mask)))
     images = as_tensor(given)
-    layout = Layout.of(images, channel_axis, module.spatial_dims)
-    output = module(layout.inward(images), layout.inward(sigma), mask=layout.mask_of(x, mask))
-    return result_type.cast(layout.outward(output, given))
+    where = Layout.of(images, channel_axis, spatial_dims)
+    output = module(where.inward(images), where.inward(sigma), mask=where.mask_of(x, mask))
+    return result_type.cast(where.outward(output, given))
 
 
-def _denoise_pil_image(image: Any, function: Callable[[Tensor], Tensor]) -> Any:
+def _denoise_labelled(
+    x: Any, sigma: Any, mask: Any, axes: Any, chunks: Any, options: dict[str, Any]
+) -> Any:
+    """Call `denoise` again with a plain array. `options` hold a layout only if one was given."""
+    is_laid_out = "channel_axis" in options
+    if is_pil_image(x):
+        if is_laid_out or any(each is not None for each in (axes, chunks, options["dtype"])):
+            raise ValueError("a PIL image has its own axes and type; convert it to an array")
+        return _denoise_pil_image(x, sigma, mask, options)
+    if is_xarray(x):
+        axes = None if is_laid_out else axes or _axes_of(x)
+        return _denoise_xarray(x, sigma, mask, options | {"chunks": chunks, "axes": axes})
+    return _denoise_by_axes(x, sigma, mask, axes, chunks, options)
+
+
+def _denoise_by_axes(
+    x: Any, sigma: Any, mask: Any, axes: Any, chunks: Any, options: dict[str, Any]
+) -> Any:
+    named = NamedAxes.of(axes, getattr(x, "shape", ()))
+    is_lazy = chunks is not None or (not isinstance(x, Tensor) and is_chunked(x))
+    is_video = "T" in named.letters
+    if is_video and (options.pop("fixed_weights") or is_lazy):
+        raise ValueError(
+            "time can't be used with chunks or fixed_weights; load the array, or name that axis N "
+            "to denoise each frame alone"
+        )
+    if is_lazy:
+        from . import chunked
+
+        x = chunked.lazily(x, chunks)
+    x, sigma, mask = map(named.inward, ("x", "sigma", "mask"), (x, sigma, mask))
+    options |= {"channel_axis": 1 + is_video, "spatial_dims": named.spatial_dims, "mask": mask}
+    return named.outward((denoise_video if is_video else denoise)(x, sigma, **options))
+
+
+def _denoise_pil_image(image: Any, sigma: Any, mask: Any, options: dict[str, Any]) -> Any:
     from ..core import pil_images  # Importing torch_nlm doesn't load Pillow.
 
-    return pil_images.filtered(image, function)
+    return pil_images.filtered(
+        image, lambda x: denoise(x, sigma, mask=mask, channel_axis=0, **options)
+    )
 
 
-def _axes_of(dimensions: tuple[Any, ...]) -> str:
-    letters = letters_of(dimensions)
+def _denoise_xarray(x: Any, sigma: Any, mask: Any, options: dict[str, Any]) -> Any:
+    values = denoise(x.data, _values_like(sigma, x), mask=_values_like(mask, x), **options)
+    output = x.copy(deep=False, data=values)
+    if options["dtype"] is not None:
+        output.encoding = {}  # It may name the old type, which a writer would round to.
+    return output
+
+
+def _axes_of(x: Any) -> str:
+    letters = letters_of(x.dims)
     if letters.count("Y") == letters.count("X") == 1:
         return letters
     raise ValueError(
-        f"the dimensions {dimensions} don't say which are the rows and the columns; name those y "
+        f"the dimensions {x.dims} don't say which are the rows and the columns; name those y "
         'and x, or pass axes, such as "NYX"'
     )
 

@@ -13,7 +13,6 @@ from ..core import probe
 from ..core.batch import ImageBatch
 from ..core.constants import cached, constant
 from ..core.defaults import FITTED
-from ..methods.let import within_noise
 from ..noise import quiet
 from .blending import Terms
 
@@ -158,7 +157,7 @@ def refined(start: Tensor, found: Moments, *, holds_total: bool) -> Tensor:
         return (matrix @ vector[..., None])[..., 0]
 
     move = (
-        within_noise(times(inverse, target), target, noise)
+        probe.within_noise(times(inverse, target), target, noise)
         + times(inverse, times(pull, before))
         - before
     )

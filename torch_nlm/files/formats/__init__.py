@@ -15,6 +15,9 @@ KINDS = "PNG, JPEG, TIFF, WebP, AVIF, HEIC, OpenEXR, BMP, PNM, .npy or NIfTI"
 
 _METADATA = {"icc": "ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "resolution"}
 _SIGNATURE_BYTES = 16
+# These are the suffixes of common formats of pictures that have no reader here.
+_UNREAD = {"gif", "jp2", "jxl", "psd", "tga", "hdr", "fits", "czi", "nd2", "lif", "lsm", "svs"}
+_UNREAD |= {"dng", "cr2", "cr3", "nef", "arw", "raf", "orf", "rw2"}
 _PROFILE_SPACE, _PROFILE_COLOURS = slice(16, 20), {b"GRAY": "grey", b"RGB ": "rgb", b"CMYK": "cmyk"}
 
 
@@ -45,6 +48,10 @@ def format_of(path: Path) -> str | None:
     """By the name alone."""
     name = path.name.lower()
     return next((key for key, known in FORMATS.items() if name.endswith(known.suffixes)), None)
+
+
+def is_unknown_picture(path: Path) -> bool:
+    return path.suffix.lower()[1:] in _UNREAD
 
 
 def signed_as(file: BinaryIO) -> str | None:
