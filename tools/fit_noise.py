@@ -55,22 +55,17 @@ RECIPES = {
             "ground": 9000,
             "uneven": 9000,
             "grain": 7000,
-            "thumbnails": 16_000,
+            "thumbnails": 30_000,
+            "marks": 7000,
+            "sparse": 5000,
+            "white": 9000,
+            "registered": 6000,
         },
         SIDES,
-        steps=13_000,
+        steps=14_500,
         units_in_batch=6000,
         rate=3e-3,
         decay=0.06,
-    ),
-    # A second run on one network starts from its weights, and adds to its examples.
-    "noise-again": Recipe(
-        {"marks": 8000, "thumbnails": 10_000, "sparse": 6000, "white": 9000},
-        SIDES,
-        1600,
-        6000,
-        1e-3,
-        0.06,
     ),
     "map": Recipe(
         {"uneven": 5000, "common": 3000, "special": 2000},
@@ -93,6 +88,7 @@ RECIPES = {
             "extremes": 1200,
             "marks": 300,
             "sparse": 500,
+            "registered": 400,
             "stacked": 200,
             "volumes": 1100,
             "alpha": 1300,
@@ -168,6 +164,7 @@ def kept(folder, name, make):
     start, made = time.monotonic(), make()
     print(f"{name}: {time.monotonic() - start:.0f} s", flush=True)
     if folder is not None:
+        folder.mkdir(parents=True, exist_ok=True)
         torch.save(made, folder / name)
     return made
 
@@ -181,16 +178,15 @@ def main():
     parser.add_argument("--keep", type=Path, help="a folder for each step's result, to resume from")
     arguments = parser.parse_args()
     training.one_fast_thread()
-    trained, groups = {}, []
-    for number, (step, recipe) in enumerate(RECIPES.items()):
-        name = step.removesuffix("-again")
+    trained = {}
+    for number, (name, recipe) in enumerate(RECIPES.items()):
         seed = (100 + arguments.seed, number)  # The benchmarks' cases start with lower numbers.
         drawn = shards(recipe, seed, tuple(arguments.leave_out))
         make = functools.partial(grouped_examples, arguments.data, name, trained, drawn)
-        groups = [] if name == step else groups
-        groups += kept(arguments.keep, f"{step}-examples.pt", make)
+        groups = kept(arguments.keep, f"{name}-examples.pt", make)
         fit = functools.partial(fitted, name, recipe, groups, trained, seed)
-        trained |= kept(arguments.keep, f"{step}.pt", fit)
+        trained |= kept(arguments.keep, f"{name}.pt", fit)
+        del groups, fit
     np.savez_compressed(arguments.output, **trained)
 
 

@@ -42,6 +42,7 @@ LISTS = {
     "thumbnails": [*[("clean", "aliased")] * 5, ("clean", "thumbnail"), ("white", "aliased")],
     "marks": [(kind, "marks") for kind in ("clean", "white", "white", "white", "general")],
     "sparse": [("sparse", None)],
+    "registered": [("registered", None)],
     "white": [("white", scene) for scene in ("drawing", "native_photograph", "photograph")],
     "ground": [*[("clean", "ground")] * 4, ("white", "ground")],
 }

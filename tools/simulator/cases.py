@@ -59,7 +59,11 @@ WIDE_KINDS = {
     "coded": (12, 0.4, _ANY),
 }
 # These are easily taken for a part of the scene.
-DECEPTIVE_KINDS = {"luma_grain": (1, 0.9, _CAMERA), "sparse": (1, 0.3, _DIM)}
+DECEPTIVE_KINDS = {
+    "luma_grain": (1, 0.9, _CAMERA),
+    "sparse": (1, 0.3, _DIM),
+    "registered": (1, 0.1, _DIM),
+}
 KINDS = COMMON_KINDS | SPECIAL_KINDS | WIDE_KINDS | DECEPTIVE_KINDS
 # For volumes, these say how often each specimen and each kind of noise is drawn.
 _SPECIMENS = {"smooth": 45, "organ": 30, "phantom": 25}

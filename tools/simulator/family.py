@@ -159,6 +159,16 @@ def multiplied(rng, scene):
     return Process(amplified(photons), shoot, chance(rng, 0.6))
 
 
+def registered(rng, scene):
+    """Motion correction has shifted a frame of few photons by a fraction of a pixel."""
+    frame, by = multiplied(rng, scene), (*rng.uniform(-0.5, 0.5, 2), 0)
+
+    def shifted(picture):
+        return ndimage.shift(picture, by, order=1, mode="nearest")
+
+    return Process(shifted(frame.clean), lambda: shifted(frame.shoot()), False)
+
+
 def sparse(rng, scene):
     """Most pixels count no photon at all, as in one band of an X-ray spectrum image."""
     photons = log_uniform(rng, 0.008, 0.6) * (scene + 0.05) / (scene.mean() + 0.05)
