@@ -73,7 +73,7 @@ def test_a_kernel_is_loaded_and_launched_in_the_devices_primary_context(steps):
         "call": "cuLaunchKernel",
         "context": 111,
         "function": 300,
-        "grid": [5 * 2 * 2, 1, 1],
+        "grid": [5 * 2, 1, 1],
         "block": [128, 1, 1],
         "shared": 0,
         "stream": 0xABC,
