@@ -321,6 +321,20 @@ template <class T> struct Check {
     print("warped", warped);
   }
 
+  void motion() {
+    const auto own = random(20 * 28), other = random(own.size());
+    auto flow = random(2 * 5 * 7);
+    for (T& step : flow) step = 6 * step - 3;
+    std::vector<T> blurred(own.size()), products(6 * 5 * 7);
+    const nlm_blurring blur{2, 10, 28, 9, own.data(), blurred.data()};
+    require(nlm_blur(&context, &blur));
+    print("blurred", blurred);
+    const nlm_cell_products p{1,          20,           28,          {5, 7},
+                              own.data(), other.data(), flow.data(), products.data()};
+    require(nlm_gradient_products(&context, &p));
+    print("products", products);
+  }
+
   void gaps() {
     auto image = random(2 * 3 * 4 * 70), valid = random(3 * 4 * 70);
     for (T& v : valid) v = v > 0.9;
@@ -337,7 +351,7 @@ template <class T> struct Check {
     auto values = random(3 * 70), usable = random(values.size());
     for (T& u : usable) u = u > 0.3;
     std::vector<T> found(3 * 3);
-    const nlm_quantile_rows p{3, 70, 3, {0, 0.4, 1}, values.data(), usable.data(), found.data()};
+    const nlm_quantile_rows p{3, 70, 3, 2, {0, 0.4, 1}, values.data(), usable.data(), found.data()};
     require(nlm_quantiles(&context, &p));
     print("quantiles", found);
   }
@@ -411,7 +425,7 @@ template <class T> struct Check {
     window(1, 4, 3, 3, 2, true, false);
     window(1, 2, 5, 1, 2, false, true);
     window(2, 1, 3, 3, 1, false, false);
-    project(), steps(), warp(), gaps(), quantiles(), search(), groups(), formula();
+    project(), steps(), warp(), motion(), gaps(), quantiles(), search(), groups(), formula();
   }
 };
 
