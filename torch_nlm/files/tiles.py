@@ -16,8 +16,8 @@ _COUNTED_CHANNELS, _MOST_RAISED = 8, 8
 # Denoising in float32 takes this many bytes for each value that is being filtered at once, and for
 # each further one. `benchmarks/chunks.py memory` measures them.
 _BYTES_IN_TILE, _BYTES_BEYOND = 170, 30
-# A long video at the balanced level takes this many bytes for each value of one frame. By default it
-# may take this many megabytes, which hold frames of 2048x2048.
+# A long video at the balanced level takes this many bytes for each value of one frame. By default
+# it may take this many megabytes, which hold frames of 2048x2048.
 _BYTES_IN_FRAME, _VIDEO_MEGABYTES = 1300, 6000
 # A halo is at most this fraction of a tile's side, so that it costs at most about three times the
 # core.
