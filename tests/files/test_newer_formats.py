@@ -139,3 +139,12 @@ def test_a_missing_library_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "OpenEXR", None)
     (tmp_path / "a.exr").write_bytes(b"v/1\x01" + bytes(99))
     assert 'pip install "torch-nlm[exr]"' in job(tmp_path / "a.exr")[0].error
+
+
+def test_a_damaged_part_of_an_exr_is_not_dropped(tmp_path):
+    exr = pytest.importorskip("OpenEXR")
+    parts = [exr.Part({}, {"RGB": np.ascontiguousarray(X, "f4")}, name) for name in ("one", "two")]
+    exr.File(parts).write(str(tmp_path / "a.exr"))
+    assert job(tmp_path / "a.exr")[0].status == "done"
+    (tmp_path / "a.exr").write_bytes((tmp_path / "a.exr").read_bytes()[:-999])
+    assert "damaged" in job(tmp_path / "a.exr")[0].error

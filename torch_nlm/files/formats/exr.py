@@ -18,14 +18,15 @@ _LOSSLESS = ("NO", "RLE", "ZIPS", "ZIP", "PIZ", "HTJ2K32", "HTJ2K256")
 
 def read(file: BinaryIO, options: ReadOptions) -> Picture:
     exr, content = optional_library("OpenEXR", "OpenEXR", "exr"), paging.read_at(file, 0)
-    for part in exr.File(io.BytesIO(content), header_only=True).parts:
+    declared = exr.File(io.BytesIO(content), header_only=True).parts
+    for part in declared:
         first, last = part.header["dataWindow"]
         options.check_size(math.prod(int(b) - int(a) + 1 for a, b in zip(first, last, strict=True)))
         has_levels = "tiles" in part.header and part.header["tiles"].mode != exr.ONE_LEVEL
         if has_levels or part.type() in (exr.deepscanline, exr.deeptile):
             raise BadFile("OpenEXR with deep pixels or several resolutions is not supported")
     parts = exr.File(io.BytesIO(content), separate_channels=True).parts
-    if not parts:
+    if len(parts) < len(declared):  # The library leaves out a part that it can't read.
         raise BadFile("the OpenEXR data is truncated or damaged")
     stacks = [stack for part in parts for stack in _pictures(part.channels)]
     if not stacks:
