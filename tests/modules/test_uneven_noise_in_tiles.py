@@ -28,8 +28,8 @@ def psnr(x, clean):
 @pytest.mark.parametrize("clean", [PICTURE, VOLUME], ids=["picture", "volume"])
 @pytest.mark.parametrize("is_sampled", [False, True])
 def test_any_chunks_do_as_well_as_the_call_in_memory(monkeypatch, clean, is_sampled):
-    monkeypatch.setitem(mosaic._SIDES, 2, (1, 256, 256 if is_sampled else 1024))
-    monkeypatch.setitem(mosaic._SIDES, 3, (32, 256, 256 if is_sampled else 1024))
+    monkeypatch.setitem(mosaic._MOST_CROPS, 2, (1, 4, 4 if is_sampled else 16))
+    monkeypatch.setitem(mosaic._MOST_CROPS, 3, (2, 8, 8 if is_sampled else 32))
     x, options = with_uneven_noise(clean), {"quality": "fast", "spatial_dims": clean.ndim}
     monkeypatch.setattr("torch_nlm.modules.chunked._HALOS_IN_CHUNK", 1)
     whole, cut = (nlm.denoise(da.from_array(x, side), **options).compute() for side in (-1, 100))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-_ORDER = "NTCZYX"
+AXIS_ORDER = "NTCZYX"
 _LETTERS = {"x": "X", "y": "Y", "z": "Z", "t": "T", "time": "T"}
 _LETTERS |= {"lon": "X", "longitude": "X", "lat": "Y", "latitude": "Y"}
 _LETTERS |= dict.fromkeys(["c", "channel", "channels", "band", "bands"], "C")
@@ -22,8 +22,8 @@ def checked_letters(axes: str) -> str:
     if not isinstance(axes, str):
         raise TypeError(f'axes must be a string such as "TZCYX", got {type(axes).__name__}')
     letters = axes.upper()
-    is_repeated = any(letters.count(letter) > 1 for letter in _ORDER[1:])
-    if is_repeated or not {"Y", "X"} <= set(letters) <= set(_ORDER):
+    is_repeated = any(letters.count(letter) > 1 for letter in AXIS_ORDER[1:])
+    if is_repeated or not {"Y", "X"} <= set(letters) <= set(AXIS_ORDER):
         raise ValueError(
             "axes must have Y and X, at most one each of T (time), Z (depth) and C (channels), "
             f"and N for each axis of independent images; got {axes!r}"
@@ -68,7 +68,7 @@ class NamedAxes(NamedTuple):
         if math.prod(moved.shape[:count]) != 1:
             moved = _broadcast(moved, (*self._moved_shape[:count], *moved.shape[count:]))
         lengths = dict(zip(self.letters, shape, strict=True))
-        rest = [lengths.get(a, 1) for a in _ORDER[1:] if a in self.letters or a == "C"]
+        rest = [lengths.get(a, 1) for a in AXIS_ORDER[1:] if a in self.letters or a == "C"]
         return moved.reshape((math.prod(moved.shape[:count]), *rest))
 
     def outward(self, output: Any) -> Any:
@@ -77,7 +77,7 @@ class NamedAxes(NamedTuple):
 
     @property
     def _order(self) -> list[int]:
-        return sorted(range(len(self.shape)), key=lambda axis: _ORDER.index(self.letters[axis]))
+        return sorted(range(len(self.shape)), key=lambda axis: AXIS_ORDER.index(self.letters[axis]))
 
     @property
     def _moved_shape(self) -> tuple[int, ...]:

@@ -43,6 +43,14 @@ def _patch_places(device: torch.device, size: Size3, patch: Size3, counts: Size3
     return places_on_grid(within, size)[:, None] + places_on_grid(starts, size)
 
 
+def even_spans(length: int, count: int, side: int) -> list[slice]:
+    """Return `count` crops that lie evenly along an axis, or all of it if they would cover it."""
+    if length <= count * side:
+        return [slice(0, length)]
+    starts = ((2 * crop + 1) * length // (2 * count) - side // 2 for crop in range(count))
+    return [slice(start, start + side) for start in starts]
+
+
 @cached
 def _crops(device: torch.device, length: int, count: int, side: int) -> Tensor:
     """Return the indices of crops that lie evenly along an axis."""

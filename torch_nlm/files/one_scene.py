@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from ..core.inputs import prepare
+from ..core.sampling import even_spans
 from ..pipeline import subspace
 from . import paging
 from .stack import Stack
@@ -70,13 +71,6 @@ def _sample(stack: Stack, axis: int, images: slice) -> paging.Array:
     kept = (axis, stack.axes.index("Y"), stack.axes.index("X"))
     values = np.moveaxis(stack.values, kept, (0, 1, 2))
     planes = values[(..., *(length // 2 for length in values.shape[3:]))][images]
-    rows, columns = map(_spans, planes.shape[1:])
+    rows, columns = (even_spans(length, _CROPS, _SIDE) for length in planes.shape[1:])
     crops = [[paging.load(planes[:, row, column]) for column in columns] for row in rows]
     return np.block(crops).real.astype(float)
-
-
-def _spans(length: int) -> list[slice]:
-    if length <= _CROPS * _SIDE:
-        return [slice(None)]
-    middles = ((2 * crop + 1) * length // (2 * _CROPS) for crop in range(_CROPS))
-    return [slice(middle - _SIDE // 2, middle + _SIDE // 2) for middle in middles]

@@ -181,9 +181,8 @@ class Pipeline:
         kinds = [(stack.values.shape, stack.values.dtype) for stack in stacks]
         for stack, result in zip(stacks, paging.allocate_all(kinds, where), strict=True):
             stack.result = result
-        return Outcome(picture, [stack.for_denoising() for stack in stacks], checkpoint), warnings[
-            :1
-        ]
+        outcome = Outcome(picture, [stack.for_denoising() for stack in stacks], checkpoint)
+        return outcome, warnings[:1]
 
     def _choose_axes(self, stack: Stack, format: str) -> None:
         """Take together what shows one scene, and give up time if its frames would fill memory."""

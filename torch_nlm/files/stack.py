@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from ..core import rounding
+from ..core.axes import AXIS_ORDER
 from . import paging
 from .paging import Array
 
@@ -126,7 +127,7 @@ class Stack:
 
     def arranged(self, array: Array) -> Array:
         """A view with the axes that count images first, and then those of `shape`."""
-        order = sorted(range(array.ndim), key=lambda axis: "NTCZYX".index(self.axes[axis]))
+        order = sorted(range(array.ndim), key=lambda axis: AXIS_ORDER.index(self.axes[axis]))
         array = array.transpose(order)
         return array if "C" in self.axes else np.expand_dims(array, -self.dims - 1)
 

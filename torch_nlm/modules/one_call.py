@@ -98,7 +98,7 @@ def denoise(
 
     module = Denoise(quality, spatial_dims=spatial_dims, fixed_weights=fixed_weights, **options)
     result_type = ResultType.of(dtype)
-    if chunks is not None or (not isinstance(x, Tensor) and is_chunked(x)):
+    if _is_lazy(x, chunks):
         from . import chunked
 
         lazy = chunked.denoise(module, x, sigma, mask, channel_axis, chunks, result_type.widened)
@@ -110,6 +110,10 @@ def denoise(
     where = Layout.of(images, channel_axis, spatial_dims)
     output = module(where.inward(images), where.inward(sigma), mask=where.mask_of(x, mask))
     return result_type.cast(where.outward(output, given))
+
+
+def _is_lazy(x: Any, chunks: Any) -> bool:
+    return chunks is not None or (not isinstance(x, Tensor) and is_chunked(x))
 
 
 def _denoise_labelled(
@@ -131,8 +135,7 @@ def _denoise_by_axes(
     x: Any, sigma: Any, mask: Any, axes: Any, chunks: Any, options: dict[str, Any]
 ) -> Any:
     named = NamedAxes.of(axes, getattr(x, "shape", ()))
-    is_lazy = chunks is not None or (not isinstance(x, Tensor) and is_chunked(x))
-    is_video = "T" in named.letters
+    is_lazy, is_video = _is_lazy(x, chunks), "T" in named.letters
     if is_video and (options.pop("fixed_weights") or is_lazy):
         raise ValueError(
             "time can't be used with chunks or fixed_weights; load the array, or name that axis N "

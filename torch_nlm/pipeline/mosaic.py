@@ -8,12 +8,13 @@ import torch
 from torch.nn.functional import adaptive_avg_pool2d
 
 from ..core.batch import ImageBatch, Placement
+from ..core.sampling import even_spans
 from ..core.sliding import SPACE
 from ..noise.estimate import NoiseEstimate
 from .pool import Crop, Reader, as_tileable
 
-# By the number of spatial axes, these are the mosaic's longest sides and the sides of its crops.
-_SIDES = {2: (1, 1024, 1024), 3: (32, 256, 256)}
+# By the number of spatial axes, these are the most crops along each axis, and their sides.
+_MOST_CROPS = {2: (1, 16, 16), 3: (2, 8, 8)}
 _CROP_SIDES = {2: (1, 64, 64), 3: (16, 32, 32)}
 
 
@@ -30,7 +31,7 @@ class Mosaic(NamedTuple):
     def of(
         cls, size: tuple[int, ...], dims: int, read: Reader, device: torch.device | None
     ) -> "Mosaic":
-        spans = list(map(_spans, size, _SIDES[dims], _CROP_SIDES[dims]))
+        spans = list(map(even_spans, size, _MOST_CROPS[dims], _CROP_SIDES[dims]))
         counts = tuple(map(len, spans))
         crops = read(Crop(0, region) for region in itertools.product(*spans))
         grid = torch.stack(list(crops)).unflatten(0, counts).permute(3, 0, 4, 1, 5, 2, 6)
@@ -53,11 +54,3 @@ class Mosaic(NamedTuple):
         return replace(
             noise, log_map=adaptive_avg_pool2d(noise.log_map.exp(), (rows, columns)).log()
         )
-
-
-def _spans(length: int, longest: int, side: int) -> list[slice]:
-    if length <= longest:
-        return [slice(0, length)]
-    count = longest // side
-    starts = ((2 * crop + 1) * length // (2 * count) - side // 2 for crop in range(count))
-    return [slice(start, start + side) for start in starts]

@@ -64,9 +64,8 @@ def _of_shot(
     context = context_for(head[0].frame)
     first, held = head[0].frame, deque[_PendingFrame]()
     follows_gain = context.noise is None and first.sigma is None
-    if (
-        context.noise is None and first.dims == 2
-    ):  # Measure the transforms on enough frames for a whole sample.
+    if context.noise is None and first.dims == 2:
+        # Measure the transforms on enough frames for a whole sample.
         wanted = blocks.MOST_BLOCKS * blocks.SIDE**2 / math.prod(first.image.shape[2:])
         head += itertools.islice(shot, min(math.ceil(wanted), _MOST_MEASURED) - 1)
         alike = [each.frame for each in head if _is_alike(each, head[0])]

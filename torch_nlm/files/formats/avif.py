@@ -1,6 +1,5 @@
 """AVIF. Pillow keeps its metadata, but only imagecodecs keeps over 8 bits and a colour space."""
 
-import math
 import re
 import struct
 from typing import BinaryIO
@@ -28,7 +27,6 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
     image = AvifImagePlugin.AvifImageFile(file)
     if image.n_frames > 1:
         raise BadFile("animated AVIF is not supported; save its frames as files or as a TIFF")
-    options.check_size(math.prod(image.size))
     picture, head = pillow.read("avif", image, options), paging.read_at(file, 0, _HEAD_BYTES)
     head = head.partition(b"mdat")[0]
     codes = re.search(b"colrnclx(....)", head, re.DOTALL)
