@@ -18,7 +18,7 @@ def squares(plane):
     return np.lib.stride_tricks.sliding_window_view(plane[rows][:, columns], (5, 5))
 
 
-def judged(square, sigma_at, skew, rank, sigmas, textures, more_sigmas=0, more_height=0):
+def judged(square, sigma_at, skew, rank, sigmas, textures, height, more_sigmas=0, more_height=0):
     """Return the distance, how far the pixel passes its limits, and the pixels that are like it."""
 
     def ring(y, x):
@@ -35,7 +35,7 @@ def judged(square, sigma_at, skew, rank, sigmas, textures, more_sigmas=0, more_h
     beyond = max(centre - ranked[7 - rank], ranked[rank] - centre)
     passes = beyond > sigmas * sigma + textures * max(spread - 2 * sigma, 0) and spread * sigma > 0
     passes &= spill < most + more_sigmas * sigma + more_height * abs(distance)
-    alike = (square - middle) * np.sign(distance) > 0.55 * abs(distance)
+    alike = (square - middle) * np.sign(distance) > height * abs(distance)
     return distance, beyond * passes, alike
 
 
@@ -57,7 +57,7 @@ def by_loop(plane, variance, skew, factor, valid):
     for y, x in np.ndindex(plane.shape):
         low, high = np.sort(np.delete(mirrored[y : y + 3, x : x + 3], 4))[[1, 6]]
         if abs(plane[y, x] - (low + high) / 2) > 3.5 * (high - low) > 0:
-            distance, beyond, alike = judge(every, (y, x), 1, 6, 3)
+            distance, beyond, alike = judge(every, (y, x), 1, 6, 3, 0.3)
             sizes[y, x] = distance * (beyond > 0 and alike.sum() == 1)
     sure = [tuple(place) for place in np.argwhere(sizes)]
     regular = {(y, x) for y, x in sure for p in range(3, 7) if {(y + p, x), (y, x + p)} & {*sure}}
@@ -76,7 +76,7 @@ def by_loop(plane, variance, skew, factor, valid):
             least = 0.25 * np.exp(np.mean([np.log(abs(sizes[place])) for place in near]))
             for at in map(tuple, 8 * cell + np.argwhere(np.ones_like(plane[box]))):
                 if np.ptp(every[at]) > least:
-                    distance, beyond, alike = judge(every, at, 2, 3, 0.3, 1.5, 0.15)
+                    distance, beyond, alike = judge(every, at, 2, 3, 0.3, 0.55, 1.5, 0.15)
                     image[at] -= distance * (beyond > least and not is_stroke(alike, is_crowded))
     return image
 

@@ -190,6 +190,15 @@ def test_fine_patterns_are_no_impulses(kind):
     assert output[marks].min() > 0.6
 
 
+def test_dots_that_lie_across_two_pixels_are_no_impulses(rng):
+    rows, columns = (
+        torch.tensor(8 * each.ravel() + rng.integers(2, 6, 144)) for each in np.indices((12, 12))
+    )
+    clean = torch.full((96, 96), 0.8)
+    clean[rows, columns], clean[rows, columns + 1] = 0.2, 0.55
+    assert nlm.denoise(noisy(clean, 0.01))[rows, columns].max() < 0.3
+
+
 def test_blinking_pixels_are_removed_from_a_movie(rng):
     clean = np.tile(10 + 4 * smooth_field(rng, (64, 64), 6).clip(-2, 2), (10, 1, 1))
     is_blinking = (rng.random((64, 64)) < 0.01) & (rng.random(clean.shape) < 0.3)

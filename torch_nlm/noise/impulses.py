@@ -47,8 +47,9 @@ _CELL, _WINDOW, _FEWEST = 8, 7, 2.5
 _CROWDED = 0.3
 # It takes those that are at least this fraction of the sure ones' typical size.
 _LEAST_SIZE = 0.25
-# Another pixel is like an impulse if it has this fraction of its height.
-_ALIKE = 0.55
+# Another pixel is like an impulse if it has this fraction of its height, in the first pass and in
+# the second. The first is low, because a small dot of the scene often lies across two pixels.
+_ALIKE, _LIKELY_ALIKE = 0.3, 0.55
 # Dots are a pattern if this fraction of them have another at one of these distances along an axis.
 _REGULAR, _PITCHES = 0.4, (3, 4, 5, 6)
 
@@ -92,8 +93,8 @@ class _Noise(NamedTuple):
     valid: Tensor | None
 
     def for_kernel(self) -> dict[str, Any]:
-        limits = {"by_skew": _BY_SKEW, "spread_of_noise": _SPREAD_OF_NOISE, "alike": _ALIKE}
-        return self._asdict() | limits | {"spill": _SPILL}
+        limits = {"by_skew": _BY_SKEW, "spread_of_noise": _SPREAD_OF_NOISE, "spill": _SPILL}
+        return self._asdict() | limits
 
     def for_formula(self) -> tuple[Any, ...]:
         knots = NoiseLevelFunction(self.brightness, self.variance).knots()
@@ -132,7 +133,7 @@ def _runner_up(values: list[Tensor], better: _Pick, worse: _Pick) -> Tensor:
 
 def _sure(image: Tensor, noise: _Noise) -> Tensor:
     """Return how far each sure impulse lies from the middle of its neighbours, and else zero."""
-    limits = {"spreads": _FROM_THE_MIDDLE, "beyond": _SURE}
+    limits = {"spreads": _FROM_THE_MIDDLE, "beyond": _SURE, "alike": _ALIKE}
     fused = ops.run_fused("find_impulses", image=image, **noise.for_kernel(), **limits)
     if fused is not None:
         return fused
@@ -165,6 +166,7 @@ def _without_likely(
         is_repeated=is_repeated,
         **noise.for_kernel(),
         beyond=_LIKELY,
+        alike=_LIKELY_ALIKE,
         more_spill=_LIKELY_SPILL,
         fewest=_FEWEST,
         crowded=_CROWDED,
@@ -243,7 +245,7 @@ class _Surroundings(NamedTuple):
         return self.may_be_impulse & (beyond > limit) & (beyond > least)
 
 
-def _surroundings(square: list[Tensor], noise: tuple[Any, ...]) -> _Surroundings:
+def _surroundings(square: list[Tensor], noise: tuple[Any, ...], alike: float) -> _Surroundings:
     nlf, factor, skew, valid = noise
     centre, ranked = square[12], _sorted(_ring(square, 0, 1) + _ring(square, 1, 1))
     direct = _median(_ring(square, 0, 1))
@@ -257,7 +259,7 @@ def _surroundings(square: list[Tensor], noise: tuple[Any, ...]) -> _Surroundings
     return _Surroundings(
         centre,
         ranked,
-        [(each - middle) * distance > _ALIKE * distance.square() for each in square],
+        [(each - middle) * distance > alike * distance.square() for each in square],
         distance,
         torch.where(distance > 0, direct - around, around - direct),
         (_SPILL[0] * distance.abs()).minimum(_SPILL[1] * distance.abs() + 2 * sigma),
@@ -269,7 +271,7 @@ def _surroundings(square: list[Tensor], noise: tuple[Any, ...]) -> _Surroundings
 
 @ops.pointwise
 def _size_if_sure(square: list[Tensor], noise: tuple[Any, ...], if_lone: Tensor) -> Tensor:
-    near = _surroundings(square, noise)
+    near = _surroundings(square, noise, _ALIKE)
     is_alone = (if_lone.abs() > 0) & ~_any(near.alike[:12] + near.alike[13:])
     is_sure = is_alone & (near.spill < near.most_spill) & near.is_beyond(1, _SURE, 0)
     return torch.where(is_sure, near.distance, 0)
@@ -280,7 +282,7 @@ def _unless_likely(
     square: list[Tensor], noise: tuple[Any, ...], limits: list[Tensor], given: Tensor
 ) -> Tensor:
     """Two of the neighbours may be impulses too, unless they make a stroke with it."""
-    near, (least, is_pattern, is_crowded) = _surroundings(square, noise), limits
+    near, (least, is_pattern, is_crowded) = _surroundings(square, noise, _LIKELY_ALIKE), limits
     more_spill = _LIKELY_SPILL[0] * near.sigma + _LIKELY_SPILL[1] * near.distance.abs()
     is_line = _any([near.alike[12 - step] & near.alike[12 + step] for step in (1, 4, 5, 6)])
     is_stroke = is_line | (_leads_on(near.alike) & (is_crowded <= 0))
