@@ -2,10 +2,12 @@
 
 from unittest import mock
 
+import numpy as np
 import pytest
 import skimage.data
 import torch
 from support import noisy, phantom, photo, psnr
+from torch.nn.functional import avg_pool2d
 
 import torch_nlm as nlm
 from torch_nlm.core import tiling
@@ -26,24 +28,32 @@ def test_each_level_beats_the_one_below_and_plain_nlm(name):
     assert scores[-1] > scores[0] + 1
 
 
-GRAINY = pytest.mark.xfail(
-    strict=True, reason="the paper's own grain reads as correlated noise of twice this sigma"
-)
-
-
 @pytest.mark.parametrize("quality", QUALITIES)
-@pytest.mark.parametrize(
-    ("name", "sigma"),
-    [
-        pytest.param(name, sigma, marks=[GRAINY] if (name, sigma) == ("text", 2) else [])
-        for name in ("camera", "chelsea", "text")
-        for sigma in (2, 10, 100)
-    ],
-)
+@pytest.mark.parametrize("sigma", [2, 10, 100])
+@pytest.mark.parametrize("name", ["camera", "chelsea", "text"])
 def test_no_level_is_worse_than_its_input(quality, name, sigma):
     clean = photo(name, 128, 40, 170)
+    if (name, sigma) == ("text", 2):  # Its own noise is stronger than that, as the next test shows.
+        clean = avg_pool2d(photo(name, 448, 0, 0), 3)
     x = noisy(clean, sigma / 255)
     assert psnr(nlm.denoise(x, quality=quality), clean) > psnr(x, clean)
+
+
+def test_a_photographs_own_noise_counts_with_what_was_added():
+    page = photo("text", 128, 40, 170)
+    x, blank = noisy(page, 2 / 255), (0, slice(0, 16), slice(8, 32))
+
+    def deviation(image):
+        """Return the deviation of the blank paper from the plane that fits it best."""
+        values = image[blank].numpy().ravel()
+        places = np.c_[np.indices((16, 24)).reshape(2, -1).T, np.ones(len(values))]
+        return np.std(values - places @ np.linalg.lstsq(places, values)[0])
+
+    result = nlm.Denoise().analyze(x)
+    assert deviation(page) > 2.5 / 255
+    assert result.noise[0].sigma[0] == pytest.approx(deviation(x), rel=0.25)
+    is_ink = page < 0.3
+    assert (result.output - page)[is_ink].mean().abs() < 1.5 / 255
 
 
 @pytest.mark.parametrize("quality", QUALITIES)
