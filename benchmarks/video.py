@@ -6,6 +6,7 @@ python benchmarks/video.py DATA [PART ...] [--vapoursynth PYTHON]
 import functools
 import multiprocessing
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,9 @@ from common import QUALITIES, SET12, image_set, noisy, race, ratio, run_parts, t
 from PIL import Image
 
 import torch_nlm as nlm
+
+sys.path.append(str(Path(__file__).resolve().parent.parent / "tools"))
+from simulator.compression import through_codec
 
 CLIPS = ("calendar", "walk", "tennis")
 SIGMA, FRAMES = 20, 12
@@ -152,6 +156,21 @@ def harm(arguments):
     table(["", *QUALITIES], rows)
 
 
+def codec(arguments):
+    """The clips get noise of sigma 8, and then go through x264 at crf 23."""
+
+    def row(name, mode):
+        clean = clip(arguments.data, name, mode)
+        frames = noisy(clean, 8).round().clamp(0, 255).byte().permute(0, 2, 3, 1).numpy()
+        x = torch.tensor(through_codec(frames, "libx264", crf="23")).permute(0, 3, 1, 2)
+        outputs = [nlm.denoise_video(x, sigma) for sigma in (None, 3, 4.5, 6, 8, 11, 15)]
+        blind, *by_hand = (float((psnrs(each, clean) - psnrs(x, clean)).mean()) for each in outputs)
+        return [f"{name}, {mode}", blind, max(by_hand)]
+
+    rows = (row(name, mode) for mode in ("L", "RGB") for name in CLIPS)
+    table(["Gain in dB", "No arguments", "The best sigma"], rows)
+
+
 def _peak_megabytes(count, level):
     scene = torch.rand(1, 15, 20).repeat_interleave(8, 1).repeat_interleave(8, 2)
     frames = (scene.roll(at, 2) + 0.1 * torch.randn_like(scene) for at in range(count))
@@ -171,5 +190,5 @@ def memory(_):
 
 
 if __name__ == "__main__":
-    parts = (quality, colour, motion, harm, memory)
+    parts = (quality, colour, motion, harm, codec, memory)
     run_parts(__doc__, {part.__name__: part for part in parts}, configure=peers.add_option)

@@ -221,3 +221,16 @@ def test_the_frame_before_a_key_frame_is_not_taken_for_a_fall_in_gain():
     x = clean + noise
     told = psnrs(nlm.denoise_video(x, SIGMA, quality="fast"), clean)
     assert (psnrs(nlm.denoise_video(x, quality="fast"), clean) - told)[2] > -0.3
+
+
+@pytest.mark.parametrize("speed", [0, 2])
+@pytest.mark.parametrize(("side", "sigma"), [(3, 0.01), (5, 0.03)])
+def test_a_texture_that_looks_like_correlated_noise_is_kept(speed, side, sigma):
+    field = randn(1, 110, 130, seed=7)
+    for _ in range(2):
+        field = torch.nn.functional.avg_pool2d(field, side, 1)
+    field = 0.5 + 0.12 * field / field.std()
+    clean = torch.stack([field[:, :96, speed * t : speed * t + 96] for t in range(8)])
+    x = noisy(clean, sigma)
+    blind, told = (nlm.denoise_video(x, each, quality="fast") for each in (None, sigma))
+    assert psnrs(blind, clean).mean() > psnrs(told, clean).mean() - 1 > psnrs(x, clean).mean() + 2

@@ -23,6 +23,7 @@ from . import filtering, gain
 from .background import Background
 from .designs import Design
 from .shots import AlignedFrame, InputFrame, shots
+from .texture import without_texture
 
 # Up to this many frames are measured together, if their noise floors lie within this factor.
 _ALIKE, _MOST_MEASURED = 1.2, 6
@@ -67,10 +68,8 @@ def _of_shot(
     if context.noise is None and first.dims == 2:
         # Measure the transforms on enough frames for a whole sample.
         wanted = blocks.MOST_BLOCKS * blocks.SIDE**2 / math.prod(first.image.shape[2:])
-        head += itertools.islice(shot, min(math.ceil(wanted), _MOST_MEASURED) - 1)
-        alike = [each.frame for each in head if _is_alike(each, head[0])]
-        _measure(head[0]._replace(frame=_as_slices(alike)), context)
-        del alike
+        head += itertools.islice(shot, max(min(math.ceil(wanted), _MOST_MEASURED) - 1, 1))
+        _measure(head, math.ceil(wanted), context)
     background = Background()
     del first
 
@@ -91,12 +90,19 @@ def _of_shot(
     return map(restored, filtering.denoised(whitened(), design, context, follows_gain=follows_gain))
 
 
-def _measure(aligned: AlignedFrame, context: Context) -> None:
-    """Fill the context. Later frames may show other things, so nothing is tuned to this scene."""
-    context.estimate_noise(run.prepare(aligned.frame, context)[0])
-    if context.noise is not None:
-        context.set_noise(context.noise.for_any_scene())
-    _whiten(aligned, context)
+def _measure(head: list[AlignedFrame], count: int, context: Context) -> None:
+    """Fill the context from `count` of a shot's first frames.
+
+    Later frames may show other things, so nothing is tuned to this scene.
+    """
+    alike = _as_slices([each.frame for each in head[:count] if _is_alike(each, head[0])])
+    context.estimate_noise(run.prepare(alike, context)[0])
+    if (noise := context.noise) is not None:
+        model, back = context.settings.model, head[1].back if len(head) > 1 else None
+        if "correlated" in context.traits and not model.is_rician and back is not None:
+            noise = without_texture(noise, model, head[0].frame, head[1].frame, back)
+        context.set_noise(noise.for_any_scene())
+    _whiten(head[0]._replace(frame=alike), context)
 
 
 def _whiten(aligned: AlignedFrame, context: Context) -> tuple[ImageBatch, _PendingFrame]:
