@@ -10,10 +10,10 @@ part of one, selects variants.
 
 import argparse
 import functools
+import math
 import multiprocessing
 import sys
 from pathlib import Path
-from typing import NamedTuple
 from unittest import mock
 
 import ablation_cases
@@ -23,6 +23,7 @@ import torch
 import torch_nlm as nlm
 from torch_nlm.core.ramps import Ramp
 from torch_nlm.methods import pyramid, relatedness, rotation
+from torch_nlm.ops import fused, replay
 from torch_nlm.pipeline import run
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "benchmarks"))
@@ -39,24 +40,26 @@ BRANCHES = {
 }
 
 
-class Held(NamedTuple):
-    value: float
+def held(ramp, value):
+    """Return a ramp that gives one value."""
 
-    def at(self, x):
-        return torch.full_like(x, self.value)
+    class Held(Ramp):
+        def at(self, x):
+            return 0 * x + value
+
+    return Held(*ramp)
 
 
-class Watched(NamedTuple):
-    """A ramp that notes the variants which would have changed its result."""
+def watched(ramp, name, acting):
+    """Return a ramp that notes the variants which would have changed its result."""
 
-    ramp: Ramp
-    name: str
-    acting: set
+    class Watched(Ramp):
+        def at(self, x):
+            result = ramp.at(x)
+            acting.update(f"{name} = {v}" for v in (0, 1) if (result != v).any())
+            return result
 
-    def at(self, x):
-        result = self.ramp.at(x)
-        self.acting.update(f"{self.name} = {v}" for v in (0, 1) if (result != v).any())
-        return result
+    return Watched(*ramp)
 
 
 def ramps():
@@ -84,7 +87,8 @@ def variants():
     }
     patches |= {name: mock.patch.object(*patch) for name, patch in BRANCHES.items()}
     for name, place in ramps().items():
-        patches |= {f"{name} = {v}": mock.patch.object(*place, Held(v)) for v in (0, 1)}
+        for value in (0, 1):
+            patches[f"{name} = {value}"] = mock.patch.object(*place, held(getattr(*place), value))
     return patches
 
 
@@ -92,7 +96,7 @@ def baseline(case):
     """Its PSNR, and the variants that can change that."""
     acting, patches = set(BRANCHES), []
     for name, place in ramps().items():
-        patches.append(mock.patch.object(*place, Watched(getattr(*place), name, acting)))
+        patches.append(mock.patch.object(*place, watched(getattr(*place), name, acting)))
     for kind in run.every_transform():
         patches.append(mock.patch.object(kind, "create", noting(kind, acting)))
     for patch in patches:
@@ -114,6 +118,10 @@ def noting(kind, acting):
     return noted
 
 
+# A kernel calls no ramp, and a traced formula or a recording keeps those that it first met.
+@mock.patch.object(fused, "can_fuse", lambda _: False)
+@mock.patch.object(sys.modules["torch_nlm.ops.pointwise"], "can_fuse", lambda _: False)
+@mock.patch.object(replay, "_CALLS_BEFORE", math.inf)
 def changes(data, names, job):
     """In dB, for each variant."""
     case, patches = ablation_cases.make(data, *job), variants()

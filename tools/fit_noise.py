@@ -17,12 +17,14 @@ import noise_training.map
 import noise_training.noise
 import noise_training.tuning
 import numpy as np
+import simulator
 import torch
 from noise_training import pictures, training
 
 from torch_nlm.noise import weights
 
 PIXELS_IN_SHARD, MOST_IN_SHARD = 2**20, 128
+_SEED_OF_CASES = 100  # The benchmarks' cases have lower seeds.
 SIDES = {16: 2, 24: 5, 32: 12, 48: 14, 64: 22, 96: 22, 128: 13, 176: 6, 250: 4}
 # These sources have sides of their own, each with how often it is drawn.
 OWN_SIDES = {"volumes": {24: 2, 36: 4, 48: 2, 64: 1}, "thumbnails": {16: 1, 24: 5, 32: 3, 48: 1}}
@@ -49,7 +51,8 @@ RECIPES = {
             "hard": 36_000,
             "stacked": 3000,
             "volumes": 14_000,
-            "cameras": 22_000,
+            "cameras": 20_000,
+            "phones": 10_000,
             "extremes": 10_000,
             "textures": 8000,
             "ground": 9000,
@@ -81,7 +84,8 @@ RECIPES = {
             "special": 2200,
             "wide": 6000,
             "hard": 2500,
-            "cameras": 1200,
+            "cameras": 1000,
+            "phones": 600,
             "ground": 400,
             "grain": 500,
             "thumbnails": 2500,
@@ -102,7 +106,7 @@ RECIPES = {
 }
 
 
-def shards(recipe, seed, left_out):
+def shards(recipe, seed):
     made = []
     for source, cases in recipe.cases.items():
         sides = OWN_SIDES.get(source, recipe.sides)
@@ -110,7 +114,7 @@ def shards(recipe, seed, left_out):
             pixels = side**2 * (16 if source == "volumes" else 1)
             count = min(PIXELS_IN_SHARD // pixels, MOST_IN_SHARD)
             for _ in range(round(cases * weight / sum(sides.values()) / count)):
-                made.append(pictures.Shard((*seed, len(made)), source, side, count, left_out))
+                made.append(pictures.Shard((*seed, len(made)), source, side, count))
     return made
 
 
@@ -149,11 +153,11 @@ def grouped_examples(data, name, trained, shards):
     ]
 
 
-def fitted(name, recipe, groups, trained, seed):
+def fitted(name, recipe, groups, trained, seed, left_out=()):
     """Return one network's weights, as they are stored."""
     torch.manual_seed(int(np.random.default_rng(seed).integers(2**31)))
     network, loss = getattr(with_weights(trained), name), getattr(noise_training, name).loss
-    training.train(network, loss, groups, recipe, seed)
+    training.train(network, loss, groups, recipe, seed, pictures.flags(left_out))
     return {f"{name}.{key}": value.half().numpy() for key, value in network.state_dict().items()}
 
 
@@ -172,20 +176,23 @@ def kept(folder, name, make):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of image sets; see docs/benchmarks.md")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="of the first weights and the batches")
     parser.add_argument("--output", type=Path, default=weights.WEIGHTS)
-    parser.add_argument("--leave-out", nargs="+", default=(), metavar="KIND", help="train without")
+    parser.add_argument(
+        "--leave-out", nargs="+", default=[], choices=simulator.KINDS, help="train without these"
+    )
     parser.add_argument("--keep", type=Path, help="a folder for each step's result, to resume from")
     arguments = parser.parse_args()
     training.one_fast_thread()
-    trained = {}
+    trained, run = {}, "-".join([str(arguments.seed), *arguments.leave_out])
     for number, (name, recipe) in enumerate(RECIPES.items()):
-        seed = (100 + arguments.seed, number)  # The benchmarks' cases start with lower numbers.
-        drawn = shards(recipe, seed, tuple(arguments.leave_out))
+        drawn = shards(recipe, (_SEED_OF_CASES, number))
         make = functools.partial(grouped_examples, arguments.data, name, trained, drawn)
-        groups = kept(arguments.keep, f"{name}-examples.pt", make)
-        fit = functools.partial(fitted, name, recipe, groups, trained, seed)
-        trained |= kept(arguments.keep, f"{name}.pt", fit)
+        # The first network's examples are the same in every run.
+        groups = kept(arguments.keep, f"{name}-examples-{run if trained else 'all'}.pt", make)
+        settings = trained, (arguments.seed, number), arguments.leave_out
+        fit = functools.partial(fitted, name, recipe, groups, *settings)
+        trained |= kept(arguments.keep, f"{name}-{run}.pt", fit)
         del groups, fit
     np.savez_compressed(arguments.output, **trained)
 

@@ -20,6 +20,7 @@ import numpy as np
 import torch
 
 import torch_nlm as nlm
+from torch_nlm.ops import replay
 from torch_nlm.ops.pointwise import _plan, _traced
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "benchmarks"))
@@ -109,6 +110,7 @@ def forget_formulas(name, value):
     """When a constant changes, since a traced formula holds those that it read."""
     _traced.cache_clear()
     _plan.cache_clear()
+    replay._CALLS_BEFORE = math.inf  # A recording would keep the old constants.
 
 
 def scored(data, name, value, index):

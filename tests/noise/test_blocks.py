@@ -28,7 +28,9 @@ def test_the_network_sees_no_flip_transpose_scale_shift_or_order_of_channels(dim
     x = (x + randn(*x.shape).clamp(-2, 2)).double()
 
     def summary(x):
-        described = features.describe(blocks.sample_blocks(prepare(x, dims), (3, 4)))
+        described = features.describe(
+            blocks.sample_blocks(*blocks.slices_of(prepare(x, dims), (3, 4)))
+        )
         assert described.values.shape[-1] == features.FEATURES
         return weights.trained(x.device, x.dtype).noise(*described[:5]).summary.sort(1).values
 
@@ -39,7 +41,7 @@ def test_the_network_sees_no_flip_transpose_scale_shift_or_order_of_channels(dim
 def test_the_difference_across_slices_keeps_white_noise_and_drops_a_drifting_scene():
     noise, scene = randn(6, 64, 64), 50 * rand(64, 64) * torch.arange(6).view(-1, 1, 1)
     batch = prepare((scene + noise).double(), 3)
-    in_depth = blocks.sample_blocks(batch, (3, 4)).in_depth * batch.unit
+    in_depth = blocks.sample_blocks(*blocks.slices_of(batch, (3, 4))).in_depth * batch.unit
     assert in_depth.std().item() == pytest.approx(1, rel=0.03)
 
 

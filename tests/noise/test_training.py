@@ -1,17 +1,20 @@
 """The networks' weights, and the tools that make them and the other constants."""
 
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import skimage.data
 import torch
 from PIL import Image
-from support import ROOT
+from support import ROOT, noisy, photo, psnr
 
+import torch_nlm as nlm
 from torch_nlm.noise import weights
 
 sys.path.append(str(ROOT / "tools"))
+import ablate
 import fit_noise
 import tune
 import tune_channels
@@ -71,3 +74,12 @@ def test_the_search_finds_a_peak():
         return -abs(np.log(value["a"][0] / 2.2)) - abs(value["a"][1] - 3)
 
     assert tune.search(score, {"a": (1.0, 9)})[0] == {"a": (pytest.approx(tune.STEP**3), 3)}
+
+
+def test_an_ablation_reaches_a_ramp_inside_a_formula(monkeypatch):
+    clean = photo("camera", 48)
+    case = SimpleNamespace(set="", score=lambda: psnr(nlm.denoise(noisy(clean, 0.1)), clean))
+    monkeypatch.setattr(ablate.ablation_cases, "make", lambda _: case)
+    names = [f"reading._MAY_BE_SCENE = {value}" for value in (0, 1)]
+    as_usual, left_alone = ablate.changes(None, names, ())[1]
+    assert as_usual == 0 and left_alone < -3

@@ -23,13 +23,14 @@ def examples(pictures, networks):
         return cells.cut_cells(variance.view_as(by_nlf) / by_nlf).mean((1, 5)).clamp_max(1e9)
 
     is_uneven = by_map.amax((1, 2)) > 1.5 * by_map.amin((1, 2))
-    is_taken = (is_uneven | (read.odds.uneven.flatten() > -1)) & read.present.flatten(1).any(1)
+    is_taken = (is_uneven | (read.uneven.flatten() > 0)) & read.present.flatten(1).any(1)
     every = {
         "log_power": described.log_power.half(),
         "usable": described.usable.half(),
         "variance": in_cells(true),
         "negligible": in_cells((NEGLIGIBLE * pictures.grey_level).square()),
         "scored": cells.cut_cells(pictures.scored).amin((1, 5)).half(),
+        "contents": pictures.contents(),
     }
     return {name: tensor[is_taken] for name, tensor in every.items()}
 

@@ -35,6 +35,7 @@ LISTS = {
     "hard": HARD,
     "uneven": UNEVEN,
     "cameras": [("camera", None), ("camera", "photograph"), ("camera", None), ("phone", None)],
+    "phones": [("phone", None), ("phone", "close_up"), ("phone", "photograph"), ("toned", None)],
     "extremes": [(kind, None) for kind in ("wide", "wide", "wide", "depth", "toned", "unrelated")],
     # These would lose the most if they were taken for noise on a blank scene.
     "textures": [("clean", "fine_texture")],
@@ -50,13 +51,12 @@ _NEGATED, _MASKED, _REPEATED = 0.05, 0.05, 0.02
 
 
 class Shard(NamedTuple):
-    """Some cases of one size, from one source. `left_out` are kinds that none of them may have."""
+    """Some cases of one size, from one source."""
 
     seed: tuple[int, ...]
     source: str
     side: int
     count: int
-    left_out: tuple[str, ...] = ()
 
 
 class Pictures(NamedTuple):
@@ -77,12 +77,19 @@ class Pictures(NamedTuple):
     def are(self, *kinds):
         return torch.tensor([kind in kinds for kind in self.kinds])
 
+    def contents(self):
+        """Return (B, kinds) flags that say which kinds of noise occur in each case."""
+        return torch.tensor([flags(each.split("+")) for each in self.kinds])
+
+
+def flags(kinds):
+    return [kind in kinds for kind in simulator.KINDS]
+
 
 def simulated(data, shard):
     """Yield the shard's cases, in batches that have one number of channels."""
     photographs, rng = simulator.Photographs(data, "fit"), np.random.default_rng(shard.seed)
     cases = [_case(rng, shard, photographs) for _ in range(shard.count)]
-    cases = [case for case in cases if case.kind not in shard.left_out]
     for channels in sorted({len(case.noisy) for case in cases}):
         yield _batched([case for case in cases if len(case.noisy) == channels], rng)
 
@@ -95,11 +102,9 @@ def _case(rng, shard, photographs):
         depth = (6, 10, 16, 24)[shard.seed[-1] % 4]
         return simulator.simulate_volume(seed(), (depth, shard.side, shard.side), photographs)
     if shard.source == "stacked":
-        parts = [simulator.simulate(seed(), shard.side, photographs) for _ in range(2)]
-        return _stacked(parts) if all(p.kind not in shard.left_out for p in parts) else parts[0]
+        return _stacked([simulator.simulate(seed(), shard.side, photographs) for _ in range(2)])
     if shard.source == "alpha":
-        kinds = [kind for kind in ("white", "photons", "general") if kind not in shard.left_out]
-        scenes = ("photograph", "smooth")
+        kinds, scenes = ("white", "photons", "general"), ("photograph", "smooth")
         return _stacked(
             [
                 simulator.simulate(seed(), shard.side, photographs, rng.choice(kinds).item(), s)
@@ -119,7 +124,7 @@ def _stacked(cases):
     """Join the channels of cases, as a picture and its alpha or several stains are."""
     names = ("noisy", "clean", "noise", "error", "grey_level")
     planes = {name: torch.cat([getattr(case, name).float() for case in cases]) for name in names}
-    kind = cases[0].kind if len({case.kind for case in cases}) == 1 else "unrelated"
+    kind = "+".join(sorted({case.kind for case in cases}))
     return cases[0]._replace(kind=kind, scored=cases[0].scored & cases[1].scored, **planes)
 
 

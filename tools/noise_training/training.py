@@ -15,8 +15,11 @@ _RISING, _FALLING = 0.02, 0.7
 SHARED = ("near",)
 
 
-def train(network, loss_of, groups, recipe, seed):
-    """`groups` hold examples of one shape each. A unit is a block, a cell or a view."""
+def train(network, loss_of, groups, recipe, seed, left_out):
+    """`groups` hold examples of one shape each. A unit is a block, a cell or a view.
+
+    An example is never drawn if its `contents` have any of the flags in `left_out`.
+    """
     rng, parameters = np.random.default_rng(seed), list(network.parameters())
     # Muon takes about half as many steps as Adam, but is meant only for the hidden matrices.
     hidden = [p for p in parameters if p.ndim == 2 and min(p.shape) >= 24]
@@ -35,12 +38,13 @@ def train(network, loss_of, groups, recipe, seed):
     schedules = [torch.optim.lr_scheduler.LambdaLR(each, rate) for each in optimisers]
     units = np.array([group["usable"][0].numel() for group in groups])
     sizes = np.minimum(MOST_IN_BATCH, np.ceil(recipe.units_in_batch / units)).astype(int)
+    allowed = [np.flatnonzero(~(group["contents"].numpy() & left_out).any(1)) for group in groups]
     # Large pictures take longer, so each is drawn less often, but counts for more.
-    frequencies = np.array([len(group["usable"]) for group in groups]) / np.sqrt(sizes)
+    frequencies = np.array([len(rows) for rows in allowed]) / np.sqrt(sizes)
 
     def drawn():
         at = rng.choice(len(groups), p=frequencies / frequencies.sum())
-        rows = torch.tensor(rng.integers(len(groups[at]["usable"]), size=sizes[at]))
+        rows = torch.tensor(rng.choice(allowed[at], sizes[at]))
         return groups[at], rows, torch.Generator().manual_seed(int(rng.integers(2**63)))
 
     def gradient(group, rows, generator):

@@ -16,7 +16,7 @@ _END_OF_GRAIN, _SHORTEST_DECIMATED, _LONGEST = 0.25, 2.8, 12
 
 
 def examples(pictures, networks):
-    sample = blocks.sample_blocks(pictures.batch, AXES)
+    sample = blocks.sample_blocks(*blocks.slices_of(pictures.batch, AXES))
     described = features.describe(sample)
     channels, sigma = sample.values.shape[1], (described.reference / 2).exp()[..., None, None, None]
     clean, noise, error, grey_level, unevenness, scored = (
@@ -63,6 +63,7 @@ def examples(pictures, networks):
         "is_coarse": pictures.may_be_thinned & (lengths[:, 0] > _SHORTEST_DECIMATED),
         "is_uneven": (log_map - log_map.mean(-1, keepdim=True)).abs().mean(-1) > _FAINTEST_MAP,
         "is_clean": pictures.are("clean"),
+        "contents": pictures.contents(),
         **in_bins,
         **_at_ends(pictures, sample),
     }

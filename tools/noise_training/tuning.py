@@ -36,7 +36,8 @@ def examples(pictures, networks):
     grams = []
     for factor in FACTORS:
         context = Context(Settings(Auto(), "balanced"))
-        context.set_noise(replace(noise, sigma_factor=torch.full_like(noise.error, factor)))
+        factors = torch.full_like(noise.error, factor)
+        context.set_noise(replace(noise, sigma_factor=factors, linear=None))
         noisy, corrections = run.correct(batch, context)
         white, whitening = run.whiten(noisy, context)
         output = run.invert(whitening, run.filter_white_noise(white, context), context)
@@ -53,6 +54,7 @@ def examples(pictures, networks):
         .mean((2, 3, 4))
         .clamp_max(1e12),
         "is_clean": pictures.are("clean"),
+        "contents": pictures.contents(),
     }
 
 

@@ -4,7 +4,8 @@ import contextlib
 import ctypes
 import functools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,17 @@ _CACHED_STRUCTURES = 4096
 _Context, _Step, _Formula = (
     interface.declaration(f"nlm_{name}").structure for name in ("context", "step", "formula")
 )
+_recording: ContextVar[list[Callable[[], Any]] | None] = ContextVar("recording", default=None)
+
+
+@contextlib.contextmanager
+def recording_to(steps: list[Callable[[], Any]]) -> Iterator[None]:
+    """Append to `steps` a function that repeats each kernel's call, on the same memory."""
+    token = _recording.set(steps)
+    try:
+        yield
+    finally:
+        _recording.reset(token)
 
 
 class CpuBackend:
@@ -59,14 +71,20 @@ class CpuBackend:
             addresses = tuple([each.data_ptr() for each in parts])
             setattr(problem, name, addresses if isinstance(value, tuple) else addresses[0])
             dense += parts
-        self._call(signature.kernel, problem, signature.dtype)
+        self._call(signature.kernel, problem, signature.dtype, dense)
         return True
 
-    def _call(self, kernel: str, problem: ctypes.Structure, dtype: torch.dtype) -> None:
+    def _call(self, kernel: str, problem: ctypes.Structure, dtype: torch.dtype, used: Any) -> None:
+        """`used` holds all that `problem` points to, which a recording has to keep alive."""
         index = self.instruction_sets.index(self.instruction_set)
         context = _Context(dtype == torch.float64, torch.get_num_threads(), index, _torch_pool())
-        function = getattr(self.library, f"nlm_{kernel}")
-        if status := function(ctypes.byref(context), ctypes.byref(problem)):
+        arguments = kernel, ctypes.byref(context), ctypes.byref(problem), used
+        self._launch(*arguments)
+        if (steps := _recording.get()) is not None:
+            steps.append(functools.partial(self._launch, *arguments))
+
+    def _launch(self, kernel: str, context: Any, problem: Any, used: Any) -> None:
+        if status := getattr(self.library, f"nlm_{kernel}")(context, problem):
             kind = MemoryError if status == interface.OUT_OF_MEMORY else RuntimeError
             raise kind(f"nlm_{kernel}: {self.library.nlm_error(status).decode()}")
 
@@ -98,7 +116,9 @@ class CpuBackend:
         steps, strides = _arrays_of(formula)
         pointers = map(ctypes.addressof, (steps, strides, operands))
         problem = _Formula(len(steps), len(addresses), formula.size, *pointers)
-        self._call("evaluate", problem, inputs[0].dtype)
+        self._call(
+            "evaluate", problem, inputs[0].dtype, (inputs, outputs, operands, steps, strides)
+        )
         return True
 
     def eigenvectors(self, matrices: Tensor, values: Tensor, vectors: Tensor) -> None:

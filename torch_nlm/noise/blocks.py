@@ -70,8 +70,13 @@ def as_slices(x: Tensor, axes: tuple[int, int]) -> Tensor:
     return x.movedim(axes, (3, 4))
 
 
-def sample_blocks(batch: ImageBatch, axes: tuple[int, int]) -> Blocks:
-    image, most = as_slices(batch.image.detach(), axes), most_blocks(batch)
+def slices_of(batch: ImageBatch, axes: tuple[int, int]) -> tuple[Tensor, Tensor | None, int, int]:
+    """Return the arguments of `sample_blocks`."""
+    mask = None if batch.valid is None else as_slices(batch.valid, axes)
+    return as_slices(batch.image.detach(), axes), mask, batch.dims, most_blocks(batch)
+
+
+def sample_blocks(image: Tensor, mask: Tensor | None, dims: int, most: int) -> Blocks:
     # A margin of one pixel gives every pixel all its neighbours.
     padded = _cut(image, most, margin=1)
     values = padded[..., 1:-1, 1:-1]
@@ -79,8 +84,8 @@ def sample_blocks(batch: ImageBatch, axes: tuple[int, int]) -> Blocks:
     ends = torch.stack(cleaned.flatten(2).aminmax(dim=2), -1)
     at_ends = _are_at(cleaned.flatten(3), ops.rows(ends)).mean(-1)
     valid = torch.ones_like(values[:, 0, :, 0, 0])
-    if batch.valid is not None:
-        valid = cut_blocks(as_slices(batch.valid, axes), most).mean((1, 3, 4))
+    if mask is not None:
+        valid = cut_blocks(mask, most).mean((1, 3, 4))
     level, is_highlight = _level_and_highlights(cleaned, valid)
     return Blocks(
         values=_unless_highlight(is_highlight[:, None], cleaned, level),
@@ -89,7 +94,7 @@ def sample_blocks(batch: ImageBatch, axes: tuple[int, int]) -> Blocks:
         ends=ends - level[..., None],
         at_ends=at_ends,
         near=_near(image.device, image.dtype, image.shape[2:], most),
-        in_depth=_in_depth(image, most) if batch.dims == 3 and image.shape[2] > 2 else None,
+        in_depth=_in_depth(image, most) if dims == 3 and image.shape[2] > 2 else None,
     )
 
 

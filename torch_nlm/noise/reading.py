@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from . import blocks, cells, features, network, white
 from .estimate import OWN_IN_DEPTH, NoiseEstimate, white_noise
 from .features import Features
 from .level_function import KNOTS, NoiseLevelFunction
-from .network import Beliefs, Choices, Reading
+from .network import Beliefs, Reading
 from .weights import Networks, trained
 
 # A belief counts as its log odds pass these limits. Below them the noise is exactly as plain as it
@@ -67,11 +67,10 @@ def measure(
     networks = trained(batch.image.device, batch.image.dtype)
     values = min(batch.image[0, 0].numel(), blocks.most_blocks(batch) * blocks.SIDE**2)
     by_place = by_place and (not batch.may_be_tile or batch.placement is not None)
-    parts = []
-    for start, stop in sampling_runs(batch, 2 * values):
-        images = batch.images(start, stop)
-        noise, reading = read(images, axes, networks, by_brightness, by_place)
-        parts.append(tuned(noise, networks.tuning(reading.summary, reading.present)))
+    parts = [
+        read(batch.images(start, stop), axes, networks, by_brightness, by_place)[0]
+        for start, stop in sampling_runs(batch, 2 * values)
+    ]
     noise = parts[0] if len(parts) == 1 else _joined(parts)
     noise = _limited_by_cubes(batch, noise) if batch.dims == 3 else noise
     return noise.for_any_scene() if batch.may_be_tile else noise
@@ -83,14 +82,54 @@ def read(
     networks: Networks,
     by_brightness: bool,
     by_place: bool,
-) -> tuple[NoiseEstimate, Reading]:
-    """Describe the noise, without the filter's tuning."""
-    sample = blocks.sample_blocks(batch, axes)
+) -> tuple[NoiseEstimate, "Findings"]:
+    """Describe the noise. The findings also hold what the tuning head is trained on."""
+    found = _findings(*blocks.slices_of(batch, axes), networks, by_brightness)
+    noise = NoiseEstimate(**found.fields)
+    has_bias, is_uneven = ops.read_flags(noise.bias, found.uneven)
+    if has_bias:
+        noise = _without_bias_of_clipping(noise, found.at_ends)
+    if by_place and is_uneven:
+        in_cells = networks.map(*cells.stabilised_cells(batch, axes, noise.nlf))
+        noise = _with_map(noise, in_cells, found.uneven)
+    factor, allowed = _sigma_factor(ops.rows(found.odds), noise.error, noise.in_depth)
+    return replace(noise, sigma_factor=factor, linear=_product(noise.linear, allowed)), found
+
+
+class Findings(NamedTuple):
+    """The results of the steps that every image needs.
+
+    Attributes:
+        fields: Those of a `NoiseEstimate`.
+        uneven: The belief that the noise depends on the position.
+        odds: The probability of each of the factors on sigma.
+        at_ends: As in `Blocks`.
+        summary, present: As in `Reading`.
+    """
+
+    fields: dict[str, Tensor]
+    uneven: Tensor
+    odds: Tensor
+    at_ends: Tensor
+    summary: Tensor
+    present: Tensor
+
+
+@ops.replayed
+def _findings(
+    image: Tensor,
+    mask: Tensor | None,
+    dims: int,
+    most: int,
+    networks: Networks,
+    by_brightness: bool,
+) -> Findings:
+    sample = blocks.sample_blocks(image, mask, dims, most)
     described = features.describe(sample)
     reading = networks.noise(*described[:5])
     curved, *others = _believed(*reading.odds)
     beliefs, outputs = Beliefs(curved, *(each[:, :1] for each in others)), reading.outputs
-    channels = batch.image.shape[1]
+    channels, choices = image.shape[1], networks.tuning(reading.summary, reading.present)
     nlf = NoiseLevelFunction(
         described.knots + sample.level[..., None],
         _variance(described, reading, beliefs, by_brightness),
@@ -108,17 +147,15 @@ def read(
         power=_product(log_power.exp(), present, fraction),
         spacing=_spacing(described, reading, channels),
         error=torch.nn.functional.softplus(outputs.error[:, -channels, 0]) * present[:, 0, 0],
+        linear=_linear_weights(choices.linear(), choices.is_linear),
+        doubt=choices.falls_short.sigmoid().flatten(),
     )
     if sample.in_depth is not None:
         in_depth = (reading.in_depth * reading.present + 1 - reading.present).mean((1, 2))
         noise = replace(noise, in_depth=in_depth.clamp_max(1))
-    has_bias, is_uneven = ops.read_flags(noise.bias, beliefs.uneven)
-    if has_bias:
-        noise = _without_bias_of_clipping(noise, sample)
-    if by_place and is_uneven:
-        in_cells = networks.map(*cells.stabilised_cells(batch, axes, nlf))
-        noise = _with_map(noise, in_cells, beliefs.uneven)
-    return noise, reading
+    fields = {name: tensor for name, tensor in vars(noise).items() if tensor is not None}
+    odds = choices.factors[:, 0].softmax(-1)
+    return Findings(fields, beliefs.uneven, odds, sample.at_ends, reading.summary, reading.present)
 
 
 @ops.pointwise
@@ -138,23 +175,14 @@ def _product(*factors: Any) -> Tensor:
     return functools.reduce(operator.mul, factors)
 
 
-def tuned(noise: NoiseEstimate, choices: Choices) -> NoiseEstimate:
-    """Add the head's choices. It has seen too few volumes whose slices share their noise."""
-    odds = ops.rows(choices.factors[:, 0].softmax(-1))
-    factor, allowed = _sigma_factor(odds, noise.error, noise.in_depth)
-    return replace(
-        noise,
-        sigma_factor=factor,
-        linear=_linear_weights(choices.linear(), choices.is_linear, allowed),
-        doubt=choices.falls_short.sigmoid().flatten(),
-    )
-
-
 @ops.pointwise
 def _sigma_factor(
     odds: list[Tensor], error: Tensor, in_depth: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """Return the factor, and how far the head's other choices count."""
+    """Return the factor, and how far the tuning head's other choices count.
+
+    That head has seen too few volumes whose slices share their noise.
+    """
     log = ops.dot(odds, [math.log(factor) for factor in network.FACTORS])
     is_noise = 1 - _MAY_BE_SCENE.at(error)
     usual = 1 if in_depth is None else OWN_IN_DEPTH.at(in_depth)
@@ -162,8 +190,8 @@ def _sigma_factor(
 
 
 @ops.pointwise
-def _linear_weights(weights: Tensor, odds: Tensor, allowed: Tensor) -> Tensor:
-    return weights.clamp(0, 1) * BELIEF.at(odds) * allowed
+def _linear_weights(weights: Tensor, odds: Tensor) -> Tensor:
+    return weights.clamp(0, 1) * BELIEF.at(odds)
 
 
 def _variance(
@@ -211,10 +239,10 @@ def _oriented(logs: list[Tensor], anisotropy: Tensor, is_coarse: Tensor) -> Tens
     return ops.stacked([torch.where(is_coarse > 0, each, 1) for each in turned])
 
 
-def _without_bias_of_clipping(noise: NoiseEstimate, sample: blocks.Blocks) -> NoiseEstimate:
+def _without_bias_of_clipping(noise: NoiseEstimate, at_ends: Tensor) -> NoiseEstimate:
     """Black pixels can look both clipped and like the foot of a tone curve, but are corrected
     once."""
-    is_clipped = noise.clipping[..., :1] * _CLIPPED_FRACTION.at(sample.at_ends[..., :1].mean(2))
+    is_clipped = noise.clipping[..., :1] * _CLIPPED_FRACTION.at(at_ends[..., :1].mean(2))
     return replace(noise, bias=noise.bias * (1 - is_clipped))
 
 

@@ -22,6 +22,7 @@ from .modes import (
 from .pointwise import can_fuse, dot, greatest, least, mean, pointwise, rows, stacked, total
 from .precision import float64_device, full_precision, in_float64, widened, widest_type
 from .registry import NOT_IN_ONNX, composite, is_in_operator, opaque
+from .replay import replayed
 from .search import pruned_search
 from .window import window_sums
 
@@ -60,6 +61,7 @@ __all__ = [
     "pruned_search",
     "read_flag",
     "read_flags",
+    "replayed",
     "rows",
     "run_fused",
     "stacked",
