@@ -234,3 +234,10 @@ def test_a_texture_that_looks_like_correlated_noise_is_kept(speed, side, sigma):
     x = noisy(clean, sigma)
     blind, told = (nlm.denoise_video(x, each, quality="fast") for each in (None, sigma))
     assert psnrs(blind, clean).mean() > psnrs(told, clean).mean() - 1 > psnrs(x, clean).mean() + 2
+
+
+def test_a_lone_faint_frame_between_cuts_does_as_well_as_a_picture():
+    rows, columns = torch.meshgrid(torch.arange(96.0), torch.arange(128.0), indexing="ij")
+    faint = (0.5 + 0.04 * (rows / 4).sin() * (columns / 5).cos())[None, None]
+    clean = torch.cat([pan(0, 1), faint, pan(0, 1, name="brick")])
+    assert gains(noisy(clean, 0.1), clean)[1] > -0.05

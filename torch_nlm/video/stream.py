@@ -93,7 +93,7 @@ def _of_shot(
 def _measure(head: list[AlignedFrame], count: int, context: Context) -> None:
     """Fill the context from `count` of a shot's first frames.
 
-    Later frames may show other things, so nothing is tuned to this scene.
+    Later frames may show other things, so nothing is tuned to the scene unless there are none.
     """
     alike = _as_slices([each.frame for each in head[:count] if _is_alike(each, head[0])])
     context.estimate_noise(run.prepare(alike, context)[0])
@@ -101,7 +101,7 @@ def _measure(head: list[AlignedFrame], count: int, context: Context) -> None:
         model, back = context.settings.model, head[1].back if len(head) > 1 else None
         if "correlated" in context.traits and not model.is_rician and back is not None:
             noise = without_texture(noise, model, head[0].frame, head[1].frame, back)
-        context.set_noise(noise.for_any_scene())
+        context.set_noise(noise.for_any_scene() if len(head) > 1 else noise)
     _whiten(head[0]._replace(frame=alike), context)
 
 
