@@ -16,6 +16,7 @@ from .modules.one_call import denoise
 from .modules.pca import PCANLM
 from .modules.sure import SureLET, SureSearch
 from .modules.svd import SVDNLM
+from .modules.tiles import Tile, denoise_into, plan_tiles
 from .modules.video import DenoiseVideo, denoise_video
 from .modules.wiener import GroupWiener
 from .noise.map import estimate_noise_map
@@ -35,17 +36,20 @@ __all__ = [
     "LJSCenterWeight",
     "SureLET",
     "SureSearch",
+    "Tile",
     "WithNoise",
     "__version__",
     "backend",
     "backend_info",
     "denoise",
+    "denoise_into",
     "denoise_video",
     "estimate_noise_map",
     "estimate_sigma",
     "fit_h_rule",
     "functional",
     "noise",
+    "plan_tiles",
 ]
 
 moved.register_old_paths()

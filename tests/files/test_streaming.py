@@ -1,5 +1,8 @@
 """Stacks that stay on disk, and volumes in tiles, agree with those in memory."""
 
+import functools
+import re
+
 import nibabel
 import numpy as np
 import pytest
@@ -9,9 +12,10 @@ from files.helpers import contents, error_of, grainy, rms, run_one, through
 from support import phantom
 
 import torch_nlm as nlm
-from torch_nlm.core.tiling import Halo
-from torch_nlm.files import formats, paging, tiles
+from torch_nlm.core import tiling
+from torch_nlm.files import batches, formats, paging
 from torch_nlm.files.picture import MAX_PIXELS, BadFile, ReadOptions
+from torch_nlm.modules import tiles
 
 CLEAN = 300 + 1000 * phantom(40).numpy()[4:, 2:]
 VOLUME = grainy(CLEAN.shape, CLEAN, 80, "u2")
@@ -72,7 +76,8 @@ def test_tiles_are_bounded_and_cover_the_volume_once(shape):
     def count(index):
         return np.prod([len(range(n)[part]) for n, part in zip(shape, index, strict=True)])
 
-    parts = list(tiles.cut(shape, [Halo(8)] * 3, tiles.MOST_VALUES))
+    x = np.broadcast_to(np.float32(0), shape)
+    parts = list(nlm.plan_tiles(x, nlm.NLM(5, 13, h=1, spatial_dims=3), channel_axis=0))
     assert max(count(part.outer) for part in parts) <= tiles.MOST_VALUES
     assert sum(count(part.target) for part in parts) == np.prod(shape)
     assert sum(count(part.outer) for part in parts) < 1.3 * np.prod(shape)
@@ -106,3 +111,12 @@ def test_a_volume_in_tiles_is_fitted_once(tmp_path, monkeypatch, quality, sigma)
     nlm.files.denoise_files(tmp_path / "a.npy", tmp_path / "b.npy", **options)
     whole = nlm.Denoise(quality, spatial_dims=3).fit(volume, sigma)(torch.tensor(volume)).numpy()
     assert rms(np.load(tmp_path / "b.npy"), whole) < 1e-3 * 80
+
+
+def test_one_large_picture_shows_its_passes(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(tiling.TILE_VALUES, "cpu", 2**14)
+    monkeypatch.setattr(batches, "tqdm", functools.partial(batches.tqdm, mininterval=0))
+    monkeypatch.setattr(batches, "_SECONDS_UNSHOWN", 0)
+    np.save(tmp_path / "a.npy", grainy((200, 300)))
+    run_one(tmp_path / "a.npy", progress=True)
+    assert re.search(r"pass 1: +\d+%", capsys.readouterr().err)

@@ -1,8 +1,10 @@
 """Working on a batch a tile at a time, or on a sample of it, so that memory stays bounded."""
 
+import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import torch
@@ -21,6 +23,12 @@ _CROP_SLACK = 4  # This leaves room for their halos.
 _MEASURING_SLACK = 4
 # Multiples of these irrational steps spread evenly over a cube.
 _CROP_STEPS = (0.5497, 0.8192, 0.6710)
+# Parts that a user has chosen are merged until they are this many halos long.
+_HALOS_IN_PART = 3
+
+
+# This is a `Tile` along one axis.
+Span = tuple[slice, slice, slice]
 
 
 class Tile(NamedTuple):
@@ -32,23 +40,41 @@ class Tile(NamedTuple):
 
 
 class Halo(NamedTuple):
-    """How many pixels away an output pixel looks, and the period of the grids that it rests on."""
+    """How many pixels away an output pixel looks, and the period of the grids that it rests on.
+
+    The outermost `faint` pixels of the reach act only through the edges of several windows in
+    series. On test scenes they changed a result by at most 1e-3 sigma, and mostly by 1e-5.
+    """
 
     reach: int = 0
     period: int = 1
+    faint: int = 0
+
+    @property
+    def least(self) -> int:
+        return self.reach - self.faint
 
     def then(self, *others: "Halo") -> "Halo":
         """Return the halo of these steps in series."""
-        reaches, periods = zip(self, *others, strict=True)
-        return Halo(sum(reaches), math.lcm(*periods))
+        steps = self, *others
+        reach, period = sum(each.reach for each in steps), math.lcm(*(s.period for s in steps))
+        return Halo(reach, period, reach - max(each.least for each in steps))
 
     def beside(self, other: "Halo") -> "Halo":
         """Return the halo of two steps in parallel."""
-        return Halo(max(self.reach, other.reach), math.lcm(self.period, other.period))
+        reach, period = max(self.reach, other.reach), math.lcm(self.period, other.period)
+        return Halo(reach, period, reach - max(self.least, other.least))
+
+    def bounded(self, widest: int) -> "Halo":
+        """Leave out the faint pixels that lie beyond this distance."""
+        return Halo(min(self.reach, max(self.least, widest)), self.period)
 
     def start_for(self, first: int) -> int:
         """Return where a tile must start for its output to be right from this pixel on."""
         return max(first - self.reach, 0) // self.period * self.period
+
+
+NO_HALO = Halo()
 
 
 def tiled(
@@ -58,7 +84,7 @@ def tiled(
     if fits(batch.image):
         return run(batch)
     results: list[Tensor] = []
-    for tile in _tiles(batch, reach):
+    for tile in _watched(list(_tiles(batch, reach))):
         parts = run(batch.crop(tile.outer))
         results = results or [torch.empty_like(batch.image) for _ in parts]
         for result, part in zip(results, parts, strict=True):
@@ -82,16 +108,15 @@ def tiled_over(
     tiles = list(_tiles(batch, reach, period=period))
     if spent is None or not can_overwrite(spent):
         spent = torch.empty_like(batch.image)
-        for tile in tiles:
+        for tile in _watched(tiles):
             spent[tile.target] = run(batch.crop(tile.outer))[tile.inner]
         return spent
     waiting: list[tuple[Region, Tensor]] = []
-    while tiles:
-        tile = tiles.pop(0)
+    for number, tile in enumerate(_watched(tiles), 1):
         newest = run(batch.crop(tile.outer))[tile.inner]
         done, waiting = [*waiting, (tile.target, newest)], []
         for target, part in done:
-            if any(_overlap(target, later.outer) for later in tiles):
+            if any(_overlap(target, later.outer) for later in tiles[number:]):
                 waiting.append((target, part.clone() if part is newest else part))
             else:
                 spent[target] = part
@@ -144,17 +169,10 @@ def _tiles(
     Small images fill only `1 / slack` of a tile.
     """
     batch_size, channels, *size = batch.image.shape
-    counts, most = [1, 1, 1], tile_values(batch.image)
-    halo = reach or (0, 0, 0)
-    while reach is not None:
-        core = [math.ceil(n / count) for n, count in zip(size, counts, strict=True)]
-        splittable = [axis for axis in range(3) if core[axis] > 4 * halo[axis] + 1]
-        if channels * math.prod(core) <= most or not splittable:
-            break
-        counts[max(splittable, key=lambda axis: core[axis] / (halo[axis] + 1))] += 1
+    most, halos = tile_values(batch.image), [Halo(each, period) for each in reach or (0, 0, 0)]
     images = max(1, most // (channels * math.prod(size) * slack))
-    axes = [_split_axis(batch_size, math.ceil(batch_size / images), 0), _split_axis(channels, 1, 0)]
-    axes += [_split_axis(*axis, period) for axis in zip(size, counts, halo, strict=True)]
+    axes = [_along(batch_size, math.ceil(batch_size / images)), _along(channels, 1)]
+    axes += split(size, halos, math.inf if reach is None else most / channels)
     for spans in itertools.product(*axes):
         yield Tile(*zip(*spans, strict=True))
 
@@ -165,29 +183,82 @@ def _crops(batch: ImageBatch, reach: Size3) -> Iterator[Tile]:
     sides = list(map(min, size, _CROP_SIDES[batch.dims]))
     count = max(1, _SAMPLE_PIXELS // (2 * math.prod(sides)))
     images = max(1, tile_values(batch.image) // (channels * math.prod(sides) * _CROP_SLACK))
-    runs = _split_axis(batch_size, math.ceil(batch_size / images), 0)
+    runs = _along(batch_size, math.ceil(batch_size / images))
     for run, crop in itertools.product(runs, range(count)):
-        spans = [run, span(channels, 0, channels, 0)]
+        spans = [run, span(channels, 0, channels)]
         for n, side, halo, step in zip(size, sides, reach, _CROP_STEPS, strict=True):
             lo = round((0.5 + crop * step) % 1 * (n - side))
-            spans.append(span(n, lo, lo + side, halo))
+            spans.append(span(n, lo, lo + side, Halo(halo)))
         yield Tile(*zip(*spans, strict=True))
 
 
-def _split_axis(
-    length: int, count: int, halo: int, period: int = 1
-) -> list[tuple[slice, slice, slice]]:
-    """Split an axis into `count` parts, each of which is a `Tile` along it."""
-    ends = [length * i // count for i in range(count + 1)]
-    return [span(length, lo, hi, halo, period) for lo, hi in itertools.pairwise(ends)]
+def split(
+    size: Sequence[int], halos: Sequence[Halo], pixels: float, halos_in_core: int = 2
+) -> list[list[Span]]:
+    """Plan tiles of at most this many pixels, halos included. Return the spans along each axis.
+
+    The axes are cut where the halos cost least. No core is shorter than about `halos_in_core` times
+    its halo, even if the tiles then stay larger.
+    """
+    counts = [1] * len(size)
+    while True:
+        axes = [_along(*axis) for axis in zip(size, counts, halos, strict=True)]
+        can_be_cut = [
+            axis
+            for axis, halo in enumerate(halos)
+            if size[axis] // (counts[axis] + 1) >= halos_in_core * halo.reach + halo.period
+        ]
+        if largest(axes) <= pixels or not can_be_cut:
+            return axes
+        axis = max(can_be_cut, key=lambda at: size[at] / counts[at] / (halos[at].reach + 1))
+        counts[axis] += 1 + counts[axis] // 16
 
 
-def span(length: int, lo: int, hi: int, halo: int, period: int = 1) -> tuple[slice, slice, slice]:
-    """Return the slices of a `Tile` along one axis."""
-    start, stop = Halo(halo, period).start_for(lo), min(length, hi + halo)
+def split_at(lengths: Sequence[int], halo: Halo) -> list[Span]:
+    """Plan an axis that is already cut into parts of these lengths. Short ones are merged."""
+    length, ends = sum(lengths), [0]
+    for end in itertools.accumulate(lengths):
+        if min(end - ends[-1], length - end) >= _HALOS_IN_PART * (halo.reach + halo.period - 1) + 1:
+            ends.append(end)
+    return [span(length, lo, hi, halo) for lo, hi in itertools.pairwise([*ends, length])]
+
+
+def largest(axes: list[list[Span]]) -> int:
+    """Return the number of pixels in the largest tile."""
+    return math.prod(max(outer.stop - outer.start for outer, *_ in spans) for spans in axes)
+
+
+def _along(length: int, count: int, halo: Halo = NO_HALO) -> list[Span]:
+    """Cut an axis into parts that are about equally long with their halos."""
+    reach = halo.reach
+    even = [reach + (length - 2 * reach) * i // count for i in range(1, count)]
+    ends = sorted({0, *(min(halo.start_for(at) + reach, length) for at in even), length})
+    return [span(length, lo, hi, halo) for lo, hi in itertools.pairwise(ends)]
+
+
+def span(length: int, lo: int, hi: int, halo: Halo = NO_HALO) -> Span:
+    start, stop = halo.start_for(lo), min(length, hi + halo.reach)
     return slice(start, stop), slice(lo - start, hi - start), slice(lo, hi)
 
 
+@contextlib.contextmanager
+def watching_tiles(watcher: Callable[[int, int], object]) -> Iterator[None]:
+    """Before each tile of a pass, call `watcher` with how many are done and how many there are."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+def _watched(tiles: list[Tile]) -> Iterator[Tile]:
+    for done, tile in enumerate(tiles):
+        if (watcher := _watcher.get()) is not None:
+            watcher(done, len(tiles))
+        yield tile
+
+
+_watcher: ContextVar[Callable[[int, int], object] | None] = ContextVar("watcher", default=None)
 # One tile holds this many input values. A filter's temporaries are some tens of times as large.
 TILE_VALUES = {"cpu": 2**21, "other": 2**25}
 # On CUDA it holds as many as free memory allows, with this many temporaries for each and within

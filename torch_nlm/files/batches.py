@@ -1,9 +1,10 @@
 """Denoising the images of several pictures, with those of equal shape in one batch."""
 
+import contextlib
 import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,37 +15,47 @@ from tqdm import tqdm
 
 from ..analysis import Analysis
 from ..core.inputs import nominal_range
+from ..core.tiling import watching_tiles
+from ..modules import sliceable, tiles
 from ..modules.base import Denoiser
 from ..modules.modelled import ModelledDenoiser
+from ..modules.tiles import Tile, plan_tiles
 from ..noise.profile import NoiseProfile
-from . import tiles
 from .method import Method
 from .outcome import Key, Outcome, Part
 from .results import is_out_of_memory
-from .stack import Stack
-from .tiles import Tile
+from .stack import Images, Stack
 
 # Larger batches gain nothing once they fill the device.
 _BATCH_VALUES = {"cpu": 2**21, "other": 2**25}
 # A part of a long clip has this many frames, and is denoised with this many more on either side.
 _FRAMES_IN_PART, _MARGIN = 256, 14
+# A long video at the balanced level takes this many bytes for each value of one frame. By default
+# it may take this many megabytes, which hold frames of 2048x2048.
+_BYTES_IN_FRAME, _VIDEO_MEGABYTES = 1300, 6000
+_COLOURS, _SECONDS_UNSHOWN = 4, 1.0
 
 
 class _Image(NamedTuple):
     outcome: Outcome
     number: int
     place: tuple[int, ...]
-    tile: Tile = Tile()
-    # The one that was fitted on the tile's whole image.
-    module: Denoiser | None = None
+    tile: Tile | None = None
 
     @property
     def stack(self) -> Stack:
         return self.outcome.stacks[self.number]
 
     @property
+    def spans(self) -> list[tuple[slice, ...]]:
+        """Return the tile's three indices within the image, which are empty for a whole one."""
+        if self.tile is None:
+            return [()] * 3
+        return [(slice(None), *index[-self.stack.dims :]) for index in self.tile[:3]]
+
+    @property
     def key(self) -> Key:
-        ends = (end for span in self.tile.target[1:] for end in (span.start, span.stop))
+        ends = (end for span in self.spans[2][1:] for end in (span.start, span.stop))
         return (self.number, *self.place), tuple(ends)
 
     @property
@@ -65,9 +76,17 @@ class Batcher:
     shows_progress: bool
 
     def cuts(self, stack: Stack) -> bool:
-        return not stack.is_video and math.prod(stack.shape) > tiles.most_values(
-            stack, self.megabytes
-        )
+        """An ordinary picture is never cut, since it does better if all of it is measured."""
+        channels = stack.shape[0] - bool(stack.alpha)
+        if stack.is_video or (stack.dims == 2 and channels <= _COLOURS and not stack.is_chunked):
+            return False
+        most = tiles.most_values(channels, _type_of(stack), self.megabytes)
+        return channels * math.prod(stack.shape[1:]) > most
+
+    def holds_frames(self, stack: Stack) -> bool:
+        """Return whether the frames that a video needs at once fit in the working memory."""
+        needed = _BYTES_IN_FRAME * math.prod(stack.shape) * tiles.words(_type_of(stack))
+        return needed <= 1e6 * (self.megabytes or _VIDEO_MEGABYTES)
 
     def denoise(self, outcomes: list[Outcome]) -> None:
         large = [outcome for outcome in outcomes if outcome.checkpoint is not None]
@@ -75,14 +94,15 @@ class Batcher:
         def values_done() -> int:
             return sum(part.values for outcome in large for part in outcome.parts.values())
 
-        with tqdm(
+        bar = tqdm(
             initial=values_done(),
             total=sum(stack.values.size for outcome in large for stack in outcome.stacks),
             unit=" values",
             unit_scale=True,
             leave=False,
             disable=not (large and self.shows_progress),
-        ) as bar:
+        )
+        with bar, _showing_passes(self.shows_progress and not large):
             self._run_stacks(outcomes, lambda: bar.update(values_done() - bar.n))
 
     def _run_stacks(self, outcomes: list[Outcome], advance: Callable[[], object]) -> None:
@@ -129,9 +149,12 @@ class Batcher:
         stack = image.stack
         try:
             if image.is_due:
-                module, halos = self.method.for_tiles(stack, image.place)
-                every = tiles.cut(stack.shape, halos, tiles.most_values(stack, self.megabytes))
-                parts = [image._replace(tile=tile, module=_for(tile, module)) for tile in every]
+                module = self.method.module(stack.dims)
+                images = Images(stack, [image.place], module.spatial_dims)
+                options: dict[str, Any] = {"channel_axis": 1, "working_memory": self.megabytes}
+                planned = list(plan_tiles(images, module, self.method.sigma, **options))
+                image.outcome.picture.warnings += [tiles.SEAMS] * (not planned[0].is_exact)
+                parts = [image._replace(tile=tile) for tile in planned]
                 self._run_all(parts, 1, advance)
             if image.is_due:
                 image.outcome.add({image.key: Part()})
@@ -164,15 +187,14 @@ class Batcher:
     @torch.no_grad()
     def _run(self, batch: list[_Image]) -> list[Part]:
         start = time.perf_counter()
-        loaded = [image.stack.load((*image.place, *image.tile.outer)) for image in batch]
+        loaded = [image.stack.load((*image.place, *image.spans[0])) for image in batch]
         x, mask = (torch.from_numpy(np.stack(arrays)) for arrays in zip(*loaded, strict=True))
         del loaded
-        module = batch[0].module or self.method.module(x.ndim - 2)
-        output, result, ratios = self._denoised(module, x.to(self.device), mask)
+        output, result, ratios = self._denoised(batch[0].tile, x.to(self.device), mask)
         seconds, parts = (time.perf_counter() - start) / len(batch), []
         for at, image in enumerate(batch):
-            kept = output[at].numpy()[image.tile.inner]
-            image.stack.store((*image.place, *image.tile.target), kept)
+            kept = output[at].numpy()[image.spans[1]]
+            image.stack.store((*image.place, *image.spans[2]), kept)
             part = Part(kept.size, seconds, ratios[at] if ratios else None)
             if result is not None:
                 noise, peak = _profile(result, at, x.shape[1]).summary(), _peak(x[at], mask[at])
@@ -181,11 +203,11 @@ class Batcher:
         return parts
 
     def _denoised(
-        self, module: Denoiser, x: Tensor, masked: Tensor
+        self, tile: Tile | None, x: Tensor, masked: Tensor
     ) -> tuple[Tensor, Analysis | None, list[float | None]]:
         """The output, any analysis, and each image's mismatch with a fit of the user's."""
-        is_users = module is self.method.module(x.ndim - 2)
-        sigma = self.method.sigma if is_users else None  # a volume's own fit holds it
+        users = self.method.module(x.ndim - 2)
+        module, sigma = (users, self.method.sigma) if tile is None else (tile.denoiser, tile.sigma)
         # The layout is known here, so a narrow image mustn't be taken for a channels-last one.
         is_narrow = x.shape[-1] <= 4 < x.shape[-2]
 
@@ -198,14 +220,29 @@ class Batcher:
             module.analyze(given, sigma, mask=mask) if self.analyse and not x.is_complex() else None
         )
         output = module(given, sigma, mask=mask) if result is None else result.output
-        ratios = _mismatches(module, given, mask, result) if is_users and sigma is None else []
+        ratios = (
+            _mismatches(module, given, mask, result) if module is users and sigma is None else []
+        )
         return (output.mT if is_narrow else output).reshape(x.shape).cpu(), result, ratios
 
 
-def _for(tile: Tile, module: Denoiser) -> Denoiser:
-    if not isinstance(module, ModelledDenoiser):
-        return module
-    return module._for_tile(tuple(span.start for span in tile.outer[-2:]))
+@contextlib.contextmanager
+def _showing_passes(is_shown: bool) -> Iterator[None]:
+    """Show how far each pass over one large picture has come."""
+    passes = itertools.count(1)
+    with tqdm(unit=" tiles", leave=False, delay=_SECONDS_UNSHOWN, disable=not is_shown) as bar:
+
+        def show(done: int, total: int) -> None:
+            if not done:
+                bar.desc, bar.total = f"pass {next(passes)}", total
+            bar.update(done - bar.n)
+
+        with watching_tiles(show):
+            yield
+
+
+def _type_of(stack: Stack) -> torch.dtype:
+    return sliceable.type_of(Images(stack, [], stack.dims))
 
 
 def frame_at(stack: Stack, place: tuple[int, ...]) -> tuple[Tensor, Tensor | None]:
@@ -218,11 +255,11 @@ def _mismatches(
     module: Denoiser, x: Tensor, mask: Tensor | None, result: Analysis | None
 ) -> list[float | None]:
     """Sought even without a report, since nobody may look at the pictures."""
-    if not isinstance(module, ModelledDenoiser) or module._state is None:
+    if not isinstance(module, ModelledDenoiser) or not module.is_fitted:
         return []
     if result is not None and result.noise is not None:
         return [profile.mismatch for profile in result.noise]
-    return module._mismatches(x, mask)
+    return module.mismatch(x, mask=mask)
 
 
 def _profile(result: Analysis, at: int, channels: int) -> NoiseProfile:

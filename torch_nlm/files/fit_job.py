@@ -1,5 +1,6 @@
 """Fitting one `Denoise` on files and folder trees."""
 
+import contextlib
 import os
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -11,15 +12,16 @@ from tqdm import tqdm
 
 from ..core import checks
 from ..core.choices import Quality
+from ..modules import sliceable
 from ..modules.denoise import Denoise
 from ..modules.modelled import Noise
 from ..pipeline.pool import Pool
-from . import fit_file, formats, labels, outputs, paging, ranks, sampling, store_job, stores, video
+from . import fit_file, labels, outputs, ranks, stores, units, video
 from .discover import FileSelection, Task, sources
 from .outputs import real
 from .picture import BadFile, NotAPicture, ReadOptions
 from .results import cause_of
-from .stack import Stack
+from .stack import Images, Stack
 
 
 @dataclass
@@ -57,8 +59,7 @@ def fit_files(
     selection = FileSelection(None, tuple(exclude), False, None)
     tasks = sources([Path(path) for path in inputs], selection)
     _check_output(output, [task.source for task in tasks])
-    runs = [[task] for task in tasks if task.store is None]
-    runs += store_job.runs([task for task in tasks if task.store is not None])
+    runs = units.grouped(tasks)
     with ranks.joined() as group:
         try:
             if group.rank > 0:
@@ -113,22 +114,20 @@ def _offer(pool: Pool, stack: Stack, spatial_dims: int | None, path: Path) -> No
             raise ValueError(
                 "samples must be all pictures or all volumes, or --spatial-dims be given"
             )
-        sampling.offer(pool, stack, list(stack.indices()))
+        images = Images(stack, list(stack.indices()), pool.dims)
+        sliceable.offer(pool, images, None, sliceable.Axes.of(images, 1, pool.dims))
     except ValueError as error:
         raise ValueError(f"{path}: {error}; fit each kind apart, with --exclude") from None
 
 
 def _pictures_in(run: list[Task], options: ReadOptions, skips_labels: bool) -> Iterator[Stack]:
-    path, *_, store = run[0]
     try:
-        if store is not None:
-            picture = stores.read(store, [task.source for task in run], options)
-        else:
-            with paging.open_regular(path) as file:
-                if video.is_video(path) and formats.signed_as(file) is None:
-                    yield from video.sample_pictures(file, options)
-                    return
-                picture = formats.decode(path, file, options)
+        with contextlib.closing(units.Unit(run, {})) as unit:
+            unit.open()
+            if unit.file is not None and unit.is_video:
+                yield from video.sample_pictures(unit.file, options)
+                return
+            picture = unit.read(options)
     except NotAPicture:
         return
     if any(stack.values.dtype.kind == "c" for stack in picture.stacks):

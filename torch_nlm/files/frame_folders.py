@@ -1,5 +1,7 @@
 """Denoising the pictures of a folder as the frames of one video."""
 
+import contextlib
+import itertools
 import re
 from collections import deque
 from collections.abc import Iterator
@@ -12,24 +14,28 @@ from .batches import frame_at
 from .discover import Task
 from .journal import digest, digest_file
 from .outputs import real
-from .pipeline import Item, Pipeline
+from .pipeline import Pipeline
 from .results import FileResult
 from .stack import Stack
+from .units import Unit
 from .video import is_video
 
 
-def runs(tasks: list[Task]) -> list[list[Task]]:
-    """The files of each folder, in the order of their numbers: frame9 before frame10. One that is
-    only copied, or is a video itself, is a run of its own."""
+def joined(runs: list[list[Task]]) -> list[list[Task]]:
+    """Join the pictures of each folder, in the order of their numbers: frame9 before frame10.
+
+    A store, a video file, or a file that is only copied stays a run of its own.
+    """
     by_folder: dict[object, list[Task]] = {}
-    for task in sorted(tasks, key=lambda task: _in_numbers(task.source.name)):
+    files = [run[0] for run in runs if run[0].store is None]
+    for task in sorted(files, key=lambda task: _in_numbers(task.source.name)):
         if task.target is not None and real(task.target) == real(task.source):
             raise ValueError(
                 f"frames can't be replaced in place, as {task.source} would be: a run that is "
                 "broken off could not resume. Name another output folder"
             )
         by_folder.setdefault(task.source.parent if _is_frame(task) else task, []).append(task)
-    return list(by_folder.values())
+    return [*by_folder.values(), *runs[len(files) :]]
 
 
 def _in_numbers(name: str) -> list[str | int]:
@@ -37,13 +43,13 @@ def _in_numbers(name: str) -> list[str | int]:
 
 
 def _is_frame(task: Task) -> bool:
-    return task.target is not None and not is_video(task.source)
+    return task.target is not None and task.store is None and not is_video(task.source)
 
 
 def denoise(pipeline: Pipeline, runs: list[list[Task]]) -> Iterator[FileResult]:
     for tasks in runs:
         if not _is_frame(tasks[0]):
-            yield from pipeline.run(tasks)
+            yield from pipeline.run([tasks])
             continue
         # Each output depends on its neighbours, so it is up to date only while they all are.
         settings = pipeline.settings | {"frames": digest(map(_contents, tasks))}
@@ -61,19 +67,18 @@ def _contents(task: Task) -> bytes:
 def _of_folder(pipeline: Pipeline, tasks: list[Task]) -> Iterator[FileResult]:
     earlier = [_earlier(pipeline, task) for task in tasks]
     if all(earlier):
-        yield from filter(None, earlier)
+        yield from itertools.chain(*earlier)
         return
-    items, waiting = map(pipeline.open, tasks), deque[Item]()
+    units, waiting = (pipeline.open([task]) for task in tasks), deque[Unit]()
 
     def frames() -> Iterator[tuple[Tensor, Tensor | None]]:
-        for item in items:
-            waiting.append(item)
-            if item.error is None:
-                pipeline.decode(item)
-            if (stack := _only_picture(item)) is not None:
+        for unit in units:
+            waiting.append(unit)
+            pipeline.decode(unit)
+            if (stack := _only_picture(unit)) is not None:
                 yield frame_at(stack, next(stack.indices()))
-            elif item.outcome is not None:
-                pipeline.batcher.denoise([item.outcome])
+            else:
+                pipeline.denoise([unit])
 
     left = len(tasks)
     while left:
@@ -82,30 +87,28 @@ def _of_folder(pipeline: Pipeline, tasks: list[Task]) -> Iterator[FileResult]:
             for output in pipeline.batcher.method.along_time(frames()):
                 while (stack := _only_picture(waiting[0])) is None:
                     left -= 1
-                    yield pipeline.finish(waiting.popleft())
+                    yield from pipeline.finish(waiting.popleft())
                 stack.store(next(stack.indices()), output.cpu().numpy())
                 left -= 1
-                yield pipeline.finish(waiting.popleft())
+                yield from pipeline.finish(waiting.popleft())
         except Exception as error:  # it fails the frames that were under way, and no others
             if not waiting:
                 raise
             fault = error.with_traceback(None)
         while waiting:
-            item, left = waiting.popleft(), left - 1
-            if item.outcome is not None and _only_picture(item) is not None:
-                item.outcome.error = fault
-            yield pipeline.finish(item)
+            unit, left = waiting.popleft(), left - 1
+            if unit.outcome is not None and _only_picture(unit) is not None:
+                unit.outcome.error = fault
+            yield from pipeline.finish(unit)
 
 
-def _earlier(pipeline: Pipeline, task: Task) -> FileResult | None:
-    item = pipeline.open(task)
-    if item.file is not None:
-        item.file.close()
-    return item.earlier
+def _earlier(pipeline: Pipeline, task: Task) -> list[FileResult]:
+    with contextlib.closing(pipeline.open([task])) as unit:
+        return unit.earlier or []
 
 
-def _only_picture(item: Item) -> Stack | None:
+def _only_picture(unit: Unit) -> Stack | None:
     """None unless the file is one picture to denoise."""
-    stacks = [] if item.outcome is None else item.outcome.stacks
+    stacks = [] if unit.outcome is None else unit.outcome.stacks
     is_one = len(stacks) == 1 and stacks[0].dims == 2 and stacks[0].plane_count() == 1
     return stacks[0] if is_one else None

@@ -5,7 +5,7 @@ import itertools
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Literal
 
@@ -17,7 +17,8 @@ from ..core import checks
 from ..core.choices import OutlierChoice, Quality
 from ..core.text import printable
 from ..modules.modelled import Noise
-from . import floats, formats, frame_folders, outputs, ranks, store_job
+from ..modules.tiles import checked_memory
+from . import floats, formats, frame_folders, outputs, ranks, units
 from .batches import Batcher
 from .discover import FileSelection, Listing, Task, discover
 from .journal import Journal, digest
@@ -25,6 +26,7 @@ from .method import Method
 from .outputs import real
 from .picture import MAX_PIXELS, ReadOptions
 from .pipeline import Pipeline
+from .publishing import Publisher
 from .results import FileResult, remarks, with_skipped, write_report
 from .video import check as check_codec
 from .video.arguments import Codec
@@ -117,8 +119,7 @@ def denoise_files(
     checks.choice("dtype", dtype, (None, *floats.TYPES))
     checks.choice("format", format, (None, *formats.FORMATS))
     checks.choice("labels", labels, LABELS)
-    if working_memory is not None and checks.number("working_memory", working_memory) < 1:
-        raise ValueError(f"working_memory must be at least 1 megabyte, got {working_memory}")
+    checked_memory(working_memory)
     if axes is not None and (video or (spatial_dims and denoiser is None)):
         raise ValueError("axes says how to take a stack, so leave out --video and --spatial-dims")
     options = ReadOptions.checked(
@@ -160,9 +161,8 @@ def denoise_files(
         method.to(batcher.device)
         listing = discover(paths, Path(output), is_folder, selection, overwrite)
         _check_outputs(listing, selection.report)
-        ordinary = [task for task in listing.tasks if task.store is None]
-        runs = frame_folders.runs(ordinary) if frames else [[task] for task in ordinary]
-        runs += store_job.runs([task for task in listing.tasks if task.store is not None])
+        runs = units.grouped(listing.tasks)
+        runs = frame_folders.joined(runs) if frames else runs
         # This also keeps any rank from writing until all have looked.
         if len(set(group.fraction(digest([repr(listing.tasks).encode(errors="replace")])))) > 1:
             raise ValueError("the ranks see different input files; give all the same paths")
@@ -171,25 +171,16 @@ def denoise_files(
         if group.rank == 0 and listing.folder is not None:
             _claim(listing.folder, listing.tasks, locks, progress)
         group.fraction(None)
-        pipeline = Pipeline(
-            batcher,
-            options,
-            Journal(listing.folder, group.rank),
-            settings,
-            copies_labels=labels == "copy",
-            copies_failures=copy_rest,
-            codec=encoder,
-            format=format,
-            overwrites=overwrite,
-            cleanup=locks,
-        )
+        journal = Journal(listing.folder, group.rank)
+        publisher = Publisher(journal, format, labels == "copy", copy_rest, overwrite)
+        pipeline = Pipeline(batcher, publisher, options, settings, encoder, locks)
         mine = runs[group.rank :: group.size]
-        done = _results(pipeline, mine, frames)
+        done = frame_folders.denoise(pipeline, mine) if frames else pipeline.run(mine)
         by_task = _gathered(done, list(itertools.chain(*mine)), group, progress)
         results = with_skipped([by_task[task] for task in listing.tasks], listing.skipped)
         try:
             if group.rank == 0:
-                pipeline.journal.compact()
+                journal.compact()
                 if report and (moved := write_report(Path(report), results, overwrite=overwrite)):
                     print(moved, file=sys.stderr)
                 if not progress:
@@ -201,17 +192,6 @@ def denoise_files(
 
 def _several(patterns: str | Iterable[str]) -> tuple[str, ...]:
     return (patterns,) if isinstance(patterns, str) else tuple(patterns)
-
-
-def _results(pipeline: Pipeline, runs: list[list[Task]], frames: bool) -> Iterator[FileResult]:
-    """The stores come last."""
-    ordinary = [run for run in runs if run[0].store is None]
-    if frames:
-        yield from frame_folders.denoise(pipeline, ordinary)
-    else:
-        yield from pipeline.run(list(itertools.chain(*ordinary)))
-    for run in runs[len(ordinary) :]:
-        yield from store_job.denoise(pipeline, run)
 
 
 def _check_outputs(listing: Listing, report: Path | None) -> None:

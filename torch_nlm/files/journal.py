@@ -109,8 +109,8 @@ class Journal:
         if self.folder is not None and (notes := self._files()[1:]):
             records = self._read()
             with contextlib.suppress(OSError):  # the notes still serve if the disk is full
-                with outputs.replacing(self._files()[0], lambda _: None) as file:
-                    file.write(json_lines(records[name][-1] for name in sorted(records)))
+                content = json_lines(records[name][-1] for name in sorted(records))
+                outputs.write_over_own(self._files()[0], content, lambda _: True)
                 for path in notes:
                     path.unlink()
 

@@ -10,23 +10,15 @@ from torch import Tensor, nn
 
 from ..core import checks
 from ..core.choices import OutlierChoice, Quality
-from ..core.inputs import prepare
-from ..core.tiling import Halo
 from ..modules.base import Denoiser
 from ..modules.denoise import Denoise, WithNoise
 from ..modules.fitted import FittedState
 from ..modules.modelled import ModelledDenoiser, Noise, model_of
 from ..modules.video import DenoiseVideo
 from ..noise.models import Auto
-from ..pipeline.pool import FEWEST_PIXELS, Pool
 from ..video.shots import InputFrame
-from . import sampling, video
+from . import video
 from .journal import digest
-from .stack import Stack
-
-# How far a denoiser is taken to look, in pixels, if there is no telling.
-_UNKNOWN_REACH = 24
-_TRIAL_SIDE = 12
 
 
 class Method:
@@ -123,38 +115,11 @@ class Method:
             frames = iter(frames)
             first = next(frames)
             if isinstance(module, ModelledDenoiser) and state and module.spatial_dims == 2:
-                mismatches.extend(module._mismatches(first.to(self._device), None))
+                mismatches.extend(module.mismatch(first.to(self._device)))
             yield from self.along_time((x, None) for x in itertools.chain([first], frames))
 
         fit = state and video.Fit(state.filler.shape[1], state.data_range, float(state.unit))
         return video.Denoiser(denoise, fit or None)
-
-    def for_tiles(self, stack: Stack, place: tuple[int, ...]) -> tuple[Denoiser, list[Halo]]:
-        """For one of a stack's images: a module that treats all its parts alike, and along each
-        axis the pixels around a part that its result is taken to depend on."""
-        module = self.module(stack.dims)
-        if (
-            isinstance(module, ModelledDenoiser)
-            and module._state is None
-            and stack.values.dtype.kind != "c"
-        ):
-            pool = Pool(module.spatial_dims)
-            sampling.offer(pool, stack, [place])
-            if pool.pixels() >= FEWEST_PIXELS:
-                module = module._fit_for_tiles(pool, self.sigma)
-        halos = module._halos() if isinstance(module, ModelledDenoiser) else None
-        halos = halos or [Halo(_trial_reach(module))] * stack.dims
-        return module, halos[-stack.dims :]
-
-
-def _trial_reach(module: Denoiser) -> int:
-    generator, dims = torch.Generator().manual_seed(0), module.spatial_dims
-    frame = prepare(torch.rand((_TRIAL_SIDE,) * dims, generator=generator), dims)
-    try:
-        reach = copy.deepcopy(module).cpu()._fit(frame.with_sigma(frame.level("sigma", 0.3))).reach
-    except (ValueError, RuntimeError):  # it takes other channels
-        reach = None
-    return _UNKNOWN_REACH if reach is None else max(reach)
 
 
 def _as_video(module: Denoiser) -> DenoiseVideo | None:

@@ -12,13 +12,14 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any, BinaryIO
+from typing import IO, Any
 
 BACKUP_FOLDER = ".torch-nlm-backup"
 
 _PARTIAL, _CHECKPOINT = (f".{'[0-9a-f]' * 16}.{suffix}" for suffix in ("partial", "resume"))
 _LOCK_FILE, _SECONDS_BETWEEN_TRIES = ".torch-nlm-state.lock", 0.2
 _READ_WRITE, _OWNER_READ_WRITE = 0o666, 0o600
+_DESCRIPTORS = Path("/proc/self/fd")
 
 
 def real(path: Path) -> Path:
@@ -123,74 +124,29 @@ def remove_partials(folders: Iterable[Path]) -> None:
             remove(path)
 
 
-@contextlib.contextmanager
-def replacing(
-    path: Path, before_rename: Callable[[BinaryIO], None], like: Path | None = None
-) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once it is complete. It keeps the permissions of what
-    it replaces. A new one is no more open to others than `like`."""
-    partial = _partial_in(path.parent)
-    mode = _READ_WRITE if like is None else like.stat().st_mode & _READ_WRITE | _OWNER_READ_WRITE
-    replaced = path.stat() if path.is_file() else None
-    mode = mode if replaced is None else _OWNER_READ_WRITE
-    try:
-        with _draft(partial, mode) as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-            before_rename(file)
-        if replaced is not None:
-            _inherit(partial, replaced)
-        partial.replace(path)
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-
-
-@contextlib.contextmanager
-def _draft(path: Path, mode: int) -> Iterator[BinaryIO]:
-    """On Linux it has no name until it is complete, so that not even a kill leaves it behind."""
-
-    def create(name: str, flags: int) -> int:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        return os.open(name, flags, mode)
-
-    try:
-        descriptor = os.open(nearest_folder(path), os.O_TMPFILE | os.O_RDWR, mode)
-    except (AttributeError, OSError):
-        descriptor = None
-    if descriptor is None:
-        with open(path, "x+b", opener=create) as file:
-            yield file
-        return
-    with open(descriptor, "r+b") as file:
-        yield file
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            # Naming a folder makes Python follow the link, though the path needs none.
-            os.link(f"/proc/self/fd/{descriptor}", path, src_dir_fd=descriptor)
-        except OSError:
-            with open(path, "xb", opener=create) as named:
-                file.seek(0)
-                shutil.copyfileobj(file, named)
-                named.flush()
-                os.fsync(named.fileno())
-
-
 def _partial_in(folder: Path) -> Path:
     return folder / f".{secrets.token_hex(8)}.partial"
 
 
 @contextlib.contextmanager
-def drafted(folder: Path, like: Path) -> Iterator[Path]:
-    """For a library that writes by path: an empty file or folder, as `like` is and no more open to
-    others, under a hidden name in `folder`. It is removed unless it is published."""
-    draft, mode = _partial_in(folder), like.stat().st_mode
-    folder.mkdir(parents=True, exist_ok=True)
+def drafted(path: Path, like: Path | None = None, folder: Path | None = None) -> Iterator[Path]:
+    """Yield an empty draft of `path`, which is removed unless it is published.
+
+    It is a file or a folder, as `like` is, and no more open to others. Without a `folder` to lie
+    in, it has no name on Linux, so that not even a kill leaves it behind.
+    """
+    mode = _READ_WRITE if like is None else like.stat().st_mode
+    of_file = _OWNER_READ_WRITE | (0 if path.is_file() else mode & _READ_WRITE)
+    if folder is None and (descriptor := _nameless_file(nearest_folder(path), of_file)) is not None:
+        with open(descriptor, "rb"):
+            yield _DESCRIPTORS / str(descriptor)
+        return
+    draft = _partial_in(folder or path.parent)
+    draft.parent.mkdir(parents=True, exist_ok=True)
     if stat.S_ISDIR(mode):
         draft.mkdir(stat.S_IMODE(mode) | stat.S_IRWXU)
     else:
-        draft.touch(mode & _READ_WRITE | _OWNER_READ_WRITE, exist_ok=False)
+        draft.touch(of_file, exist_ok=False)
     try:
         yield draft
     finally:
@@ -198,28 +154,55 @@ def drafted(folder: Path, like: Path) -> Iterator[Path]:
             remove(draft)
 
 
+def _nameless_file(folder: Path, mode: int) -> int | None:
+    try:
+        return os.open(folder, os.O_TMPFILE | os.O_RDWR, mode) if _DESCRIPTORS.is_dir() else None
+    except (AttributeError, OSError):
+        return None
+
+
 def sync(drafts: Iterable[Path]) -> None:
     for draft in drafts:
-        for path in filter(Path.is_file, [draft, *draft.rglob("*")]):
+        for path in filter(Path.is_file, draft.rglob("*") if draft.is_dir() else [draft]):
             with path.open("r+b") as file:
                 os.fsync(file.fileno())
 
 
 def publish(draft: Path, path: Path) -> None:
-    """A folder can't be replaced in one step. If this is killed, the old one is a backup."""
+    """Give a draft its name, and the permissions of what it replaces.
+
+    A folder can't be replaced in one step. If that is killed, the old one is left as a backup.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    if not os.path.lexists(path) or not (draft.is_dir() or path.is_dir()):
-        if path.is_file():
-            _inherit(draft, path.stat())
+    if draft.parent == _DESCRIPTORS:
+        with _named(draft, _partial_in(path.parent)) as named:
+            publish(named, path)
+        return
+    if path.exists() and path.is_dir() == draft.is_dir():
+        _inherit(draft, path.stat())
+    if not (draft.is_dir() and os.path.lexists(path)):
         draft.replace(path)
         return
-    if path.is_dir() and draft.is_dir():
-        _inherit(draft, path.stat())
     old = back_up(path)
     draft.rename(path)
     remove(old.rename(_partial_in(path.parent)))
     with contextlib.suppress(OSError):  # it has other backups
         old.parent.rmdir()
+
+
+@contextlib.contextmanager
+def _named(draft: Path, name: Path) -> Iterator[Path]:
+    try:
+        try:
+            # Naming a folder makes Python follow the link, though the path needs none.
+            os.link(draft, name, src_dir_fd=int(draft.name))
+        except OSError:
+            name.touch(stat.S_IMODE(draft.stat().st_mode), exist_ok=False)
+            shutil.copyfile(draft, name)
+            sync([name])
+        yield name
+    finally:
+        name.unlink(missing_ok=True)
 
 
 def _inherit(path: Path, replaced: os.stat_result) -> None:
@@ -237,15 +220,12 @@ def _inherit(path: Path, replaced: os.stat_result) -> None:
 
 def write_over_own(path: Path, content: bytes, is_own: Callable[[Path], bool]) -> Path | None:
     """Write a file. If one that isn't our own stood there, returns where that was moved to."""
-    moved = []
-
-    def backup(_: object) -> None:
-        if path.is_file() and not is_own(path):
-            moved.append(back_up(path))
-
-    with replacing(path, backup) as file:
-        file.write(content)
-    return moved[0] if moved else None
+    with drafted(path) as draft:
+        draft.write_bytes(content)
+        sync([draft])
+        moved = back_up(path) if path.is_file() and not is_own(path) else None
+        publish(draft, path)
+    return moved
 
 
 def back_up(path: Path) -> Path:

@@ -221,6 +221,24 @@ class Stack:
         return is_missing
 
 
+class Images:
+    """Some of a stack's images as one (N, C, ...) array with `dims` spatial axes.
+
+    Slicing it reads a masked array of real values, from one image.
+    """
+
+    def __init__(self, stack: Stack, places: Sequence[tuple[int, ...]], dims: int) -> None:
+        self.stack, self.places, self.dtype = stack, places, stack.real_type
+        channels, *size = stack.shape
+        self.shape = (len(places), channels - bool(stack.alpha), *(1, *size)[-dims:])
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        (place,) = self.places[index[0]]
+        pixels, mask = self.stack.load((*place, slice(None), *index[-self.stack.dims :]))
+        part = np.ma.masked_array(pixels, np.broadcast_to(mask, pixels.shape))
+        return part.reshape(1, len(part), *(1, *part.shape[1:])[2 - len(self.shape) :])
+
+
 def colour_of(channels: int) -> str:
     return {1: "grey", 3: "rgb"}.get(channels, "other")
 

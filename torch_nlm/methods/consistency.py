@@ -99,7 +99,8 @@ class _Judging(NamedTuple):
 def halo(dims: int) -> Halo:
     """Return how far `checked` looks."""
     period = 2 ** _OCTAVES[dims]
-    return Halo(RESIZING_REACH * (period - 1) + (_WINDOW[dims] // 2 + 2) * period // 2, period)
+    reach = RESIZING_REACH * (period - 1) + (_WINDOW[dims] // 2 + 2) * period // 2
+    return Halo(reach, period, faint=period // 2)
 
 
 def checked(
@@ -127,7 +128,7 @@ def checked(
         own_nlf = NoiseLevelFunction(*map(tile.local_images, nlf))
         return _added_without_spilling(denoised, found[0], found[1], own_nlf.knots())
 
-    reach, period = halo(batch.dims)
+    reach, period, _ = halo(batch.dims)
     with ops.profiled_as("check"):
         return tiled_over(output, on_tile, batch, radii(cube(2 * reach + 1, batch.dims)), period)
 

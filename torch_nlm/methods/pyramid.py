@@ -35,7 +35,7 @@ _WITHOUT_DETAIL = 6.0
 _FINEST_REACH = added(radii(_FINEST_BOX), radii(_ENERGY_BOX))
 _PERIOD = 2 ** len(_FAINT)
 _COARSER_REACH = RESIZING_REACH * (_PERIOD - 1) + max(radii(_ENERGY_BOX)) * _PERIOD // 2
-HALO = Halo(max(_FINEST_REACH) + _COARSER_REACH, _PERIOD)
+HALO = Halo(max(_FINEST_REACH) + _COARSER_REACH, _PERIOD, faint=3 * _PERIOD // 2)
 
 
 class Band(NamedTuple):

@@ -24,6 +24,7 @@ from ..core.sliding import SPACE
 from ..core.tiling import Halo
 from ..noise import blocks, mismatch
 from ..noise.described import Described
+from ..noise.estimate import NoiseEstimate
 from ..noise.models import NAMED, Gaussian, NoiseModel, Rician
 from ..noise.profile import NoiseProfile
 from ..ops import full_precision
@@ -31,7 +32,7 @@ from ..pipeline import report, run
 from ..pipeline.base import Context, Settings
 from ..pipeline.mosaic import Mosaic
 from ..pipeline.pool import Pool
-from ..pipeline.subspace import FEWEST_CHANNELS
+from ..pipeline.subspace import FEWEST_CHANNELS, Subspace
 from . import fitted
 from .base import Denoiser
 from .fitted import FittedState
@@ -135,6 +136,23 @@ class ModelledDenoiser(Denoiser):
         return math.ceil(halo.reach / halo.period) * halo.period
 
     @property
+    def is_fitted(self) -> bool:
+        """Whether the module holds a fit."""
+        return self._state is not None
+
+    def mismatch(self, x: Tensor, *, mask: Tensor | None = None) -> list[float | None]:
+        """Compare each image's noise with that of the fit, without denoising it.
+
+        Returns:
+            For each image, its sigma over the fit's if they clearly differ, and otherwise None.
+        """
+        if not self.is_fitted:
+            raise RuntimeError("the module has no fit to compare with; call fit first")
+        with full_precision(x):
+            batch = self._batch(x, None, mask)
+            return mismatch.ratios(batch, self._context(batch).known_noise)
+
+    @property
     def _state(self) -> FittedState | None:
         return self._modules.get(fitted.NAME)  # type: ignore[return-value]
 
@@ -178,21 +196,31 @@ class ModelledDenoiser(Denoiser):
     def _fit_for_tiles(self: _Self, pool: Pool, sigma: float | None) -> _Self:
         """Return a fitted copy. If the pool is of one image with uneven noise, it holds a map."""
         module, settings = copy.deepcopy(self), replace(self._settings(), strength=1.0)
-        if sigma is not None or pool.only_image is None or pool.channels >= FEWEST_CHANNELS:
+        if sigma is not None or (uneven := self._uneven_noise(pool)) is None:
             return module._fit_pool(pool, sigma)
-        size, read = pool.only_image
-        mosaic = Mosaic.of(size, self.spatial_dims, read, self._device)
-        trial, context = Context(settings), Context(settings, is_fitting=True)
+        (mosaic, noise), context = uneven, Context(settings, is_fitting=True)
         with full_precision(mosaic.batch.image), ops.allow_waiting():
-            trial.estimate_noise(run.prepare(mosaic.batch, trial)[0])
-            if "map" not in trial.traits or min(size[1:]) < blocks.SIDE:
-                return module._fit_pool(pool, sigma)
-            context.set_noise(trial.known_noise)
+            context.set_noise(noise)
             run.denoise(mosaic.without_seams(), context)
         context.noise = mosaic.for_whole_image(context.known_noise)
         module._keep_state(FittedState.of(context, mosaic.batch, pool.data_range))
-        module._placement = Placement((0, 0), size[1:])
+        module._placement = Placement((0, 0), mosaic.size[1:])
         return module
+
+    @torch.no_grad()
+    def _uneven_noise(self, pool: Pool) -> tuple[Mosaic, NoiseEstimate] | None:
+        """Measure a mosaic of the pool's only image. Return None unless its noise needs a map."""
+        if pool.only_image is None or min(pool.only_image[0][1:]) < blocks.SIDE:
+            return None
+        mosaic = Mosaic.of(pool, self._device)
+        context = Context(replace(self._settings(), strength=1.0))
+        with full_precision(mosaic.batch.image), ops.allow_waiting():
+            prepared = run.prepare(mosaic.batch, context)[0]
+            # What lies outside a subspace shows the level of the noise at each place.
+            if pool.channels >= FEWEST_CHANNELS and context.transform(Subspace, prepared):
+                return None
+            context.estimate_noise(prepared)
+        return (mosaic, context.known_noise) if "map" in context.traits else None
 
     def _for_tile(self: _Self, corner: tuple[int, ...]) -> _Self:
         """Return the module for the tile that starts at this row and column."""
@@ -205,12 +233,6 @@ class ModelledDenoiser(Denoiser):
     def _keep_state(self, state: FittedState) -> None:
         device = self._device if self._state is None else self._state.unit.device
         self.add_module(fitted.NAME, state.to(device).train(self.training))
-
-    def _mismatches(self, x: Tensor, mask: Tensor | None) -> list[float | None]:
-        """Return the mismatches that `analyze` reports, without its other work."""
-        with full_precision(x):
-            batch = self._batch(x, None, mask)
-            return mismatch.ratios(batch, self._context(batch).known_noise)
 
     def _denoise(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
         with full_precision(x), self._waiting():

@@ -55,7 +55,7 @@ _REGULAR, _PITCHES = 0.4, (3, 4, 5, 6)
 
 _Pick = Callable[[Tensor, Tensor], Tensor]
 _MARGIN = 2
-HALO = Halo(2 * _MARGIN + _PITCHES[-1] + _CELL * (_WINDOW // 2 + 1), _CELL)
+HALO = Halo(2 * _MARGIN + _PITCHES[-1] + _CELL * (_WINDOW // 2 + 1), _CELL, faint=_CELL)
 
 
 def replaced(batch: ImageBatch, nlf: NoiseLevelFunction, skew: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """A sample of one large image that keeps its layout, so that a map of its noise can be measured."""
 
 import itertools
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from ..core.batch import ImageBatch, Placement
 from ..core.sampling import even_spans
 from ..core.sliding import SPACE
 from ..noise.estimate import NoiseEstimate
-from .pool import Crop, Reader, as_tileable
+from .pool import Crop, Pool, as_tileable
 
 # By the number of spatial axes, these are the most crops along each axis, and their sides.
 _MOST_CROPS = {2: (1, 16, 16), 3: (2, 8, 8)}
@@ -21,22 +22,27 @@ _CROP_SIDES = {2: (1, 64, 64), 3: (16, 32, 32)}
 class Mosaic(NamedTuple):
     """Evenly spaced crops of an image, side by side. A short axis is taken whole.
 
-    `counts` are the numbers of crops along the depth, the rows and the columns.
+    `counts` are the numbers of crops along the depth, the rows and the columns of an image of this
+    `size`.
     """
 
     batch: ImageBatch
     counts: tuple[int, ...]
+    size: tuple[int, ...]
 
     @classmethod
-    def of(
-        cls, size: tuple[int, ...], dims: int, read: Reader, device: torch.device | None
-    ) -> "Mosaic":
-        spans = list(map(even_spans, size, _MOST_CROPS[dims], _CROP_SIDES[dims]))
+    def of(cls, pool: Pool, device: torch.device | None) -> "Mosaic":
+        """Sample the pool's only image. With many channels there are fewer crops."""
+        assert pool.only_image is not None
+        (size, read), dims = pool.only_image, pool.dims
+        deep, *in_plane = _MOST_CROPS[dims]
+        most = deep, *(math.ceil(each * pool.fraction() ** 0.5) for each in in_plane)
+        spans = list(map(even_spans, size, most, _CROP_SIDES[dims]))
         counts = tuple(map(len, spans))
         crops = read(Crop(0, region) for region in itertools.product(*spans))
         grid = torch.stack(list(crops)).unflatten(0, counts).permute(3, 0, 4, 1, 5, 2, 6)
         batch = as_tileable(grid.flatten(5).flatten(3, 4).flatten(1, 2)[None].to(device), dims)
-        return cls(replace(batch, placement=Placement((0, 0), batch.image.shape[3:])), counts)
+        return cls(replace(batch, placement=Placement((0, 0), batch.image.shape[3:])), counts, size)
 
     def without_seams(self) -> ImageBatch:
         """Mask the edges between the crops. A filter that was fitted to them would lose 1 dB."""

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -66,7 +67,7 @@ class Pool:
                 crop if is_masked is None else crop.masked_fill_(is_masked[image][index], math.nan)
             )
 
-        self.offer(tuple(planes.shape), nominal_range(x.dtype), one_by_one(read))
+        self.offer(tuple(planes.shape), nominal_range(x.dtype), partial(itertools.starmap, read))
 
     def offer(self, shape: tuple[int, ...], data_range: float, read: Reader) -> None:
         """Sample images of a (B, C, D, H, W) shape. Only the crops that are kept get read."""
@@ -140,12 +141,11 @@ class Pool:
 
     def capacity(self) -> int:
         """Return how many crops it keeps, given the largest that it was offered."""
-        fraction = max(min(1, _FEW_CHANNELS / self.channels), _LEAST_FRACTION)
-        return int(fraction * _MOST_PIXELS[self.dims]) // math.prod(self._largest)
+        return int(self.fraction() * _MOST_PIXELS[self.dims]) // math.prod(self._largest)
 
-
-def one_by_one(read: Callable[[int, tuple[slice, ...]], Tensor]) -> Reader:
-    return lambda crops: itertools.starmap(read, crops)
+    def fraction(self) -> float:
+        """Return the factor by which many channels lower the number of pixels in a sample."""
+        return max(min(1, _FEW_CHANNELS / self.channels), _LEAST_FRACTION)
 
 
 def _starts(length: int, side: int) -> list[int]:

@@ -86,10 +86,10 @@ def is_conversion(source: Path, target: Path) -> bool:
     return format_of(target) not in (None, format_of(source)) or changes_packing
 
 
-def for_output(picture: Picture, source: Path, target: Path) -> str:
+def for_output(own: str, source: Path, target: Path) -> str:
     """The format that `target`'s name asks for. If that is as the source's, the picture's own."""
     name = format_of(target)
-    return picture.format if name in (None, format_of(source)) else cast(str, name)
+    return own if name in (None, format_of(source)) else cast(str, name)
 
 
 def encode(picture: Picture, name: str, target: Path, file: BinaryIO) -> None:
