@@ -59,7 +59,11 @@ def capped(words, is_due=lambda: False, megabytes=WORKING_MEGABYTES, cap=CAP):
     """The command's peak of resident memory, and its exit status. It is killed when that is due, or
     over the cap."""
     start = [sys.executable, "-m", "torch_nlm", "denoise", "-q", "--quality", "fast"]
-    start += ["--spatial-dims", "3", "--working-memory", str(megabytes)]
+    start += [
+        "--working-memory",
+        str(megabytes),
+        *([] if "--axes" in words else ["--spatial-dims", "3"]),
+    ]
     with subprocess.Popen([*start, *words]) as process:
         status, peak = Path(f"/proc/{process.pid}/status"), 0
         while process.poll() is None:
@@ -77,10 +81,18 @@ def memory(_):
         os.chdir(name)
         for side in (24, 400):
             np.save(f"{side}.npy", block((side,) * 3))
+        mixing = np.random.default_rng(0).random((200, 4), np.float32)
+        cube = np.tensordot(mixing, [np.rot90(SCENE, turns) for turns in range(4)], 1)
+        np.save("cube.npy", cube + 20 * np.random.default_rng(1).standard_normal(cube.shape, "f4"))
         idle, _ = capped(["24.npy", "-o", "b.npy"])
         limits = (200, 450, 800, 2000)
-        peaks = [capped(["400.npy", "-o", "b.npy"], megabytes=n, cap=np.inf)[0] for n in limits]
-    table(["--working-memory", *map(str, limits)], [["MB", *((p - idle) // 10**6 for p in peaks)]])
+
+        def row(name, *words):
+            peaks = (capped([*words, "-o", "b.npy"], megabytes=n, cap=np.inf)[0] for n in limits)
+            return [name, *((peak - idle) // 10**6 for peak in peaks)]
+
+        rows = [row("Volume", "400.npy"), row("Cube", "cube.npy", "--axes", "CYX")]
+    table(["--working-memory", *map(str, limits)], rows)
     print(f"A tiny volume takes {idle // 10**6} MB")
 
 

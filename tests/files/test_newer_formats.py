@@ -49,6 +49,12 @@ def test_avif_keeps_its_metadata_and_alpha(tmp_path, has_alpha):
     assert np.array_equal(pixels[..., 3:], np.asarray(Image.open(tmp_path / "a.avif"))[..., 3:])
 
 
+def test_avif_that_names_its_brand_only_as_a_compatible_one(tmp_path):
+    content = bytes(imagecodecs.avif_encode(BYTES, 100))
+    (tmp_path / "a.avif").write_bytes(content.replace(b"ftypavif", b"ftypmif1", 1))
+    assert is_denoised(imagecodecs.avif_decode(job(tmp_path / "a.avif")[1].read_bytes()), 255)
+
+
 @pytest.mark.parametrize("bits", [8, 10, 12])
 def test_avif_keeps_its_depth_and_colour_space(tmp_path, bits):
     white = 2**bits - 1

@@ -20,7 +20,7 @@ def save(module: Denoise, path: Path) -> Path | None:
 
 def load(path: Path) -> Denoise:
     """With the quality and the spatial axes that it was fitted for."""
-    own = own_entries(_read(path))
+    own = own_entries(stored := _read(path))
     if not own:
         raise ValueError(f"{path} holds no fit; make one with torch-nlm fit")
     try:
@@ -30,7 +30,7 @@ def load(path: Path) -> Denoise:
     if state.quality is None:
         raise ValueError(f"{path} is the fit of a WithNoise, which only that module can load")
     module = Denoise(state.quality, spatial_dims=state.spatial_dims)
-    module._keep_state(state)
+    module.load_state_dict(stored, strict=False)
     return module
 
 

@@ -16,6 +16,7 @@ from ..core.inputs import prepare, working_type
 from ..core.layout import ChannelAxis, ResultType, as_tensor, is_array, tensors_channel_axis
 from ..core.tiling import TILE_VALUES, Halo, Span
 from ..pipeline.pool import FEWEST_PIXELS, Pool
+from ..pipeline.subspace import FEWEST_CHANNELS
 from . import sliceable
 from .base import Denoiser
 from .denoise import Denoise
@@ -28,8 +29,8 @@ MOST_VALUES = 2**24
 # has up to this factor more values.
 _COUNTED_CHANNELS, _MOST_RAISED = 8, 8
 # Denoising in float32 takes this many bytes for each value that is being filtered at once, and for
-# each further one. `benchmarks/chunks.py memory` measures them.
-_BYTES_IN_TILE, _BYTES_BEYOND = 170, 30
+# each further one, of few channels and of many. `benchmarks/chunks.py memory` measures them.
+_BYTES_IN_TILE, _BYTES_BEYOND, _BYTES_IN_CUBE = 170, 30, 50
 # The fit takes about this many megabytes, so a tile may always take as many.
 _FIT_MEGABYTES = 256
 # A halo grows to this fraction of a tile's side, if the filter reaches so far.
@@ -178,7 +179,8 @@ def most_values(channels: int, dtype: torch.dtype, megabytes: float | None) -> f
         return MOST_VALUES * min(max(channels / _COUNTED_CHANNELS, 1), _MOST_RAISED) / words(dtype)
     room = 1e6 * megabytes / words(dtype)
     in_tile = min(room / _BYTES_IN_TILE, TILE_VALUES["cpu"])
-    return in_tile + (room - in_tile * _BYTES_IN_TILE) / _BYTES_BEYOND
+    beyond = _BYTES_BEYOND if channels < FEWEST_CHANNELS else _BYTES_IN_CUBE
+    return in_tile + (room - in_tile * _BYTES_IN_TILE) / beyond
 
 
 def words(dtype: torch.dtype) -> int:

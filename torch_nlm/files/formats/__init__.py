@@ -14,7 +14,7 @@ from . import avif, exr, heic, jpeg, nifti, npy, pillow, png, pnm, tiff, tiff_wr
 KINDS = "PNG, JPEG, TIFF, WebP, AVIF, HEIC, OpenEXR, BMP, PNM, .npy or NIfTI"
 
 _METADATA = {"icc": "ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "resolution"}
-_SIGNATURE_BYTES = 16
+_SIGNATURE_BYTES = 48
 # These are the suffixes of common formats of pictures that have no reader here.
 _UNREAD = {"gif", "jp2", "jxl", "psd", "tga", "hdr", "fits", "czi", "nd2", "lif", "lsm", "svs"}
 _UNREAD |= {"dng", "cr2", "cr3", "nef", "arw", "raf", "orf", "rw2"}
@@ -59,6 +59,8 @@ def signed_as(file: BinaryIO) -> str | None:
     start = paging.read_at(file, 0, _SIGNATURE_BYTES)
     if start[8:12] == b"AVI ":  # it starts as WebP does
         return None
+    if start[4:12] == b"ftypmif1" and b"avif" in start:  # HEIC has this major brand too.
+        return "avif"
     return next(
         (
             key
