@@ -57,7 +57,7 @@ TUNED = {
         "noise.impulses": "_BY_SKEW",
         "noise.quiet": "_LOUDEST",
         "noise.reading": "_FAINTEST_CHANNEL _APART _CLIPPED_FRACTION",
-        "noise.spectrum": "BAND_WEIGHTS _CORRELATED _RAISED _FAINTEST _ALLOWANCE _WIDEST_BLUR",
+        "noise.spectrum": "BAND_WEIGHTS _CORRELATED _RAISED _FAINTEST ALLOWANCE _WIDEST_BLUR",
     },
     estimate_of_psnr: {
         "pipeline.report": "_TRIAL_BIAS _TRIAL_BIAS_BY_CORRELATION _TRIAL_BIAS_BY_ERROR _PER_ERROR "

@@ -26,7 +26,7 @@ _RAISED = Ramp(1.0, 1.3)
 # little noise doesn't take over the matching of the others.
 _FAINTEST = 0.5
 # Noise that is far from white does best with this much more than its weighted power.
-_ALLOWANCE = 0.45
+ALLOWANCE = 0.45
 _WIDEST_BLUR = 1.2
 
 # The bands' middles are in cycles per pixel. A cosine of a block also takes in frequencies a little
@@ -68,7 +68,7 @@ def white_equivalent(power: Tensor, correlation: Tensor, spacing: Tensor) -> Ten
 
 @ops.pointwise
 def _equivalent(bands: list[Tensor], correlation: Tensor, spacing: list[Tensor]) -> Tensor:
-    level = ops.dot(bands, BAND_WEIGHTS) * (1 + _ALLOWANCE * correlation)
+    level = ops.dot(bands, BAND_WEIGHTS) * (1 + ALLOWANCE * correlation)
     whole = ops.dot(bands, BAND_FRACTIONS)
     # Fine-grained noise, such as dither, has most of its variance in the bands that weigh least.
     return torch.where(ops.greatest(spacing) > 1, whole, level.maximum(correlation * whole))

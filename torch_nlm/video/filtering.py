@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..core.batch import ImageBatch
 from ..core.ramps import Ramp
+from ..noise.spectrum import ALLOWANCE
 from ..pipeline.base import Context
 from ..pipeline.white_filter import filter_white_noise
 from . import gain, grouping, merging, noise_floor
@@ -42,8 +43,9 @@ _DETAIL = Ramp(-9.0, -6.0)
 # Noise counts as temporally correlated as the fraction that other frames share passes these limits.
 _SHARED = Ramp(0.02, 0.1)
 # Noise that a codec carries from frame to frame stays in the pilot of the groups. As the shared
-# fraction passes these limits, their variance rises by this fraction, which gains up to 0.6 dB.
-_CARRIED, _FOR_CARRIED = Ramp(0.25, 0.5), 1.25
+# fraction passes these limits, their variance rises by this fraction, which gains up to 1 dB. That
+# is for noise that reads as white, since correlated noise has an allowance already.
+_CARRIED, _FOR_CARRIED = Ramp(0.25, 0.5), 2.5
 
 
 class Denoised(NamedTuple):
@@ -85,7 +87,7 @@ def denoised(
 
     def for_groups(each: Merged) -> Grouped:
         singles.append(_filtered(unmerged.popleft(), each, pattern, context))
-        return _for_groups(singles[-1], context.settings.strength)
+        return _for_groups(singles[-1], context)
 
     series = _unmerged(frames, context)
     if follows_gain and context.noise is not None:
@@ -96,7 +98,7 @@ def denoised(
     grouped: Iterator[Grouped] = map(for_groups, series)
     for run in design.groups:
         grouped = grouping.grouped(grouped, run)
-    return (_finished(singles.popleft(), each, context) for each in grouped)
+    return (_finished(singles.popleft(), each) for each in grouped)
 
 
 def _unmerged(
@@ -136,10 +138,12 @@ def _filtered(noisy: Merged, merged: Merged, pattern: FixedPattern, context: Con
         frame = frame.with_image(cropped(merged.image, frame))
         residual_variance = pattern.included(frame, merged)
         shared = merged.nearest.shared + (0 if pattern.fraction is None else pattern.fraction)
-        weight = resized(
-            (residual_variance * (1 + _MISALIGNED * (1 - residual_variance))).sqrt(),
-            merged.image.shape[2:],
-        )
+        variance = residual_variance * (1 + _MISALIGNED * (1 - residual_variance))
+        if "correlated" in context.traits:
+            # Merged cells do up to 0.5 dB better without the allowance for correlated noise.
+            is_merged = 1 - _UNSUPPORTED.at(residual_variance)
+            variance = variance / (1 + ALLOWANCE * _correlation(context) * is_merged)
+        weight = resized(variance.sqrt(), merged.image.shape[2:])
         trust = torch.ones_like(frame.unit) if frame.sure_trust is None else frame.sure_trust
         trust = trust * _UNMERGED.at(residual_variance.mean()[None])
         frame = replace(frame, sigma=frame.sigma * cropped(weight, frame), sure_trust=trust)
@@ -153,14 +157,18 @@ def _filtered(noisy: Merged, merged: Merged, pattern: FixedPattern, context: Con
     return _Single(noisy, padded(planes_of(output)), residual_variance, shared)
 
 
+def _correlation(context: Context) -> Tensor | float:
+    return 0.0 if context.noise is None else context.noise.correlation
+
+
 def _supported(residual_variance: Tensor) -> Tensor:
     return 1 - _UNSUPPORTED.at(residual_variance).mean()[None]
 
 
-def _for_groups(single: _Single, strength: float) -> Grouped:
-    noisy, estimate, _, shared = single
+def _for_groups(single: _Single, context: Context) -> Grouped:
+    (noisy, estimate, _, shared), strength = single, context.settings.strength
     variance = (strength * _sigma_of(noisy.frame)).square().mean(1, keepdim=True)
-    variance = variance * (1 + _FOR_CARRIED * _CARRIED.at(shared))
+    variance = variance * (1 + _FOR_CARRIED * _CARRIED.at(shared) * (1 - _correlation(context)))
     if noisy.frame.repeats is not None:  # The noise of identical channels lies along one axis.
         variance = variance * noisy.frame.repeats[0]
     image = noisy.image if noisy.valid is None else estimate.lerp(noisy.image, noisy.valid)
@@ -169,7 +177,7 @@ def _for_groups(single: _Single, strength: float) -> Grouped:
     )
 
 
-def _finished(single: _Single, grouped: Grouped, context: Context) -> Denoised:
+def _finished(single: _Single, grouped: Grouped) -> Denoised:
     noisy, estimate, residual_variance, _ = single
     if residual_variance is None:
         return Denoised(cropped(estimate, noisy.frame), estimate.new_zeros(1))
@@ -177,7 +185,6 @@ def _finished(single: _Single, grouped: Grouped, context: Context) -> Denoised:
     if grouped.pilot is not estimate:
         weight = supported * (1 - _SINGLE * (1 - _WELL_MERGED.at(residual_variance)))
         weight = weight * _has_detail(estimate, grouped.variance)
-        weight = weight if context.noise is None else weight * (1 - context.noise.correlation)
         estimate = estimate.lerp(grouped.pilot, resized(weight, estimate.shape[2:]))
     return Denoised(cropped(estimate, noisy.frame), supported)
 
