@@ -109,12 +109,14 @@ def best_hand_set(x, score, start, quality="balanced", step=1.35):
 
 
 def best_blur(x, score):
-    """The highest `score` of a Gaussian blur of (C, ...) images, over its widths."""
+    """The highest `score` of a Gaussian blur of (C, ...) images, over its widths.
+
+    Integers are rounded as a denoiser's result is.
+    """
     values, best = x.float().numpy(), score(x)
     for width in np.geomspace(0.4, 10, 15):
-        found = score(
-            torch.from_numpy(ndimage.gaussian_filter(values, (0, *[width] * (x.ndim - 1))))
-        )
+        blurred = torch.from_numpy(ndimage.gaussian_filter(values, (0, *[width] * (x.ndim - 1))))
+        found = score(blurred if x.is_floating_point() else blurred.round())
         if found < best - 1:
             break
         best = max(best, found)

@@ -23,7 +23,7 @@ import torch
 import torch_nlm as nlm
 from torch_nlm.core.ramps import Ramp
 from torch_nlm.methods import pyramid, relatedness, rotation
-from torch_nlm.ops import fused, replay
+from torch_nlm.ops import replay
 from torch_nlm.pipeline import run
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "benchmarks"))
@@ -119,7 +119,6 @@ def noting(kind, acting):
 
 
 # A kernel calls no ramp, and a traced formula or a recording keeps those that it first met.
-@mock.patch.object(fused, "can_fuse", lambda _: False)
 @mock.patch.object(sys.modules["torch_nlm.ops.pointwise"], "can_fuse", lambda _: False)
 @mock.patch.object(replay, "_CALLS_BEFORE", math.inf)
 def changes(data, names, job):

@@ -3,7 +3,7 @@
     python tools/fit_noise.py DATA
 
 Every step is seeded and starts from nothing that is stored, so on one kind of processor it writes
-the same weights each time. It takes about an hour on two cores, and 12 GB of memory.
+the same weights each time. It takes about 80 minutes on two cores, and 19 GB of memory.
 """
 
 import argparse

@@ -11,12 +11,12 @@ from .functional import estimate_sigma
 from .methods.h_rule import HRule
 from .modules.center import JSCenterWeight, LJSCenterWeight
 from .modules.denoise import Denoise, WithNoise
+from .modules.into import Tile, denoise_into, plan_tiles
 from .modules.nlm import NLM, CornerNLM
 from .modules.one_call import denoise
 from .modules.pca import PCANLM
 from .modules.sure import SureLET, SureSearch
 from .modules.svd import SVDNLM
-from .modules.tiles import Tile, denoise_into, plan_tiles
 from .modules.video import DenoiseVideo, denoise_video
 from .modules.wiener import GroupWiener
 from .noise.map import estimate_noise_map

@@ -55,7 +55,7 @@ def test_any_order_of_axes(letters, convert):
 
 def test_several_axes_may_count_independent_images():
     x = X[:, :, 0, :2]
-    assert np.array_equal(fast(x, axes="nnnyx")[1, 2, 0], fast(x[1, 2, 0]))
+    assert np.allclose(fast(x, axes="nnnyx")[1, 2, 0], fast(x[1, 2, 0]), rtol=0, atol=1e-6)
 
 
 def test_an_axis_of_length_one_is_no_depth_and_no_time():

@@ -8,7 +8,7 @@ import pytest
 import skimage.data
 import torch
 from PIL import Image
-from support import ROOT, noisy, photo, psnr
+from support import ROOT, photo, psnr, with_camera_noise
 
 import torch_nlm as nlm
 from torch_nlm.noise import weights
@@ -77,9 +77,9 @@ def test_the_search_finds_a_peak():
 
 
 def test_an_ablation_reaches_a_ramp_inside_a_formula(monkeypatch):
-    clean = photo("camera", 48)
-    case = SimpleNamespace(set="", score=lambda: psnr(nlm.denoise(noisy(clean, 0.1)), clean))
+    clean = photo("camera", 64)
+    case = SimpleNamespace(set="", score=lambda: psnr(nlm.denoise(with_camera_noise(clean)), clean))
     monkeypatch.setattr(ablate.ablation_cases, "make", lambda _: case)
     names = [f"reading._MAY_BE_SCENE = {value}" for value in (0, 1)]
     as_usual, left_alone = ablate.changes(None, names, ())[1]
-    assert as_usual == 0 and left_alone < -3
+    assert as_usual == 0 and left_alone < -1

@@ -113,7 +113,12 @@ def binomial(x):
 
 @pytest.mark.parametrize("size", [(33, 40), (9, 20, 17)])
 def test_the_finest_band_of_the_linear_filter_is_what_a_blur_removes(size):
-    x, denoised, finest, none = rand(2, 2, *size), rand(2, 2, *size, seed=1), [1, 0, 0, 0], [0] * 4
+    x, denoised, finest, none = (
+        rand(2, 2, *size),
+        rand(2, 2, *size, seed=1),
+        [1, 0, 0, 0, 0],
+        [0] * 5,
+    )
     assert_close(linear(x, denoised, [none, none], len(size)), denoised, 1e-9)
     assert_close(linear(x, denoised, [finest, none], len(size)), binomial(denoised), 1e-9)
     expected = x - binomial(x - denoised)
@@ -123,13 +128,13 @@ def test_the_finest_band_of_the_linear_filter_is_what_a_blur_removes(size):
 def test_the_linear_filter_spares_a_star():
     sky = torch.zeros(1, 1, 64, 64, dtype=torch.float64)
     sky[..., 30, 30] = 1
-    assert linear(sky, sky, [[1] * 4, [0] * 4], sigma=1e-3).max() > 0.98
-    assert linear(sky, sky, [[1] * 4, [0] * 4]).max() < 0.02
+    assert linear(sky, sky, [[1] * 5, [0] * 5], sigma=1e-3).max() > 0.98
+    assert linear(sky, sky, [[1] * 5, [0] * 5]).max() < 0.02
 
 
 def test_the_linear_filter_gives_the_same_in_tiles(monkeypatch):
     x, denoised = rand(1, 1, 300, 260), rand(1, 1, 300, 260, seed=1)
-    weights = [[0.9, 0.5, 0.3, 0.2], [0.1, 0.3, 0.6, 0.9]]
+    weights = [[0.9, 0.5, 0.3, 0.2, 0.4], [0.1, 0.3, 0.6, 0.9, 0.7]]
     whole = linear(x, denoised, weights)
     monkeypatch.setitem(tiling.TILE_VALUES, "cpu", x.numel() // 3)
     assert_close(linear(x, denoised, weights), whole, 1e-9)

@@ -50,7 +50,9 @@ def test_the_stream_gives_the_clips_frames_within_its_delay(quality, is_fitted):
 
 
 @pytest.mark.parametrize("quality", ["fast", "balanced"])
-def test_the_stream_holds_no_more_as_it_goes_on(quality):
+def test_the_stream_holds_no_more_as_it_goes_on(monkeypatch, quality):
+    monkeypatch.setattr("torch_nlm.ops.replay._CALLS_BEFORE", 0)  # It records before the count.
+
     def held():
         gc.collect()
         tensors = (each for each in gc.get_objects() if type(each) is torch.Tensor)

@@ -36,8 +36,7 @@ def examples(pictures, networks):
     grams = []
     for factor in FACTORS:
         context = Context(Settings(Auto(), "balanced"))
-        factors = torch.full_like(noise.error, factor)
-        context.set_noise(replace(noise, sigma_factor=factors, linear=None))
+        context.set_noise(replace(noise, sigma_factor=torch.full_like(noise.error, factor)))
         noisy, corrections = run.correct(batch, context)
         white, whitening = run.whiten(noisy, context)
         output = run.invert(whitening, run.filter_white_noise(white, context), context)

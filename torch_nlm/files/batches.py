@@ -18,8 +18,8 @@ from ..core.inputs import nominal_range
 from ..core.tiling import watching_tiles
 from ..modules import sliceable, tiles
 from ..modules.base import Denoiser
+from ..modules.into import SEAMS, Tile, plan_tiles
 from ..modules.modelled import ModelledDenoiser
-from ..modules.tiles import Tile, plan_tiles
 from ..noise.profile import NoiseProfile
 from .method import Method
 from .outcome import Key, Outcome, Part
@@ -153,7 +153,7 @@ class Batcher:
                 images = Images(stack, [image.place], module.spatial_dims)
                 options: dict[str, Any] = {"channel_axis": 1, "working_memory": self.megabytes}
                 planned = list(plan_tiles(images, module, self.method.sigma, **options))
-                image.outcome.picture.warnings += [tiles.SEAMS] * (not planned[0].is_exact)
+                image.outcome.picture.warnings += [SEAMS] * (not planned[0].is_exact)
                 parts = [image._replace(tile=tile) for tile in planned]
                 self._run_all(parts, 1, advance)
             if image.is_due:

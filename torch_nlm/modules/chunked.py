@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,9 +24,7 @@ from ..core.tiling import Span
 from ..pipeline.pool import Pool
 from . import sliceable, tiles
 from .sliceable import Axes, Index
-
-if TYPE_CHECKING:
-    from .modelled import ModelledDenoiser
+from .tiles import Fittable
 
 try:
     import dask
@@ -40,7 +38,7 @@ _PHASE_SIDE = 64
 
 
 def denoise(
-    module: "ModelledDenoiser",
+    module: Fittable,
     x: Any,
     sigma: Any,
     mask: Any,
@@ -62,7 +60,7 @@ def denoise(
         return x
     if x.dtype.kind == "c":
         return _in_parts(module, x, sigma, mask, axes)
-    if module.is_fitted:
+    if module._state is not None:
         return _mapped(module, x, sigma, mask, axes)
 
     def pool(image: int | None) -> Pool:
@@ -92,14 +90,14 @@ def pool_of(x: Any, mask: Any, channel_axis: ChannelAxis, dims: int) -> Pool:
     return sliceable.offer(Pool(dims), x, _mask_for(x, mask, axes), axes, parts=_parts)
 
 
-def _checked(sigma: Any, module: "ModelledDenoiser") -> float | None:
+def _checked(sigma: Any, module: Fittable) -> float | None:
     if sigma is None:
         return None
     if not isinstance(sigma, Real):
         raise TypeError(
             f"for an array in chunks sigma must be a number, got {type(sigma).__name__}"
         )
-    if module.is_fitted:
+    if module._state is not None:
         raise ValueError("a fitted module takes no sigma with an array in chunks; give it to fit")
     return checks.number("sigma", float(sigma))
 
@@ -194,9 +192,9 @@ def _cut(chunk: Any, ends: Any) -> Any:
 
 
 def _mapped(
-    module: "ModelledDenoiser", x: da.Array, sigma: float | None, mask: da.Array | None, axes: Axes
+    module: Fittable, x: da.Array, sigma: float | None, mask: da.Array | None, axes: Axes
 ) -> da.Array:
-    if module.is_fitted and module.reach is None:
+    if module._state is not None and module._halos() is None:
         raise ValueError("the module has no reach, so it can't be run on chunks")
     whole = x
     if axes.layout.channel_axis is not None and x.numblocks[axes.layout.channel_axis] > 1:
@@ -224,7 +222,7 @@ def _mapped(
 class _OnChunk:
     """Takes a chunk with a halo from its neighbours, and returns the chunk's own part."""
 
-    module: "ModelledDenoiser"
+    module: Fittable
     sigma: float | None
     axes: Axes
     spans: dict[int, list[Span]]
@@ -245,10 +243,10 @@ class _OnChunk:
 
 
 def _in_parts(
-    module: "ModelledDenoiser", x: da.Array, sigma: float | None, mask: da.Array | None, axes: Axes
+    module: Fittable, x: da.Array, sigma: float | None, mask: da.Array | None, axes: Axes
 ) -> da.Array:
     """Denoise complex data as `Parts` does, with the phase at the array's middle."""
-    if module.is_fitted or module._settings().model.is_rician:
+    if module._state is not None or module._settings().model.is_rician:
         raise ValueError("complex data can't be taken by a fitted module, or have Rician noise")
     middle = tuple(slice(max(n - _PHASE_SIDE, 0) // 2, (n + _PHASE_SIDE) // 2) for n in x.shape)
     total = np.nansum(np.ma.filled(x[middle].compute(), 0))

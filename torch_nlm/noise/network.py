@@ -31,7 +31,7 @@ _LENGTHS = (KNOTS, KNOTS, 1, BANDS, BANDS, 1, KNOTS, 1, 2, 1, 2, 7, 2 * BANDS)
 # In training, the filter is tried at these factors on sigma.
 FACTORS = (0.55, 0.8, 1.0, 1.3, 1.8, 2.8)
 # The linear filter has this many bands.
-OCTAVES = 4
+OCTAVES = 5
 _TUNING_WIDTH, _CHOICE_LENGTHS = 96, (len(FACTORS), OCTAVES, OCTAVES, 1, 1)
 
 

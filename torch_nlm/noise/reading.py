@@ -37,11 +37,11 @@ _APART, _WIDEST_SPACING = 1.3, 12
 # As the fraction of black pixels passes these limits, an estimated bias may be that of clipping.
 _CLIPPED_FRACTION = Ramp(0.05, 0.15)
 # A factor on sigma counts as its logarithm passes these limits. Factors below one never do, since
-# they suit the grain of the simulator's photographs, and lose 0.2 dB on real cameras.
+# they suit the grain of the simulator's photographs, and lose 0.1 dB on real cameras.
 _WORTH_CHANGING = Ramp(0.04, 0.08)
-# As the likely error passes these limits, what was read may well be the scene's own texture, and
-# the image is left as it is.
-_MAY_BE_SCENE = Ramp(1.25, 1.65)
+# As the likely error passes these limits, what was read as correlated noise may well be the scene's
+# own texture, and the image is left as it is. That keeps clean thumbnails.
+_MAY_BE_SCENE = Ramp(0.7, 0.95)
 # The classical estimator checks this many of a volume's channels, and may lower the variance to
 # this fraction.
 _CHECKED_CHANNELS, _LOWEST_CORRECTION = 4, 0.75
@@ -68,7 +68,7 @@ def measure(
     values = min(batch.image[0, 0].numel(), blocks.most_blocks(batch) * blocks.SIDE**2)
     by_place = by_place and (not batch.may_be_tile or batch.placement is not None)
     parts = [
-        read(batch.images(start, stop), axes, networks, by_brightness, by_place)[0]
+        tuned(*read(batch.images(start, stop), axes, networks, by_brightness, by_place))
         for start, stop in sampling_runs(batch, 2 * values)
     ]
     noise = parts[0] if len(parts) == 1 else _joined(parts)
@@ -83,7 +83,7 @@ def read(
     by_brightness: bool,
     by_place: bool,
 ) -> tuple[NoiseEstimate, "Findings"]:
-    """Describe the noise. The findings also hold what the tuning head is trained on."""
+    """Describe the noise, without the filter's tuning."""
     found = _findings(*blocks.slices_of(batch, axes), networks, by_brightness)
     noise = NoiseEstimate(**found.fields)
     has_bias, is_uneven = ops.read_flags(noise.bias, found.uneven)
@@ -92,8 +92,16 @@ def read(
     if by_place and is_uneven:
         in_cells = networks.map(*cells.stabilised_cells(batch, axes, noise.nlf))
         noise = _with_map(noise, in_cells, found.uneven)
-    factor, allowed = _sigma_factor(ops.rows(found.odds), noise.error, noise.in_depth)
-    return replace(noise, sigma_factor=factor, linear=_product(noise.linear, allowed)), found
+    return noise, found
+
+
+def tuned(noise: NoiseEstimate, found: "Findings") -> NoiseEstimate:
+    """Add the tuning head's choices."""
+    evidence = noise.error, noise.correlation, noise.in_depth
+    factor, allowed = _sigma_factor(ops.rows(found.odds), *evidence)
+    return replace(
+        noise, sigma_factor=factor, linear=_product(found.linear, allowed), doubt=found.doubt
+    )
 
 
 class Findings(NamedTuple):
@@ -103,6 +111,7 @@ class Findings(NamedTuple):
         fields: Those of a `NoiseEstimate`.
         uneven: The belief that the noise depends on the position.
         odds: The probability of each of the factors on sigma.
+        linear, doubt: As in `NoiseEstimate`.
         at_ends: As in `Blocks`.
         summary, present: As in `Reading`.
     """
@@ -110,6 +119,8 @@ class Findings(NamedTuple):
     fields: dict[str, Tensor]
     uneven: Tensor
     odds: Tensor
+    linear: Tensor
+    doubt: Tensor
     at_ends: Tensor
     summary: Tensor
     present: Tensor
@@ -147,15 +158,21 @@ def _findings(
         power=_product(log_power.exp(), present, fraction),
         spacing=_spacing(described, reading, channels),
         error=torch.nn.functional.softplus(outputs.error[:, -channels, 0]) * present[:, 0, 0],
-        linear=_linear_weights(choices.linear(), choices.is_linear),
-        doubt=choices.falls_short.sigmoid().flatten(),
     )
     if sample.in_depth is not None:
         in_depth = (reading.in_depth * reading.present + 1 - reading.present).mean((1, 2))
         noise = replace(noise, in_depth=in_depth.clamp_max(1))
     fields = {name: tensor for name, tensor in vars(noise).items() if tensor is not None}
-    odds = choices.factors[:, 0].softmax(-1)
-    return Findings(fields, beliefs.uneven, odds, sample.at_ends, reading.summary, reading.present)
+    return Findings(
+        fields,
+        beliefs.uneven,
+        choices.factors[:, 0].softmax(-1),
+        _linear_weights(choices.linear(), choices.is_linear),
+        choices.falls_short.sigmoid().flatten(),
+        sample.at_ends,
+        reading.summary,
+        reading.present,
+    )
 
 
 @ops.pointwise
@@ -177,14 +194,14 @@ def _product(*factors: Any) -> Tensor:
 
 @ops.pointwise
 def _sigma_factor(
-    odds: list[Tensor], error: Tensor, in_depth: Tensor | None
+    odds: list[Tensor], error: Tensor, correlation: Tensor, in_depth: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Return the factor, and how far the tuning head's other choices count.
 
     That head has seen too few volumes whose slices share their noise.
     """
     log = ops.dot(odds, [math.log(factor) for factor in network.FACTORS])
-    is_noise = 1 - _MAY_BE_SCENE.at(error)
+    is_noise = 1 - _MAY_BE_SCENE.at(error) * correlation
     usual = 1 if in_depth is None else OWN_IN_DEPTH.at(in_depth)
     return is_noise * (log * usual * _WORTH_CHANGING.at(log)).exp(), usual * is_noise
 

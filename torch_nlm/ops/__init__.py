@@ -1,7 +1,6 @@
 """The kernels as torch operators, with fake implementations and gradients."""
 
 from ..backends.cuda.precompile import TRIAL_SIDE, compile_in_parallel
-from .fused import run_fused
 from .groups import filter_groups, match_patches
 from .linalg import eigenvectors, inverse_of_definite, project
 from .modes import (
@@ -19,7 +18,18 @@ from .modes import (
     read_flag,
     read_flags,
 )
-from .pointwise import can_fuse, dot, greatest, least, mean, pointwise, rows, stacked, total
+from .pointwise import (
+    can_fuse,
+    dot,
+    greatest,
+    least,
+    mean,
+    pointwise,
+    rows,
+    run_fused,
+    stacked,
+    total,
+)
 from .precision import float64_device, full_precision, in_float64, widened, widest_type
 from .registry import NOT_IN_ONNX, composite, is_in_operator, opaque
 from .replay import replayed

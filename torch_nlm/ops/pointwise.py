@@ -1,4 +1,4 @@
-"""Running a function of single elements as one kernel.
+"""Running tensor code as one kernel, where no derivative or graph is wanted.
 
 Each of torch's own operations is a pass over memory and, on a GPU, a launch. A function under
 `pointwise` is written in a small part of torch, and runs as it stands wherever a derivative or a
@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .. import backends
+from ..backends import interface
 from ..backends.formula import AXES, Formula, Step
 from .modes import is_traced
 from .tracing import Value, steps_of
@@ -171,6 +172,31 @@ def _forms(argument: Any, tensors: list[Tensor]) -> Any:
     if isinstance(argument, tuple):
         return tuple([_forms(part, tensors) for part in argument])
     return argument
+
+
+def run_fused(kernel: str, **arguments: Any) -> Tensor | None:
+    """Run a kernel of csrc/nlm.h on arguments that are named as its members are.
+
+    Such a kernel does a whole step that looks at neighbours. Like a formula it has no derivative,
+    so its caller also has tensor code, which is the step's definition.
+
+    Sizes are taken from the tensors. The kernel's one output is allocated unless it is given.
+
+    Returns:
+        That output, or None if the caller has to run its tensor code.
+    """
+    reals: list[Tensor] = []
+    for name, array in interface.KERNELS[kernel].arrays.items():
+        if not array.is_input:
+            output = name
+        elif not array.holds_indices and not (array.is_optional and arguments.get(name) is None):
+            reals += arguments[name] if isinstance(arguments[name], tuple) else [arguments[name]]
+    if not (can_fuse(reals) and all(each.numel() for each in reals)):
+        return None
+    signature, tensors = interface.bind(kernel, arguments)
+    if output not in tensors:
+        tensors[output] = reals[0].new_empty(signature.shapes[output])
+    return tensors[output] if backends.select(reals[0].device).run(signature, tensors) else None
 
 
 def can_fuse(tensors: Sequence[Tensor]) -> bool:

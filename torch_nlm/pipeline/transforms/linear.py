@@ -21,7 +21,7 @@ from ..base import Context, Measurements, Transform
 
 # Detail of the output is dropped only while it is under about this many sigmas, by band. So a star
 # stays sharp even if the blocks that the fractions were chosen on had none.
-_LARGEST = (3.0, 2.0, 2.0, 1.5)
+_LARGEST = (3.0, 2.0, 2.0, 1.5, 1.0)
 _PERIOD = 2 ** (OCTAVES - 1)
 _HALO = Halo(RESIZING_REACH * (_PERIOD - 1), _PERIOD)
 
