@@ -89,7 +89,7 @@ def test_clean_thumbnails_stay_as_they_are():
     faces = torch.tensor(skimage.data.lfw_subset()[:100, None]).float()
     changes = (nlm.denoise(faces) - faces).square().mean((1, 2, 3)).sqrt()
     assert changes.median() < 0.005
-    assert changes.quantile(0.95) < 0.02
+    assert changes.max() < 0.02
 
 
 def linear(x, denoised, weights, dims=2, sigma=1e3):

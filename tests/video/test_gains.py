@@ -2,6 +2,7 @@
 
 import functools
 
+import numpy as np
 import pytest
 import torch
 from support import noisy, randn
@@ -241,3 +242,14 @@ def test_a_lone_faint_frame_between_cuts_does_as_well_as_a_picture():
     faint = (0.5 + 0.04 * (rows / 4).sin() * (columns / 5).cos())[None, None]
     clean = torch.cat([pan(0, 1), faint, pan(0, 1, name="brick")])
     assert gains(noisy(clean, 0.1), clean)[1] > -0.05
+
+
+def test_a_faint_spike_keeps_its_height_if_the_first_frame_is_read_too_high():
+    rng, places = np.random.default_rng(0), np.indices((96, 96))
+    cells = ((places % 32 - rng.uniform(13, 19, (2, 3, 3)).repeat(32, 1).repeat(32, 2)) ** 2).sum(
+        0
+    ) < 25
+    course = (np.arange(16) == 9)[:, None, None]
+    x = np.float32(cells * (6 + 1.4 * course) + rng.standard_normal((16, 96, 96)))
+    after, before = ((c[9] - c[:5].mean(0))[cells].sum() for c in (nlm.denoise_video(x), x))
+    assert after > 0.75 * before

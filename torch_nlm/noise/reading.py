@@ -40,8 +40,9 @@ _CLIPPED_FRACTION = Ramp(0.05, 0.15)
 # they suit the grain of the simulator's photographs, and lose 0.1 dB on real cameras.
 _WORTH_CHANGING = Ramp(0.04, 0.08)
 # As the likely error passes these limits, what was read as correlated noise may well be the scene's
-# own texture, and the image is left as it is. That keeps clean thumbnails.
-_MAY_BE_SCENE = Ramp(0.7, 0.95)
+# own texture, and the image is left as it is. An image of at most so many blocks counts as having
+# this much more error. That keeps clean thumbnails, but would cost large captures 0.1 dB.
+_MAY_BE_SCENE, _FEW_BLOCKS, _IF_FEW = Ramp(1.0, 1.25), 9, 0.3
 # The classical estimator checks this many of a volume's channels, and may lower the variance to
 # this fraction.
 _CHECKED_CHANNELS, _LOWEST_CORRECTION = 4, 0.75
@@ -97,7 +98,8 @@ def read(
 
 def tuned(noise: NoiseEstimate, found: "Findings") -> NoiseEstimate:
     """Add the tuning head's choices."""
-    evidence = noise.error, noise.correlation, noise.in_depth
+    error = noise.error + _IF_FEW if found.at_ends.shape[2] <= _FEW_BLOCKS else noise.error
+    evidence = error, noise.correlation, noise.in_depth
     factor, allowed = _sigma_factor(ops.rows(found.odds), *evidence)
     return replace(
         noise, sigma_factor=factor, linear=_product(found.linear, allowed), doubt=found.doubt

@@ -22,6 +22,9 @@ from ..base import Context, Measurements, Transform
 # Detail of the output is dropped only while it is under about this many sigmas, by band. So a star
 # stays sharp even if the blocks that the fractions were chosen on had none.
 _LARGEST = (3.0, 2.0, 2.0, 1.5, 1.0)
+# The fractions are trained with those limits, but applied with this part of them. That keeps a
+# quarter more of a faint, sharp star's light, and costs 0.01 dB on simulated cases.
+_CAUTION = 0.35
 _PERIOD = 2 ** (OCTAVES - 1)
 _HALO = Halo(RESIZING_REACH * (_PERIOD - 1), _PERIOD)
 
@@ -55,7 +58,7 @@ def change(batch: ImageBatch, denoised: Tensor, weights: Tensor) -> Tensor:
     """Return what these weights add to the denoised image."""
     parts = [
         _weighted(*band, ops.rows(weights[..., octave]))
-        for octave, band in enumerate(bands(batch, denoised))
+        for octave, band in enumerate(bands(batch, denoised, _CAUTION))
     ]
     total = parts.pop()
     while len(parts) > 1:
@@ -69,7 +72,7 @@ def _weighted(droppable: Tensor, removed: Tensor, weights: list[Tensor]) -> Tens
     return weights[1] * removed - weights[0] * droppable
 
 
-def bands(batch: ImageBatch, denoised: Tensor) -> list[tuple[Tensor, Tensor]]:
+def bands(batch: ImageBatch, denoised: Tensor, caution: float = 1.0) -> list[tuple[Tensor, Tensor]]:
     """Return each band of what may be dropped, and of what was removed.
 
     The first two have the full resolution, and each of the others half that of the one before.
@@ -87,7 +90,7 @@ def bands(batch: ImageBatch, denoised: Tensor) -> list[tuple[Tensor, Tensor]]:
             level = smaller(level, batch.dims)
             coarser = larger(level, finer, batch.dims)
         own, of_removed = (finer - coarser).chunk(2, 1)
-        found.append((_if_small(own, sigma, largest), of_removed))
+        found.append((_if_small(own, sigma, caution * largest), of_removed))
     return found
 
 

@@ -9,7 +9,10 @@ from ...core.batch import ImageBatch
 from ...core.tiling import Halo
 from ...noise import cells, impulses
 from ...noise.level_function import KNOTS, NoiseLevelFunction
-from ..base import Context, Measurements, Transform
+from ..base import Context, Measurements, Transform, per_image
+
+# Below this factor on sigma, the estimator doubts that the image has noise, and its dots stay.
+_LEFT_ALONE = 0.5
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class Outliers(Transform):
         if (noise := context.noise) is None:
             return cls()
         has_noise = noise.channel_variances.sign()[..., None, None, None]
+        if noise.sigma_factor is not None:
+            has_noise = has_noise * per_image(noise.sigma_factor > _LEFT_ALONE)
         log_map = noise.log_map if "map" in context.traits else None
         return cls(*noise.calibrated_nlf, noise.skew, has_noise, log_map)
 
