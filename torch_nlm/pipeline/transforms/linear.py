@@ -23,7 +23,7 @@ from ..base import Context, Measurements, Transform
 # stays sharp even if the blocks that the fractions were chosen on had none.
 _LARGEST = (3.0, 2.0, 2.0, 1.5, 1.0)
 # The fractions are trained with those limits, but applied with this part of them. That keeps a
-# quarter more of a faint, sharp star's light, and costs 0.01 dB on simulated cases.
+# quarter more of a faint, sharp star's light, and costs 0.01 dB on the wide family of noise.
 _CAUTION = 0.35
 _PERIOD = 2 ** (OCTAVES - 1)
 _HALO = Halo(RESIZING_REACH * (_PERIOD - 1), _PERIOD)
