@@ -24,7 +24,7 @@ _MEASURING_SLACK = 4
 # Multiples of these irrational steps spread evenly over a cube.
 _CROP_STEPS = (0.5497, 0.8192, 0.6710)
 # Parts that a user has chosen are merged until they are this many halos long.
-_HALOS_IN_PART = 3
+_HALOS_IN_PART = 2
 
 
 # This is a `Tile` along one axis.
