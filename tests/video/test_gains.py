@@ -244,12 +244,22 @@ def test_a_lone_faint_frame_between_cuts_does_as_well_as_a_picture():
     assert gains(noisy(clean, 0.1), clean)[1] > -0.05
 
 
-def test_a_faint_spike_keeps_its_height_if_the_first_frame_is_read_too_high():
-    rng, places = np.random.default_rng(0), np.indices((96, 96))
-    cells = ((places % 32 - rng.uniform(13, 19, (2, 3, 3)).repeat(32, 1).repeat(32, 2)) ** 2).sum(
-        0
-    ) < 25
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("edges", ["smooth", "speckled"])
+def test_small_bright_cells_are_not_read_as_noise_at_the_cost_of_a_spike(edges, seed):
+    rng, places = np.random.default_rng(seed), np.indices((96, 96))
+    side = 32 if edges == "smooth" else 1
+    centres = rng.uniform(13, 19, (2, 96 // side, 96 // side)).repeat(side, 1).repeat(side, 2)
+    cells = ((places % 32 - centres) ** 2).sum(0) < 25
     course = (np.arange(16) == 9)[:, None, None]
     x = np.float32(cells * (6 + 1.4 * course) + rng.standard_normal((16, 96, 96)))
-    after, before = ((c[9] - c[:5].mean(0))[cells].sum() for c in (nlm.denoise_video(x), x))
-    assert after > 0.75 * before
+    clips = nlm.denoise_video(x), nlm.denoise_video(x, 1.0), x
+    blind, told, before = ((c[9] - c[:5].mean(0))[cells].sum() for c in clips)
+    assert blind > 0.8 * told and blind > (0.75 if edges == "smooth" else 0.65) * before
+
+
+def test_the_photon_noise_of_a_still_scene_is_not_lowered():
+    clean = 100 * scene(0) ** 2
+    x = torch.poisson(clean, torch.Generator().manual_seed(0))
+    told = nlm.denoise_video(x, noise=nlm.noise.PoissonGaussian(1, 0))
+    assert (psnrs(nlm.denoise_video(x), clean) - psnrs(told, clean)).mean() > -0.3

@@ -23,9 +23,6 @@ _ERRORS = 1.0
 # A codec carries old noise into a frame and smooths its finest detail, which is no change of gain.
 # So a change counts as the fraction of the noise that the neighbours lack passes these limits.
 _INDEPENDENT = Ramp(0.4, 0.7)
-# The first level is lowered to that of a difference as this passes the first limits, below which
-# the frames share their noise, unless the finest detail passes the second.
-_NOT_SHARED, _AS_READ = Ramp(0.62, 0.72), Ramp(0.96, 1.0)
 
 
 def followed(frames: Iterable[Merged], error: Tensor) -> Iterator[Merged]:
@@ -37,7 +34,7 @@ def followed(frames: Iterable[Merged], error: Tensor) -> Iterator[Merged]:
     likely `error` of its logarithm allows.
     """
     at_first = before = None
-    for window, at in windows(_without_excess(iter(frames)), 1, AHEAD):
+    for window, at in windows(frames, 1, AHEAD):
         own = window[at]
         finest = noise_floor.floor_of(own.present, own.present)
         if at_first is None or before is None:
@@ -55,20 +52,6 @@ def followed(frames: Iterable[Merged], error: Tensor) -> Iterator[Merged]:
             own = _louder(own, (change * _CHANGED.at(change.abs()) * is_new).exp())
         before = gain
         yield own
-
-
-def _without_excess(frames: Iterator[Merged]) -> Iterator[Merged]:
-    """Lower the shot's level if its first frames show that a little of the scene was read as noise.
-
-    A fifth too much variance would cost a faint spike over half of its height.
-    """
-    first = list(itertools.islice(frames, 2))
-    pair = _pair_floors(first) or [first[0].image.new_ones(1)]
-    finest = noise_floor.floor_of(first[0].present, first[0].present)
-    gain = 1 + (pair[0].clamp_max(1) - 1) * _NOT_SHARED.at(pair[0]) * (1 - _AS_READ.at(finest))
-    is_lower = bool(gain < 1)
-    while own := first.pop(0) if first else next(frames, None):
-        yield _louder(own, gain) if is_lower else own
 
 
 def _first_gain(window: list[Merged], finest: Tensor, error: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ from . import filtering, gain
 from .background import Background
 from .designs import Design
 from .shots import AlignedFrame, InputFrame, shots
-from .texture import without_texture
+from .texture import limited_by_differences, without_texture
 
 # Up to this many frames are measured together, if their noise floors lie within this factor.
 _ALIKE, _MOST_MEASURED = 1.2, 6
@@ -95,12 +95,15 @@ def _measure(head: list[AlignedFrame], count: int, context: Context) -> None:
 
     Later frames may show other things, so nothing is tuned to the scene unless there are none.
     """
-    alike = _as_slices([each.frame for each in head[:count] if _is_alike(each, head[0])])
+    frames = [each.frame for each in head if _is_alike(each, head[0])]
+    alike = _as_slices(frames[:count])
     context.estimate_noise(run.prepare(alike, context)[0])
     if (noise := context.noise) is not None:
         model, back = context.settings.model, head[1].back if len(head) > 1 else None
         if "correlated" in context.traits and not model.is_rician and back is not None:
             noise = without_texture(noise, model, head[0].frame, head[1].frame, back)
+        if len(frames) > 1 and not model.stabilises:
+            noise = limited_by_differences(noise, _as_slices(frames))
         context.set_noise(noise.for_any_scene() if len(head) > 1 else noise)
     _whiten(head[0]._replace(frame=alike), context)
 
