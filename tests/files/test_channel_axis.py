@@ -61,7 +61,7 @@ def test_an_axis_that_cannot_be_channels_is_named(tmp_path):
 def test_a_cube_streams_with_one_fit(tmp_path):
     x = noisy(CLEAN[::4].repeat(1, 1, 12), SIGMA).numpy()
     np.save(tmp_path / "a.npy", np.moveaxis(x, 0, -1))
-    assert x.size > 2 * tiles.most_values(len(x), torch.float32, 50)
+    assert x[0].size > 2 * tiles.most_pixels(len(x), torch.float32, 50)
     output = np.load(through(tmp_path / "a.npy", channel_axis=-1, working_memory=50))
     whole = nlm.Denoise("fast").fit(x)(torch.tensor(x)).numpy()
     assert np.abs(np.moveaxis(output, -1, 0) - whole).max() < 1e-4
@@ -126,5 +126,5 @@ def test_a_series_in_tiles_shares_one_subspace(tmp_path, monkeypatch):
     x = noisy(torch.tensor(clean), SIGMA).numpy()
     np.save(tmp_path / "a.npy", x)
     output = np.load(through(tmp_path / "a.npy", channel_axis=0, spatial_dims=3))
-    assert x.size > tiles.most_values(len(x), torch.float32, None)
+    assert x[0].size > tiles.most_pixels(len(x), torch.float32, None)
     assert rms(output, clean) < 1.05 * rms(fast(x, channel_axis=0, spatial_dims=3), clean)

@@ -19,7 +19,7 @@ from PIL import Image
 
 import torch_nlm as nlm
 from torch_nlm.cli import main
-from torch_nlm.files import denoise_files, formats, paging
+from torch_nlm.files import catalogue, denoise_files, paging
 
 VOLUME = grainy((6, 32, 32), 500, 20, "i2")
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits and signals")
@@ -166,12 +166,13 @@ def test_a_picture_whose_draft_has_other_values_fails(tmp_path, monkeypatch, nam
     def careless(picture, file):
         (stack,) = picture.stacks
         stack.result, result = 255 - stack.result, stack.result
-        known.write(picture, file)
+        write(picture, file)
         stack.result = result
 
-    known = formats.FORMATS[kind := formats.format_of(tmp_path / name)]
+    module = catalogue.module_of(catalogue.named_as(tmp_path / name))
+    write = module.write
     Image.fromarray(grainy((32, 32), 60)).save(tmp_path / "a.png")
-    monkeypatch.setitem(formats.FORMATS, kind, known._replace(write=careless))
+    monkeypatch.setattr(module, "write", careless)
     assert "would not hold the values" in run_one(tmp_path / "a.png", name).error
     assert not (tmp_path / "out").exists()
 

@@ -69,10 +69,10 @@ def test_a_batch_with_channels_last_a_mask_and_a_float_result():
 
 
 def test_halos_are_shortened_only_to_hold_the_memory_and_that_is_told(tmp_path, monkeypatch):
-    monkeypatch.setattr(tiles, "FIT_MEGABYTES", 0)
+    monkeypatch.setattr(tiles, "_FIT_MEGABYTES", 0)
     x = waves(8, 20, 700)
     planned = list(nlm.plan_tiles(x, FAST, channel_axis=0, working_memory=6))
-    assert max(x[tile.outer].size for tile in planned) <= tiles.most_values(8, torch.float32, 6)
+    assert max(x[tile.outer].size for tile in planned) <= 8 * tiles.most_pixels(8, torch.float32, 6)
     with pytest.warns(RuntimeWarning, match="can't hold whole halos"):
         nlm.denoise_into(x, np.empty_like(x), FAST, channel_axis=0, working_memory=6)
     np.save(tmp_path / "a.npy", x)

@@ -267,3 +267,11 @@ def test_the_transform_fits_on_what_it_will_see():
 def test_a_fitted_member_of_a_bank_uses_its_fit():
     x, module = noisy(CLEAN[:, :48, :48], 0.1), nlm.Denoise("fast").fit(CAMERA)
     assert_close(nlm.SureSearch([module])(x, 0.1), module(x, 0.1), 1e-6)
+
+
+def test_arrays_on_disk_give_the_fit_that_they_would_give_in_memory():
+    zarr = pytest.importorskip("zarr")
+    arrays = [(0.5 + 0.1 * randn(2, 3, 64, 64, seed=seed)).numpy() for seed in range(2)]
+    expected = nlm.Denoise("fast").fit(arrays).state_dict()
+    found = nlm.Denoise("fast").fit(map(zarr.array, arrays)).state_dict()
+    torch.testing.assert_close(found, expected)

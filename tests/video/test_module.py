@@ -181,3 +181,18 @@ def test_gradients_reach_the_neighbours(quality):
 def test_bad_arguments(arguments, error, cause):
     with pytest.raises(error, match=cause):
         nlm.denoise_video(**{"x": CLIP} | arguments)
+
+
+def test_a_stream_takes_a_mask_with_each_frame():
+    x = 0.5 + 0.1 * randn(4, 1, 32, 32)
+    masks = randn(4, 1, 32, 32, seed=1) > 1
+    module = nlm.DenoiseVideo("fast")
+    streamed = torch.stack(list(module.stream(zip(x, masks, strict=True))))
+    assert streamed[masks].equal(x[masks]) and streamed.equal(module(x, mask=masks))
+
+
+def test_a_module_for_pictures_lends_its_fit_to_one_for_video():
+    x = 0.5 + 0.1 * randn(4, 1, 64, 64)
+    too_faint = nlm.Denoise("fast").fit(x, 0.001)
+    assert nlm.DenoiseVideo.like(too_faint)(x).std() > 0.09
+    assert nlm.DenoiseVideo.like(nlm.Denoise("fast"))(x).std() < 0.02

@@ -4,7 +4,7 @@ import contextlib
 import ctypes
 import functools
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..context import set_to
 from . import fallback, interface
 from .contract import Groups, Matching, SumGradients, Sums, Window, WindowGradients
 from .formula import OPERATIONS, Formula
@@ -28,14 +29,9 @@ _Context, _Step, _Formula = (
 _recording: ContextVar[list[Callable[[], Any]] | None] = ContextVar("recording", default=None)
 
 
-@contextlib.contextmanager
-def recording_to(steps: list[Callable[[], Any]]) -> Iterator[None]:
+def recording_to(steps: list[Callable[[], Any]]) -> contextlib.AbstractContextManager[None]:
     """Append to `steps` a function that repeats each kernel's call, on the same memory."""
-    token = _recording.set(steps)
-    try:
-        yield
-    finally:
-        _recording.reset(token)
+    return set_to(_recording, steps)
 
 
 class CpuBackend:

@@ -11,8 +11,7 @@ from typing import get_args
 from ..core import checks
 from ..core.choices import OutlierChoice
 from ..core.text import printable
-from ..files import FileResult, denoise_files, fit_file, floats
-from ..files.formats import FORMATS
+from ..files import FileResult, catalogue, denoise_files, fit_file, floats
 from ..files.job import FileWarning
 from ..files.outputs import BACKUP_FOLDER
 from ..files.results import ReportError, remarks
@@ -27,7 +26,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("-o", "--output", required=True, help="a folder, or a file name for one input")
     options.add_arguments(parser)
     add("--fitted", type=Path, metavar="FILE", help="apply what torch-nlm fit wrote")
-    add("--format", choices=list(FORMATS), help="convert; by default each file keeps its format")
+    add(
+        "--format",
+        choices=catalogue.names("picture"),
+        help="convert; by default each file keeps its format",
+    )
     add("--dtype", choices=floats.TYPES, help="write floats, for TIFF, .npy, NIfTI and MRC")
     add(
         "--outliers",

@@ -5,7 +5,7 @@ import os
 from argparse import ArgumentParser
 
 from ..core.choices import QUALITIES
-from ..files.discover import ALL_KINDS
+from ..files.catalogue import in_words
 from ..files.job import LABELS
 from ..files.picture import MAX_PIXELS
 from ..noise.models import NAMED
@@ -16,7 +16,7 @@ DEFAULTS = {"quality": "balanced", "noise": "auto"}
 def add_arguments(parser: ArgumentParser) -> None:
     """`--quality` and `--noise` are None unless they are given, since a fit may settle them."""
     add = parser.add_argument
-    add("inputs", nargs="+", metavar="INPUT", help=f"{ALL_KINDS} files, or folders")
+    add("inputs", nargs="+", metavar="INPUT", help=f"{in_words()} files, or folders")
     add("--quality", choices=QUALITIES, help="default: balanced")
     add(
         "--sigma",

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import ops
 from ..backends import devices
+from ..context import set_to
 from .batch import ImageBatch, Region
 from .checks import Size3
 
@@ -241,14 +242,11 @@ def span(length: int, lo: int, hi: int, halo: Halo = NO_HALO) -> Span:
     return slice(start, stop), slice(lo - start, hi - start), slice(lo, hi)
 
 
-@contextlib.contextmanager
-def watching_tiles(watcher: Callable[[int, int], object]) -> Iterator[None]:
+def watching_tiles(
+    watcher: Callable[[int, int], object],
+) -> contextlib.AbstractContextManager[None]:
     """Before each tile of a pass, call `watcher` with how many are done and how many there are."""
-    token = _watcher.set(watcher)
-    try:
-        yield
-    finally:
-        _watcher.reset(token)
+    return set_to(_watcher, watcher)
 
 
 def _watched(tiles: list[Tile]) -> Iterator[Tile]:

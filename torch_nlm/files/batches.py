@@ -16,7 +16,7 @@ from tqdm import tqdm
 from ..analysis import Analysis
 from ..core.inputs import nominal_range
 from ..core.tiling import watching_tiles
-from ..modules import sliceable, tiles
+from ..modules import tiles
 from ..modules.base import Denoiser
 from ..modules.into import SEAMS, Tile, plan_tiles
 from ..modules.modelled import ModelledDenoiser
@@ -80,12 +80,12 @@ class Batcher:
         channels = stack.shape[0] - bool(stack.alpha)
         if stack.is_video or (stack.dims == 2 and channels <= _COLOURS and not stack.is_chunked):
             return False
-        most = tiles.most_values(channels, _type_of(stack), self.megabytes)
-        return channels * math.prod(stack.shape[1:]) > most
+        most = tiles.most_pixels(channels, stack.tensor_type, self.megabytes)
+        return math.prod(stack.shape[1:]) > most
 
     def holds_frames(self, stack: Stack) -> bool:
         """Return whether the frames that a video needs at once fit in the working memory."""
-        needed = _BYTES_IN_FRAME * math.prod(stack.shape) * tiles.words(_type_of(stack))
+        needed = _BYTES_IN_FRAME * math.prod(stack.shape) * tiles.words(stack.tensor_type)
         return needed <= 1e6 * (self.megabytes or _VIDEO_MEGABYTES)
 
     def denoise(self, outcomes: list[Outcome]) -> None:
@@ -239,10 +239,6 @@ def _showing_passes(is_shown: bool) -> Iterator[None]:
 
         with watching_tiles(show):
             yield
-
-
-def _type_of(stack: Stack) -> torch.dtype:
-    return sliceable.type_of(Images(stack, [], stack.dims))
 
 
 def frame_at(stack: Stack, place: tuple[int, ...]) -> tuple[Tensor, Tensor | None]:

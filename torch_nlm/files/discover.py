@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from . import journal, outputs, stores
-from .formats import FORMATS, KINDS, format_of
+from .catalogue import FORMATS, in_words, named_as, names, suffixes
+from .formats import format_of
 from .outputs import real
 from .video import CONTAINERS, is_video
 
 EARLIER_OUTPUTS = "folders of earlier outputs"
-ALL_KINDS = f"{KINDS.replace(' or', ',')}, video, {stores.KINDS}"
 
 
 class Task(NamedTuple):
@@ -54,13 +54,13 @@ class FileSelection:
         """For a path below an input folder."""
         # "._name" holds macOS's notes on a file, under that file's suffix.
         is_hidden = relative.name.startswith("._") or any(p[0] == "." for p in relative.parts[:-1])
-        is_known = format_of(relative) is not None or is_video(relative)
+        is_known = named_as(relative, "picture", "video") is not None
         return (is_known or store is not None) and not is_hidden and not self.excludes(relative)
 
     def excludes(self, relative: Path) -> bool:
-        names = [*relative.parts, *(path.as_posix() for path in (relative, *relative.parents[:-1]))]
+        parts = [*relative.parts, *(path.as_posix() for path in (relative, *relative.parents[:-1]))]
         return any(
-            fnmatch.filter(names, pattern.removeprefix("./").rstrip("/"))
+            fnmatch.filter(parts, pattern.removeprefix("./").rstrip("/"))
             for pattern in self.exclude
         )
 
@@ -97,21 +97,21 @@ def sources(inputs: Sequence[Path], selection: FileSelection) -> list[Task]:
 
 
 def _store_of(path: Path) -> str | None:
-    is_ordinary = (format_of(path) is not None or is_video(path)) and not path.is_dir()
+    is_ordinary = named_as(path, "picture", "video") and not path.is_dir()
     return None if is_ordinary else stores.kind_of(path)
 
 
 def _names_zarr(folder: Path) -> bool:
     """Rather than a folder to put one in."""
-    return stores.named_as(folder) == "zarr" or stores.is_zarr(folder)
+    return named_as(folder) == "zarr" or stores.is_zarr(folder)
 
 
 def _check_store_suffix(output: Path, format: str | None, source: Path, store: str) -> None:
-    is_alike = stores.named_as(output) == store or output.suffix.lower() == source.suffix.lower()
+    is_alike = named_as(output) == store or output.suffix.lower() == source.suffix.lower()
     changes_packing = (output.suffix.lower() == ".gz") != (source.suffix.lower() == ".gz")
     if format is not None or changes_packing or not is_alike:
         raise ValueError(
-            f"{stores.STORES[store].label} is written only as it came, so the output must end as "
+            f"{FORMATS[store].label} is written only as it came, so the output must end as "
             f"{source.name} does, or in / for a folder, got {output}"
         )
 
@@ -122,8 +122,9 @@ def _check_suffix(output: Path, format: str | None, source: Path) -> None:
     if is_video(source) and format_of(output) is None:
         raise ValueError(f"the output must end in one of {' '.join(CONTAINERS)}, got {output}")
     if format_of(output) is None or format not in (None, format_of(output)):
-        allowed = [known for name, known in FORMATS.items() if format in (None, name)]
-        wanted = " ".join(suffix for known in allowed for suffix in known.suffixes)
+        wanted = " ".join(
+            FORMATS[name].suffixes for name in names("picture") if format in (None, name)
+        )
         raise ValueError(
             f"the output must end in one of {wanted}, or in / for a folder, got {output}"
         )
@@ -153,7 +154,7 @@ def _mirrored(inputs: Sequence[Path], output: Path, selection: FileSelection) ->
         but = f", but for {skipped[EARLIER_OUTPUTS]} {EARLIER_OUTPUTS}" * (
             EARLIER_OUTPUTS in skipped
         )
-        raise ValueError(f"found no {ALL_KINDS} file in {', '.join(map(str, inputs))}{but}")
+        raise ValueError(f"found no {in_words()} file in {', '.join(map(str, inputs))}{but}")
     # A DICOMDIR lists its files by their UIDs, which denoising changes.
     folders = {parent for task in tasks if task.store == "dicom" for parent in task.source.parents}
     stale = {t for t in tasks if t.source.name.upper() == "DICOMDIR" and t.source.parent in folders}
@@ -221,17 +222,17 @@ def _labels(inputs: Sequence[Path]) -> list[Path]:
 
 def _converted(tasks: list[Task], format: str, written: set[Path]) -> list[Task]:
     """With the format's suffix. Names that would collide keep their old suffix before it."""
-    suffix = FORMATS[format].suffixes[0]
-    names = {
+    suffix = suffixes(format)[0]
+    choices = {
         target: (target.with_suffix(suffix), target.with_name(target.name + suffix))
         for _, target, _, store in tasks
         if target is not None and format_of(target) != format and not (store or is_video(target))
     }
     # What an earlier run converted beside its input is no input itself.
-    earlier = {real(path) for path in written.intersection(chain(*names.values()))}
+    earlier = {real(path) for path in written.intersection(chain(*choices.values()))}
     tasks = [task for task in tasks if not earlier or real(task.source) not in earlier]
-    uses = Counter(names[t.target][0] if t.target in names else t.twin for t in tasks)
-    renamed = {old: short if uses[short] == 1 else long for old, (short, long) in names.items()}
+    uses = Counter(choices[t.target][0] if t.target in choices else t.twin for t in tasks)
+    renamed = {old: short if uses[short] == 1 else long for old, (short, long) in choices.items()}
     return [t._replace(target=renamed[t.target]) if t.target in renamed else t for t in tasks]
 
 

@@ -1,9 +1,10 @@
 """Fitting one `Denoise` on files and folder trees."""
 
 import contextlib
+import itertools
 import os
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,14 +13,12 @@ from tqdm import tqdm
 
 from ..core import checks
 from ..core.choices import Quality
-from ..modules import sliceable
 from ..modules.denoise import Denoise
 from ..modules.modelled import Noise
-from ..pipeline.pool import Pool
-from . import fit_file, labels, outputs, ranks, stores, units, video
+from . import fit_file, labels, outputs, ranks, units, video
 from .discover import FileSelection, Task, sources
 from .outputs import real
-from .picture import BadFile, NotAPicture, ReadOptions
+from .picture import BadFile, BadMembers, NotAPicture, ReadOptions
 from .results import cause_of
 from .stack import Images, Stack
 
@@ -65,9 +64,15 @@ def fit_files(
             if group.rank > 0:
                 return None
             where: torch.device = group.device(device)
-            pool, result = _pooled(runs, options, skips_labels=labels == "copy", progress=progress)
-            module = Denoise(quality, noise=noise, spatial_dims=pool.dims).to(where)
-            result.backup = fit_file.save(module._fit_pool(pool, sigma), output)
+            result = FitResult()
+            stacks = _stacks(runs, options, result, labels == "copy", progress)
+            if (first := next(stacks, None)) is None:
+                reasons = ["no input holds a picture to fit on", *result.failures[:1]]
+                raise ValueError("; ".join(reasons))
+            dims = spatial_dims or first[1].dims
+            module = Denoise(quality, noise=noise, spatial_dims=dims).to(where)
+            _fit(module, itertools.chain([first], stacks), sigma, spatial_dims)
+            result.backup = fit_file.save(module, output)
             return result
         finally:
             group.fraction(None)
@@ -81,43 +86,56 @@ def _check_output(output: Path, paths: list[Path]) -> None:
     outputs.check_writable([output])
 
 
-def _pooled(
-    runs: list[list[Task]], options: ReadOptions, *, skips_labels: bool, progress: bool
-) -> tuple[Pool, FitResult]:
-    pool, result = None, FitResult()
+def _fit(
+    module: Denoise, stacks: Iterable[tuple[Path, Stack]], sigma: float | None, dims: int | None
+) -> None:
+    """`dims` is the user's choice, if there is one. An error names the file that was being read."""
+    reading: list[Path] = []
+
+    def samples() -> Iterator[Images]:
+        for path, stack in stacks:
+            reading.append(path)
+            if dims is None and stack.dims != module.spatial_dims:
+                raise ValueError(
+                    "samples must be all pictures or all volumes, or --spatial-dims be given"
+                )
+            yield Images(stack, list(stack.indices()), module.spatial_dims)
+            reading.pop()
+
+    try:
+        module.fit(samples(), sigma, channel_axis=1)
+    except (ValueError, BadFile) as error:
+        if not reading:
+            raise
+        raise ValueError(f"{reading[0]}: {error}; fit each kind apart, with --exclude") from None
+
+
+def _stacks(
+    runs: list[list[Task]],
+    options: ReadOptions,
+    result: FitResult,
+    skips_labels: bool,
+    progress: bool,
+) -> Iterator[tuple[Path, Stack]]:
+    """Yield what the files hold, and count in `result` what became of each."""
     waiting = deque(runs)
     with tqdm(total=sum(map(len, runs)), unit="file", disable=not progress) as bar:
         while waiting:
             run, has_pictures = waiting.popleft(), False
             try:
                 for stack in _pictures_in(run, options, skips_labels):
-                    pool, has_pictures = pool or Pool(options.spatial_dims or stack.dims), True
-                    _offer(pool, stack, options.spatial_dims, run[0].source)
+                    has_pictures = True
+                    yield run[0].source, stack
                 errors: dict[Path, Exception] = {}
                 result.used += len(run) * has_pictures
                 result.passed_over += len(run) * (not has_pictures)
-            except stores.BadMembers as bad:
+            except BadMembers as bad:
                 errors = bad.errors
                 waiting.extendleft(filter(None, [[t for t in run if t.source not in errors]]))
             except (BadFile, MemoryError, OSError) as error:
                 errors = {task.source: error for task in run}
             result.failures += [f"{path}: {cause_of(error)}" for path, error in errors.items()]
             bar.update(len(errors or run))
-    if pool is None:
-        raise ValueError("; ".join(["no input holds a picture to fit on", *result.failures[:1]]))
-    return pool, result
-
-
-def _offer(pool: Pool, stack: Stack, spatial_dims: int | None, path: Path) -> None:
-    try:
-        if spatial_dims is None and stack.dims != pool.dims:
-            raise ValueError(
-                "samples must be all pictures or all volumes, or --spatial-dims be given"
-            )
-        images = Images(stack, list(stack.indices()), pool.dims)
-        sliceable.offer(pool, images, None, sliceable.Axes.of(images, 1, pool.dims))
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}; fit each kind apart, with --exclude") from None
 
 
 def _pictures_in(run: list[Task], options: ReadOptions, skips_labels: bool) -> Iterator[Stack]:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from . import paging
-from .formats import FORMATS
+from .catalogue import FORMATS
 from .picture import BadFile, Picture
 from .stack import Stack
 
@@ -19,7 +19,9 @@ def convert(picture: Picture, stacks: list[Stack], dtype: str, target: str, scra
         if stack.values.dtype.name == dtype:
             continue
         if dtype not in _WRITTEN.get(target, ()):
-            advice = "add --format tiff" if target in FORMATS else "leave out --dtype"
+            advice = (
+                "add --format tiff" if FORMATS[target].kind == "picture" else "leave out --dtype"
+            )
             raise BadFile(f"{target} can't be written as {dtype}; {advice}")
         if stack.alpha or stack.palette is not None or stack.values.dtype.kind == "c":
             raise BadFile(f"transparency, a palette or complex values can't become {dtype}")

@@ -104,7 +104,7 @@ def _of_folder(pipeline: Pipeline, tasks: list[Task]) -> Iterator[FileResult]:
 
 def _earlier(pipeline: Pipeline, task: Task) -> list[FileResult]:
     with contextlib.closing(pipeline.open([task])) as unit:
-        return unit.earlier or []
+        return unit.results or []
 
 
 def _only_picture(unit: Unit) -> Stack | None:

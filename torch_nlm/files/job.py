@@ -18,7 +18,7 @@ from ..core.choices import OutlierChoice, Quality
 from ..core.text import printable
 from ..modules.modelled import Noise
 from ..modules.tiles import checked_memory
-from . import floats, formats, frame_folders, outputs, ranks, units
+from . import catalogue, floats, frame_folders, outputs, ranks, units
 from .batches import Batcher
 from .discover import FileSelection, Listing, Task, discover
 from .journal import Journal, digest
@@ -117,7 +117,7 @@ def denoise_files(
     """
     method = Method(quality, noise, sigma, spatial_dims, denoiser, strength, outliers)
     checks.choice("dtype", dtype, (None, *floats.TYPES))
-    checks.choice("format", format, (None, *formats.FORMATS))
+    checks.choice("format", format, (None, *catalogue.names("picture")))
     checks.choice("labels", labels, LABELS)
     checked_memory(working_memory)
     if axes is not None and (video or (spatial_dims and denoiser is None)):

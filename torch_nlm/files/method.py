@@ -16,7 +16,6 @@ from ..modules.fitted import FittedState
 from ..modules.modelled import ModelledDenoiser, Noise, model_of
 from ..modules.video import DenoiseVideo
 from ..noise.models import Auto
-from ..video.shots import InputFrame
 from . import video
 from .journal import digest
 
@@ -90,27 +89,25 @@ class Method:
 
         A denoiser that isn't a quality level takes them one by one.
         """
-        on_device = (InputFrame(x.to(self._device), self.sigma, mask) for x, mask in frames)
+        on_device = ((x.to(self._device), mask) for x, mask in frames)
         if dims not in self._videos:
             raise ValueError("a denoiser for volumes can't take a video's frames")
         if (through_time := self._videos[dims]) is not None:
-            yield from through_time._denoised(on_device)
+            yield from through_time.stream(on_device, self.sigma, channel_axis=0)
         else:
-            yield from (self.module(dims)(x, sigma, mask=mask) for x, sigma, mask in on_device)
+            yield from (self.module(dims)(x, self.sigma, mask=mask) for x, mask in on_device)
 
     def for_video_file(self, mismatches: list[float | None]) -> video.Denoiser:
         """The first frame's mismatch with a fit of the user's is appended to `mismatches`."""
         module = self.module(2)
-        state = module._state if isinstance(module, ModelledDenoiser) else None
+        state = getattr(module, "fitted", None)
         options = {k: getattr(module, k) for k in ("strength", "outliers") if hasattr(module, k)}
 
         @torch.no_grad()
         def denoise(frames: Iterable[Tensor], suits_fit: bool) -> Iterator[Tensor]:
             if state is not None and not suits_fit:
                 blind = DenoiseVideo(state.quality or "balanced", **options)
-                yield from blind._denoised(
-                    InputFrame(x.to(self._device), None, None) for x in frames
-                )
+                yield from blind.stream((x.to(self._device) for x in frames), channel_axis=0)
                 return
             frames = iter(frames)
             first = next(frames)
@@ -125,11 +122,10 @@ class Method:
 def _as_video(module: Denoiser) -> DenoiseVideo | None:
     if type(module) is not Denoise or module.spatial_dims != 2:
         return None
-    if module._state is not None and module._state.has_subspace:  # Its fit is for components.
+    try:
+        return DenoiseVideo.like(module)
+    except ValueError:
         return None
-    through_time = DenoiseVideo(module.quality, strength=module.strength)
-    through_time.still = module
-    return through_time
 
 
 def _description(denoiser: nn.Module) -> Iterator[bytes]:

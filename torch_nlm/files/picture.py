@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import importlib
 import math
 import re
 import sys
@@ -30,6 +29,14 @@ class BadFile(Exception):
     """A file can't be read, or its contents can't be written in the format asked for."""
 
 
+class BadMembers(BadFile):
+    """Some files of a series can't be read. The others can, without them."""
+
+    def __init__(self, errors: dict[Path, Exception]) -> None:
+        super().__init__(str(next(iter(errors.values()))))
+        self.errors = errors
+
+
 class NotAPicture(BadFile):
     """A sound file that holds something else, such as a table."""
 
@@ -52,15 +59,6 @@ def wrap_errors(format: str) -> Iterator[None]:
         if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
             raise BadFile(f"this kind of {format} data is not supported: {error}") from error
         raise BadFile(f"the {format} data is truncated or damaged: {error}") from error
-
-
-def optional_library(name: str, format: str, extra: str) -> Any:
-    """Import a format's library, or say which extra brings it."""
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        needs = f"{format} needs {name}" + ", and so Python 3.11 or later" * (name == "zarr")
-        raise BadFile(f'{needs}: pip install "torch-nlm[{extra}]"') from None
 
 
 class ReadOptions(NamedTuple):

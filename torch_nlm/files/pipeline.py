@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
-from . import floats, formats, labels, one_scene, outputs, paging, stores, video
+from . import catalogue, floats, formats, labels, one_scene, outputs, paging, video
 from .batches import Batcher
 from .checkpoint import Checkpoint
 from .discover import Task
@@ -55,7 +55,7 @@ class Pipeline:
 
     def _alone(self, tasks: list[Task]) -> list[FileResult]:
         unit = self.open(tasks)
-        if unit.earlier is None:
+        if unit.results is None:
             self.decode(unit)
             self.denoise([unit])
         return self.finish(unit)
@@ -82,7 +82,7 @@ class Pipeline:
     def _read(self, tasks: list[Task], pool: ThreadPoolExecutor) -> list[Unit]:
         units = [self.open([task]) for task in tasks]
         pictures = [unit for unit in units if unit.task.target is not None and not unit.is_video]
-        if any(unit.earlier is None and unit.error is None for unit in pictures):
+        if any(unit.results is None and unit.error is None for unit in pictures):
             list(pool.map(self.decode, pictures))
         return units
 
@@ -96,7 +96,7 @@ class Pipeline:
             if len(tasks) > 1:  # Each output depends on all the sources.
                 unit.settings["series"] = digest(each.encode() for each in unit.digests)
             found = [self._resumed(unit, at) for at in range(len(tasks))]
-            unit.earlier = list(filter(None, found)) if all(found) else None
+            unit.results = list(filter(None, found)) if all(found) else None
         except (OSError, BadFile, MemoryError) as error:
             unit.error = error
         return unit
@@ -115,7 +115,7 @@ class Pipeline:
         if format is None or task.target != task.twin or task.store or video.is_video(output):
             return True
         with output.open("rb") as file:
-            return formats.signed_as(file) in (None, format)
+            return catalogue.signed_as(file, "picture") in (None, format)
 
     def decode(self, unit: Unit) -> None:
         source, target, twin, store = unit.task
@@ -125,7 +125,9 @@ class Pipeline:
             picture = unit.read(self.options._replace(scratch=outputs.nearest_folder(target)))
             outcome = self._outcome(picture, unit)
             if store is not None:
-                unit.warnings += self._unused_format(stores.STORES[store].label) + picture.warnings
+                unit.warnings += (
+                    self._unused_format(catalogue.FORMATS[store].label) + picture.warnings
+                )
             can_copy = twin or store or not formats.is_conversion(source, target)
             unit.outcome = outcome if outcome.stacks or not can_copy else None
         except Exception as error:  # It is to fail this unit alone.
@@ -135,7 +137,7 @@ class Pipeline:
         """A video file is denoised while it is written."""
         self.batcher.denoise([unit.outcome for unit in units if unit.outcome is not None])
         for unit in units:
-            if unit.is_video and unit.earlier is None and unit.error is None:
+            if unit.is_video and unit.results is None and unit.error is None:
                 self.publisher.attempt(unit, self._transcode)
 
     def finish(self, unit: Unit) -> list[FileResult]:

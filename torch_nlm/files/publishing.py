@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..version import __version__
-from . import formats, outputs, readback, stores, trees
+from . import catalogue, formats, outputs, readback, trees
 from .checkpoint import Checkpoint
 from .discover import Task
 from .journal import Journal, Record, digest_path
 from .outcome import Outcome
 from .outputs import real
-from .picture import BadFile, NotAPicture, is_shortage
+from .picture import BadFile, BadMembers, NotAPicture, is_shortage
 from .results import FileResult, cause_of, is_out_of_memory
 from .units import COPIED, Unit
 
@@ -35,19 +35,20 @@ class Publisher:
     ) -> list[FileResult]:
         """Return a result for each task. `rerun` takes a series without its members that fail."""
         with contextlib.closing(unit):
-            if unit.earlier is None and unit.error is None:
+            if unit.results is None and unit.error is None:
                 self.attempt(unit, self._copy if unit.outcome is None else self._write)
-            if unit.earlier is not None:
+            if unit.results is not None:
                 with _concluding(unit.outcome):  # A resumed one may have run for its batch's sake.
-                    return unit.earlier
-            error = unit.changes() or unit.error  # A change is the cause of all else.
+                    return unit.results
+            changes = unit.changes()
+            error = changes or unit.error  # A change is the cause of all else.
             assert error is not None
             everyone = {task.source: error for task in unit.tasks}
-            errors = error.errors if isinstance(error, stores.BadMembers) else everyone
+            errors = error.errors if isinstance(error, BadMembers) else everyone
             rest = [task for task in unit.tasks if task.source not in errors]
             others = iter(rerun(rest) if rest else ())
             return [
-                self._failure(unit, task, errors[task.source])
+                self._failure(unit, task, errors[task.source], may_copy=changes is None)
                 if task.source in errors
                 else next(others)
                 for task in unit.tasks
@@ -57,7 +58,7 @@ class Publisher:
         """Give the unit either its results or an error."""
         try:
             with _concluding(unit.outcome):
-                unit.earlier = write(unit)
+                unit.results = write(unit)
         except OSError as fault:
             unit.error = BadFile(f"writing {unit.task.outputs[0]} failed: {cause_of(fault)}")
         except Exception as fault:  # Each codec has errors of its own.
@@ -81,7 +82,7 @@ class Publisher:
 
         def write(drafts: list[Path]) -> Record:
             if unit.task.store is not None:
-                stores.write(picture, drafts)
+                catalogue.module_of(picture.format).write(picture, drafts)
             else:
                 with drafts[0].open("r+b") as file:
                     formats.encode(picture, format, unit.task.outputs[0], file)
@@ -91,7 +92,7 @@ class Publisher:
         return self.put(unit, "done" if outcome.stacks else "copied", write)
 
     def _copy(self, unit: Unit, figures: Record | None = None) -> list[FileResult]:
-        if unit.task.target is None and formats.is_unknown_picture(unit.task.source):
+        if unit.task.target is None and unit.task.source.suffix.lower() in catalogue.UNREAD:
             unit.warnings.append("not denoised: pictures of this format can't be read")
         details = (figures or {}) | _told(unit.warnings)
 
@@ -105,15 +106,15 @@ class Publisher:
             return [self.result(unit.task, twin, "copied", details)]
         return self.put(unit, "copied", write, -1)
 
-    def _failure(self, unit: Unit, task: Task, error: Exception) -> FileResult:
+    def _failure(self, unit: Unit, task: Task, error: Exception, *, may_copy: bool) -> FileResult:
         """What is sound but holds no picture is copied, and under `--copy-rest` so is the rest."""
         is_sound = isinstance(error, NotAPicture) and (self.copies_labels or task.store is not None)
         result = self.result(task, task.outputs[0], "failed", {})
-        if (is_sound or self.copies_failures) and task.target and task.twin and not unit.changes():
+        if (is_sound or self.copies_failures) and task.target and task.twin and may_copy:
             settings = unit.settings if is_sound and task.store is None else COPIED
             remark = f"not denoised: {error}" if is_sound else "it is copied as it is"
             self.attempt(alone := Unit([task], settings, warnings=[remark]), self._copy)
-            result = alone.earlier[0] if alone.earlier else result
+            result = alone.results[0] if alone.results else result
             if is_sound:
                 return replace(result, error=cause_of(alone.error) if alone.error else None)
         return replace(result, status="failed", error=cause_of(error))

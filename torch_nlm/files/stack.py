@@ -11,6 +11,7 @@ import torch
 
 from ..core import rounding
 from ..core.axes import AXIS_ORDER
+from ..core.layout import as_tensor
 from . import paging
 from .paging import Array
 
@@ -111,6 +112,10 @@ class Stack:
         slope, intercept = self.scaling
         is_far = abs(intercept) > _FAR_STEPS * abs(slope)
         return np.result_type(self.values.dtype, np.float64 if is_far else np.float32)
+
+    @property
+    def tensor_type(self) -> torch.dtype:
+        return as_tensor(np.empty(0, self.real_type)).dtype
 
     @property
     def dims(self) -> int:

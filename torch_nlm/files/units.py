@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
 
-from . import formats, paging, stores, trees, video
+from . import catalogue, formats, paging, stores, trees, video
 from .discover import Task
 from .journal import Record, digest_file, digest_path
 from .outcome import Outcome
-from .picture import BadFile, Picture, ReadOptions
+from .picture import BadFile, BadMembers, Picture, ReadOptions
 from .results import FileResult
 
 # These are the settings of a file that is copied unread.
@@ -32,13 +32,13 @@ class Unit:
     Attributes:
         settings: What the resume state records of how the outputs are made.
         file: The open source, unless it is a store, which its library reads by path.
-        earlier: The results, if they are known already, as they are after an earlier run.
+        results: One for each task, once this run or an earlier one has made the outputs.
     """
 
     tasks: list[Task]
     settings: Record
     file: BinaryIO | None = None
-    earlier: list[FileResult] | None = None
+    results: list[FileResult] | None = None
     outcome: Outcome | None = None
     error: Exception | None = None
     warnings: list[str] = field(default_factory=list)
@@ -66,7 +66,7 @@ class Unit:
         """A picture that is misnamed as a video is still a picture."""
         if self.task.target is None or self.file is None or not video.is_video(self.task.source):
             return False
-        return formats.signed_as(self.file) is None
+        return catalogue.signed_as(self.file, "picture") is None
 
     @functools.cached_property
     def digests(self) -> list[str]:
@@ -74,8 +74,8 @@ class Unit:
             return [digest_file(self.file)]
         return [digest_path(task.source) for task in self.tasks]
 
-    def changes(self) -> stores.BadMembers | None:
+    def changes(self) -> BadMembers | None:
         """Return an error that names the sources that have changed since the unit was made."""
         changed = [path for path, old in self._signatures.items() if trees.signature(path) != old]
         errors: dict[Path, Exception] = dict.fromkeys(changed, BadFile(paging.CHANGED))
-        return stores.BadMembers(errors) if errors else None
+        return BadMembers(errors) if errors else None

@@ -23,8 +23,8 @@ from ..core.layout import ChannelAxis, is_array
 from ..core.tiling import Span
 from ..pipeline.pool import Pool
 from . import sliceable, tiles
+from .modelled import ModelledDenoiser
 from .sliceable import Axes, Index
-from .tiles import Fittable
 
 try:
     import dask
@@ -38,7 +38,7 @@ _PHASE_SIDE = 64
 
 
 def denoise(
-    module: Fittable,
+    module: ModelledDenoiser,
     x: Any,
     sigma: Any,
     mask: Any,
@@ -72,7 +72,7 @@ def denoise(
         module, sigma = tiles.fitted(module, pool(None), sigma)
         return _mapped(module, x, sigma, mask, axes)
     # Each image has a map of its own, which one fit for all couldn't hold.
-    if channels * math.prod(size) <= tiles.most_values(channels, sliceable.type_of(x), None):
+    if math.prod(size) <= tiles.most_pixels(channels, sliceable.type_of(x)):
         whole = x.rechunk(dict.fromkeys(axes.space, -1) | {axes.batch: "auto"})
         return _mapped(module, whole, None, mask, axes).rechunk(x.chunks)
     outputs = []
@@ -90,7 +90,7 @@ def pool_of(x: Any, mask: Any, channel_axis: ChannelAxis, dims: int) -> Pool:
     return sliceable.offer(Pool(dims), x, _mask_for(x, mask, axes), axes, parts=_parts)
 
 
-def _checked(sigma: Any, module: Fittable) -> float | None:
+def _checked(sigma: Any, module: ModelledDenoiser) -> float | None:
     if sigma is None:
         return None
     if not isinstance(sigma, Real):
@@ -192,7 +192,7 @@ def _cut(chunk: Any, ends: Any) -> Any:
 
 
 def _mapped(
-    module: Fittable, x: da.Array, sigma: float | None, mask: da.Array | None, axes: Axes
+    module: ModelledDenoiser, x: da.Array, sigma: float | None, mask: da.Array | None, axes: Axes
 ) -> da.Array:
     if module._state is not None and module._halos() is None:
         raise ValueError("the module has no reach, so it can't be run on chunks")
@@ -201,7 +201,7 @@ def _mapped(
         whole = x.rechunk({axes.layout.channel_axis: -1} | dict.fromkeys(axes.space, "auto"))
     size, sides = ([each[axis] for axis in axes.space] for each in (x.shape, whole.chunksize))
     channels = axes.planes(x.shape)[1]
-    pixels = tiles.most_values(channels, sliceable.type_of(x), None) / channels
+    pixels = tiles.most_pixels(channels, sliceable.type_of(x))
     halos = tiles.halos_of(module, size, max(pixels, math.prod(sides)))
     chunks, depths, spans = list(whole.chunks), dict.fromkeys(range(x.ndim), 0), {}
     for axis, halo in zip(axes.space, halos, strict=True):
@@ -222,7 +222,7 @@ def _mapped(
 class _OnChunk:
     """Takes a chunk with a halo from its neighbours, and returns the chunk's own part."""
 
-    module: Fittable
+    module: ModelledDenoiser
     sigma: float | None
     axes: Axes
     spans: dict[int, list[Span]]
@@ -243,7 +243,7 @@ class _OnChunk:
 
 
 def _in_parts(
-    module: Fittable, x: da.Array, sigma: float | None, mask: da.Array | None, axes: Axes
+    module: ModelledDenoiser, x: da.Array, sigma: float | None, mask: da.Array | None, axes: Axes
 ) -> da.Array:
     """Denoise complex data as `Parts` does, with the phase at the array's middle."""
     if module._state is not None or module._settings().model.is_rician:

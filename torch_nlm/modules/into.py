@@ -82,7 +82,7 @@ def denoise_into(
     """
     denoiser = Denoise() if denoiser is None else denoiser
     result_type, axes = _result_type(x, out), _axes_of(x, channel_axis, denoiser)
-    mask, layout = _broadcast(mask, x), axes.layout
+    mask, layout = sliceable.broadcast(mask, x), axes.layout
     options = {"mask": mask, "channel_axis": channel_axis, "working_memory": working_memory}
     for tile in plan_tiles(x, denoiser, sigma, **options):
         if not tile.is_exact:
@@ -120,16 +120,11 @@ def plan_tiles(
     """
     denoiser = Denoise() if denoiser is None else denoiser
     sigma = None if sigma is None else checks.number("sigma", sigma)
-    axes, mask, dtype = (
-        _axes_of(x, channel_axis, denoiser),
-        _broadcast(mask, x),
-        sliceable.type_of(x),
-    )
+    axes, mask = _axes_of(x, channel_axis, denoiser), sliceable.broadcast(mask, x)
+    dtype = sliceable.type_of(x)
     count, channels, *planes = axes.planes(x.shape)
     size = planes[-denoiser.spatial_dims :]
-    pixels = tiles.most_values(channels, dtype, tiles.checked_memory(working_memory)) / max(
-        channels, 1
-    )
+    pixels = tiles.most_pixels(channels, dtype, tiles.checked_memory(working_memory))
     for image in range(count if math.prod(x.shape) else 0):
         module, own_sigma, is_exact = denoiser, sigma, True
         spans = [[tiling.span(length, 0, length)] for length in size]
@@ -138,15 +133,7 @@ def plan_tiles(
                 pool = sliceable.offer(Pool(module.spatial_dims), x, mask, axes, image)
                 module, own_sigma = tiles.fitted(module, pool, sigma)
                 del pool
-            halos = tiles.halos_of(module, size, pixels)
-            if working_memory is None:
-                spans = tiling.split(size, halos, pixels)
-            else:
-                most = (
-                    tiles.most_values(channels, dtype, max(working_memory, tiles.FIT_MEGABYTES))
-                    / channels
-                )
-                spans, is_exact = tiles.within(size, halos, pixels, most)
+            spans, is_exact = tiles.cut(module, size, channels, dtype, working_memory)
         for each in itertools.product(*spans):
             outer, inner, target = zip(*each, strict=True)
             indices = axes.index(outer, image), axes.index(inner), axes.index(target, image)
@@ -162,15 +149,6 @@ def _axes_of(x: Any, channel_axis: ChannelAxis, denoiser: Denoiser) -> Axes:
     if channel_axis == "torch" and isinstance(x, Tensor):
         channel_axis = tensors_channel_axis(x, denoiser.spatial_dims)
     return Axes.of(x, channel_axis, denoiser.spatial_dims)
-
-
-def _broadcast(mask: Any, x: Any) -> Any:
-    if mask is None or tuple(mask.shape) == tuple(x.shape):
-        return mask
-    try:
-        return np.broadcast_to(mask, x.shape)
-    except ValueError:
-        raise ValueError(f"mask must broadcast against x, got shape {mask.shape}") from None
 
 
 def _result_type(x: Any, out: Any) -> ResultType:

@@ -5,7 +5,7 @@ import copy
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar, get_args
 
@@ -36,7 +36,7 @@ from ..pipeline.subspace import FEWEST_CHANNELS, Subspace
 from . import fitted
 from .base import Denoiser
 from .fitted import FittedState
-from .samples import batches
+from .samples import pooled
 
 Noise = NoiseName | NoiseModel | NoiseProfile
 
@@ -107,7 +107,8 @@ class ModelledDenoiser(Denoiser):
         Args:
             samples: A tensor, a NumPy or dask array, or any iterable of tensors, arrays or
                 (images, label, ...) as a DataLoader yields them. Sizes may differ, channel counts
-                and units not. An even sample of about a million pixels is kept.
+                and units not. An even sample of about a million pixels is kept, and no more is
+                read of the iterable's Zarr or h5py arrays.
             sigma: If given, the noise is white with this deviation, and only the rest is fitted.
             mask: True where pixels are not to be learnt from, in every batch.
             channel_axis: As for `denoise`. By default arrays too are laid out as tensors are.
@@ -115,15 +116,15 @@ class ModelledDenoiser(Denoiser):
         Returns:
             The module, which an error leaves as it was.
         """
-        if is_dask(samples):
-            from . import chunked
+        sigma = None if sigma is None else checks.number("sigma", sigma)
+        if not is_dask(samples):
+            return self._fit_pool(pooled(samples, mask, channel_axis, self.spatial_dims), sigma)
+        from . import chunked
 
-            if channel_axis == "torch":
-                channel_axis = tensors_channel_axis(samples, self.spatial_dims)
-            sigma = None if sigma is None else checks.number("sigma", sigma)
-            pool = chunked.pool_of(samples, mask, channel_axis, self.spatial_dims)
-            return self._fit_pool(pool, sigma)
-        return self._fit_batches(batches(samples, mask, channel_axis, self.spatial_dims), sigma)
+        if channel_axis == "torch":
+            channel_axis = tensors_channel_axis(samples, self.spatial_dims)
+        pool = chunked.pool_of(samples, mask, channel_axis, self.spatial_dims)
+        return self._fit_pool(pool, sigma)
 
     @property
     def reach(self) -> int | None:
@@ -168,15 +169,6 @@ class ModelledDenoiser(Denoiser):
         rounded = Halo(rounding.PERIOD - 1, rounding.PERIOD)
         halos = [Halo(FILL_REACH).then(run.halo(context, dims, axis)) for axis in SPACE[-dims:]]
         return [*halos[:-2], *(halo.then(rounded) for halo in halos[-2:])]
-
-    def _fit_batches(
-        self: _Self, masked: Iterable[tuple[Tensor, Tensor | None]], sigma: float | None
-    ) -> _Self:
-        sigma = None if sigma is None else checks.number("sigma", sigma)
-        pool = Pool(self.spatial_dims)
-        for x, mask in masked:
-            pool.add(x, mask)
-        return self._fit_pool(pool, sigma)
 
     @torch.inference_mode(False)
     @torch.no_grad()

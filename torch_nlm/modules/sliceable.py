@@ -59,6 +59,15 @@ def read_each(x: Any, indices: list[Index]) -> Iterator[Any]:
     return (read(x, index) for index in indices)
 
 
+def broadcast(mask: Any, x: Any) -> Any:
+    if mask is None or tuple(mask.shape) == tuple(x.shape):
+        return mask
+    try:
+        return np.broadcast_to(mask, x.shape)
+    except ValueError:
+        raise ValueError(f"mask must broadcast against x, got shape {mask.shape}") from None
+
+
 def type_of(x: Any) -> torch.dtype:
     return x.dtype if isinstance(x, Tensor) else as_tensor(np.empty(0, x.dtype)).dtype
 

@@ -17,6 +17,7 @@ from ..core.choices import QUALITIES, OutlierChoice, Quality
 from ..core.layout import ChannelAxis, Layout, ResultType, as_tensor
 from ..ops import full_precision
 from ..pipeline.base import Context, Settings
+from ..pipeline.pool import Pool
 from ..video import stream
 from ..video.clips import Clips
 from ..video.designs import DESIGNS, Design
@@ -71,6 +72,19 @@ class DenoiseVideo(nn.Module):
             "fast", noise=noise, outliers=outliers, spatial_dims=spatial_dims
         )
 
+    @classmethod
+    def like(cls, module: Denoise) -> "DenoiseVideo":
+        """Return a module for video that shares the settings and any fit of one for pictures.
+
+        Raises:
+            ValueError: If that has a fit for the components of many channels.
+        """
+        if module._state is not None and module._state.has_subspace:
+            raise ValueError("a fit for the components of many channels can't denoise video")
+        through_time = cls(module.quality, strength=module.strength)
+        through_time.still = module
+        return through_time
+
     @property
     def delay(self) -> int:
         """At most so many later frames are read before `stream` yields a frame."""
@@ -98,7 +112,7 @@ class DenoiseVideo(nn.Module):
 
     def stream(
         self,
-        frames: Iterable[_Frames],
+        frames: Iterable[_Frames | tuple[_Frames, Any]],
         sigma: "Level | NDArray[Any] | None" = None,
         *,
         mask: "Tensor | NDArray[Any] | None" = None,
@@ -107,7 +121,8 @@ class DenoiseVideo(nn.Module):
         """Denoise frames as they come, in memory that doesn't grow with their number.
 
         Args:
-            frames: Pictures, each as `denoise` takes one. A change of size or type is a cut.
+            frames: Pictures, each as `denoise` takes one. A change of size or type is a cut. An
+                item may also be a pair of a picture and its own mask.
             sigma, mask, channel_axis: As for `denoise`, and the same for every frame.
 
         Yields:
@@ -115,7 +130,8 @@ class DenoiseVideo(nn.Module):
         """
         forms, dims = deque[tuple[Layout, Any]](), self.still.spatial_dims
 
-        def given(frame: Any) -> InputFrame:
+        def given(item: Any) -> InputFrame:
+            frame, own_mask = item if isinstance(item, tuple) else (item, mask)
             x = as_tensor(frame)
             layout = Layout.of(x, _channel_axis_of(frame, channel_axis, dims), dims)
             if layout.inward(x).ndim != dims + 1:
@@ -123,7 +139,7 @@ class DenoiseVideo(nn.Module):
             forms.append((layout, frame))
             own_sigma = None if sigma is None else layout.inward(sigma)
             # A reader may fill the same memory with its next frame.
-            return InputFrame(layout.inward(x).clone(), own_sigma, layout.mask_of(frame, mask))
+            return InputFrame(layout.inward(x).clone(), own_sigma, layout.mask_of(frame, own_mask))
 
         for output in self._denoised(map(given, frames)):
             layout, frame = forms.popleft()
@@ -147,14 +163,12 @@ class DenoiseVideo(nn.Module):
         Returns:
             The module, which an error leaves as it was.
         """
-
-        def as_batches() -> Iterator[tuple[Tensor, Tensor | None]]:
-            for item in samples.items(clips):
-                yield from Clips.of(
-                    item, None, mask, channel_axis, self.still.spatial_dims
-                ).as_batches()
-
-        self.still._fit_batches(as_batches(), sigma)
+        sigma = None if sigma is None else checks.number("sigma", sigma)
+        pool = Pool(self.still.spatial_dims)
+        for item in samples.items(clips):
+            for batch in Clips.of(item, None, mask, channel_axis, pool.dims).as_batches():
+                pool.add(*batch)
+        self.still._fit_pool(pool, sigma)
         return self
 
     def extra_repr(self) -> str:

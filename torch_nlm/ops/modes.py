@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ..backends import devices
+from ..context import set_to
 
 _may_wait = ContextVar("torch_nlm_may_wait", default=False)
 # While a CUDA graph is prepared, this answers for `read_flags`, and `can_read` is false. So a step
@@ -87,7 +88,7 @@ def _is_under_dispatch_mode() -> bool:
 
 def allow_waiting() -> contextlib.AbstractContextManager[None]:
     """Let the code inside wait for a GPU in order to read its flags."""
-    return contextlib.nullcontext() if torch.compiler.is_compiling() else _set_to(_may_wait, True)
+    return contextlib.nullcontext() if torch.compiler.is_compiling() else set_to(_may_wait, True)
 
 
 def can_read(x: Tensor) -> bool:
@@ -132,7 +133,7 @@ def noting_flags() -> Iterator[list[list[bool]]]:
         answers.append(_read(flags))
         return answers[-1]
 
-    with _set_to(_reader, read):
+    with set_to(_reader, read):
         yield answers
 
 
@@ -151,14 +152,5 @@ def assuming_flags(answers: list[list[bool]]) -> Iterator[list[Tensor]]:
         unset.extend(flag.any() for flag, is_set in zip(flags, answer, strict=True) if not is_set)
         return answer
 
-    with _set_to(_reader, read):
+    with set_to(_reader, read):
         yield unset
-
-
-@contextlib.contextmanager
-def _set_to(variable: ContextVar[Any], value: Any) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)

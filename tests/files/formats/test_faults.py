@@ -11,8 +11,8 @@ import tifffile
 from files.helpers import bare_tiff, error_of, grainy, rms, run_one, through
 from PIL import Image
 
-from torch_nlm.files import formats
-from torch_nlm.files.formats import tiff_editing
+from torch_nlm.files.formats import png
+from torch_nlm.files.formats.tiff import editing
 
 PIXELS = grainy((64, 64))
 PLAIN = {"metadata": None, "photometric": "minisblack"}
@@ -201,10 +201,9 @@ def test_complex_integers_become_complex_floats(path):
 
 def test_an_output_that_cannot_be_read_again_is_not_kept(path, monkeypatch):
     tifffile.imwrite(path, PIXELS, compression="jpeg", **PLAIN)
-    monkeypatch.setattr(tiff_editing._Editor, "_edit_directory", lambda *_: None)
+    monkeypatch.setattr(editing._Editor, "_edit_directory", lambda *_: None)
     assert "too irregular" in error_of(path)
-    broken = formats.FORMATS["png"]._replace(write=lambda _, file: file.write(b"\x89PNG\r\n\x1a\n"))
-    monkeypatch.setitem(formats.FORMATS, "png", broken)
+    monkeypatch.setattr(png, "write", lambda _, file: file.write(png.SIGNATURE))
     assert "could not be read again" in error_of(path, "a.png")
 
 

@@ -13,7 +13,7 @@ from files.test_job import picture
 
 import torch_nlm as nlm
 from torch_nlm.cli import main
-from torch_nlm.files import batches, denoise_files, paging, stores
+from torch_nlm.files import batches, catalogue, denoise_files, paging
 
 CLEAN = 800 + 200 * np.sin(np.indices((18, 34, 40)) / 4).sum(0)
 VOLUME = grainy(CLEAN.shape, CLEAN, 60, "i2")
@@ -124,8 +124,8 @@ def test_an_oversized_one_is_refused(job, tmp_path):
 
 
 def test_a_missing_extra_is_named(job, monkeypatch):
-    for store in stores.STORES.values():
-        monkeypatch.setitem(sys.modules, store.library, None)
+    for store in catalogue.names("store"):
+        monkeypatch.setitem(sys.modules, catalogue.FORMATS[store].library, None)
     assert all('pip install "torch-nlm[' in result.error for result in job())
 
 

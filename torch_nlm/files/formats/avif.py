@@ -12,8 +12,6 @@ from ..picture import BadFile, Picture, ReadOptions
 from ..stack import Stack
 from . import pillow
 
-SIGNATURES = (b"ftypavif", b"ftypavis")
-
 # Alpha is coded at the same quality as the colours, and must not change.
 _QUALITY, _LOSSLESS, _SPEED = 95, 100, 8
 # The boxes that describe the pictures come before their data, within this many bytes.

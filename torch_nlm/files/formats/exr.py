@@ -6,26 +6,25 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
+import OpenEXR
 
 from .. import paging
-from ..picture import BadFile, NotAPicture, Picture, ReadOptions, optional_library
+from ..picture import BadFile, NotAPicture, Picture, ReadOptions
 from ..stack import Stack
-
-SIGNATURE = b"v/1\x01"
 
 _LOSSLESS = ("NO", "RLE", "ZIPS", "ZIP", "PIZ", "HTJ2K32", "HTJ2K256")
 
 
 def read(file: BinaryIO, options: ReadOptions) -> Picture:
-    exr, content = optional_library("OpenEXR", "OpenEXR", "exr"), paging.read_at(file, 0)
-    declared = exr.File(io.BytesIO(content), header_only=True).parts
+    content = paging.read_at(file, 0)
+    declared = OpenEXR.File(io.BytesIO(content), header_only=True).parts
     for part in declared:
         first, last = part.header["dataWindow"]
         options.check_size(math.prod(int(b) - int(a) + 1 for a, b in zip(first, last, strict=True)))
-        has_levels = "tiles" in part.header and part.header["tiles"].mode != exr.ONE_LEVEL
-        if has_levels or part.type() in (exr.deepscanline, exr.deeptile):
+        has_levels = "tiles" in part.header and part.header["tiles"].mode != OpenEXR.ONE_LEVEL
+        if has_levels or part.type() in (OpenEXR.deepscanline, OpenEXR.deeptile):
             raise BadFile("OpenEXR with deep pixels or several resolutions is not supported")
-    parts = exr.File(io.BytesIO(content), separate_channels=True).parts
+    parts = OpenEXR.File(io.BytesIO(content), separate_channels=True).parts
     if len(parts) < len(declared):  # The library leaves out a part that it can't read.
         raise BadFile("the OpenEXR data is truncated or damaged")
     stacks = [stack for part in parts for stack in _pictures(part.channels)]
@@ -56,7 +55,6 @@ def _pictures(channels: dict[str, Any]) -> Iterator[Stack]:
 
 
 def write(picture: Picture, file: BinaryIO) -> None:
-    exr = optional_library("OpenEXR", "OpenEXR", "exr")
     if picture.format == "exr":
         parts = picture.source
         for stack in picture.stacks:
@@ -64,11 +62,11 @@ def write(picture: Picture, file: BinaryIO) -> None:
                 channel.pixels[...] = stack.result[..., number]
         for part in parts:
             if part.header["compression"].name.removesuffix("_COMPRESSION") not in _LOSSLESS:
-                part.header["compression"] = exr.ZIP_COMPRESSION
+                part.header["compression"] = OpenEXR.ZIP_COMPRESSION
     else:
         pixels = picture.only_image("OpenEXR", ("float16", "float32"), ("grey", "rgb"), alpha=False)
         pixels = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))
         channels = {"Y" if pixels.ndim == 2 else "RGB": pixels}
-        parts = [exr.Part({"compression": exr.ZIP_COMPRESSION}, channels)]
-    exr.File(parts).write(content := io.BytesIO())
+        parts = [OpenEXR.Part({"compression": OpenEXR.ZIP_COMPRESSION}, channels)]
+    OpenEXR.File(parts).write(content := io.BytesIO())
     file.write(content.getbuffer())

@@ -5,12 +5,11 @@ import math
 from typing import BinaryIO
 
 import numpy as np
+import pillow_heif
 
-from ..picture import BadFile, Picture, ReadOptions, optional_library
+from ..picture import BadFile, Picture, ReadOptions
 from ..stack import Stack
 from . import pillow
-
-SIGNATURES = (b"ftypheic", b"ftypheix", b"ftypmif1")
 
 # Alpha is coded at the same quality as the colours, and must not change.
 _QUALITY, _LOSSLESS = 90, -1
@@ -18,13 +17,12 @@ _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
 
 
 def read(file: BinaryIO, options: ReadOptions) -> Picture:
-    library = optional_library("pillow_heif", "HEIC", "heic")
-    images = library.open_heif(file, convert_hdr_to_8bit=False)
+    images = pillow_heif.open_heif(file, convert_hdr_to_8bit=False)
     if len(images) > 1:
         raise BadFile("HEIC with several pictures is not supported; save them as files")
     options.check_size(math.prod(images.size))
     info, stack = images.info, Stack.from_pixels(np.asarray(images), images.has_alpha)
-    library.set_orientation(info)
+    pillow_heif.set_orientation(info)
     stack.alpha = "premultiplied" if images.premultiplied_alpha else stack.alpha
     picture = Picture("heic", [stack], info.get("icc_profile"), info.get("exif"), info.get("xmp"))
     picture.source = info.get("nclx_profile")
@@ -38,10 +36,10 @@ def read(file: BinaryIO, options: ReadOptions) -> Picture:
 
 
 def write(picture: Picture, file: BinaryIO) -> None:
-    library, is_own = optional_library("pillow_heif", "HEIC", "heic"), picture.format == "heic"
+    is_own = picture.format == "heic"
     pixels = picture.only_image("HEIC", ("uint8", *["uint16"] * is_own), ("grey", "rgb"))
     mode = _MODES[np.atleast_3d(pixels).shape[2]] + ";16" * (pixels.itemsize > 1)
-    image = library.from_bytes(mode, pixels.shape[1::-1], pixels.tobytes())
+    image = pillow_heif.from_bytes(mode, pixels.shape[1::-1], pixels.tobytes())
     image.info.update(pillow.metadata(picture))
     if is_own and picture.source:
         image.info["nclx_profile"] = picture.source

@@ -13,10 +13,6 @@ from ..picture import BadFile, Picture, ReadOptions, check_length
 from ..stack import Stack
 
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
-SIGNATURES = tuple(
-    b"%sP%d" % (mark, kind) for mark in (b"", _BYTE_ORDER_MARK) for kind in range(1, 7)
-)
-
 _COMMENT = re.compile(rb"#[^\r\n]*")
 _NUMBER = rb"(?:\s|#[^\r\n]*[\r\n])+(\d+)"
 _HEADER = re.compile(rb"P(?:([14])%s|([2356])%s)(?:#[^\r\n]*)?\s" % (_NUMBER * 2, _NUMBER * 3))

@@ -14,9 +14,9 @@ from pydicom import uid
 from .. import axes, paging
 from ..journal import digest
 from ..paging import Array
-from ..picture import BadFile, NotAPicture, Picture, ReadOptions, wrap_errors
+from ..picture import BadFile, BadMembers, NotAPicture, Picture, ReadOptions, wrap_errors
 from ..stack import Stack
-from . import BadMembers, dicom_derived, dicom_pixels, dicom_slices
+from . import dicom_derived, dicom_pixels, dicom_slices
 from .dicom_slices import Slice
 
 _NOT_MEASURED = {"SEG": "a segmentation", "RTDOSE": "a dose plan"}

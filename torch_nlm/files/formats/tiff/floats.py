@@ -5,11 +5,11 @@ from typing import Any, BinaryIO
 
 import tifffile
 
-from .. import paging
-from ..picture import BadFile, Picture
-from .tiff import CODING_TAGS, ICC, XMP
-from .tiff_editing import DEFLATE
-from .tiff_pixels import becomes_rgb
+from ... import paging
+from ...picture import BadFile, Picture
+from .decoding import becomes_rgb
+from .editing import DEFLATE
+from .reading import CODING_TAGS, ICC, XMP
 
 # Tags of these types hold no offsets: text, short integers, fractions and floats.
 _PLAIN_TYPES = (2, 3, 5, 10, 11, 12)

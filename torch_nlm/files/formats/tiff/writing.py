@@ -5,11 +5,11 @@ from typing import Any, BinaryIO
 import tifffile
 from PIL import ExifTags, Image
 
-from ..picture import BadFile, Picture, displayed
-from ..stack import Stack
-from . import tiff_editing, tiff_floats
-from .tiff import COLOURS, ICC, ORIENTATION, TEXT_TAGS, XMP
-from .tiff_pixels import MIN_IS_BLACK
+from ...picture import BadFile, Picture, displayed
+from ...stack import Stack
+from . import editing, floats
+from .decoding import MIN_IS_BLACK
+from .reading import COLOURS, ICC, ORIENTATION, TEXT_TAGS, XMP
 
 _BYTE, _TEXT, _SHORT, _UNDEFINED = 1, 2, 3, 7
 _UNSPECIFIED, _STRAIGHT_ALPHA = 0, 2
@@ -24,7 +24,7 @@ _BIG = 2**31
 def write(picture: Picture, file: BinaryIO) -> None:
     if picture.format == "tiff":
         has_new_type = any(stack.source_bytes for stack in picture.stacks)
-        return (tiff_floats if has_new_type else tiff_editing).write(picture, file)
+        return (floats if has_new_type else editing).write(picture, file)
     if picture.format == "nifti":
         raise BadFile("TIFF can't hold a NIfTI affine; write it in its own format")
     metadata = _metadata(picture)
@@ -49,7 +49,7 @@ def _coding(stack: Stack) -> dict[str, Any]:
         ),
         "extrasamples": [_UNSPECIFIED] * others + [_STRAIGHT_ALPHA] * has_alpha,
         "planarconfig": "contig" if samples > 1 else None,
-        "compression": tiff_editing.DEFLATE,
+        "compression": editing.DEFLATE,
     }
 
 

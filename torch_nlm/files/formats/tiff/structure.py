@@ -9,9 +9,9 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from .. import paging
-from ..picture import BadFile
-from .tiff_segments import DAMAGED
+from ... import paging
+from ...picture import BadFile
+from .segments import DAMAGED
 
 _SUB_DIRECTORIES, _DNG_VERSION, _STK_PLANES = 330, 50706, 33629
 _RAW_PHOTOMETRICS = (32803, 34892)

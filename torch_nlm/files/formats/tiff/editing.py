@@ -11,14 +11,14 @@ from typing import Any, BinaryIO
 import numpy as np
 from tifffile import TIFF
 
-from .. import paging
-from ..paging import Array
-from ..picture import BadFile, Picture, is_shortage
-from ..stack import Stack
-from . import tiff_layout, tiff_pixels, tiff_segments
-from .tiff_layout import Plane
-from .tiff_pixels import RGB, becomes_rgb, packed_bits
-from .tiff_segments import UNCOMPRESSED
+from ... import paging
+from ...paging import Array
+from ...picture import BadFile, Picture, is_shortage
+from ...stack import Stack
+from . import decoding, segments, structure
+from .decoding import RGB, becomes_rgb, packed_bits
+from .segments import UNCOMPRESSED
+from .structure import Plane
 
 _BITS, _COMPRESSION, _PHOTOMETRIC, _FILL_ORDER, _SAMPLES, _PREDICTOR = 258, 259, 262, 266, 277, 317
 _SAMPLE_FORMAT, _COMPLEX_INTEGER, _COMPLEX_FLOAT = 339, 5, 6
@@ -42,9 +42,7 @@ def write(picture: Picture, file: BinaryIO) -> None:
     if any(stack.source[0].page.bitspersample == 1 for stack in changed):
         picture.warnings.append("its pages of one bit are left unchanged")
         changed = [stack for stack in changed if stack.source[0].page.bitspersample != 1]
-    if any(
-        any(stack.nodata) and tiff_pixels.stretch(stack.source[0].page) != 1 for stack in changed
-    ):
+    if any(any(stack.nodata) and decoding.stretch(stack.source[0].page) != 1 for stack in changed):
         raise BadFile("a depth under 8 bits can't be denoised without losing its nodata value")
     editor = _Editor(file, pages, {plane.page.offset for s in changed for plane in s.source})
     for plane, pixels in _planes(changed):
@@ -63,10 +61,10 @@ def _check(file: BinaryIO, count: int, changed: list[Stack]) -> None:
     """By reading it back. Where the parts of a file overlap, an edit of one can spoil another."""
     spoilt = "its TIFF structure is too irregular to take the result; --format npy avoids that"
     try:
-        with np.errstate(all="ignore"), tiff_layout.open_tiff(file) as tiff:
-            pages = tiff_layout.all_pages(tiff, file)
-            tiff_segments.check_whole(pages, paging.size_of(file))
-            tiff_layout.find_series(pages, file)
+        with np.errstate(all="ignore"), structure.open_tiff(file) as tiff:
+            pages = structure.all_pages(tiff, file)
+            segments.check_whole(pages, paging.size_of(file))
+            structure.find_series(pages, file)
             by_offset = {page.offset: page for page in pages}
             is_right = len(pages) == count and all(
                 _holds(plane._replace(page=by_offset[plane.page.offset]), file, pixels)
@@ -83,8 +81,8 @@ def _check(file: BinaryIO, count: int, changed: list[Stack]) -> None:
 def _holds(plane: Plane, file: BinaryIO, pixels: Array) -> bool:
     if plane.page.size != pixels.size:
         return False
-    is_written = tiff_segments.written(plane.page)
-    stored = tiff_pixels.read(plane, file)
+    is_written = segments.written(plane.page)
+    stored = decoding.read(plane, file)
     is_same = (stored == pixels) | ((stored != stored) & (pixels != pixels)) | ~is_written
     return bool(is_same.all())
 
@@ -94,7 +92,7 @@ class _Editor:
 
     def __init__(self, file: BinaryIO, pages: list[Any], to_change: set[int]) -> None:
         self.file, self.form = file, pages[0].parent.tiff
-        self.boundaries = tiff_segments.boundaries(pages, paging.size_of(file))
+        self.boundaries = segments.boundaries(pages, paging.size_of(file))
         kept = [page for page in pages if page.offset not in to_change]
         self.taken = {0, *(start for page in kept for start in page.dataoffsets)}
 
@@ -122,7 +120,7 @@ class _Editor:
             if start in self.taken or not count:
                 continue
             self.taken.add(start)
-            end = start + min(count, tiff_segments.room_at(start, self.boundaries))
+            end = start + min(count, segments.room_at(start, self.boundaries))
             if page.compression == UNCOMPRESSED:
                 end = min(end, start + page.dtype.itemsize * int(np.prod(page.chunks)))
             self._write_at(start, bytes(end - start))
@@ -219,8 +217,8 @@ def _coding_changes(page: Any, pixels: Array) -> _Changes:
 def _segments(page: Any, pixels: Array) -> Iterator[bytes]:
     """The page's strips or tiles, coded. Those that were never written are empty."""
     pixels = pixels.astype(pixels.dtype.newbyteorder(page.parent.byteorder), copy=False)
-    (rows, columns), (compression, predictor) = tiff_segments.segment_size(page), _coding(page)
-    for region, start in zip(tiff_segments.regions(page), page.dataoffsets, strict=False):
+    (rows, columns), (compression, predictor) = segments.segment_size(page), _coding(page)
+    for region, start in zip(segments.regions(page), page.dataoffsets, strict=False):
         if not start:
             yield b""
             continue

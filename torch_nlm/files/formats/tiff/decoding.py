@@ -4,11 +4,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .. import paging
-from ..paging import Array
-from ..picture import BadFile
-from . import tiff_segments
-from .tiff_layout import Plane
+from ... import paging
+from ...paging import Array
+from ...picture import BadFile
+from . import segments
+from .structure import Plane
 
 MIN_IS_BLACK, RGB, PALETTE, CMYK, _YCBCR, _CIELAB = 1, 2, 3, 5, 6, 8
 NODATA = 42113
@@ -99,12 +99,12 @@ def _stored(plane: Plane, file: BinaryIO) -> Array:
     elif not any(page.dataoffsets):
         stored = np.full(page.shaped, page.nodata, page.dtype)
     else:
-        tiff_segments.check_headers(page, file)
+        segments.check_headers(page, file)
         _settle_jpeg_colours(page)
         stored = page.asarray()
     pixels = np.moveaxis(stored.reshape(page.shaped)[:, 0], 0, 2)
     pixels = pixels.reshape(page.imagelength, page.imagewidth, -1)
-    tiff_segments.fill_masked(page, file, pixels, nodata)
+    segments.fill_masked(page, file, pixels, nodata)
     return pixels
 
 

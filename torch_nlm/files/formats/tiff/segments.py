@@ -14,9 +14,9 @@ import numpy as np
 import tifffile
 from PIL import Jpeg2KImagePlugin
 
-from .. import paging
-from ..paging import Array
-from ..picture import BadFile
+from ... import paging
+from ...paging import Array
+from ...picture import BadFile
 
 DAMAGED = "the TIFF data is truncated or damaged"
 UNCOMPRESSED, _JPEG, _LERC = 1, 7, 34887

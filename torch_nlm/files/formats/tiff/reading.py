@@ -6,15 +6,13 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image
 
-from .. import paging
-from ..paging import Array
-from ..picture import BadFile, Picture, ReadOptions
-from ..stack import Stack
-from . import tiff_layout, tiff_pixels, tiff_segments
-from .tiff_layout import Series
-from .tiff_pixels import CMYK, MIN_IS_BLACK, PALETTE, RGB, becomes_rgb, packed_bits
-
-SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+from ... import paging
+from ...paging import Array
+from ...picture import BadFile, Picture, ReadOptions
+from ...stack import Stack
+from . import decoding, segments, structure
+from .decoding import CMYK, MIN_IS_BLACK, PALETTE, RGB, becomes_rgb, packed_bits
+from .structure import Series
 
 COLOURS = {MIN_IS_BLACK: "grey", RGB: "rgb", CMYK: "cmyk"}
 ALPHAS = {1: "premultiplied", 2: "straight"}
@@ -33,14 +31,14 @@ _PORTABLE_TAGS = {ICC, XMP, ORIENTATION, _X_RESOLUTION, _Y_RESOLUTION, 296}
 
 def read(file: BinaryIO, options: ReadOptions) -> Picture:
     # tifffile divides by whatever the metadata says.
-    with np.errstate(all="ignore"), tiff_layout.open_tiff(file) as tiff:
-        pages = tiff_layout.all_pages(tiff, file)
-        sizes = {page.offset: tiff_segments.pixel_count(page) for page in pages}
+    with np.errstate(all="ignore"), structure.open_tiff(file) as tiff:
+        pages = structure.all_pages(tiff, file)
+        sizes = {page.offset: segments.pixel_count(page) for page in pages}
         options.admit_stack(sum(sizes.values()), max(sizes.values()))
         for page in pages:
-            tiff_pixels.check_supported(page)
-        tiff_segments.check_whole(pages, paging.size_of(file))
-        every = tiff_layout.find_series(pages, file)
+            decoding.check_supported(page)
+        segments.check_whole(pages, paging.size_of(file))
+        every = structure.find_series(pages, file)
         in_planes = sum(sizes[plane.page.offset] for series in every for plane in series.planes)
         options.admit_stack(in_planes, max(sizes.values()))
         masks = [series for series in every if series.planes[0].page.is_mask]
@@ -140,10 +138,10 @@ def _joint_axis(series: Series, options: ReadOptions) -> int | None:
 
 def _values(series: Series, file: BinaryIO, options: ReadOptions) -> Array:
     """(*series.shape, H, W, samples)."""
-    first = tiff_pixels.read(series.planes[0], file)
+    first = decoding.read(series.planes[0], file)
     values = paging.allocate((len(series.planes), *first.shape), first.dtype, options.scratch)
     for number, plane in enumerate(series.planes):
-        paging.copy(values[number], tiff_pixels.read(plane, file) if number else first)
+        paging.copy(values[number], decoding.read(plane, file) if number else first)
     return values.reshape(*series.shape, *first.shape)
 
 
@@ -166,12 +164,12 @@ def _valid(
 
 def _mask_unwritten(stack: Stack, picture: Picture, options: ReadOptions) -> None:
     pages = [plane.page for plane in stack.source]
-    if not any(map(tiff_segments.is_sparse, pages)):
+    if not any(map(segments.is_sparse, pages)):
         return
     valid = paging.allocate((*stack.values.shape[:-1], 1), bool, options.scratch)
     for page, place in zip(pages, np.ndindex(valid.shape[:-3]), strict=True):
         by_mask = True if stack.valid is None else paging.load(stack.valid[place]) != 0
-        paging.copy(valid[place], tiff_segments.written(page) & by_mask)
+        paging.copy(valid[place], segments.written(page) & by_mask)
     stack.valid = valid
     picture.extras.append("which of its tiles or strips are unwritten")
     if not stack.nodata:
@@ -179,12 +177,12 @@ def _mask_unwritten(stack: Stack, picture: Picture, options: ReadOptions) -> Non
 
 
 def _nodata(page: Any) -> tuple[float, ...]:
-    value = tiff_pixels.nodata_of(page)
+    value = decoding.nodata_of(page)
     if value is None:
         return ()
     if page.photometric == PALETTE and becomes_rgb(page):
         raise BadFile("a palette with a nodata value can't be denoised without losing that value")
-    stretch = tiff_pixels.stretch(page)
+    stretch = decoding.stretch(page)
     return (value if stretch == 1 else float(np.rint(value * stretch)),)
 
 
