@@ -228,11 +228,12 @@ class ModelledDenoiser(Denoiser):
 
     def _denoise(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
         with full_precision(x), self._waiting():
+            settings = self._settings()
+            is_plain = self._state is None and settings.denoiser is None and mask is None
+            if is_plain and sigma is None and settings.model in NAMED.values():
+                return _blind(x, self.spatial_dims, settings)
             batch = self._batch(x, sigma, mask)
-            if x.numel() == 0:
-                return x.clone()
-            result = run.denoise(batch, self._context(batch))
-            return replace(batch, valid=result.valid).restore(result.image, x)
+            return _denoised(x, batch, self._context(batch))
 
     def _waiting(self) -> contextlib.AbstractContextManager[None]:
         """Only an unfitted module waits for a GPU, to find out which steps it can skip."""
@@ -300,6 +301,20 @@ class ModelledDenoiser(Denoiser):
                 del state_dict[f"{prefix}{fitted.NAME}.{name}"]
             state_dict.update(state.state_dict(prefix=f"{prefix}{fitted.NAME}."))
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+@ops.replayed
+def _blind(x: Tensor, dims: int, settings: Settings) -> Tensor:
+    """Denoise with no state of a module's, so that the whole call can be replayed."""
+    batch = make_batch(*checked_planes(x, dims, None, "x"), dims, ignore_highlights=True)
+    return _denoised(x, batch, Context(settings))
+
+
+def _denoised(x: Tensor, batch: ImageBatch, context: Context) -> Tensor:
+    if x.numel() == 0:
+        return x.clone()
+    result = run.denoise(batch, context)
+    return replace(batch, valid=result.valid).restore(result.image, x)
 
 
 def model_of(noise: Noise) -> NoiseModel:

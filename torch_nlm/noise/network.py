@@ -137,9 +137,11 @@ class _Attention(nn.Module):
         self.scores = nn.Linear(_WIDTH, len(pools), bias=False)
 
     def forward(self, blocks: Tensor, log_members: Tensor) -> Tensor:
-        """Return (N, pools, n) weights for (N, n, width) blocks."""
+        """Return (N, pools, n) weights for (N, n, width) blocks and (N, n, pools) members."""
         rows = self.scores.weight.index_select(0, constant(blocks.device, torch.int64, self.kinds))
-        return log_members.baddbmm(rows.expand(len(blocks), -1, -1), blocks.mT).softmax(-1)
+        scores = log_members.flatten(0, 1).addmm(blocks.flatten(0, 1), rows.T)
+        # On the last axis, a CPU's softmax of a few blocks is five times as slow.
+        return scores.view(log_members.shape).softmax(1).mT
 
 
 class _Summary(nn.Module):
@@ -214,8 +216,8 @@ class NoiseNetwork(nn.Module):
         expected = _if_independent(local.detach().view(*size, -1), axes).view_as(local)
         departures = measured + corrections[..., 1:] - expected
 
-        whole = log_members[:, :1].expand(-1, BANDS, -1)
-        weights = self.attention(blocks, torch.cat([log_members[:, : _HEADS + KNOTS], whole], 1))
+        whole = log_members[..., :1].expand(-1, -1, BANDS)
+        weights = self.attention(blocks, torch.cat([log_members[..., : _HEADS + KNOTS], whole], 2))
         pooled, at_pools = (weights[:, :-BANDS] @ each for each in (blocks, local))
         level, at_knots = at_pools[:, 0], at_pools[:, _HEADS:, 0] - at_pools[:, :1, 0]
         bands = (weights[:, -BANDS:] * departures.mT).sum(-1)
@@ -257,7 +259,7 @@ def _pools(position: Tensor, usable: Tensor, near: list[Tensor]) -> tuple[Tensor
     knots = [(1 - (2 * position + KNOTS // 2 - at).abs()).clamp_min(0) for at in range(KNOTS)]
     members = [usable] * _HEADS + [usable * each for each in knots + near]
     logs = [(each + _LEAST_WEIGHT).log() + _UNUSABLE * (1 - usable) for each in members]
-    return ops.stacked(members, 1), ops.stacked(logs, 1)
+    return ops.stacked(members, 1), ops.stacked(logs)
 
 
 @ops.pointwise

@@ -12,6 +12,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -239,7 +240,7 @@ def _plan(function: Callable[..., Any], forms: tuple[Any, ...]) -> _Plan | None:
     steps, stacks, is_many = _traced(function, loads(forms))
     kept = [_without_rows(form) for form in operands]
     rank = max(len(form.shape) for form in kept)
-    shape = tuple(torch.broadcast_shapes(*[_padded(form.shape, rank, 1) for form in kept]))
+    shape = np.broadcast_shapes(*[_padded(form.shape, rank, 1) for form in kept])
     outputs = [_output(shape, stack) for stack in stacks]
     kept += map(_without_rows, outputs)
     size, strides = _joined(shape, [_broadcast_strides(form, rank) for form in kept])

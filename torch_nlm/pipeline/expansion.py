@@ -11,6 +11,7 @@ from .. import ops
 from ..backends.contract import Window
 from ..core.batch import ImageBatch
 from ..core.checks import Size3
+from ..core.constants import cached
 from ..core.dct import patch_dct
 from ..core.ramps import Ramp
 from ..core.sampling import clamp_highlights
@@ -118,7 +119,9 @@ def fit_first_basis(batch: ImageBatch, design: Design) -> Tensor:
         basis = pca.fit_basis(clamp_highlights(matched), patch, count, noise=noise)[0]
         left = basis.square().flatten(1).sum(1).clamp_min(1) / count
         return basis * left.view(-1, 1, 1, 1, 1, 1) ** -_COMPENSATION
-    return pca.as_filters(_cosines(matched, patch, first.components[0]), matched, patch)
+    image, count = matched.image, first.components[0]
+    cosines = _cosines(image.device, image.dtype, image.shape[1], patch, count)
+    return pca.as_filters(cosines, matched, patch)
 
 
 def lacks_detail(basis: Tensor) -> Tensor:
@@ -127,13 +130,14 @@ def lacks_detail(basis: Tensor) -> Tensor:
     return _DROPPED.at(1 - powers.mean(1) / powers.amax(1).clamp_min(1e-30))
 
 
-def _cosines(batch: ImageBatch, patch: Size3, count: int) -> Tensor:
+@cached
+def _cosines(device: torch.device, dtype: torch.dtype, channels: int, patch: Size3, count: int) -> Tensor:
     """Return a basis of the `count` lowest frequencies in the first channel, and the others'
     means."""
     frequencies = [math.hypot(*each) for each in product(*map(range, patch))]
     slowest = sorted(range(len(frequencies)), key=frequencies.__getitem__)[:count]
-    cosines = patch_dct(patch, batch.image)
-    means = [cosines[:1]] * (batch.image.shape[1] - 1)
+    cosines = patch_dct(patch, torch.empty(0, device=device, dtype=dtype))
+    means = [cosines[:1]] * (channels - 1)
     return torch.block_diag(torch.stack([cosines[row] for row in slowest]), *means)[None]
 
 
