@@ -1,5 +1,6 @@
 """Other denoisers, on (C, H, W) tensors from 0 to 255."""
 
+import itertools
 import pickle
 import subprocess
 from pathlib import Path
@@ -35,6 +36,40 @@ def opencv_in_time(clip, h, reach=2):
         for at in range(len(clip))
     ]
     return torch.tensor(np.stack(outputs))[:, None].float()
+
+
+def ffmpeg_nlmeans(clip, strength):
+    """FFmpeg's filter, with its default sizes, on each frame of a (T, 1, H, W) clip."""
+    import av
+
+    graph, (height, width), outputs = av.filter.Graph(), clip.shape[2:], []
+    graph.threads = torch.get_num_threads()
+    source = graph.add("buffer", f"video_size={width}x{height}:pix_fmt=gray:time_base=1/25")
+    graph.link_nodes(source, graph.add("nlmeans", f"s={strength}"), graph.add("buffersink"))
+    graph.configure()
+    for frame in clip:
+        graph.push(av.VideoFrame.from_ndarray(as_bytes(frame)[..., 0], "gray"))
+        outputs.append(graph.pull().to_ndarray())
+    return torch.tensor(np.stack(outputs))[:, None].float()
+
+
+def ffdnet():
+    """A network with the layers of FFDNet for grey pictures, and random weights, for its time."""
+    widths = [5, *[64] * 14, 4]
+    layers = [
+        layer
+        for pair in itertools.pairwise(widths)
+        for layer in (torch.nn.Conv2d(*pair, 3, padding=1), torch.nn.ReLU(inplace=True))
+    ]
+    network = torch.nn.Sequential(*layers[:-1]).to(memory_format=torch.channels_last)
+
+    @torch.no_grad()
+    def call(x, sigma):
+        planes = torch.pixel_unshuffle(x[None] / 255, 2)
+        planes = torch.cat([planes, torch.full_like(planes[:, :1], sigma / 255)], 1)
+        return 255 * torch.pixel_shuffle(network(planes), 2)[0]
+
+    return call
 
 
 def scikit_image(x, h, sigma=0.0):

@@ -74,6 +74,9 @@ def levels(arguments):
     fitted = {f"{q}, fitted": nlm.Denoise(q).fit(GREY) for q in QUALITIES}
     calls |= {name: lambda module=module: module(GREY) for name, module in fitted.items()}
     calls |= {name: lambda name=name: worker.bm3dcpu(GREY, 25, name) for name in peers.BM3DCPU}
+    network, crops = peers.ffdnet(), nlm.Denoise("fast")
+    calls["A network of FFDNet's shape"] = lambda: network(GREY, 25)
+    calls["16 RGB crops of 32x32, one by one, fast"] = lambda: [crops(x) for x in SMALL[::16]]
     times = race(calls, arguments.rounds)
     table(["512x512 grey", "Time"], [[name, ratio(times, name, peers.UNIT)] for name in calls])
 

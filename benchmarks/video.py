@@ -56,6 +56,7 @@ def quality(arguments):
         contenders[f"{level}, single frames"] = level, functools.partial(nlm.denoise, quality=level)
         contenders[level] = level, functools.partial(nlm.denoise_video, quality=level)
     contenders["OpenCV, 5 frames"] = "balanced", lambda x: peers.opencv_in_time(x, 0.8 * SIGMA)
+    contenders["FFmpeg's nlmeans"] = "balanced", lambda x: peers.ffmpeg_nlmeans(x, 0.7 * SIGMA)
     if arguments.vapoursynth:
         bm3dcpu = peers.VapourSynth(arguments.vapoursynth).bm3dcpu
         contenders["bm3dcpu, 5 frames"] = (

@@ -10,7 +10,8 @@ import pytest
 MAY_BE_MISSING = {
     *("imagecodecs", "tifffile", "nibabel", "av", "h5py", "zarr", "mrcfile", "pydicom", "tqdm"),
     *("dask", "distributed", "kornia", "deepinv", "cv2", "matplotlib", "ipywidgets", "nbclient"),
-    *("numcodecs", "onnx", "onnxscript", "onnxruntime"),
+    *("numcodecs", "onnx", "onnxscript", "onnxruntime", "xarray", "playwright"),
+    *("lightning", "monai", "albumentations", "datasets"),
 }
 
 

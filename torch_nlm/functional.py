@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .core import checks
+from .core.arranged import arranged
 from .core.batch import ImageBatch, five_axes
 from .core.checks import Level, Size
 from .core.choices import Aggregation, CenterName, Components, PatchWeights, Selection, SigmaMethod
 from .core.filter import FunctionFilter
 from .core.inputs import prepare
+from .core.layout import ChannelAxis
 from .core.sampling import covariance
 from .methods import corners, nlm_settings, pca, svd_search
 from .methods import sure_loss as losses
@@ -124,15 +126,26 @@ def pca_nlm(
 
 
 def estimate_sigma(
-    x: Tensor, *, method: SigmaMethod = "eigen", mask: Tensor | None = None, spatial_dims: int = 2
-) -> Tensor:
-    """The level of white noise in each image and channel, in a shape that broadcasts against `x`.
+    x: Any,
+    *,
+    method: SigmaMethod = "eigen",
+    mask: Any = None,
+    spatial_dims: int = 2,
+    channel_axis: ChannelAxis = "torch",
+    axes: str | None = None,
+) -> Any:
+    """Estimate the level of white noise in each image and channel.
 
     Constant and clipped areas, such as a background, are left out.
 
     Args:
         method: ``"eigen"``, from the small eigenvalues of the covariance of flat patches, or
             ``"wavelet"``, the median of the finest diagonal details, which texture inflates more.
+        x, mask, spatial_dims, channel_axis, axes: As for `denoise`. An array in chunks is loaded
+            whole. For complex data, the level is that of each part.
+
+    Returns:
+        A tensor, or for an array an array, that broadcasts against `x` and can be its `sigma`.
 
     Examples:
         >>> noise = 0.1 * torch.randn(3, 128, 128, generator=torch.Generator().manual_seed(0))
@@ -140,12 +153,20 @@ def estimate_sigma(
         tensor([0.1000, 0.1000, 0.1000])
     """
     checks.choice("method", method, white.METHODS)
-    with full_precision(x):
-        batch = prepare(x, spatial_dims, mask)
-        shape = (*x.shape[:-spatial_dims], *[1] * spatial_dims)
-        if x.numel() == 0:
+    given = arranged(x, None, mask, channel_axis, axes, spatial_dims)
+    checks.tensor("x", images := given.images)
+    shape = (*images.shape[: -given.dims], *[1] * given.dims)
+
+    def level(part: Tensor) -> Tensor:
+        batch = prepare(part, given.dims, given.mask)
+        if part.numel() == 0:
             return batch.image.new_empty(shape)
         return (white.estimate(batch, method) * batch.unit).reshape(shape)
+
+    with full_precision(images):
+        if images.is_complex():
+            return given.restore_level(level(images.real).hypot(level(images.imag)) / 2**0.5)
+        return given.restore_level(level(images))
 
 
 def patch_basis(x: Tensor, patch_size: Size = 7, *, spatial_dims: int = 2) -> PatchBasis:

@@ -61,7 +61,7 @@ template <class T> class Matcher {
   }
 
  private:
-  static constexpr int kSlack = 128, kRows = 8;
+  static constexpr int kSlack = 128, kRows = 9;
 
   bool is_flat(const T* planes, int64_t image, Int3 l) const {
     const int64_t pixels = size_.volume(), start = flatten(l, size_);
@@ -85,13 +85,21 @@ template <class T> class Matcher {
     return room > 0;
   }
 
+  // The rows are taken in equal bands, the last of which may overlap the one before.
   void measure_window(T* distances, Int3 l, Int3 lo) const {
-    for (int z = 0; z < window_.z; ++z)
-      if (window_.y < kRows)
-        for (int y = 0; y < window_.y; ++y) measure<1>(distances, l, lo, z, y);
-      else
-        for (int y = 0; y < window_.y; y += kRows)
-          measure<kRows>(distances, l, lo, z, lesser(y, window_.y - kRows));
+    const auto in_bands = [&](auto n) {
+      for (int z = 0; z < window_.z; ++z)
+        for (int y = 0; y < window_.y; y += n)
+          measure<n>(distances, l, lo, z, lesser(y, window_.y - n));
+    };
+    switch (ceil_div(window_.y, ceil_div(window_.y, kRows))) {
+      case 9: return in_bands(Count<9>{});
+      case 8: return in_bands(Count<8>{});
+      case 7: return in_bands(Count<7>{});
+      case 6: return in_bands(Count<6>{});
+      case 5: return in_bands(Count<5>{});
+      default: return in_bands(Count<1>{});
+    }
   }
 
   // Distances to N rows of candidates. A vector that overruns its row is written first, so that the

@@ -13,6 +13,7 @@ from ..version import __version__
 COMMANDS = {
     "denoise": "Denoise files and folder trees.",
     "fit": "Measure a dataset's noise once, for denoise --fitted.",
+    "review": "Write a page that shows a finished job's results, with the most suspect first.",
     "demo": "Denoise a sample photograph and save a before-and-after picture.",
     "info": "Show which backends can run here, and why any can't.",
 }

@@ -1,6 +1,7 @@
 """The ``torch-nlm denoise`` command."""
 
 import os
+import shlex
 import sys
 import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
@@ -11,9 +12,9 @@ from typing import get_args
 from ..core import checks
 from ..core.choices import OutlierChoice
 from ..core.text import printable
-from ..files import FileResult, catalogue, denoise_files, fit_file, floats
+from ..files import FileResult, catalogue, denoise_files, fit_file, floats, rehearsal
 from ..files.job import FileWarning
-from ..files.outputs import BACKUP_FOLDER
+from ..files.outputs import BACKUP_FOLDER, real
 from ..files.results import ReportError, remarks
 from ..files.video.arguments import LOSSLESS
 from ..modules.denoise import Denoise
@@ -45,6 +46,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="about how much memory to denoise a volume in; by default 800",
     )
     add("--batch-size", type=int, default=16, metavar="N", help="default: %(default)s")
+    add(
+        "--dry-run",
+        action="store_true",
+        help="say what would become of each file, and write nothing",
+    )
     add("--copy-rest", action="store_true", help="copy every file that isn't denoised")
     add("--overwrite", action="store_true", help="allow inputs to be replaced, and keep no backups")
     add(
@@ -92,19 +98,32 @@ def run(arguments: Namespace) -> int:
         try:
             results = denoise_files(**given, denoiser=denoiser, progress=not arguments.quiet)
         except ReportError as error:
-            _tell(error.results, quiet=arguments.quiet)
+            _tell(error.results, arguments)
             raise
-    _tell(results, quiet=arguments.quiet)
+    _tell(results, arguments)
     return int(any(result.status == "failed" for result in results))
 
 
-def _tell(results: list[FileResult], *, quiet: bool) -> None:
+def _tell(results: list[FileResult], arguments: Namespace) -> None:
     if os.environ.get("RANK", "0") != "0":
         return
-    if quiet:
+    if arguments.dry_run:
+        print(*map(printable, rehearsal.in_words(results)), sep="\n")
+    elif arguments.quiet:
         sys.stderr.writelines(f"{remark}\n" for result in results for remark in remarks(result))
     else:
         print(_summary(results))
+        if count := sum(result.deserves_a_look for result in results):
+            print(printable(_advice(count, results, arguments)))
+
+
+def _advice(count: int, results: list[FileResult], arguments: Namespace) -> str:
+    start = f"{count} deserve{'s' * (count == 1)} a look, since the noise is in doubt"
+    if all(real(Path(result.input)) == real(Path(result.output)) for result in results):
+        return start
+    paths = [f"./{p}" if p.startswith("-") else p for p in (*arguments.inputs, arguments.output)]
+    datasets = [f"--dataset={name}" for name in arguments.datasets]
+    return f"{start}: {shlex.join(['torch-nlm', 'review', *paths, *datasets, '-o', 'review.html'])}"
 
 
 def _fitted(arguments: Namespace) -> Denoise:

@@ -1,4 +1,4 @@
-"""The options that ``torch-nlm denoise`` and ``torch-nlm fit`` share."""
+"""The options that several commands share."""
 
 import logging
 import os
@@ -36,6 +36,26 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="N",
         help="take the images along this axis of arrays, stacks and NIfTI together",
     )
+    add("--device", help="cpu, cuda, cuda:N or mps; by default cuda if there is one")
+    add(
+        "--exclude",
+        action="append",
+        default=[],
+        metavar="PATTERN",
+        help="leave out files or folders like this, such as masks or '*_gt.png'; repeatable",
+    )
+    add(
+        "--labels",
+        choices=LABELS,
+        default="copy",
+        help="denoise takes label masks and tables for pictures too (default: %(default)s)",
+    )
+    add_for_reading(parser)
+
+
+def add_for_reading(parser: ArgumentParser) -> None:
+    """Add the options that a review needs too."""
+    add = parser.add_argument
     add(
         "--dataset",
         action="append",
@@ -49,26 +69,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="LETTERS",
         help="name the axes of arrays and stacks, as in TZCYX; N counts independent images",
     )
-    add("--device", help="cpu, cuda, cuda:N or mps; by default cuda if there is one")
     add(
         "--max-pixels",
         type=int,
         default=MAX_PIXELS,
         metavar="N",
         help="refuse larger pictures and planes (default: %(default)s)",
-    )
-    add(
-        "--exclude",
-        action="append",
-        default=[],
-        metavar="PATTERN",
-        help="leave out files or folders like this, such as masks or '*_gt.png'; repeatable",
-    )
-    add(
-        "--labels",
-        choices=LABELS,
-        default="copy",
-        help="denoise takes label masks and tables for pictures too (default: %(default)s)",
     )
     add("-q", "--quiet", action="store_true", help="print only failures and warnings")
 

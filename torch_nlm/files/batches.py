@@ -4,8 +4,8 @@ import contextlib
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +15,9 @@ from tqdm import tqdm
 
 from ..analysis import Analysis
 from ..core.inputs import nominal_range
+from ..core.sampling import even_spans
 from ..core.tiling import watching_tiles
 from ..modules import tiles
-from ..modules.base import Denoiser
 from ..modules.into import SEAMS, Tile, plan_tiles
 from ..modules.modelled import ModelledDenoiser
 from ..noise.profile import NoiseProfile
@@ -34,6 +34,7 @@ _FRAMES_IN_PART, _MARGIN = 256, 14
 # it may take this many megabytes, which hold frames of 2048x2048.
 _BYTES_IN_FRAME, _VIDEO_MEGABYTES = 1300, 6000
 _COLOURS, _SECONDS_UNSHOWN = 4, 1.0
+_CROP_SIDES = {2: 128, 3: 32}
 
 
 class _Image(NamedTuple):
@@ -139,11 +140,16 @@ class Batcher:
     def _run_frames(self, before: list[_Image], own: list[_Image], after: list[_Image]) -> None:
         start, stack = time.perf_counter(), own[0].stack
         frames = (frame_at(stack, image.place) for image in (*before, *own, *after))
-        outputs = itertools.islice(self.method.along_time(frames, stack.dims), len(before), None)
+        noises: list[NoiseProfile] = []
+        outputs = itertools.islice(
+            self.method.along_time(frames, noises, stack.dims), len(before), None
+        )
         for image, output in zip(own, outputs, strict=False):
             stack.store(image.place, output.cpu().numpy())
         part = Part(len(own) * math.prod(stack.shape), time.perf_counter() - start)
-        own[0].outcome.add({own[0].key: part})
+        own[0].outcome.add(
+            {own[0].key: part._replace(noise=noises[0].summary() if noises else None)}
+        )
 
     def _run_in_tiles(self, image: _Image, advance: Callable[[], object]) -> None:
         stack = image.stack
@@ -190,22 +196,23 @@ class Batcher:
         loaded = [image.stack.load((*image.place, *image.spans[0])) for image in batch]
         x, mask = (torch.from_numpy(np.stack(arrays)) for arrays in zip(*loaded, strict=True))
         del loaded
-        output, result, ratios = self._denoised(batch[0].tile, x.to(self.device), mask)
+        output, noises, errors = self._denoised(batch[0].tile, x.to(self.device), mask)
         seconds, parts = (time.perf_counter() - start) / len(batch), []
         for at, image in enumerate(batch):
             kept = output[at].numpy()[image.spans[1]]
             image.stack.store((*image.place, *image.spans[2]), kept)
-            part = Part(kept.size, seconds, ratios[at] if ratios else None)
-            if result is not None:
-                noise, peak = _profile(result, at, x.shape[1]).summary(), _peak(x[at], mask[at])
-                part = part._replace(noise=noise, error=float(result.sure[at]), peak=peak)
+            part = Part(kept.size, seconds)
+            if noises:
+                part = part._replace(noise=noises[at].summary(), mismatch=noises[at].mismatch)
+            if errors:
+                part = part._replace(error=errors[at], peak=_peak(x[at], mask[at]))
             parts.append(part)
         return parts
 
     def _denoised(
         self, tile: Tile | None, x: Tensor, masked: Tensor
-    ) -> tuple[Tensor, Analysis | None, list[float | None]]:
-        """The output, any analysis, and each image's mismatch with a fit of the user's."""
+    ) -> tuple[Tensor, Sequence[NoiseProfile], list[float]]:
+        """Return the output, and each image's noise and estimated error if they are known."""
         users = self.method.module(x.ndim - 2)
         module, sigma = (users, self.method.sigma) if tile is None else (tile.denoiser, tile.sigma)
         # The layout is known here, so a narrow image mustn't be taken for a channels-last one.
@@ -216,14 +223,29 @@ class Batcher:
             return images.mT if is_narrow else images
 
         given, mask = shaped(x), shaped(masked) if masked.any() else None
-        result = (
-            module.analyze(given, sigma, mask=mask) if self.analyse and not x.is_complex() else None
-        )
-        output = module(given, sigma, mask=mask) if result is None else result.output
-        ratios = (
-            _mismatches(module, given, mask, result) if module is users and sigma is None else []
-        )
-        return (output.mT if is_narrow else output).reshape(x.shape).cpu(), result, ratios
+        result, errors = None, []
+        if self.analyse and not x.is_complex():
+            result = module.analyze(given, sigma, mask=mask)
+            output, errors = result.output, result.sure.tolist()
+        elif not isinstance(module, ModelledDenoiser):
+            output = module(given, sigma, mask=mask)
+        elif tile is None:
+            result = module.analyze(given, sigma, mask=mask, estimate_error=False)
+            output = result.output
+        else:  # A tile has no memory to spare, so only a crop of it is analysed.
+            output = module(given, sigma, mask=mask)
+            middle: Any = (
+                ...,
+                *(even_spans(n, 1, _CROP_SIDES[x.ndim - 2])[0] for n in given.shape[2:]),
+            )
+            its_mask = None if mask is None else mask[middle]
+            result = module.analyze(given[middle], sigma, mask=its_mask, estimate_error=False)
+        noises = [] if result is None else _profiles(result, x.shape[1])
+        if module is not users:  # A part of an image need not match the fit on all of it.
+            noises = [
+                replace(n, doubtful=False, mismatch=None) if n.mismatch else n for n in noises
+            ]
+        return (output.mT if is_narrow else output).reshape(x.shape).cpu(), noises, errors
 
 
 @contextlib.contextmanager
@@ -247,21 +269,10 @@ def frame_at(stack: Stack, place: tuple[int, ...]) -> tuple[Tensor, Tensor | Non
     return torch.from_numpy(pixels), torch.from_numpy(mask) if mask.any() else None
 
 
-def _mismatches(
-    module: Denoiser, x: Tensor, mask: Tensor | None, result: Analysis | None
-) -> list[float | None]:
-    """Sought even without a report, since nobody may look at the pictures."""
-    if not isinstance(module, ModelledDenoiser) or not module.is_fitted:
-        return []
-    if result is not None and result.noise is not None:
-        return [profile.mismatch for profile in result.noise]
-    return module.mismatch(x, mask=mask)
-
-
-def _profile(result: Analysis, at: int, channels: int) -> NoiseProfile:
+def _profiles(result: Analysis, channels: int) -> list[NoiseProfile]:
     if result.noise is not None:
-        return result.noise[at]
-    return NoiseProfile("gaussian", (float(result.sigma[at].mean()),) * channels)
+        return list(result.noise)
+    return [NoiseProfile("gaussian", (float(each.mean()),) * channels) for each in result.sigma]
 
 
 def _peak(image: Tensor, mask: Tensor) -> float:

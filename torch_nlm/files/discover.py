@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, starmap
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +16,11 @@ from .formats import format_of
 from .outputs import real
 from .video import CONTAINERS, is_video
 
-EARLIER_OUTPUTS = "folders of earlier outputs"
+_EARLIER, _STALE = (
+    "it holds the outputs of an earlier job",
+    "denoising changes the UIDs that it lists",
+)
+_KINDS_OF_REASONS = {_EARLIER: "folders of earlier outputs", _STALE: "DICOMDIR"}
 
 
 class Task(NamedTuple):
@@ -34,11 +38,17 @@ class Task(NamedTuple):
 
 
 class Listing(NamedTuple):
-    """`folder` is None if the output is one named file. `skipped` counts files by suffix."""
+    """`folder` is None if the output is one named file. `skipped` has the reason for each path."""
 
     tasks: list[Task]
     folder: Path | None
-    skipped: Counter[str]
+    skipped: dict[Path, str]
+
+    def skipped_by_kind(self) -> dict[str, int]:
+        def kind(path: Path, reason: str) -> str:
+            return _KINDS_OF_REASONS.get(reason) or path.suffix.lower() or "no suffix"
+
+        return Counter(starmap(kind, self.skipped.items()))
 
 
 @dataclass(frozen=True)
@@ -50,12 +60,15 @@ class FileSelection:
     copy_rest: bool
     report: Path | None
 
-    def denoises(self, relative: Path, store: str | None = None) -> bool:
-        """For a path below an input folder."""
+    def reason_to_skip(self, relative: Path, store: str | None) -> str | None:
+        """Say why a path below an input folder is not to be denoised, or return None."""
+        if self.excludes(relative):
+            return "it is excluded"
         # "._name" holds macOS's notes on a file, under that file's suffix.
-        is_hidden = relative.name.startswith("._") or any(p[0] == "." for p in relative.parts[:-1])
-        is_known = named_as(relative, "picture", "video") is not None
-        return (is_known or store is not None) and not is_hidden and not self.excludes(relative)
+        if relative.name.startswith("._") or any(part[0] == "." for part in relative.parts[:-1]):
+            return "it is hidden"
+        is_known = store is not None or named_as(relative, "picture", "video") is not None
+        return None if is_known else "its format is not one that can be read"
 
     def excludes(self, relative: Path) -> bool:
         parts = [*relative.parts, *(path.as_posix() for path in (relative, *relative.parents[:-1]))]
@@ -81,18 +94,18 @@ def discover(
             _check_suffix(output, selection.format, inputs[0])
         else:
             _check_store_suffix(output, selection.format, inputs[0], store)
-        listing = Listing([Task(inputs[0], output, None, store)], None, Counter())
+        listing = Listing([Task(inputs[0], output, None, store)], None, {})
     else:
         if output.exists() and not output.is_dir():
             raise ValueError(f"the output must be a folder, but {output} is a file")
-        listing = _mirrored(inputs, output, selection)
+        listing = mirrored(inputs, output, selection)
     _check_targets(listing.tasks, overwrite)
     return listing
 
 
 def sources(inputs: Sequence[Path], selection: FileSelection) -> list[Task]:
     """The files that a job would denoise, each once."""
-    tasks = _mirrored(inputs, Path(os.devnull), selection).tasks
+    tasks = mirrored(inputs, Path(os.devnull), selection).tasks
     return list({real(task.source): task for task in tasks}.values())
 
 
@@ -130,8 +143,8 @@ def _check_suffix(output: Path, format: str | None, source: Path) -> None:
         )
 
 
-def _mirrored(inputs: Sequence[Path], output: Path, selection: FileSelection) -> Listing:
-    tasks, skipped = [], Counter[str]()
+def mirrored(inputs: Sequence[Path], output: Path, selection: FileSelection) -> Listing:
+    tasks, skipped = [], dict[Path, str]()
     report = selection.report and real(selection.report)
     for path, label in zip(inputs, _labels(inputs), strict=True):
         avoid = frozenset({real(path), real(output)})
@@ -140,7 +153,8 @@ def _mirrored(inputs: Sequence[Path], output: Path, selection: FileSelection) ->
             twin = output / label / relative
             is_named = file == path and not selection.excludes(_from_here(path))
             store = _store_of(file)
-            if is_named or (file.is_dir() and not store) or selection.denoises(relative, store):
+            reason = selection.reason_to_skip(relative, store)
+            if is_named or (file.is_dir() and not store) or reason is None:
                 tasks.append(Task(file, twin, twin, store))
             elif report and file.name == report.name and real(file) == report:
                 continue
@@ -149,17 +163,16 @@ def _mirrored(inputs: Sequence[Path], output: Path, selection: FileSelection) ->
                 for each in inside if file.is_dir() else [file]:
                     tasks.append(Task(each, None, twin / each.relative_to(file)))
             else:
-                skipped[file.suffix.lower() or "no suffix"] += 1
+                skipped[file] = reason
     if not any(task.target for task in tasks):
-        but = f", but for {skipped[EARLIER_OUTPUTS]} {EARLIER_OUTPUTS}" * (
-            EARLIER_OUTPUTS in skipped
-        )
+        earlier = list(skipped.values()).count(_EARLIER)
+        but = f", but for {earlier} {_KINDS_OF_REASONS[_EARLIER]}" * (earlier > 0)
         raise ValueError(f"found no {in_words()} file in {', '.join(map(str, inputs))}{but}")
     # A DICOMDIR lists its files by their UIDs, which denoising changes.
     folders = {parent for task in tasks if task.store == "dicom" for parent in task.source.parents}
     stale = {t for t in tasks if t.source.name.upper() == "DICOMDIR" and t.source.parent in folders}
     tasks = [task for task in tasks if task not in stale]
-    skipped.update("DICOMDIR" for _ in stale)
+    skipped |= {task.source: _STALE for task in stale}
     if selection.format is not None:
         tasks = _converted(tasks, selection.format, journal.Journal(output).outputs())
     return Listing(_once_each(tasks), output, skipped)
@@ -180,7 +193,7 @@ def _walk(
     folder: Path,
     avoid: frozenset[Path],
     selection: FileSelection,
-    skipped: Counter[str],
+    skipped: dict[Path, str],
     *,
     enters_stores: bool = False,
 ) -> Iterator[Path]:
@@ -200,7 +213,7 @@ def _walk(
             yield path
         elif (selection.copy_rest or not path.name.startswith(".")) and real(path) not in avoid:
             if journal.has_state(path):
-                skipped[EARLIER_OUTPUTS] += 1
+                skipped[path] = _EARLIER
             elif not enters_stores and stores.is_zarr(path):
                 yield path
             else:

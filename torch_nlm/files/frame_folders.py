@@ -9,10 +9,12 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from ..noise.profile import NoiseProfile
 from . import paging
 from .batches import frame_at
 from .discover import Task
 from .journal import digest, digest_file
+from .outcome import Part
 from .outputs import real
 from .pipeline import Pipeline
 from .results import FileResult
@@ -34,7 +36,7 @@ def joined(runs: list[list[Task]]) -> list[list[Task]]:
                 f"frames can't be replaced in place, as {task.source} would be: a run that is "
                 "broken off could not resume. Name another output folder"
             )
-        by_folder.setdefault(task.source.parent if _is_frame(task) else task, []).append(task)
+        by_folder.setdefault(task.source.parent if is_frame(task) else task, []).append(task)
     return [*by_folder.values(), *runs[len(files) :]]
 
 
@@ -42,18 +44,21 @@ def _in_numbers(name: str) -> list[str | int]:
     return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", name))]
 
 
-def _is_frame(task: Task) -> bool:
+def is_frame(task: Task) -> bool:
     return task.target is not None and task.store is None and not is_video(task.source)
 
 
 def denoise(pipeline: Pipeline, runs: list[list[Task]]) -> Iterator[FileResult]:
     for tasks in runs:
-        if not _is_frame(tasks[0]):
+        if not is_frame(tasks[0]):
             yield from pipeline.run([tasks])
             continue
-        # Each output depends on its neighbours, so it is up to date only while they all are.
-        settings = pipeline.settings | {"frames": digest(map(_contents, tasks))}
-        yield from _of_folder(replace(pipeline, settings=settings), tasks)
+        yield from _of_folder(for_run(pipeline, tasks), tasks)
+
+
+def for_run(pipeline: Pipeline, tasks: list[Task]) -> Pipeline:
+    """A frame's output depends on its neighbours, so it is up to date only while they all are."""
+    return replace(pipeline, settings=pipeline.settings | {"frames": digest(map(_contents, tasks))})
 
 
 def _contents(task: Task) -> bytes:
@@ -81,14 +86,17 @@ def _of_folder(pipeline: Pipeline, tasks: list[Task]) -> Iterator[FileResult]:
                 pipeline.denoise([unit])
 
     left = len(tasks)
+    noises: list[NoiseProfile] = []
     while left:
         fault = None
         try:
-            for output in pipeline.batcher.method.along_time(frames()):
+            for output in pipeline.batcher.method.along_time(frames(), noises):
                 while (stack := _only_picture(waiting[0])) is None:
                     left -= 1
                     yield from pipeline.finish(waiting.popleft())
                 stack.store(next(stack.indices()), output.cpu().numpy())
+                if noises and (outcome := waiting[0].outcome):
+                    outcome.add({((0,), ()): Part(output.numel(), noise=noises[-1].summary())})
                 left -= 1
                 yield from pipeline.finish(waiting.popleft())
         except Exception as error:  # it fails the frames that were under way, and no others

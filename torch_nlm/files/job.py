@@ -18,7 +18,7 @@ from ..core.choices import OutlierChoice, Quality
 from ..core.text import printable
 from ..modules.modelled import Noise
 from ..modules.tiles import checked_memory
-from . import catalogue, floats, frame_folders, outputs, ranks, units
+from . import catalogue, floats, frame_folders, outputs, ranks, rehearsal, units
 from .batches import Batcher
 from .discover import FileSelection, Listing, Task, discover
 from .journal import Journal, digest
@@ -70,6 +70,7 @@ def denoise_files(
     outliers: OutlierChoice = "remove",
     dtype: Literal["float32", "float64"] | None = None,
     axes: str | None = None,
+    dry_run: bool = False,
 ) -> list[FileResult]:
     """Denoise files and folder trees into `output`, resuming any earlier run with these settings.
 
@@ -111,6 +112,8 @@ def denoise_files(
         dtype: Write floats in each file's own units, for TIFF, .npy, NIfTI and MRC.
         axes: Letters for the axes of every array and stack, as for `denoise`, in place of what the
             files declare. They are in the order that NumPy, tifffile or nibabel give for a file.
+        dry_run: Read the files, but write nothing. Each result then says what would become of its
+            file, and the `warnings` of one that is copied or skipped say why.
 
     Returns:
         A result for each file, in order. A bad file doesn't raise; its status is ``"failed"``.
@@ -160,7 +163,8 @@ def denoise_files(
         )
         method.to(batcher.device)
         listing = discover(paths, Path(output), is_folder, selection, overwrite)
-        _check_outputs(listing, selection.report)
+        if not dry_run:
+            _check_outputs(listing, selection.report)
         runs = units.grouped(listing.tasks)
         runs = frame_folders.joined(runs) if frames else runs
         # This also keeps any rank from writing until all have looked.
@@ -168,16 +172,18 @@ def denoise_files(
             raise ValueError("the ranks see different input files; give all the same paths")
         if len(set(group.fraction(repr(settings)))) > 1:
             raise ValueError("the ranks have different settings or fits; give all the same")
-        if group.rank == 0 and listing.folder is not None:
+        if group.rank == 0 and listing.folder is not None and not dry_run:
             _claim(listing.folder, listing.tasks, locks, progress)
         group.fraction(None)
         journal = Journal(listing.folder, group.rank)
         publisher = Publisher(journal, format, labels == "copy", copy_rest, overwrite)
         pipeline = Pipeline(batcher, publisher, options, settings, encoder, locks)
+        if dry_run:
+            return rehearsal.results(pipeline, runs, listing, as_frames=frames)
         mine = runs[group.rank :: group.size]
         done = frame_folders.denoise(pipeline, mine) if frames else pipeline.run(mine)
         by_task = _gathered(done, list(itertools.chain(*mine)), group, progress)
-        results = with_skipped([by_task[task] for task in listing.tasks], listing.skipped)
+        results = with_skipped([by_task[task] for task in listing.tasks], listing.skipped_by_kind())
         try:
             if group.rank == 0:
                 journal.compact()

@@ -89,6 +89,12 @@ class Journal:
             return None
         return matching[-1]["details"] | {"library_version": matching[-1].get("library_version")}
 
+    def noise_of(self, target: Path) -> list[Any] | None:
+        """Return the noise that was last recorded for an output, whatever it holds now."""
+        records = self._records.get(self._name(target), [])
+        noise = records[-1]["details"].get("noise") if records else None
+        return noise if isinstance(noise, list) else None
+
     def wrote(self, target: Path, content_digest: str) -> bool:
         """Whether some run of ours put this content there."""
         return any(r["result"] == content_digest for r in self._records.get(self._name(target), []))

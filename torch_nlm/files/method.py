@@ -16,6 +16,7 @@ from ..modules.fitted import FittedState
 from ..modules.modelled import ModelledDenoiser, Noise, model_of
 from ..modules.video import DenoiseVideo
 from ..noise.models import Auto
+from ..noise.profile import NoiseProfile
 from . import video
 from .journal import digest
 
@@ -83,21 +84,29 @@ class Method:
 
     @torch.no_grad()
     def along_time(
-        self, frames: Iterable[tuple[Tensor, Tensor | None]], dims: int = 2
+        self,
+        frames: Iterable[tuple[Tensor, Tensor | None]],
+        noises: list[NoiseProfile],
+        dims: int = 2,
     ) -> Iterator[Tensor]:
         """Denoise frames with this many spatial axes, each of which comes with its mask.
 
-        A denoiser that isn't a quality level takes them one by one.
+        The noise of each shot is appended to `noises`. A denoiser that isn't a quality level takes
+        the frames one by one, and tells none.
         """
         on_device = ((x.to(self._device), mask) for x, mask in frames)
         if dims not in self._videos:
             raise ValueError("a denoiser for volumes can't take a video's frames")
         if (through_time := self._videos[dims]) is not None:
-            yield from through_time.stream(on_device, self.sigma, channel_axis=0)
+            yield from through_time.stream(
+                on_device, self.sigma, channel_axis=0, on_noise=noises.append
+            )
         else:
             yield from (self.module(dims)(x, self.sigma, mask=mask) for x, mask in on_device)
 
-    def for_video_file(self, mismatches: list[float | None]) -> video.Denoiser:
+    def for_video_file(
+        self, mismatches: list[float | None], noises: list[NoiseProfile]
+    ) -> video.Denoiser:
         """The first frame's mismatch with a fit of the user's is appended to `mismatches`."""
         module = self.module(2)
         state = getattr(module, "fitted", None)
@@ -107,13 +116,17 @@ class Method:
         def denoise(frames: Iterable[Tensor], suits_fit: bool) -> Iterator[Tensor]:
             if state is not None and not suits_fit:
                 blind = DenoiseVideo(state.quality or "balanced", **options)
-                yield from blind.stream((x.to(self._device) for x in frames), channel_axis=0)
+                yield from blind.stream(
+                    (x.to(self._device) for x in frames), channel_axis=0, on_noise=noises.append
+                )
                 return
             frames = iter(frames)
             first = next(frames)
             if isinstance(module, ModelledDenoiser) and state and module.spatial_dims == 2:
                 mismatches.extend(module.mismatch(first.to(self._device)))
-            yield from self.along_time((x, None) for x in itertools.chain([first], frames))
+            yield from self.along_time(
+                ((x, None) for x in itertools.chain([first], frames)), noises
+            )
 
         fit = state and video.Fit(state.filler.shape[1], state.data_range, float(state.unit))
         return video.Denoiser(denoise, fit or None)

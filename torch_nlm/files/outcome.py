@@ -20,7 +20,8 @@ class Part(NamedTuple):
     Attributes:
         mismatch: Its sigma over that of the user's fit, if they clearly differ.
         is_erased: Always False. Resume state has a place for it.
-        noise, error, peak: From an analysis. The error is the estimated mean square.
+        noise: The summary of its `NoiseProfile`.
+        error, peak: For a report, the estimated mean squared error and the range of the values.
     """
 
     values: int = 0
@@ -49,7 +50,7 @@ class Outcome:
             self.parts[tuple(logged["image"]), tuple(logged["brick"])] = Part(*logged["part"])
 
     def add(self, parts: dict[Key, Part]) -> None:
-        parts = {key: _finite(part) for key, part in parts.items()}
+        parts = {key: finite(part) for key, part in parts.items()}
         if self.checkpoint is not None:
             self.checkpoint.add(
                 [{"image": key[0], "brick": key[1], "part": part} for key, part in parts.items()]
@@ -74,18 +75,18 @@ class Outcome:
         parts = [part for _, part in done]
         if not parts or any(part.noise is None for part in parts):
             return {}
-        total = sum((math.nan if p.error is None else p.error) * p.values for p in parts)
-        error = total / sum(part.values for part in parts)
-        peak = max(part.peak or math.inf for part in parts)
-        psnr = 20 * math.log10(peak) - 10 * math.log10(error) if error > 0 else math.nan
         images = itertools.groupby(done, key=lambda entry: entry[0][0])
-        figures = {
-            "noise": [_typical([part.noise or {} for _, part in image]) for _, image in images],
-            "estimated_psnr": round(psnr, 3),
-            "data_range": peak,
-            "seconds": round(sum(part.seconds for part in parts), 4),
+        figures: Record = {
+            "noise": [_typical([p.noise or {} for _, p in image]) for _, image in images]
         }
-        return _finite(figures)
+        if all(part.peak is not None for part in parts):
+            total = sum((math.nan if p.error is None else p.error) * p.values for p in parts)
+            error = total / sum(part.values for part in parts)
+            peak = max(part.peak or math.inf for part in parts)
+            psnr = 20 * math.log10(peak) - 10 * math.log10(error) if error > 0 else math.nan
+            seconds = round(sum(part.seconds for part in parts), 4)
+            figures |= {"estimated_psnr": round(psnr, 3), "data_range": peak, "seconds": seconds}
+        return finite(figures)
 
 
 def mismatch_warnings(ratios: list[float | None]) -> list[str]:
@@ -101,10 +102,10 @@ def _typical(noises: list[dict[str, Any]]) -> dict[str, Any]:
     return sorted(noises, key=lambda noise: sum(filter(None, noise["sigma"])))[len(noises) // 2]
 
 
-def _finite(value: Any) -> Any:
+def finite(value: Any) -> Any:
     """With None for NaN and infinity, which JSON lacks."""
     if isinstance(value, dict):
-        return {key: _finite(each) for key, each in value.items()}
+        return {key: finite(each) for key, each in value.items()}
     if isinstance(value, tuple):
-        return Part(*map(_finite, value)) if isinstance(value, Part) else tuple(map(_finite, value))
+        return Part(*map(finite, value)) if isinstance(value, Part) else tuple(map(finite, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value

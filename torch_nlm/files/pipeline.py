@@ -8,12 +8,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..noise.profile import NoiseProfile
 from . import catalogue, floats, formats, labels, one_scene, outputs, paging, video
 from .batches import Batcher
 from .checkpoint import Checkpoint
 from .discover import Task
 from .journal import Record, digest
-from .outcome import Outcome, mismatch_warnings
+from .outcome import Outcome, finite, mismatch_warnings
 from .picture import BadFile, Picture, ReadOptions
 from .publishing import Publisher
 from .results import FileResult, restored
@@ -144,20 +145,10 @@ class Pipeline:
         return self.publisher.finish(unit, self._alone)
 
     def _outcome(self, picture: Picture, unit: Unit) -> Outcome:
-        """Make room for the results of a picture's stacks. Labels get a warning instead."""
-        copies_labels, output = self.publisher.copies_labels, unit.task.outputs[0]
-        reasons = [labels.kind_of(picture, s) if copies_labels else None for s in picture.stacks]
-        stacks = [s for s, why in zip(picture.stacks, reasons, strict=True) if why is None]
-        what = "some pages are left unchanged: they hold" if stacks else "not denoised: it holds"
-        for why in [why for why in reasons if why][:1]:
-            unit.warnings.append(f"{what} {why} (--labels denoise overrides this)")
+        """Make room for the results of a picture's stacks."""
+        output = unit.task.outputs[0]
         scratch = outputs.nearest_folder(output)
-        if dtype := self.settings.get("dtype"):
-            format = self.publisher.format_of(unit, picture.format)
-            floats.convert(picture, stacks, dtype, format, scratch)
-        if self.options.follows_files and not self.options.finds_time:
-            for stack in stacks:
-                self._choose_axes(stack, picture.format)
+        stacks = self.stacks_to_denoise(picture, unit, scratch)
         checkpoint = None
         if self._is_long(stacks):
             origin = {"source": unit.digests[0], "settings": unit.settings}
@@ -169,6 +160,22 @@ class Pipeline:
         for stack, result in zip(stacks, paging.allocate_all(kinds, where), strict=True):
             stack.result = result
         return Outcome(picture, [stack.for_denoising() for stack in stacks], checkpoint)
+
+    def stacks_to_denoise(self, picture: Picture, unit: Unit, scratch: Path) -> list[Stack]:
+        """Return the stacks with their final type and axes. Labels get a warning instead."""
+        copies_labels = self.publisher.copies_labels
+        reasons = [labels.kind_of(picture, s) if copies_labels else None for s in picture.stacks]
+        stacks = [s for s, why in zip(picture.stacks, reasons, strict=True) if why is None]
+        what = "some pages are left unchanged: they hold" if stacks else "not denoised: it holds"
+        for why in [why for why in reasons if why][:1]:
+            unit.warnings.append(f"{what} {why} (--labels denoise overrides this)")
+        if dtype := self.settings.get("dtype"):
+            format = self.publisher.format_of(unit, picture.format)
+            floats.convert(picture, stacks, dtype, format, scratch)
+        if self.options.follows_files and not self.options.finds_time:
+            for stack in stacks:
+                self._choose_axes(stack, picture.format)
+        return stacks
 
     def _choose_axes(self, stack: Stack, format: str) -> None:
         """Take together what shows one scene, and give up time if its frames would fill memory."""
@@ -198,10 +205,12 @@ class Pipeline:
 
         def write(drafts: list[Path]) -> Record:
             mismatches: list[float | None] = []
-            denoiser = self.batcher.method.for_video_file(mismatches)
+            noises: list[NoiseProfile] = []
+            denoiser = self.batcher.method.for_video_file(mismatches, noises)
             with drafts[0].open("r+b") as file:
                 told = video.transcode(source, file, target, denoiser, self.codec, self.options)
             told.warnings.extend(mismatch_warnings(mismatches) + self._unused_format("video"))
-            return {name: tuple(texts) for name, texts in told._asdict().items() if texts}
+            found = {"noise": [finite(each.summary()) for each in noises]} if noises else {}
+            return found | {name: tuple(texts) for name, texts in told._asdict().items() if texts}
 
         return self.publisher.put(unit, "done", write)

@@ -14,6 +14,8 @@ from .journal import Record, json_lines
 
 REPORT_VERSION = 1
 
+# Some slices of any long stack are doubtful by chance.
+IN_DOUBT = 0.3
 _REPORT_KEYS = {"version", "input", "output", "status"}
 _DETAILS: dict[str, Any] = {
     **dict.fromkeys(["noise", "warnings", "changes"], list),
@@ -27,14 +29,15 @@ class FileResult:
     """One line of the report.
 
     Attributes:
-        status: ``"done"``; ``"copied"`` if it isn't a picture to denoise, or is a lossy one
-            with no noise; ``"resumed"`` if an
-            earlier run had done either; or ``"failed"``.
+        status: ``"done"``; ``"copied"`` if it isn't a picture to denoise, or is a lossy one with no
+            noise; ``"resumed"`` if an earlier run had done either; or ``"failed"``. A dry run also
+            lists the files that it passes over, as ``"skipped"``.
         rank: The process that had the file, under torchrun.
         error: Why it failed.
-        noise: A `NoiseProfile`, as a dict, for each page or volume.
+        noise: A `NoiseProfile`, as a dict, for each page, volume or shot. A denoiser without a
+            noise model fills it in only for a report.
         estimated_psnr: By SURE, in dB, for the peak `data_range`. None if SURE isn't positive.
-        seconds: The file's share of the time spent denoising its batch. This and the three above
+        seconds: The file's share of the time spent denoising its batch. This and the two above
             are filled in only by a run that writes a report.
         warnings: Such as metadata that was dropped, or why the file was left as it is.
         backup: Where the file that stood in the output's place was moved to.
@@ -65,11 +68,22 @@ class FileResult:
     library_version: str | None = None
     axes: str | None = None
 
+    @property
+    def deserves_a_look(self) -> bool:
+        """Whether the noise of a good part of it is in doubt, or doesn't match a fit."""
+        return self.status != "copied" and doubtful_fraction(self.noise) >= IN_DOUBT
+
 
 class ReportError(OSError):
     """The report couldn't be written. The job itself was done, with these `results`."""
 
     results: list[FileResult]
+
+
+def doubtful_fraction(noise: list[Any] | None) -> float:
+    """Take the `noise` of a result, which damaged resume state may have spoilt."""
+    flags = [isinstance(each, dict) and bool(each.get("doubtful")) for each in noise or ()]
+    return sum(flags) / max(len(flags), 1)
 
 
 def restored(details: Record) -> Record:

@@ -175,8 +175,8 @@ class Stack:
             inside = np.clip(denoised, *whole).astype(denoised.dtype)
             denoised = np.where((denoised < low) | (denoised > high), inside, denoised)
         if self.marks_missing_data:
-            denoised = np.where(self._is_nodata(denoised), _toward(denoised, before), denoised)
-            denoised = np.where(self._is_nodata(denoised), before, denoised)
+            denoised = np.where(self.is_nodata(denoised), _toward(denoised, before), denoised)
+            denoised = np.where(self.is_nodata(denoised), before, denoised)
         is_alive = ~self._dead_bands.reshape(-1, *[1] * (before.ndim - 1))
         np.copyto(before, denoised, where=~self._mask(stored, index) & is_alive)
         paging.copy(self.arranged(self.result)[index], stored)
@@ -192,7 +192,7 @@ class Stack:
         mask = stored[-1:] == 0 if self.alpha else np.zeros_like(stored[:1], bool)
         if self.marks_missing_data:
             colours = stored[:-1] if self.alpha else stored
-            mask |= self._is_nodata(colours[~self._dead_bands]).any(0)
+            mask |= self.is_nodata(colours[~self._dead_bands]).any(0)
         return mask
 
     @functools.cached_property
@@ -202,7 +202,7 @@ class Stack:
         for plane in self.planes(self.values) if len(is_dead) > 1 else ():
             for rows in np.array_split(plane, plane.size // _VALUES_AT_ONCE + 1):
                 if is_dead.any():
-                    is_dead &= self._is_nodata(paging.load(rows[..., : len(is_dead)])).all((0, 1))
+                    is_dead &= self.is_nodata(paging.load(rows[..., : len(is_dead)])).all((0, 1))
         return is_dead & ~is_dead.all()
 
     def _mask(self, stored: Array, index: Index) -> Array:
@@ -211,7 +211,7 @@ class Stack:
             mask |= paging.load(self.arranged(self.valid)[index]) == 0
         return mask
 
-    def _is_nodata(self, values: Array) -> Array:
+    def is_nodata(self, values: Array) -> Array:
         is_missing = np.zeros(values.shape, bool)
         with np.errstate(over="ignore", invalid="ignore"):
             for mark in self.nodata:

@@ -71,6 +71,7 @@ _VERY_SKEWED, _SHARPENING_OF_LIGHT = Ramp(1.3, 2.0), 0.4
 _MANY_CHANNELS, _ONE_PIXEL, _LOUDEST = 8, Ramp(4.8, 6.2), 12.0
 # More channels than this would make a test finer than the noise's level is known.
 _MOST_FREEDOM = 32
+_CHANNELS_IN_RUN = 8
 # Less is put back where the surroundings have over this many times a pixel's own variance.
 _LOUDER = 16.0
 _TINY = 1e-18
@@ -160,10 +161,9 @@ def _lost_signal(
     for octave in reversed(range(len(levels) - 1)):
         level, coarser = levels[octave : octave + 2]
         state = _finer_state(level, coarser, state, octave, dims, change is not None)
-    found, *rest = _larger(state[: 3 if has_many_channels else 1 + with_variance], denoised, dims)
     if has_many_channels:
-        found = _with_spectra(_removed(batch.image, denoised, _weights(batch)), found, *rest)
-    return found, *rest[:with_variance]
+        return _with_spectra(batch, denoised, state[:3], with_variance)
+    return tuple(_larger(state[: 1 + with_variance], denoised, dims))
 
 
 def _smaller(planes: Tensor, dims: int) -> Tensor:
@@ -377,15 +377,30 @@ def _restored(
     return ops.stacked([found, variance, handed_on, above[_SCENE_ABOVE]], 0)
 
 
-def _with_spectra(removed: Tensor, found: Tensor, variance: Tensor, weight: Tensor) -> Tensor:
+def _with_spectra(
+    batch: ImageBatch, denoised: Tensor, state: Tensor, with_variance: bool
+) -> tuple[Tensor, ...]:
     """Go on to the full resolution, which many channels can tell from noise together.
 
     A feature keeps the spectrum that it has in the coarser levels, and only its height is taken
-    from each pixel.
+    from each pixel. The channels go in runs, whose temporaries stay in a CPU's cache.
     """
-    power, overlap, energy = _spectral_terms(removed, found, variance).mean(2, keepdim=True)
-    stands_out = _pooled_gate(power, _for_cube_root(_ONE_PIXEL, removed.shape[1]))
-    return _reshaped(removed, found, weight, overlap, energy, stands_out)
+    channels, runs = denoised.shape[1], []
+    length = _CHANNELS_IN_RUN if denoised.is_cpu else channels
+    parts = batch.image.split(length, 1), denoised.split(length, 1), state.split(length, 2)
+    sums: Any = 0
+    for noisy, own, its_state in zip(*parts, strict=True):
+        removed = _removed(noisy, own, _weights(batch))
+        runs.append((removed, *_larger(its_state, own, batch.dims)))
+        sums = sums + _spectral_terms(*runs[-1][:3]).sum(2, keepdim=True)
+    power, overlap, energy = sums / channels
+    stands_out = _pooled_gate(power, _for_cube_root(_ONE_PIXEL, channels))
+    found = [
+        _reshaped(removed, own, weight, overlap, energy, stands_out)
+        for removed, own, _, weight in runs
+    ]
+    planes = [found, [run[2] for run in runs]][: 1 + with_variance]
+    return tuple(torch.cat(each, 1) for each in planes)
 
 
 @ops.pointwise

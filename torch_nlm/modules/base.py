@@ -1,14 +1,18 @@
 """What every denoiser module has in common."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn, TypeGuard
 
 from torch import Tensor, nn
 
 from ..analysis import Analysis
 from ..core import checks
+from ..core.arranged import arranged
 from ..core.batch import ImageBatch
 from ..core.checks import Level
 from ..core.filter import Filter, Fit
+from ..core.layout import ChannelAxis
 from ..methods.call import analyze_with, denoise_with
 from ..noise import white
 from .foreign import foreign_fit
@@ -56,9 +60,41 @@ class Denoiser(nn.Module):
         raise RuntimeError(checks.NO_TORCHSCRIPT)
 
     def analyze(
-        self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None
+        self,
+        x: Any,
+        sigma: Any = None,
+        *,
+        mask: Any = None,
+        channel_axis: ChannelAxis = "torch",
+        axes: str | None = None,
     ) -> Analysis:
-        """Denoise `x` as `forward` does, and report the choices made and the estimated error."""
+        """Denoise `x` as `forward` does, and report the choices made and the estimated error.
+
+        Args:
+            x: Anything that `denoise` takes. An array in chunks is loaded whole, and the frames of
+                a video are analysed as separate images.
+            sigma, mask, channel_axis, axes: As for `denoise`.
+        """
+        return self._on_arranged(self._analyze, x, sigma, mask, channel_axis, axes)
+
+    def _on_arranged(
+        self,
+        analyze: Callable[..., Analysis],
+        x: Any,
+        sigma: Any,
+        mask: Any,
+        channel_axis: ChannelAxis,
+        axes: str | None,
+    ) -> Analysis:
+        given = arranged(x, sigma, mask, channel_axis, axes, self.spatial_dims)
+        if given.dims != self.spatial_dims:
+            raise ValueError(
+                f"x has {given.dims} spatial axes, but the module's spatial_dims is another"
+            )
+        result = analyze(given.images, given.sigma, given.mask)
+        return replace(result, output=given.restore(result.output))
+
+    def _analyze(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Analysis:
         return analyze_with(self._fit, x, sigma, mask, self.spatial_dims, self._estimate_sigma)
 
     def _fit(self, batch: ImageBatch) -> Filter:

@@ -213,7 +213,7 @@ def _mapped(
         for each in (x, mask)
         if each is not None
     ]
-    on_chunk = _OnChunk(copy.deepcopy(module), sigma, axes, spans, depths)
+    on_chunk = _OnChunk(copy.deepcopy(module), sigma, axes, spans, depths, module._device)
     output = da.map_blocks(on_chunk, *overlapping, chunks=tuple(chunks), meta=x._meta)
     return output.rechunk(x.chunks)
 
@@ -227,6 +227,7 @@ class _OnChunk:
     axes: Axes
     spans: dict[int, list[Span]]
     depths: dict[int, int]
+    device: torch.device | None
 
     @torch.no_grad()
     def __call__(self, chunk: Any, mask: Any = None, block_id: Sequence[int] = ()) -> Any:
@@ -237,7 +238,7 @@ class _OnChunk:
         needed = [slice(n, n + o.stop - o.start) for n, o in zip(unneeded, outer, strict=True)]
         chunk, mask = (x if x is None else x[self.axes.index(needed)] for x in (chunk, mask))
         state = self.module._state
-        x = layout.inward(chunk).to("cpu" if state is None else state.unit.device)
+        x = layout.inward(chunk).to(self.device if state is None else state.unit.device)
         output = tiles.placed(self.module, outer)(x, self.sigma, mask=layout.mask_of(chunk, mask))
         return layout.outward(output.cpu(), chunk)[self.axes.index(inner)].copy()
 

@@ -2,10 +2,12 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 
 from torch import Tensor, nn
 
 from .. import ops
+from ..analysis import Analysis
 from ..backends import devices
 from ..core import checks
 from ..core.batch import ImageBatch
@@ -133,18 +135,31 @@ class Denoise(ModelledDenoiser):
         module = copy.deepcopy(self)
         return Graph(module, example) if devices.is_cuda(example.device) else module
 
+    def _parts_of(self, x: Tensor, mask: Tensor | None) -> Parts | None:
+        if not (isinstance(x, Tensor) and x.is_complex() and self._state is None):
+            return None
+        if model_of(self.noise).is_rician:
+            raise ValueError("complex data is no magnitude, so its noise can't be Rician")
+        return Parts.of(x, self.spatial_dims, mask)
+
+    def _analyze(
+        self, x: Tensor, sigma: Level | None, mask: Tensor | None, estimate_error: bool = True
+    ) -> Analysis:
+        """The figures for complex data are those of its real and imaginary parts, as channels."""
+        if (parts := self._parts_of(x, mask)) is None:
+            return super()._analyze(x, sigma, mask, estimate_error)
+        result = super()._analyze(parts.real, parts.level(sigma), parts.mask, estimate_error)
+        return replace(result, output=parts.joined(result.output))
+
     def _denoise(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
-        if isinstance(x, Tensor) and x.is_complex() and self._state is None:
-            if model_of(self.noise).is_rician:
-                raise ValueError("complex data is no magnitude, so its noise can't be Rician")
-            parts = Parts.of(x, self.spatial_dims, mask)
+        if (parts := self._parts_of(x, mask)) is not None:
             return parts.joined(self._denoise(parts.real, parts.level(sigma), parts.mask))
         # `WithNoise` has no trial run, because a user's module may have side effects.
         if not ops.is_eager_on_cuda(x, sigma):
             return ModelledDenoiser._denoise(self, x, sigma, mask)
 
         def trial() -> None:
-            with ops.full_precision(x), self._waiting():
+            with ops.full_precision(x), self._waiting(x):
                 corner = self._batch(x, sigma, mask).corner(ops.TRIAL_SIDE[self.spatial_dims])
                 run.denoise(corner, self._context(corner))
 

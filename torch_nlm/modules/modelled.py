@@ -82,15 +82,31 @@ class ModelledDenoiser(Denoiser):
         return self._denoise(x, sigma, mask)
 
     def analyze(
-        self, x: Tensor, sigma: Level | None = None, *, mask: Tensor | None = None
+        self,
+        x: Any,
+        sigma: Any = None,
+        *,
+        mask: Any = None,
+        channel_axis: ChannelAxis = "torch",
+        axes: str | None = None,
+        estimate_error: bool = True,
     ) -> Analysis:
-        """See `Denoiser.analyze`. The result's `noise` says what each image was denoised for. On a
-        fitted module, its `mismatch` says if the image's own noise is another."""
-        with full_precision(x), self._waiting():
+        """See `Denoiser.analyze`. The result's `noise` says what each image was denoised for.
+
+        On a fitted module, its `mismatch` says if the image's own noise is another. Estimating the
+        error runs the filter twice more. Without `estimate_error`, `sure` and `divergence` are NaN.
+        """
+        analyze = functools.partial(self._analyze, estimate_error=estimate_error)
+        return self._on_arranged(analyze, x, sigma, mask, channel_axis, axes)
+
+    def _analyze(
+        self, x: Tensor, sigma: Level | None, mask: Tensor | None, estimate_error: bool = True
+    ) -> Analysis:
+        with full_precision(x), self._waiting(x):
             batch = self._batch(x, sigma, mask)
             if x.numel() == 0:
-                return super().analyze(x)
-            return report.analyze(batch, self._context(batch), x)
+                return super()._analyze(x, None, None)
+            return report.analyze(batch, self._context(batch), x, estimate_error)
 
     def fit(
         self: _Self,
@@ -227,7 +243,7 @@ class ModelledDenoiser(Denoiser):
         self.add_module(fitted.NAME, state.to(device).train(self.training))
 
     def _denoise(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
-        with full_precision(x), self._waiting():
+        with full_precision(x), self._waiting(x):
             settings = self._settings()
             is_plain = self._state is None and settings.denoiser is None and mask is None
             if is_plain and sigma is None and settings.model in NAMED.values():
@@ -235,9 +251,10 @@ class ModelledDenoiser(Denoiser):
             batch = self._batch(x, sigma, mask)
             return _denoised(x, batch, self._context(batch))
 
-    def _waiting(self) -> contextlib.AbstractContextManager[None]:
+    def _waiting(self, x: Any) -> contextlib.AbstractContextManager[None]:
         """Only an unfitted module waits for a GPU, to find out which steps it can skip."""
-        return ops.allow_waiting() if self._state is None else contextlib.nullcontext()
+        may_wait = self._state is None and not getattr(x, "is_cpu", True)
+        return ops.allow_waiting() if may_wait else contextlib.nullcontext()
 
     def _batch(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> ImageBatch:
         state = self._state

@@ -1,7 +1,9 @@
 """Non-local means on whole patches."""
 
+import functools
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ from ..core.batch import ImageBatch
 from ..core.checks import Level, Size
 from ..core.choices import Aggregation, CenterName, PatchWeights
 from ..core.filter import Filter
+from ..core.layout import ChannelAxis
 from ..methods import nlm_settings, smoothing
 from ..methods.call import analyze_with
 from ..methods.features import Guide
@@ -140,19 +143,30 @@ class NLM(WindowedDenoiser):
 
     def analyze(
         self,
-        x: Tensor,
-        sigma: Level | None = None,
+        x: Any,
+        sigma: Any = None,
         *,
-        mask: Tensor | None = None,
+        mask: Any = None,
+        channel_axis: ChannelAxis = "torch",
+        axes: str | None = None,
         guide: Guide | None = None,
     ) -> Analysis:
-        """As `Denoiser.analyze`. SURE has to know how the guide depends on x, so pass the function
-        that makes it. A tensor other than x itself is taken as independent, with a warning."""
+        """See `Denoiser.analyze`. A `guide` that is a tensor has the modules' own layout.
+
+        SURE has to know how the guide depends on x, so pass the function that makes it. A tensor
+        other than x itself is taken as independent, with a warning.
+        """
+        analyze = functools.partial(self._analyze, guide=guide)
+        return self._on_arranged(analyze, x, sigma, mask, channel_axis, axes)
+
+    def _analyze(
+        self, x: Tensor, sigma: Level | None, mask: Tensor | None, guide: Guide | None = None
+    ) -> Analysis:
         if isinstance(guide, Tensor):
             if guide.shape == x.shape and guide.device == x.device and torch.equal(guide, x):
                 guide = None
             else:
-                warnings.warn(_FIXED_GUIDE, UserWarning, stacklevel=2)
+                warnings.warn(_FIXED_GUIDE, UserWarning, stacklevel=4)
         settings = replace(self._settings(), guide=guide)
         return analyze_with(settings, x, sigma, mask, self.spatial_dims)
 

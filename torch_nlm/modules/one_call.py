@@ -2,17 +2,18 @@
 
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import torch
 from torch import Tensor
 
-from ..core.axes import NamedAxes, letters_of
+from ..core import checks
+from ..core.arranged import arranged, axes_of_xarray, values_like
+from ..core.axes import NamedAxes
 from ..core.checks import Level
 from ..core.choices import OutlierChoice, Quality
 from ..core.layout import (
     ChannelAxis,
-    Layout,
     ResultType,
     as_tensor,
-    is_array,
     is_chunked,
     is_pil_image,
     is_xarray,
@@ -42,6 +43,7 @@ def denoise(
     outliers: OutlierChoice = "remove",
     dtype: Any = None,
     axes: str | None = None,
+    device: str | torch.device | None = None,
 ) -> _Images:
     """Denoise images or volumes, finding the noise and every parameter from the data.
 
@@ -76,6 +78,8 @@ def denoise(
             for rows and columns, Z for depth, T for time, C for channels, and N for each axis of
             independent images. With T, the frames are denoised together, as by `denoise_video`. An
             array as `sigma` or `mask` must then have every axis of `x`, at its length or at one.
+        device: Where to do the work, such as ``"cuda"``. By default that is where `x` is, and for
+            an array it is the CPU. The result comes back to where `x` is.
 
     Returns:
         An object like `x`: of its kind, shape, device and, by default, type. For an array in
@@ -92,7 +96,12 @@ def denoise(
         raise ValueError("give either axes, or channel_axis and spatial_dims; got both")
     options: dict[str, Any] = {"noise": noise, "strength": strength, "outliers": outliers}
     if axes is not None or is_xarray(x) or is_pil_image(x):
-        options |= {"quality": quality, "fixed_weights": fixed_weights, "dtype": dtype}
+        options |= {
+            "quality": quality,
+            "fixed_weights": fixed_weights,
+            "dtype": dtype,
+            "device": device,
+        }
         layout = {"channel_axis": channel_axis, "spatial_dims": spatial_dims} if is_laid_out else {}
         return _denoise_labelled(x, sigma, mask, axes, chunks, options | layout)
 
@@ -101,15 +110,16 @@ def denoise(
     if _is_lazy(x, chunks):
         from . import chunked
 
+        module = module if device is None else module.to(device)
         lazy = chunked.denoise(module, x, sigma, mask, channel_axis, chunks, result_type.widened)
         return result_type.cast(lazy)
-    given = result_type.widened(x)
-    if channel_axis == "torch" and not is_array(x):
-        return result_type.cast(module(given, as_tensor(sigma), mask=as_tensor(mask)))
-    images = as_tensor(given)
-    where = Layout.of(images, channel_axis, spatial_dims)
-    output = module(where.inward(images), where.inward(sigma), mask=where.mask_of(x, mask))
-    return result_type.cast(where.outward(output, given))
+    if isinstance(x, Tensor) and channel_axis == "torch" and device is None:
+        output = module(result_type.widened(x), as_tensor(sigma), mask=as_tensor(mask))
+        return result_type.cast(output)
+    given = arranged(result_type.widened(x), sigma, mask, channel_axis, None, spatial_dims)
+    checks.tensor("x", given.images)
+    output = module(given.images.to(device), given.sigma, mask=given.mask)
+    return result_type.cast(given.restore(output.to(given.images.device)))
 
 
 def _is_lazy(x: Any, chunks: Any) -> bool:
@@ -126,7 +136,7 @@ def _denoise_labelled(
             raise ValueError("a PIL image has its own axes and type; convert it to an array")
         return _denoise_pil_image(x, sigma, mask, options)
     if is_xarray(x):
-        axes = None if is_laid_out else axes or _axes_of(x)
+        axes = None if is_laid_out else axes or axes_of_xarray(x)
         return _denoise_xarray(x, sigma, mask, options | {"chunks": chunks, "axes": axes})
     return _denoise_by_axes(x, sigma, mask, axes, chunks, options)
 
@@ -159,30 +169,8 @@ def _denoise_pil_image(image: Any, sigma: Any, mask: Any, options: dict[str, Any
 
 
 def _denoise_xarray(x: Any, sigma: Any, mask: Any, options: dict[str, Any]) -> Any:
-    values = denoise(x.data, _values_like(sigma, x), mask=_values_like(mask, x), **options)
+    values = denoise(x.data, values_like(sigma, x), mask=values_like(mask, x), **options)
     output = x.copy(deep=False, data=values)
     if options["dtype"] is not None:
         output.encoding = {}  # It may name the old type, which a writer would round to.
     return output
-
-
-def _axes_of(x: Any) -> str:
-    letters = letters_of(x.dims)
-    if letters.count("Y") == letters.count("X") == 1:
-        return letters
-    raise ValueError(
-        f"the dimensions {x.dims} don't say which are the rows and the columns; name those y "
-        'and x, or pass axes, such as "NYX"'
-    )
-
-
-def _values_like(part: Any, x: Any) -> Any:
-    """Give an xarray the dimensions of `x`, in their order, and return its values."""
-    if not is_xarray(part):
-        return part
-    import xarray
-
-    xarray.align(part, x, join="exact", copy=False)  # This raises if their coordinates differ.
-    return (
-        part.expand_dims([name for name in x.dims if name not in part.dims]).transpose(*x.dims).data
-    )

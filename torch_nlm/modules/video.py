@@ -2,7 +2,7 @@
 
 import itertools
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
@@ -15,6 +15,7 @@ from ..core.batch import ImageBatch
 from ..core.checks import Level
 from ..core.choices import QUALITIES, OutlierChoice, Quality
 from ..core.layout import ChannelAxis, Layout, ResultType, as_tensor
+from ..noise.profile import NoiseProfile
 from ..ops import full_precision
 from ..pipeline.base import Context, Settings
 from ..pipeline.pool import Pool
@@ -102,13 +103,14 @@ class DenoiseVideo(nn.Module):
         *,
         mask: "Tensor | NDArray[Any] | None" = None,
         channel_axis: ChannelAxis = "torch",
+        device: str | torch.device | None = None,
     ) -> _Frames:
         """Denoise a clip, or each of a batch of clips. See `denoise_video`."""
         if ops.is_onnx_export():
             raise RuntimeError(f"following motion {ops.NOT_IN_ONNX}")
         if torch.compiler.is_compiling():  # The path depends on the frames.
-            return torch.compiler.disable(self._whole)(x, sigma, mask, channel_axis)
-        return self._whole(x, sigma, mask, channel_axis)
+            return torch.compiler.disable(self._whole)(x, sigma, mask, channel_axis, device)
+        return self._whole(x, sigma, mask, channel_axis, device)
 
     def stream(
         self,
@@ -117,6 +119,7 @@ class DenoiseVideo(nn.Module):
         *,
         mask: "Tensor | NDArray[Any] | None" = None,
         channel_axis: ChannelAxis = "torch",
+        on_noise: Callable[[NoiseProfile], object] | None = None,
     ) -> Iterator[_Frames]:
         """Denoise frames as they come, in memory that doesn't grow with their number.
 
@@ -124,6 +127,7 @@ class DenoiseVideo(nn.Module):
             frames: Pictures, each as `denoise` takes one. A change of size or type is a cut. An
                 item may also be a pair of a picture and its own mask.
             sigma, mask, channel_axis: As for `denoise`, and the same for every frame.
+            on_noise: A function that is called with the noise that was found in each shot.
 
         Yields:
             The frames that the call on the whole clip gives, `delay` frames behind at most.
@@ -141,7 +145,7 @@ class DenoiseVideo(nn.Module):
             # A reader may fill the same memory with its next frame.
             return InputFrame(layout.inward(x).clone(), own_sigma, layout.mask_of(frame, own_mask))
 
-        for output in self._denoised(map(given, frames)):
+        for output in self._denoised(map(given, frames), on_noise):
             layout, frame = forms.popleft()
             yield layout.outward(output, frame)
 
@@ -177,13 +181,13 @@ class DenoiseVideo(nn.Module):
     def __prepare_scriptable__(self) -> NoReturn:
         raise RuntimeError(checks.NO_TORCHSCRIPT)
 
-    def _whole(self, x: Any, sigma: Any, mask: Any, channel_axis: ChannelAxis) -> Any:
+    def _whole(self, x: Any, sigma: Any, mask: Any, channel_axis: ChannelAxis, device: Any) -> Any:
         clips = Clips.of(x, sigma, mask, channel_axis, self.still.spatial_dims)
 
         def call() -> Tensor:
             output = clips.frames.new_empty(clips.frames.shape)
             for clip in range(len(output) if output.numel() else 0):
-                frames = (InputFrame(*each) for each in clips.frames_of(clip))
+                frames = (InputFrame(x.to(device), *rest) for x, *rest in clips.frames_of(clip))
                 for time, frame in enumerate(self._denoised(frames)):
                     output[clip, time] = frame
             return output
@@ -192,15 +196,19 @@ class DenoiseVideo(nn.Module):
             first = itertools.islice(clips.frames_of(0), _TRIAL_FRAMES)
             list(self._denoised(InputFrame(*map(_corner, each)) for each in first))
 
-        is_eager = ops.is_eager_on_cuda(clips.frames, clips.sigma)
+        is_eager = device is None and ops.is_eager_on_cuda(clips.frames, clips.sigma)
         return clips.outward(ops.compile_in_parallel(call, trial) if is_eager else call(), x)
 
-    def _denoised(self, frames: Iterable[InputFrame]) -> Iterator[Tensor]:
+    def _denoised(
+        self, frames: Iterable[InputFrame], on_noise: Callable[[NoiseProfile], object] | None = None
+    ) -> Iterator[Tensor]:
         """Only the work between two frames is at full precision, not the caller's own."""
         state, frames = self.still._state, iter(frames)
         first = list(itertools.islice(frames, 1))
         scale, design = None if state is None else state.scale, self._design
-        series = stream.denoised(itertools.chain(first, frames), self._context, scale, design)
+        series = stream.denoised(
+            itertools.chain(first, frames), self._context, scale, design, on_noise
+        )
         while first:
             with full_precision(first[0].x), ops.allow_waiting():
                 output = next(series, None)
@@ -243,6 +251,7 @@ def denoise_video(
     outliers: OutlierChoice = "remove",
     dtype: Any = None,
     spatial_dims: int = 2,
+    device: str | torch.device | None = None,
 ) -> _Frames:
     """Denoise a video or a time-lapse along its motion, finding the noise and every parameter.
 
@@ -257,7 +266,8 @@ def denoise_video(
         quality: ``"fast"`` averages up to 9 frames along the motion before NLM. ``"balanced"``
             averages up to 27, and filters groups of patches from many frames. ``"best"`` does that
             more thoroughly.
-        noise, strength, outliers, dtype: As for `denoise`. The noise is measured once a shot.
+        noise, strength, outliers, dtype, device: As for `denoise`. The noise is measured once in
+            each shot.
         mask: True where pixels are to be left alone and not learnt from: of a frame, or with x's
             axes.
         channel_axis: The axis of `x` that holds channels, or None if none does, for any other
@@ -279,5 +289,5 @@ def denoise_video(
     )
     result_type = ResultType.of(dtype)
     return result_type.cast(
-        module(result_type.widened(x), sigma, mask=mask, channel_axis=channel_axis)
+        module(result_type.widened(x), sigma, mask=mask, channel_axis=channel_axis, device=device)
     )

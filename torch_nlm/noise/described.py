@@ -109,6 +109,14 @@ def details_of(batch: ImageBatch, noise: NoiseEstimate, model: NoiseModel) -> li
     ]
 
 
+def estimate_of(profile: NoiseProfile) -> NoiseEstimate | None:
+    """Return what a profile's details hold, in the input's units, or None if it has none."""
+    if (details := profile.details) is None:
+        return None
+    image = torch.zeros((), dtype=torch.float64).expand(1, 1, *details["size"])
+    return _from_details(ImageBatch.of(image, None), details)
+
+
 def _from_details(batch: ImageBatch, details: dict[str, Any]) -> NoiseEstimate:
     image = batch.image
 

@@ -4,6 +4,8 @@ import json
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+from ..core.text import html_table
+
 KINDS = ("gaussian", "poisson-gaussian", "correlated", "poisson-gaussian+correlated", "rician")
 
 
@@ -58,6 +60,22 @@ class NoiseProfile:
         if details := self.__dict__.pop("_description", None):  # Version 0.2.0 pickled them so.
             self.__dict__["details"] = self._with_details(details).details
 
+    def __str__(self) -> str:
+        has_map = self.details is not None and self.details["log_map"] != [[0.0]]
+        remarks = ["uneven"] * has_map + ["clipped"] * self.clipped + ["doubtful"] * self.doubtful
+        if self.mismatch is not None:
+            remarks.append(f"{self.mismatch:.2g} times the fit's")
+        gain = [] if self.gain is None else [f"gain {_in_short(self.gain)}"]
+        return ", ".join([self.kind, f"sigma {_in_short(self.sigma)}", *gain, *remarks])
+
+    def _repr_html_(self) -> str:
+        levels = {"sigma": self.sigma, "gain": self.gain, "offset": self.offset}
+        rows = [(name, _in_short(values)) for name, values in levels.items() if values]
+        rows += [(name, "yes" if getattr(self, name) else "no") for name in ("clipped", "doubtful")]
+        if self.mismatch is not None:
+            rows.append(("sigma over the fit's", f"{self.mismatch:.2g}"))
+        return html_table(["noise", self.kind], rows)
+
     def summary(self) -> dict[str, Any]:
         """Return every field but `details`, as the command's report holds them."""
         return {each.name: getattr(self, each.name) for each in fields(self)[:-1]}
@@ -68,3 +86,11 @@ class NoiseProfile:
     def _levels_as_text(self) -> str:
         levels = self.kind, self.sigma, self.gain, self.offset, self.scales
         return json.dumps(levels, default=repr)
+
+
+def _in_short(levels: tuple[float, ...]) -> str:
+    """Give one number if all channels share it, and the range of many channels."""
+    texts = [f"{level:.3g}" for level in levels]
+    if len(set(texts)) == 1:
+        return texts[0]
+    return " / ".join(texts) if len(texts) <= 4 else f"{min(levels):.3g} to {max(levels):.3g}"

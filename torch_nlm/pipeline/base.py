@@ -22,7 +22,10 @@ _Kind = TypeVar("_Kind", bound="Transform")
 
 @dataclass(frozen=True)
 class Settings:
-    """What the user has chosen. The filter is either a `quality` level or a `denoiser`."""
+    """What the user has chosen. The filter is either a `quality` level or a `denoiser`.
+
+    `widest_search` limits the window of the first pass, where the result is only a pilot.
+    """
 
     model: NoiseModel
     quality: Quality | None = None
@@ -32,6 +35,7 @@ class Settings:
     strength: float = 1.0
     may_use_subspace: bool = True
     outliers: OutlierChoice = "remove"
+    widest_search: int | None = None
 
 
 @dataclass

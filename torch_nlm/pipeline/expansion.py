@@ -131,7 +131,9 @@ def lacks_detail(basis: Tensor) -> Tensor:
 
 
 @cached
-def _cosines(device: torch.device, dtype: torch.dtype, channels: int, patch: Size3, count: int) -> Tensor:
+def _cosines(
+    device: torch.device, dtype: torch.dtype, channels: int, patch: Size3, count: int
+) -> Tensor:
     """Return a basis of the `count` lowest frequencies in the first channel, and the others'
     means."""
     frequencies = [math.hypot(*each) for each in product(*map(range, patch))]

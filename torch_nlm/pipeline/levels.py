@@ -63,7 +63,10 @@ def filter_at_level(batch: ImageBatch, context: Context) -> Tensor:
         weights["class_fractions"] = torch.full_like(classes, 1 / classes.shape[2])
         weights["basis"] = fit_first_basis(rotated, DESIGNS["fast", batch.dims])
 
-    levels, trust = _levels(weights, settings.include_input), rotated.sure_trust
+    levels, trust = (
+        _levels(weights, settings.include_input, settings.widest_search),
+        rotated.sure_trust,
+    )
     adapts = is_new and len(levels) > 1 and not settings.fixed_weights
     adapts = adapts and (trust is None or ops.read_flag(trust))
     output = levels[0].run(rotated, None)
@@ -97,13 +100,14 @@ def level_halo(weights: Tree) -> Halo:
     return Halo(reach, GRID_PERIOD[dims]).then(pyramid.HALO if dims == 2 else Halo())
 
 
-def _levels(weights: Tree, include_input: bool) -> list[_Level]:
+def _levels(weights: Tree, include_input: bool, widest_search: int | None = None) -> list[_Level]:
     """`include_input` applies to the last level. Those below it always mix the input in."""
     basis, names = weights["basis"], [name for name in QUALITIES if name in weights]
     dims, levels = 2 if basis.shape[3] == 1 else 3, []
     for name in names:
         includes = include_input or name in ("fast", *names[:-1])
-        levels.append(_Level(Expansion(DESIGNS[name, dims], dims, basis, includes), weights[name]))
+        design = DESIGNS[name, dims].narrowed(widest_search)
+        levels.append(_Level(Expansion(design, dims, basis, includes), weights[name]))
     return levels
 
 

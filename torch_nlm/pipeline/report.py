@@ -15,6 +15,7 @@ from ..core.tiling import tiled
 from ..methods import sure
 from ..noise import blocks, cells, quiet, rician, spectrum
 from ..noise.estimate import NoiseEstimate
+from ..noise.profile import NoiseProfile
 from ..noise.profiles import profiles
 from . import run
 from .base import Context, Report
@@ -48,7 +49,7 @@ class _Denoised:
         return run.denoise(self.batch.with_image(image), context).image
 
 
-def analyze(batch: ImageBatch, context: Context, x: Tensor) -> Analysis:
+def analyze(batch: ImageBatch, context: Context, x: Tensor, estimate_error: bool) -> Analysis:
     report = Report()
     context = replace(context, report=report)
     result = run.denoise(batch, context)
@@ -61,14 +62,15 @@ def analyze(batch: ImageBatch, context: Context, x: Tensor) -> Analysis:
         batch = with_valid(batch, valid_without(batch, white.valid == 0))
         output = torch.where(white.valid > 0, output, batch.image)
     denoised = _Denoised(batch, output.detach(), white, context)
-    if noise is None:
-        sigma, divergence, risk = _under_given_sigma(denoised, report)
+    sigma = sigma_of(batch, noise, denoised.output)
+    if not estimate_error:
+        divergence = risk = torch.full_like(batch.count(), torch.nan)
+    elif noise is None:
+        divergence, risk = _under_given_sigma(denoised, report)
     else:
-        sigma, divergence, risk = _probed(denoised, noise)
-        if not _is_uniform(noise):
-            choices = {name: value for name, value in choices.items() if name != "h"}
-    each = sigma.detach().square().mean(SPACE).sqrt().expand(batch.image.shape[:2])
-    is_clipped = find_ends(batch).is_clipped.flatten(1).any(1).tolist()
+        divergence, risk = _probed(denoised, noise)
+    if noise is not None and not _is_uniform(noise):
+        choices = {name: value for name, value in choices.items() if name != "h"}
     outliers = torch.zeros_like(risk, dtype=torch.int64)
     if is_outlier is not None:
         outliers = is_outlier.any(1).flatten(1).sum(1)
@@ -82,12 +84,30 @@ def analyze(batch: ImageBatch, context: Context, x: Tensor) -> Analysis:
         divergence=divergence,
         risk=risk,
         choices=choices | {"outliers": outliers},
-        noise=profiles(batch, context.settings.model, noise, each, is_clipped),
+        noise=profiles_of(batch, context, sigma),
     )
 
 
-def _under_given_sigma(denoised: _Denoised, report: Report) -> tuple[Tensor, Tensor, Tensor]:
-    """Return sigma, the divergence and the risk."""
+def sigma_of(batch: ImageBatch, noise: NoiseEstimate | None, scene: Tensor) -> Tensor:
+    """Return the given sigma, or else the noise's root mean square on this scene."""
+    if noise is None:
+        return batch.sigma
+    if noise.rician_sigma is not None:
+        return noise.rician_sigma
+    variance = _variance(batch, noise, scene.detach()).mean(SPACE)
+    each = (variance * noise.channel_variances).sqrt()[..., None, None, None]
+    is_alike = bool((each.amax(1) <= 1.001 * each.amin(1)).all())
+    return each[:, :1] if is_alike else each
+
+
+def profiles_of(batch: ImageBatch, context: Context, sigma: Tensor) -> tuple[NoiseProfile, ...]:
+    each = sigma.detach().square().mean(SPACE).sqrt().expand(batch.image.shape[:2])
+    is_clipped = find_ends(batch).is_clipped.flatten(1).any(1).tolist()
+    return profiles(batch, context.settings.model, context.noise, each, is_clipped)
+
+
+def _under_given_sigma(denoised: _Denoised, report: Report) -> tuple[Tensor, Tensor]:
+    """Return the divergence and the risk."""
     batch, output = denoised.batch, denoised.output
     if report.fitted is None:
         slopes = probe.probe_slopes(
@@ -96,7 +116,7 @@ def _under_given_sigma(denoised: _Denoised, report: Report) -> tuple[Tensor, Ten
         estimate = OutputAndSlope(output, slopes[0])
     else:  # Its divergence may have a closed form.
         estimate = report.fitted.apply_with_slopes(batch)
-    return batch.sigma, batch.total(estimate.slope), sure.reported_risk(batch, estimate)
+    return batch.total(estimate.slope), sure.reported_risk(batch, estimate)
 
 
 def _is_uniform(noise: NoiseEstimate) -> bool:
@@ -106,9 +126,8 @@ def _is_uniform(noise: NoiseEstimate) -> bool:
 
 
 @torch.no_grad()
-def _probed(denoised: _Denoised, noise: NoiseEstimate) -> tuple[Tensor, Tensor, Tensor]:
-    """Return sigma, the divergence and the risk, from a probe with the noise's spectrum and
-    level."""
+def _probed(denoised: _Denoised, noise: NoiseEstimate) -> tuple[Tensor, Tensor]:
+    """Return the divergence and the risk, from a probe with the noise's spectrum and level."""
     batch, output = denoised.batch, denoised.output
     variance = _variance(batch, noise, output)
     draw = _like_the_noise(batch, noise) * variance.sqrt()
@@ -125,13 +144,7 @@ def _probed(denoised: _Denoised, noise: NoiseEstimate) -> tuple[Tensor, Tensor, 
     removed = batch.total((batch.image - output).square())
     # The trial runs the same filters on their own output with new noise, where the truth is known.
     again = batch.total((denoised.again(output + draw * carries) - output).square())
-    risk = _blended(removed - power + 2 * passed, again, power, denoised, noise)
-
-    if noise.rician_sigma is not None:
-        return noise.rician_sigma, divergence, risk
-    each = (variance.mean(SPACE) * noise.channel_variances).sqrt()[..., None, None, None]
-    is_alike = bool((each.amax(1) <= 1.001 * each.amin(1)).all())
-    return each[:, :1] if is_alike else each, divergence, risk
+    return divergence, _blended(removed - power + 2 * passed, again, power, denoised, noise)
 
 
 def _blended(

@@ -34,7 +34,7 @@ _MANY, _CORRELATED, _SHARED = Ramp(0.6, 0.85), Ramp(0.15, 0.3), Ramp(1.6, 2.2)
 _SPIKY = Ramp(0.05, 0.15)
 # Above the fast level, the components go through this many more rounds of the group filter, this
 # many at a time. It learns each group's own subspace. Its sizes depend on the spatial axes.
-_ROUNDS, _JOINTLY = 2, 12
+_ROUNDS, _JOINTLY = 2, 6
 _GROUPINGS = {
     2: Grouping(patch=(1, 3, 3), search=(1, 21, 21), group=48, stride=(1, 3, 3)),
     3: Grouping(patch=(2, 2, 2), search=(7, 7, 7), group=48, stride=(2, 2, 2)),

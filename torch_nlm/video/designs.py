@@ -43,7 +43,7 @@ DESIGNS = {
     "balanced": Design(
         lags=(1, 3, 9),
         steps=2,
-        groups=(GroupPass(1.0, patch=(10, 7), depth=1, search=9, reach=5, group=24, stride=7),),
+        groups=(GroupPass(1.0, patch=(10, 7), depth=1, search=7, reach=5, group=24, stride=8),),
     ),
     "best": Design(
         lags=(1, 3, 9),

@@ -34,8 +34,9 @@ _UNSUPPORTED = Ramp(0.4, 0.9)
 # Where the residual variance is this low, the filter of single frames keeps this weight in the
 # output.
 _WELL_MERGED, _SINGLE = Ramp(0.12, 0.32), 0.25
-# Above this fraction of supported cells, the groups do the work of the best level.
-_SUPPORTED = 0.9
+# Above this fraction of supported cells, the groups do the work of the best level, and the first
+# pass needs no wider window than this. That saves 7% of the time, and costs under 0.01 dB.
+_SUPPORTED, _MERGED_SEARCH = 0.9, 7
 # Misalignment adds up to this fraction to the residual variance.
 _MISALIGNED = 0.2
 # A cell has detail as the log of its power, in noise variances, passes these limits.
@@ -147,12 +148,9 @@ def _filtered(noisy: Merged, merged: Merged, pattern: FixedPattern, context: Con
         trust = torch.ones_like(frame.unit) if frame.sure_trust is None else frame.sure_trust
         trust = trust * _UNMERGED.at(residual_variance.mean()[None])
         frame = replace(frame, sigma=frame.sigma * cropped(weight, frame), sure_trust=trust)
-        if (
-            settings.quality == "best"
-            and frame.dims == 2
-            and _supported(residual_variance) > _SUPPORTED
-        ):
-            settings = replace(settings, quality="balanced")
+        has_groups = settings.quality != "fast" and frame.dims == 2
+        if has_groups and _supported(residual_variance) > _SUPPORTED:
+            settings = replace(settings, quality="balanced", widest_search=_MERGED_SEARCH)
     output = filter_white_noise(frame, replace(context, settings=settings, weights={}))
     return _Single(noisy, padded(planes_of(output)), residual_variance, shared)
 

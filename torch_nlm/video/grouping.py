@@ -86,7 +86,7 @@ def _sums(window: list[Grouped], at: int, number: int, run: GroupPass) -> Tensor
     side = run.patch[pilot.shape[1] > 1]
     patch = (min(run.depth, len(window)), min(side, height), min(side, width))
     rows, columns = (
-        _line(length - own, run.stride, number * drift, pilot.device)
+        _line(length - own, min(run.stride, own), number * drift, pilot.device)
         for length, own, drift in zip((height, width), patch[1:], _DRIFT, strict=True)
     )
     centres = _trajectories(window, at, rows, columns, patch)

@@ -17,7 +17,8 @@ from torch import Tensor
 from ..core.batch import ImageBatch
 from ..core.inputs import Scale
 from ..noise import blocks
-from ..pipeline import run
+from ..noise.profile import NoiseProfile
+from ..pipeline import report, run
 from ..pipeline.base import Context
 from . import filtering, gain
 from .background import Background
@@ -49,17 +50,21 @@ def denoised(
     context_for: Callable[[ImageBatch], Context],
     scale: Scale | None,
     design: Design,
+    on_noise: Callable[[NoiseProfile], object] | None = None,
 ) -> Iterator[Tensor]:
     """Denoise the frames. `context_for` gives the context for a shot, from its first frame.
 
-    `scale` is that of a fit, if there is one.
+    `scale` is that of a fit, if there is one. `on_noise` is told of each shot's noise.
     """
     for shot in shots(frames, scale, design.steps):
-        yield from _of_shot(shot, context_for, design)
+        yield from _of_shot(shot, context_for, design, on_noise)
 
 
 def _of_shot(
-    shot: Iterator[AlignedFrame], context_for: Callable[[ImageBatch], Context], design: Design
+    shot: Iterator[AlignedFrame],
+    context_for: Callable[[ImageBatch], Context],
+    design: Design,
+    on_noise: Callable[[NoiseProfile], object] | None,
 ) -> Iterator[Tensor]:
     head = [next(shot)]
     context = context_for(head[0].frame)
@@ -70,7 +75,7 @@ def _of_shot(
         wanted = blocks.MOST_BLOCKS * blocks.SIDE**2 / math.prod(first.image.shape[2:])
         head += itertools.islice(shot, max(min(math.ceil(wanted), _MOST_MEASURED) - 1, 1))
         _measure(head, math.ceil(wanted), context)
-    background = Background()
+    background, untold = Background(), [on_noise] if on_noise else []
     del first
 
     def whitened() -> Iterator[tuple[ImageBatch, Tensor | None]]:
@@ -84,6 +89,9 @@ def _of_shot(
         output = run.invert(whitening, white.image, context, white.supported)
         earlier = background.before(frame.with_image(output), back, white.supported)
         output = run.invert(outer, run.check(noisy, output, context, earlier), context)
+        if untold:
+            sigma = report.sigma_of(noisy, context.noise, output)
+            untold.pop()(report.profiles_of(noisy, context, sigma)[0])
         valid = run.denoised_pixels(prepared, noisy.image, context)
         return replace(frame, valid=valid).restore(run.fade(frame, output, context), x)
 

@@ -1,7 +1,7 @@
 """Video files, through PyAV. Only this file and arguments.py can do without it."""
 
 import importlib.util
-from collections.abc import Iterator
+from collections.abc import Generator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -61,7 +61,7 @@ def transcode(
     return transcoding.transcode(source, file, suffix, CONTAINERS[suffix], denoiser, codec, limits)
 
 
-def sample_pictures(file: BinaryIO, limits: ReadOptions) -> Iterator[Stack]:
+def sample_pictures(file: BinaryIO, limits: ReadOptions) -> Generator[Stack, None, None]:
     """Yield frames from all over a video, as the grey or RGB pictures that a fit is made on."""
     if not _has_pyav():
         raise BadFile(_NO_PYAV)
