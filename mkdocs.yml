@@ -14,7 +14,6 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list
             heading_level: 3
-            inherited_members: true
             members: false
             merge_init_into_class: true
             separate_signature: true
@@ -35,6 +34,7 @@ nav:
   - Using it:
       - choosing.md
       - noise.md
+      - checking.md
       - fitting.md
       - video.md
       - channels.md
@@ -42,8 +42,14 @@ nav:
       - command.md
       - cuda.md
       - training.md
+      - recipes.md
       - deploying.md
       - converting.md
+  - Notebooks:
+      - notebooks/1_quick_start.md
+      - notebooks/2_sure.md
+      - notebooks/3_methods.md
+      - notebooks/4_training.md
   - Reference:
       - api.md
       - platforms.md

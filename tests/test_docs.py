@@ -66,7 +66,7 @@ def with_photos(tmp_path, monkeypatch):
         file["entry/data"] = volume
 
 
-SLOW_PAGES = {"deploying.md": pytest.mark.slow}
+SLOW_PAGES = dict.fromkeys(["deploying.md", "recipes.md"], pytest.mark.slow)
 
 
 @pytest.mark.parametrize(
@@ -77,8 +77,9 @@ SLOW_PAGES = {"deploying.md": pytest.mark.slow}
         if blocks(page, "python")
     ],
 )
-def test_python_examples(page, with_photos):
-    names = {}
+def test_python_examples(page, with_photos, monkeypatch):
+    monkeypatch.setenv("NO_ALBUMENTATIONS_UPDATE", "1")  # It would ask PyPI for its latest version.
+    names = {"__name__": "example"}
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
         for block in blocks(page, "python"):
@@ -169,6 +170,12 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_reference_shows_no_private_member():
+    lists = re.findall(r"members: \[(.*?)\]", REFERENCE)
+    assert lists and [name for name in ", ".join(lists).split(", ") if name.startswith("_")] == []
+    assert "inherited_members: true" not in REFERENCE + (ROOT / "mkdocs.yml").read_text()
 
 
 def test_the_reference_is_the_list_of_what_is_public():

@@ -43,7 +43,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--working-memory",
         type=float,
         metavar="MB",
-        help="about how much memory to denoise a volume in; by default 800",
+        help="about how much memory a volume or a cube may take; larger ones are cut into tiles",
     )
     add("--batch-size", type=int, default=16, metavar="N", help="default: %(default)s")
     add(

@@ -15,10 +15,9 @@ _BLOCK, _REGION = 8, 32
 _SMALLEST = 2 * _BLOCK
 # A change counts only as it reaches this fraction of the scene's contrast.
 _VISIBLE = 0.005
-# The edges may lose a fraction of their detail. Noise that the result still holds would look like
-# that, so its finest grain and the removed noise count as detail too. Each row has that fraction
-# and those two weights. The first finds a faint blur, and the second one that has grain on top.
-_LOST = (0.11, 20.0, 0.015), (0.23, 2.0, 0.05)
+# The edges may lose this fraction of their detail. Noise that the result still holds would look
+# like that, so its finest grain and the removed noise count as detail too, with these weights.
+_LOST, _GRAIN, _NOISE = 0.16, 0.3, 0.2
 # The light of the whole picture, and that of a region, may move by these fractions, beyond this
 # many standard errors.
 _MOVED, _MOVED_IN_REGION, _ERRORS = 0.03, 0.12, 3.0
@@ -67,19 +66,15 @@ def signs(before: Array, after: Array) -> list[Sign]:
 
 def _lost_detail(removed: Array, scene: Array, contrast: float) -> Sign:
     """Noise is unrelated to the result's edges, but what a blur removes is a copy of them."""
-    lost, edges = (_detail(_blurred(each)) for each in (removed, scene))
+    lost, edges = (_detail(_blurred(_blurred(_blurred(each)))) for each in (removed, scene))
     overlap, power, of_edges = (_means(x, _BLOCK) for x in (lost * edges, lost**2, edges**2))
     by_noise = max(overlap[of_edges <= np.median(of_edges)].mean(), 0)
-    grain, noise = np.mean(_detail(_detail(scene)) ** 2), np.median(power)
-    severity = max(
-        float((overlap.mean() - by_noise) / (of_edges.mean() + a * grain + b * noise + _TINY))
-        / most
-        for most, a, b in _LOST
-    )
+    floor = _GRAIN * np.mean(_detail(_detail(scene)) ** 2) + _NOISE * np.median(power)
+    fraction = float((overlap.mean() - by_noise) / (of_edges.mean() + floor + _TINY))
     explained = overlap.clip(0) ** 2 / (of_edges + _TINY)
     visible = min(1.0, float(explained.mean()) ** 0.5 / (_VISIBLE * contrast))
     reason = "Detail was removed: the picture's edges show in the removed part."
-    return Sign(visible * severity, reason, _peak(_blurred(overlap), _BLOCK))
+    return Sign(visible * fraction / _LOST, reason, _peak(_blurred(overlap), _BLOCK))
 
 
 def _moved_light(removed: Array, noisy: Array, contrast: float) -> Sign:
