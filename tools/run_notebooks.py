@@ -10,7 +10,7 @@ import nbformat
 from PIL import Image
 
 ROOT = Path(__file__).resolve().parent.parent
-QUALITY, WIDEST = 80, 840
+QUALITY, WIDEST = 72, 760
 
 
 def as_jpeg(png):

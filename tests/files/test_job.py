@@ -132,15 +132,15 @@ def test_a_full_disk_leaves_nothing_partial_and_a_rerun_finishes(tmp_path, monke
 
 
 def test_equal_shapes_share_a_batch_that_shrinks_when_memory_runs_out(tmp_path, monkeypatch):
-    sizes, forward = [], nlm.Denoise.forward
+    sizes, analyze = [], nlm.Denoise.analyze
 
     def limited(self, x, *arguments, **options):
         sizes.append(len(x))
         if len(x) > 2:
             torch.empty(2**60, dtype=torch.uint8)
-        return forward(self, x, *arguments, **options)
+        return analyze(self, x, *arguments, **options)
 
-    monkeypatch.setattr(nlm.Denoise, "forward", limited)
+    monkeypatch.setattr(nlm.Denoise, "analyze", limited)
     assert statuses(folder(tmp_path / "in", 16), tmp_path / "out") == ["done"] * 16
     assert sizes == [8, 4] + [2] * 8
 

@@ -214,7 +214,7 @@ def test_tiles_give_the_untiled_result(module, device, monkeypatch):
         (PIL.Image.new("L", (8, 8)), None, TypeError, "pil_to_tensor"),
         (torch.zeros(20, 30, 3), None, ValueError, r"channels-last.*movedim\(-1, -3\)"),
         (torch.zeros(2, 20, 30, 3), None, ValueError, "channels-last"),
-        (torch.zeros(8, 8, dtype=torch.complex64), None, TypeError, "x must hold real.*complex64"),
+        (torch.zeros(8, 8, dtype=torch.complex64), None, TypeError, "must hold real.*complex64"),
         (torch.zeros(8, 8, dtype=torch.bool), None, TypeError, "x must hold real.*bool"),
         (torch.zeros(8), None, ValueError, r"x must have shape .* got \(8,\)"),
         (torch.zeros(1, 1, 0, 8), None, ValueError, "at least one channel, row"),
@@ -234,7 +234,7 @@ def test_tiles_give_the_untiled_result(module, device, monkeypatch):
 def test_bad_input_is_named(module, x, sigma, error, message):
     takes_it = isinstance(module, nlm.Denoise) and isinstance(x, torch.Tensor) and x.is_complex()
     with pytest.raises(error, match=message):
-        (module.analyze if takes_it else module)(x, sigma)
+        (module.fit if takes_it else module)(x, sigma)
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,9 @@ def test_every_call_still_binds_alike():
     current = surface.signatures()
     for name, released in read_json(CURRENT / "signatures.json").items():
         now, released = current[name], [each for each in released if each[0] not in REMOVED]
+        # Every old call passes a parameter that was required, so a new default can't affect it.
+        required = {keyword for keyword, _, default in released if default is None}
+        now = [[key, kind, None if key in required else default] for key, kind, default in now]
         positional = [parameter for parameter in released if parameter[1] in POSITIONAL]
         assert now[: len(positional)] == positional, name
         assert [parameter for parameter in released if parameter not in now] == [], name

@@ -12,6 +12,8 @@ from .fields import as_bytes, chance, log_uniform, normal, pick
 def through_codec(frames, codec, **options):
     """Encode and decode (T, H, W, 1 or 3) bytes, whose sides are even."""
     file, layout = io.BytesIO(), "gray" if frames.shape[-1] == 1 else "rgb24"
+    if codec == "libx264":  # Its AVX-512 code gives different bytes from run to run on tiny frames.
+        options["x264-params"] = "cpu-independent=1"
     with av.open(file, "w", format="matroska") as container:
         stream = container.add_stream(codec, 25, options | {"threads": "1"})
         stream.height, stream.width = frames.shape[1:3]

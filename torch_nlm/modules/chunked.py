@@ -23,8 +23,8 @@ from ..core.layout import ChannelAxis, is_array
 from ..core.tiling import Span
 from ..pipeline.pool import Pool
 from . import sliceable, tiles
-from .modelled import ModelledDenoiser
 from .sliceable import Axes, Index
+from .tiles import Fittable
 
 try:
     import dask
@@ -38,7 +38,7 @@ _PHASE_SIDE = 64
 
 
 def denoise(
-    module: ModelledDenoiser,
+    module: Fittable,
     x: Any,
     sigma: Any,
     mask: Any,
@@ -90,7 +90,7 @@ def pool_of(x: Any, mask: Any, channel_axis: ChannelAxis, dims: int) -> Pool:
     return sliceable.offer(Pool(dims), x, _mask_for(x, mask, axes), axes, parts=_parts)
 
 
-def _checked(sigma: Any, module: ModelledDenoiser) -> float | None:
+def _checked(sigma: Any, module: Fittable) -> float | None:
     if sigma is None:
         return None
     if not isinstance(sigma, Real):
@@ -192,7 +192,7 @@ def _cut(chunk: Any, ends: Any) -> Any:
 
 
 def _mapped(
-    module: ModelledDenoiser, x: da.Array, sigma: float | None, mask: da.Array | None, axes: Axes
+    module: Fittable, x: da.Array, sigma: float | None, mask: da.Array | None, axes: Axes
 ) -> da.Array:
     if module._state is not None and module._halos() is None:
         raise ValueError("the module has no reach, so it can't be run on chunks")
@@ -222,7 +222,7 @@ def _mapped(
 class _OnChunk:
     """Takes a chunk with a halo from its neighbours, and returns the chunk's own part."""
 
-    module: ModelledDenoiser
+    module: Fittable
     sigma: float | None
     axes: Axes
     spans: dict[int, list[Span]]
@@ -244,7 +244,7 @@ class _OnChunk:
 
 
 def _in_parts(
-    module: ModelledDenoiser, x: da.Array, sigma: float | None, mask: da.Array | None, axes: Axes
+    module: Fittable, x: da.Array, sigma: float | None, mask: da.Array | None, axes: Axes
 ) -> da.Array:
     """Denoise complex data as `Parts` does, with the phase at the array's middle."""
     if module._state is not None or module._settings().model.is_rician:

@@ -244,12 +244,14 @@ class ModelledDenoiser(Denoiser):
 
     def _denoise(self, x: Tensor, sigma: Level | None, mask: Tensor | None) -> Tensor:
         with full_precision(x), self._waiting(x):
-            settings = self._settings()
-            is_plain = self._state is None and settings.denoiser is None and mask is None
-            if is_plain and sigma is None and settings.model in NAMED.values():
-                return _blind(x, self.spatial_dims, settings)
+            if self._state is None and sigma is None and mask is None and ops.can_replay(x):
+                settings = self._settings()
+                if settings.denoiser is None and settings.model in NAMED.values():
+                    return _blind(x, self.spatial_dims, settings)
             batch = self._batch(x, sigma, mask)
-            return _denoised(x, batch, self._context(batch))
+            if x.numel() == 0:
+                return x.clone()
+            return _restored(batch, run.denoise(batch, self._context(batch)), x)
 
     def _waiting(self, x: Any) -> contextlib.AbstractContextManager[None]:
         """Only an unfitted module waits for a GPU, to find out which steps it can skip."""
@@ -324,13 +326,10 @@ class ModelledDenoiser(Denoiser):
 def _blind(x: Tensor, dims: int, settings: Settings) -> Tensor:
     """Denoise with no state of a module's, so that the whole call can be replayed."""
     batch = make_batch(*checked_planes(x, dims, None, "x"), dims, ignore_highlights=True)
-    return _denoised(x, batch, Context(settings))
+    return _restored(batch, run.denoise(batch, Context(settings)), x)
 
 
-def _denoised(x: Tensor, batch: ImageBatch, context: Context) -> Tensor:
-    if x.numel() == 0:
-        return x.clone()
-    result = run.denoise(batch, context)
+def _restored(batch: ImageBatch, result: ImageBatch, x: Tensor) -> Tensor:
     return replace(batch, valid=result.valid).restore(result.image, x)
 
 

@@ -3,17 +3,19 @@
 import copy
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import torch
+from torch import Tensor
 
 from ..core import checks, tiling
 from ..core.inputs import prepare, working_type
 from ..core.tiling import TILE_VALUES, Halo, Span
+from ..pipeline.base import Settings
 from ..pipeline.pool import FEWEST_PIXELS, Pool
 from ..pipeline.subspace import FEWEST_CHANNELS
 from .base import Denoiser
-from .modelled import ModelledDenoiser
+from .fitted import FittedState
 
 # An image of few channels is denoised whole up to this many values, and its tiles have no more.
 MOST_VALUES = 2**24
@@ -30,6 +32,27 @@ _WIDEST_HALO = 1 / 6
 # A denoiser is taken to look this many pixels away if there is no telling.
 _UNKNOWN_REACH = 24
 _TRIAL_SIDE = 12
+
+
+@runtime_checkable
+class Fittable(Protocol):
+    """What tiles need of a `Denoise` or a `WithNoise`."""
+
+    spatial_dims: int
+    _device: torch.device | None
+
+    @property
+    def _state(self) -> FittedState | None: ...
+
+    def __call__(self, x: Tensor, sigma: float | None, *, mask: Tensor | None) -> Tensor: ...
+
+    def _for_tile(self, corner: tuple[int, ...]) -> "Fittable": ...
+
+    def _uneven_noise(self, pool: Pool) -> object: ...
+
+    def _halos(self) -> list[Halo] | None: ...
+
+    def _settings(self) -> Settings: ...
 
 
 def checked_memory(megabytes: float | None) -> float | None:
@@ -65,12 +88,12 @@ def fitted(module: Any, pool: Pool, sigma: float | None) -> tuple[Any, float | N
 def placed(module: Any, outer: Sequence[slice]) -> Any:
     """Tell a fit that holds a map of the noise where in the image its input lies."""
     corner = tuple(span.start for span in outer[-2:])
-    return module._for_tile(corner) if isinstance(module, ModelledDenoiser) else module
+    return module._for_tile(corner) if isinstance(module, Fittable) else module
 
 
 def halos_of(module: Any, size: Sequence[int], pixels: float) -> list[Halo]:
     """Return the halo along each spatial axis, for tiles of about this many pixels."""
-    halos = module._halos() if isinstance(module, ModelledDenoiser) else None
+    halos = module._halos() if isinstance(module, Fittable) else None
     widest = int(_WIDEST_HALO * _side(size, pixels))
     return [each.bounded(widest) for each in halos or [Halo(_trial_reach(module))] * len(size)]
 

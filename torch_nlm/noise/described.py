@@ -148,16 +148,18 @@ def _check(profile: NoiseProfile) -> None:
     checks.choice("the profile's kind", profile.kind, KINDS)
     has_line = profile.gain is not None and profile.offset is not None
     if has_line != ("poisson" in profile.kind) and profile.kind != "rician":
-        raise ValueError(f"a profile has gain and offset only if it is Poisson, got {profile}")
+        raise ValueError(f"a profile has gain and offset only if it is Poisson, got {profile!r}")
     if "correlated" in profile.kind and (profile.scales is None or len(profile.scales) != 2):
-        raise ValueError(f"a correlated profile must have scales at two resolutions, got {profile}")
+        raise ValueError(
+            f"a correlated profile must have scales at two resolutions, got {profile!r}"
+        )
     if not isinstance(profile.sigma, (tuple, list)):
-        raise ValueError(f"a profile must have a number for each channel, got {profile}")
+        raise ValueError(f"a profile must have a number for each channel, got {profile!r}")
     levels = [profile.sigma, *(profile.scales or ())]
     for row in [*levels, *([profile.gain, profile.offset] if has_line else [])]:
         if not isinstance(row, (tuple, list)) or len(row) != len(profile.sigma) or not row:
-            raise ValueError(f"a profile must have a number for each channel, got {profile}")
+            raise ValueError(f"a profile must have a number for each channel, got {profile!r}")
         if not all(map(math.isfinite, row)):
-            raise ValueError(f"a profile's numbers must be finite, got {profile}")
+            raise ValueError(f"a profile's numbers must be finite, got {profile!r}")
     if min(map(min, levels)) < 0:
-        raise ValueError(f"a profile's sigma and scales can't be negative, got {profile}")
+        raise ValueError(f"a profile's sigma and scales can't be negative, got {profile!r}")

@@ -32,7 +32,7 @@ from .pointwise import (
 )
 from .precision import float64_device, full_precision, in_float64, widened, widest_type
 from .registry import NOT_IN_ONNX, composite, is_in_operator, opaque
-from .replay import replayed
+from .replay import can_replay, replayed
 from .search import pruned_search
 from .window import window_sums
 
@@ -43,6 +43,7 @@ __all__ = [
     "assuming_flags",
     "can_fuse",
     "can_read",
+    "can_replay",
     "compile_in_parallel",
     "composite",
     "dot",

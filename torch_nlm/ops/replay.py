@@ -45,7 +45,7 @@ def replayed(function: _Function) -> _Function:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         tensors = [each for each in arguments if isinstance(each, Tensor)]
-        if not _suits(tensors):
+        if not can_replay(*tensors):
             return function(*arguments)
         forms = [(x.shape, x.dtype) if isinstance(x, Tensor) else x for x in arguments]
         tree = trees(id(backends.select(tensors[0].device)), torch.get_num_threads(), *forms)
@@ -59,8 +59,11 @@ def replayed(function: _Function) -> _Function:
     return call  # type: ignore[return-value]
 
 
-def _suits(tensors: list[Tensor]) -> bool:
-    """A mode may want to see or change each operation, and the torch backend has too many."""
+def can_replay(*tensors: Tensor) -> bool:
+    """Return whether a call on these tensors may be recorded.
+
+    A mode may want to see or change each operation, and the torch backend has too many.
+    """
     if not tensors or is_traced() or torch.jit.is_tracing() or torch.autograd._profiler_enabled():
         return False
     if torch._C._len_torch_dispatch_stack() or torch._C._len_torch_function_stack():

@@ -44,13 +44,6 @@ class Design(NamedTuple):
     groups_of_several: tuple[GroupPass, ...] = ()
     range_filters: tuple[RangeFilter, ...] = ()
 
-    def narrowed(self, widest: int | None) -> "Design":
-        """Limit the search windows of the NLM pass."""
-        if self.first is None or widest is None:
-            return self
-        members = tuple((min(search, widest), h) for search, h in self.first.members)
-        return self._replace(first=self.first._replace(members=members))
-
 
 _VOLUME_RANGE_FILTERS = (
     RangeFilter(search=5, spacing=1, strength=0.6),

@@ -106,7 +106,10 @@ def _levels(weights: Tree, include_input: bool, widest_search: int | None = None
     dims, levels = 2 if basis.shape[3] == 1 else 3, []
     for name in names:
         includes = include_input or name in ("fast", *names[:-1])
-        design = DESIGNS[name, dims].narrowed(widest_search)
+        design = DESIGNS[name, dims]
+        if design.first and widest_search:
+            members = tuple((min(search, widest_search), h) for search, h in design.first.members)
+            design = design._replace(first=design.first._replace(members=members))
         levels.append(_Level(Expansion(design, dims, basis, includes), weights[name]))
     return levels
 

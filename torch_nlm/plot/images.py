@@ -10,8 +10,6 @@ from ..core.display import Array
 from ..core.inputs import nominal_range
 from ..core.layout import is_pil_image, is_xarray, looks_narrow
 
-_LAYOUT = ("channel_axis", "axes", "spatial_dims")
-
 
 class Images(NamedTuple):
     """`values` is (images, C, D, H, W), and frames count as images.
@@ -62,9 +60,3 @@ def with_layout(x: Any, options: dict[str, Any]) -> dict[str, Any]:
     if len(shape) <= dims:
         return options
     return options | {"channel_axis": -1 if looks_narrow(shape) else -dims - 1}
-
-
-def only_layout(options: dict[str, Any]) -> dict[str, Any]:
-    if others := options.keys() - set(_LAYOUT):
-        raise TypeError(f"unexpected arguments: {', '.join(sorted(others))}")
-    return options

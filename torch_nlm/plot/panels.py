@@ -11,20 +11,20 @@ from torch import Tensor
 
 from ..core import display
 from ..core.display import Array
-from .images import Images, only_layout
+from .images import Images
 
 Zoom = tuple[slice, slice]
 _WHOLE = (slice(None), slice(None))
 
 
-def psnr(x: Any, clean: Any, data_range: float | None = None, **layout: Any) -> float:
+def psnr(x: Any, clean: Any, data_range: float | None = None, *, axes: str | None = None) -> float:
     """Return the peak signal-to-noise ratio in dB, over the values that are finite in both.
 
     Args:
         data_range: By default it is 1, or the range of the integer type that `clean` has.
-        layout: `channel_axis`, `axes` or `spatial_dims`, as for `denoise`.
+        axes: A letter for each axis, as for `denoise`. A volume or a clip needs it.
     """
-    own, truth = (Images.of(each, only_layout(layout)) for each in (x, clean))
+    own, truth = (Images.of(each, {"axes": axes}) for each in (x, clean))
     errors = own.values.astype(np.float64) - truth.values
     error = np.mean(errors[np.isfinite(errors)] ** 2)
     return 10 * math.log10((data_range or truth.data_range) ** 2 / error) if error else math.inf
@@ -37,7 +37,7 @@ def compare(
     data_range: float | None = None,
     columns: int = 4,
     zoom: Zoom = _WHOLE,
-    **layout: Any,
+    axes: str | None = None,
 ) -> Figure:
     """Draw images side by side under their names, each with its PSNR if `clean` is given.
 
@@ -48,13 +48,13 @@ def compare(
             type share a range that suits the first of them.
         zoom: The rows and the columns to draw, as in ``numpy.s_[10:50, 20:60]``. The PSNR is still
             that of the whole image.
-        layout: `channel_axis`, `axes` or `spatial_dims`, as for `denoise`.
+        axes: A letter for each axis, as for `denoise`. A volume or a clip needs it.
     """
     panels, windows = [], dict[float, display.Window]()
     for name, image in images.items():
         if clean is not None and image is not clean:
-            name = f"{name}: {psnr(image, clean, data_range, **layout):.2f} dB"
-        own = Images.of(image, only_layout(layout))
+            name = f"{name}: {psnr(image, clean, data_range, axes=axes):.2f} dB"
+        own = Images.of(image, {"axes": axes})
         window = (0, data_range) if data_range else display.window_of(own.plane(), own.data_range)
         window = windows.setdefault(own.data_range, window)
         panels.append((name, display.as_bytes(own.plane()[(slice(None), *zoom)], window)))
@@ -67,18 +67,18 @@ def method_noise(
     sigma: float | None = None,
     *,
     columns: int = 5,
-    **layout: Any,
+    axes: str | None = None,
 ) -> Figure:
     """Draw what each method removed. Ideally that shows no structure.
 
     Args:
         sigma: Three times this is shown as white. By default it is measured in the first panel.
-        layout: `channel_axis`, `axes` or `spatial_dims`, as for `denoise`.
+        axes: A letter for each axis, as for `denoise`. A volume or a clip needs it.
     """
-    before = Images.of(noisy, only_layout(layout)).plane()
+    before = Images.of(noisy, {"axes": axes}).plane()
     panels, window = [], None if sigma is None else (-3 * float(sigma), 3 * float(sigma))
     for name, output in outputs.items():
-        removed = before - Images.of(output, layout).plane()
+        removed = before - Images.of(output, {"axes": axes}).plane()
         window = window or display.window_of_removed(removed)
         panels.append((name, display.as_bytes(removed, window)))
     return _grid(panels, columns, 2.6)
