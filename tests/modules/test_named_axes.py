@@ -130,6 +130,11 @@ def test_an_xarray_with_other_names_needs_its_axes(xarray):
         assert np.array_equal(fast(x, **options).data, expected_for("ZYX"))
 
 
+def test_an_xarray_of_two_unknown_dimensions_is_a_picture(xarray):
+    x = xarray.DataArray(in_order("YX"), dims=("northing", "easting"))
+    assert np.array_equal(fast(x).data, expected_for("YX"))
+
+
 @pytest.mark.parametrize("mode", ["L", "RGB", "RGBA", "I;16"])
 def test_a_pil_image_gives_one_with_its_alpha_and_metadata(mode):
     top, kind = (65535, "u2") if mode == "I;16" else (255, "u1")

@@ -82,6 +82,8 @@ def axes_of_xarray(x: Any) -> str:
     letters = letters_of(x.dims)
     if letters.count("Y") == letters.count("X") == 1:
         return letters
+    if letters == "NN":
+        return "YX"
     raise ValueError(
         f"the dimensions {x.dims} don't say which are the rows and the columns; name those y "
         'and x, or pass axes, such as "NYX"'
