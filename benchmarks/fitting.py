@@ -1,17 +1,11 @@
 """`Denoise.fit` against the plain call: on whole pictures, on crops, its alarms, and its time."""
 
-import functools
-
 import numpy as np
-import torch
 from common import (
     QUALITIES,
-    SET12,
     image_set,
     noisy,
     psnr,
-    race,
-    ratio,
     real_captures,
     run_parts,
     table,
@@ -89,22 +83,6 @@ def alarms(arguments):
     table(["Reported as a mismatch", "Pictures", "32x32 crops"], rows)
 
 
-def speed(arguments):
-    torch.set_num_threads(1)
-    picture = with_white_noise(arguments.data, "set12")[SET12["boat"]][0]
-    batch = torch.cat([crops(x) for x, _ in with_white_noise(arguments.data, "mcmaster")])[:256]
-    inputs = {"512x512": picture, "256 RGB crops of 32x32": batch, "One such crop": batch[:1]}
-
-    def cell(name, quality):
-        x, plain = inputs[name], nlm.Denoise(quality)
-        fitted = nlm.Denoise(quality).fit(picture if x is picture else batch)
-        calls = {"plain": functools.partial(plain, x), "fitted": functools.partial(fitted, x)}
-        return ratio(race(calls, 5), "fitted", "plain")
-
-    rows = ([name, *(cell(name, quality) for quality in QUALITIES)] for name in inputs)
-    table(["Time of a fitted call over the plain call's", *QUALITIES], rows)
-
-
 if __name__ == "__main__":
-    parts = {"whole": whole_pictures, "crops": on_crops, "alarms": alarms, "speed": speed}
+    parts = {"whole": whole_pictures, "crops": on_crops, "alarms": alarms}
     run_parts(__doc__, parts)
