@@ -1,15 +1,7 @@
-"""`Denoise.fit` against the plain call: on whole pictures, on crops, its alarms, and its time."""
+"""`Denoise.fit` against the plain call: on whole pictures, on crops, and its alarms."""
 
 import numpy as np
-from common import (
-    QUALITIES,
-    image_set,
-    noisy,
-    psnr,
-    real_captures,
-    run_parts,
-    table,
-)
+from common import QUALITIES, image_set, noisy, psnr, real_captures, run_parts, table
 
 import torch_nlm as nlm
 
