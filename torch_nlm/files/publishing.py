@@ -106,9 +106,13 @@ class Publisher:
             return [self.result(unit.task, twin, "copied", details)]
         return self.put(unit, "copied", write, -1)
 
+    def is_sound(self, task: Task, error: Exception) -> bool:
+        """Return whether the error only says that the file holds no picture to denoise."""
+        return isinstance(error, NotAPicture) and (self.copies_labels or task.store is not None)
+
     def _failure(self, unit: Unit, task: Task, error: Exception, *, may_copy: bool) -> FileResult:
         """What is sound but holds no picture is copied, and under `--copy-rest` so is the rest."""
-        is_sound = isinstance(error, NotAPicture) and (self.copies_labels or task.store is not None)
+        is_sound = self.is_sound(task, error)
         result = self.result(task, task.outputs[0], "failed", {})
         if (is_sound or self.copies_failures) and task.target and task.twin and may_copy:
             settings = unit.settings if is_sound and task.store is None else COPIED

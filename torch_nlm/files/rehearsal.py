@@ -9,7 +9,7 @@ from pathlib import Path
 
 from . import frame_folders, video
 from .discover import Listing, Task
-from .picture import BadMembers, NotAPicture
+from .picture import BadMembers
 from .pipeline import Pipeline
 from .results import FileResult, cause_of
 from .units import Unit
@@ -59,8 +59,7 @@ def _of_unit(pipeline: Pipeline, tasks: list[Task]) -> dict[Task, FileResult]:
                 found[task] = FileResult(*paths, "failed", error=cause_of(bad.errors[task.source]))
             return found
         except Exception as fault:  # It is to fail this unit alone.
-            may_copy = unit.task.twin and (pipeline.publisher.copies_labels or unit.task.store)
-            if isinstance(fault, NotAPicture) and may_copy:
+            if unit.task.twin and pipeline.publisher.is_sound(unit.task, fault):
                 status, unit.warnings = "copied", [f"not denoised: {fault}"]
             else:
                 error = cause_of(fault)

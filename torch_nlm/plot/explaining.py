@@ -46,7 +46,7 @@ def explain(x: Any, sigma: Any = None, *, index: int | None = None, **options: A
     """
     options = with_layout(x, options)
     images = Images.of(x, options)
-    index = len(images.values) // 2 * images.is_video if index is None else index
+    index = images.usual_image if index is None else index
     before, after = (
         images.plane(index),
         Images.of(denoise(x, sigma, **options), options).plane(index),

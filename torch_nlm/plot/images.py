@@ -39,13 +39,18 @@ class Images(NamedTuple):
         planes = images.unsqueeze(2) if given.dims == 2 else images
         return cls(planes.numpy(), data_range, "T" in (axes or "").upper())
 
+    @property
+    def usual_image(self) -> int:
+        """The first image of a batch, or the middle frame of a video."""
+        return len(self.values) // 2 if self.is_video else 0
+
     def plane(self, image: int | None = None, depth: int | None = None, channel: int = 0) -> Array:
         """Return (1 or 3, H, W) values, by default from the first image or the middle frame.
 
         Three or four channels are shown as colours. A volume shows its middle slice.
         """
-        count, channels, slices = self.values.shape[:3]
-        image = count // 2 * self.is_video if image is None else image
+        channels, slices = self.values.shape[1:3]
+        image = self.usual_image if image is None else image
         planes = self.values[image, :, slices // 2 if depth is None else depth]
         return planes[:3] if channels in (3, 4) else planes[channel, None]
 

@@ -55,9 +55,10 @@ def compare(
         if clean is not None and image is not clean:
             name = f"{name}: {psnr(image, clean, data_range, axes=axes):.2f} dB"
         own = Images.of(image, {"axes": axes})
-        window = (0, data_range) if data_range else display.window_of(own.plane(), own.data_range)
+        plane = own.plane()
+        window = (0, data_range) if data_range else display.window_of(plane, own.data_range)
         window = windows.setdefault(own.data_range, window)
-        panels.append((name, display.as_bytes(own.plane()[(slice(None), *zoom)], window)))
+        panels.append((name, display.as_bytes(plane[(slice(None), *zoom)], window)))
     return _grid(panels, columns, 3.2)
 
 
